@@ -1,0 +1,20 @@
+"""Tests and doctests run on the CPU, in 64-bit mode, with one BLAS thread."""
+
+import os
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def single_precision():
+    """Run a test in JAX's default 32-bit mode."""
+    with jax.enable_x64(False):
+        yield

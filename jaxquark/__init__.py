@@ -1,0 +1,8 @@
+"""Small, fast, differentiable approximants of functions with edges, corners and layers.
+
+The names below are the public interface. Everything in the sub-packages is private.
+"""
+
+from jaxquark.frame import Frame
+
+__all__ = ["Frame"]

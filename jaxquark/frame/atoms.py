@@ -1,0 +1,147 @@
+"""Frame elements of one variable, packed into arrays that a jitted kernel evaluates."""
+
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxquark._kernels import capacity, pad
+from jaxquark.frame.indices import Kind, Rows, is_quark
+from jaxquark.frame.parameters import FrameParameters
+from jaxquark.frame.quarklets import boundary_count, quarklet
+from jaxquark.frame.splines import Spline, quark
+
+MAX_SPLINE_DEGREE = 40  # exact arithmetic takes about a second a quarklet here
+MAX_POLYNOMIAL_DEGREE = 4095
+
+
+class Atoms(NamedTuple):
+    """Each atom is a spline on equal cells, or a Legendre polynomial.
+
+    Piece i of a spline is a polynomial in u from -1 to 1 on the cell that starts at
+    `start + i / cells`. Its coefficients are `pieces[atom, i]`, with the constant first.
+    """
+
+    cells: Float[np.ndarray, " n"]  # 2^level; 1 for a polynomial
+    start: Float[np.ndarray, " n"]
+    length: Float[np.ndarray, " n"]  # pieces in the support; 0 for a polynomial
+    pieces: Float[np.ndarray, "n piece power"]
+    legendre: np.ndarray  # the degree of a polynomial; -1 for a spline
+
+    @property
+    def end(self) -> np.ndarray:
+        return np.where(self.legendre < 0, self.start + self.length / self.cells, 1.0)
+
+    @property
+    def polynomials(self) -> int:
+        """How many Legendre polynomials the kernel must compute, rounded up to share kernels."""
+        needed = int(self.legendre.max(initial=-1)) + 1
+        return capacity(needed, 8) if needed else 0
+
+    def take(self, selection: np.ndarray | slice) -> "Atoms":
+        return Atoms(*(field[selection] for field in self))
+
+
+def pack(frame: FrameParameters, rows: Rows) -> Atoms:
+    """The unweighted atoms of valid rows."""
+    polynomial = rows[:, 3] == Kind.POLYNOMIAL
+    limits = np.where(polynomial, MAX_POLYNOMIAL_DEGREE, MAX_SPLINE_DEGREE)
+    if np.any(rows[:, 0] > limits):
+        raise ValueError(
+            f"Degree {rows[rows[:, 0] > limits][0, 0]} cannot be evaluated: keep to "
+            f"{MAX_SPLINE_DEGREE} for quarks and quarklets and {MAX_POLYNOMIAL_DEGREE} for "
+            f"polynomials."
+        )
+    quarks = is_quark(frame, rows)
+    cells = 1 << np.where(quarks, np.maximum(rows[:, 1], frame.coarsest_level), rows[:, 1] + 1)
+    cells[polynomial] = 1
+    longest = 2 * (frame.order + frame.vanishing_moments - 1)
+    powers = frame.order + rows[~polynomial, 0].max(initial=0)
+    pieces = np.zeros((len(rows), longest, powers))
+    first, count = np.zeros((2, len(rows)))
+    for n in np.flatnonzero(~polynomial):
+        spline = _spline(frame, bool(quarks[n]), int(rows[n, 0]), int(cells[n]), int(rows[n, 2]))
+        first[n], count[n] = spline.first, len(spline.pieces)
+        pieces[n] = pad(spline.pieces, longest, powers) * np.sqrt(cells[n])
+    legendre = np.where(polynomial, rows[:, 0], -1).astype(np.int32)
+    return Atoms(cells.astype(float), first / cells, count, pieces, legendre)
+
+
+def _spline(frame: FrameParameters, is_quark: bool, degree: int, cells: int, shift: int) -> Spline:
+    """Any quark or quarklet is a translate of one on a level with few cells."""
+    order, moments = frame.order, frame.vanishing_moments
+    stride, boundary = (1, 0) if is_quark else (2, boundary_count(order, moments))
+    few = min(cells, capacity(2 * (order + moments)))
+    last_inner = cells - order if is_quark else cells // 2 - 1 - boundary
+    moved = (cells - few) // stride if shift > last_inner else max(shift - boundary, 0)
+    moved = moved if cells > few else 0
+    if is_quark:
+        spline = _rounded_quark(order, degree, few, shift - moved)
+    else:
+        spline = quarklet(order, moments, degree, few, shift - moved)
+    return Spline(spline.first + stride * moved, spline.pieces)
+
+
+@cache
+def _rounded_quark(order: int, degree: int, cells: int, shift: int) -> Spline:
+    first, pieces = quark(order, degree, cells, shift)
+    return Spline(first, pieces.astype(float))
+
+
+def evaluate(atoms: Atoms, x: Float[Array, " m"], derivative: int = 0) -> Float[Array, "m n"]:
+    """The atoms at points of the unit interval, in the precision of `x`.
+
+    At a knot a derivative is taken from the right, and at 1 from the left. Outside the interval
+    the end pieces continue.
+    """
+    return kernel(operands(atoms, x.dtype), x, atoms.polynomials, derivative)
+
+
+def operands(atoms: Atoms, dtype: np.dtype) -> tuple[np.ndarray, ...]:
+    """What `kernel` reads. The start comes in two parts, as float32 cannot hold a deep one."""
+    start = atoms.start.astype(dtype)
+    floats = (atoms.cells, start, atoms.start - start, atoms.length, atoms.pieces)
+    return (*(array.astype(dtype) for array in floats), atoms.end == 1, atoms.legendre)
+
+
+@partial(jax.jit, static_argnames=("polynomials", "derivative"))
+def kernel(arrays: tuple[Array, ...], x: Array, polynomials: int, derivative: int) -> Array:
+    """The matrix of `evaluate`."""
+    if derivative:
+        lower = partial(kernel, arrays, polynomials=polynomials, derivative=derivative - 1)
+        return jax.jvp(lower, (x,), (jnp.ones_like(x),))[1]
+    *spline, legendre = arrays
+    values = jax.vmap(_piecewise, (None, 0, 0, 0, 0, 0, 0), 1)(x, *spline)
+    if polynomials:
+        table = _legendre(x, polynomials)[jnp.maximum(legendre, 0)].T
+        values = jnp.where(legendre[None] < 0, values, table)
+    return values
+
+
+def _piecewise(
+    x: Array, cells: Array, start: Array, rest: Array, count: Array, pieces: Array, at_end: Array
+) -> Array:
+    t = (x - start - rest) * cells
+    inside = ((t >= 0) | (start == 0)) & ((t < count) | at_end) & (count > 0)
+    t = jnp.where(inside, t, 0)  # far away Horner's rule would overflow and spoil gradients
+    piece = jnp.clip(jnp.floor(jax.lax.stop_gradient(t)), 0, jnp.maximum(count - 1, 0))
+    u, index = 2 * (t - piece) - 1, piece.astype(jnp.int32)
+    value = jnp.zeros_like(u)
+    for coefficients in pieces.T[::-1]:
+        value = value * u + coefficients.at[index].get(mode="clip")
+    return jnp.where(inside, value, x * 0)
+
+
+def _legendre(x: Array, count: int) -> Float[Array, "count m"]:
+    t = 2 * x - 1
+
+    def step(last: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
+        lower, current = last
+        higher = ((2 * n + 1) * t * current - n * lower) / (n + 1)
+        return (current, higher), current * jnp.sqrt(2 * n + 1)
+
+    degrees = jnp.arange(count, dtype=x.dtype)
+    return jax.lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), degrees)[1]

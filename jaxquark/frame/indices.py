@@ -1,0 +1,94 @@
+"""Index sets: which rows (p, j, k, kind) exist, their weights, and the tree cells that own them.
+
+Inside the library a row always has four columns. Users see the fourth in enriched frames only.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from jaxquark.frame.parameters import MAX_LEVEL, FrameParameters
+
+Rows = Int[np.ndarray, "*n 4"]
+
+
+class Kind(IntEnum):
+    """The fourth column of a row. Saved files hold these numbers."""
+
+    PAPER = 0  # a quarklet, or on level j0 - 1 a quark of level j0
+    QUARK = 1  # a quark of a level above j0
+    POLYNOMIAL = 2  # the orthonormal Legendre polynomial of degree p, with j = k = 0
+
+
+def as_rows(frame: FrameParameters, indices: ArrayLike) -> Rows:
+    """Check a user's array of rows `(n, ..., 3 or 4)`, and give it four int64 columns."""
+    given = np.asarray(indices)
+    if given.ndim < 2 or given.shape[-1] not in (3, 4):
+        raise ValueError(
+            f"indices must be rows (p, j, k), with a fourth column for the kind in an enriched "
+            f"frame; got an array of shape {given.shape}."
+        )
+    if given.dtype.kind not in "iu" and given.size:
+        raise ValueError(f"indices must be integers; got {given.dtype}. Use .astype(int).")
+    rows = np.zeros((*given.shape[:-1], 4), np.int64)
+    rows[..., : given.shape[-1]] = given
+    for broken, rule in _rules(frame, rows):
+        if broken.any():
+            place = tuple(np.argwhere(broken)[0])
+            raise ValueError(
+                f"Row {place[0]} of indices holds {given[place].tolist()}, which is not in "
+                f"{frame}: {rule}."
+            )
+    return rows
+
+
+def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
+    degree, level, shift, kind = np.moveaxis(rows, -1, 0)
+    j0, lowest_shift = frame.coarsest_level, 1 - frame.order
+    paper, quarks = kind == Kind.PAPER, is_quark(frame, rows)
+    end = 1 << np.clip(level, j0, MAX_LEVEL)
+    return [
+        (degree < 0, "the degree p must be at least 0"),
+        (~paper & (not frame.enriched), "only an enriched frame has kinds other than 0"),
+        (~np.isin(kind, list(Kind)), f"the kind must be from 0 to {max(Kind):d}"),
+        (level > MAX_LEVEL, f"the level j must be at most {MAX_LEVEL}"),
+        (paper & (level < j0 - 1), f"the level j must be at least {j0 - 1}, that of the quarks"),
+        ((kind == Kind.QUARK) & (level <= j0), f"a quark of kind 1 needs a level above {j0}"),
+        ((kind == Kind.POLYNOMIAL) & ((level != 0) | (shift != 0)), "a polynomial has j = k = 0"),
+        (
+            quarks & ((shift < lowest_shift) | (shift >= end)),
+            f"a quark needs {lowest_shift} <= k < 2^max(j, {j0})",
+        ),
+        (~quarks & ((shift < 0) | (shift >= end)), "a quarklet needs 0 <= k < 2^j"),
+    ]
+
+
+def public_rows(frame: FrameParameters, rows: Rows) -> np.ndarray:
+    """Rows as users see them."""
+    return rows if frame.enriched else rows[..., :3]
+
+
+def is_quark(frame: FrameParameters, rows: Rows) -> np.ndarray:
+    level, kind = rows[..., 1], rows[..., 3]
+    return (kind == Kind.QUARK) | ((kind == Kind.PAPER) & (level < frame.coarsest_level))
+
+
+def weights(frame: FrameParameters, rows: Rows) -> Float[np.ndarray, "*n"]:
+    """The paper's w = (p + 1)^(δ/2) of each row. A tensor product multiplies them."""
+    return (rows[..., 0] + 1.0) ** (frame.delta / 2)
+
+
+def owners(frame: FrameParameters, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The level and shift of the dyadic cell that owns each row in the tree."""
+    _, level, shift, kind = np.moveaxis(rows, -1, 0)
+    order, j0 = frame.order, frame.coarsest_level
+    coarse, fine = (kind == Kind.PAPER) & (level < j0), kind == Kind.QUARK
+    spread, count = (2**j0 - 1) * (shift * coarse + order - 1), 2**j0 + order - 2
+    nearest = (2 * spread + count) // (2 * count)
+    under = np.clip(shift + order // 2, 0, (1 << np.maximum(level, 0)) - 1) // 2
+    return (
+        np.select([coarse, fine], [j0, level - 1], level),
+        np.select([coarse, fine], [nearest, under], shift),
+    )
