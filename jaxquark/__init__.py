@@ -3,6 +3,7 @@
 The names below are the public interface. Everything in the sub-packages is private.
 """
 
+from jaxquark.approximant import Approximant
 from jaxquark.frame import Frame
 
-__all__ = ["Frame"]
+__all__ = ["Approximant", "Frame"]

@@ -1,0 +1,1 @@
+"""A box and a set of terms: quadrature, evaluation matrices and least squares."""

@@ -1,0 +1,48 @@
+"""Composite Gauss rules on the unit interval."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import gammaln
+
+
+class Rule(NamedTuple):
+    """Ascending points, and weights that sum to the length of the interval."""
+
+    points: Float[np.ndarray, " m"]
+    weights: Float[np.ndarray, " m"]
+
+
+@cache
+def unit_gauss(count: int) -> Rule:
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return Rule((points + 1) / 2, weights / 2)
+
+
+def gauss(breaks: np.ndarray, counts: np.ndarray | int) -> Rule:
+    """The rule with `counts` points on each cell between the breaks."""
+    widths = np.diff(breaks)
+    counts = np.broadcast_to(counts, widths.shape)
+    points, weights = map(np.concatenate, zip(*map(unit_gauss, counts.tolist())))
+    widths = np.repeat(widths, counts)
+    return Rule(np.repeat(breaks[:-1], counts) + widths * points, widths * weights)
+
+
+def legendre(t: np.ndarray, degree: int) -> Float[np.ndarray, "*t degree+1"]:
+    """The orthonormal Legendre polynomials of the unit interval."""
+    return np.polynomial.legendre.legvander(2 * t - 1, degree) * np.sqrt(
+        np.r_[: degree + 1] * 2 + 1
+    )
+
+
+def local_degrees(breaks: np.ndarray, degree: int) -> np.ndarray:
+    """The degree that each cell needs to hold a Legendre polynomial of `degree` to rounding.
+
+    In the angle θ with x = sin²(θ/2) the polynomial is a wave. On a cell over which it turns by
+    2ω, its n-th coefficient is about (ω/2)ⁿ/n!. The 0.6 in place of ½ allows for the bend in θ.
+    """
+    turns = (degree + 0.5) * np.diff(np.arcsin(np.sqrt(breaks)))
+    n = np.arange(1, degree + 1)
+    return np.searchsorted(np.exp((gammaln(n + 1) + np.log(1e-15)) / n) / 0.6, turns)
