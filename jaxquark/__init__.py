@@ -5,5 +5,6 @@ The names below are the public interface. Everything in the sub-packages is priv
 
 from jaxquark.approximant import Approximant
 from jaxquark.frame import Frame
+from jaxquark.tree import near_best_tree
 
 __all__ = ["Approximant", "Frame"]
