@@ -7,4 +7,4 @@ from jaxquark.approximant import Approximant
 from jaxquark.frame import Frame
 from jaxquark.tree import near_best_tree
 
-__all__ = ["Approximant", "Frame"]
+__all__ = ["Approximant", "Frame", "near_best_tree"]
