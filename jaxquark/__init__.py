@@ -5,6 +5,6 @@ The names below are the public interface. Everything in the sub-packages is priv
 
 from jaxquark.approximant import Approximant
 from jaxquark.frame import Frame
-from jaxquark.tree import near_best_tree
+from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree
 
-__all__ = ["Approximant", "Frame", "near_best_tree"]
+__all__ = ["Approximant", "Frame", "best_tree", "check_axioms", "grow_tree", "near_best_tree"]

@@ -69,7 +69,7 @@ def _find_cells(terms: Terms) -> Cells:
         depth = len(parents)
         going = slice(np.searchsorted(depths, depth, "right"), None)
         is_parent = np.bincount(place[going], minlength=len(forks)) > 0
-        sizes = is_parent * np.where(forks, 4, 2)  # the halves along y, then those along x
+        sizes: np.ndarray = is_parent * np.where(forks, 4, 2)  # halves along y, then along x
         eldest = np.cumsum(sizes) - sizes
         along_x = j1[going] > depth
         turns = np.where(along_x, k1[going], k2[going])

@@ -6,11 +6,12 @@ out. Then a node's first values depend on that node alone, and all nodes can sta
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, Int
 
 from jaxquark._kernels import capacity, eager_float64, pad
@@ -23,6 +24,8 @@ STEPS_PER_CALL = 4096  # enough to hide the cost of a call, and Ctrl-C still wor
 
 # The columns of the state: E, 1/Ẽ, 1/a, b and r, which change, and then 1/e_0 and the floor.
 ERROR, PENALTY, DELAY, NEXT, REFINEMENTS, ENTRY_PENALTY, FLOOR = range(7)
+# The columns of the links, after those of the three children.
+PARENT, FIRST, LAST = 3, 4, 5
 
 
 class Growth(NamedTuple):
@@ -35,18 +38,17 @@ def grow(table: Table, steps: float, allowed_error: float) -> Growth:
     """Refine until the steps are used up or the error is allowed."""
     count = len(table.axis)
     size = capacity(max(count + 1, len(table.excess) // ENTRIES_PER_NODE + 1), SMALLEST_CAPACITY)
+    arrays = (
+        _first_state(table, size),
+        _links(table, size),
+        pad(table.excess, ENTRIES_PER_NODE * size),
+    )
     errors = [table.error(0, 0)[None]]
     with eager_float64():
-        state, links, excess = jax.device_put(
-            (
-                _first_state(table, size),
-                _links(table, size),
-                pad(table.excess, ENTRIES_PER_NODE * size),
-            )
-        )
+        state, links, excess = jax.device_put(arrays, _device())
         while steps > 0 and errors[-1][-1] > allowed_error:
             limit = int(min(steps, STEPS_PER_CALL))
-            state, history, taken = _take_steps(state, links, excess, limit, allowed_error)
+            state, history, taken = _kernel(state, links, excess, limit, allowed_error)
             errors.append(np.asarray(history)[: int(taken)])
             steps -= limit
     final = np.asarray(state)[:count]
@@ -74,44 +76,57 @@ def _first_state(table: Table, size: int) -> Float[np.ndarray, "size 7"]:
 
 
 def _links(table: Table, size: int) -> Int[np.ndarray, "size 6"]:
-    """Each node's three children, its parent, and the first and last entry of its errors."""
+    """Each node's children, its parent (`size` for the root), and where its errors are."""
     node = np.arange(len(table.axis), dtype=np.int32)
     children = table.children[node, table.axis]
     parent = np.full(size, size, np.int32)
     for child in children.T:  # a node and its unused copy have the same halves; the node is first
         np.minimum.at(parent, child, node)
     links = np.zeros((size, 6), np.int32)
-    links[: len(node), :3], links[:, 3] = children, parent
-    links[: len(node), 4], links[: len(node), 5] = table.first, table.last
+    links[: len(node), :3], links[:, PARENT] = children, parent
+    links[: len(node), FIRST], links[: len(node), LAST] = table.first, table.last
     return links
 
 
+def _device() -> Any:
+    """The CPU unless it is switched off: a loop over scalars would crawl on an accelerator."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 @partial(jax.jit, donate_argnums=0)
+def _kernel(*arguments: Any) -> tuple[Array, Array, Array]:
+    """`_take_steps`, with a hint that XLA should compile it as one piece of machine code.
+
+    Without the hint the CPU dispatches each operation of the loops, which takes ten times as long.
+    """
+    results = jax.jit(_take_steps)(*arguments)
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
 def _take_steps(
     state: Array, links: Array, excess: Array, limit: int, allowed_error: float
 ) -> tuple[Array, Array, Array]:
-    """Up to `limit` steps. Each updates the nodes from the leaf b(root) up to the root."""
+    """The state after up to `limit` steps, the error after each, and their number."""
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        state, _, taken, _ = carry
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        state, _, taken = carry
         return (taken < limit) & (state[0, ERROR] > allowed_error)
 
-    def visit(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        state, history, taken, node = carry
-        state = jax.lax.dynamic_update_index_in_dim(
-            state, _updated(state, links, excess, node), node, 0
-        )
-        history = jax.lax.dynamic_update_index_in_dim(history, state[0, ERROR], taken, 0)
-        following = jnp.where(node == 0, state[0, NEXT].astype(jnp.int32), links[node, 3])
-        return state, history, taken + (node == 0).astype(jnp.int32), following
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        state, history, taken = carry
+        leaf = state[0, NEXT].astype(jnp.int32)
+        state, _ = jax.lax.while_loop(lambda at: at[1] < len(links), climb, (state, leaf))
+        return state, put(history, state[0, ERROR], taken), taken + 1
 
-    start: tuple[Array, ...] = (
-        state,
-        jnp.zeros(STEPS_PER_CALL),
-        jnp.int32(0),
-        state[0, NEXT].astype(jnp.int32),
-    )
-    return jax.lax.while_loop(unfinished, visit, start)[:3]
+    def climb(at: tuple[Array, Array]) -> tuple[Array, Array]:
+        state, node = at
+        return put(state, _updated(state, links, excess, node), node), links[node, PARENT]
+
+    put = partial(jax.lax.dynamic_update_index_in_dim, axis=0)
+    return jax.lax.while_loop(unfinished, step, (state, jnp.zeros(STEPS_PER_CALL), jnp.int32(0)))
 
 
 def _updated(state: Array, links: Array, excess: Array, node: Array) -> Array:
@@ -121,7 +136,9 @@ def _updated(state: Array, links: Array, excess: Array, node: Array) -> Array:
     dead_end = link[0] == NONE
 
     refinements = own[REFINEMENTS] + 1
-    raised = own[FLOOR] + excess[jnp.minimum(link[4] + refinements.astype(jnp.int32), link[5])]
+    raised = (
+        own[FLOOR] + excess[jnp.minimum(link[FIRST] + refinements.astype(jnp.int32), link[LAST])]
+    )
     split = one[ERROR] + two[ERROR] + three[ERROR]
     error = jnp.where(dead_end, raised, jnp.minimum(split, raised))
     penalty = own[PENALTY] + 1 / error

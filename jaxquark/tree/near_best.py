@@ -36,7 +36,7 @@ def near_best_tree(
         Tree(nodes=3, cardinality=5, kept=3/4, steps=2, error=0.25)
     """
     terms = read_terms(indices, coefficients, frame)
-    limits = checks.count("steps", steps, 0), checks.allowed_error(tol, terms.energy.sum())
+    limits = checks.limit("steps", steps, 0), checks.allowed_error(tol, terms.energy.sum())
     table, owner = tabulate(terms)
     growth = grow(table, *limits)
     return assemble(table, trim(table, growth), growth.errors, owner, terms.degree)

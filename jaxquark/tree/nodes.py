@@ -12,6 +12,7 @@ Nodes = Int[np.ndarray, "n 5"]
 
 X, Y = 0, 1
 ALPHA = 4  # the column of α, which is 1 on a copy that allows only X, and 2 for only Y
+DEEPEST_INT64_LEVEL = 62  # only a user's own errors lead deeper; nodes then hold Python integers
 
 
 def root(dimension: int) -> Nodes:
@@ -28,8 +29,10 @@ def open_moves(nodes: Nodes) -> Bool[np.ndarray, "n axis"]:
     return np.stack([(nodes[:, 2] == 0) & (alpha != 2), alpha != 1], axis=1)
 
 
-def refine(nodes: Nodes, axis: Int[np.ndarray, " n"]) -> Int[np.ndarray, "n 3 5"]:
+def refine(nodes: Nodes, axis: np.ndarray | int) -> Int[np.ndarray, "n 3 5"]:
     """The two halves and the copy. The copy only counts where both moves are open."""
+    if nodes[:, [0, 2]].max(initial=0) >= DEEPEST_INT64_LEVEL:
+        nodes = nodes.astype(object)
     children = np.repeat(nodes[:, None], 3, axis=1)
     each = np.arange(len(nodes))
     children[each, :2, 2 * axis] += 1
