@@ -23,7 +23,7 @@ def grow_tree(
     """Grow and trim the tree of arXiv 2504.02513 for any local errors that obey its two axioms.
 
     The axioms are checked on all errors that are read. They do not make the tree near-best: in two
-    dimensions the bound of the paper's main theorem can fail. The result's `kept` is empty.
+    dimensions the bound of the paper's Theorem 4.5 can fail. The result's `kept` is empty.
 
     Args:
         local_error: `local_error(node, degree)` is the paper's e_p(λ), a finite number from 0 up.
