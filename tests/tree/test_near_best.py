@@ -62,13 +62,13 @@ def test_long_runs_on_a_large_table_agree_with_the_reference():
     levels = rng.integers(0, 10, (9000, 2))
     rows = np.stack([rng.integers(0, 2, levels.shape), levels, rng.integers(0, 2**levels)], axis=2)
     indices = np.unique(rows, axis=0)
-    coefficients = rng.normal(size=len(indices))
+    coefficients = rng.integers(10**5, size=len(indices))  # so that the sums of both are exact
     tree = near_best_tree(indices, coefficients, Frame(), steps=10**6)
     energies = reference.Energies(indices.tolist(), (coefficients**2).tolist(), Frame())
     degrees, history = reference.near_best(energies, 2, 10**6)
     assert tree.steps > 2 * growth.STEPS_PER_CALL and len(tree.nodes) > growth.SMALLEST_CAPACITY
     assert degrees_of(tree) == degrees
-    assert_allclose(tree.errors, history, rtol=1e-12)
+    assert_array_equal(tree.errors, history)
 
 
 def test_level_50_beside_polynomials_of_high_degree():
