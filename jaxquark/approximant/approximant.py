@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from jaxquark._kernels import einsum
+from jaxquark.approximant import algebra, integrals
+from jaxquark.approximant.evaluation import evaluate
+from jaxquark.approximant.points import in_working_precision
 from jaxquark.approximant.report import Report
+from jaxquark.approximant.terms import Terms, on_grid
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import public_rows
 from jaxquark.space.domain import Domain
@@ -86,14 +88,70 @@ class Approximant:
         """The near-best tree that the terms lie in."""
         return self._report.tree
 
+    def __repr__(self) -> str:
+        parts = [f"{self.size} terms on {' × '.join(map(repr, self.domain))}"]
+        if outputs := getattr(self.coefficients, "shape", ())[1:]:
+            parts.append(f"outputs {outputs}")
+        if self.error is not None:
+            parts.append(f"error {self.error:.1e}")
+        if self.converged is not None and not self.converged:
+            parts.append("not converged")
+        return f"Approximant({', '.join(parts)})"
+
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        arrays = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in points))
-        first, *others = (
-            axis.evaluate(side.to_unit(x.ravel()))
-            for axis, side, x in zip(self._space.axes, self.domain, arrays)
-        )
-        values = einsum("mi,i...->m...", first, self._space.dense(self.coefficients))
-        for matrix in others:
-            values = einsum("mi,mi...->m...", matrix, values)
-        return values.reshape(arrays[0].shape + values.shape[1:])
+        return evaluate(self._terms, self._checked, points)
+
+    def on_grid(self, *axes: ArrayLike) -> Array:
+        """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
+        return on_grid(self._terms, self._checked, axes, (0,) * len(axes))
+
+    def integral(self) -> Array:
+        """The integral over the domain."""
+        return integrals.integral(self._space, self._checked, self.domain)
+
+    def norm(self) -> Array:
+        """The root mean square over the domain. The squares of several outputs are summed."""
+        return integrals.norm(self._space, self._checked)
+
+    __array_ufunc__ = None  # NumPy scalars leave `scalar * a` to us
+
+    def __add__(self, other: "Approximant | ArrayLike") -> "Approximant":
+        ours = algebra.Expansion(self._checked, self._space)
+        if not isinstance(other, Approximant):
+            return Approximant(*algebra.add(ours, algebra.constant(other, ours)), self._outside)
+        total = algebra.add(ours, algebra.Expansion(other._checked, other._space))
+        return Approximant(*total, self._outside if self._outside == other._outside else "nan")
+
+    def __sub__(self, other: "Approximant | ArrayLike") -> "Approximant":
+        return -(-self + other)
+
+    def __rsub__(self, other: ArrayLike) -> "Approximant":
+        return -self + other
+
+    def __neg__(self) -> "Approximant":
+        return Approximant(-self.coefficients, self._space, self._outside)
+
+    def __mul__(self, scalar: ArrayLike) -> "Approximant":
+        return Approximant(self._checked * algebra.as_scalar(scalar), self._space, self._outside)
+
+    def __truediv__(self, scalar: ArrayLike) -> "Approximant":
+        return Approximant(self._checked / algebra.as_scalar(scalar), self._space, self._outside)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @property
+    def _terms(self) -> Terms:
+        return Terms(self._space, self._outside)
+
+    @property
+    def _checked(self) -> Array:
+        """The coefficients in the caller's precision. `jax.tree.map` can put anything here."""
+        shape = getattr(self.coefficients, "shape", None)
+        if shape is None or shape[:1] != (self.size,):
+            raise ValueError(
+                f"The coefficients must be an array with one row for each of the {self.size} "
+                f"terms; got {type(self.coefficients).__name__} of shape {shape}. Use a stack of "
+                f"approximants under jax.vmap."
+            )
+        return in_working_precision(self.coefficients)

@@ -1,0 +1,84 @@
+"""Integrals and norms, from quadrature that is exact for the terms."""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxquark.approximant.direct import CACHED_AXES
+from jaxquark.approximant.terms import dense
+from jaxquark.space.dictionary import Dictionary
+from jaxquark.space.domain import Domain, Interval
+from jaxquark.space.quadrature import gauss
+from jaxquark.space.space import Space
+
+
+def integral(space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Domain) -> Array:
+    """The integral over a box within the domain."""
+    factors = [_moments(space, axis, side)[space.positions[axis]] for axis, side in enumerate(box)]
+    widths = [side.width for side in space.domain]
+    return _weighted_sum(np.prod(factors, axis=0), coefficients, np.array(widths))
+
+
+def integral_along(
+    space: Space, coefficients: Inexact[Array, "terms *outputs"], axis: int, side: Interval
+) -> Inexact[Array, "elements *outputs"]:
+    """The integral along one of two axes, as coefficients of the other axis's elements."""
+    lines = jnp.moveaxis(dense(space, coefficients), axis, 0)
+    return _weighted_sum(_moments(space, axis, side), lines, np.array([space.domain[axis].width]))
+
+
+@jax.jit
+def _weighted_sum(weights: Array, values: Array, widths: Array) -> Array:
+    total = jnp.tensordot(weights, values, 1, precision="highest")
+    for width in jax.lax.optimization_barrier(widths):  # their product alone may overflow
+        total = total * width
+    return total
+
+
+def _moments(space: Space, axis: int, side: Interval) -> Float[np.ndarray, " elements"]:
+    """The integrals of an axis's elements over the image of `side` in the unit interval."""
+    whole = space.domain[axis]
+    slack = 2 * whole.spacing
+    low, high = whole.to_unit(np.array(side))
+    if low < -slack or high > 1 + slack:
+        raise ValueError(
+            f"Cannot integrate over {side}, which leaves the domain's side {whole}. Narrow it, "
+            f"or approximate on a larger domain."
+        )
+    return _unit_moments(space.axes[axis], max(low, 0), min(high, 1))
+
+
+@lru_cache(CACHED_AXES)
+def _unit_moments(axis: Dictionary, low: float, high: float) -> np.ndarray:
+    breaks = np.union1d(axis.knots[(axis.knots > low) & (axis.knots < high)], [low, high])
+    moments = np.zeros(len(axis))
+    if low < high:
+        points, weights = gauss(breaks, axis.degrees(breaks) + 1)
+        for block in axis.blocks(points):
+            moments[block.columns] += weights[block.points] @ block.values
+    return moments
+
+
+@lru_cache(CACHED_AXES)
+def triangle(axis: Dictionary) -> Float[np.ndarray, "rank elements"]:
+    """The R for which ‖R c‖ is the norm of Σ c ψ/w. Unlike a Gram matrix it survives cancelling."""
+    points, weights = axis.rule()
+    return np.asarray(np.linalg.qr(np.sqrt(weights)[:, None] * axis.sample(points), mode="r"))
+
+
+def norm(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float[Array, ""]:
+    """The root of the mean over the domain of the squares, summed over the outputs."""
+    return _norm([triangle(axis) for axis in space.axes], dense(space, coefficients))
+
+
+@jax.jit
+def _norm(triangles: list[Array], values: Array) -> Array:
+    for axis, factor in enumerate(jax.lax.optimization_barrier(triangles)):
+        values = jnp.tensordot(factor, values, (1, axis), precision="highest")
+    scale = jax.lax.stop_gradient(jnp.abs(values).max(initial=0))
+    vanishes = scale == 0  # the root has no slope there; take that of the squared norm, zero
+    values = values / jnp.where(vanishes, 1, scale)
+    return scale * jnp.sqrt(jnp.where(vanishes, 1, (values * values.conj()).real.sum()))

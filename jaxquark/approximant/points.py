@@ -1,0 +1,81 @@
+"""Query points: checks, the map to the unit box, and what happens outside it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxquark.space.domain import Domain, Interval
+
+# Rounding errors past an end that count as inside: one of the caller's, and one of our map's.
+ROUNDINGS = 2
+
+Coordinates = Array | np.ndarray
+
+
+class Ruler(NamedTuple):
+    """Maps one coordinate to the unit interval: t = (x - low - rest) / width."""
+
+    low: Any
+    rest: Any  # what the working precision cannot hold of the lower end
+    width: Any
+    slack: Any  # how far t may lie past an end and still be inside
+    slope: Any  # dt/dx in the user's units, even if the host has mapped x already
+
+
+def working_dtype() -> np.dtype:
+    """The real type of the caller's mode."""
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def in_working_precision(values: Any) -> Array:
+    """Real or complex values as an array of the caller's mode."""
+    dtype = jax.dtypes.canonicalize_dtype(complex if jnp.iscomplexobj(values) else float)
+    return jnp.asarray(values, dtype)
+
+
+def read_points(domain: Domain, points: tuple) -> tuple[list[Coordinates], tuple[Ruler, ...]]:
+    """One array in the working precision for each axis, and its ruler. Host arrays stay there."""
+    if len(points) != len(domain):
+        call = "a(x)" if len(domain) == 1 else "a(x, y), or a(*points.T) for rows of points"
+        raise TypeError(
+            f"A function on {list(domain)} takes one argument for each axis; got "
+            f"{len(points)}. Call it as {call}."
+        )
+    arrays, rulers = zip(*map(_read_axis, domain, points))
+    return list(arrays), rulers
+
+
+def _read_axis(side: Interval, given: Any) -> tuple[Coordinates, Ruler]:
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given))
+    x = given if isinstance(given, jax.Array) else (jnp if on_device else np).asarray(given)
+    floating, dtype = jnp.issubdtype(x.dtype, jnp.floating), working_dtype()
+    if not floating and x.dtype.kind not in "biu":
+        raise TypeError(f"Points must be real numbers; got {type(given).__name__} of {x.dtype}.")
+    precision = max(float(jnp.finfo(x.dtype if floating else float).eps), np.finfo(float).eps)
+    slack = ROUNDINGS * precision * max(abs(side.low), abs(side.high)) / side.width
+    with np.errstate(over="ignore"):  # what float32 cannot hold is outside, or infinite
+        low, width, rest = side.low, side.width, 0.0
+        if dtype == np.float32 and not isinstance(x, jax.core.Tracer) and x.dtype != dtype:
+            x, low, width = side.to_unit(np.asarray(x, float)), 0.0, 1.0
+        elif dtype == np.float32:
+            slack = max(slack, ROUNDINGS * float(np.finfo(dtype).eps))
+            rest = low - float(np.float32(low))
+        ruler = Ruler(*np.array([low, rest, width, slack, 1 / side.width], dtype))
+        return x.astype(dtype, copy=False), ruler
+
+
+def locate(
+    x: Float[Array, " m"], ruler: Ruler, outside: str
+) -> tuple[Float[Array, " m"], Bool[Array, " m"], Bool[Array, " m"]]:
+    """A harmless point of the unit interval, whether it has a value, and whether it is inside."""
+    t = (x - ruler.low - ruler.rest) / ruler.width
+    inside = (t >= -ruler.slack) & (t <= 1 + ruler.slack)
+    defined = {"nan": inside, "clamp": ~jnp.isnan(t), "extrapolate": jnp.isfinite(t)}[outside]
+    if outside == "extrapolate":
+        return jnp.where(defined, t, 0), defined, defined
+    fixed = jax.lax.stop_gradient(t)
+    nearest = jnp.where(fixed > 0, jnp.minimum(fixed, 1), 0)
+    return nearest + jnp.where(inside, t - fixed, 0), defined, inside

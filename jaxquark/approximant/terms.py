@@ -1,0 +1,83 @@
+"""Evaluation of a sum of terms: at scattered points, along one axis, and on grids."""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from jaxquark.approximant.direct import CACHED_AXES, direct_sum
+from jaxquark.approximant.evaluation import Kernel, Orders, evaluate
+from jaxquark.approximant.points import read_points
+from jaxquark.space.domain import Domain
+from jaxquark.space.space import Space
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The plan of an approximant."""
+
+    space: Space
+    outside: str
+
+    @property
+    def domain(self) -> Domain:
+        return self.space.domain
+
+    def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
+        return direct_sum(self.space, coefficients)
+
+    def along(self, axis: int) -> "Terms":
+        """The plan of the distinct elements along one axis."""
+        return Terms(axis_space(self.space, axis), self.outside)
+
+
+@lru_cache(CACHED_AXES)
+def axis_space(space: Space, axis: int) -> Space:
+    """The space of one variable whose terms are the distinct elements along an axis."""
+    return Space(space.frame, (space.domain[axis],), space.axes[axis].rows[:, None])
+
+
+dense = jax.jit(Space.dense, static_argnums=0)
+
+
+def on_grid(
+    plan: Terms, coefficients: Inexact[Array, "terms *outputs"], axes: tuple, orders: Orders
+) -> Array:
+    """Evaluate along one axis after the other; the axes still to do count as outputs."""
+    shapes = [x.shape for x in read_points(plan.domain, axes)[0]]
+    if any(len(shape) != 1 for shape in shapes):
+        raise ValueError(
+            f"on_grid takes a one-dimensional array for each axis; got shapes {shapes}. For "
+            f"points of any other shape, call the function itself."
+        )
+    if len(axes) == 1:
+        return evaluate(plan, coefficients, axes, orders)
+    short, long = np.argsort(np.ravel(shapes), kind="stable").tolist()
+    values = _with_probe(dense(plan.space, coefficients), short)
+    values = evaluate(plan.along(short), values, (axes[short],), (orders[short],))
+    values, lost = _set_aside_nan(values)
+    values = evaluate(plan.along(long), values, (axes[long],), (orders[long],))
+    return _put_back_nan(values, lost, long)
+
+
+@partial(jax.jit, static_argnames="axis")
+def _with_probe(values: Array, axis: int) -> Array:
+    """Bring `axis` to the front, and add the zero function, which is NaN on undefined lines."""
+    values = jnp.moveaxis(values, axis, 0)
+    return jnp.pad(values, [(int(n == 1), 0) for n in range(values.ndim)])
+
+
+@jax.jit
+def _set_aside_nan(lines: Array) -> tuple[Array, Array]:
+    """An undefined line must not spoil the gradients along the lines that cross it."""
+    lines = lines.swapaxes(0, 1)
+    lost = jnp.isnan(lines[:1])
+    return jnp.where(lost, 0, lines[1:]), lost
+
+
+@partial(jax.jit, static_argnames="axis")
+def _put_back_nan(values: Array, lost: Array, axis: int) -> Array:
+    return jnp.moveaxis(jnp.where(lost, jnp.nan, values), 0, axis)
