@@ -44,7 +44,7 @@ def grow(table: Table, steps: float, allowed_error: float) -> Growth:
         pad(table.excess, ENTRIES_PER_NODE * size),
     )
     errors = [table.error(0, 0)[None]]
-    with eager_float64():
+    with eager_float64(), jax.set_mesh(None):  # the caller's mesh must not claim the kernel
         state, links, excess = jax.device_put(arrays, _device())
         while steps > 0 and errors[-1][-1] > allowed_error:
             limit = int(min(steps, STEPS_PER_CALL))

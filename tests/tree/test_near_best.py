@@ -142,6 +142,13 @@ def test_the_callers_precision_and_traces_do_not_matter(single_precision):
     assert jnp.zeros(1).dtype == jnp.float32
 
 
+def test_the_callers_mesh_does_not_matter():
+    run = STORED[0]["runs"][-2]
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("members",))):
+        tree = near_best_tree(*stored_case(STORED[0]), steps=run["steps"])
+    assert tree.error == run["error"]
+
+
 def test_small_problems_share_one_kernel():
     near_best_tree(*random_case(1), steps=5)
     compiled = growth._kernel._cache_size()
