@@ -1,7 +1,7 @@
 """`near_best_tree` against the same algorithm in plain Python, and how it scales.
 
-Times include all set-up and are the best of a few warm runs. The memory is the peak of Python's and
-NumPy's allocations, which leaves out the kernel's one copy of its operands.
+Times are CPU times with all set-up, the best of a few warm runs. The memory is the peak of Python's
+and NumPy's allocations, which leaves out the kernel's one copy of its operands.
 """
 
 import time
@@ -54,9 +54,9 @@ def plain_python(indices: np.ndarray, coefficients: np.ndarray) -> list[bool]:
 def timed(run: Callable[[], object], repeats: int) -> tuple[float, object]:
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         result = run()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times), result
 
 
@@ -73,7 +73,7 @@ def main() -> None:
     cold, warm = timed(small, 1)[0], timed(small, 20)[0]
     print(f"1,000 coefficients: {cold:.2f} s in a new process, then {1000 * warm:.1f} ms.\n")
     print(
-        "| Coefficients | Plain Python | jaxquark | Ratio | Memory | Ten times: time | memory |\n"
+        "| Coefficients | Plain Python | jaxquark | Ratio | Memory | 10×: time | 10×: memory |\n"
         "|---|---|---|---|---|---|---|"
     )
     for make in (graded, scattered):
@@ -81,7 +81,7 @@ def main() -> None:
         run = partial(jq.near_best_tree, *terms, FRAME, steps=STEPS)
         large = partial(jq.near_best_tree, *many, FRAME, steps=10 * STEPS)
         plain, kept = timed(partial(plain_python, *terms), 3)
-        (ours, tree), (longer, large_tree) = timed(run, 6), timed(large, 3)
+        (ours, tree), (longer, large_tree) = timed(run, 6), timed(large, 6)
         assert tree.kept.tolist() == kept and tree.steps == STEPS
         assert (len(large_tree.kept), large_tree.steps) == (10 * TERMS, 10 * STEPS)
         memory = peak_megabytes(run)
