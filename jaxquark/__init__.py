@@ -3,8 +3,9 @@
 The names below are the public interface. Everything in the sub-packages is private.
 """
 
+from jaxquark._load import load
 from jaxquark.approximant import Approximant
 from jaxquark.frame import Frame
 from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree
 
-__all__ = ["Approximant", "Frame", "best_tree", "check_axioms", "grow_tree", "near_best_tree"]
+__all__ = ["Approximant", "Frame", "best_tree", "check_axioms", "grow_tree", "load", "near_best_tree"]

@@ -22,7 +22,7 @@ class Expansion(NamedTuple):
 
 def as_scalar(value: Any) -> Array:
     """Check the other operand of an arithmetic operator."""
-    if not isinstance(value, SCALARS) or getattr(value, "ndim", 0):
+    if not isinstance(value, SCALARS) or getattr(value, "shape", ()) != ():
         raise TypeError(
             f"An approximant can be added to another, or combined with a scalar; got "
             f"{type(value).__name__}. For products and other formulas, approximate the formula: "

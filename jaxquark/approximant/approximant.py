@@ -8,17 +8,20 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from jaxquark.approximant import algebra, integrals
+from jaxquark.approximant import algebra, files, host, integrals, roots, rounding, tabulation
+from jaxquark.approximant.derivative import Derivative, as_orders
 from jaxquark.approximant.evaluation import evaluate
-from jaxquark.approximant.points import in_working_precision
+from jaxquark.approximant.extrema import Extremum, extremum
+from jaxquark.approximant.points import OUTSIDE, in_working_precision
 from jaxquark.approximant.report import Report
-from jaxquark.approximant.terms import Terms, on_grid
+from jaxquark.approximant.table import Table
+from jaxquark.approximant.terms import Terms, axis_space, on_grid, on_line
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import public_rows
 from jaxquark.space.domain import Domain
 from jaxquark.space.space import Space
 
-OUTSIDE = ("nan", "clamp", "extrapolate")
+__all__ = ["OUTSIDE", "Approximant", "restore"]
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -106,13 +109,80 @@ class Approximant:
         """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
         return on_grid(self._terms, self._checked, axes, (0,) * len(axes))
 
-    def integral(self) -> Array:
-        """The integral over the domain."""
-        return integrals.integral(self._space, self._checked, self.domain)
+    def tabulate(self, tol: float | None = None) -> Table:
+        """A piecewise polynomial for hot loops: a callable pytree for jit, vmap and grad.
+
+        Args:
+            tol: The relative distance in norm that it may keep from the approximant. By default
+                a tenth of `error`, or 1e-10 if that is not known.
+        """
+        coefficients = host.finite(self._checked, "tabulate")
+        return tabulation.tabulate(self._terms, coefficients, tol, self.error)
+
+    def derivative(self, *orders: int) -> Derivative:
+        """A callable pytree for one derivative: `a.derivative(1, 0)` is ∂/∂x.
+
+        At a knot a derivative is taken from the right, and at the upper end from the left.
+        """
+        return Derivative(self._checked, self._terms, as_orders(orders, len(self.domain)))
+
+    def integral(self, box: Any = None, *, axis: int | None = None) -> Any:
+        """The integral over the domain or a part of it, or along one of two axes.
+
+        Args:
+            box: A pair (low, high) for each axis that is integrated over. By default all of it.
+            axis: 0 integrates over x and returns an approximant in y; 1 does the reverse.
+        """
+        if axis is not None:
+            axis = integrals.as_axis(axis, self.domain)
+        if axis is None or len(self.domain) == 1:
+            return integrals.integral(self._space, self._checked, box)
+        return self._without(axis, integrals.integral_along(self._space, self._checked, axis, box))
+
+    def slice(self, *, x: ArrayLike | None = None, y: ArrayLike | None = None) -> "Approximant":
+        """The approximant of one variable that is left when either x or y is fixed."""
+        fixed = [(axis, value) for axis, value in enumerate((x, y)) if value is not None]
+        if len(fixed) != 1 or len(self.domain) != 2:
+            raise ValueError(
+                "slice fixes one of two variables, as in a.slice(x=0.5) or a.slice(y=0.5). To fix "
+                "all of them, call the approximant."
+            )
+        return self._without(fixed[0][0], on_line(self._terms, self._checked, *fixed[0]))
+
+    def roots(self, atol: float | None = None) -> np.ndarray:
+        """The ascending roots of a real function of one variable, each once, in float64.
+
+        Args:
+            atol: An end or a turning point within this distance of zero is a root. By default
+                it follows from `error` and `max_error`; 0 allows for rounding only.
+        """
+        coefficients = host.real_scalar(self._checked, "roots")
+        return roots.roots(self._space, coefficients, self._report, atol)
+
+    def minimum(self) -> Extremum:
+        """The global minimum of a real function, as a pair (value, point)."""
+        return extremum(self._space, host.real_scalar(self._checked, "minimum"), sign=1)
+
+    def maximum(self) -> Extremum:
+        """The global maximum of a real function, as a pair (value, point)."""
+        return extremum(self._space, host.real_scalar(self._checked, "maximum"), sign=-1)
 
     def norm(self) -> Array:
         """The root mean square over the domain. The squares of several outputs are summed."""
         return integrals.norm(self._space, self._checked)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write one .npz file under exactly this name. A failure leaves an older file whole."""
+        coefficients = host.concrete(self.coefficients, "save")
+        files.write(path, files.Record(coefficients, self._space, self._outside, self._report))
+
+    def __reduce__(self) -> tuple:
+        return restore, (
+            jax.device_get(self.coefficients),
+            self._space,
+            self._outside,
+            self._report,
+        )
 
     __array_ufunc__ = None  # NumPy scalars leave `scalar * a` to us
 
@@ -140,6 +210,10 @@ class Approximant:
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def _without(self, axis: int, coefficients: Array) -> "Approximant":
+        """An approximant on the elements of the other axis."""
+        return Approximant(coefficients, axis_space(self._space, 1 - axis), self._outside)
+
     @property
     def _terms(self) -> Terms:
         return Terms(self._space, self._outside)
@@ -155,3 +229,10 @@ class Approximant:
                 f"approximants under jax.vmap."
             )
         return in_working_precision(self.coefficients)
+
+
+def restore(coefficients: Any, space: Space, outside: str, report: Report) -> Approximant:
+    """An approximant from a file or a pickle, in the caller's mode. Pickles name this function."""
+    if isinstance(coefficients, np.ndarray):
+        coefficients, report = rounding.to_device(coefficients, space, report)
+    return Approximant(coefficients, space, outside, report)

@@ -1,6 +1,7 @@
 """Integrals and norms, from quadrature that is exact for the terms."""
 
 from functools import lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from jaxquark.approximant.direct import CACHED_AXES
+from jaxquark.approximant.points import ROUNDINGS
 from jaxquark.approximant.terms import dense
 from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.domain import Domain, Interval
@@ -15,17 +17,47 @@ from jaxquark.space.quadrature import gauss
 from jaxquark.space.space import Space
 
 
-def integral(space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Domain) -> Array:
+def as_axis(axis: Any, domain: Domain) -> int:
+    """Check a user's axis. A negative one counts from the last, as in NumPy."""
+    return np.lib.array_utils.normalize_axis_index(axis, len(domain))
+
+
+def _as_box(box: Any, domain: Domain) -> Domain:
+    """Check a user's limits of integration. None means all of the domain."""
+    if box is None:
+        return domain
+    try:
+        limits = np.atleast_2d(np.asarray(box, float))
+    except (TypeError, ValueError):
+        limits = np.zeros(0)
+    if limits.shape != (len(domain), 2):
+        raise ValueError(
+            f"The limits must be a pair (low, high) of numbers that are not traced, for each of "
+            f"the sides {list(domain)}; got {box!r}."
+        )
+    sides = tuple(Interval(*pair) for pair in limits.tolist())
+    for side, whole in zip(sides, domain):
+        slack = ROUNDINGS * whole.spacing * whole.width
+        if not whole.low - slack <= side.low <= side.high <= whole.high + slack:
+            raise ValueError(
+                f"The limits {side} must lie within the domain's side {whole}, the lower one first."
+            )
+    return sides
+
+
+def integral(space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Any) -> Array:
     """The integral over a box within the domain."""
+    box = _as_box(box, space.domain)
     factors = [_moments(space, axis, side)[space.positions[axis]] for axis, side in enumerate(box)]
     widths = [side.width for side in space.domain]
     return _weighted_sum(np.prod(factors, axis=0), coefficients, np.array(widths))
 
 
 def integral_along(
-    space: Space, coefficients: Inexact[Array, "terms *outputs"], axis: int, side: Interval
+    space: Space, coefficients: Inexact[Array, "terms *outputs"], axis: int, limits: Any
 ) -> Inexact[Array, "elements *outputs"]:
     """The integral along one of two axes, as coefficients of the other axis's elements."""
+    (side,) = _as_box(limits, (space.domain[axis],))
     lines = jnp.moveaxis(dense(space, coefficients), axis, 0)
     return _weighted_sum(_moments(space, axis, side), lines, np.array([space.domain[axis].width]))
 
@@ -40,15 +72,8 @@ def _weighted_sum(weights: Array, values: Array, widths: Array) -> Array:
 
 def _moments(space: Space, axis: int, side: Interval) -> Float[np.ndarray, " elements"]:
     """The integrals of an axis's elements over the image of `side` in the unit interval."""
-    whole = space.domain[axis]
-    slack = 2 * whole.spacing
-    low, high = whole.to_unit(np.array(side))
-    if low < -slack or high > 1 + slack:
-        raise ValueError(
-            f"Cannot integrate over {side}, which leaves the domain's side {whole}. Narrow it, "
-            f"or approximate on a larger domain."
-        )
-    return _unit_moments(space.axes[axis], max(low, 0), min(high, 1))
+    low, high = np.clip(space.domain[axis].to_unit(np.array(side)), 0, 1).tolist()
+    return _unit_moments(space.axes[axis], low, high)
 
 
 @lru_cache(CACHED_AXES)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxquark.space.domain import Domain, Interval
 
+OUTSIDE = ("nan", "clamp", "extrapolate")
 # Rounding errors past an end that count as inside: one of the caller's, and one of our map's.
 ROUNDINGS = 2
 
@@ -34,6 +35,11 @@ def in_working_precision(values: Any) -> Array:
     """Real or complex values as an array of the caller's mode."""
     dtype = jax.dtypes.canonicalize_dtype(complex if jnp.iscomplexobj(values) else float)
     return jnp.asarray(values, dtype)
+
+
+def to_domain(side: Interval, t: np.ndarray) -> np.ndarray:
+    """Points of the closed unit interval on a side; unlike `from_unit` it reaches the ends."""
+    return np.select([t == 0, t == 1], [side.low, side.high], side.from_unit(t))
 
 
 def read_points(domain: Domain, points: tuple) -> tuple[list[Coordinates], tuple[Ruler, ...]]:

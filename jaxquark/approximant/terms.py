@@ -6,13 +6,19 @@ from functools import lru_cache, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jaxquark.approximant.direct import CACHED_AXES, direct_sum
 from jaxquark.approximant.evaluation import Kernel, Orders, evaluate
+from jaxquark.approximant.exact import exact_table, table_pays
 from jaxquark.approximant.points import read_points
 from jaxquark.space.domain import Domain
 from jaxquark.space.space import Space
+
+# The exact table cuts off series at rounding level. Higher derivatives, like extrapolation, would
+# magnify what it has cut off.
+MAX_TABLE_ORDER = 2
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,9 @@ class Terms:
         return self.space.domain
 
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
+        tabular = self.outside != "extrapolate" and max(map(max, wanted)) <= MAX_TABLE_ORDER
+        if tabular and table_pays(self.space, count, coefficients.shape[1]):
+            return exact_table(self.space, dense(self.space, coefficients))
         return direct_sum(self.space, coefficients)
 
     def along(self, axis: int) -> "Terms":
@@ -41,6 +50,15 @@ def axis_space(space: Space, axis: int) -> Space:
 
 
 dense = jax.jit(Space.dense, static_argnums=0)
+
+
+def on_line(
+    plan: Terms, coefficients: Inexact[Array, "terms *outputs"], axis: int, x: ArrayLike
+) -> Inexact[Array, "elements *outputs"]:
+    """The coefficients of the other axis's elements when one of two variables is fixed."""
+    if np.ndim(x):
+        raise ValueError(f"slice takes one number; got shape {np.shape(x)}. For more, use vmap.")
+    return evaluate(plan.along(axis), jnp.moveaxis(dense(plan.space, coefficients), axis, 0), (x,))
 
 
 def on_grid(
