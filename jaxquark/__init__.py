@@ -3,9 +3,21 @@
 The names below are the public interface. Everything in the sub-packages is private.
 """
 
+from jaxquark._approximate import approximate
 from jaxquark._load import load
 from jaxquark.approximant import Approximant
+from jaxquark.fitting.shortfall import ConvergenceWarning
 from jaxquark.frame import Frame
 from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree
 
-__all__ = ["Approximant", "Frame", "best_tree", "check_axioms", "grow_tree", "load", "near_best_tree"]
+__all__ = [
+    "Approximant",
+    "ConvergenceWarning",
+    "Frame",
+    "approximate",
+    "best_tree",
+    "check_axioms",
+    "grow_tree",
+    "load",
+    "near_best_tree",
+]

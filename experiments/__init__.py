@@ -1,0 +1,1 @@
+"""Scripts that measure jaxquark. Run one as `python -m experiments.NAME`."""

@@ -1,0 +1,77 @@
+"""The main verb: from a function to an approximant."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxquark._progress import stages
+from jaxquark.approximant import Approximant
+from jaxquark.approximant.points import OUTSIDE, in_working_precision
+from jaxquark.fitting.function import Function, domain_of
+from jaxquark.fitting.pipeline import fit
+from jaxquark.fitting.settings import MAX_TERMS, Settings
+from jaxquark.frame import Frame
+
+
+def approximate(
+    f: Callable[..., Any],
+    domain: Any = None,
+    *,
+    tol: float | None = None,
+    atol: float = 0,
+    frame: Frame | None = None,
+    outside: str = "nan",
+    resolution: int | None = None,
+    points: Any = None,
+    max_terms: int | None = MAX_TERMS,
+    max_samples: int | None = None,
+    max_candidates: int | None = None,
+    max_level: int | None = None,
+    progress: bool | None = None,
+) -> Approximant:
+    """Approximate f with an error of at most max(tol·‖f‖, atol), in few terms.
+
+    Norms are root mean squares over the domain. If the tolerance is not met, the best result so
+    far is returned with `converged=False`, and a `ConvergenceWarning` says why.
+
+    Args:
+        f: Any callable f(x) or f(x, y). It gets float64 arrays if it can take them, and single
+            numbers otherwise, never on the boundary. It may return complex values, or several.
+        domain: `(a, b)` or `[(a, b), (c, d)]`. By default the unit box.
+        tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
+        atol: The absolute tolerance, in the units of f.
+        frame: By default `Frame(order=6, enriched=True)`.
+        outside: What points outside the domain give: "nan", "clamp" or "extrapolate".
+        resolution: The first look at f has this many points for each axis.
+        points: Places where f may have a feature that is too narrow for the first look.
+        max_terms: The most terms of the result.
+        max_samples: The most points that f is asked for.
+        max_candidates: The most frame elements that are tried along one axis.
+        max_level: The finest dyadic level of a term.
+        progress: Whether to show a bar. By default long builds show one on a terminal.
+
+    Example:
+        >>> a = approximate(lambda x, y: (x**2 + y**2) ** (1 / 3), [(0, 1), (0, 1)], tol=1e-6)
+        >>> a.converged, round(float(a(0.3, 0.4)), 5)
+        (True, 0.62996)
+    """
+    if outside not in OUTSIDE:
+        raise ValueError(f"outside must be one of {OUTSIDE}; got {outside!r}.")
+    settings = Settings.checked(
+        domain_of(f, domain),
+        tol=tol,
+        atol=atol,
+        frame=frame,
+        resolution=resolution,
+        points=points,
+        max_terms=max_terms,
+        max_samples=max_samples,
+        max_candidates=max_candidates,
+        max_level=max_level,
+    )
+    with stages(progress, "approximate") as announce:
+        result = fit(Function(f, settings.domain), settings, announce)
+    if not result.report.converged:
+        result.shortfall.warn(result.report.error, result.tolerance, settings, stacklevel=2)
+    return Approximant(
+        in_working_precision(result.coefficients), result.space, outside, result.report
+    )

@@ -1,0 +1,1 @@
+"""From a function to terms and coefficients: sampling, expansion, refit and verification."""

@@ -1,0 +1,141 @@
+"""Adaptive sampling: split the panels of a proxy until it resolves the function."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxquark.fitting.function import JAX_LENGTHS, Function, Points, Values
+from jaxquark.fitting.proxy import DEGREE, TAIL, Proxy, energy, panel_points
+from jaxquark.fitting.settings import Settings
+from jaxquark.fitting.shortfall import Shortfall
+from jaxquark.fitting.verification import fresh_points
+from jaxquark.fitting.witnesses import Witnesses, contradictions, first_look, mismatches
+
+SHARE = 1 / 15  # of the tolerance that the proxy may use: it then costs under 1 % of the terms
+FLOOR = 3e-16  # relative error below which a proxy's top degrees are rounding errors
+BULK = 1e-3  # panels are split together if their squared errors are within this factor
+FEWEST_FLOATS = 16  # across a panel, so that its nodes stay apart
+UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
+# Sampling has stalled if it has doubled the panels so often without halving the squared error.
+STALLED_DOUBLINGS = 3
+
+
+class Resolved(NamedTuple):
+    """A proxy, and what is known about it if it is less accurate than was asked for."""
+
+    proxy: Proxy
+    shortfall: Shortfall | None = None
+    reachable: float = 0  # the least error that is worth aiming at
+    hidden: float = 0  # error in places too narrow for verification to see
+
+
+class Sampler:
+    """Resolves a function. All values are divided by `scale`, so that their squares are safe."""
+
+    def __init__(self, function: Function, settings: Settings) -> None:
+        self.function, self.settings = function, settings
+        points, extents = first_look(settings.resolution, settings.places)
+        affordable = np.random.default_rng(0).permutation(len(points))[: settings.max_samples // 3]
+        points, extents = points[affordable], extents[affordable]
+        values = function(points)
+        self.scale = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
+        self.witnesses = Witnesses(points, extents, values / self.scale)
+        self.proxy = Proxy.whole(self, settings.axes)
+        spacings = np.array([side.spacing for side in settings.domain])
+        self._narrowest = np.maximum(FEWEST_FLOATS * spacings, 2.0**-settings.max_level)
+        self._fresh: tuple[Proxy, Witnesses] | None = None
+
+    def __call__(self, points: Points) -> Values:
+        return self.function(points) / self.scale
+
+    def tolerance(self, proxy: Proxy) -> float:
+        return max(self.settings.tol * proxy.norm, self.settings.atol / self.scale)
+
+    def resolve(self, strictness: float = 1) -> Resolved:
+        """Refine until neither the panels themselves nor any witness speak of a larger error."""
+        history: list[tuple[Proxy, float]] = []
+        while True:
+            proxy, budget = self.proxy, self._budget(self.proxy, strictness)
+            free, errors = proxy.width >= 2 * self._narrowest, proxy.tails
+            if errors[free].sum() <= max(budget, errors[~free].sum()):
+                errors = errors + contradictions(proxy, self.witnesses) + mismatches(proxy)
+            error, stuck = errors[free].sum(), errors[~free].sum()
+            if error <= budget >= stuck:
+                return Resolved(proxy)
+            if error <= stuck:
+                hidden = UNDERESTIMATE * np.sqrt(stuck)
+                return Resolved(proxy, Shortfall.DEPTH, hidden, hidden)
+            if not history or len(proxy) > 1.3 * len(history[-1][0]):
+                history.append((proxy, error))
+                if self._has_stalled(history):
+                    return _retreat(history)
+            cuts = self._affordable(_mark(errors * free, budget), errors)
+            if not cuts.any():
+                return Resolved(proxy, Shortfall.SAMPLES, UNDERESTIMATE * np.sqrt(error + stuck))
+            self._split(cuts)
+
+    def fresh(self, proxy: Proxy) -> Witnesses:
+        """Values that `proxy` has not seen. Later proxies are held to them."""
+        if self._fresh is None or self._fresh[0] is not proxy:
+            left = self.settings.max_samples - self.function.samples - JAX_LENGTHS[-1]
+            points, extents = fresh_points(proxy, left, seed=self.function.samples)
+            self._fresh = proxy, Witnesses(points, extents, self(points))
+            self.witnesses = self.witnesses.join(self._fresh[1])
+        return self._fresh[1]
+
+    def is_surprised(self) -> bool:
+        """Whether the fresh values show something that the proxy has missed."""
+        errors = contradictions(self.proxy, self.fresh(self.proxy))
+        return errors[self.proxy.width >= 2 * self._narrowest].sum() > self._budget(self.proxy, 1)
+
+    def _budget(self, proxy: Proxy, strictness: float) -> float:
+        return max(SHARE * self.tolerance(proxy) / strictness, FLOOR * proxy.norm) ** 2
+
+    def _split(self, cuts: np.ndarray) -> None:
+        proxy, parents = self.proxy, cuts.any(axis=1)
+        points = panel_points(proxy.low[parents], proxy.width[parents]).reshape(-1, cuts.shape[1])
+        extents = np.repeat(proxy.width[parents] / DEGREE, len(points) // parents.sum(), axis=0)
+        values = proxy.values[parents].reshape(len(points), -1)
+        self.witnesses = self.witnesses.join(Witnesses(points, extents, values))
+        self.proxy = proxy.split(self, cuts)
+
+    def _affordable(self, cuts: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """The most urgent cuts that leave a fifth of the samples for verification."""
+        left = 0.8 * self.settings.max_samples - self.function.samples
+        order = np.argsort(-(errors * cuts).sum(axis=1), kind="stable")
+        costs = 2 ** cuts.sum(axis=1) * (DEGREE + 1) ** cuts.shape[1]
+        cuts[order[np.cumsum(costs[order]) > left]] = False
+        return cuts
+
+    def _has_stalled(self, history: list[tuple[Proxy, float]]) -> bool:
+        """A fast wave also stalls for a while, so this is judged well beyond the first look."""
+        proxy, error = history[-1]
+        earlier = [e for p, e in history if len(p) <= len(proxy) >> STALLED_DOUBLINGS]
+        first_look_size = self.settings.resolution**self.settings.axes
+        fine = proxy.values[..., 0].size > 8 * first_look_size
+        return fine and bool(earlier) and earlier[-1] < 2 * error < 1e-3 * proxy.norm**2
+
+
+def _retreat(history: list[tuple[Proxy, float]]) -> Resolved:
+    """Go back to the smallest proxy that differs from the last by little more than noise."""
+    last, tails = history[-1]
+    points = panel_points(last.low, last.width).reshape(-1, last.low.shape[1])
+    values = last.values.reshape(len(points), -1)
+    weights = np.repeat(last.volume, len(points) // len(last))
+    some = np.random.default_rng(0).choice(len(points), 20_000, p=weights / weights.sum())
+    noise = tails * (DEGREE + 1) / TAIL / last.low.shape[1]  # it spreads evenly over the degrees
+    for proxy, _ in history:
+        fitted = proxy.evaluate(points[some], proxy.locate(points[some]))
+        if energy(fitted - values[some]).mean() <= 2.5 * noise:
+            break
+    return Resolved(proxy, Shortfall.NOISE, 1.2 * np.sqrt(noise))
+
+
+def _mark(errors: np.ndarray, budget: float) -> np.ndarray:
+    """Cut where the errors are largest, and leave alone those that fit in half the budget."""
+    ascending = np.sort(errors, axis=None)
+    harmless = np.searchsorted(np.cumsum(ascending), budget / 2, side="right")
+    threshold = max(ascending[min(harmless, errors.size - 1)], BULK * ascending[-1])
+    urgent = errors.max(axis=1, keepdims=True)
+    return (urgent >= threshold) & (errors >= BULK * urgent) & (errors >= threshold / 30)

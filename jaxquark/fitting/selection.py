@@ -1,0 +1,76 @@
+"""Which of an axis's candidates to use: a search that alternately adds and drops elements.
+
+Adding alone keeps early choices that later ones make needless, and dropping alone from all
+candidates is cubic in their number. Here each round overshoots the goal and then drops back to it.
+"""
+
+import numpy as np
+
+from jaxquark._kernels import capacity
+from jaxquark.space import greedy
+from jaxquark.space.system import Factor, System
+
+POOL = 128  # the least number of candidates that a round looks at exactly
+MAX_POOL = 512  # beyond it, a step of the greedy kernel leaves the processor's cache
+PROBES = 12  # random vectors that estimate each candidate's distance from the chosen ones
+OVERSHOOT = 1e-4  # a round adds while the gain exceeds this share of the goal
+SLACK = 1.2  # while the goal is out of reach, dropping may raise the squared error so much
+PATIENCE = 2  # rounds without progress before the search ends
+
+
+def select(
+    system: System,
+    targets: np.ndarray,
+    damping: np.ndarray,
+    start: np.ndarray,
+    goal: float,
+    most: int,
+) -> np.ndarray:
+    """At most `most` columns that fit the targets to a squared error of `goal`, if they can."""
+    random = np.random.default_rng(0)
+    with_probes = np.c_[targets, random.normal(size=(len(targets), PROBES))]
+    chosen, best, idle = start, (np.inf, 0, start), 0
+    while idle < PATIENCE:
+        columns = np.r_[chosen, _screen(system, with_probes, damping, chosen)]
+        factor = system.factor(columns, targets, damping[columns])
+        grown = _grow(factor, len(chosen), goal)
+        kept, error = _shrink(factor.take(grown), goal, most)
+        chosen, error = columns[grown[kept]], max(error, goal)
+        closer = error < best[0] / SLACK or error == goal < best[0]
+        smaller = error <= best[0] and len(chosen) < 0.98 * best[1]
+        idle = 0 if closer or smaller else idle + 1
+        if (error, len(chosen)) <= best[:2]:
+            best = error, len(chosen), chosen
+    return best[2]
+
+
+def _screen(
+    system: System, targets: np.ndarray, damping: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
+    """The candidates that promise most. The last targets are the random probes."""
+    others = np.delete(np.arange(len(damping)), chosen)
+    size = min(capacity(len(chosen), POOL), MAX_POOL)
+    if len(others) <= size:
+        return others
+    fit = system.combine(chosen, system.factor(chosen, targets, damping[chosen]).solve())
+    squares = system.correlate(targets - fit)[others] ** 2
+    distances = squares[:, -PROBES:].mean(axis=1) + damping[others] ** 2
+    return others[np.argsort(-squares[:, :-PROBES].sum(axis=1) / distances, kind="stable")[:size]]
+
+
+def _grow(factor: Factor, count: int, goal: float) -> np.ndarray:
+    """The first `count` columns, and those of the rest that are worth adding."""
+    rest = factor.triangle[count:, count:]
+    steps = max(len(rest), POOL) // 2
+    added, _ = greedy.add(rest, factor.coordinates[count:], OVERSHOOT * goal, steps)
+    return np.r_[:count, count + added]
+
+
+def _shrink(factor: Factor, goal: float, most: int) -> tuple[np.ndarray, float]:
+    """The columns that are left when the goal allows no more to go, and their squared error."""
+    count = len(factor.triangle)
+    allowed = goal if factor.residual < goal else SLACK * factor.residual
+    order, costs = greedy.drop(factor, allowed - factor.residual if count <= most else np.inf)
+    errors = factor.residual + np.r_[0, np.cumsum(costs)]
+    gone = min(max(np.sum(errors <= allowed) - 1, count - most), count - 1)
+    return np.delete(np.arange(count), order[:gone]), errors[gone]

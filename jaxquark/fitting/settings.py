@@ -1,0 +1,136 @@
+"""The checked options of a fit, and the limits that they set."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from jaxquark.approximant.points import working_dtype
+from jaxquark.fitting.function import Points
+from jaxquark.frame import Frame
+from jaxquark.frame.parameters import MAX_LEVEL
+from jaxquark.space.domain import Domain
+
+DEFAULT_FRAME = Frame(order=6, enriched=True)
+ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+
+# By the bits of the caller's mode.
+DEFAULT_TOL = {32: 1e-4, 64: 1e-6}
+TIGHTEST_TOL = {32: 1e-6, 64: 1e-14}
+
+# By the number of axes.
+RESOLUTION = {1: 4096, 2: 128}
+MAX_SAMPLES = {1: 250_000, 2: 2_000_000}
+FEWEST_SAMPLES = {1: 100, 2: 500}  # a first look, one panel and its verification
+MAX_CANDIDATES = {1: 40_000, 2: 16_000}
+
+MAX_TERMS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The options of `approximate`, with defaults filled in and `places` on the unit box."""
+
+    domain: Domain
+    tol: float
+    atol: float
+    frame: Frame
+    resolution: int
+    places: Points
+    max_terms: int
+    max_samples: int
+    max_candidates: int
+    max_level: int
+    precision: np.finfo  # of the caller's mode
+
+    @property
+    def axes(self) -> int:
+        return len(self.domain)
+
+    @classmethod
+    def checked(
+        cls,
+        domain: Domain,
+        *,
+        tol: float | None = None,
+        atol: float = 0,
+        frame: Frame | None = None,
+        resolution: int | None = None,
+        points: Any = None,
+        max_terms: int | None = None,
+        max_samples: int | None = None,
+        max_candidates: int | None = None,
+        max_level: int | None = None,
+    ) -> "Settings":
+        axes = len(domain)
+        if not isinstance(frame, Frame | None):
+            raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
+        look = count("resolution", resolution, RESOLUTION[axes], least=2)
+        samples = max(MAX_SAMPLES[axes], 6 * look**axes)
+        samples = count("max_samples", max_samples, samples, least=FEWEST_SAMPLES[axes])
+        if resolution is not None and 3 * look**axes > samples:
+            raise ValueError(
+                f"resolution={look} asks for a first look of {look**axes} points, more than a "
+                f"third of max_samples={samples}. Lower the one or raise the other."
+            )
+        return cls(
+            domain,
+            *tolerances(tol, atol),
+            frame or DEFAULT_FRAME,
+            look,
+            _places(domain, points),
+            count("max_terms", max_terms, MAX_TERMS),
+            samples,
+            count("max_candidates", max_candidates, MAX_CANDIDATES[axes]),
+            min(count("max_level", max_level, MAX_LEVEL), MAX_LEVEL),
+            np.finfo(working_dtype()),
+        )
+
+
+def tolerances(tol: Any, atol: Any) -> tuple[float, float]:
+    """Check the relative and the absolute tolerance against the caller's mode."""
+    bits = np.finfo(working_dtype()).bits
+    tol, atol = _real("tol", DEFAULT_TOL[bits] if tol is None else tol), _real("atol", atol)
+    if atol < 0:
+        raise ValueError(f"atol must not be negative; got {atol}. The default is 0.")
+    if tol < 0 or tol == atol == 0:
+        raise ValueError(f"tol must be positive; got {tol}. It is a relative error, such as 1e-6.")
+    if tol < TIGHTEST_TOL[bits] and not atol:
+        remedy = f", or call {ENABLE_X64} first" if bits == 32 else ""
+        raise ValueError(
+            f"tol={tol:g} is below what {bits}-bit numbers can hold. Use {TIGHTEST_TOL[bits]:g} or "
+            f"more{remedy}."
+        )
+    return tol, atol
+
+
+def count(name: str, value: Any, default: int, least: int = 1) -> int:
+    """Check a whole number, which may be written as a float like 1e6."""
+    if value is None:
+        return default
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or value < least:
+        raise ValueError(f"{name} must be a whole number from {least} up; got {value!r}.")
+    return int(value)
+
+
+def _real(name: str, value: Any) -> float:
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not math.isfinite(value):
+        raise ValueError(f"{name} must be one finite number; got {value!r}.")
+    return float(value)
+
+
+def _places(domain: Domain, points: Any) -> Points:
+    given = np.asarray([] if points is None else points, float)
+    if given.size and (given.ndim > 2 or np.shape(given)[-1:] != (2,) and len(domain) == 2):
+        raise ValueError(f"points must hold one row for each point; got the shape {given.shape}.")
+    given = given.reshape(-1, len(domain))
+    places = np.stack([side.to_unit(x) for side, x in zip(domain, given.T)], axis=1)
+    if (outside := ~((places >= 0) & (places <= 1)).all(axis=1)).any():
+        raise ValueError(
+            f"points holds {given[outside][0].tolist()}, which is outside the domain {domain}. "
+            f"Leave it out, or widen the domain."
+        )
+    return places
