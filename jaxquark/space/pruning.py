@@ -69,7 +69,7 @@ def prune(
 def threshold(coordinates: Coordinates, budget: float, max_terms: int) -> float:
     """The price that would meet the budget, or the limit, if the elements were orthonormal."""
     squares = np.sort(np.sum(coordinates**2, axis=-1), axis=None)
-    dropped = max(np.sum(np.cumsum(squares) <= budget), len(squares) - max_terms)
+    dropped = max(int(np.sum(np.cumsum(squares) <= budget)), len(squares) - max_terms)
     last = squares[min(dropped, len(squares) - 1)]
     return float(min(last, budget) if len(squares) - dropped < max_terms else last)
 
@@ -98,7 +98,7 @@ def _choose(
     triangle: np.ndarray, row: np.ndarray, allowed: np.ndarray, price: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The places and values that come near the least sum of squared error and price paid."""
-    n = np.argmax(np.r_[0, np.cumsum(np.sum(row**2, axis=1) - FAINT * price)])
+    n = len(row) - np.argmin(np.r_[0, np.cumsum(np.sum(row[::-1] ** 2, axis=1) - FAINT * price)])
     places = np.flatnonzero(allowed[:n])
     if len(places):
         factor = Factor(triangle[:n, :n], row[:n], row[:0])
