@@ -3,6 +3,7 @@
 The names below are the public interface. Everything in the sub-packages is private.
 """
 
+from jaxquark import plot
 from jaxquark._approximate import approximate
 from jaxquark._load import load
 from jaxquark.approximant import Approximant
@@ -20,4 +21,5 @@ __all__ = [
     "grow_tree",
     "load",
     "near_best_tree",
+    "plot",
 ]

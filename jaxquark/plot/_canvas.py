@@ -1,0 +1,33 @@
+"""What every picture starts from: matplotlib, axes to draw on, and a checked approximant."""
+
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from jaxquark.approximant import Approximant
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+
+def pyplot() -> ModuleType:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "jaxquark.plot needs matplotlib. Install it with: pip install 'jaxquark[plot]'"
+        ) from error
+    return pyplot
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def check_approximant(a: object) -> None:
+    if not isinstance(a, Approximant):
+        raise TypeError(
+            f"This picture needs an Approximant; got {type(a).__name__}. Make one with "
+            f"approximate, fit_grid or fit_scattered, or take one member b[i] of a batch."
+        )

@@ -1,0 +1,85 @@
+"""An axis that is stretched where the cells are too narrow to be seen.
+
+Near a singularity the cells halve again and again, so the axis becomes logarithmic in the distance
+from that place, wherever it is. The picture keeps the user's coordinates.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxquark.approximant.points import to_domain
+from jaxquark.plot._canvas import Axes
+from jaxquark.space.domain import Interval
+
+if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+
+NARROWEST = 1 / 16  # share of the side below which all cells are drawn equally wide
+LEAST_STRETCH = 8  # ratio of magnifications; a smaller one is not worth an odd axis
+TICKS = 6  # their labels can be long
+TICK_PLAY = 0.04  # share of the axis by which a tick may move to reach a round number
+
+
+class Scale(NamedTuple):
+    """A piecewise linear map from a side of the box to positions between 0 and 1."""
+
+    breaks: np.ndarray
+    positions: np.ndarray
+
+    @classmethod
+    def of(cls, side: Interval, knots: np.ndarray, stretch: bool) -> "Scale":
+        """The linear scale, or one that shows each cell between knots of the unit interval."""
+        breaks = np.unique(to_domain(side, np.union1d(knots, [0, 1])))
+        shares = np.diff(breaks) / side.width
+        widths = np.maximum(shares, NARROWEST)
+        if stretch and np.max(widths / shares) > LEAST_STRETCH * np.min(widths / shares):
+            return cls(breaks, np.r_[0, np.cumsum(widths)] / widths.sum())
+        return cls(np.array(side), np.array([0.0, 1.0]))
+
+    def position(self, x: np.ndarray) -> np.ndarray:
+        return _continued(x, self.breaks, self.positions)
+
+    def point(self, position: np.ndarray) -> np.ndarray:
+        return _continued(position, self.positions, self.breaks)
+
+    def apply(self, ax: Axes, name: str, margin: float = 0) -> None:
+        """Make this the scale of the axis "x" or "y"."""
+        if len(self.breaks) == 2:
+            ax.set(**{f"{name}label": name})
+        else:
+            getattr(ax, f"set_{name}scale")("function", functions=(self.position, self.point))
+            ax.set(**{f"{name}label": f"{name} (stretched)"})
+            self._mark(getattr(ax, f"{name}axis"))
+        ax.set(**{f"{name}lim": self.point(np.array([-margin, 1 + margin]))})
+
+    def _mark(self, axis: "Axis") -> None:
+        middles = np.linspace(0, 1, TICKS)[1:-1]
+        inner = map(_roundest, self.point(middles - TICK_PLAY), self.point(middles + TICK_PLAY))
+        ticks = [self.breaks[0], *inner, self.breaks[-1]]
+        labels = [f"{ticks[0]:g}", *map(_label, ticks[1:-1]), f"{ticks[-1]:g}"]
+        axis.set_ticks(ticks, labels, fontsize="small")
+
+
+def _continued(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Linear interpolation, continued beyond the ends with the mean slope."""
+    beyond = x - np.clip(x, known[0], known[-1])
+    return np.interp(x, known, values) + beyond * (np.ptp(values) / np.ptp(known))
+
+
+def _roundest(low: float, high: float) -> float:
+    """The number between two others that has the fewest decimal places."""
+    middle, first = float(low + high) / 2, -math.ceil(math.log10(max(abs(low), abs(high), 1e-300)))
+    return next(x for n in range(first, first + 19) if low <= (x := round(middle, n)) <= high)
+
+
+def _label(x: float) -> str:
+    """The number, or a shorter sum such as 1-1e-9."""
+    texts = [f"{x:.15g}"]
+    for digits in range(1, 4):
+        base = float(f"{x:.{digits}g}")
+        rest = float(f"{x - base:.0e}")
+        if rest and abs(base + rest - x) <= 2 * math.ulp(x):
+            texts.append(f"{base:g}{rest:+.0e}")
+    return min(texts, key=len).replace("e-0", "e-").replace("-", "\N{MINUS SIGN}")

@@ -1,0 +1,113 @@
+"""Pictures of values: an approximant, and its error."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxquark._kernels import eager_float64
+from jaxquark.approximant import Approximant
+from jaxquark.fitting.function import Function, domain_of
+from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant
+from jaxquark.plot._scale import Scale
+
+PIXELS = {1: 4000, 2: 400}  # points along each axis, by the number of axes
+POINTS_PER_CELL = 8  # a curve also follows the knots, so that it shows the narrowest peak
+DIP = 1 / 100  # share of the median error down to which the dips at its zeros are drawn
+
+
+def function(a: Approximant, *, ax: Axes | None = None, stretch: bool = False) -> Axes:
+    """Draw an approximant: a curve for each output in one dimension, an image in two.
+
+    A complex output gives two curves. The image of complex or several outputs shows their length.
+
+    Args:
+        a: The approximant.
+        ax: The matplotlib axes to draw on. By default those of a new figure.
+        stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
+    """
+    check_approximant(a)
+    ax, scales = axes_or_new(ax), _scales(a, stretch)
+    grid = _grid(a, scales)
+    values = _on_grid(a, grid)
+    channels = np.ascontiguousarray(values).view(float)
+    if len(grid) == 1:
+        ax.plot(*grid, channels)
+    elif channels.shape[-1] == 1:
+        _image(ax, scales, channels[..., 0], "")
+    else:
+        _image(ax, scales, _length(values), "length of the outputs")
+    return _framed(ax, scales)
+
+
+def error(
+    a: Approximant, f: Callable[..., Any], *, ax: Axes | None = None, stretch: bool = True
+) -> Axes:
+    """Draw |a - f| on a logarithmic scale. Several outputs give the length of the difference.
+
+    Args:
+        a: The approximant.
+        f: Any callable that `approximate` takes. It is asked for 160,000 points in two dimensions.
+        ax: The matplotlib axes to draw on. By default those of a new figure.
+        stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
+    """
+    check_approximant(a)
+    truth = Function(f, domain_of(f, a.domain))
+    if truth.shape != a.coefficients.shape[1:]:
+        raise ValueError(
+            f"f has outputs of shape {truth.shape}, but the approximant has "
+            f"{a.coefficients.shape[1:]}. Pass the function that it approximates."
+        )
+    ax, scales = axes_or_new(ax), _scales(a, stretch)
+    grid = _grid(a, scales)
+    values = _on_grid(a, grid)
+    unit = np.meshgrid(*(side.to_unit(x) for side, x in zip(a.domain, grid)), indexing="ij")
+    exact = truth(np.stack(unit, axis=-1).reshape(-1, len(grid)))
+    errors = _length(values - exact.reshape(values.shape))
+    errors = np.maximum(errors, DIP * np.median(errors[errors > 0]) if errors.any() else 1e-17)
+    if len(grid) == 1:
+        ax.semilogy(*grid, errors, linewidth=0.8)
+        ax.set_ylabel("absolute error")
+    else:
+        _image(ax, scales, errors, "absolute error", norm="log", cmap="magma")
+    return _framed(ax, scales)
+
+
+def _scales(a: Approximant, stretch: bool) -> list[Scale]:
+    return [Scale.of(side, axis.knots, stretch) for side, axis in zip(a.domain, a._space.axes)]
+
+
+def _grid(a: Approximant, scales: list[Scale]) -> list[np.ndarray]:
+    """The middles of the pixels along each axis; none lies on the boundary."""
+    grid = [scale.point(_middles(PIXELS[len(scales)])) for scale in scales]
+    if len(grid) == 2:
+        return grid
+    knots = a._space.axes[0].knots
+    inner = knots[:-1, None] + np.diff(knots)[:, None] * _middles(POINTS_PER_CELL)
+    return [np.union1d(grid[0], a.domain[0].from_unit(inner))]
+
+
+def _middles(count: int) -> np.ndarray:
+    return (np.arange(count) + 0.5) / count
+
+
+def _on_grid(a: Approximant, grid: list[np.ndarray]) -> np.ndarray:
+    """The values with all outputs on one last axis, in float64, which deep cells need."""
+    with eager_float64():
+        return np.asarray(a.on_grid(*grid)).reshape(*map(len, grid), -1)
+
+
+def _length(values: np.ndarray) -> np.ndarray:
+    return np.hypot.reduce(np.abs(values), axis=-1)
+
+
+def _image(ax: Axes, scales: list[Scale], values: np.ndarray, label: str, **style: Any) -> None:
+    xs, ys = (scale.point(np.linspace(0, 1, n + 1)) for scale, n in zip(scales, values.shape))
+    mesh = ax.pcolormesh(xs, ys, values.T, rasterized=True, **style)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+
+
+def _framed(ax: Axes, scales: list[Scale]) -> Axes:
+    for name, scale in zip("xy", scales):
+        scale.apply(ax, name)
+    return ax
