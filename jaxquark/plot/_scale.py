@@ -16,7 +16,7 @@ from jaxquark.space.domain import Interval
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
-NARROWEST = 1 / 16  # share of the side below which all cells are drawn equally wide
+NARROWEST = 1 / 48  # share of the side below which all cells are drawn equally wide
 LEAST_STRETCH = 8  # ratio of magnifications; a smaller one is not worth an odd axis
 TICKS = 6  # their labels can be long
 TICK_PLAY = 0.04  # share of the axis by which a tick may move to reach a round number

@@ -12,7 +12,7 @@ from jaxquark.space.domain import Domain, Interval
 from jaxquark.tree import Tree
 
 OWN_COLOURS = 6  # degrees with a colour each; higher ones share one for each doubling
-DOT_SIZES = (0.7, 7)  # the least and the greatest diameter, in points
+DOT_SIZES = (1.5, 7)  # the least and the greatest diameter, in points
 MARGIN = 0.02  # share of the axes that keeps the outermost dots whole
 
 

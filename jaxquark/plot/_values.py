@@ -13,7 +13,7 @@ from jaxquark.plot._scale import Scale
 
 PIXELS = {1: 4000, 2: 400}  # points along each axis, by the number of axes
 POINTS_PER_CELL = 8  # a curve also follows the knots, so that it shows the narrowest peak
-DIP = 1 / 100  # share of the median error down to which the dips at its zeros are drawn
+DIPS = 0.02  # share of the points that is cut off below: the error is zero wherever it turns sign
 
 
 def function(a: Approximant, *, ax: Axes | None = None, stretch: bool = False) -> Axes:
@@ -64,7 +64,7 @@ def error(
     unit = np.meshgrid(*(side.to_unit(x) for side, x in zip(a.domain, grid)), indexing="ij")
     exact = truth(np.stack(unit, axis=-1).reshape(-1, len(grid)))
     errors = _length(values - exact.reshape(values.shape))
-    errors = np.maximum(errors, DIP * np.median(errors[errors > 0]) if errors.any() else 1e-17)
+    errors = np.maximum(errors, np.quantile(errors[errors > 0], DIPS) if errors.any() else 1e-17)
     if len(grid) == 1:
         ax.semilogy(*grid, errors, linewidth=0.8)
         ax.set_ylabel("absolute error")
