@@ -6,6 +6,7 @@ differentiation and for `vmap` that keep both as fast and as lean as one call on
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, Protocol
@@ -24,9 +25,10 @@ from jaxquark.space.domain import Domain
 Orders = tuple[int, ...]  # one partial derivative: how often along each axis
 Points = tuple[Float[Array, " m"], ...]
 
-CHUNK_FLOATS = 2**16  # the temporaries of a chunk then stay in a CPU's second-level cache
+CHUNK_FLOATS = 2**15  # the temporaries of a chunk then stay in a CPU's second-level cache
+MAX_CHUNK_FLOATS = 2**22  # 32 MB, of which the compiled code holds several copies
 MIN_CHUNK = 64  # fewer rows starve a matrix product
-ACCELERATOR_FACTOR = 256  # a GPU needs far longer chunks to hide the launch of its kernels
+ACCELERATOR_FACTOR = 128  # a GPU needs far longer chunks to hide the launch of its kernels
 PADDED_POINTS = 2**13  # up to here, padding costs less than a compilation for each new count
 
 
@@ -58,7 +60,7 @@ class Plan(Protocol):
 
 def evaluate(
     plan: Plan,
-    coefficients: Inexact[Array, "n *outputs"],
+    coefficients: Inexact[Array | np.ndarray, "n *outputs"],
     points: tuple,
     orders: Orders | None = None,
 ) -> Array:
@@ -108,15 +110,29 @@ class _Request:
     wanted: tuple[Orders, ...]
 
 
-def _compute(coefficients: Array, *points: Array, request: _Request) -> list[Array]:
+def _compute(
+    coefficients: Array, *points: Array, request: _Request, adjoint: bool = False
+) -> list[Array]:
     kernel = request.plan.kernel(coefficients, len(points[0]), request.wanted)
-    rulers = np.array(request.rulers)
-    return _in_chunks(kernel, rulers, points, request.plan.outside, request.wanted)
+    rulers, size = np.array(request.rulers), _chunk_size(kernel, adjoint)
+    return _in_chunks(kernel, rulers, points, request.plan.outside, request.wanted, size)
 
 
-@partial(jax.jit, static_argnames=("outside", "wanted"))
+def _chunk_size(kernel: Kernel, adjoint: bool) -> int:
+    floats = CHUNK_FLOATS * (1 if jax.default_backend() == "cpu" else ACCELERATOR_FACTOR)
+    if adjoint:  # each chunk then adds to all of the kernel's table, and must be worth that
+        floats = max(floats, *(array.size for array in jax.tree.leaves(kernel)))
+    return max(MIN_CHUNK, capacity(min(floats, MAX_CHUNK_FLOATS) // max(kernel.footprint, 1)))
+
+
+@partial(jax.jit, static_argnames=("outside", "wanted", "size"))
 def _in_chunks(
-    kernel: Kernel, rulers: Array, points: Points, outside: str, wanted: tuple[Orders, ...]
+    kernel: Kernel,
+    rulers: Array,
+    points: Points,
+    outside: str,
+    wanted: tuple[Orders, ...],
+    size: int,
 ) -> list[Array]:
     # Without the barrier XLA would add the two parts of a constant lower end, and lose the rest.
     axes = [Ruler(*row) for row in jax.lax.optimization_barrier(rulers)]
@@ -131,13 +147,25 @@ def _in_chunks(
             results.append(jnp.where(reduce(jnp.logical_and, defined)[:, None], values, jnp.nan))
         return results
 
-    count, size = len(points[0]), max(MIN_CHUNK, capacity(CHUNK_FLOATS // max(kernel.footprint, 1)))
-    size *= 1 if jax.default_backend() == "cpu" else ACCELERATOR_FACTOR
+    return _map(chunk, points, size)
+
+
+def _map(chunk: Callable[[Points], list[Array]], points: Points, size: int) -> list[Array]:
+    """Like `lax.map`, but the last chunk overlaps its neighbour, so nothing is padded or copied."""
+    count = len(points[0])
     if count <= size:
         return chunk(points)
-    rows = tuple(jnp.pad(x, (0, -count % size)).reshape(-1, size) for x in points)
-    results = jax.lax.map(jax.checkpoint(chunk, prevent_cse=False), rows)
-    return [values.reshape(rows[0].size, values.shape[-1])[:count] for values in results]
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def chunk_at(start: Array | int) -> list[Array]:
+        return chunk(tuple(jax.lax.dynamic_slice_in_dim(x, start, size) for x in points))
+
+    def step(results: list[Array], start: Array) -> tuple[list[Array], None]:
+        write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return list(map(write, results, chunk_at(start))), None
+
+    blank = [jnp.zeros_like(part, shape=(count, part.shape[1])) for part in chunk_at(0)]
+    return jax.lax.scan(step, blank, jnp.arange(0, count, size))[0]
 
 
 # Evaluation is a primitive because only a primitive keeps all three rules below: a scan may drop
@@ -172,7 +200,7 @@ def _raised(orders: Orders, axis: int) -> Orders:
 
 def _transpose(cotangents: list, coefficients: Any, *points: Array, request: _Request) -> list:
     def linear(coefficients: Array) -> list[Array]:
-        return _compute(coefficients, *points, request=request)
+        return _compute(coefficients, *points, request=request, adjoint=True)
 
     transposed = jax.linear_transpose(linear, coefficients.aval)
     return [*transposed(list(map(ad.instantiate_zeros, cotangents))), *[None] * len(points)]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxquark._kernels import einsum
+from jaxquark.approximant.dense import dense
 from jaxquark.approximant.pieces import exact_mesh, pieces
 from jaxquark.approximant.piecewise import Piecewise
 from jaxquark.space.space import Space
@@ -14,7 +15,7 @@ from jaxquark.space.space import Space
 MIN_POINTS = 2**14  # fewer do not repay the compilation, which approximants cannot share here
 MAX_FLOATS = 2**25  # 256 MB for a table, and for the matrices that make it
 # Rough costs on one core, in multiply-adds of a matrix product.
-ELEMENT_COST = 200  # one element at one point
+ELEMENT_COST = 400  # one element at one point
 STORE_COST = 40  # writing one float of a table to fresh memory
 LOOKUP_COST = 10  # reading one float of a table, and Horner's step on it
 
@@ -32,17 +33,17 @@ def table_pays(space: Space, count: int, outputs: int) -> bool:
     return max(table, matrices) <= MAX_FLOATS and build + count * lookup < count * direct
 
 
-def exact_table(space: Space, dense: Float[Array, "*elements outputs"]) -> Piecewise:
+def exact_table(space: Space, coefficients: Float[Array, "terms outputs"]) -> Piecewise:
     """The table is linear in the coefficients, so they may be traced."""
-    matrices = [pieces(axis).astype(dense.dtype, copy=False) for axis in space.axes]
-    locators = tuple(exact_mesh(axis).locator(dense.dtype) for axis in space.axes)
-    return Piecewise(_convert(matrices, dense), locators)
+    matrices = [pieces(axis).astype(coefficients.dtype, copy=False) for axis in space.axes]
+    locators = tuple(exact_mesh(axis).locator(coefficients.dtype) for axis in space.axes)
+    return Piecewise(_convert(matrices, dense(space, coefficients)), locators)
 
 
 @jax.jit
-def _convert(matrices: list[Array], dense: Array) -> Array:
+def _convert(matrices: list[Array], values: Array) -> Array:
     first, *others = jax.lax.optimization_barrier(matrices)  # folding constants is very slow
-    table = jnp.tensordot(first, dense, 1, precision="highest")
+    table = jnp.tensordot(first, values, 1, precision="highest")
     for second in others:
         table = einsum("apjo,bqj->apbqo", table, second)
     return table

@@ -71,7 +71,7 @@ class _Search:
     def sift(self, boxes: Boxes) -> Boxes:
         """Learn from the corners, and keep the boxes that may hold something lower."""
         for corner in itertools.product((0, -1), repeat=boxes.low.shape[1]):
-            values = boxes.bernstein[:, *corner]
+            values = np.moveaxis(boxes.bernstein, 0, -1)[corner]
             if values.min(initial=math.inf) < self.best.value:
                 n = values.argmin()
                 self.best = Extremum(

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxquark.approximant.dense import dense
 from jaxquark.approximant.direct import CACHED_AXES
 from jaxquark.approximant.points import ROUNDINGS
-from jaxquark.approximant.terms import dense
 from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.domain import Domain, Interval
 from jaxquark.space.quadrature import gauss
@@ -58,7 +58,7 @@ def integral_along(
 ) -> Inexact[Array, "elements *outputs"]:
     """The integral along one of two axes, as coefficients of the other axis's elements."""
     (side,) = _as_box(limits, (space.domain[axis],))
-    lines = jnp.moveaxis(dense(space, coefficients), axis, 0)
+    lines = dense(space, coefficients, axis)
     return _weighted_sum(_moments(space, axis, side), lines, np.array([space.domain[axis].width]))
 
 

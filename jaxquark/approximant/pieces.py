@@ -18,8 +18,9 @@ from jaxquark.space.quadrature import local_degrees
 
 # Legendre polynomials below this degree are kept whole. Higher ones would cancel in powers of u.
 WHOLE_POWERS = 8
-# Those are cut into pieces of this many powers: rows of 16 fill a CPU's vector registers.
-PIECE_POWERS = 16
+# Those are cut into pieces of 16 powers, or of 32 if that would take more than this many cuts:
+# then the table outgrows the cache. Rows of both lengths fill a CPU's vector registers.
+PIECE_POWERS, MAX_CUTS = (16, 32), 100
 
 
 @lru_cache(CACHED_AXES)
@@ -28,9 +29,12 @@ def exact_mesh(axis: Dictionary) -> Mesh:
     degree, spline_powers = axis.atoms.legendre.max(initial=0), axis.atoms.pieces.shape[2]
     if degree < WHOLE_POWERS:
         return Mesh(axis.knots, max(spline_powers, WHOLE_POWERS))
-    mesh = Mesh(axis.knots, max(spline_powers, PIECE_POWERS))
-    while np.any(wide := local_degrees(mesh.breaks, max(degree, PIECE_POWERS)) >= PIECE_POWERS):
-        mesh = mesh.split(wide)
+    for powers in PIECE_POWERS:
+        mesh = Mesh(axis.knots, max(spline_powers, powers))
+        while np.any(wide := local_degrees(mesh.breaks, max(degree, powers)) >= powers):
+            mesh = mesh.split(wide)
+        if len(mesh.breaks) - len(axis.knots) <= max(MAX_CUTS, len(axis.knots)):
+            break
     return mesh
 
 

@@ -1,7 +1,9 @@
 """The kernel for many points: find the cell, then apply Horner's rule."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxquark.approximant.evaluation import Orders, Points
 from jaxquark.approximant.mesh import Locator, take
+
+VECTOR_FLOATS = 8  # rows of this length and more are read with vector instructions
 
 
 @jax.tree_util.register_dataclass
@@ -27,17 +31,37 @@ class Piecewise:
         *first, (cell, u, slope) = (locate(x) for locate, x in zip(self.locators, t))
         cells, powers, outputs = self.table.shape[-3:]
         rows = self.table.reshape(math.prod(self.table.shape[:-2]), powers * outputs)
-        if first:  # reduce to a polynomial in the last variable, a contiguous row at a time
-            ((strip, *position),) = first
-            count = self.table.shape[1]
+
+        def line(order: int) -> Float[Array, "m powers*outputs"]:
+            """What is left of each point's polynomial once the first of two variables is set."""
+            if not first:
+                return take(rows, cell)
+            ((strip, v, steepness),), count = first, self.table.shape[1]
             block = [take(rows, (strip * count + n) * cells + cell) for n in range(count)]
-            lines = [_horner(block, *position, orders[0]) for orders in wanted]
-        else:
-            lines = [take(rows, cell)] * len(wanted)
+            return _horner(block, v, steepness, order)
+
+        apart = bool(first) and len(wanted) > 1 and rows.shape[1] >= VECTOR_FLOATS
+        lines = {
+            order: _unfused(partial(line, order), cell) if apart else line(order)
+            for order in {orders[0] for orders in wanted}
+        }
         return [
-            _horner(jnp.split(line, powers, axis=1), u, slope, orders[-1])
-            for line, orders in zip(lines, wanted)
+            _horner(jnp.split(lines[orders[0]], powers, axis=1), u, slope, orders[-1])
+            for orders in wanted
         ]
+
+
+def _unfused(compute: Callable[[], Array], cell: Array) -> Array:
+    """`compute()`, in a branch that is always taken, which XLA's CPU backend compiles alone.
+
+    Otherwise derivatives share their gathers, which are then copied to memory float by float
+    rather than read into vector registers. That takes three times as long.
+    """
+
+    def in_branch() -> Array:
+        return jax.lax.cond(jnp.all(cell[:1] >= 0), compute, lambda: jnp.zeros_like(compute()))
+
+    return jax.lax.platform_dependent(cpu=in_branch, default=compute)
 
 
 def _horner(coefficients: list[Array], u: Array, slope: Array, order: int) -> Array:

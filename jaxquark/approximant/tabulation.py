@@ -22,8 +22,8 @@ from jaxquark.approximant.table import Layout, Table
 from jaxquark.approximant.terms import Terms
 from jaxquark.space.dictionary import Dictionary
 
-POWERS = (4, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
-CACHED_FLOATS = 2**17  # 1 MB, a second-level cache
+POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
+CACHED_FLOATS = 2**19  # 4 MB; beyond it, cache misses cost more than another degree
 MAX_CELLS = 2**13  # along one axis; it bounds the memory of the search
 SMALLEST_RADIUS = 2.0**-53  # the centre of a smaller cell near 1 is no float
 ERROR_SHARE = 0.1  # in quadrature, this raises the approximant's error by half a percent

@@ -9,7 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from jaxquark.approximant.direct import CACHED_AXES, direct_sum
+from jaxquark._kernels import capacity
+from jaxquark.approximant.dense import dense
+from jaxquark.approximant.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
 from jaxquark.approximant.evaluation import Kernel, Orders, evaluate
 from jaxquark.approximant.exact import exact_table, table_pays
 from jaxquark.approximant.points import read_points
@@ -35,7 +37,7 @@ class Terms:
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
         tabular = self.outside != "extrapolate" and max(map(max, wanted)) <= MAX_TABLE_ORDER
         if tabular and table_pays(self.space, count, coefficients.shape[1]):
-            return exact_table(self.space, dense(self.space, coefficients))
+            return exact_table(self.space, coefficients)
         return direct_sum(self.space, coefficients)
 
     def along(self, axis: int) -> "Terms":
@@ -49,16 +51,13 @@ def axis_space(space: Space, axis: int) -> Space:
     return Space(space.frame, (space.domain[axis],), space.axes[axis].rows[:, None])
 
 
-dense = jax.jit(Space.dense, static_argnums=0)
-
-
 def on_line(
     plan: Terms, coefficients: Inexact[Array, "terms *outputs"], axis: int, x: ArrayLike
 ) -> Inexact[Array, "elements *outputs"]:
     """The coefficients of the other axis's elements when one of two variables is fixed."""
     if np.ndim(x):
         raise ValueError(f"slice takes one number; got shape {np.shape(x)}. For more, use vmap.")
-    return evaluate(plan.along(axis), jnp.moveaxis(dense(plan.space, coefficients), axis, 0), (x,))
+    return evaluate(plan.along(axis), dense(plan.space, coefficients, axis), (x,))
 
 
 def on_grid(
@@ -74,26 +73,24 @@ def on_grid(
     if len(axes) == 1:
         return evaluate(plan, coefficients, axes, orders)
     short, long = np.argsort(np.ravel(shapes), kind="stable").tolist()
-    values = _with_probe(dense(plan.space, coefficients), short)
-    values = evaluate(plan.along(short), values, (axes[short],), (orders[short],))
-    values, lost = _set_aside_nan(values)
-    values = evaluate(plan.along(long), values, (axes[long],), (orders[long],))
+    shape = list(map(len, plan.space.axes))
+    elements, shape[long] = shape[long], capacity(shape[long] + 1, MIN_ELEMENTS)
+    lines = dense(plan.space, coefficients, short, tuple(shape))
+    lines = evaluate(plan.along(short), lines, (axes[short],), (orders[short],))
+    lines, lost = _set_aside_nan(lines, elements)
+    values = evaluate(plan.along(long), lines, (axes[long],), (orders[long],))
     return _put_back_nan(values, lost, long)
 
 
-@partial(jax.jit, static_argnames="axis")
-def _with_probe(values: Array, axis: int) -> Array:
-    """Bring `axis` to the front, and add the zero function, which is NaN on undefined lines."""
-    values = jnp.moveaxis(values, axis, 0)
-    return jnp.pad(values, [(int(n == 1), 0) for n in range(values.ndim)])
+@partial(jax.jit, static_argnames="elements")
+def _set_aside_nan(lines: Array, elements: int) -> tuple[Array, Array]:
+    """An undefined line must not spoil the gradients along the lines that cross it.
 
-
-@jax.jit
-def _set_aside_nan(lines: Array) -> tuple[Array, Array]:
-    """An undefined line must not spoil the gradients along the lines that cross it."""
+    Beyond the elements there is padding, which is zero on all other lines.
+    """
     lines = lines.swapaxes(0, 1)
-    lost = jnp.isnan(lines[:1])
-    return jnp.where(lost, 0, lines[1:]), lost
+    lost = jnp.isnan(lines[-1:])
+    return jnp.where(lost, 0, lines[:elements]), lost
 
 
 @partial(jax.jit, static_argnames="axis")

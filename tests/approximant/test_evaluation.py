@@ -1,3 +1,5 @@
+from functools import partial
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -47,10 +49,12 @@ def test_gradients_in_the_coefficients_are_the_terms():
     a = rough()
     x, y = scattered(a, 2000)
     terms = with_coefficients(a, np.eye(a.size))
-    gradient = jax.grad(lambda a, x: a(x, y).sum())
-    assert_allclose(gradient(a, x).coefficients, term_by_term(terms, x, y).sum(axis=0), atol=1e-9)
-    mixed = jax.jvp(lambda x: gradient(a, x), (x,), (np.ones_like(x),))[1].coefficients
-    assert_allclose(mixed, term_by_term(terms, x, y, orders=(1, 0)).sum(axis=0), atol=1e-9)
+    gradient = partial(jax.grad(lambda a, x: a(x, y).sum()), a)
+    plain, mixed = jax.jit(lambda x: jax.jvp(gradient, (x,), (jnp.ones_like(x),)))(x)
+    assert_allclose(plain.coefficients, term_by_term(terms, x, y).sum(axis=0), atol=1e-9)
+    assert_allclose(
+        mixed.coefficients, term_by_term(terms, x, y, orders=(1, 0)).sum(axis=0), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,10 +78,10 @@ def test_undefined_points_do_not_spoil_other_gradients():
     a = legendre(lambda x, y: x * y, SQUARE)
     x, y = jnp.array([0.5, 7, jnp.nan]), jnp.array([0.25, jnp.inf, 0.5])
     for call, slope in (lambda a, x: a(x, y), 0.25), (lambda a, x: a.on_grid(x, y), 0.75):
-        da, dx = jax.grad(lambda a, x, call=call: jnp.nansum(call(a, x)), (0, 1))(a, x)
+        da, dx = jax.jit(jax.grad(lambda a, x, call=call: jnp.nansum(call(a, x)), (0, 1)))(a, x)
         assert da.coefficients @ a.coefficients == pytest.approx(slope / 2)
         assert dx[0] == pytest.approx(slope)
-    assert jax.grad(lambda y: jnp.nansum(a.on_grid(x, y)))(y)[0] == pytest.approx(0.5)
+    assert jax.jit(jax.grad(lambda y: jnp.nansum(a.on_grid(x, y))))(y)[0] == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("x64", [True, False])
