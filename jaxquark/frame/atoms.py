@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxquark._kernels import capacity, pad
-from jaxquark.frame.indices import Kind, Rows, is_quark
+from jaxquark.frame.indices import Kind, Rows, is_polynomial, is_quark
 from jaxquark.frame.parameters import FrameParameters
 from jaxquark.frame.quarklets import boundary_count, quarklet
 from jaxquark.frame.splines import Spline, quark
@@ -19,7 +19,7 @@ MAX_POLYNOMIAL_DEGREE = 4095
 
 
 class Atoms(NamedTuple):
-    """Each atom is a spline on equal cells, or a Legendre polynomial.
+    """Each atom is a spline on equal cells, or a blend of two Legendre polynomials.
 
     Piece i of a spline is a polynomial in u from -1 to 1 on the cell that starts at
     `start + i / cells`. Its coefficients are `pieces[atom, i]`, with the constant first.
@@ -30,6 +30,7 @@ class Atoms(NamedTuple):
     length: Float[np.ndarray, " n"]  # pieces in the support; 0 for a polynomial
     pieces: Float[np.ndarray, "n piece power"]
     legendre: np.ndarray  # the degree of a polynomial; -1 for a spline
+    blend: Float[np.ndarray, "n 2"]  # its shares of the Legendre degrees p and max(p - 2, 0)
 
     @property
     def end(self) -> np.ndarray:
@@ -41,13 +42,18 @@ class Atoms(NamedTuple):
         needed = int(self.legendre.max(initial=-1)) + 1
         return capacity(needed, 8) if needed else 0
 
+    def blended(self, table: Float[np.ndarray, "*x degrees"]) -> Float[np.ndarray, "*x n"]:
+        """The atoms that are polynomials, given the orthonormal Legendre polynomials."""
+        degrees, (own, lower) = self.legendre[self.legendre >= 0], self.blend[self.legendre >= 0].T
+        return own * table[..., degrees] + lower * table[..., np.maximum(degrees - 2, 0)]
+
     def take(self, selection: np.ndarray | slice) -> "Atoms":
         return Atoms(*(field[selection] for field in self))
 
 
 def pack(frame: FrameParameters, rows: Rows) -> Atoms:
     """The unweighted atoms of valid rows."""
-    polynomial = rows[:, 3] == Kind.POLYNOMIAL
+    polynomial = is_polynomial(rows)
     limits = np.where(polynomial, MAX_POLYNOMIAL_DEGREE, MAX_SPLINE_DEGREE)
     if np.any(rows[:, 0] > limits):
         raise ValueError(
@@ -67,7 +73,15 @@ def pack(frame: FrameParameters, rows: Rows) -> Atoms:
         first[n], count[n] = spline.first, len(spline.pieces)
         pieces[n] = pad(spline.pieces, longest, powers) * np.sqrt(cells[n])
     legendre = np.where(polynomial, rows[:, 0], -1).astype(np.int32)
-    return Atoms(cells.astype(float), first / cells, count, pieces, legendre)
+    return Atoms(cells.astype(float), first / cells, count, pieces, legendre, _blend(rows))
+
+
+def _blend(rows: Rows) -> np.ndarray:
+    """Legendre polynomials are ±√(2p + 1) at the ends, where a lower one can cancel them."""
+    degree, _, shift, kind = rows.T
+    sign = np.where((degree == 1) & (shift == 0), 1, -1) * (kind == Kind.PINNED)
+    lower = sign * np.sqrt((2 * degree + 1) / (2 * np.maximum(degree - 2, 0) + 1))
+    return np.c_[np.ones(len(rows)), lower] / np.hypot(1, lower)[:, None]
 
 
 def _spline(frame: FrameParameters, is_quark: bool, degree: int, cells: int, shift: int) -> Spline:
@@ -104,7 +118,8 @@ def operands(atoms: Atoms, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     """What `kernel` reads. The start comes in two parts, as float32 cannot hold a deep one."""
     start = atoms.start.astype(dtype)
     floats = (atoms.cells, start, atoms.start - start, atoms.length, atoms.pieces)
-    return (*(array.astype(dtype) for array in floats), atoms.end == 1, atoms.legendre)
+    splines = (*(array.astype(dtype) for array in floats), atoms.end == 1)
+    return *splines, atoms.legendre, atoms.blend.astype(dtype)
 
 
 @partial(jax.jit, static_argnames=("polynomials", "derivative"))
@@ -113,11 +128,12 @@ def kernel(arrays: tuple[Array, ...], x: Array, polynomials: int, derivative: in
     if derivative:
         lower = partial(kernel, arrays, polynomials=polynomials, derivative=derivative - 1)
         return jax.jvp(lower, (x,), (jnp.ones_like(x),))[1]
-    *spline, legendre = arrays
+    *spline, legendre, blend = arrays
     values = jax.vmap(_piecewise, (None, 0, 0, 0, 0, 0, 0), 1)(x, *spline)
     if polynomials:
-        table = _legendre(x, polynomials)[jnp.maximum(legendre, 0)].T
-        values = jnp.where(legendre[None] < 0, values, table)
+        table = _legendre(x, polynomials)
+        own, lower = (table[jnp.maximum(legendre - 2 * i, 0)] * blend[:, i, None] for i in (0, 1))
+        values = jnp.where(legendre[None] < 0, values, (own + lower).T)
     return values
 
 

@@ -19,8 +19,9 @@ class Frame(FrameParameters):
         vanishing_moments: The quarklets' m̃: at least m, with m + m̃ even. By default m.
         coarsest_level: The paper's j0. By default the lowest at which the construction works.
         delta: The δ > 1 of the weights w = (p + 1)^(δ/2).
-        enriched: Whether the frame also holds the quarks of all finer levels (kind 1) and the
-            orthonormal Legendre polynomials (kind 2).
+        enriched: Whether the frame also holds the quarks of all finer levels (kind 1), the
+            orthonormal Legendre polynomials (kind 2) and polynomials that are zero at the ends
+            (kind 3).
     """
 
     def evaluate(

@@ -20,6 +20,7 @@ class Kind(IntEnum):
     PAPER = 0  # a quarklet, or on level j0 - 1 a quark of level j0
     QUARK = 1  # a quark of a level above j0
     POLYNOMIAL = 2  # the orthonormal Legendre polynomial of degree p, with j = k = 0
+    PINNED = 3  # a polynomial of unit norm that is zero at both ends, or for p = 1 at the end k
 
 
 def as_rows(frame: FrameParameters, indices: ArrayLike) -> Rows:
@@ -48,7 +49,9 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
     degree, level, shift, kind = np.moveaxis(rows, -1, 0)
     j0, lowest_shift = frame.coarsest_level, 1 - frame.order
     paper, quarks = kind == Kind.PAPER, is_quark(frame, rows)
-    end = 1 << np.clip(level, j0, MAX_LEVEL)
+    pinned = kind == Kind.PINNED
+    end = np.where(pinned, 1 + (degree == 1), 1 << np.clip(level, j0, MAX_LEVEL))
+    astray = (shift < 0) | (shift >= end)
     return [
         (degree < 0, "the degree p must be at least 0"),
         (~paper & (not frame.enriched), "only an enriched frame has kinds other than 0"),
@@ -61,7 +64,11 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
             quarks & ((shift < lowest_shift) | (shift >= end)),
             f"a quark needs {lowest_shift} <= k < 2^max(j, {j0})",
         ),
-        (~quarks & ((shift < 0) | (shift >= end)), "a quarklet needs 0 <= k < 2^j"),
+        (
+            pinned & ((degree < 1) | (level != 0) | astray),
+            "a pinned polynomial has p >= 1 and j = k = 0, or p = k = 1",
+        ),
+        (~quarks & astray, "a quarklet needs 0 <= k < 2^j"),
     ]
 
 
@@ -73,6 +80,10 @@ def public_rows(frame: FrameParameters, rows: Rows) -> np.ndarray:
 def is_quark(frame: FrameParameters, rows: Rows) -> np.ndarray:
     level, kind = rows[..., 1], rows[..., 3]
     return (kind == Kind.QUARK) | ((kind == Kind.PAPER) & (level < frame.coarsest_level))
+
+
+def is_polynomial(rows: Rows) -> np.ndarray:
+    return np.isin(rows[..., 3], (Kind.POLYNOMIAL, Kind.PINNED))
 
 
 def weights(frame: FrameParameters, rows: Rows) -> Float[np.ndarray, "*n"]:
@@ -90,5 +101,5 @@ def owners(frame: FrameParameters, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     under = np.clip(shift + order // 2, 0, (1 << np.maximum(level, 0)) - 1) // 2
     return (
         np.select([coarse, fine], [j0, level - 1], level),
-        np.select([coarse, fine], [nearest, under], shift),
+        np.select([coarse, fine, is_polynomial(rows)], [nearest, under, 0], shift),
     )

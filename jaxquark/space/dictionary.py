@@ -52,7 +52,7 @@ class Dictionary:
     @cached_property
     def knots(self) -> np.ndarray:
         """All knots in ascending order, with 0 and 1."""
-        cells, start, length, pieces, _ = self.atoms
+        cells, start, length, pieces, *_ = self.atoms
         steps = np.minimum(np.arange(pieces.shape[1] + 1), length[:, None])
         return np.union1d(start[:, None] + steps / cells[:, None], [0.0, 1.0])
 
@@ -81,8 +81,8 @@ class Dictionary:
         """The same matrix at ascending points, without most of its zeros."""
         start, end, degrees = self.atoms.start, self.atoms.end, self.atoms.legendre
         polynomials = np.flatnonzero(degrees >= 0)
-        unit = np.eye(degrees.max(initial=0) + 1)[:, degrees[polynomials]]
-        series = legder(unit * np.sqrt(2 * degrees[polynomials] + 1), derivative, scl=2)
+        orthonormal = np.diag(np.sqrt(2 * np.arange(degrees.max(initial=0) + 1) + 1))
+        series = legder(self.atoms.blended(orthonormal), derivative, scl=2)
         for first in range(0, len(t), TILE_POINTS):
             points = slice(first, min(first + TILE_POINTS, len(t)))
             x = t[points]
