@@ -45,8 +45,7 @@ def pieces(axis: Dictionary) -> Float[np.ndarray, "cells powers elements"]:
     result = np.zeros((mesh.cells, mesh.powers, len(axis)))
     cell, element, series = _spline_series(axis.atoms, mesh)
     result[cell, : series.shape[1], element] = series
-    polynomials = np.flatnonzero(degrees >= 0)
-    result[..., polynomials] = _legendre_series(degrees[polynomials], mesh)
+    result[..., degrees >= 0] = axis.atoms.blended(_legendre_series(degrees.max(initial=0), mesh))
     return result / axis.weights
 
 
@@ -64,14 +63,14 @@ def _spline_series(atoms: Atoms, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np
     return cell, element, series
 
 
-def _legendre_series(degrees: np.ndarray, mesh: Mesh) -> Float[np.ndarray, "cells powers n"]:
+def _legendre_series(degree: int, mesh: Mesh) -> Float[np.ndarray, "cells powers degree+1"]:
     """Taylor series of twice the length, by the three-term recurrence, then economised."""
-    result = np.zeros((mesh.cells, mesh.powers, len(degrees)))
+    result = np.zeros((mesh.cells, mesh.powers, degree + 1))
     lower, current = np.zeros((2, mesh.cells, 2 * mesh.powers))
     current[:, 0] = 1
     centre, radius, shorten = 2 * mesh.centres - 1, 2 * mesh.radii, _economiser(mesh.powers)
-    for n in range(degrees.max(initial=-1) + 1):
-        result[..., degrees == n] = np.sqrt(2 * n + 1) * (current @ shorten)[..., None]
+    for n in range(degree + 1):
+        result[..., n] = np.sqrt(2 * n + 1) * (current @ shorten)
         higher = ((2 * n + 1) * _times_line(current, centre, radius) - n * lower) / (n + 1)
         lower, current = current, higher
     return result

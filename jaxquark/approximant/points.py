@@ -54,9 +54,22 @@ def read_points(domain: Domain, points: tuple) -> tuple[list[Coordinates], tuple
     return list(arrays), rulers
 
 
+def _as_array(given: Any) -> Coordinates:
+    if isinstance(given, jax.Array):
+        return given
+    if isinstance(given, np.ma.MaskedArray):
+        return np.where(given.mask, np.nan, given.data)
+    if isinstance(given, list | tuple) and any(map(_is_traced, jax.tree.leaves(given))):
+        return jnp.asarray(given)
+    return np.asarray(float(given) if isinstance(given, int) else given)
+
+
+def _is_traced(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)
+
+
 def _read_axis(side: Interval, given: Any) -> tuple[Coordinates, Ruler]:
-    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given))
-    x = given if isinstance(given, jax.Array) else (jnp if on_device else np).asarray(given)
+    x = _as_array(given)
     floating, dtype = jnp.issubdtype(x.dtype, jnp.floating), working_dtype()
     if not floating and x.dtype.kind not in "biu":
         raise TypeError(f"Points must be real numbers; got {type(given).__name__} of {x.dtype}.")
@@ -64,7 +77,7 @@ def _read_axis(side: Interval, given: Any) -> tuple[Coordinates, Ruler]:
     slack = ROUNDINGS * precision * max(abs(side.low), abs(side.high)) / side.width
     with np.errstate(over="ignore"):  # what float32 cannot hold is outside, or infinite
         low, width, rest = side.low, side.width, 0.0
-        if dtype == np.float32 and not isinstance(x, jax.core.Tracer) and x.dtype != dtype:
+        if dtype == np.float32 and not _is_traced(x) and x.dtype != dtype:
             x, low, width = side.to_unit(np.asarray(x, float)), 0.0, 1.0
         elif dtype == np.float32:
             slack = max(slack, ROUNDINGS * float(np.finfo(dtype).eps))

@@ -4,6 +4,8 @@ Between its turning points a function is monotone. Turning points that cannot be
 are roots, and there is one more root wherever two neighbours differ in sign.
 """
 
+import warnings
+
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import polynomial
@@ -13,11 +15,14 @@ from jaxquark.approximant.mesh import Mesh
 from jaxquark.approximant.pieces import exact_mesh, pieces
 from jaxquark.approximant.points import to_domain, working_dtype
 from jaxquark.approximant.report import Report
+from jaxquark.space.domain import Interval
 from jaxquark.space.space import Space
 
 ROUNDINGS = 16  # of the terms' sizes: a value below this has no sign
-RMS_FACTOR = 10  # away from ends and singularities, an error peaks at a few times its mean
-PEAK_FACTOR = 2  # the largest error was sampled, so the true one is somewhat larger
+PEAK_FACTOR = 4  # the largest error was sampled, and at a kink the true one is a few times larger
+CELL_FACTOR = 10  # how far the error on a cell may rise above its root mean square there
+CEILING = 3  # times √error: at a pole or a jump the error is large, but so is the function
+WIDE = 0.01  # of the domain: zeros this far apart are a stretch, and not one multiple root
 BISECTIONS = 110  # enough for all digits of a root in the smallest cell next to 0
 
 
@@ -32,30 +37,44 @@ def roots(
     if atol is not None and not 0 <= atol < np.inf:
         raise ValueError(f"atol must be a number from 0 up, or None; got {atol!r}.")
     unit = Unit.of(space, coefficients)
-    tolerances = _default_atol(unit, report) if atol is None else (float(atol), float(atol))
-    return to_domain(space.domain[0], _unit_roots(unit, *tolerances))
-
-
-def _default_atol(unit: Unit, report: Report) -> tuple[float, float]:
-    """How far the fit may be from its function in the interior, and at an end."""
-    peak = PEAK_FACTOR * (report.max_error or 0)
-    return min(peak, RMS_FACTOR * (report.error or 0) * unit.norm() * unit.scale), peak
-
-
-def _unit_roots(unit: Unit, atol: float, end_atol: float) -> np.ndarray:
-    (axis,), coefficients = unit.axes, unit.dense[:, 0]
-    mesh, series = exact_mesh(axis), pieces(axis) @ coefficients
-    sizes = np.abs(pieces(axis)).sum(axis=1) @ np.abs(coefficients)
+    (axis,), column = unit.axes, unit.dense[:, 0]
+    mesh, series = exact_mesh(axis), pieces(axis) @ column
+    sizes = np.abs(pieces(axis)).sum(axis=1) @ np.abs(column)
+    allowed = _local_errors(unit, mesh, report) if atol is None else float(atol) / unit.scale
+    allowed = allowed + ROUNDINGS * np.finfo(working_dtype()).eps * sizes
     t = _turning_points(series, mesh)
     values = _values(series, mesh, t)
-    allowed = np.r_[end_atol, np.full(len(t) - 2, atol), end_atol] / unit.scale
-    rounding = ROUNDINGS * np.finfo(working_dtype()).eps * sizes[mesh.find(t)]
-    signs = np.where(np.abs(values) <= allowed + rounding, 0, np.sign(values))
+    signs = np.where(np.abs(values) <= allowed[mesh.find(t)], 0, np.sign(values))
+    _check_isolated(t, signs, space.domain[0])
+    return to_domain(space.domain[0], _from_signs(series, mesh, t, signs))
+
+
+def _local_errors(unit: Unit, mesh: Mesh, report: Report) -> Float[np.ndarray, " cells"]:
+    """How far the fit may be from its function on each cell, if all its error were there."""
+    error, peak, norm = report.error or 0, (report.max_error or 0) / unit.scale, unit.norm()
+    anywhere = min(PEAK_FACTOR * peak, CEILING * np.sqrt(error) * norm)
+    return np.minimum(anywhere, CELL_FACTOR * error * norm / np.sqrt(2 * mesh.radii))
+
+
+def _check_isolated(t: np.ndarray, signs: np.ndarray, side: Interval) -> None:
     if not signs.any():
         raise ValueError(
             "This approximant cannot be told from zero anywhere, so every point is a root. If it "
             "is only small, pass a smaller atol."
         )
+    edges = np.flatnonzero(np.diff(np.r_[False, signs == 0, False]))
+    for first, last in zip(t[edges[::2]], t[edges[1::2] - 1]):
+        if last - first > WIDE:
+            low, high = to_domain(side, np.array([first, last]))
+            warnings.warn(
+                f"The approximant cannot be told from zero between {low:g} and {high:g}, so one "
+                f"root stands for all of that stretch. A tighter fit may resolve it.",
+                stacklevel=4,
+            )
+
+
+def _from_signs(series: np.ndarray, mesh: Mesh, t: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """One root for each change of sign, and one for each other run of turning points at zero."""
     clear = np.flatnonzero(signs)
     left, right = clear[:-1], clear[1:]
     crosses = signs[left] != signs[right]

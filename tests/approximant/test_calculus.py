@@ -6,6 +6,7 @@ from numpy.polynomial import Legendre
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+from jaxquark.approximant import extrema
 from tests.approximant.examples import BOX, build, legendre, rough, scattered, spline, term_by_term
 
 SQUARE = [(0, 1), (0, 1)]
@@ -99,6 +100,19 @@ def test_roots_allow_for_the_error_of_the_fit():
     assert len(a.roots(atol=0)) == 0
 
 
+def test_a_large_error_elsewhere_makes_no_roots():
+    pole = build([2.0**-14], [[(0, 40, -5, 1)]], (0, 1))  # 64 at x = 0
+    both = legendre(lambda x: x - 0.9) + pole
+    a = build(both.coefficients, both.indices, (0, 1), error=1e-3, max_error=50.0)
+    assert_allclose(a.roots(), [0, 0.9], atol=1e-12)
+    assert a.roots()[0] > 0
+
+
+def test_a_stretch_of_zeros_is_reported():
+    with pytest.warns(UserWarning, match="between 0 and 3"):
+        assert_allclose(spline(lambda x: np.maximum(x - 3, 0) ** 2, (0, 8)).roots(1e-12), [0])
+
+
 def test_extrema_of_closed_forms():
     wave = legendre(lambda x: x * np.sin(x), (0, 10), 35)
     assert_allclose(wave.minimum().value, 10 * np.sin(10))
@@ -118,9 +132,10 @@ def test_extrema_along_valleys():
     assert build(np.zeros(0), np.zeros((0, 2, 4), int), BOX).maximum().value == 0
 
 
-def test_a_valley_that_cannot_be_searched_to_its_end_is_reported():
+def test_a_valley_that_cannot_be_searched_to_its_end_is_reported(monkeypatch):
+    monkeypatch.setattr(extrema, "MAX_BOXES", 16)
     with pytest.warns(UserWarning, match="not isolated"):
-        found = legendre(lambda x, y: np.cos(60 * x - 47 * y), SQUARE, degree=70).minimum()
+        found = legendre(lambda x, y: np.cos(6 * x - 4.7 * y), SQUARE, degree=20).minimum()
     assert found.value == pytest.approx(-1, abs=1e-6)
 
 

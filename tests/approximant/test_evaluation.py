@@ -109,6 +109,11 @@ def test_traced_points_see_all_digits_of_the_lower_end(single_precision):
 
 def test_integer_points_do_not_overflow():
     assert legendre(lambda x: x**2, (0, 60000))(jnp.int32(50000)) == pytest.approx(2.5e9)
+    assert legendre(lambda x: x, (0, 1e30))(10**29) == pytest.approx(1e29)
+
+
+def test_masked_points_have_no_value():
+    assert_allclose(legendre(lambda x: x)(np.ma.array([0.1, 0.2], mask=[0, 1])), [0.1, np.nan])
 
 
 def test_shapes_and_memory_order():

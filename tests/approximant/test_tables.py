@@ -1,3 +1,6 @@
+import contextlib
+import itertools
+
 import chex
 import jax
 import numpy as np
@@ -7,7 +10,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxquark.approximant import tabulation
 from jaxquark.approximant.exact import MIN_POINTS, table_pays
 from jaxquark.approximant.mesh import Mesh
-from tests.approximant.examples import BOX, build, legendre, rough, scattered, spline, term_by_term
+from jaxquark.approximant.pieces import exact_mesh, pieces
+from jaxquark.frame.indices import Kind, as_rows
+from jaxquark.space.dictionary import Dictionary
+from tests.approximant.examples import (
+    BOX,
+    ENRICHED,
+    build,
+    legendre,
+    rough,
+    scattered,
+    spline,
+    term_by_term,
+)
 
 MANY = 2**19 + 1
 
@@ -36,6 +51,19 @@ def test_the_locator_agrees_with_a_binary_search(dtype):
     cell, u, _ = jax.jit(lambda locate, t: locate(t))(mesh.locator(np.dtype(dtype)), t)
     assert_array_equal(cell, np.searchsorted(mesh.breaks[1:-1], t, side="right"))
     assert_allclose(u, (t - mesh.centres[cell]) / mesh.radii[cell], atol=4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("kind", Kind)
+def test_pieces_are_the_elements_of_every_kind(kind):
+    rows = []
+    for row in itertools.product((0, 1, 2, 9), (-1, 0, 3, 45), (-5, 0, 1, 5), [kind]):
+        with contextlib.suppress(ValueError):
+            rows.append(as_rows(ENRICHED, [row])[0])
+    axis = Dictionary(ENRICHED, np.array(rows))
+    mesh = exact_mesh(axis)
+    truth = axis.sample(mesh.centres + mesh.radii / 2)
+    found, scale = 0.5 ** np.arange(mesh.powers) @ pieces(axis), np.abs(truth).max(axis=0)
+    assert_allclose(found / scale, truth / scale, atol=1e-12)
 
 
 @pytest.mark.parametrize("domain", [(0, 2), [(0, 2), (0, 1)]])
