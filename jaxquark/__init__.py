@@ -4,10 +4,11 @@ The names below are the public interface. Everything in the sub-packages is priv
 """
 
 from jaxquark import plot
-from jaxquark._approximate import approximate
+from jaxquark._approximate import approximate, expand
 from jaxquark._load import load
+from jaxquark._minimize import minimize
+from jaxquark._warnings import ConvergenceWarning
 from jaxquark.approximant import Approximant
-from jaxquark.fitting.shortfall import ConvergenceWarning
 from jaxquark.frame import Frame
 from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree
 
@@ -16,10 +17,12 @@ __all__ = [
     "ConvergenceWarning",
     "Frame",
     "approximate",
+    "expand",
     "best_tree",
     "check_axioms",
     "grow_tree",
     "load",
+    "minimize",
     "near_best_tree",
     "plot",
 ]

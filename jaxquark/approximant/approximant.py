@@ -1,5 +1,6 @@
 """The pytree that every fit returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +9,26 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from jaxquark.approximant import algebra, files, host, integrals, roots, rounding, tabulation
+from jaxquark.approximant import (
+    algebra,
+    files,
+    host,
+    integrals,
+    roots,
+    rounding,
+    tabulation,
+    truncation,
+)
 from jaxquark.approximant.derivative import Derivative, as_orders
 from jaxquark.approximant.evaluation import evaluate
 from jaxquark.approximant.extrema import Extremum, extremum
-from jaxquark.approximant.points import OUTSIDE, in_working_precision
+from jaxquark.approximant.points import OUTSIDE, in_working_precision, working_dtype
 from jaxquark.approximant.report import Report
 from jaxquark.approximant.table import Table
 from jaxquark.approximant.terms import Terms, axis_space, on_grid, on_line
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import public_rows
+from jaxquark.space import projection
 from jaxquark.space.domain import Domain
 from jaxquark.space.space import Space
 
@@ -118,6 +129,34 @@ class Approximant:
         """
         coefficients = host.finite(self._checked, "tabulate")
         return tabulation.tabulate(self._terms, coefficients, tol, self.error)
+
+    def project(self, g: Callable[..., Any]) -> "Approximant":
+        """The least-squares fit of a traceable g on these terms: linear in g, and traceable.
+
+        The terms do not adapt to g. `misfit` tells how well they suit it.
+        """
+        coefficients = projection.project(self._space, g, working_dtype())
+        return Approximant(coefficients, self._space, self._outside)
+
+    def misfit(self, g: Callable[..., Any]) -> Array:
+        """The relative error ‖a - g‖ / ‖g‖, on points that `project` does not use. Traceable."""
+        return projection.misfit(self._space, self._checked, g)
+
+    def truncate(
+        self, tol: float | None = None, max_terms: int | None = None, *, refit: bool = True
+    ) -> "Approximant":
+        """A smaller approximant, with no new samples. Its `error` includes this one's.
+
+        Args:
+            tol: The relative L2 error that it may have.
+            max_terms: The most terms that it may have.
+            refit: False keeps the coefficients in a near-best tree as they are, which is the
+                paper's truncation. That is efficient only for the result of `expand`.
+        """
+        coefficients, space, report = truncation.truncate(
+            self._space, host.finite(self._checked, "truncate"), self._report, tol, max_terms, refit
+        )
+        return Approximant(in_working_precision(coefficients), space, self._outside, report)
 
     def derivative(self, *orders: int) -> Derivative:
         """A callable pytree for one derivative: `a.derivative(1, 0)` is ∂/∂x.
