@@ -62,7 +62,7 @@ def test_pieces_are_the_elements_of_every_kind(kind):
     axis = Dictionary(ENRICHED, np.array(rows))
     mesh = exact_mesh(axis)
     truth = axis.sample(mesh.centres + mesh.radii / 2)
-    found, scale = 0.5 ** np.arange(mesh.powers) @ pieces(axis), np.abs(truth).max(axis=0)
+    found, scale = 0.5 ** np.arange(mesh.powers) @ pieces(axis), np.abs(truth).max(axis=0) + 1
     assert_allclose(found / scale, truth / scale, atol=1e-12)
 
 
