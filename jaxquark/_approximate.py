@@ -1,4 +1,4 @@
-"""The main verb: from a function to an approximant."""
+"""The main verbs: from a function to an approximant."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +19,7 @@ def approximate(
     tol: float | None = None,
     atol: float = 0,
     frame: Frame | None = None,
+    refit: bool = True,
     outside: str = "nan",
     resolution: int | None = None,
     points: Any = None,
@@ -40,6 +41,8 @@ def approximate(
         tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
         atol: The absolute tolerance, in the units of f.
         frame: By default `Frame(order=6, enriched=True)`.
+        refit: False gives the paper's own approximant: coefficients that decay, truncated by the
+            near-best tree and otherwise unchanged. It has more terms.
         outside: What points outside the domain give: "nan", "clamp" or "extrapolate".
         resolution: The first look at f has this many points for each axis.
         points: Places where f may have a feature that is too narrow for the first look.
@@ -61,6 +64,7 @@ def approximate(
         tol=tol,
         atol=atol,
         frame=frame,
+        refit=refit,
         resolution=resolution,
         points=points,
         max_terms=max_terms,
@@ -71,7 +75,29 @@ def approximate(
     with stages(progress, "approximate") as announce:
         result = fit(Function(f, settings.domain), settings, announce)
     if not result.report.converged:
-        result.shortfall.warn(result.report.error, result.tolerance, settings, stacklevel=2)
+        result.shortfall.warn(result.report.error or 0, result.tolerance, settings, stacklevel=2)
     return Approximant(
         in_working_precision(result.coefficients), result.space, outside, result.report
     )
+
+
+def expand(
+    f: Callable[..., Any],
+    domain: Any = None,
+    *,
+    tol: float | None = None,
+    frame: Frame | None = None,
+    **options: Any,
+) -> Approximant:
+    """Frame coefficients of f that decay: the input that the paper's tree algorithm assumes.
+
+    The frame is redundant, and the few coefficients that `approximate` finds cancel each other.
+    These are more, but small ones can be dropped with little harm. Pass them to `near_best_tree`,
+    or call `truncate(refit=False)`. This is `approximate` with `refit=False`, and has its options.
+
+    Example:
+        >>> e = expand(lambda x: x**0.75, tol=1e-7, frame=Frame(order=3))
+        >>> e.truncate(tol=1e-3, refit=False).size < e.size / 3
+        True
+    """
+    return approximate(f, domain, tol=tol, frame=frame, refit=False, **options)

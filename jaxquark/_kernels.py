@@ -44,3 +44,8 @@ def pad(array: np.ndarray, *shape: int, fill: float = 0) -> np.ndarray:
 def along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
     """Apply a matrix to one dimension of a host array."""
     return np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+
+
+def unfold(array: np.ndarray, axis: int) -> np.ndarray:
+    """The matrix whose columns are the array's lines along one dimension."""
+    return np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxquark.fitting.function import JAX_LENGTHS, Function, Points, Values
 from jaxquark.fitting.proxy import DEGREE, TAIL, Proxy, energy, panel_points
-from jaxquark.fitting.settings import Settings
+from jaxquark.fitting.settings import RESOLUTION, Settings
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.fitting.verification import fresh_points
 from jaxquark.fitting.witnesses import Witnesses, contradictions, first_look, mismatches
@@ -19,6 +19,7 @@ FEWEST_FLOATS = 16  # across a panel, so that its nodes stay apart
 UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
 # Sampling has stalled if it has doubled the panels so often without halving the squared error.
 STALLED_DOUBLINGS = 3
+SPREAD = 0.2  # share of the box that noise fills, where a layer or a curve does not
 
 
 class Resolved(NamedTuple):
@@ -52,12 +53,26 @@ class Sampler:
     def tolerance(self, proxy: Proxy) -> float:
         return max(self.settings.tol * proxy.norm, self.settings.atol / self.scale)
 
-    def resolve(self, strictness: float = 1) -> Resolved:
+    def resolve(self, strictness: float = 1) -> tuple[Resolved, Witnesses]:
+        """A proxy, and fresh values of f that it was not made from and that do not surprise it."""
+        while True:
+            resolved = self._refine(strictness)
+            proxy = resolved.proxy
+            if self._fresh is None or self._fresh[0] is not proxy:
+                left = self.settings.max_samples - self.function.samples - JAX_LENGTHS[-1]
+                points, extents = fresh_points(proxy, left, seed=self.function.samples)
+                self._fresh = proxy, Witnesses(points, extents, self(points))
+                self.witnesses = self.witnesses.join(self._fresh[1])
+            surprise = contradictions(proxy, self._fresh[1])[self._free(proxy)].sum()
+            if resolved.shortfall or surprise <= self._budget(proxy, strictness):
+                return resolved, self._fresh[1]
+
+    def _refine(self, strictness: float) -> Resolved:
         """Refine until neither the panels themselves nor any witness speak of a larger error."""
         history: list[tuple[Proxy, float]] = []
         while True:
             proxy, budget = self.proxy, self._budget(self.proxy, strictness)
-            free, errors = proxy.width >= 2 * self._narrowest, proxy.tails
+            free, errors = self._free(proxy), proxy.tails
             if errors[free].sum() <= max(budget, errors[~free].sum()):
                 errors = errors + contradictions(proxy, self.witnesses) + mismatches(proxy)
             error, stuck = errors[free].sum(), errors[~free].sum()
@@ -75,19 +90,9 @@ class Sampler:
                 return Resolved(proxy, Shortfall.SAMPLES, UNDERESTIMATE * np.sqrt(error + stuck))
             self._split(cuts)
 
-    def fresh(self, proxy: Proxy) -> Witnesses:
-        """Values that `proxy` has not seen. Later proxies are held to them."""
-        if self._fresh is None or self._fresh[0] is not proxy:
-            left = self.settings.max_samples - self.function.samples - JAX_LENGTHS[-1]
-            points, extents = fresh_points(proxy, left, seed=self.function.samples)
-            self._fresh = proxy, Witnesses(points, extents, self(points))
-            self.witnesses = self.witnesses.join(self._fresh[1])
-        return self._fresh[1]
-
-    def is_surprised(self) -> bool:
-        """Whether the fresh values show something that the proxy has missed."""
-        errors = contradictions(self.proxy, self.fresh(self.proxy))
-        return errors[self.proxy.width >= 2 * self._narrowest].sum() > self._budget(self.proxy, 1)
+    def _free(self, proxy: Proxy) -> np.ndarray:
+        """Along which axes each panel may still be cut."""
+        return proxy.width >= 2 * self._narrowest
 
     def _budget(self, proxy: Proxy, strictness: float) -> float:
         return max(SHARE * self.tolerance(proxy) / strictness, FLOOR * proxy.norm) ** 2
@@ -109,12 +114,17 @@ class Sampler:
         return cuts
 
     def _has_stalled(self, history: list[tuple[Proxy, float]]) -> bool:
-        """A fast wave also stalls for a while, so this is judged well beyond the first look."""
+        """Whether a small error is spread over the box, and more samples have not lowered it.
+
+        A fast wave also stalls for a while, so this is judged well beyond the first look.
+        """
         proxy, error = history[-1]
         earlier = [e for p, e in history if len(p) <= len(proxy) >> STALLED_DOUBLINGS]
-        first_look_size = self.settings.resolution**self.settings.axes
+        axes = self.settings.axes
+        first_look_size = max(self.settings.resolution, RESOLUTION[axes]) ** axes
         fine = proxy.values[..., 0].size > 8 * first_look_size
-        return fine and bool(earlier) and earlier[-1] < 2 * error < 1e-3 * proxy.norm**2
+        spread = np.sqrt(proxy.tails.sum(axis=1) * proxy.volume).sum() ** 2 > SPREAD * error
+        return fine and spread and bool(earlier) and earlier[-1] < 2 * error < 1e-3 * proxy.norm**2
 
 
 def _retreat(history: list[tuple[Proxy, float]]) -> Resolved:
@@ -135,7 +145,7 @@ def _retreat(history: list[tuple[Proxy, float]]) -> Resolved:
 def _mark(errors: np.ndarray, budget: float) -> np.ndarray:
     """Cut where the errors are largest, and leave alone those that fit in half the budget."""
     ascending = np.sort(errors, axis=None)
-    harmless = np.searchsorted(np.cumsum(ascending), budget / 2, side="right")
+    harmless = int(np.sum(np.cumsum(ascending) <= budget / 2))
     threshold = max(ascending[min(harmless, errors.size - 1)], BULK * ascending[-1])
     urgent = errors.max(axis=1, keepdims=True)
     return (urgent >= threshold) & (errors >= BULK * urgent) & (errors >= threshold / 30)

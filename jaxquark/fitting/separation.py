@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Float
 
-from jaxquark._kernels import along
+from jaxquark._kernels import along, unfold
 from jaxquark.fitting.proxy import DEGREE, Proxy
 from jaxquark.space.quadrature import legendre, unit_gauss
 
@@ -38,7 +38,7 @@ class Separated(NamedTuple):
 
     def strengths(self, axis: int) -> np.ndarray:
         """The singular values that belong to the functions of an axis."""
-        return np.linalg.norm(_unfold(self.core, axis), axis=1)
+        return np.linalg.norm(unfold(self.core, axis), axis=1)
 
 
 def separate(proxy: Proxy, accuracy: float) -> Separated:
@@ -51,7 +51,9 @@ def separate(proxy: Proxy, accuracy: float) -> Separated:
         bases = [_range(panels, lifts, axis, rank, random) for axis in axes]
         core = _core(panels, [_on_panels(lift, basis) for lift, basis in zip(lifts, bases)])
         vectors, values = zip(*(_left_singular(core, axis) for axis in axes))
-        ranks = [max(1, np.sum(np.cumsum(s[::-1] ** 2) > accuracy**2 / len(axes))) for s in values]
+        ranks = [
+            int(np.sum(np.cumsum(s[::-1] ** 2) > accuracy**2 / len(axes))) or 1 for s in values
+        ]
         if max(ranks) <= rank - SPARE or rank >= MAX_RANK:
             break
         rank *= 2
@@ -110,9 +112,5 @@ def _core(panels: np.ndarray, bases: list[np.ndarray]) -> np.ndarray:
     return np.stack([first @ (c @ bases[1]).reshape(first.shape[1], -1) for c in channels], axis=-1)
 
 
-def _unfold(core: np.ndarray, axis: int) -> np.ndarray:
-    return np.moveaxis(core, axis, 0).reshape(core.shape[axis], -1)
-
-
 def _left_singular(core: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.linalg.svd(_unfold(core, axis), full_matrices=False)[:2]
+    return np.linalg.svd(unfold(core, axis), full_matrices=False)[:2]

@@ -1,12 +1,11 @@
 """The checked options of a fit, and the limits that they set."""
 
-import math
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from jaxquark._numbers import count, real
 from jaxquark.approximant.points import working_dtype
 from jaxquark.fitting.function import Points
 from jaxquark.frame import Frame
@@ -37,6 +36,7 @@ class Settings:
     tol: float
     atol: float
     frame: Frame
+    refit: bool
     resolution: int
     places: Points
     max_terms: int
@@ -57,6 +57,7 @@ class Settings:
         tol: float | None = None,
         atol: float = 0,
         frame: Frame | None = None,
+        refit: bool = True,
         resolution: int | None = None,
         points: Any = None,
         max_terms: int | None = None,
@@ -79,6 +80,7 @@ class Settings:
             domain,
             *tolerances(tol, atol),
             frame or DEFAULT_FRAME,
+            bool(refit),
             look,
             _places(domain, points),
             count("max_terms", max_terms, MAX_TERMS),
@@ -92,7 +94,7 @@ class Settings:
 def tolerances(tol: Any, atol: Any) -> tuple[float, float]:
     """Check the relative and the absolute tolerance against the caller's mode."""
     bits = np.finfo(working_dtype()).bits
-    tol, atol = _real("tol", DEFAULT_TOL[bits] if tol is None else tol), _real("atol", atol)
+    tol, atol = real("tol", DEFAULT_TOL[bits] if tol is None else tol), real("atol", atol)
     if atol < 0:
         raise ValueError(f"atol must not be negative; got {atol}. The default is 0.")
     if tol < 0 or tol == atol == 0:
@@ -104,22 +106,6 @@ def tolerances(tol: Any, atol: Any) -> tuple[float, float]:
             f"more{remedy}."
         )
     return tol, atol
-
-
-def count(name: str, value: Any, default: int, least: int = 1) -> int:
-    """Check a whole number, which may be written as a float like 1e6."""
-    if value is None:
-        return default
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or value < least:
-        raise ValueError(f"{name} must be a whole number from {least} up; got {value!r}.")
-    return int(value)
-
-
-def _real(name: str, value: Any) -> float:
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not math.isfinite(value):
-        raise ValueError(f"{name} must be one finite number; got {value!r}.")
-    return float(value)
 
 
 def _places(domain: Domain, points: Any) -> Points:

@@ -3,11 +3,8 @@
 import warnings
 from enum import Enum
 
+from jaxquark._warnings import ConvergenceWarning
 from jaxquark.fitting.settings import ENABLE_X64, Settings
-
-
-class ConvergenceWarning(UserWarning):
-    """A tolerance was not met. The best result so far is returned, with `converged=False`."""
 
 
 class Shortfall(Enum):

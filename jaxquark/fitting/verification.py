@@ -1,8 +1,9 @@
 """The error of a fit, from values of f that the fit has not seen."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxquark.approximant import Approximant
@@ -45,7 +46,7 @@ def verify(
     weights, truth = fresh.extents.prod(axis=1), np.ascontiguousarray(fresh.values).view(float)
     fit = _values(space, coefficients, fresh.points)
     misses = energy(fit - truth)
-    apart = energy(fit - _contract(list(separated.factors), separated.core, fresh.points))
+    apart = energy(fit - _contract(separated.factors, separated.core, fresh.points))
     corrected = distance + weights @ (misses - apart)
     return Verdict(np.sqrt(max(corrected, weights @ misses / 2)), np.sqrt(misses.max()))
 
@@ -56,7 +57,7 @@ def rounding_error(space: Space, coefficients: np.ndarray, fresh: Witnesses) -> 
     points = np.random.default_rng(0).choice(fresh.points, 500, p=weights / weights.sum())
     points = points.astype(np.float32)
     unit = Space(space.frame, (Interval(0, 1),) * points.shape[1], space.rows)
-    single = np.asarray(Approximant(coefficients.astype(np.float32), unit)(*points.T))
+    single = np.asarray(Approximant(jnp.asarray(coefficients), unit)(*points.T))
     return np.sqrt(energy(single - _values(space, coefficients, points.astype(float))).mean())
 
 
@@ -66,7 +67,7 @@ def _values(space: Space, coefficients: np.ndarray, points: Points) -> np.ndarra
     return _contract([axis.sample for axis in space.axes], dense, points)
 
 
-def _contract(functions: list[Callable], core: np.ndarray, points: Points) -> np.ndarray:
+def _contract(functions: Sequence, core: np.ndarray, points: Points) -> np.ndarray:
     """Σ core[a, b] u_a(x) v_b(y) at scattered points, given the functions of each axis."""
     step, parts = max(CHUNK // core.shape[-1], 256), []
     for chunk in np.split(points, range(step, len(points), step)):

@@ -84,5 +84,5 @@ def _deflate(
         return taken + 1, order, scores, rate(*rest), *rest
 
     arrays = vectors, products, alive
-    start = (0, jnp.zeros(len(alive), int), jnp.zeros(len(alive)), rate(*arrays), *arrays)
+    start: tuple = (0, jnp.zeros(len(alive), int), jnp.zeros(len(alive)), rate(*arrays), *arrays)
     return jax.lax.while_loop(lambda s: (s[0] < steps) & (s[3].min() < limit), step, start)[:3]

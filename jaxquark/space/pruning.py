@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from jaxquark.space import greedy
 from jaxquark.space.system import Factor
 
-WINDOW = 128  # terms of a row that compete at a time; the work grows with its square
+WINDOW = 64  # terms of a row that compete at a time; the work grows with its square
 FAINT = 1 / 30  # share of the price that a row's last coordinates must reach to be looked at
 HOPELESS = 4  # times the price: dropping stops at this cost, as later costs seldom make up for it
 NEAR = 0.8  # share of the squared budget that is as good as all of it, to about 1 % of the terms

@@ -69,7 +69,7 @@ class System:
     ) -> Factor:
         """Factor the chosen columns with the rows diag(damping) below them.
 
-        Neighbouring blocks are merged in pairs, so each step meets only the columns that live there.
+        Neighbouring blocks merge in pairs, so a step meets only the columns that live there.
         """
         n, k = len(chosen), targets.shape[1]
         parts = [

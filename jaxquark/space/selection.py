@@ -13,9 +13,23 @@ from jaxquark.space.system import Factor, System
 POOL = 128  # the least number of candidates that a round looks at exactly
 MAX_POOL = 512  # beyond it, a step of the greedy kernel leaves the processor's cache
 PROBES = 12  # random vectors that estimate each candidate's distance from the chosen ones
-OVERSHOOT = 1e-4  # a round adds while the gain exceeds this share of the goal
+OVERSHOOT = 1e-3  # a round adds while the gain exceeds this share of the goal
 SLACK = 1.2  # while the goal is out of reach, dropping may raise the squared error so much
 PATIENCE = 2  # rounds without progress before the search ends
+AXIS_SHARE = {1: 0.9, 2: 0.3}  # of the squared error; what two axes leave goes to the refit
+DAMPING = 1 / 30  # share of the error that coefficients as large as the function may cost
+
+STAGE = 1000  # factor between the errors for which `select_decaying` gathers columns
+REWEIGHTINGS = 6  # more change little
+GENTLE = 0.01  # share of the error that a coefficient of the expected size may cost
+
+
+def damping_for(error: float, norm: float, precision: np.finfo) -> float:
+    """Damping keeps coefficients small although columns are nearly dependent.
+
+    It acts like a relative error in each coefficient, so it is never below the rounding error.
+    """
+    return max(DAMPING * error / max(norm, error), float(precision.eps))
 
 
 def select(
@@ -74,3 +88,30 @@ def _shrink(factor: Factor, goal: float, most: int) -> tuple[np.ndarray, float]:
     errors = factor.residual + np.r_[0, np.cumsum(costs)]
     gone = min(max(np.sum(errors <= allowed) - 1, count - most), count - 1)
     return np.delete(np.arange(count), order[:gone]), errors[gone]
+
+
+def select_decaying(
+    system: System,
+    targets: np.ndarray,
+    damping: np.ndarray,
+    start: np.ndarray,
+    goal: float,
+    most: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Columns, and a damping for each under which their coefficients decay as the error does.
+
+    The fewest columns for a goal have large coefficients that cancel. Here the columns for looser
+    goals join in, and reweighting toward the ℓp norm with p = 0.3 gives them the bulk of the work.
+    """
+    size, error = max(float(np.linalg.norm(targets)), goal**0.5), goal**0.5
+    weights, before = np.zeros(len(damping)), size
+    for stage in np.geomspace(size, error / 2, 2 + int(np.log(size / error) / np.log(STAGE)))[1:]:
+        chosen = select(system, targets, damping * stage / error, start, stage**2, most)
+        weights[chosen], before = np.maximum(weights[chosen], before), stage
+    pool = np.flatnonzero(weights)
+    weights = weights[pool]
+    for _ in range(REWEIGHTINGS):
+        coefficients = system.factor(pool, targets, GENTLE * error / weights).solve()
+        weights = size * ((np.linalg.norm(coefficients, axis=1) + error / 10) / size) ** 0.85
+    kept, _ = _shrink(system.factor(pool, targets, GENTLE * error / weights), goal, most)
+    return pool[kept], GENTLE * error / weights[kept]
