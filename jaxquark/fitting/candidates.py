@@ -60,6 +60,12 @@ def _below(
         coefficients = (HALVING @ coefficients[rough, None]).reshape(-1, *coefficients.shape[1:])
 
 
+def least_degree(cells: Cells) -> float:
+    """Below this degree, polynomials on the whole interval cannot vary within the finest cell."""
+    ends = (cells[:, 1:] + [0, 1]) / 2.0 ** cells[:, :1]
+    return 1 / np.diff(np.arcsin(np.sqrt(ends))).min(initial=1)
+
+
 def polynomials(count: int) -> Rows:
     return _rows(np.zeros((1, 2), int), Kind.POLYNOMIAL, count - 1)
 

@@ -20,6 +20,8 @@ from jaxquark.space.system import System
 ROUGHNESS = (1 / 30, 1 / 300, 1 / 3000)  # shares of the error: a lower one brings more candidates
 STARTS = (4, 24)  # polynomials that a search starts from: few suit a point, and many a layer
 MAX_POLYNOMIALS = 2048
+SPARE_DEGREES = 4  # polynomials tried for each rough cell; splines need two or three elements
+CLEARLY_SMOOTH = 1.5  # with fewer polynomials than this for each rough cell, splines cannot win
 CANDIDATES_PER_ELEMENT = 16  # an axis keeps at most this share of `max_candidates`
 
 
@@ -64,25 +66,31 @@ class _Search:
 
     def options(self) -> list[Axis]:
         """Mixed dictionaries, and polynomials alone if not many more of them will do."""
-        mixed, miss = [], np.inf
+        cells, enriched = self._rough_cells(ROUGHNESS[0]), self.settings.frame.enriched
+        count = SPARE_DEGREES * len(cells) + 2 * candidates.ROOT_POLYNOMIALS
+        count = min(count, MAX_POLYNOMIALS, self._most)
+        hopeful = enriched and candidates.least_degree(cells) < count
+        options = self._polynomials(count) if hopeful else []
+        if options and len(options[0].dictionary) < len(cells) * CLEARLY_SMOOTH:
+            return options
+        miss = np.inf
         for share in ROUGHNESS:
-            mixed += self._mixed(share * self.error)
-            before, miss = miss, min(map(self._miss, mixed))
+            options += self._mixed(self._candidates(self._rough_cells(share)))
+            before, miss = miss, min(map(self._miss, options))
             if miss <= 1.01 * self.goal or miss > before / 2 or self.limited:
                 break
-        if not self.settings.frame.enriched:
-            return mixed
-        count = 2 * len(mixed[-1].dictionary) + candidates.ROOT_POLYNOMIALS
-        return self._polynomials(min(count, MAX_POLYNOMIALS), max(miss, self.goal)) + mixed
+        return options
 
-    def _mixed(self, roughness: float) -> list[Axis]:
-        rows = self._candidates(roughness)
+    @property
+    def _most(self) -> int:
+        return max(self.max_candidates // CANDIDATES_PER_ELEMENT, 1)
+
+    def _mixed(self, rows: Rows) -> list[Axis]:
         system, values = self._system(rows)
         polynomial = rows[:, 3] == Kind.POLYNOMIAL
         # Splines of high degree are the most nearly dependent, so they are damped most.
         damping = self.damping * np.where(polynomial, 1, 1 + rows[:, 0])
-        most = max(self.max_candidates // CANDIDATES_PER_ELEMENT, 1)
-        axes = []
+        axes, most = [], self._most
         for count in STARTS if polynomial.any() else (1,):
             task = system, values * self.strengths, damping, np.arange(count), self.goal, most
             chosen, final = (
@@ -94,26 +102,28 @@ class _Search:
                 break
         return axes
 
-    def _candidates(self, roughness: float) -> Rows:
+    def _rough_cells(self, share: float) -> candidates.Cells:
         weighted = Piecewise(self.functions.breaks, self.functions.coefficients * self.strengths)
-        cells = candidates.rough_cells(weighted, roughness, self.settings.max_level)
+        return candidates.rough_cells(weighted, share * self.error, self.settings.max_level)
+
+    def _candidates(self, cells: candidates.Cells) -> Rows:
         rows = candidates.candidates(self.settings.frame, cells)
         while len(rows) > self.max_candidates and len(cells):
             cells, self.limited = cells[: len(cells) * self.max_candidates // len(rows)], True
             rows = candidates.candidates(self.settings.frame, cells)
         return rows
 
-    def _polynomials(self, count: int, allowed: float) -> list[Axis]:
+    def _polynomials(self, count: int) -> list[Axis]:
         """They are orthonormal, so each can be judged on its own."""
         system, values = self._system(candidates.polynomials(count))
         targets = values * self.strengths
         coefficients = system.correlate(targets)
         floor = np.sum((targets - system.combine(np.arange(count), coefficients)) ** 2)
-        if floor > allowed:
+        if floor > self.goal:
             return []
         squares = np.sum(coefficients**2, axis=1)
         order = np.argsort(squares, kind="stable")
-        needless = np.sum(np.cumsum(squares[order[:-1]]) < max(self.goal - floor, 0.1 * floor))
+        needless = np.sum(np.cumsum(squares[order[:-1]]) < self.goal - floor)
         return [Axis.ordered(system, order[needless:], values, self.strengths, self.damping)]
 
     def _system(self, rows: Rows) -> tuple[System, np.ndarray]:

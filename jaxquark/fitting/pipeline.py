@@ -75,7 +75,7 @@ def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit
     announce("sample")
     resolved, fresh = sampler.resolve(strictness=AIM / aim)
     norm, tolerance = resolved.proxy.norm, sampler.tolerance(resolved.proxy)
-    goal = max(aim * tolerance, resolved.reachable, FLOOR * norm, 1e-100)
+    goal = max(aim * tolerance, min(resolved.reachable, norm / 10), FLOOR * norm, 1e-100)
     with one_blas_thread():
         announce("expand")
         separated = separate(resolved.proxy, SEPARATION * goal)

@@ -14,7 +14,8 @@ POOL = 128  # the least number of candidates that a round looks at exactly
 MAX_POOL = 512  # beyond it, a step of the greedy kernel leaves the processor's cache
 PROBES = 12  # random vectors that estimate each candidate's distance from the chosen ones
 OVERSHOOT = 1e-3  # a round adds while the gain exceeds this share of the goal
-SLACK = 1.2  # while the goal is out of reach, dropping may raise the squared error so much
+SLACK = 0.2  # short of the goal, dropping may cost this share of the error and of the round's gain
+PROGRESS = 0.97  # a round has made progress if it leaves this share of the error or the columns
 PATIENCE = 2  # rounds without progress before the search ends
 AXIS_SHARE = {1: 0.9, 2: 0.3}  # of the squared error; what two axes leave goes to the refit
 DAMPING = 1 / 30  # share of the error that coefficients as large as the function may cost
@@ -29,7 +30,7 @@ def damping_for(error: float, norm: float, precision: np.finfo) -> float:
 
     It acts like a relative error in each coefficient, so it is never below the rounding error.
     """
-    return max(DAMPING * error / max(norm, error), float(precision.eps))
+    return max(DAMPING * error / max(norm, error), float(precision.eps) / 3)
 
 
 def select(
@@ -43,15 +44,18 @@ def select(
     """At most `most` columns that fit the targets to a squared error of `goal`, if they can."""
     random = np.random.default_rng(0)
     with_probes = np.c_[targets, random.normal(size=(len(targets), PROBES))]
+    # Below this squared distance from the chosen columns, a candidate's promise is rounding noise.
+    blur = np.finfo(float).eps ** 2 * np.sum(targets**2) / goal
     chosen, best, idle = start, (np.inf, 0, start), 0
+    error = float(np.sum(targets**2))
     while idle < PATIENCE:
-        columns = np.r_[chosen, _screen(system, with_probes, damping, chosen)]
+        columns = np.r_[chosen, _screen(system, with_probes, damping, chosen, blur)]
         factor = system.factor(columns, targets, damping[columns])
         grown = _grow(factor, len(chosen), goal)
-        kept, error = _shrink(factor.take(grown), goal, most)
+        kept, error = _shrink(factor.take(grown), goal, most, error)
         chosen, error = columns[grown[kept]], max(error, goal)
-        closer = error < best[0] / SLACK or error == goal < best[0]
-        smaller = error <= best[0] and len(chosen) < 0.98 * best[1]
+        closer = error < PROGRESS * best[0] or error == goal < best[0]
+        smaller = error <= best[0] and len(chosen) < PROGRESS * best[1]
         idle = 0 if closer or smaller else idle + 1
         if (error, len(chosen)) <= best[:2]:
             best = error, len(chosen), chosen
@@ -59,7 +63,7 @@ def select(
 
 
 def _screen(
-    system: System, targets: np.ndarray, damping: np.ndarray, chosen: np.ndarray
+    system: System, targets: np.ndarray, damping: np.ndarray, chosen: np.ndarray, blur: float
 ) -> np.ndarray:
     """The candidates that promise most. The last targets are the random probes."""
     others = np.delete(np.arange(len(damping)), chosen)
@@ -68,7 +72,7 @@ def _screen(
         return others
     fit = system.combine(chosen, system.factor(chosen, targets, damping[chosen]).solve())
     squares = system.correlate(targets - fit)[others] ** 2
-    distances = squares[:, -PROBES:].mean(axis=1) + damping[others] ** 2
+    distances = squares[:, -PROBES:].mean(axis=1) + damping[others] ** 2 + blur
     return others[np.argsort(-squares[:, :-PROBES].sum(axis=1) / distances, kind="stable")[:size]]
 
 
@@ -80,10 +84,13 @@ def _grow(factor: Factor, count: int, goal: float) -> np.ndarray:
     return np.r_[:count, count + added]
 
 
-def _shrink(factor: Factor, goal: float, most: int) -> tuple[np.ndarray, float]:
+def _shrink(
+    factor: Factor, goal: float, most: int, before: float = np.inf
+) -> tuple[np.ndarray, float]:
     """The columns that are left when the goal allows no more to go, and their squared error."""
     count = len(factor.triangle)
-    allowed = goal if factor.residual < goal else SLACK * factor.residual
+    slack = SLACK * min(factor.residual, max(before - factor.residual, 0))
+    allowed = goal if factor.residual < goal else factor.residual + slack
     order, costs = greedy.drop(factor, allowed - factor.residual if count <= most else np.inf)
     errors = factor.residual + np.r_[0, np.cumsum(costs)]
     gone = min(max(np.sum(errors <= allowed) - 1, count - most), count - 1)

@@ -1,0 +1,84 @@
+"""Does `approximate` ever claim a tolerance that it has missed? 300 random functions tell.
+
+python -m experiments.random_functions [count] [first seed]
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+import jaxquark as jq
+from experiments.battery import Case, true_error
+
+Feature = tuple[Callable[..., np.ndarray], list[tuple[int, float]]]  # and its (axis, place) pairs
+
+
+def feature(random: np.random.Generator, axes: int) -> Feature:
+    """An edge, corner, kink, layer, peak or wave, at a random place and scale."""
+    kind = random.choice(["edge", "corner", "kink", "layer", "peak", "wave"])
+    axis, corner, centre = random.integers(axes), random.integers(2, size=axes), random.random(axes)
+    power, slopes = random.uniform(0.3, 2.5), random.normal(size=axes)
+
+    def distance(x: tuple, point: np.ndarray) -> np.ndarray:
+        return np.sqrt(sum((t - c) ** 2 for t, c in zip(x, point)))
+
+    def phase(x: tuple) -> np.ndarray:
+        return sum(slope * t for slope, t in zip(slopes, x))
+
+    if kind in ("edge", "kink"):
+        place = corner[axis] if kind == "edge" else centre[axis]
+        return lambda *x: abs(x[axis] - place) ** power * np.cos(phase(x)), [(axis, place)]
+    if kind == "corner":
+        return lambda *x: distance(x, corner) ** power, list(enumerate(corner))
+    if kind == "layer":
+        width, side = 10 ** random.uniform(-6, -1), corner[axis]
+        return lambda *x: np.exp(phase(x) / 2 - abs(x[axis] - side) / width), [(axis, side)]
+    if kind == "peak":
+        width = 10 ** random.uniform(-3.5 if axes == 1 else -2.3, -1)
+        shape = (lambda s: np.exp(-s)) if random.random() < 0.5 else (lambda s: 1 / (1 + s))
+        return lambda *x: shape((distance(x, centre) / width) ** 2), list(enumerate(centre))
+    frequency = 10 ** random.uniform(0.5, 2.5 if axes == 1 else 1.6)
+    return lambda *x: np.sin(frequency * phase(x) + power), []
+
+
+def random_case(seed: int) -> tuple[Case, float]:
+    """A sum of one to three features, and a tolerance from 1e-9 to 1e-3."""
+    random = np.random.default_rng(seed)
+    axes = 1 + seed % 2
+    features = [feature(random, axes) for _ in range(random.integers(1, 4))]
+    heights = 10 ** random.uniform(-1, 1, len(features))
+    places = [pair for _, pairs in features for pair in pairs]
+    rough = tuple(tuple({float(p) for a, p in places if a == axis}) for axis in range(axes))
+    case = Case(lambda *x: sum(h * f(*x) for h, (f, _) in zip(heights, features)), rough)
+    return case, 10 ** random.uniform(-9, -3)
+
+
+def main(count: int = 300, first: int = 0) -> None:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jq.ConvergenceWarning)
+    rows = []
+    for seed in range(first, first + count):
+        case, tol = random_case(seed)
+        start = time.process_time()
+        a = jq.approximate(case.f, case.domain, tol=tol)
+        seconds, error = time.process_time() - start, true_error(case, a)
+        rows.append((a.converged, error / tol, a.error / error, a.size, seconds))
+        if not a.converged or error > 1.1 * tol:
+            print(f"seed {seed}: tol {tol:.1e}, true error {error:.1e}, {a}", flush=True)
+    converged, misses, estimates, sizes, seconds = map(np.array, zip(*rows))
+    telling = estimates[misses > 0.01]
+    print("| Measure | Result |\n|---|---|")
+    print(f"| Converged | {converged.sum()} of {count} |")
+    print(f"| Converged with a true error above 2 tol | {np.sum(converged & (misses > 2))} |")
+    print(f"| Largest true error over tol, where converged | {misses[converged].max():.2f} |")
+    print(f"| `a.error` over the true error | {telling.min():.2f} to {telling.max():.2f} |")
+    print(f"| Terms, median and most | {np.median(sizes):.0f}, {sizes.max()} |")
+    print(f"| CPU seconds, median and most | {np.median(seconds):.1f}, {seconds.max():.1f} |")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
