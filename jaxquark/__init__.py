@@ -5,18 +5,22 @@ The names below are the public interface. Everything in the sub-packages is priv
 
 from jaxquark import plot
 from jaxquark._approximate import approximate, expand
+from jaxquark._approximate_batch import approximate_batch
 from jaxquark._load import load
 from jaxquark._minimize import minimize
 from jaxquark._warnings import ConvergenceWarning
 from jaxquark.approximant import Approximant
+from jaxquark.batch import Batch
 from jaxquark.frame import Frame
 from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree
 
 __all__ = [
     "Approximant",
+    "Batch",
     "ConvergenceWarning",
     "Frame",
     "approximate",
+    "approximate_batch",
     "expand",
     "best_tree",
     "check_axioms",

@@ -1,10 +1,10 @@
 """The verb `load`."""
 
-from jaxquark.approximant import Approximant, files
-from jaxquark.approximant.approximant import restore
+from jaxquark.approximant import Approximant, approximant, files
+from jaxquark.batch import Batch, batch
 
 
-def load(path: files.PathLike) -> Approximant:
+def load(path: files.PathLike) -> Approximant | Batch:
     """Read a file that `save` has written. It holds no pickle, so no code in it can run.
 
     The coefficients follow the caller's mode, with a warning if float32 loses their accuracy.
@@ -13,6 +13,5 @@ def load(path: files.PathLike) -> Approximant:
         ValueError: The file is cut short, altered, foreign, or from a newer release.
     """
     record = files.read(path)
-    if record.batch:
-        raise ValueError(f"Cannot load {path}: it holds a batch, which this release cannot open.")
+    restore = batch.restore if record.batch else approximant.restore
     return restore(record.coefficients, record.space, record.outside, record.report)

@@ -9,35 +9,37 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
+from jaxquark._curvature import Vector, conjugate_basis
+from jaxquark._kernels import matmul
 from jaxquark.approximant import Approximant
 from jaxquark.approximant.points import working_dtype
-from jaxquark.fitting.settings import count
-from jaxquark.fitting.shortfall import ConvergenceWarning
+from jaxquark._numbers import count
+from jaxquark._warnings import ConvergenceWarning
 from jaxquark.space.projection import Projector, projector
-
-Loss = Callable[[Approximant], Any]
-White = Float[Array, "terms columns"]
 
 STEPS = 100
 MEMORY = 50  # steps that the default L-BFGS remembers; they cost little beside a loss
+PATIENCE = 3  # its line search fails this often in a row only at rounding level
+MAX_MEASURED = 2500  # variables; the curvature costs a gradient for each, and their cube in flops
 DIVERGED = 100  # a last loss so many times the first one's size above it is no mere wobble
 
 
 class _Run(NamedTuple):
-    evaluations: Int[Array, ""]
-    white: White
+    point: Vector
     state: optax.OptState
-    finite: Bool[Array, ""]  # whether the latest loss and its gradient were
-    first: Float[Array, ""]
-    latest: Float[Array, ""]
-    lowest: Float[Array, ""]
-    best: White
+    best: Vector
+    evaluations: Any = 0
+    idle: Any = 0  # evaluations since the best
+    finite: Any = True  # whether the latest loss and its gradient were
+    first: Any = math.inf  # losses
+    latest: Any = math.inf
+    lowest: Any = math.inf
 
 
 def minimize(
-    loss: Loss,
+    loss: Callable[[Approximant], Any],
     a: Approximant,
     *,
     optimizer: optax.GradientTransformation | None = None,
@@ -51,8 +53,9 @@ def minimize(
     Args:
         loss: A traceable function from an approximant to one real number.
         a: The terms, and the coefficients to start from. Pass `0 * a` to start from zero.
-        optimizer: Any optax optimiser. By default L-BFGS with a line search.
-        steps: How many updates to make.
+        optimizer: Any optax optimiser. The default is L-BFGS, which stops when it has converged.
+            If the loss is quadratic, it first measures the curvature, at a gradient for each term.
+        steps: The most updates to make.
 
     Returns:
         The iterate with the lowest loss. If the loss or its gradient stops being finite, the run
@@ -70,58 +73,77 @@ def minimize(
             f"minimize takes a loss function and then an Approximant; got {type(loss).__name__} "
             f"and {type(a).__name__}."
         )
-    if optimizer is None:
-        optimizer = optax.lbfgs(memory_size=MEMORY)
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"optimizer must be like optax.adam(1e-2); got {optimizer!r}.")
-    descend = partial(_descend, loss, optimizer, count("steps", steps, STEPS, least=0))
-    result, run = jax.jit(descend)(a, projector(a._space, working_dtype()))
+    solve = partial(_solve, loss, optimizer, count("steps", steps, STEPS, least=0))
+    result, run = jax.jit(solve)(a, projector(a._space, working_dtype()))
     if isinstance(run.finite, jax.core.Tracer):
         return result * jnp.where(run.finite, 1, jnp.nan)
     _review(run)
     return result
 
 
-def _descend(
-    loss: Loss, optimizer: optax.GradientTransformation, steps: int, a: Approximant, arrays: Any
+def _solve(
+    loss: Callable[[Approximant], Any],
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    a: Approximant,
+    arrays: Projector,
 ) -> tuple[Approximant, _Run]:
-    arrays, optimizer = (
-        jax.lax.optimization_barrier(arrays),
-        optax.with_extra_args_support(optimizer),
-    )
+    moved = partial(_moved, a, jax.lax.optimization_barrier(arrays))
+    size = a._checked.size * (1 + jnp.iscomplexobj(a.coefficients))
 
-    def objective(white: White) -> Array:
-        return _one_real_number(loss(_moved(a, arrays, white)))
+    def objective(white: Vector) -> Array:
+        return _one_real_number(loss(moved(white)))
+
+    if optimizer is not None:
+        run = _descend(objective, size, optimizer, steps, patience=steps + 1)
+        return moved(run.best), run
+    change: Callable[[Vector], Vector] = jnp.asarray
+    if size <= MAX_MEASURED:
+        change = partial(matmul, conjugate_basis(objective, size))
+    run = _descend(lambda z: objective(change(z)), size, optax.lbfgs(memory_size=MEMORY), steps)
+    return moved(change(run.best)), run
+
+
+def _descend(
+    objective: Callable[[Vector], Array],
+    size: int,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    patience: int = PATIENCE,
+) -> _Run:
+    """Start at zero, and stop early after `patience` steps in a row that gain nothing."""
+    update = optax.with_extra_args_support(optimizer).update
 
     def step(run: _Run) -> _Run:
-        value, gradient = jax.value_and_grad(objective)(run.white)
-        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        updates, state = optimizer.update(
-            gradient, run.state, run.white, value=value, grad=gradient, value_fn=objective
+        value, gradient = jax.value_and_grad(objective)(run.point)
+        updates, state = update(
+            gradient, run.state, run.point, value=value, grad=gradient, value_fn=objective
         )
         better = jnp.isfinite(value) & (value < run.lowest)
         return _Run(
-            evaluations=run.evaluations + 1,
-            white=optax.apply_updates(run.white, updates),
+            point=jnp.asarray(optax.apply_updates(run.point, updates)),
             state=state,
-            finite=finite,
+            best=jnp.where(better, run.point, run.best),
+            evaluations=run.evaluations + 1,
+            idle=jnp.where(better, 0, run.idle + 1),
+            finite=jnp.isfinite(value) & jnp.isfinite(gradient).all(),
             first=jnp.where(run.evaluations == 0, value, run.first),
             latest=value,
             lowest=jnp.where(better, value, run.lowest),
-            best=jnp.where(better, run.white, run.best),
         )
 
-    columns = math.prod(a._checked.shape[1:]) * (1 + jnp.iscomplexobj(a.coefficients))
-    zero, unknown = jnp.zeros((a.size, columns)), jnp.full((), jnp.inf, float)
-    state = optimizer.init(zero)
-    start = _Run(jnp.array(0), zero, state, jnp.array(True), unknown, unknown, unknown, zero)
-    run = jax.lax.while_loop(lambda run: run.finite & (run.evaluations <= steps), step, start)
-    return _moved(a, arrays, run.best), run
+    def goes_on(run: _Run) -> Array:
+        return run.finite & (run.evaluations <= steps) & (run.idle < patience)
+
+    zero = jnp.zeros(size)
+    return jax.lax.while_loop(goes_on, step, _Run(zero, optimizer.init(zero), zero))
 
 
-def _moved(a: Approximant, arrays: Projector, white: White) -> Approximant:
-    """The start plus a whitened step, in which a complex output is two real columns."""
-    change = arrays.unwhiten(white)
+def _moved(a: Approximant, arrays: Projector, white: Vector) -> Approximant:
+    """The start plus a whitened step, in which a complex output is two real ones."""
+    change = arrays.unwhiten(white.reshape(a.size, len(white) // max(a.size, 1)))
     if jnp.iscomplexobj(a.coefficients):
         change = jax.lax.complex(change[:, ::2], change[:, 1::2])
     return jax.tree.map(lambda start: a._checked + change.reshape(start.shape), a)

@@ -1,0 +1,175 @@
+"""The pytree that `approximate_batch` returns."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact
+
+from jaxquark.approximant import Approximant, files, host, rounding
+from jaxquark.approximant.points import in_working_precision, working_dtype
+from jaxquark.approximant.report import Report
+from jaxquark.frame import Frame
+from jaxquark.frame.indices import public_rows
+from jaxquark.space.domain import Domain
+from jaxquark.space.space import Space
+
+FOR_EACH_MEMBER = ("error", "max_error", "converged")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch:
+    """Approximants that share their terms: an immutable pytree whose only leaf is `coefficients`.
+
+    `approximate_batch` and `load` make one; the constructor is private. The diagnostics have an
+    entry for each member, and are None once a transformation has rebuilt the pytree.
+    """
+
+    coefficients: Inexact[Array, "members terms *outputs"]
+    _space: Space
+    _outside: str = "nan"
+    _report: Report = Report()
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple[Space, str]]:
+        leaf = jax.tree_util.GetAttrKey("coefficients"), self.coefficients
+        return [leaf], (self._space, self._outside)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Space, str], leaves: Any) -> "Batch":
+        return cls(leaves[0], *static)
+
+    @property
+    def indices(self) -> np.ndarray:
+        """The shared terms, as in `Approximant.indices`."""
+        return public_rows(self.frame, self._space.rows)
+
+    @property
+    def size(self) -> int:
+        """The number of shared terms. `len` gives the number of members."""
+        return len(self._space)
+
+    @property
+    def frame(self) -> Frame:
+        """The frame that the terms come from."""
+        return self._space.frame
+
+    @property
+    def domain(self) -> Domain:
+        """A pair (low, high) for each axis."""
+        return self._space.domain
+
+    @property
+    def error(self) -> Any:
+        """Each member's relative error; NaN if the member is not finite."""
+        return self._report.error
+
+    @property
+    def max_error(self) -> Any:
+        """Each member's largest absolute error at the points that were looked at."""
+        return self._report.max_error
+
+    @property
+    def converged(self) -> Any:
+        """Whether each member met the tolerance."""
+        return self._report.converged
+
+    def __repr__(self) -> str:
+        members = getattr(self.coefficients, "shape", ())[:1]
+        parts = [f"{count} members" for count in members]
+        parts.append(f"{self.size} terms on {' × '.join(map(repr, self.domain))}")
+        if self.error is not None and np.isfinite(self.error).any():
+            parts.append(f"errors up to {np.nanmax(self.error):.1e}")
+        if self.converged is not None and not self.converged.all():
+            parts.append(f"{np.sum(~self.converged)} not converged")
+        return f"Batch({', '.join(parts)})"
+
+    def __len__(self) -> int:
+        return len(self._checked)
+
+    def __iter__(self) -> Iterator[Approximant]:
+        return (self[member] for member in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Any:
+        """An `Approximant` for an integer, and a `Batch` for a slice, a mask or an index array."""
+        if isinstance(index, jax.core.Tracer):
+            coefficients = jnp.take(self._checked, index, axis=0)  # NaN if out of range
+            members, report = index, Report()
+        else:
+            members = np.arange(len(self))[index]
+            coefficients, report = self._checked[members], _take(self._report, members)
+        if members.ndim > 1:
+            raise IndexError(f"A batch has one axis of members; got the shape {members.shape}.")
+        kind = Batch if members.ndim else Approximant
+        return kind(coefficients, self._space, self._outside, report)
+
+    def __call__(self, *points: ArrayLike) -> Array:
+        """The values of all members at the same points: members first, and outputs last."""
+        return self.map(lambda member: member(*points))
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(member, *arguments)` under `jax.vmap`, as in `b.map(lambda a: a.integral())`.
+
+        Each of the arguments has a leading axis of members.
+        """
+        stack = Approximant(self._checked, self._space, self._outside)
+        return jax.vmap(function)(stack, *arguments)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write one .npz file under exactly this name. A failure leaves an older file whole."""
+        coefficients = host.concrete(self.coefficients, "save")
+        record = files.Record(coefficients, self._space, self._outside, self._report, batch=True)
+        files.write(path, record)
+
+    def __reduce__(self) -> tuple:
+        coefficients = jax.device_get(self.coefficients)
+        return restore, (coefficients, self._space, self._outside, self._report)
+
+    @property
+    def _checked(self) -> Array:
+        """The coefficients in the caller's precision. `jax.tree.map` can put anything here."""
+        shape = getattr(self.coefficients, "shape", ())
+        if shape[1:2] != (self.size,):
+            raise ValueError(
+                f"The coefficients must have the shape (members, {self.size}, ...); got {shape}. "
+                f"In place of jax.vmap over a batch, use b.map(function)."
+            )
+        return in_working_precision(self.coefficients)
+
+
+def restore(coefficients: Any, space: Space, outside: str, report: Report) -> Batch:
+    """A batch from a file or a pickle, in the caller's mode. Pickles name this function."""
+    if isinstance(coefficients, np.ndarray):
+        if coefficients.real.itemsize > working_dtype().itemsize:
+            report = _after_rounding(coefficients, space, report)
+        with np.errstate(over="ignore"):
+            coefficients = in_working_precision(coefficients)
+    return Batch(coefficients, space, outside, report)
+
+
+def _after_rounding(coefficients: np.ndarray, space: Space, report: Report) -> Report:
+    """The diagnostics that still hold in float32, with one warning for all members."""
+    finite = np.flatnonzero(np.isfinite(coefficients).all(axis=tuple(range(1, coefficients.ndim))))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        reports = [rounding.to_device(coefficients[n], space, _take(report, n))[1] for n in finite]
+    if not caught:
+        return report
+    warnings.warn(caught[0].message, stacklevel=4)
+    if report.error is None:
+        return Report()
+    error: Any = np.full(len(coefficients), np.nan)
+    converged: Any = np.zeros(len(coefficients), bool)
+    error[finite], converged[finite] = [r.error for r in reports], [r.converged for r in reports]
+    return Report(error, None, converged)
+
+
+def _take(report: Report, members: Any) -> Report:
+    """The diagnostics of some members; plain numbers for a single one."""
+    known = {name: v for name in FOR_EACH_MEMBER if (v := getattr(report, name)) is not None}
+    taken = {name: v[members] if np.ndim(v) else np.asarray(v) for name, v in known.items()}
+    return Report(**{name: v if v.ndim else v.item() for name, v in taken.items()})

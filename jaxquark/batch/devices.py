@@ -1,0 +1,71 @@
+"""The devices that share a batch's members, whether in one process or in many."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+SPLIT, COPIED = PartitionSpec("members"), PartitionSpec()
+
+
+@dataclass(frozen=True)
+class Devices:
+    """All devices of a user's mesh in one row, whatever the names and types of its axes."""
+
+    mesh: Mesh
+
+    @classmethod
+    def of(cls, mesh: Mesh | None) -> "Devices":
+        if not isinstance(mesh, Mesh | None):
+            raise TypeError(
+                f'mesh must be like jax.make_mesh((jax.device_count(),), ("members",)); got '
+                f"{mesh!r}."
+            )
+        devices = [jnp.zeros(()).device] if mesh is None else mesh.devices.ravel()
+        return cls(Mesh(np.array(devices), SPLIT[:]))
+
+    def __len__(self) -> int:
+        return self.mesh.size
+
+    @property
+    def are_cpus(self) -> bool:
+        return self.mesh.devices[0].platform == "cpu"
+
+    def parallel(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """A jitted `function(members, shared)` in which each device has its own members."""
+        mapped = jax.shard_map(
+            function, mesh=self.mesh, in_specs=(SPLIT, COPIED), out_specs=SPLIT, check_vma=False
+        )
+        return jax.jit(mapped)
+
+    def put(self, arrays: Any, layout: PartitionSpec) -> Any:
+        """Host arrays that every process has, on the devices."""
+        sharding = NamedSharding(self.mesh, layout)
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
+        )
+
+    def fetch(self, arrays: Any) -> Any:
+        """Arrays from the devices, whole and on the host of every process."""
+        return jax.device_get(_gather(self.mesh)(arrays) if self.mesh.is_multi_process else arrays)
+
+    def agree(self, array: np.ndarray) -> np.ndarray:
+        """The first process's array. Hosts may round differently, and must not part ways."""
+        if not self.mesh.is_multi_process:
+            return array
+        length = self._first(np.array([len(array)], np.int32))[0]
+        return self._first(np.resize(array, (length, *array.shape[1:]))) if length else array[:0]
+
+    def _first(self, array: np.ndarray) -> np.ndarray:
+        copies = np.tile(array.ravel().view(np.uint8), (len(self), 1))  # bytes pass in any mode
+        return self.fetch(self.put(copies, SPLIT))[0].view(array.dtype).reshape(array.shape)
+
+
+@lru_cache
+def _gather(mesh: Mesh) -> Callable[[Any], Any]:
+    return jax.jit(lambda arrays: arrays, out_shardings=NamedSharding(mesh, COPIED))

@@ -1,0 +1,90 @@
+"""A traceable function and the parameters of its members."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from numbers import Number
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxquark.approximant.points import working_dtype
+from jaxquark.space.grids import Values, sample
+
+Members = Int[np.ndarray, " n"]
+
+FEATURES = 32  # numbers of a parameter that are looked at to tell members apart
+
+
+class Family:
+    """Holds the parameters on the host, as a list of leaves in the working precision."""
+
+    def __init__(self, f: Callable[..., Any], parameters: Any) -> None:
+        leaves, self._structure = jax.tree.flatten(parameters, _is_list_of_numbers)
+        self._f, self._key_types = f, [_key_type(leaf) for leaf in leaves]
+        self._leaves = [_on_host(leaf) for leaf in leaves]
+        lengths = {leaf.shape[:1] for leaf in self._leaves}
+        if len(lengths) != 1 or lengths & {(), (0,)}:
+            raise ValueError(
+                f"parameters must be arrays that all have one entry for each member along their "
+                f"first axis, and there must be a member; got the shapes "
+                f"{[leaf.shape for leaf in self._leaves]}. Close over what all members share."
+            )
+
+    def __len__(self) -> int:
+        return len(self._leaves[0])
+
+    def take(self, members: Members) -> list[np.ndarray]:
+        return [leaf[members] for leaf in self._leaves]
+
+    def member(self, leaves: list[Any]) -> Callable[..., Any]:
+        """The function of the variables alone, given one member's leaves."""
+        leaves = [
+            leaf if kind is None else jax.random.wrap_key_data(leaf, impl=kind)
+            for leaf, kind in zip(leaves, self._key_types)
+        ]
+        return partial(self._f, self._structure.unflatten(leaves))
+
+    def sample(self, leaves: list[Any], points: tuple) -> Values:
+        """Some members on grids, with the members first."""
+        return jax.vmap(lambda own: sample(self.member(own), points))(leaves)
+
+    def spread(self, candidates: Members, count: int) -> Members:
+        """The first candidate, and then each time the one farthest from all that are taken."""
+        ranks, taken = self._ranks[candidates], [0]
+        distances = np.full(len(candidates), np.inf)
+        while len(taken) < min(count, len(candidates)):
+            distances = np.minimum(distances, np.sum((ranks - ranks[taken[-1]]) ** 2, axis=1))
+            distances[taken[-1]] = -1
+            taken.append(int(np.argmax(distances)))
+        return candidates[taken]
+
+    @cached_property
+    def _ranks(self) -> Float[np.ndarray, "members features"]:
+        """Ranks, unlike values, do not depend on units or on the spacing of a parameter."""
+        columns = np.hstack([leaf.reshape(len(self), -1)[:, :FEATURES] for leaf in self._leaves])
+        return np.stack([np.searchsorted(np.sort(c), c) for c in columns.T], axis=1) / len(self)
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list | range) and all(isinstance(item, Number) for item in node)
+
+
+def _key_type(leaf: Any) -> Any:
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_impl(leaf) if is_key else None
+
+
+def _on_host(leaf: Any) -> np.ndarray:
+    if isinstance(leaf, jax.core.Tracer):
+        raise TypeError(
+            "The parameters are traced, but choosing terms cannot be traced. Build the batch "
+            "outside jit, vmap and grad, and use b[0].project(...) inside."
+        )
+    array = np.asarray(leaf if _key_type(leaf) is None else jax.random.key_data(leaf))
+    if array.dtype.kind in "OSUMm":
+        raise TypeError(f"parameters must hold arrays of numbers; got {leaf!r}.")
+    if array.dtype.kind in "fc":
+        return array.astype(np.result_type(working_dtype(), 1j if array.dtype.kind == "c" else 1))
+    return array

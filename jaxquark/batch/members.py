@@ -1,0 +1,89 @@
+"""Fit and verify every member on given terms, a chunk of members at a time."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxquark._kernels import capacity
+from jaxquark._progress import progress_bar
+from jaxquark.batch.devices import COPIED, SPLIT, Devices
+from jaxquark.batch.family import Family
+from jaxquark.fitting.settings import Settings
+from jaxquark.space.grids import Grids, Values, checking_grids
+from jaxquark.space.projection import Projector, compare, projector, rounded
+from jaxquark.space.space import Space
+
+CHUNK_VALUES = 2**20  # of f on each device at a time; more would leave a CPU's cache
+ACCELERATOR_FACTOR = 64  # a GPU needs far larger chunks to hide the launch of its kernels
+IN_FLIGHT = 3  # chunks that are queued before the host waits for the oldest
+STEPS = 8  # of conjugate gradients: the terms were chosen for the sweep, and each fit is verified
+
+
+class Fits(NamedTuple):
+    """Arrays with the members first. All are NaN for a member that is not finite."""
+
+    coefficients: Any
+    distance: Any
+    norm: Any
+    largest: Any
+
+
+def fit_members(
+    family: Family, space: Space, settings: Settings, devices: Devices, progress: bool | None
+) -> Fits:
+    """The fits of all members, on the host."""
+    dtype = settings.precision.dtype
+    checks = rounded(checking_grids(space, dtype, settings.resolution, settings.places), dtype)
+    shared = devices.put((projector(space, dtype), checks), COPIED)
+    points = shared[0].grid.points, shared[1].points
+
+    def sample(leaves: list, points: tuple) -> list[Values]:
+        return [family.sample(leaves, grids) for grids in points]
+
+    one = jax.eval_shape(sample, family.take(np.arange(1)), points)
+    size = _chunk_size(len(family), sum(values.size for values in one), devices)
+    # f is compiled apart, and anew for each batch, since what it closes over may have changed.
+    sampled, fitted = devices.parallel(sample), _compiled(devices)
+    queue: deque[Fits] = deque()
+    chunks: list[Fits] = []
+    with progress_bar(progress, desc="fit", total=len(family), unit="member") as bar:
+        for first in range(0, len(family), size):
+            members = np.minimum(first + np.arange(size), len(family) - 1)
+            queue.append(fitted(sampled(devices.put(family.take(members), SPLIT), points), shared))
+            while len(queue) > (IN_FLIGHT if first + size < len(family) else 0):
+                bar.update(min(size, len(family) - size * len(chunks)))
+                chunks.append(devices.fetch(queue.popleft()))
+    return Fits(*(np.concatenate(parts)[: len(family)] for parts in zip(*chunks)))
+
+
+def fit_chunk(values: list[Values], shared: tuple[Projector, Grids]) -> Fits:
+    """The kernel: from members' values on the fitting and the checking grids to their fits."""
+    arrays, checks = shared
+
+    def fit(fitted: Values, fresh: Values) -> Fits:
+        coefficients = arrays.fit(fitted, STEPS)
+        seen = compare(arrays.grid, arrays.positions, coefficients, fitted)
+        unseen = compare(checks, arrays.positions, coefficients, fresh)
+        # Two rules disagree where f is rougher than both, and then both may be too low.
+        distance = jnp.maximum(seen.distance, unseen.distance)
+        distance += jnp.abs(seen.distance - unseen.distance)
+        fits = Fits(coefficients, distance, unseen.norm, jnp.maximum(seen.largest, unseen.largest))
+        return jax.tree.map(lambda a: jnp.where(jnp.isfinite(distance), a, jnp.nan), fits)
+
+    return jax.vmap(fit)(*values)
+
+
+@lru_cache
+def _compiled(devices: Devices) -> Callable[[Any, Any], Fits]:
+    return devices.parallel(fit_chunk)
+
+
+def _chunk_size(members: int, values: int, devices: Devices) -> int:
+    affordable = CHUNK_VALUES * (1 if devices.are_cpus else ACCELERATOR_FACTOR) // values
+    return len(devices) * min(capacity(affordable // 2), math.ceil(members / len(devices)))

@@ -1,0 +1,109 @@
+"""Choose terms for a few members, fit all, and let those that fail join the few."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxquark.batch.devices import Devices
+from jaxquark.batch.family import Family, Members
+from jaxquark.batch.members import Fits, fit_members
+from jaxquark.batch.shared import NotFinite, Terms, shared_terms
+from jaxquark.fitting.settings import Settings
+from jaxquark.fitting.shortfall import Shortfall
+from jaxquark.space.space import Space
+
+ROUNDS = 7
+FIRST, GROWTH, MOST = 8, 4, 1024  # representatives: at first, their factor a round, and at most
+SAFE = 0.8  # share of the tolerance above which an estimate is too close to stop at
+OUTLIERS = 1 / 4  # the largest share of the representatives that is given up for the others' sake
+
+
+class Round(NamedTuple):
+    space: Space
+    fits: Fits
+    shares: np.ndarray  # each member's error over its tolerance; NaN if it is not finite
+    shortfall: Shortfall | None
+
+    @property
+    def rank(self) -> tuple:
+        """Lower is better."""
+        return np.sum(self.shares > 1), np.max(self.shares, initial=0, where=self.shares > 0)
+
+
+def search(family: Family, settings: Settings, devices: Devices, progress: bool | None) -> Round:
+    """The first round in which all members are safe, or else the best."""
+    chosen, best = _Representatives(family, settings, devices), None
+    for _ in range(ROUNDS):
+        rows, shortfall = chosen.terms()
+        space = Space(settings.frame, settings.domain, rows)
+        fits = fit_members(family, space, settings, devices, progress)
+        latest = Round(space, fits, _shares(fits, settings), shortfall)
+        best = latest if best is None or latest.rank < best.rank else best
+        if not chosen.learn_from(latest):
+            break
+    assert best is not None
+    return best
+
+
+def _shares(fits: Fits, settings: Settings) -> np.ndarray:
+    allowed = np.maximum(settings.tol * fits.norm.astype(float), settings.atol)
+    with np.errstate(all="ignore"):
+        return np.where(fits.distance == 0, 0, fits.distance / allowed)
+
+
+class _Representatives:
+    """The members that terms are chosen for: those whose urgency is not zero."""
+
+    def __init__(self, family: Family, settings: Settings, devices: Devices) -> None:
+        self._family, self._settings, self._devices = family, settings, devices
+        self._urgency, self._norms = np.zeros(len(family)), np.full(len(family), np.nan)
+        self._hopeful = np.ones(len(family), bool)
+        self._enlist(np.arange(len(family)), FIRST)
+
+    @property
+    def _members(self) -> Members:
+        return np.flatnonzero(self._urgency * self._hopeful)
+
+    def terms(self) -> Terms:
+        """The same terms in every process."""
+        rows, shortfall = self._own_terms()
+        causes = [None, *Shortfall]
+        (cause,) = self._devices.agree(np.array([causes.index(shortfall)]))
+        self._hopeful, self._urgency = map(self._devices.agree, (self._hopeful, self._urgency))
+        return Terms(self._devices.agree(rows), causes[cause])
+
+    def learn_from(self, latest: Round) -> bool:
+        """Prepare another round, if one is needed and may help."""
+        self._norms = latest.fits.norm.astype(float)
+        self._hopeful &= ~np.isnan(latest.shares)
+        shares = np.where(self._hopeful, latest.shares, 0)
+        if latest.shortfall not in (None, Shortfall.SINGLE) and shares.max() > SAFE:
+            # A few members that cannot be resolved at all keep the pipeline from the rest.
+            members = self._members
+            worst = members[shares[members] > max(shares[members].max(initial=0) / 10, 1)]
+            if not 0 < len(worst) <= OUTLIERS * len(members):
+                return False
+            self._hopeful[worst], shares[worst] = False, 0
+        doubtful = np.argsort(-shares, kind="stable")[: np.sum(shares > SAFE)]
+        self._urgency[doubtful] *= 2
+        self._enlist(doubtful[self._urgency[doubtful] == 0], (GROWTH - 1) * len(self._members))
+        return len(doubtful) > 0
+
+    def _own_terms(self) -> Terms:
+        while len(members := self._members):
+            known = self._urgency[members], self._norms[members]
+            try:
+                return shared_terms(self._family, members, *known, self._settings)
+            except NotFinite as error:
+                self._hopeful[error.args[0]] = False
+                others = np.flatnonzero(self._hopeful & (self._urgency == 0))
+                self._enlist(others, GROWTH * len(error.args[0]))
+        raise ValueError(
+            "f is not finite on the domain for any of the parameters. Shrink the domain to where "
+            "f is defined, or give f a value there."
+        )
+
+    def _enlist(self, candidates: Members, count: int) -> None:
+        count = min(max(count, 1), len(candidates), MOST - len(self._members))
+        if count > 0:
+            self._urgency[self._family.spread(candidates, count)] = 1
