@@ -33,7 +33,7 @@ class DirectSum:
     def footprint(self) -> int:
         return len(self.dense) + self.dense.size // len(self.dense)
 
-    def __call__(self, t: Points, wanted: tuple[Orders, ...]) -> list[Array]:
+    def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
         operands = jax.lax.optimization_barrier(self.operands)  # see `atoms.operands`
         results = []
         for orders in wanted:  # XLA shares what the derivatives have in common

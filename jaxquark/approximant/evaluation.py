@@ -24,6 +24,7 @@ from jaxquark.space.domain import Domain
 
 Orders = tuple[int, ...]  # one partial derivative: how often along each axis
 Points = tuple[Float[Array, " m"], ...]
+Chunk = Callable[[Points], list[Array]]
 
 CHUNK_FLOATS = 2**15  # the temporaries of a chunk then stay in a CPU's second-level cache
 MAX_CHUNK_FLOATS = 2**22  # 32 MB, of which the compiled code holds several copies
@@ -39,8 +40,8 @@ class Kernel(Protocol):
     def footprint(self) -> int:
         """About how many floats of temporaries a point needs."""
 
-    def __call__(self, t: Points, wanted: tuple[Orders, ...]) -> list[Float[Array, "m outputs"]]:
-        """The wanted derivatives."""
+    def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
+        """The wanted derivatives, each (m, outputs). `adjoint` favours reverse mode."""
 
 
 class Plan(Protocol):
@@ -114,8 +115,8 @@ def _compute(
     coefficients: Array, *points: Array, request: _Request, adjoint: bool = False
 ) -> list[Array]:
     kernel = request.plan.kernel(coefficients, len(points[0]), request.wanted)
-    rulers, size = np.array(request.rulers), _chunk_size(kernel, adjoint)
-    return _in_chunks(kernel, rulers, points, request.plan.outside, request.wanted, size)
+    rulers = np.array(request.rulers)
+    return _in_chunks(kernel, rulers, points, request.plan.outside, request.wanted, adjoint)
 
 
 def _chunk_size(kernel: Kernel, adjoint: bool) -> int:
@@ -125,14 +126,14 @@ def _chunk_size(kernel: Kernel, adjoint: bool) -> int:
     return max(MIN_CHUNK, capacity(min(floats, MAX_CHUNK_FLOATS) // max(kernel.footprint, 1)))
 
 
-@partial(jax.jit, static_argnames=("outside", "wanted", "size"))
+@partial(jax.jit, static_argnames=("outside", "wanted", "adjoint"))
 def _in_chunks(
     kernel: Kernel,
     rulers: Array,
     points: Points,
     outside: str,
     wanted: tuple[Orders, ...],
-    size: int,
+    adjoint: bool,
 ) -> list[Array]:
     # Without the barrier XLA would add the two parts of a constant lower end, and lose the rest.
     axes = [Ruler(*row) for row in jax.lax.optimization_barrier(rulers)]
@@ -140,32 +141,40 @@ def _in_chunks(
     def chunk(points: Points) -> list[Array]:
         t, defined, inside = zip(*(locate(*pair, outside) for pair in zip(points, axes)))
         results = []
-        for values, orders in zip(kernel(t, wanted), wanted):
+        for values, orders in zip(kernel(t, wanted, adjoint), wanted):
             for order, ruler, moves in zip(orders, axes, inside):
                 for _ in range(order):
                     values = jnp.where(moves[:, None], values * ruler.slope, 0)
             results.append(jnp.where(reduce(jnp.logical_and, defined)[:, None], values, jnp.nan))
         return results
 
-    return _map(chunk, points, size)
-
-
-def _map(chunk: Callable[[Points], list[Array]], points: Points, size: int) -> list[Array]:
-    """Like `lax.map`, but the last chunk overlaps its neighbour, so nothing is padded or copied."""
-    count = len(points[0])
-    if count <= size:
+    size = _chunk_size(kernel, adjoint)
+    if len(points[0]) <= size:
         return chunk(points)
+    return (_map_padded if adjoint else _map_in_place)(chunk, points, size)
 
-    @partial(jax.checkpoint, prevent_cse=False)
+
+def _map_in_place(chunk: Chunk, points: Points, size: int) -> list[Array]:
+    """The last chunk overlaps its neighbour, so neither points nor results are copied."""
+    count = len(points[0])
+
     def chunk_at(start: Array | int) -> list[Array]:
         return chunk(tuple(jax.lax.dynamic_slice_in_dim(x, start, size) for x in points))
 
-    def step(results: list[Array], start: Array) -> tuple[list[Array], None]:
-        write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return list(map(write, results, chunk_at(start))), None
+    def step(n: Array, results: list[Array]) -> list[Array]:
+        write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=n * size, axis=0)
+        return list(map(write, results, chunk_at(n * size)))
 
     blank = [jnp.zeros_like(part, shape=(count, part.shape[1])) for part in chunk_at(0)]
-    return jax.lax.scan(step, blank, jnp.arange(0, count, size))[0]
+    return jax.lax.fori_loop(0, -(-count // size), step, blank)
+
+
+def _map_padded(chunk: Chunk, points: Points, size: int) -> list[Array]:
+    """For reverse mode, where a loop that writes in place would copy all results at each step."""
+    count = len(points[0])
+    rows = tuple(jnp.pad(x, (0, -count % size)).reshape(-1, size) for x in points)
+    results = jax.lax.map(jax.checkpoint(chunk, prevent_cse=False), rows)
+    return [values.reshape(rows[0].size, values.shape[-1])[:count] for values in results]
 
 
 # Evaluation is a primitive because only a primitive keeps all three rules below: a scan may drop
@@ -221,7 +230,8 @@ def _batch(operands: tuple, axes: tuple, *, request: _Request) -> tuple[list, li
         columns = coefficients.swapaxes(0, 1).reshape(terms, size * outputs)
         results = _primitive.bind(columns, *points, request=request)
         return [values.reshape(count, size, outputs) for values in results], [1] * len(results)
-    results = jax.vmap(partial(_compute, request=request), tuple(axes))(*operands)
+    # Each member has its own points. This leaves the primitive, so it must suit reverse mode.
+    results = jax.vmap(partial(_compute, request=request, adjoint=True), tuple(axes))(*operands)
     return results, [0] * len(results)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
 
 
-def take(array: Array | np.ndarray, index: Int[Array, " m"]) -> Array:
+def take(array: Array | np.ndarray, index: Int[Array, "*m"]) -> Array:
     """Rows at indices that are known to be valid."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -27,7 +27,7 @@ class Piecewise:
     def footprint(self) -> int:
         return math.prod(self.table.shape[1::2]) * self.table.shape[-1]
 
-    def __call__(self, t: Points, wanted: tuple[Orders, ...]) -> list[Array]:
+    def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
         *first, (cell, u, slope) = (locate(x) for locate, x in zip(self.locators, t))
         cells, powers, outputs = self.table.shape[-3:]
         rows = self.table.reshape(math.prod(self.table.shape[:-2]), powers * outputs)
@@ -37,10 +37,14 @@ class Piecewise:
             if not first:
                 return take(rows, cell)
             ((strip, v, steepness),), count = first, self.table.shape[1]
-            block = [take(rows, (strip * count + n) * cells + cell) for n in range(count)]
+            places = [(strip * count + n) * cells + cell for n in range(count)]
+            if adjoint:  # the transpose of each gather fills a whole table, so make only one
+                block = list(jnp.unstack(take(rows, jnp.stack(places))))
+            else:
+                block = [take(rows, place) for place in places]
             return _horner(block, v, steepness, order)
 
-        apart = bool(first) and len(wanted) > 1 and rows.shape[1] >= VECTOR_FLOATS
+        apart = bool(first) and not adjoint and len(wanted) > 1 and rows.shape[1] >= VECTOR_FLOATS
         lines = {
             order: _unfused(partial(line, order), cell) if apart else line(order)
             for order in {orders[0] for orders in wanted}
