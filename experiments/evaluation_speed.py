@@ -1,55 +1,65 @@
 """Evaluation at a million random points on one core, beside SciPy, interpax and baobzi.
 
     python -m experiments.evaluation_speed [function ...]
+    python -m experiments.evaluation_speed --memory    # ten million points; needs Linux
 
 Each peer gets the smallest grid, or the loosest setting, that meets the tolerance, and its fastest
-way to evaluate. Peers that are not installed are left out. Times are CPU times, the best of a few
-warm runs that take turns.
+way to evaluate. "SciPy, coarse" has 32 × 32 knots whatever its error, as a bound on what a better
+choice of knots could gain. Peers that are not installed are left out. Times are CPU times, the best
+of a few warm runs that take turns.
 """
 
+import itertools
 import math
 import os
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 
 import jax
 import numpy as np
 from scipy.interpolate import NdBSpline, RectBivariateSpline
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 import jaxquark as jq
 from experiments.battery import BATTERY, Case, relative_error
 
-TOL, POINTS, REPEATS = 1e-6, 10**6, 5
+TOL, POINTS, REPEATS = 1e-6, 10**6, 3
 FUNCTIONS = list(BATTERY)[:10]
 GRID_SIZES = (32, 45, 64, 91, 128, 181, 256, 362, 512, 724, 1024)
 BAOBZI_ORDER = 6  # its lowest, and its fastest
+BAOBZI_CALLS = 150_000  # it calls Python for each sample; past this it may stay less accurate
+RATES = ["table", "call", "SciPy", "SciPy, coarse", "interpax", "baobzi"]
 RATIOS = [
     ("table", "SciPy"),
     ("table", "interpax"),
     ("table", "baobzi"),
     ("call", "SciPy"),
+    ("call", "SciPy, coarse"),
     ("table", "table with gradient"),
     ("call", "call with gradient"),
 ]
+
+CALL = jax.jit(lambda f, x, y: f(x, y))
+WITH_GRADIENT = jax.jit(lambda f, x, y: jax.vmap(jax.value_and_grad(f, (0, 1)))(x, y))
 
 Runs = Iterator[tuple[str, Callable[[], object]]]
 
 
 def ours(case: Case, points: np.ndarray) -> Runs:
     a, (x, y) = jq.approximate(case.f, case.domain, tol=TOL), jax.device_put(list(points.T))
-    call = jax.jit(lambda f, x, y: f(x, y))
-    with_gradient = jax.jit(lambda f, x, y: jax.vmap(jax.value_and_grad(f, (0, 1)))(x, y))
     table = a.tabulate()
     if relative_error(case, table) > 1.1 * TOL:
         print(f"The table misses the tolerance: {table}", file=sys.stderr)
     yield "call", partial(a, x, y)
-    yield "call with gradient", partial(with_gradient, a, x, y)
-    yield "table", partial(call, table, x, y)
-    yield "table with gradient", partial(with_gradient, table, x, y)
+    yield "call with gradient", partial(WITH_GRADIENT, a, x, y)
+    yield "table", partial(CALL, table, x, y)
+    yield "table with gradient", partial(WITH_GRADIENT, table, x, y)
 
 
 def splines(case: Case, points: np.ndarray) -> Runs:
@@ -64,11 +74,14 @@ def splines(case: Case, points: np.ndarray) -> Runs:
     yield "SciPy", partial(spline.ev, x, y)
     coefficients = spline.get_coeffs().reshape(values.shape)
     yield "SciPy", partial(NdBSpline(spline.get_knots(), coefficients, 3), points)
+    coarse = np.linspace(0, 1, GRID_SIZES[0])
+    small = RectBivariateSpline(coarse, coarse, case.f(coarse[:, None], coarse[None]))
+    yield "SciPy, coarse", partial(small.ev, x, y)
     if find_spec("interpax"):
         from interpax import Interpolator2D
 
         arguments = Interpolator2D(t, t, values, "cubic2"), *jax.device_put([x, y])
-        yield "interpax", partial(jax.jit(lambda f, x, y: f(x, y)), *arguments)
+        yield "interpax", partial(CALL, *arguments)
 
 
 def baobzi(case: Case, points: np.ndarray) -> Runs:
@@ -76,15 +89,21 @@ def baobzi(case: Case, points: np.ndarray) -> Runs:
         return
     from baobzi import Baobzi
 
+    calls = itertools.count()
+
+    def sample(point: list[float]) -> float:
+        next(calls)
+        return case.f(point[0], point[1])
+
     half = np.full(2, 0.5005)  # on the exact square it takes a symmetric function for resolved
-    build = partial(Baobzi, lambda p: case.f(p[0], p[1]), 2, BAOBZI_ORDER, half, half)
-    for tol in 2.0 ** -np.arange(4, 30):
+    build = partial(Baobzi, sample, 2, BAOBZI_ORDER, half, half)
+    for tol in 2.0 ** -np.arange(4, 40, 2):
         tree = build(tol)
         error = relative_error(case, lambda *p, t=tree: t(np.stack(p, -1)).reshape(p[0].shape))
-        if error <= TOL:
-            yield "baobzi", partial(tree, points)
-            yield "baobzi", partial(build(tol, split_multi_eval=0), points)
-            return
+        if error <= TOL or next(calls) > BAOBZI_CALLS:
+            break
+    yield "baobzi", partial(tree, points)
+    yield "baobzi", partial(build(tol, split_multi_eval=0), points)
 
 
 def rates(case: Case) -> dict[str, float]:
@@ -99,22 +118,47 @@ def rates(case: Case) -> dict[str, float]:
     return best
 
 
+def memory() -> None:
+    """How far the peak of the process rises above what it holds with the points in place."""
+    a = jq.approximate(BATTERY["peak"].f, BATTERY["peak"].domain, tol=1e-8)
+    points = np.random.default_rng(0).random((2, 10 * POINTS))
+    x, y = jax.block_until_ready(jax.device_put(list(points)))
+    print(f"| {a.size} terms | Seconds, with compilation | MB, with results |\n|---|---|---|")
+    before = reset_peak()
+    for name, run in {
+        "call": lambda a, x, y: a(x, y),
+        "call under jit": CALL,
+        "call with gradient": WITH_GRADIENT,
+        "gradient in the coefficients": jax.jit(jax.grad(lambda a, x, y: a(x, y).sum())),
+    }.items():
+        reset_peak()
+        start = time.process_time()
+        jax.block_until_ready(run(a, x, y))
+        print(f"| {name} | {time.process_time() - start:.1f} | {peak_megabytes() - before:.0f} |")
+
+
+def reset_peak() -> float:
+    Path("/proc/self/clear_refs").write_text("5")
+    return peak_megabytes()
+
+
+def peak_megabytes() -> float:
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
 def main(names: list[str]) -> None:
-    columns = ["table", "call", "SciPy", "interpax", "baobzi"]
-    print("| Function |", " | ".join(columns + [f"{a} / {b}" for a, b in RATIOS]), "|")
-    print("|---" * (1 + len(columns) + len(RATIOS)) + "|")
-    rows = []
-    for name in names:
-        found = rates(BATTERY[name])
-        ratios = [found[a] / found.get(b, math.nan) for a, b in RATIOS]
-        rows.append([found.get(column, math.nan) for column in columns] + ratios)
-        print_row(name, rows[-1])
-    print_row("geometric mean", np.exp(np.log(rows).mean(axis=0)))
+    found = [defaultdict(lambda: math.nan, rates(BATTERY[name])) for name in tqdm(names)]
+    print_table(names, RATES, [[row[column] for column in RATES] for row in found])
+    ratios = [[row[a] / row[b] for a, b in RATIOS] for row in found]
+    print_table(names, [f"{a} / {b}" for a, b in RATIOS], ratios)
 
 
-def print_row(name: str, row: list[float]) -> None:
-    cells = ("–" if math.isnan(number) else f"{number:.3g}" for number in row)
-    print(f"| {name} |", " | ".join(cells), "|", flush=True)
+def print_table(names: list[str], columns: list[str], rows: list[list[float]]) -> None:
+    print("\n| Function |", " | ".join(columns), "|")
+    print("|---" * (1 + len(columns)) + "|")
+    for name, row in zip([*names, "geometric mean"], [*rows, np.exp(np.log(rows).mean(axis=0))]):
+        cells = ("–" if math.isnan(number) else f"{number:.1f}" for number in row)
+        print(f"| {name} |", " | ".join(cells), "|")
 
 
 if __name__ == "__main__":
@@ -122,4 +166,7 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
     with threadpool_limits(1):
-        main(sys.argv[1:] or FUNCTIONS)
+        if sys.argv[1:] == ["--memory"]:
+            memory()
+        else:
+            main(sys.argv[1:] or FUNCTIONS)
