@@ -45,7 +45,7 @@ def pieces(axis: Dictionary) -> Float[np.ndarray, "cells powers elements"]:
     result = np.zeros((mesh.cells, mesh.powers, len(axis)))
     cell, element, series = _spline_series(axis.atoms, mesh)
     result[cell, : series.shape[1], element] = series
-    result[..., degrees >= 0] = axis.atoms.blended(_legendre_series(degrees.max(initial=0), mesh))
+    result[..., degrees >= 0] += axis.atoms.blended(_legendre_series(degrees.max(initial=0), mesh))
     return result / axis.weights
 
 

@@ -19,7 +19,7 @@ MAX_POLYNOMIAL_DEGREE = 4095
 
 
 class Atoms(NamedTuple):
-    """Each atom is a spline on equal cells, or a blend of two Legendre polynomials.
+    """Each atom is a spline on equal cells, a blend of two Legendre polynomials, or their sum.
 
     Piece i of a spline is a polynomial in u from -1 to 1 on the cell that starts at
     `start + i / cells`. Its coefficients are `pieces[atom, i]`, with the constant first.
@@ -29,12 +29,13 @@ class Atoms(NamedTuple):
     start: Float[np.ndarray, " n"]
     length: Float[np.ndarray, " n"]  # pieces in the support; 0 for a polynomial
     pieces: Float[np.ndarray, "n piece power"]
-    legendre: np.ndarray  # the degree of a polynomial; -1 for a spline
+    legendre: np.ndarray  # the degree of the polynomial; -1 if there is none
     blend: Float[np.ndarray, "n 2"]  # its shares of the Legendre degrees p and max(p - 2, 0)
 
     @property
     def end(self) -> np.ndarray:
-        return np.where(self.legendre < 0, self.start + self.length / self.cells, 1.0)
+        """Where the spline ends; 1 if there is none."""
+        return np.where(self.length > 0, self.start + self.length / self.cells, 1.0)
 
     @property
     def polynomials(self) -> int:
@@ -43,7 +44,7 @@ class Atoms(NamedTuple):
         return capacity(needed, 8) if needed else 0
 
     def blended(self, table: Float[np.ndarray, "*x degrees"]) -> Float[np.ndarray, "*x n"]:
-        """The atoms that are polynomials, given the orthonormal Legendre polynomials."""
+        """The polynomials of the atoms that have one, given the orthonormal Legendre ones."""
         degrees, (own, lower) = self.legendre[self.legendre >= 0], self.blend[self.legendre >= 0].T
         return own * table[..., degrees] + lower * table[..., np.maximum(degrees - 2, 0)]
 
@@ -72,7 +73,9 @@ def pack(frame: FrameParameters, rows: Rows) -> Atoms:
         spline = _spline(frame, bool(quarks[n]), int(rows[n, 0]), int(cells[n]), int(rows[n, 2]))
         first[n], count[n] = spline.first, len(spline.pieces)
         pieces[n] = pad(spline.pieces, longest, powers) * np.sqrt(cells[n])
-    legendre = np.where(polynomial, rows[:, 0], -1).astype(np.int32)
+    ramp = rows[:, 3] == Kind.RAMP
+    pieces[ramp] /= -np.sqrt(cells[ramp, None, None])
+    legendre = np.select([polynomial, ramp], [rows[:, 0], 1], -1).astype(np.int32)
     return Atoms(cells.astype(float), first / cells, count, pieces, legendre, _blend(rows))
 
 
@@ -81,7 +84,9 @@ def _blend(rows: Rows) -> np.ndarray:
     degree, _, shift, kind = rows.T
     sign = np.where((degree == 1) & (shift == 0), 1, -1) * (kind == Kind.PINNED)
     lower = sign * np.sqrt((2 * degree + 1) / (2 * np.maximum(degree - 2, 0) + 1))
-    return np.c_[np.ones(len(rows)), lower] / np.hypot(1, lower)[:, None]
+    blend = np.c_[is_polynomial(rows), lower] / np.hypot(1, lower)[:, None]
+    line = np.c_[np.sign(shift) / np.sqrt(12), np.full(len(rows), 0.5)]
+    return np.where(kind[:, None] == Kind.RAMP, line, blend)
 
 
 def _spline(frame: FrameParameters, is_quark: bool, degree: int, cells: int, shift: int) -> Spline:
@@ -133,7 +138,7 @@ def kernel(arrays: tuple[Array, ...], x: Array, polynomials: int, derivative: in
     if polynomials:
         table = _legendre(x, polynomials)
         own, lower = (table[jnp.maximum(legendre - 2 * i, 0)] * blend[:, i, None] for i in (0, 1))
-        values = jnp.where(legendre[None] < 0, values, (own + lower).T)
+        values += (own + lower).T
     return values
 
 

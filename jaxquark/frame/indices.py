@@ -21,6 +21,7 @@ class Kind(IntEnum):
     QUARK = 1  # a quark of a level above j0
     POLYNOMIAL = 2  # the orthonormal Legendre polynomial of degree p, with j = k = 0
     PINNED = 3  # a polynomial of unit norm that is zero at both ends, or for p = 1 at the end k
+    RAMP = 4  # 1 - x less the first B-spline of level j, or x less the last; k is that B-spline's
 
 
 def as_rows(frame: FrameParameters, indices: ArrayLike) -> Rows:
@@ -58,7 +59,11 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
         (~np.isin(kind, list(Kind)), f"the kind must be from 0 to {max(Kind):d}"),
         (level > MAX_LEVEL, f"the level j must be at most {MAX_LEVEL}"),
         (paper & (level < j0 - 1), f"the level j must be at least {j0 - 1}, that of the quarks"),
-        ((kind == Kind.QUARK) & (level <= j0), f"a quark of kind 1 needs a level above {j0}"),
+        (quarks & ~paper & (level <= j0), f"a quark of kind 1 or 4 needs a level above {j0}"),
+        (
+            (kind == Kind.RAMP) & ((degree != 0) | ((shift != lowest_shift) & (shift != end - 1))),
+            f"a ramp has p = 0, and k = {lowest_shift} or 2^j - 1",
+        ),
         ((kind == Kind.POLYNOMIAL) & ((level != 0) | (shift != 0)), "a polynomial has j = k = 0"),
         (
             quarks & ((shift < lowest_shift) | (shift >= end)),
@@ -78,8 +83,10 @@ def public_rows(frame: FrameParameters, rows: Rows) -> np.ndarray:
 
 
 def is_quark(frame: FrameParameters, rows: Rows) -> np.ndarray:
+    """Which rows name a quark. A ramp names the one that it is made from."""
     level, kind = rows[..., 1], rows[..., 3]
-    return (kind == Kind.QUARK) | ((kind == Kind.PAPER) & (level < frame.coarsest_level))
+    coarse = (kind == Kind.PAPER) & (level < frame.coarsest_level)
+    return coarse | (kind == Kind.QUARK) | (kind == Kind.RAMP)
 
 
 def is_polynomial(rows: Rows) -> np.ndarray:
@@ -95,7 +102,7 @@ def owners(frame: FrameParameters, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The level and shift of the dyadic cell that owns each row in the tree."""
     _, level, shift, kind = np.moveaxis(rows, -1, 0)
     order, j0 = frame.order, frame.coarsest_level
-    coarse, fine = (kind == Kind.PAPER) & (level < j0), kind == Kind.QUARK
+    coarse, fine = (kind == Kind.PAPER) & (level < j0), np.isin(kind, (Kind.QUARK, Kind.RAMP))
     spread, count = (2**j0 - 1) * (shift * coarse + order - 1), 2**j0 + order - 2
     nearest = (2 * spread + count) // (2 * count)
     under = np.clip(shift + order // 2, 0, (1 << np.maximum(level, 0)) - 1) // 2

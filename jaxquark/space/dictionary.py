@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial.legendre import legder, legvander
 from numpy.typing import ArrayLike
+from scipy.sparse import csc_array
 
 from jaxquark._kernels import capacity, eager_float64, pad
 from jaxquark.frame import Frame, atoms
@@ -82,15 +83,17 @@ class Dictionary:
         start, end, degrees = self.atoms.start, self.atoms.end, self.atoms.legendre
         polynomials = np.flatnonzero(degrees >= 0)
         orthonormal = np.diag(np.sqrt(2 * np.arange(degrees.max(initial=0) + 1) + 1))
-        series = legder(self.atoms.blended(orthonormal), derivative, scl=2)
+        series = csc_array(legder(self.atoms.blended(orthonormal), derivative, scl=2))
         for first in range(0, len(t), TILE_POINTS):
             points = slice(first, min(first + TILE_POINTS, len(t)))
             x = t[points]
-            splines = np.flatnonzero((degrees < 0) & (start <= x[-1]) & (end >= x[0]))
-            tiles = [legvander(2 * x - 1, len(series) - 1) @ series]
-            tiles += self._tiles(splines, x, derivative)
-            columns = np.r_[polynomials, splines]
-            yield Block(points, columns, np.hstack(tiles) / self.weights[columns])
+            splines = np.flatnonzero((self.atoms.length > 0) & (start <= x[-1]) & (end >= x[0]))
+            plain = degrees[splines] < 0  # the others are ramps, which have a polynomial too
+            smooth = legvander(2 * x - 1, series.shape[0] - 1) @ series
+            tiles = np.hstack([smooth[:, :0], *self._tiles(splines, x, derivative)])
+            smooth[:, np.searchsorted(polynomials, splines[~plain])] += tiles[:, ~plain]
+            columns = np.r_[polynomials, splines[plain]]
+            yield Block(points, columns, np.c_[smooth, tiles[:, plain]] / self.weights[columns])
 
     def _tiles(self, splines: np.ndarray, x: np.ndarray, derivative: int) -> list[np.ndarray]:
         padded = pad(x, TILE_POINTS)

@@ -1,0 +1,49 @@
+"""The part of a frame that is zero at one end of the interval, or at both."""
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxquark.frame.atoms import pack
+from jaxquark.frame.indices import Kind, Rows
+from jaxquark.frame.parameters import FrameParameters
+
+Ends = tuple[bool, bool]  # a statement about the lower end, and about the upper end
+
+ZERO = 1e-12  # an end's value is rounding error below this share of the piece's coefficients
+
+
+def vanishes(frame: FrameParameters, rows: Rows, ends: Ends) -> Bool[np.ndarray, " n"]:
+    """Which elements are zero at all the marked ends."""
+    if not any(ends):
+        return np.ones(len(rows), bool)
+    atoms, (degree, _, shift, kind) = pack(frame, rows), rows.T
+    result = kind != Kind.POLYNOMIAL
+    for end in np.flatnonzero(ends):
+        piece = atoms.pieces[np.arange(len(rows)), end * (atoms.length.astype(int) - 1)]
+        value = piece @ (2.0 * end - 1) ** np.arange(piece.shape[1])
+        reaches = (atoms.start, atoms.end)[end] == end
+        result &= ~reaches | (np.abs(value) <= ZERO * np.abs(piece).sum(axis=1))
+        result &= (kind != Kind.PINNED) | (degree > 1) | (shift == end)
+    return result | (kind == Kind.RAMP)
+
+
+def pinned_polynomials(degree: int, ends: Ends) -> Rows:
+    """A basis of the polynomials up to a degree that are zero at one or two marked ends."""
+    line = [] if all(ends) else [(1, 0, ends.index(True), Kind.PINNED)]
+    return np.array(line + [(p, 0, 0, Kind.PINNED) for p in range(2, degree + 1)])
+
+
+def ramps(frame: FrameParameters, rows: Rows, ends: Ends) -> Rows:
+    """The ramps that take the place of the outermost quarks among the rows, at the marked ends.
+
+    With them a function that falls to zero in a thin layer needs only the quarks in that layer.
+    Without them its level part would have to be built from the quarks of all coarser levels.
+    """
+    degree, level, shift, kind = rows.T
+    outermost = (ends[0] & (shift == 1 - frame.order)) | (ends[1] & (shift + 1 == 2.0**level))
+    return rows[outermost & (degree == 0) & (kind == Kind.QUARK)] * [1, 1, 1, 0] + [
+        0,
+        0,
+        0,
+        Kind.RAMP,
+    ]
