@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Int
 
-from jaxquark.fitting.proxy import energy
+from jaxquark.fitting.proxy import DEGREE, energy
 from jaxquark.fitting.separation import Piecewise, restriction
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import Kind, Rows
+from jaxquark.frame.parameters import MAX_LEVEL
+from jaxquark.space.quadrature import legendre, unit_gauss
 
 Cells = Int[np.ndarray, "n 2"]  # the level and the shift of dyadic intervals
 
@@ -20,17 +22,19 @@ HALVING = restriction(np.array([0, 0.5]), np.array([0.5, 0.5]))
 def rough_cells(functions: Piecewise, threshold: float, max_level: int) -> Cells:
     """The dyadic intervals on which the functions are not within `threshold` of a polynomial.
 
-    The roughest come first, so each comes after its ancestors.
+    The roughest come first.
     """
     width = np.diff(functions.breaks)
     cells = np.stack([-np.log2(width).round(), functions.breaks[:-1] / width], axis=1).astype(int)
     found = [
         *_above(cells, functions.coefficients),
         *_below(cells, functions.coefficients, threshold),
+        *_across(functions, threshold),
     ]
     cells, roughness = map(np.concatenate, zip(*found))
     wanted = (roughness > threshold**2) & (cells[:, 0] < max_level)
-    return cells[wanted][np.argsort(-roughness[wanted], kind="stable")]
+    cells = cells[wanted][np.argsort(-roughness[wanted], kind="stable")]
+    return cells[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
 
 
 def _above(cells: Cells, coefficients: np.ndarray) -> Iterator[tuple[Cells, np.ndarray]]:
@@ -58,6 +62,22 @@ def _below(
         rough = roughness > threshold**2
         cells = (cells[rough, None] * [1, 2] + [[1, 0], [1, 1]]).reshape(-1, 2)
         coefficients = (HALVING @ coefficients[rough, None]).reshape(-1, *coefficients.shape[1:])
+
+
+def _across(functions: Piecewise, threshold: float) -> Iterator[tuple[Cells, np.ndarray]]:
+    """The same for cells that end at a break, each moved by half its width to straddle it.
+
+    A kink or a jump on a break would otherwise lie in no cell.
+    """
+    breaks, (t, w) = functions.breaks[1:-1], unit_gauss(DEGREE + 1)
+    analysis = (legendre(t, DEGREE).T * w)[TOP_DEGREE:]
+    for level in range(1, MAX_LEVEL):
+        ends, width = breaks * 2.0**level, 2.0**-level
+        if len(here := np.flatnonzero(ends % 1 == 0)):
+            values = functions((breaks[here, None] + width * (t - 0.5)).ravel())
+            roughness = energy(analysis @ values.reshape(len(here), len(t), -1)) * width
+            yield np.c_[np.full(len(here), level), ends[here].astype(int) - 1], roughness
+            breaks = np.delete(breaks, here[roughness <= threshold**2])
 
 
 def least_degree(cells: Cells) -> float:

@@ -15,7 +15,7 @@ from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.products import Axis, Products
 from jaxquark.space.pruning import threshold
 from jaxquark.space.selection import AXIS_SHARE, POOL, damping_for, select, select_decaying
-from jaxquark.space.system import System
+from jaxquark.space.system import Factor, System, triangle_of
 
 ROUGHNESS = (1 / 30, 1 / 300, 1 / 3000)  # shares of the error: a lower one brings more candidates
 STARTS = (4, 24)  # polynomials that a search starts from: few suit a point, and many a layer
@@ -116,15 +116,17 @@ class _Search:
     def _polynomials(self, count: int) -> list[Axis]:
         """They are orthonormal, so each can be judged on its own."""
         system, values = self._system(candidates.polynomials(count))
-        targets = values * self.strengths
-        coefficients = system.correlate(targets)
-        floor = np.sum((targets - system.combine(np.arange(count), coefficients)) ** 2)
+        coordinates = system.correlate(values)
+        rest = values - system.combine(np.arange(count), coordinates)
+        floor = np.sum((rest * self.strengths) ** 2)
         if floor > self.goal:
             return []
-        squares = np.sum(coefficients**2, axis=1)
+        squares = np.sum((coordinates * self.strengths) ** 2, axis=1)
         order = np.argsort(squares, kind="stable")
         needless = np.sum(np.cumsum(squares[order[:-1]]) < self.goal - floor)
-        return [Axis.ordered(system, order[needless:], values, self.strengths, self.damping)]
+        chosen, remainder = order[needless:][::-1], np.r_[rest, coordinates[order[:needless]]]
+        factor = Factor(np.eye(len(chosen)), coordinates[chosen], triangle_of(remainder))
+        return [Axis(system.dictionary.take(chosen), system.norms[chosen], factor)]
 
     def _system(self, rows: Rows) -> tuple[System, np.ndarray]:
         dictionary = Dictionary(self.settings.frame, rows)

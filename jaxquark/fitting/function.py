@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from numbers import Number
 from typing import Any
 
 import jax
@@ -18,6 +19,11 @@ Values = Inexact[np.ndarray, "m outputs"]
 TRIAL_POINTS = np.outer(np.arange(1, 6), [0.7548776662, 0.5698402910]) % 1
 # JAX code compiles anew for each length of its arguments, so it gets only these.
 JAX_LENGTHS = (4096, 256, 16)
+
+TRACED = (
+    "f depends on a traced value, but choosing terms cannot be traced. Build the approximant "
+    "outside jit, vmap and grad, and use a.project(f) inside."
+)
 
 
 def domain_of(f: Callable[..., Any], domain: Any) -> Domain:
@@ -116,6 +122,8 @@ class Function:
         """One point at a time, which defines what f means."""
         try:
             return self._on_numbers, self._on_numbers(x)
+        except jax.errors.UnexpectedTracerError:
+            raise TypeError(TRACED) from None
         except Exception as error:
             try:
                 return self._on_single_arrays, self._on_single_arrays(x)
@@ -154,15 +162,12 @@ class Function:
     def _as_floats(self, result: Any) -> np.ndarray:
         leaves = jax.tree.leaves(result)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            raise TypeError(
-                "f depends on a traced value, but choosing terms cannot be traced. Build the "
-                "approximant outside jit, vmap and grad, and use a.project(f) inside."
-            )
+            raise TypeError(TRACED)
         self._uses_jax |= any(isinstance(leaf, jax.Array) for leaf in leaves)
         values = np.ma.filled(result * 1.0, np.nan) if np.ma.isMA(result) else np.asarray(result)
-        if values.dtype.kind in "SU" or not leaves:
-            raise TypeError(f"f must return numbers; got {result!r}.")
-        if values.dtype.kind == "O":  # fractions, or numbers of arbitrary precision
-            values = values.astype(complex)
+        if values.dtype.kind == "O" and all(isinstance(v, Number) for v in values.flat):
+            values = values.astype(complex)  # fractions, or numbers of arbitrary precision
             values = values if values.imag.any() else values.real
+        if values.dtype.kind not in "biufc":
+            raise TypeError(f"f must return numbers; got {result!r}.")
         return values.astype(complex if values.dtype.kind == "c" else float)

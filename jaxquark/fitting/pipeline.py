@@ -22,6 +22,7 @@ ROUNDS = 5
 AIM = 0.97  # share of the tolerance that the first round aims at
 SEPARATION = 1 / 20  # share of the error that the low-rank form may cost
 FLOOR = 2e-15  # relative error below which no round aims
+CURABLE = (Shortfall.TERMS, Shortfall.SINGLE, Shortfall.STALL)  # worth another round
 HALF_HEARTED = 1 / 3  # share of `max_candidates` for a function that sampling has given up on
 
 
@@ -42,7 +43,7 @@ class Fit(NamedTuple):
         return bool(self.error <= self.tolerance)
 
     def relative(self, error: float) -> float:
-        return float(error / max(self.norm, self.error)) if error else 0.0
+        return float(error / (self.norm or self.error)) if error else 0.0
 
 
 class Result(NamedTuple):
@@ -63,11 +64,14 @@ def fit(function: Function, settings: Settings, announce: Callable[[str], None])
     for _ in range(ROUNDS):
         fits.append(latest := _round(sampler, aim, announce))
         stalled = len(fits) > 1 and latest.error > 0.95 * fits[-2].error
-        curable = latest.shortfall in (Shortfall.STALL, Shortfall.SINGLE)
-        if latest.converged or stalled or not curable:
+        blame = fits[0].shortfall if fits[0].shortfall is Shortfall.TERMS else latest.shortfall
+        if latest.converged or stalled or blame not in CURABLE or not latest.tolerance:
             break
-        aim *= max(0.9 * latest.tolerance / latest.error, 0.3)
-    return _in_units_of(sampler, min(fits, key=lambda f: f.error))
+        if blame is Shortfall.TERMS:  # elements that suit the error in reach do better
+            aim = max(min(latest.error, latest.norm / 10) / latest.tolerance / 3, AIM)
+        else:
+            aim *= max(0.9 * latest.tolerance / latest.error, 0.3)
+    return _in_units_of(sampler, min(fits, key=lambda f: f.error)._replace(shortfall=blame))
 
 
 def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit:

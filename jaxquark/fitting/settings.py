@@ -23,7 +23,7 @@ TIGHTEST_TOL = {32: 1e-6, 64: 1e-14}
 RESOLUTION = {1: 4096, 2: 128}
 MAX_SAMPLES = {1: 250_000, 2: 2_000_000}
 FEWEST_SAMPLES = {1: 100, 2: 500}  # a first look, one panel and its verification
-MAX_CANDIDATES = {1: 40_000, 2: 16_000}
+MAX_CANDIDATES = {1: 80_000, 2: 16_000}
 
 MAX_TERMS = 100_000
 

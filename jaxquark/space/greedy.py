@@ -13,9 +13,10 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxquark._kernels import capacity, eager_float64, matmul, pad
-from jaxquark.space.system import Factor
+from jaxquark.space.system import Factor, triangle_of
 
 SMALLEST = 64  # columns; below this a smaller kernel saves less than it costs to compile
+LARGEST = 256  # columns to drop from; beyond this a step leaves the processor's cache
 ORTHOGONAL = 1e-12  # overlap of unit columns below which their costs are independent
 
 
@@ -34,16 +35,43 @@ def drop(factor: Factor, most: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         squares = np.sum(factor.coordinates**2, axis=1)
         cheap = np.argsort(squares, kind="stable")[: np.sum(squares < most)]
         return cheap, squares[cheap]
-    while True:  # each pass ends where the columns that are left fit a smaller kernel
-        steps = len(alive) - (capacity(len(alive)) // 2 if len(alive) > SMALLEST else 0)
+    while True:  # the duals lose digits as they shrink, so they are made anew after each half
         duals = scipy.linalg.lapack.dtrtri(factor.triangle)[0]
-        dropped, scores = _run(duals, duals @ factor.coordinates, 1.0, most, steps)
+        steps = len(alive) - (capacity(len(alive)) // 2 if len(alive) > SMALLEST else 0)
+        dropped, scores = _drop_some(duals, duals @ factor.coordinates, most, steps)
         order.append(alive[dropped])
         costs.append(scores)
         if len(dropped) < steps or steps == len(alive):
             return np.concatenate(order), np.concatenate(costs)
         left = np.delete(np.arange(len(alive)), dropped)
         alive, factor = alive[left], factor.take(left)
+
+
+def _drop_some(
+    duals: np.ndarray, coefficients: np.ndarray, most: float, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of many columns only the cheapest enter the kernel, and the rest catch up in one product."""
+    if len(duals) <= LARGEST:
+        return _run(duals, coefficients, 1.0, most, steps)
+    alive, order, costs = np.arange(len(duals)), [], []
+    while steps:
+        alone = np.sum(coefficients**2, axis=1) / np.sum(duals**2, axis=1)
+        pool = np.argsort(alone, kind="stable")[:LARGEST]
+        limit = min(most, 2 * alone[pool[-1]] + np.finfo(float).tiny)
+        vectors = triangle_of(duals[pool].T).T
+        taken, scores = _run(vectors, coefficients[pool], 1.0, limit, min(steps, LARGEST // 2))
+        order.append(alive[gone := pool[taken]])
+        costs.append(scores)
+        if not len(gone):
+            break
+        basis, triangle = np.linalg.qr(duals[gone].T)
+        lost = scipy.linalg.solve_triangular(triangle, coefficients[gone], trans="T")
+        alive, duals, coefficients = (np.delete(a, gone, 0) for a in (alive, duals, coefficients))
+        overlaps = duals @ basis
+        duals -= overlaps @ basis.T
+        coefficients -= overlaps @ lost
+        steps -= len(gone)
+    return np.concatenate(order), np.concatenate(costs)
 
 
 def _run(

@@ -11,7 +11,7 @@ from jaxquark.space import greedy
 from jaxquark.space.system import Factor, System
 
 POOL = 128  # the least number of candidates that a round looks at exactly
-MAX_POOL = 512  # beyond it, a step of the greedy kernel leaves the processor's cache
+MAX_POOL = 512  # a larger one costs more in the greedy kernel than it saves in rounds
 PROBES = 12  # random vectors that estimate each candidate's distance from the chosen ones
 OVERSHOOT = 1e-3  # a round adds while the gain exceeds this share of the goal
 SLACK = 0.2  # short of the goal, dropping may cost this share of the error and of the round's gain
@@ -49,6 +49,7 @@ def select(
     chosen, best, idle = start, (np.inf, 0, start), 0
     error = float(np.sum(targets**2))
     while idle < PATIENCE:
+        chosen = chosen[np.argsort(system.last_block[chosen], kind="stable")]  # cheapest to factor
         columns = np.r_[chosen, _screen(system, with_probes, damping, chosen, blur)]
         factor = system.factor(columns, targets, damping[columns])
         grown = _grow(factor, len(chosen), goal)

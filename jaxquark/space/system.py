@@ -3,17 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
+from scipy.linalg import lapack, solve_triangular
 
 from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.quadrature import Rule
 
+PANEL = 32  # columns that LAPACK reflects at a time
+
 
 def triangle_of(matrix: np.ndarray) -> np.ndarray:
     """The R of a QR factorisation."""
-    block = min(32, *matrix.shape)
-    return np.triu(scipy.linalg.lapack.dgeqrt(block, matrix)[0][: min(matrix.shape)])
+    block = min(PANEL, *matrix.shape)
+    return np.triu(lapack.dgeqrt(block, matrix)[0][: min(matrix.shape)])
 
 
 class Factor(NamedTuple):
@@ -30,10 +32,18 @@ class Factor(NamedTuple):
 
     def take(self, columns: np.ndarray) -> "Factor":
         """The factor of some of the columns, in a new order."""
-        rest = np.c_[np.zeros((len(self.remainder), len(columns))), self.remainder]
-        return Factor.of(
-            np.r_[np.c_[self.triangle[:, columns], self.coordinates], rest], len(columns)
+        n, (size, k) = len(columns), self.coordinates.shape
+        same = int(np.argmax(np.r_[columns != np.arange(n), True]))  # these rows stay as they are
+        r = np.zeros((size + len(self.remainder), n + k))
+        r[:size, :n], r[:size, n:], r[size:, n:] = (
+            self.triangle[:, columns],
+            self.coordinates,
+            self.remainder,
         )
+        if same < size:
+            lower = triangle_of(r[same:, same:])
+            r = np.r_[r[:same], np.c_[np.zeros((len(lower), same)), lower]]
+        return Factor(r[:n, :n], r[:n, n:], r[n:, n:])
 
     @property
     def residual(self) -> float:
@@ -41,7 +51,7 @@ class Factor(NamedTuple):
         return float(np.sum(self.remainder**2))
 
     def solve(self) -> Float[np.ndarray, "n k"]:
-        return scipy.linalg.solve_triangular(self.triangle, self.coordinates, check_finite=False)
+        return solve_triangular(self.triangle, self.coordinates, check_finite=False)
 
 
 class System:
@@ -57,7 +67,9 @@ class System:
         self.roots = np.sqrt(weights)[:, None]
         self.blocks = list(dictionary.blocks(self.points))
         squares = np.zeros(len(dictionary))
-        for points, columns, values in self.blocks:
+        self.last_block = np.zeros(len(dictionary), int)
+        for number, (points, columns, values) in enumerate(self.blocks):
+            self.last_block[columns] = number
             values *= self.roots[points]
             squares[columns] += np.einsum("mn,mn->n", values, values)
         self.norms = np.sqrt(np.where(squares > 0, squares, 1))
@@ -69,17 +81,25 @@ class System:
     ) -> Factor:
         """Factor the chosen columns with the rows diag(damping) below them.
 
-        Neighbouring blocks merge in pairs, so a step meets only the columns that live there.
+        The blocks are taken in from left to right. With the columns in the order in which they
+        end, a block changes only the rows of those that have begun and not yet ended.
         """
         n, k = len(chosen), targets.shape[1]
-        parts = [
-            (np.r_[places, n : n + k], np.c_[values, targets[points]])
-            for points, places, values in self._restricted(chosen)
-        ]
-        while len(parts) > 4:
-            parts = [_merge(parts[i : i + 2]) for i in range(0, len(parts), 2)]
-        below = np.arange(n + k), np.eye(n, n + k) * np.reshape(damping, (-1, 1))
-        return Factor.of(_stack([*parts, below])[1], n)
+        order = np.argsort(self.last_block[chosen], kind="stable")
+        r = np.diag(np.r_[np.broadcast_to(damping, n)[order], np.zeros(k)])
+        active, ends = np.arange(n + k) >= n, self.last_block[chosen[order]]
+        for number, (points, places, values) in enumerate(self._restricted(chosen[order])):
+            active[places] = True
+            front = np.flatnonzero(active)
+            rows = np.zeros((len(values), len(front)), order="F")
+            rows[:, np.searchsorted(front, places)], rows[:, len(front) - k :] = (
+                values,
+                targets[points],
+            )
+            part = np.ix_(front, front)
+            r[part] = lapack.dtpqrt(0, min(PANEL, len(front)), r[part], rows, overwrite_b=True)[0]
+            active[:n] &= ends > number
+        return Factor(r[:n, :n], r[:n, n:], r[n:, n:]).take(np.argsort(order))
 
     def combine(self, chosen: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The chosen columns times their coefficients."""
@@ -99,17 +119,3 @@ class System:
         return [
             (b.points, place[b.columns[w]], b.values[:, w]) for b, w in zip(self.blocks, wanted)
         ]
-
-
-def _stack(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    columns = np.unique(np.concatenate([places for places, _ in parts]))
-    matrix, row = np.zeros((sum(len(rows) for _, rows in parts), len(columns)), order="F"), 0
-    for places, rows in parts:
-        matrix[row : row + len(rows), np.searchsorted(columns, places)] = rows
-        row += len(rows)
-    return columns, matrix
-
-
-def _merge(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    columns, matrix = _stack(parts)
-    return columns, triangle_of(matrix) if len(matrix) > len(columns) else matrix

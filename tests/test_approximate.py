@@ -1,0 +1,175 @@
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxquark as jq
+from experiments.battery import BATTERY, Case, true_error
+from experiments.random_functions import random_case
+
+CUSP = Case(lambda x: np.sqrt(abs(x - 0.3)), ((0.3,),))
+quick = settings(max_examples=5, deadline=None, derandomize=True, database=None)
+
+# The fewest terms with which any other library that we measured reaches 1e-6.
+PEERS = {"edge": 67, "edge_y": 135, "corner": 729, "lshape": 342, "kink": 270, "cone": 1225}
+PEERS |= {"layers": 210, "peak": 5252}
+
+
+def check(case, a, tol):
+    error = true_error(case, a)
+    assert a.converged
+    assert error <= 1.1 * tol
+    assert 0.5 < a.error / error < 2
+
+
+@pytest.mark.parametrize("name", BATTERY)
+def test_the_battery_meets_its_tolerance_in_few_terms(name):
+    a = jq.approximate(BATTERY[name].f, tol=1e-6)
+    check(BATTERY[name], a, 1e-6)
+    assert a.size <= PEERS.get(name, 2000)
+    assert a.samples <= 100_000
+    assert jq.near_best_tree(a.indices, a.coefficients, a.frame).kept.all()
+
+
+@pytest.mark.parametrize(("name", "tol"), [("edge_y", 1e-9), ("root", 1e-12), ("corner", 1e-10)])
+def test_tight_tolerances(name, tol):
+    check(BATTERY[name], jq.approximate(BATTERY[name].f, tol=tol), tol)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1006))
+def test_random_functions(seed):
+    case, tol = random_case(seed)
+    check(case, jq.approximate(case.f, case.domain, tol=tol), tol)
+
+
+@pytest.mark.parametrize(
+    "frame", [jq.Frame(2), jq.Frame(3), jq.Frame(4, 6, 3, 1.5), jq.Frame(3, 3, 2, enriched=True)]
+)
+def test_any_frame_gives_the_papers_sum(frame):
+    a = jq.approximate(BATTERY["corner"].f, tol=1e-4, frame=frame)
+    check(BATTERY["corner"], a, 1e-4)
+    factors = frame.evaluate(a.indices[:, 0], 0.3) * frame.evaluate(a.indices[:, 1], 0.4)
+    weights = np.prod((a.indices[:, :, 0] + 1) ** (frame.delta / 2), axis=1)
+    assert np.sum(a.coefficients / weights * factors) == pytest.approx(0.5**0.5, 1e-3)
+
+
+def test_the_terms_lie_in_the_tree():
+    a = jq.approximate(BATTERY["root"].f, frame=jq.Frame(3))
+    degrees = {tuple(node): p for node, p in zip(a.tree.nodes.tolist(), a.tree.degrees)}
+    assert all(p <= degrees[(j, k) if j >= 0 else (0, 0)] for p, j, k in a.indices[:, 0].tolist())
+
+
+def test_an_expansion_can_be_truncated_by_the_tree_alone():
+    case = BATTERY["edge"]
+    e = jq.expand(case.f, tol=1e-9, frame=jq.Frame(3, 3, 0))
+    check(case, e, 1e-9)
+    original = dict(zip(map(bytes, e.indices.copy()), e.coefficients.tolist()))
+    for tol, terms in [(1e-3, 120), (1e-6, 400)]:
+        b = e.truncate(tol=tol, refit=False)
+        check(case, b, tol)
+        assert b.size <= terms
+        np.testing.assert_allclose(b.coefficients, [original[bytes(r)] for r in b.indices.copy()])
+
+
+def test_atol_has_the_units_of_f():
+    case = Case(lambda x: 1000 * x**0.75, ((0,),))
+    check(case, jq.approximate(case.f, tol=0, atol=0.1), 0.1 / (1000 / np.sqrt(2.5)))
+    assert jq.approximate(case.f, atol=0.1).size < jq.approximate(case.f).size
+
+
+@pytest.mark.parametrize("refit", [True, False])
+@pytest.mark.parametrize("case", [CUSP, BATTERY["corner"]], ids=["cusp", "corner"])
+def test_a_small_budget_gives_the_best_so_far(case, refit):
+    with pytest.warns(jq.ConvergenceWarning, match="max_terms=12") as caught:
+        a = jq.approximate(case.f, max_terms=12, refit=refit)
+    assert caught[0].filename == __file__
+    assert not a.converged and a.size <= 12
+    assert 0.8 < a.error / true_error(case, a) < 1.25
+    assert a.error < 0.1
+
+
+@pytest.mark.parametrize("limit", [{"max_level": 8}, {"max_candidates": 300}, {"max_samples": 200}])
+def test_each_limit_is_named_when_it_binds(limit):
+    with pytest.warns(jq.ConvergenceWarning, match="{}={}".format(*next(iter(limit.items())))):
+        a = jq.approximate(CUSP.f, **limit)
+    assert not a.converged
+    assert 0.3 < a.error / true_error(CUSP, a) < 3
+    assert a.indices[..., 1].max() <= limit.get("max_level", 50)
+    assert a.samples <= limit.get("max_samples", np.inf)
+
+
+@quick
+@given(st.floats(-1e3, 1e3), st.floats(1e-2, 1e3), st.floats(-200, 200))
+def test_affine_changes_of_domain_and_values(low, width, exponent):
+    scale, t = 10.0**exponent, np.linspace(0.05, 0.95, 7)
+    a = jq.approximate(lambda x: scale * ((x - low) / width) ** 0.75, (low, low + width))
+    assert a.converged and a.size < 35
+    np.testing.assert_allclose(a(low + width * t) / scale, t**0.75, atol=5e-6)
+
+
+@quick
+@given(st.floats(0.5, 2), st.floats(-2, 2))
+def test_swapped_axes(power, slope):
+    a = jq.approximate(lambda x, y: x**power * np.exp(slope * y), [(0, 1), (0, 2)], tol=1e-5)
+    b = jq.approximate(lambda y, x: x**power * np.exp(slope * y), [(0, 2), (0, 1)], tol=1e-5)
+    x, y = np.linspace(0, 1, 50), np.linspace(0, 2, 50)
+    difference = a.on_grid(x, y) - b.on_grid(y, x).T
+    assert np.linalg.norm(difference[1:]) < 3e-5 * np.linalg.norm(a.on_grid(x, y))
+    assert abs(a.size - b.size) <= 0.25 * a.size
+
+
+def test_single_precision(single_precision):
+    case = BATTERY["corner"]
+    for tol in (None, 1e-6):
+        a = jq.approximate(case.f, tol=tol)
+        assert a.coefficients.dtype == np.float32 and not jax.config.jax_enable_x64
+        check(case, a, tol or 1e-4)
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jq.approximate(case.f, tol=1e-8)
+    for scale in (1e-200, 1e200):
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            jq.approximate(lambda x, s=scale: s * x)
+
+
+def test_a_new_process_finds_the_same_terms():
+    code = """if True:
+        import jax, jaxquark
+        jax.config.update("jax_enable_x64", True)
+        print(jaxquark.approximate(lambda x, y: (x * x + y) ** 0.3, tol=1e-5).indices.tolist())
+    """
+    output = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    here = jq.approximate(lambda x, y: (x * x + y) ** 0.3, tol=1e-5)
+    assert json.loads(output) == here.indices.tolist()
+
+
+@pytest.mark.parametrize("progress", [True, False, None])
+def test_the_bar_shows_when_asked_for_and_not_in_a_log(progress, capsys):
+    jq.approximate(np.exp, progress=progress)
+    assert ("verify" in capsys.readouterr().err) == bool(progress)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tol": 0}, "tol must be positive"),
+        ({"tol": -1e-3}, "tol must be positive"),
+        ({"tol": np.nan}, "tol must be one finite number"),
+        ({"tol": "1e-3"}, "tol must be one finite number"),
+        ({"tol": 1e-17}, "64-bit numbers"),
+        ({"atol": -1}, "atol must not be negative"),
+        ({"max_terms": 0}, "max_terms must be a whole number from 1"),
+        ({"max_samples": 5}, "max_samples must be a whole number from 100"),
+        ({"resolution": 1000, "max_samples": 1000}, "third of max_samples"),
+        ({"points": [2]}, "outside the domain"),
+        ({"outside": "zero"}, "outside must be one of"),
+        ({"frame": 3}, "must be a Frame"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jq.approximate(np.exp, **options)
