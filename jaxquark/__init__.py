@@ -8,6 +8,7 @@ from jaxquark._approximate import approximate, expand
 from jaxquark._approximate_batch import approximate_batch
 from jaxquark._load import load
 from jaxquark._minimize import minimize
+from jaxquark._solve import solve
 from jaxquark._warnings import ConvergenceWarning
 from jaxquark.approximant import Approximant
 from jaxquark.batch import Batch
@@ -29,4 +30,5 @@ __all__ = [
     "minimize",
     "near_best_tree",
     "plot",
+    "solve",
 ]

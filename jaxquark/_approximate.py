@@ -19,6 +19,8 @@ def approximate(
     tol: float | None = None,
     atol: float = 0,
     frame: Frame | None = None,
+    norm: str = "L2",
+    zero_boundary: Any = False,
     refit: bool = True,
     outside: str = "nan",
     resolution: int | None = None,
@@ -41,6 +43,10 @@ def approximate(
         tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
         atol: The absolute tolerance, in the units of f.
         frame: By default `Frame(order=6, enriched=True)`.
+        norm: "L2", or "H1" for the root mean of |f|² + |∇f|². Tolerances and `error` refer to it.
+            The gradient comes from autodiff if f is traceable, and from the samples otherwise.
+        zero_boundary: The sides on which every term is to be zero: True for all, or one flag for
+            each number in `domain`, as in `[(True, False), (False, False)]` for the left side.
         refit: False gives the paper's own approximant: coefficients that decay, truncated by the
             near-best tree and otherwise unchanged. It has more terms.
         outside: What points outside the domain give: "nan", "clamp" or "extrapolate".
@@ -64,6 +70,8 @@ def approximate(
         tol=tol,
         atol=atol,
         frame=frame,
+        norm=norm,
+        zero_boundary=zero_boundary,
         refit=refit,
         resolution=resolution,
         points=points,

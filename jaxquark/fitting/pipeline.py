@@ -1,5 +1,6 @@
 """Sample, expand, grow the tree, refit, verify; and go round again if that was not enough."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,10 +10,12 @@ from jaxquark._kernels import one_blas_thread
 from jaxquark.approximant.report import Report
 from jaxquark.fitting.expansion import expand
 from jaxquark.fitting.function import Function
+from jaxquark.fitting.gradients import gradient_sampler
 from jaxquark.fitting.sampling import Sampler
 from jaxquark.fitting.separation import separate
 from jaxquark.fitting.settings import ENABLE_X64, Settings
 from jaxquark.fitting.shortfall import Shortfall
+from jaxquark.fitting.sobolev import fit_proxy
 from jaxquark.fitting.verification import rounding_error, verify
 from jaxquark.space.refit import cut, refit
 from jaxquark.space.space import Space
@@ -23,6 +26,7 @@ AIM = 0.97  # share of the tolerance that the first round aims at
 SEPARATION = 1 / 20  # share of the error that the low-rank form may cost
 FLOOR = 2e-15  # relative error below which no round aims
 CURABLE = (Shortfall.TERMS, Shortfall.SINGLE, Shortfall.STALL)  # worth another round
+SAMPLERS = {"L2": Sampler, "H1": gradient_sampler}
 HALF_HEARTED = 1 / 3  # share of `max_candidates` for a function that sampling has given up on
 
 
@@ -59,7 +63,7 @@ class Result(NamedTuple):
 def fit(function: Function, settings: Settings, announce: Callable[[str], None]) -> Result:
     """The first round that meets the tolerance, or else the best."""
     announce("sample")
-    sampler, aim = Sampler(function, settings), AIM
+    sampler, aim = SAMPLERS[settings.norm](function, settings), AIM
     fits: list[Fit] = []
     for _ in range(ROUNDS):
         fits.append(latest := _round(sampler, aim, announce))
@@ -78,15 +82,23 @@ def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit
     settings = sampler.settings
     announce("sample")
     resolved, fresh = sampler.resolve(strictness=AIM / aim)
-    norm, tolerance = resolved.proxy.norm, sampler.tolerance(resolved.proxy)
+    norm, tolerance = sampler.norm(resolved.proxy), sampler.tolerance(resolved.proxy)
     goal = max(aim * tolerance, min(resolved.reachable, norm / 10), FLOOR * norm, 1e-100)
     with one_blas_thread():
         announce("expand")
-        separated = separate(resolved.proxy, SEPARATION * goal)
-        effort = HALF_HEARTED if resolved.shortfall is Shortfall.SAMPLES else 1
-        products, limited = expand(separated, goal, settings, effort)
-        announce("choose terms")
-        choice = (refit if settings.refit else cut)(products, goal, settings.max_terms)
+        if settings.is_plain:
+            separated = separate(resolved.proxy, SEPARATION * goal)
+            effort = HALF_HEARTED if resolved.shortfall is Shortfall.SAMPLES else 1
+            products, limited = expand(separated, goal, settings, effort)
+            announce("choose terms")
+            choice = (refit if settings.refit else cut)(products, goal, settings.max_terms)
+            in_slopes = 0.0
+        else:
+            choice, separated, in_slopes = fit_proxy(sampler, resolved.proxy, goal, SEPARATION)
+            fresh, limited = (
+                fresh._replace(values=fresh.values[:, : math.prod(sampler.shape)]),
+                False,
+            )
         announce("verify")
         space = Space(settings.frame, settings.domain, choice.rows)
         error, max_error = verify(space, choice.coefficients, separated, choice.error, fresh)
@@ -94,15 +106,16 @@ def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit
     single = (
         rounding_error(space, choice.coefficients, fresh) if settings.precision.bits == 32 else 0
     )
-    missed = choice.error > goal**2
+    missed = choice.error + in_slopes**2 > goal**2
     causes = [
         (Shortfall.TERMS, choice.capped),
         (resolved.shortfall, resolved.reachable > aim * tolerance),
         (Shortfall.CANDIDATES, missed and limited),
         (Shortfall.SINGLE, single > tolerance / 4),
+        (Shortfall.BOUNDARY, missed and np.any(settings.zero_boundary)),
     ]
     shortfall = next((cause for cause, holds in causes if cause and holds), Shortfall.STALL)
-    error = max(np.hypot(error, single), resolved.hidden)
+    error = max(math.hypot(error, in_slopes, single), resolved.hidden)
     return Fit(
         space, choice.coefficients, choice.tree, error, max_error, norm, tolerance, shortfall
     )
@@ -122,7 +135,7 @@ def _check_range(fit: Fit, scale: float, precision: np.finfo) -> None:
 def _in_units_of(sampler: Sampler, fit: Fit) -> Result:
     _check_range(fit, sampler.scale, sampler.settings.precision)
     coefficients = np.ascontiguousarray(fit.coefficients * sampler.scale)
-    if fit.coefficients.shape[1] > np.prod(sampler.function.shape):
+    if fit.coefficients.shape[1] > np.prod(sampler.shape):
         coefficients = coefficients.view(complex)
     report = Report(
         fit.relative(fit.error),
@@ -131,5 +144,5 @@ def _in_units_of(sampler: Sampler, fit: Fit) -> Result:
         sampler.function.samples,
         fit.tree,
     )
-    coefficients = coefficients.reshape(len(fit.space), *sampler.function.shape)
+    coefficients = coefficients.reshape(len(fit.space), *sampler.shape)
     return Result(fit.space, coefficients, report, fit.relative(fit.tolerance), fit.shortfall)

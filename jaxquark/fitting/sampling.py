@@ -50,8 +50,25 @@ class Sampler:
     def __call__(self, points: Points) -> Values:
         return self.function(points) / self.scale
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of f's outputs."""
+        return self.function.shape
+
+    def derivatives(self, proxy: Proxy) -> list[np.ndarray]:
+        """The panels' coefficients of the values, and then of any slopes that `norm` counts."""
+        return [proxy.coefficients]
+
+    def importance(self, proxy: Proxy) -> np.ndarray:
+        """What a squared L2 error counts for in `norm`, on each panel and along each axis."""
+        return np.ones_like(proxy.width)
+
+    def norm(self, proxy: Proxy) -> float:
+        """The size of f in the norm in which the proxy is to be accurate."""
+        return proxy.norm
+
     def tolerance(self, proxy: Proxy) -> float:
-        return max(self.settings.tol * proxy.norm, self.settings.atol / self.scale)
+        return max(self.settings.tol * self.norm(proxy), self.settings.atol / self.scale)
 
     def resolve(self, strictness: float = 1) -> tuple[Resolved, Witnesses]:
         """A proxy, and fresh values of f that it was not made from and that do not surprise it."""
@@ -63,7 +80,8 @@ class Sampler:
                 points, extents = fresh_points(proxy, left, seed=self.function.samples)
                 self._fresh = proxy, Witnesses(points, extents, self(points))
                 self.witnesses = self.witnesses.join(self._fresh[1])
-            surprise = contradictions(proxy, self._fresh[1])[self._free(proxy)].sum()
+            errors = self.importance(proxy) * contradictions(proxy, self._fresh[1])
+            surprise = errors[self._free(proxy)].sum()
             if resolved.shortfall or surprise <= self._budget(proxy, strictness):
                 return resolved, self._fresh[1]
 
@@ -72,9 +90,10 @@ class Sampler:
         history: list[tuple[Proxy, float]] = []
         while True:
             proxy, budget = self.proxy, self._budget(self.proxy, strictness)
-            free, errors = self._free(proxy), proxy.tails
+            free, importance = self._free(proxy), self.importance(proxy)
+            errors = importance * proxy.tails
             if errors[free].sum() <= max(budget, errors[~free].sum()):
-                errors = errors + contradictions(proxy, self.witnesses) + mismatches(proxy)
+                errors += importance * (contradictions(proxy, self.witnesses) + mismatches(proxy))
             error, stuck = errors[free].sum(), errors[~free].sum()
             if error <= budget >= stuck:
                 return Resolved(proxy)
@@ -95,7 +114,7 @@ class Sampler:
         return proxy.width >= 2 * self._narrowest
 
     def _budget(self, proxy: Proxy, strictness: float) -> float:
-        return max(SHARE * self.tolerance(proxy) / strictness, FLOOR * proxy.norm) ** 2
+        return max(SHARE * self.tolerance(proxy) / strictness, FLOOR * self.norm(proxy)) ** 2
 
     def _split(self, cuts: np.ndarray) -> None:
         proxy, parents = self.proxy, cuts.any(axis=1)

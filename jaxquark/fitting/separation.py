@@ -30,6 +30,14 @@ class Piecewise(NamedTuple):
         return matrix @ self.coefficients.reshape(size[1], -1)
 
 
+class Panels(NamedTuple):
+    """Polynomials on dyadic panels, as a proxy holds them."""
+
+    low: np.ndarray
+    width: np.ndarray
+    coefficients: np.ndarray
+
+
 class Separated(NamedTuple):
     """Σ core[a, b] u_a(x) v_b(y), with orthonormal u and v: a higher-order SVD."""
 
@@ -41,11 +49,11 @@ class Separated(NamedTuple):
         return np.linalg.norm(unfold(self.core, axis), axis=1)
 
 
-def separate(proxy: Proxy, accuracy: float) -> Separated:
+def separate(proxy: Proxy | Panels, accuracy: float) -> Separated:
     """A randomised SVD with the given error. Complex outputs become pairs of real channels."""
     panels = np.ascontiguousarray(proxy.coefficients).view(float)
     axes = range(proxy.low.shape[1])
-    breaks, lifts = zip(*(_common_cells(proxy.low[:, a], proxy.width[:, a]) for a in axes))
+    breaks, lifts = zip(*(common_cells(proxy.low[:, a], proxy.width[:, a]) for a in axes))
     rank, random = FIRST_RANK, np.random.default_rng(0)
     while True:
         bases = [_range(panels, lifts, axis, rank, random) for axis in axes]
@@ -73,7 +81,7 @@ def restriction(low: np.ndarray, width: np.ndarray) -> Float[np.ndarray, "parts 
     return (legendre(t, DEGREE).T * w) @ coarse
 
 
-def _common_cells(low: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, scipy.sparse.sparray]:
+def common_cells(low: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, scipy.sparse.sparray]:
     """All panels' edges along an axis, and the map from the panels' bases to the cells' bases."""
     breaks = np.union1d(low, low + width)
     first, end = np.searchsorted(breaks, [low, low + width])

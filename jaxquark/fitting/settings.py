@@ -9,10 +9,12 @@ from jaxquark._numbers import count, real
 from jaxquark.approximant.points import working_dtype
 from jaxquark.fitting.function import Points
 from jaxquark.frame import Frame
+from jaxquark.frame.boundary import Ends
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.space.domain import Domain
 
 DEFAULT_FRAME = Frame(order=6, enriched=True)
+NORMS = ("L2", "H1")
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
 # By the bits of the caller's mode.
@@ -36,6 +38,8 @@ class Settings:
     tol: float
     atol: float
     frame: Frame
+    norm: str
+    zero_boundary: tuple[Ends, ...]
     refit: bool
     resolution: int
     places: Points
@@ -49,6 +53,11 @@ class Settings:
     def axes(self) -> int:
         return len(self.domain)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the fit is in L2 and free at the boundary, so that the axes separate."""
+        return self.norm == "L2" and not np.any(self.zero_boundary)
+
     @classmethod
     def checked(
         cls,
@@ -57,6 +66,8 @@ class Settings:
         tol: float | None = None,
         atol: float = 0,
         frame: Frame | None = None,
+        norm: str = "L2",
+        zero_boundary: Any = False,
         refit: bool = True,
         resolution: int | None = None,
         points: Any = None,
@@ -68,6 +79,13 @@ class Settings:
         axes = len(domain)
         if not isinstance(frame, Frame | None):
             raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
+        if not isinstance(norm, str) or norm not in NORMS:
+            raise ValueError(f"norm must be one of {NORMS}; got {norm!r}.")
+        if not refit and (norm != "L2" or np.any(zero_boundary)):
+            raise ValueError(
+                "refit=False, and so expand, works only in L2 and without zero_boundary. Use "
+                "approximate with its default refit."
+            )
         look = count("resolution", resolution, RESOLUTION[axes], least=2)
         samples = max(MAX_SAMPLES[axes], 6 * look**axes)
         samples = count("max_samples", max_samples, samples, least=FEWEST_SAMPLES[axes])
@@ -80,6 +98,8 @@ class Settings:
             domain,
             *tolerances(tol, atol),
             frame or DEFAULT_FRAME,
+            norm,
+            _zero_boundary(domain, zero_boundary),
             bool(refit),
             look,
             _places(domain, points),
@@ -106,6 +126,18 @@ def tolerances(tol: Any, atol: Any) -> tuple[float, float]:
             f"more{remedy}."
         )
     return tol, atol
+
+
+def _zero_boundary(domain: Domain, given: Any) -> tuple[Ends, ...]:
+    marks, shape = np.array(given, object), (len(domain), 2)
+    fits = marks.shape in ((), shape) or (marks.shape == (2,) and len(domain) == 1)
+    if not fits or not all(isinstance(mark, bool | np.bool_) for mark in marks.flat):
+        example = "(True, False)" if len(domain) == 1 else "[(True, False), (False, False)]"
+        raise ValueError(
+            f"zero_boundary must be True, False, or one of them for each number in the domain, "
+            f"such as {example}; got {given!r}."
+        )
+    return tuple((bool(low), bool(high)) for low, high in np.broadcast_to(marks, shape))
 
 
 def _places(domain: Domain, points: Any) -> Points:

@@ -27,6 +27,10 @@ class Shortfall(Enum):
         "An axis needs more than max_candidates={s.max_candidates} candidates. Raise tol or "
         "max_candidates, or split the domain."
     )
+    BOUNDARY = (
+        "More terms did not lower the error. Check that f is zero on the sides that zero_boundary "
+        "marks, or raise tol."
+    )
     SINGLE = f"Rounding to 32 bits is in the way. Raise tol, or call {ENABLE_X64} first."
     STALL = (
         "Further rounds did not lower the error. Rounding errors, or noise in f, are the likely "

@@ -33,17 +33,13 @@ def pinned_polynomials(degree: int, ends: Ends) -> Rows:
     return np.array(line + [(p, 0, 0, Kind.PINNED) for p in range(2, degree + 1)])
 
 
-def ramps(frame: FrameParameters, rows: Rows, ends: Ends) -> Rows:
-    """The ramps that take the place of the outermost quarks among the rows, at the marked ends.
+def ramps(frame: FrameParameters, rows: Rows, end: int) -> Rows:
+    """The ramps that can take the place of the outermost quarks among the rows, at one end.
 
-    With them a function that falls to zero in a thin layer needs only the quarks in that layer.
-    Without them its level part would have to be built from the quarks of all coarser levels.
+    With a ramp, a function that falls to zero in a thin layer needs only the quarks in that layer.
+    Without, its level part would have to be built from the quarks of all coarser levels.
     """
     degree, level, shift, kind = rows.T
-    outermost = (ends[0] & (shift == 1 - frame.order)) | (ends[1] & (shift + 1 == 2.0**level))
-    return rows[outermost & (degree == 0) & (kind == Kind.QUARK)] * [1, 1, 1, 0] + [
-        0,
-        0,
-        0,
-        Kind.RAMP,
-    ]
+    outermost = shift == (2.0**level - 1 if end else 1 - frame.order)
+    quarks = rows[outermost & (degree == 0) & (kind == Kind.QUARK)]
+    return np.c_[quarks[:, :3], np.full(len(quarks), Kind.RAMP)]

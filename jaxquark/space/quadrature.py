@@ -37,6 +37,13 @@ def legendre(t: np.ndarray, degree: int) -> Float[np.ndarray, "*t degree+1"]:
     )
 
 
+def legendre_slopes(degree: int) -> Float[np.ndarray, "degree+1 degree+1"]:
+    """From the coefficients of those polynomials to the coefficients of the derivative."""
+    n = np.arange(degree + 1)
+    roots = np.sqrt(2 * n + 1)
+    return 2 * np.triu(np.outer(roots, roots) * ((n[:, None] + n) % 2))
+
+
 def local_degrees(breaks: np.ndarray, degree: int) -> np.ndarray:
     """The degree that each cell needs to hold a Legendre polynomial of `degree` to rounding.
 

@@ -61,11 +61,13 @@ class System:
     matrix would square the condition number, and stall near an error of 1e-8.
     """
 
-    def __init__(self, dictionary: Dictionary, rule: Rule | None = None) -> None:
+    def __init__(
+        self, dictionary: Dictionary, rule: Rule | None = None, derivative: int = 0
+    ) -> None:
         self.dictionary = dictionary
         self.points, weights = rule or dictionary.rule()
         self.roots = np.sqrt(weights)[:, None]
-        self.blocks = list(dictionary.blocks(self.points))
+        self.blocks = list(dictionary.blocks(self.points, derivative))
         squares = np.zeros(len(dictionary))
         self.last_block = np.zeros(len(dictionary), int)
         for number, (points, columns, values) in enumerate(self.blocks):

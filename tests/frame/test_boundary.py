@@ -57,7 +57,7 @@ def test_vanishes_agrees_with_the_values_at_the_ends(order):
     rows += [(p, j, k, 0) for p in (0, 1) for j in levels for k in range(2**j)]
     rows += [(p, 3, k, 1) for p in (0, 1) for k in range(1 - order, 8)]
     rows = np.array([*rows, (2, 0, 0, 2), *ROWS[:4]])
-    rows = np.r_[rows, ramps(frame, rows, (True, True))]
+    rows = np.r_[rows, ramps(frame, rows, 0), ramps(frame, rows, 1)]
     assert np.sum(rows[:, 3] == 4) == 2
     zero = np.abs(frame.evaluate(rows, [0, 1])) < 1e-10
     for ends in itertools.product((False, True), repeat=2):

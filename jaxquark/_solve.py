@@ -1,0 +1,93 @@
+"""The verb `solve`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from jaxquark._progress import stages
+from jaxquark._warnings import ConvergenceWarning
+from jaxquark.approximant import Approximant
+from jaxquark.approximant.points import in_working_precision
+from jaxquark.elliptic.adaptive import solve_adaptively
+from jaxquark.elliptic.data import as_function
+from jaxquark.elliptic.fixed import solve_on_terms
+from jaxquark.elliptic.operator import Operator
+from jaxquark.elliptic.refinement import Problem
+from jaxquark.fitting.settings import Settings
+from jaxquark.frame import Frame
+from jaxquark.space.domain import as_domain
+from jaxquark.space.galerkin import MAX_TERMS
+
+
+def solve(
+    rhs: Callable[..., Any] | Any,
+    domain: Any = None,
+    *,
+    diffusion: Any = 1,
+    reaction: Any = 0,
+    boundary: Callable[..., Any] | Any = 0,
+    tol: float | None = None,
+    terms: Approximant | None = None,
+    frame: Frame | None = None,
+    points: Any = None,
+    max_terms: int | None = None,
+    progress: bool | None = None,
+) -> Approximant:
+    """Solve -diffusion·Δu + reaction·u = rhs on an interval or a box, with Dirichlet data.
+
+    `tol` and `u.error` are relative, in the energy norm: the root of ∫ diffusion·|∇u|² +
+    reaction·u². If the tolerance is not met, the best result is returned with `converged=False`,
+    and a `ConvergenceWarning` says why.
+
+    Args:
+        rhs: A real number, or a function of x or of x and y. It may be singular on the boundary.
+        domain: `(a, b)` or `[(a, b), (c, d)]`.
+        diffusion: A positive number.
+        reaction: A number. It may be negative, but not down to the lowest resonance.
+        boundary: A real number, or a function that is continuous along the boundary.
+        tol: By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
+        terms: An earlier solution, to solve on its terms and its domain. This works under jit,
+            vmap and grad. Nothing is adapted or verified, so the result has no `error`.
+        frame: By default `Frame(order=6, enriched=True)`.
+        points: Places where the data may have a feature that is too narrow for the first look.
+        max_terms: The most terms of the result: 5,000, or fewer.
+        progress: Whether to show a bar. By default long builds show one on a terminal.
+
+    Example:
+        >>> import jax
+        >>> u = solve(1, [(0, 1), (0, 1)], tol=1e-4)
+        >>> u.converged, round(float(u(0.5, 0.5)), 5)
+        (True, 0.07367)
+        >>> round(float(jax.grad(lambda d: solve(1, terms=u, diffusion=d).integral())(1.0)), 6)
+        -0.035144
+    """
+    data = as_function("rhs", rhs), as_function("boundary", boundary)
+    if terms is not None:
+        _check_terms(terms, domain, tol=tol, frame=frame, points=points, max_terms=max_terms)
+        operator = Operator.checked(terms.domain, diffusion, reaction)
+        coefficients = solve_on_terms(terms._space, operator, *data)
+        return Approximant(coefficients, terms._space, terms._outside)
+
+    box = as_domain(domain)
+    settings = Settings.checked(box, tol=tol, frame=frame, points=points, max_terms=max_terms)
+    with stages(progress, "solve") as announce:
+        problem = Problem(Operator.checked(box, diffusion, reaction), *data, settings)
+        coefficients, space, offset, report, obstacle = solve_adaptively(problem, announce)
+    if not report.converged:
+        message = (
+            f"The relative error is {report.error:.1e}, and {settings.tol:.1e} was asked for. "
+        )
+        remedy = obstacle.value.format(terms=min(settings.max_terms, MAX_TERMS))
+        warnings.warn(message + remedy, ConvergenceWarning, stacklevel=2)
+    u = Approximant(in_working_precision(coefficients), space)
+    u = u + offset if offset else u
+    return Approximant(u.coefficients, u._space, _report=report)
+
+
+def _check_terms(terms: Any, domain: Any, **adaptive: Any) -> None:
+    if not isinstance(terms, Approximant):
+        raise TypeError(f"terms must be an earlier solution; got {type(terms).__name__}.")
+    if domain is not None and as_domain(domain) != terms.domain:
+        raise ValueError(f"terms is on {list(terms.domain)}, not on {domain}. Leave domain out.")
+    if given := [name for name, value in adaptive.items() if value is not None]:
+        raise ValueError(f"{given[0]} has no effect on fixed terms. Leave it out, or terms.")

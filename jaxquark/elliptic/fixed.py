@@ -1,0 +1,181 @@
+"""The solution on given terms, as a traceable function of the data and the constants."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
+
+from jaxquark._kernels import one_blas_thread
+from jaxquark.approximant.points import working_dtype
+from jaxquark.elliptic.boundary import side_nodes
+from jaxquark.elliptic.data import is_traced
+from jaxquark.elliptic.mesh import mesh_for
+from jaxquark.elliptic.modes import Modes, modes
+from jaxquark.elliptic.operator import MARGIN, Operator
+from jaxquark.elliptic.reference import Sides, solve_on_modes
+from jaxquark.fitting.proxy import DEGREE
+from jaxquark.fitting.separation import Piecewise
+from jaxquark.fitting.sobolev import Measure
+from jaxquark.frame.boundary import Ends, vanishes
+from jaxquark.space.dictionary import Dictionary
+from jaxquark.space.domain import Interval
+from jaxquark.space.galerkin import MAX_TERMS
+from jaxquark.space.objective import Objective, Part, Positions, transform
+from jaxquark.space.projection import CACHED_SPACES, rounded
+from jaxquark.space.quadrature import gauss, legendre, unit_gauss
+from jaxquark.space.space import Space
+
+# On the unit diagonal of the Gram matrix, by the bits of the working precision: the least with
+# which Cholesky does not fail.
+SHIFT = {32: 1e-5, 64: 1e-13}
+CORRECTIONS = 24  # accelerated steps, which undo the shift down to a hundredth of its root
+ROUNDINGS = 1000  # boundary values of so many rounding errors count as zero
+
+
+class Axis(NamedTuple):
+    """What a fit needs of one axis, for each measure in turn."""
+
+    modes: Modes
+    analysis: Float[Any, "coordinates points"]  # from values at Gauss points
+    triangles: list[Float[Any, "elements elements"]]
+    coordinates: list[Float[Any, "elements modes"]]
+
+
+class Plan(NamedTuple):
+    """All that depends only on the terms. It stays on the host, so no tracer enters the cache."""
+
+    axes: list[Axis]
+    points: list[np.ndarray]
+    nodes: list[np.ndarray]
+    pinned: tuple[Ends, ...]
+
+
+def solve_on_terms(
+    space: Space, operator: Operator, rhs: Callable[..., Any], boundary: Callable[..., Any]
+) -> Float[Array, " terms"]:
+    """The Galerkin coefficients. They are NaN for a bad problem that is traced."""
+    if not len(space):
+        raise ValueError("terms has no terms. Take them from a solution that is not zero.")
+    plan = _plan(space, working_dtype())
+    source = _sample("rhs", rhs, *np.meshgrid(*plan.points, indexing="ij"))
+    sides = []
+    for axis, (ends, s) in enumerate(zip(space.domain, plan.nodes)):
+        fixed, moving = np.meshgrid(ends, s, indexing="ij")
+        point = [fixed if n == axis else moving for n in range(len(space.domain))]
+        sides.append(_sample("boundary", boundary, *point))
+    coefficients, fits = _solve(plan.axes, space.positions, operator, source, sides, plan.pinned)
+    if not is_traced(fits) and not fits:
+        raise ValueError(
+            "boundary is not zero on a side where all the terms are. Take the terms from a "
+            "solution whose boundary values are not zero there."
+        )
+    return coefficients
+
+
+def _sample(name: str, f: Callable[..., Any], *points: np.ndarray) -> Array:
+    values = jnp.asarray(f(*(x.ravel() for x in points)))
+    if values.shape not in ((), (points[0].size,)) or jnp.iscomplexobj(values):
+        raise ValueError(
+            f"{name} must give one real number for each point; got {values.dtype} of shape "
+            f"{values.shape} for {points[0].size} points. For several problems use jax.vmap."
+        )
+    if not is_traced(values) and not np.isfinite(values).all():
+        raise ValueError(f"{name} is not finite everywhere. Give it a value where it has none.")
+    return jnp.broadcast_to(values, points[0].size).reshape(points[0].shape).astype(float)
+
+
+@lru_cache(CACHED_SPACES)
+def _plan(space: Space, dtype: np.dtype) -> Plan:
+    if len(space) > MAX_TERMS + 1:
+        raise ValueError(
+            f"terms may have {MAX_TERMS} terms at most; got {len(space)}. Truncate it."
+        )
+    meshes = [mesh_for(axis) for axis in space.axes]
+    with one_blas_thread():
+        axes = rounded(list(map(_axis, space.axes, meshes)), dtype)
+    return Plan(
+        axes,
+        [_inside(side, gauss(mesh, DEGREE + 1).points) for side, mesh in zip(space.domain, meshes)],
+        list(map(_inside, space.domain[::-1], side_nodes(meshes))),
+        tuple(_pinned(axis) for axis in space.axes),
+    )
+
+
+def _inside(side: Interval, t: np.ndarray) -> np.ndarray:
+    """Points that stay off the ends when a JAX function rounds them to the working precision."""
+    low, high = np.array(side, working_dtype())
+    return side.from_unit(t).clip(np.nextafter(low, high), np.nextafter(high, low))
+
+
+def _axis(elements: Dictionary, mesh: np.ndarray) -> Axis:
+    basis, (points, weights) = modes(mesh), unit_gauss(DEGREE + 1)
+    analysis = np.kron(np.diag(np.sqrt(np.diff(mesh))), legendre(points, DEGREE).T * weights)
+    factors = [
+        measure.factor(
+            elements, Piecewise(mesh, basis.seen_by(measure).reshape(len(mesh) - 1, DEGREE + 1, -1))
+        )
+        for measure in Measure
+    ]
+    return Axis(basis, analysis, [f.triangle for f in factors], [f.coordinates for f in factors])
+
+
+def _pinned(axis: Dictionary) -> Ends:
+    low, high = (vanishes(axis.frame, axis.rows, ends) for ends in ((True, False), (False, True)))
+    return bool(low.all()), bool(high.all())
+
+
+@partial(jax.jit, static_argnames="pinned")
+@jax.default_matmul_precision("highest")
+def _solve(
+    axes: Sequence[Axis],
+    positions: Positions,
+    operator: Operator,
+    source: Array,
+    sides: Sides,
+    pinned: tuple[Ends, ...],
+) -> tuple[Array, Array]:
+    """The coefficients, and whether the boundary values are zero wherever the terms are."""
+    axes, positions = jax.lax.optimization_barrier((axes, positions))  # folding is very slow
+    load = transform([axis.analysis for axis in axes], source[..., None]) / operator.scale
+    u = solve_on_modes(operator, [axis.modes for axis in axes], load, sides)
+    parts = [
+        Part(
+            weight,
+            [axis.triangles[measure.value] for axis, measure in zip(axes, measures)],
+            transform([axis.coordinates[m.value] for axis, m in zip(axes, measures)], u),
+        )
+        for weight, measures in operator.energy() + operator.boundary(pinned)
+    ]
+    heights = jnp.stack([jnp.abs(pair).max(axis=1) for pair in sides])
+    noise = ROUNDINGS * jnp.finfo(u.dtype).eps * jnp.maximum(heights.max(), jnp.abs(u).max())
+    fits = ~jnp.any(np.array(pinned) & (heights > noise))
+    is_sound = fits & (operator.stiffness[0] * operator.scale > 0) & (operator.coercivity > MARGIN)
+    return _fit(Objective(parts), positions) * jnp.where(is_sound, 1, jnp.nan), fits
+
+
+def _fit(objective: Objective, positions: Positions) -> Float[Array, " terms"]:
+    """Nesterov's iteration with the Gram matrix as preconditioner.
+
+    Its steps are linear in the data. Its limit does not depend on the preconditioner, so no
+    derivative need pass through the factorisation.
+    """
+    fixed = jax.lax.stop_gradient(objective)
+    dense = fixed.norms()
+    norms = dense[positions]
+    gram = fixed.gram(positions, positions) / norms / norms.T
+    shift = SHIFT[jnp.finfo(gram.dtype).bits] * jnp.eye(len(gram), dtype=gram.dtype)
+    cholesky = jnp.linalg.cholesky(gram + shift, symmetrize_input=False)
+
+    def correct(last: tuple[Array, Array], momentum: Array) -> tuple[tuple[Array, Array], None]:
+        guess = last[0] + momentum * (last[0] - last[1])
+        descent = objective.descent(jnp.zeros_like(dense).at[positions].set(guess))[positions]
+        return (guess + cho_solve((cholesky, True), descent / norms) / norms, last[0]), None
+
+    steps = jnp.arange(CORRECTIONS, dtype=gram.dtype)
+    momenta = jnp.maximum(steps - 1, 0) / (steps + 2)
+    return jax.lax.scan(correct, (jnp.zeros_like(norms),) * 2, momenta)[0][0][:, 0]
