@@ -33,7 +33,7 @@ TOL, POINTS, REPEATS = 1e-6, 10**6, 3
 FUNCTIONS = list(BATTERY)[:10]
 GRID_SIZES = (32, 45, 64, 91, 128, 181, 256, 362, 512, 724, 1024)
 BAOBZI_ORDER = 6  # its lowest, and its fastest
-BAOBZI_CALLS = 150_000  # it calls Python for each sample; past this it may stay less accurate
+BAOBZI_CALLS = 500_000  # it calls Python for each sample, and has no limit of its own
 RATES = ["table", "call", "SciPy", "SciPy, coarse", "interpax", "baobzi"]
 RATIOS = [
     ("table", "SciPy"),
@@ -89,21 +89,25 @@ def baobzi(case: Case, points: np.ndarray) -> Runs:
         return
     from baobzi import Baobzi
 
-    calls = itertools.count()
-
-    def sample(point: list[float]) -> float:
-        next(calls)
-        return case.f(point[0], point[1])
-
     half = np.full(2, 0.5005)  # on the exact square it takes a symmetric function for resolved
-    build = partial(Baobzi, sample, 2, BAOBZI_ORDER, half, half)
+
+    def build(tol: float, split: int) -> Callable | None:
+        calls = itertools.count()
+
+        def sample(point: list[float]) -> float:  # a constant makes it stop
+            return case.f(point[0], point[1]) if next(calls) < BAOBZI_CALLS else 1.0
+
+        tree = Baobzi(sample, 2, BAOBZI_ORDER, half, half, tol, split_multi_eval=split)
+        return tree if next(calls) <= BAOBZI_CALLS else None
+
     for tol in 2.0 ** -np.arange(4, 40, 2):
-        tree = build(tol)
+        if not (tree := build(tol, split=1)):
+            return
         error = relative_error(case, lambda *p, t=tree: t(np.stack(p, -1)).reshape(p[0].shape))
-        if error <= TOL or next(calls) > BAOBZI_CALLS:
-            break
-    yield "baobzi", partial(tree, points)
-    yield "baobzi", partial(build(tol, split_multi_eval=0), points)
+        if error <= TOL:
+            yield "baobzi", partial(tree, points)
+            yield "baobzi", partial(build(tol, split=0), points)
+            return
 
 
 def rates(case: Case) -> dict[str, float]:
@@ -155,8 +159,9 @@ def main(names: list[str]) -> None:
 
 def print_table(names: list[str], columns: list[str], rows: list[list[float]]) -> None:
     print("\n| Function |", " | ".join(columns), "|")
+    means = np.exp(np.ma.masked_invalid(np.log(rows)).mean(axis=0)).filled(math.nan)
     print("|---" * (1 + len(columns)) + "|")
-    for name, row in zip([*names, "geometric mean"], [*rows, np.exp(np.log(rows).mean(axis=0))]):
+    for name, row in zip([*names, "geometric mean"], [*rows, means]):
         cells = ("–" if math.isnan(number) else f"{number:.1f}" for number in row)
         print(f"| {name} |", " | ".join(cells), "|")
 
