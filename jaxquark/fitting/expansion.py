@@ -77,7 +77,7 @@ class _Search:
         for share in ROUGHNESS:
             options += self._mixed(self._candidates(self._rough_cells(share)))
             before, miss = miss, min(map(self._miss, options))
-            if miss <= 1.01 * self.goal or miss > before / 2 or self.limited:
+            if miss <= 1.1 * self.goal or miss > before / 2 or self.limited:
                 break
         return options
 

@@ -13,7 +13,7 @@ from jaxquark.space.pruning import prune
 from jaxquark.tree import Tree, near_best_tree
 
 TREE_SHARE = 0.1  # of the error that the tree may discard before a refit, which uses it better
-LEAST_BUDGET = 0.02  # share of the floor that may be added to it even if it is too high already
+BEYOND = 0.2  # share of a floor that is too high already that may be added, to save terms
 
 
 class Choice(NamedTuple):
@@ -78,7 +78,7 @@ def first_tree(
 
 
 def _budget(products: Products, error: float) -> float:
-    return max(error**2 - products.floor, LEAST_BUDGET * products.floor)
+    return error**2 - products.floor if products.floor < error**2 else BEYOND * products.floor
 
 
 def _grow(rows: Rows, coefficients: np.ndarray, frame: Frame, discard: float) -> Tree:

@@ -13,6 +13,7 @@ from jaxquark.space.system import Factor, System
 POOL = 128  # the least number of candidates that a round looks at exactly
 MAX_POOL = 512  # a larger one costs more in the greedy kernel than it saves in rounds
 PROBES = 12  # random vectors that estimate each candidate's distance from the chosen ones
+STRONGEST = 32  # targets that count singly; as many random mixtures stand in for the others
 OVERSHOOT = 1e-3  # a round adds while the gain exceeds this share of the goal
 SLACK = 0.2  # short of the goal, dropping may cost this share of the error and of the round's gain
 PROGRESS = 0.97  # a round has made progress if it leaves this share of the error or the columns
@@ -43,6 +44,7 @@ def select(
 ) -> np.ndarray:
     """At most `most` columns that fit the targets to a squared error of `goal`, if they can."""
     random = np.random.default_rng(0)
+    targets = _condensed(targets, random)
     with_probes = np.c_[targets, random.normal(size=(len(targets), PROBES))]
     # Below this squared distance from the chosen columns, a candidate's promise is rounding noise.
     blur = np.finfo(float).eps ** 2 * np.sum(targets**2) / goal
@@ -61,6 +63,14 @@ def select(
         if (error, len(chosen)) <= best[:2]:
             best = error, len(chosen), chosen
     return best[2]
+
+
+def _condensed(targets: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Fewer targets with the same squared errors on average. The strongest must come first."""
+    if targets.shape[1] <= 2 * STRONGEST:
+        return targets
+    mixing = random.choice([-1, 1], (targets.shape[1] - STRONGEST, STRONGEST)) / np.sqrt(STRONGEST)
+    return np.c_[targets[:, :STRONGEST], targets[:, STRONGEST:] @ mixing]
 
 
 def _screen(
