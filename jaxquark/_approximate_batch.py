@@ -20,7 +20,10 @@ from jaxquark.fitting.function import domain_of
 from jaxquark.fitting.settings import Settings
 from jaxquark.frame import Frame
 
-MAX_TERMS = 20_000  # every member pays for every term, so a batch gives up sooner than one fit
+# A batch gives up sooner than a single fit. Every member pays for every term, and a feature that
+# moves with the parameter fills whole axes, whose choice takes the cube of their length.
+MAX_TERMS = 20_000
+MAX_CANDIDATES = {1: 12_000, 2: 5_000}  # by the number of axes
 NAMED = 10  # members that a warning lists
 
 
@@ -62,8 +65,9 @@ def approximate_batch(
     """
     if outside not in OUTSIDE:
         raise ValueError(f"outside must be one of {OUTSIDE}; got {outside!r}.")
+    box = domain_of(partial(f, None) if callable(f) else f, domain)
     settings = Settings.checked(
-        domain_of(partial(f, None) if callable(f) else f, domain),
+        box,
         tol=tol,
         atol=atol,
         frame=frame,
@@ -71,7 +75,7 @@ def approximate_batch(
         points=points,
         max_terms=max_terms,
         max_samples=max_samples,
-        max_candidates=max_candidates,
+        max_candidates=MAX_CANDIDATES[len(box)] if max_candidates is None else max_candidates,
         max_level=max_level,
     )
     family = Family(f, parameters)

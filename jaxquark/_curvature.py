@@ -1,4 +1,4 @@
-"""Coordinates in which a quadratic loss is round.
+"""Variables and units in which L-BFGS starts well on a given loss.
 
 Whitening by the norm suits a loss that weighs all of the box alike. One that sees a few points,
 or derivatives, is still badly conditioned after it. If such a loss is quadratic, its curvature is
@@ -6,39 +6,56 @@ the same everywhere, and can be measured once and taken out.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxquark._kernels import matmul
+
 Vector = Float[Array, " n"]
 
+MAX_MEASURED = 2500  # variables; the curvature costs a gradient for each, and their cube in flops
 # Directions that the loss hardly sees are not stretched fully, or rounding errors and the last bit
 # of misfit would drive the function far out along them. Each curvature is raised by:
 FAINT = 1e-6  # this share of the mean curvature,
 MARGIN = 100  # and so many times its rounding error.
 
 
-def conjugate_basis(loss: Callable[[Vector], Array], size: int) -> Float[Array, "n n"]:
-    """A matrix B for which loss(B z) has unit curvature, or the identity if loss is not quadratic.
+def natural_units(
+    loss: Callable[[Vector], Array], size: int
+) -> tuple[Callable[[Vector], Vector], Array]:
+    """A linear map B and a unit: loss(B z) / unit falls with slope one, over a length of about one.
 
-    It takes differences of gradients, as many losses have no second derivative in JAX.
+    The curvature comes from differences of gradients, as many losses have no second derivative
+    in JAX.
     """
-    identity, probe = jnp.eye(size), jax.random.normal(jax.random.key(0), (size,), float)
-    eps = jnp.finfo(identity.dtype).eps
-    value, origin = jax.value_and_grad(loss)(0 * probe)
-    slope = jnp.linalg.norm(origin)
-    reach = jnp.maximum(1, jnp.abs(value) / jnp.where(slope > 0, slope, jnp.inf))
+    value, gradient = jax.value_and_grad(loss)(jnp.zeros(size))
+    slope = _length(gradient)
+    reach = jnp.maximum(1, jnp.abs(value) / slope)  # a line search shortens faster than it extends
+    if not 0 < size <= MAX_MEASURED:
+        return partial(jnp.multiply, reach), reach * slope
 
     def bend(direction: Vector) -> Vector:
-        return (jax.grad(loss)(reach * direction) - origin) / reach
+        return (jax.grad(loss)(reach * direction) - gradient) / reach
 
-    def measured() -> Array:
-        hessian = jax.lax.map(bend, identity)
+    def conjugate() -> Array:
+        hessian = jax.lax.map(bend, jnp.eye(size))
         curvatures, directions = jnp.linalg.eigh(hessian)
         sizes, noise = jnp.abs(curvatures), jnp.abs(hessian - hessian.T).max()
-        return directions / jnp.sqrt(sizes + FAINT * sizes.mean() + MARGIN * noise)[None]
+        basis = directions / jnp.sqrt(sizes + FAINT * sizes.mean() + MARGIN * noise)[None]
+        return basis * _length(matmul(gradient, basis))
 
-    forward, backward = jax.lax.map(bend, jnp.stack([probe, -2 * probe]))
-    quadratic = jnp.abs(2 * forward + backward).max() < eps ** (1 / 3) * jnp.abs(forward).max()
-    return jax.lax.cond(quadratic, measured, lambda: identity)
+    full, half = jax.lax.map(bend, jnp.outer(jnp.array([1, 0.5]), -gradient / slope))
+    nearly = jnp.finfo(full.dtype).eps ** (1 / 3)
+    is_quadratic = jnp.abs(full - 2 * half).max() < nearly * jnp.abs(full).max()
+    basis = jax.lax.cond(is_quadratic, conjugate, lambda: reach * jnp.eye(size))
+    return partial(matmul, basis), _length(matmul(gradient, basis))
+
+
+def _length(vector: Vector) -> Array:
+    """The norm without overflow; one in place of zero or NaN, so that it can serve as a unit."""
+    largest = jnp.abs(vector).max(initial=0)
+    length = largest * jnp.linalg.norm(vector / largest)
+    return jnp.where(length > 0, length, 1)

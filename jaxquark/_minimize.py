@@ -11,18 +11,16 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from jaxquark._curvature import Vector, conjugate_basis
-from jaxquark._kernels import matmul
-from jaxquark.approximant import Approximant
-from jaxquark.approximant.points import working_dtype
+from jaxquark._curvature import Vector, natural_units
 from jaxquark._numbers import count
 from jaxquark._warnings import ConvergenceWarning
+from jaxquark.approximant import Approximant
+from jaxquark.approximant.points import working_dtype
 from jaxquark.space.projection import Projector, projector
 
 STEPS = 100
 MEMORY = 50  # steps that the default L-BFGS remembers; they cost little beside a loss
 PATIENCE = 3  # its line search fails this often in a row only at rounding level
-MAX_MEASURED = 2500  # variables; the curvature costs a gradient for each, and their cube in flops
 DIVERGED = 100  # a last loss so many times the first one's size above it is no mere wobble
 
 
@@ -99,10 +97,9 @@ def _solve(
     if optimizer is not None:
         run = _descend(objective, size, optimizer, steps, patience=steps + 1)
         return moved(run.best), run
-    change: Callable[[Vector], Vector] = jnp.asarray
-    if size <= MAX_MEASURED:
-        change = partial(matmul, conjugate_basis(objective, size))
-    run = _descend(lambda z: objective(change(z)), size, optax.lbfgs(memory_size=MEMORY), steps)
+    change, unit = natural_units(objective, size)
+    lbfgs = optax.lbfgs(memory_size=MEMORY)
+    run = _descend(lambda z: objective(change(z)), size, lbfgs, steps, PATIENCE, unit)
     return moved(change(run.best)), run
 
 
@@ -111,7 +108,8 @@ def _descend(
     size: int,
     optimizer: optax.GradientTransformation,
     steps: int,
-    patience: int = PATIENCE,
+    patience: int,
+    unit: Array | float = 1.0,
 ) -> _Run:
     """Start at zero, and stop early after `patience` steps in a row that gain nothing."""
     update = optax.with_extra_args_support(optimizer).update
@@ -119,7 +117,12 @@ def _descend(
     def step(run: _Run) -> _Run:
         value, gradient = jax.value_and_grad(objective)(run.point)
         updates, state = update(
-            gradient, run.state, run.point, value=value, grad=gradient, value_fn=objective
+            gradient / unit,
+            run.state,
+            run.point,
+            value=value / unit,
+            grad=gradient / unit,
+            value_fn=lambda point: objective(point) / unit,
         )
         better = jnp.isfinite(value) & (value < run.lowest)
         return _Run(

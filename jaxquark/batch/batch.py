@@ -19,8 +19,6 @@ from jaxquark.frame.indices import public_rows
 from jaxquark.space.domain import Domain
 from jaxquark.space.space import Space
 
-FOR_EACH_MEMBER = ("error", "max_error", "converged")
-
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,6 +168,10 @@ def _after_rounding(coefficients: np.ndarray, space: Space, report: Report) -> R
 
 def _take(report: Report, members: Any) -> Report:
     """The diagnostics of some members; plain numbers for a single one."""
-    known = {name: v for name in FOR_EACH_MEMBER if (v := getattr(report, name)) is not None}
-    taken = {name: v[members] if np.ndim(v) else np.asarray(v) for name, v in known.items()}
-    return Report(**{name: v if v.ndim else v.item() for name, v in taken.items()})
+
+    def take(values: Any) -> Any:
+        if not np.ndim(values):
+            return values
+        return values[members] if np.ndim(members) else values[members].item()
+
+    return Report(take(report.error), take(report.max_error), take(report.converged))

@@ -63,7 +63,7 @@ class Devices:
 
     def _first(self, array: np.ndarray) -> np.ndarray:
         copies = np.tile(array.ravel().view(np.uint8), (len(self), 1))  # bytes pass in any mode
-        return self.fetch(self.put(copies, SPLIT))[0].view(array.dtype).reshape(array.shape)
+        return self.fetch(self.put(copies, SPLIT))[0].view(array.dtype).reshape(array.shape).copy()
 
 
 @lru_cache

@@ -44,7 +44,7 @@ class Family:
             leaf if kind is None else jax.random.wrap_key_data(leaf, impl=kind)
             for leaf, kind in zip(leaves, self._key_types)
         ]
-        return partial(self._f, self._structure.unflatten(leaves))
+        return partial(self._f, jax.tree.unflatten(self._structure, leaves))
 
     def sample(self, leaves: list[Any], points: tuple) -> Values:
         """Some members on grids, with the members first."""

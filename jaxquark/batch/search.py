@@ -8,6 +8,7 @@ from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import Family, Members
 from jaxquark.batch.members import Fits, fit_members
 from jaxquark.batch.shared import NotFinite, Terms, shared_terms
+from jaxquark.fitting.expansion import CANDIDATES_PER_ELEMENT
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.space.space import Space
@@ -16,6 +17,8 @@ ROUNDS = 7
 FIRST, GROWTH, MOST = 8, 4, 1024  # representatives: at first, their factor a round, and at most
 SAFE = 0.8  # share of the tolerance above which an estimate is too close to stop at
 OUTLIERS = 1 / 4  # the largest share of the representatives that is given up for the others' sake
+UNRESOLVED = (Shortfall.SAMPLES, Shortfall.NOISE, Shortfall.DEPTH)
+EXHAUSTED = (Shortfall.TERMS, Shortfall.CANDIDATES)
 
 
 class Round(NamedTuple):
@@ -37,7 +40,8 @@ def search(family: Family, settings: Settings, devices: Devices, progress: bool 
         rows, shortfall = chosen.terms()
         space = Space(settings.frame, settings.domain, rows)
         fits = fit_members(family, space, settings, devices, progress)
-        latest = Round(space, fits, _shares(fits, settings), shortfall)
+        shares = _shares(fits, settings)
+        latest = Round(space, fits, shares, shortfall or _foreseen(space, shares, settings))
         best = latest if best is None or latest.rank < best.rank else best
         if not chosen.learn_from(latest):
             break
@@ -49,6 +53,13 @@ def _shares(fits: Fits, settings: Settings) -> np.ndarray:
     allowed = np.maximum(settings.tol * fits.norm.astype(float), settings.atol)
     with np.errstate(all="ignore"):
         return np.where(fits.distance == 0, 0, fits.distance / allowed)
+
+
+def _foreseen(space: Space, shares: np.ndarray, settings: Settings) -> Shortfall | None:
+    """Half of an axis's limit has served under half of the members, so all of it will not do."""
+    longest = max(map(len, space.axes)) * CANDIDATES_PER_ELEMENT
+    futile = 2 * longest > settings.max_candidates and np.sum(shares > 1) > np.sum(shares <= 1)
+    return Shortfall.CANDIDATES if futile else None
 
 
 class _Representatives:
@@ -77,17 +88,21 @@ class _Representatives:
         self._norms = latest.fits.norm.astype(float)
         self._hopeful &= ~np.isnan(latest.shares)
         shares = np.where(self._hopeful, latest.shares, 0)
-        if latest.shortfall not in (None, Shortfall.SINGLE) and shares.max() > SAFE:
-            # A few members that cannot be resolved at all keep the pipeline from the rest.
-            members = self._members
-            worst = members[shares[members] > max(shares[members].max(initial=0) / 10, 1)]
-            if not 0 < len(worst) <= OUTLIERS * len(members):
-                return False
-            self._hopeful[worst], shares[worst] = False, 0
+        if latest.shortfall in UNRESOLVED and shares.max() > SAFE:
+            return self._give_up_outliers(shares)
         doubtful = np.argsort(-shares, kind="stable")[: np.sum(shares > SAFE)]
+        new = doubtful[self._urgency[doubtful] == 0]
         self._urgency[doubtful] *= 2
-        self._enlist(doubtful[self._urgency[doubtful] == 0], (GROWTH - 1) * len(self._members))
-        return len(doubtful) > 0
+        self._enlist(new, (GROWTH - 1) * len(self._members))
+        # If the pipeline missed its aim, it is of no use to ask more of it for the same members.
+        return latest.shortfall not in EXHAUSTED and len(new if latest.shortfall else doubtful) > 0
+
+    def _give_up_outliers(self, shares: np.ndarray) -> bool:
+        """A few members that cannot be resolved at all keep the pipeline from the others."""
+        members = self._members
+        worst = members[shares[members] > np.max(shares[members] / 2, initial=1)]
+        self._hopeful[worst] = False
+        return 0 < len(worst) <= OUTLIERS * len(members) and shares[self._hopeful].max() > SAFE
 
     def _own_terms(self) -> Terms:
         while len(members := self._members):

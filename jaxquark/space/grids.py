@@ -116,7 +116,7 @@ def _checking_rule(axis: Dictionary, density: float, per_cell: int, centres: np.
     counts = np.ceil(np.maximum(density * np.diff(knots), per_cell)).astype(int)
     even = [np.linspace(low, high, n + 1) for low, high, n in zip(knots, knots[1:], counts)]
     # A polynomial of high degree oscillates fastest near the ends, like these Chebyshev points.
-    waves = np.sin(np.linspace(0, np.pi / 2, 3 * max(axis.atoms.legendre.max(), 0) + 2)) ** 2
+    waves = np.sin(np.linspace(0, np.pi / 2, 3 * axis.atoms.legendre.max(initial=0) + 2)) ** 2
     graded = np.add.outer(centres, np.r_[-GRADED, 0, GRADED]).clip(0, 1)
     breaks = np.unique(np.concatenate([*even, waves, *graded]))
     return Rule(breaks[:-1] + OFFSET * np.diff(breaks), np.diff(breaks))

@@ -1,0 +1,161 @@
+"""`approximate_batch` and `Batch`, against closed forms and an independent error rule."""
+
+import pickle
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxquark as jq
+from experiments.batches import errors, family
+
+S = np.linspace(0.5, 2, 1000)
+
+
+def power(p, x):
+    return x**p
+
+
+@pytest.fixture(scope="module")
+def powers():
+    return jq.approximate_batch(power, S[::50], tol=1e-9)
+
+
+def test_a_thousand_members_meet_the_tolerance_and_know_their_errors():
+    b = jq.approximate_batch(family, S, [(0, 1), (0, 1)], tol=1e-6)
+    true = errors(b, family, S, lambda s: ((0,), (0,)), panels=7)
+    assert b.converged.all()
+    assert true.max() < 1e-6
+    np.testing.assert_allclose(b.error, true, rtol=0.3)
+
+
+def test_members_that_differ_enlarge_the_terms():
+    """Only one member has a narrow peak and one a thin layer, and nothing marks them out."""
+
+    def f(n, x):
+        peak, layer = jnp.exp(-(((x - 0.6137) / 0.001) ** 2)), jnp.exp(-x / 1e-7)
+        return 1 + n * x / 100 + (n == 41) * peak + (n == 58) * layer
+
+    b = jq.approximate_batch(f, np.arange(100), tol=1e-6)
+    assert b.converged.all()
+    assert errors(b, f, np.arange(100), lambda n: ((0, 0.6137),), panels=997).max() < 1e-6
+
+
+def test_a_moving_singularity_names_the_members_that_miss():
+    def cusp(s, x):
+        return abs(x - s) ** 0.5
+
+    s = np.linspace(0.2, 0.8, 60)
+    with pytest.warns(jq.ConvergenceWarning, match=r"tolerance for members \d.*max_terms=130"):
+        b = jq.approximate_batch(cusp, s, tol=1e-3, max_terms=130)
+    true = errors(b, cusp, s, lambda s: ((s,),), panels=997)
+    assert 0 < b.converged.sum() < len(s)
+    assert true[b.converged].max() < 1e-3
+    np.testing.assert_allclose(b.error, true, rtol=0.5)
+
+
+def test_members_that_are_not_finite_spoil_no_others():
+    s = np.array([np.nan, *np.linspace(0.5, 1, 20)])
+    s[13] = -0.3
+    with pytest.warns(jq.ConvergenceWarning, match="not finite for members 0, 13,"):
+        b = jq.approximate_batch(lambda s, x: jnp.sqrt(x + s), s)
+    assert np.flatnonzero(~b.converged).tolist() == np.flatnonzero(np.isnan(b.error)).tolist()
+    np.testing.assert_allclose(b(0.5), np.sqrt(0.5 + np.where(s > 0, s, np.nan)), rtol=1e-5)
+
+
+def test_a_member_that_cannot_be_resolved_spoils_no_others():
+    def f(n, x):
+        return (1 + n) * x**0.5 + (n == 0) * 1e-2 * jnp.sin(1e9 * x * x)
+
+    with pytest.warns(jq.ConvergenceWarning, match="tolerance for member 0[.]"):
+        b = jq.approximate_batch(f, np.arange(20), max_samples=20_000)
+    assert b.converged[1:].all()
+
+
+def test_any_pytree_any_scale_and_trailing_outputs():
+    def f(p, x):
+        return p["scale"] * jnp.array([jnp.exp(1j * p["k"][0] * x), jax.random.uniform(p["key"])])
+
+    scales, keys = [1e-200, 0, 1e200], jax.random.split(jax.random.key(0), 3)
+    b = jq.approximate_batch(f, {"scale": scales, "k": (np.array([9, 2, 1]),), "key": keys}, (2, 3))
+    exact = np.c_[np.exp(2.5j * np.array([9, 2, 1])), jax.vmap(jax.random.uniform)(keys)]
+    assert b.converged.all()
+    np.testing.assert_allclose(b(2.5), np.array(scales)[:, None] * exact, rtol=1e-5)
+
+
+def test_single_precision_and_progress(single_precision, capsys):
+    b = jq.approximate_batch(power, S[::50], progress=True)
+    assert b.converged.all()
+    assert b.coefficients.dtype == np.float32
+    np.testing.assert_allclose(b(0.3), 0.3 ** S[::50], atol=3e-4)
+    assert "/20" in capsys.readouterr().err
+
+
+def test_a_second_call_sees_what_f_closes_over():
+    def f(p, x):
+        return p * height
+
+    for height in (2, 3):
+        assert jq.approximate_batch(f, [1.0])(0.5) == pytest.approx(height)
+
+
+def test_members(powers):
+    p, x = S[::50], np.array([[0.2, 0.9]])
+    np.testing.assert_allclose(powers(x), x[None] ** p[:, None, None], atol=1e-8)
+    np.testing.assert_allclose(powers.map(lambda a: a.integral()), 1 / (p + 1), atol=1e-9)
+    last, some = powers[-1], powers[p > 1.8]
+    assert (last.error, last.converged, last.size) == (powers.error[-1], True, powers.size)
+    assert [a.error for a in some] == powers.error[-2:].tolist()
+    assert repr(some).startswith("Batch(2 members")
+    with pytest.raises(IndexError):
+        powers[20]
+    with pytest.raises(ValueError, match="b.map"):
+        jax.vmap(lambda b: b(0.5))(powers)
+
+
+def test_it_is_a_pytree_with_one_trace(powers):
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def slope(b, member):
+        return jax.grad(b[member])(0.25)
+
+    doubled = jax.tree.map(lambda c: 2 * c, powers)
+    assert (slope(powers, 0), slope(doubled, 0)) == pytest.approx((1, 2), rel=1e-6)
+    assert doubled.error is None
+
+
+def test_files_and_pickles(powers, tmp_path):
+    powers.save(tmp_path / "b.npz")
+    for copy in jq.load(tmp_path / "b.npz"), pickle.loads(pickle.dumps(powers)):
+        chex.assert_trees_all_equal(copy, powers)
+        assert copy.error.tolist() == powers.error.tolist()
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="accuracy is lost") as caught:
+        rounded = jq.load(tmp_path / "b.npz")
+    assert len(caught) == 1
+    assert (rounded.error > 1e-8).all()
+    assert not rounded.converged.any()
+
+
+@pytest.mark.parametrize(
+    ("f", "parameters", "options", "message"),
+    [
+        (power, 0.5, {}, "first axis"),
+        (power, (S, S[1:]), {}, "first axis"),
+        (power, S[:0], {}, "must be a member"),
+        (power, np.array(["a"]), {}, "arrays of numbers"),
+        (power, S, {"mesh": 4}, "mesh must be"),
+        (power, S, {"outside": "zero"}, "outside must be"),
+        (lambda p, x: np.sin(p * x), S, {}, "must be traceable"),
+        (lambda p, x: jnp.log(-p * x), S[:3], {}, "not finite on the domain for any"),
+    ],
+)
+def test_bad_input(f, parameters, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jq.approximate_batch(f, parameters, **options)
+
+
+def test_traced_parameters_are_refused():
+    with pytest.raises(TypeError, match="project"):
+        jax.jit(lambda p: jq.approximate_batch(power, p))(S)
