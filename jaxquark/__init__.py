@@ -6,6 +6,7 @@ The names below are the public interface. Everything in the sub-packages is priv
 from jaxquark import plot
 from jaxquark._approximate import approximate, expand
 from jaxquark._approximate_batch import approximate_batch
+from jaxquark._data import fit_grid, fit_scattered
 from jaxquark._load import load
 from jaxquark._minimize import minimize
 from jaxquark._solve import solve
@@ -25,6 +26,8 @@ __all__ = [
     "expand",
     "best_tree",
     "check_axioms",
+    "fit_grid",
+    "fit_scattered",
     "grow_tree",
     "load",
     "minimize",
