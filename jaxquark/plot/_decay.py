@@ -5,6 +5,8 @@ import numpy as np
 from jaxquark.approximant import Approximant, host
 from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant
 
+SIZES = 8  # on the curve of the error; closer together at first, where it falls fastest
+
 
 def coefficients(a: Approximant, *, ax: Axes | None = None) -> Axes:
     """Draw the sizes of the coefficients, largest first. Several outputs give their length.
@@ -20,4 +22,24 @@ def coefficients(a: Approximant, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax)
     ax.plot(np.arange(1, len(sizes) + 1), sizes, ".", markersize=3)
     ax.set(xlabel="rank", ylabel="size of the coefficient", yscale="log")
+    return ax
+
+
+def convergence(a: Approximant, *, ax: Axes | None = None) -> Axes:
+    """Draw the relative error against the number of terms, by truncating an approximant.
+
+    Each of about eight points costs one `a.truncate`. If `a.error` is not known, the error is the
+    distance from `a`.
+
+    Args:
+        a: The approximant.
+        ax: The matplotlib axes to draw on. By default those of a new figure.
+    """
+    check_approximant(a)
+    ax = axes_or_new(ax)
+    limits = np.unique(np.ceil(a.size * np.linspace(0, 1, SIZES + 1) ** 2).astype(int))
+    smaller = [a.truncate(max_terms=limit) for limit in limits[1:-1]]
+    points = sorted({b.size: b.error for b in [*smaller, a] if b.error}.items())
+    ax.plot([size for size, _ in points], [error for _, error in points], "o-", markersize=4)
+    ax.set(xlabel="terms", ylabel="relative error", yscale="log")
     return ax
