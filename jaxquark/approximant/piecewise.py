@@ -44,7 +44,7 @@ class Piecewise:
                 block = [take(rows, place) for place in places]
             return _horner(block, v, steepness, order)
 
-        apart = bool(first) and not adjoint and len(wanted) > 1 and rows.shape[1] >= VECTOR_FLOATS
+        apart = bool(first) and not adjoint and rows.shape[1] >= VECTOR_FLOATS
         lines = {
             order: _unfused(partial(line, order), cell) if apart else line(order)
             for order in {orders[0] for orders in wanted}
@@ -58,8 +58,8 @@ class Piecewise:
 def _unfused(compute: Callable[[], Array], cell: Array) -> Array:
     """`compute()`, in a branch that is always taken, which XLA's CPU backend compiles alone.
 
-    Otherwise derivatives share their gathers, which are then copied to memory float by float
-    rather than read into vector registers. That takes three times as long.
+    Otherwise it shares the gathers among several loops, and copies them to memory float by float
+    rather than reading them into vector registers. That takes three times as long.
     """
 
     def in_branch() -> Array:
