@@ -110,8 +110,10 @@ class Problem:
         self.boundary = Boundary(boundary, settings.domain)
         self._meshes = [COARSEST] * self.settings.axes
         pull = np.abs(source.witnesses.values).max() * source.scale / self.operator.scale
-        self.unit = max(pull, np.abs(np.hstack(self.boundary.sample(self._meshes))).max()) or 1.0
+        height = np.abs(np.hstack(self.boundary.sample(self._meshes))).max()
+        self.unit = max(pull, height) or 1.0
         self._load_unit = source.scale / self.operator.scale / self.unit if pull else 1.0
+        source.allowed = source.share * height / self.unit / self._load_unit
 
     def resolve(self) -> tuple[Reference, dict[Obstacle, float]]:
         """The reference solution, and the errors that it is thought to have from each cause."""
@@ -120,7 +122,7 @@ class Problem:
         meshes = self.boundary.refine(self._meshes, self.settings, size)
         self._meshes = [_thinned(mesh, MAX_CELLS[len(meshes)]) for mesh in meshes]
         jump = self.boundary.largest_jump(self._meshes, size) / self.unit
-        reference, errors = self._solve(resolved.proxy), None
+        reference, errors, self.source.share = self._solve(resolved.proxy), None, 0
         while True:  # how well the source must be known depends on the solution's norm
             self.source.allowed = reference.tolerance(self.settings.tol) / self._load_unit
             previous, (resolved, _) = resolved, self.source.resolve()

@@ -80,7 +80,7 @@ class Sampler:
                 points, extents = fresh_points(proxy, left, seed=self.function.samples)
                 self._fresh = proxy, Witnesses(points, extents, self(points))
                 self.witnesses = self.witnesses.join(self._fresh[1])
-            errors = self.importance(proxy) * contradictions(proxy, self._fresh[1])
+            errors = self.importance(proxy) * self._contradictions(proxy, self._fresh[1])
             surprise = errors[self._free(proxy)].sum()
             if resolved.shortfall or surprise <= self._budget(proxy, strictness):
                 return resolved, self._fresh[1]
@@ -93,7 +93,9 @@ class Sampler:
             free, importance = self._free(proxy), self.importance(proxy)
             errors = importance * proxy.tails
             if errors[free].sum() <= max(budget, errors[~free].sum()):
-                errors += importance * (contradictions(proxy, self.witnesses) + mismatches(proxy))
+                errors += importance * (
+                    self._contradictions(proxy, self.witnesses) + mismatches(proxy)
+                )
             error, stuck = errors[free].sum(), errors[~free].sum()
             if error <= budget >= stuck:
                 return Resolved(proxy)
@@ -108,6 +110,9 @@ class Sampler:
             if not cuts.any():
                 return Resolved(proxy, Shortfall.SAMPLES, UNDERESTIMATE * np.sqrt(error + stuck))
             self._split(cuts)
+
+    def _contradictions(self, proxy: Proxy, witnesses: Witnesses) -> np.ndarray:
+        return contradictions(proxy, witnesses)
 
     def _free(self, proxy: Proxy) -> np.ndarray:
         """Along which axes each panel may still be cut."""

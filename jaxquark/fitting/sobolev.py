@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxquark.fitting import candidates
-from jaxquark.fitting.expansion import MAX_POLYNOMIALS
+from jaxquark.fitting.expansion import CANDIDATES_PER_ELEMENT, MAX_POLYNOMIALS
 from jaxquark.fitting.proxy import DEGREE, Proxy
 from jaxquark.fitting.sampling import UNDERESTIMATE, Sampler
 from jaxquark.fitting.separation import Panels, Piecewise, Separated, separate
@@ -127,16 +127,23 @@ class _Search(NamedTuple):
 
     def elements(self) -> Dictionary:
         """Elements that can fit the targets' slopes, and their values too."""
-        frame = self.settings.frame
         wanted = {m: f for m in (Measure.SLOPES, Measure.VALUES) if (f := self._functions(m))}
-        mixed = self._mixed(wanted)
-        if frame.enriched:
-            count = min(int(SMOOTH * len(mixed)) + SPARE, MAX_POLYNOMIALS)
-            polynomials = Dictionary(frame, self._polynomials(count))
-            length = max(self._needed(polynomials, *pair) for pair in wanted.items())
-            if length <= len(polynomials):
-                return polynomials.take(np.arange(max(length, 1)))
-        return mixed
+        cells = candidates.rough_cells(
+            _joined(list(wanted.values())), ROUGHNESS * np.sqrt(self.goal), self.settings.max_level
+        )
+        if few := self._smooth(wanted, len(cells)):  # a mixture needs an element for each cell
+            return few
+        mixed = self._mixed(wanted, self._candidates(wanted, cells))
+        return self._smooth(wanted, int(SMOOTH * len(mixed))) or mixed
+
+    def _smooth(self, wanted: dict[Measure, Piecewise], count: int) -> Dictionary | None:
+        """The first polynomials alone, if hardly more than `count` of them will do."""
+        if not self.settings.frame.enriched:
+            return None
+        rows = self._polynomials(min(count + SPARE, MAX_POLYNOMIALS))
+        polynomials = Dictionary(self.settings.frame, rows)
+        needed = max(self._needed(polynomials, *pair) for pair in wanted.items())
+        return polynomials.take(np.arange(max(needed, 1))) if needed <= len(rows) else None
 
     def _functions(self, measure: Measure) -> Piecewise | None:
         found = [t.functions(self.axis) for t in self.targets if t.measures[self.axis] is measure]
@@ -155,13 +162,13 @@ class _Search(NamedTuple):
         squares = np.r_[np.sum(factor.coordinates**2, axis=1), factor.residual]
         return int(np.sum(np.cumsum(squares[::-1]) > self.goal))
 
-    def _mixed(self, wanted: dict[Measure, Piecewise]) -> Dictionary:
-        pool, chosen = self._candidates(wanted), np.zeros(0, int)
+    def _mixed(self, wanted: dict[Measure, Piecewise], pool: Dictionary) -> Dictionary:
+        chosen = np.zeros(0, int)
         damping = self.damping * np.where(is_polynomial(pool.rows), 1, 1 + pool.rows[:, 0])
         for measure, functions in wanted.items():
             system = measure.system(pool, functions.breaks)
             targets = functions(system.points) * system.roots
-            start = chosen if len(chosen) else np.arange(min(len(pool), 4))
+            start = chosen if len(chosen) else np.arange(min(len(pool), SPARE))
             if (
                 not len(chosen)
                 or system.factor(start, targets, damping[start]).residual > self.goal
@@ -170,12 +177,11 @@ class _Search(NamedTuple):
                 chosen = np.union1d(chosen, found)
         return pool.take(chosen)
 
-    def _candidates(self, wanted: dict[Measure, Piecewise]) -> Dictionary:
-        frame, functions = self.settings.frame, _joined(list(wanted.values()))
-        cells = candidates.rough_cells(
-            functions, ROUGHNESS * np.sqrt(self.goal), self.settings.max_level
+    def _candidates(self, wanted: dict[Measure, Piecewise], cells: candidates.Cells) -> Dictionary:
+        frame = self.settings.frame
+        rows = candidates.candidates(
+            frame, cells[: self.settings.max_candidates // CANDIDATES_PER_ELEMENT]
         )
-        rows = candidates.candidates(frame, cells[: self.settings.max_candidates // 16])
         if frame.enriched:
             polynomials = self._polynomials(candidates.ROOT_POLYNOMIALS)
             best = [
