@@ -22,7 +22,6 @@ STARTS = (4, 24)  # polynomials that a search starts from: few suit a point, and
 MAX_POLYNOMIALS = 2048
 SPARE_DEGREES = 4  # polynomials tried for each rough cell; splines need two or three elements
 CLEARLY_SMOOTH = 1.5  # with fewer polynomials than this for each rough cell, splines cannot win
-CANDIDATES_PER_ELEMENT = 16  # an axis keeps at most this share of `max_candidates`
 
 
 class Expansion(NamedTuple):
@@ -30,12 +29,12 @@ class Expansion(NamedTuple):
     limited: bool  # whether `max_candidates` kept an axis from being larger
 
 
-def expand(separated: Separated, error: float, settings: Settings, effort: float = 1) -> Expansion:
+def expand(separated: Separated, error: float, settings: Settings) -> Expansion:
     """Choose each axis's elements, so that their products can fit f well within `error`."""
     damping = damping_for(error, float(np.linalg.norm(separated.core)), settings.precision)
-    goal, limit = AXIS_SHARE[settings.axes] * error**2, int(effort * settings.max_candidates)
+    goal = AXIS_SHARE[settings.axes] * error**2
     searches = [
-        _Search(functions, separated.strengths(n), error, goal, damping, limit, settings)
+        _Search(functions, separated.strengths(n), error, goal, damping, settings)
         for n, functions in enumerate(separated.factors)
     ]
     options = [search.options() for search in searches]
@@ -60,7 +59,6 @@ class _Search:
     error: float
     goal: float  # the squared error that this axis may cause
     damping: float
-    max_candidates: int
     settings: Settings
     limited: bool = False
 
@@ -68,7 +66,7 @@ class _Search:
         """Mixed dictionaries, and polynomials alone if not many more of them will do."""
         cells, enriched = self._rough_cells(ROUGHNESS[0]), self.settings.frame.enriched
         count = SPARE_DEGREES * len(cells) + 2 * candidates.ROOT_POLYNOMIALS
-        count = min(count, MAX_POLYNOMIALS, self._most)
+        count = min(count, MAX_POLYNOMIALS, self.settings.max_elements)
         hopeful = enriched and candidates.least_degree(cells) < count
         options = self._polynomials(count) if hopeful else []
         if options and len(options[0].dictionary) < len(cells) * CLEARLY_SMOOTH:
@@ -81,16 +79,12 @@ class _Search:
                 break
         return options
 
-    @property
-    def _most(self) -> int:
-        return max(self.max_candidates // CANDIDATES_PER_ELEMENT, 1)
-
     def _mixed(self, rows: Rows) -> list[Axis]:
         system, values = self._system(rows)
         polynomial = rows[:, 3] == Kind.POLYNOMIAL
         # Splines of high degree are the most nearly dependent, so they are damped most.
         damping = self.damping * np.where(polynomial, 1, 1 + rows[:, 0])
-        axes, most = [], self._most
+        axes, most = [], self.settings.max_elements
         for count in STARTS if polynomial.any() else (1,):
             task = system, values * self.strengths, damping, np.arange(count), self.goal, most
             chosen, final = (
@@ -108,8 +102,11 @@ class _Search:
 
     def _candidates(self, cells: candidates.Cells) -> Rows:
         rows = candidates.candidates(self.settings.frame, cells)
-        while len(rows) > self.max_candidates and len(cells):
-            cells, self.limited = cells[: len(cells) * self.max_candidates // len(rows)], True
+        while len(rows) > self.settings.max_candidates and len(cells):
+            cells, self.limited = (
+                cells[: len(cells) * self.settings.max_candidates // len(rows)],
+                True,
+            )
             rows = candidates.candidates(self.settings.frame, cells)
         return rows
 

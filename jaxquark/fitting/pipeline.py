@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxquark.approximant.report import Report
 from jaxquark.fitting.expansion import expand
 from jaxquark.fitting.function import Function
 from jaxquark.fitting.gradients import gradient_sampler
-from jaxquark.fitting.sampling import Sampler
+from jaxquark.fitting.sampling import HALF_HEARTED, Sampler
 from jaxquark.fitting.separation import separate
 from jaxquark.fitting.settings import ENABLE_X64, Settings
 from jaxquark.fitting.shortfall import Shortfall
@@ -27,7 +28,6 @@ SEPARATION = 1 / 20  # share of the error that the low-rank form may cost
 FLOOR = 2e-15  # relative error below which no round aims
 CURABLE = (Shortfall.TERMS, Shortfall.SINGLE, Shortfall.STALL)  # worth another round
 SAMPLERS = {"L2": Sampler, "H1": gradient_sampler}
-HALF_HEARTED = 1 / 3  # share of `max_candidates` for a function that sampling has given up on
 
 
 class Fit(NamedTuple):
@@ -47,7 +47,7 @@ class Fit(NamedTuple):
         return bool(self.error <= self.tolerance)
 
     def relative(self, error: float) -> float:
-        return float(error / (self.norm or self.error)) if error else 0.0
+        return float(error / (self.norm or self.error or math.inf))
 
 
 class Result(NamedTuple):
@@ -84,12 +84,13 @@ def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit
     resolved, fresh = sampler.resolve(strictness=AIM / aim)
     norm, tolerance = sampler.norm(resolved.proxy), sampler.tolerance(resolved.proxy)
     goal = max(aim * tolerance, min(resolved.reachable, norm / 10), FLOOR * norm, 1e-100)
+    if resolved.reachable > tolerance and resolved.shortfall is not Shortfall.DEPTH:
+        settings = replace(settings, max_candidates=int(HALF_HEARTED * settings.max_candidates))
     with one_blas_thread():
         announce("expand")
         if settings.is_plain:
             separated = separate(resolved.proxy, SEPARATION * goal)
-            effort = HALF_HEARTED if resolved.shortfall is Shortfall.SAMPLES else 1
-            products, limited = expand(separated, goal, settings, effort)
+            products, limited = expand(separated, goal, settings)
             announce("choose terms")
             choice = (refit if settings.refit else cut)(products, goal, settings.max_terms)
             in_slopes = 0.0

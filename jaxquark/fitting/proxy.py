@@ -53,6 +53,11 @@ class Proxy:
         return len(self.low)
 
     @cached_property
+    def cells(self) -> int:
+        """Into how many intervals the panels' edges cut an axis, at most."""
+        return max(len(np.unique(edges)) for edges in self.low.T)
+
+    @cached_property
     def volume(self) -> np.ndarray:
         return self.width.prod(axis=1)
 

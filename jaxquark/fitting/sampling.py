@@ -19,6 +19,7 @@ FEWEST_FLOATS = 16  # across a panel, so that its nodes stay apart
 UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
 # Sampling has stalled if it has doubled the panels so often without halving the squared error.
 STALLED_DOUBLINGS = 3
+HALF_HEARTED = 1 / 3  # share of the limits that is spent on a function that is beyond them
 SPREAD = 0.2  # share of the box that noise fills, where a layer or a curve does not
 
 
@@ -107,9 +108,18 @@ class Sampler:
                 if self._has_stalled(history):
                     return _retreat(history)
             cuts = self._affordable(_mark(errors * free, budget), errors)
-            if not cuts.any():
-                return Resolved(proxy, Shortfall.SAMPLES, UNDERESTIMATE * np.sqrt(error + stuck))
+            if not cuts.any() or proxy.cells > self.settings.max_elements:
+                shortfall = Shortfall.CANDIDATES if cuts.any() else Shortfall.SAMPLES
+                return self._give_up([*history, (proxy, error + stuck)], shortfall)
             self._split(cuts)
+
+    def _give_up(self, history: list[tuple[Proxy, float]], shortfall: Shortfall) -> Resolved:
+        """Unless the last proxy may still do, settle for one that is quick to expand."""
+        proxy, error = history[-1]
+        if UNDERESTIMATE * np.sqrt(error) > self.tolerance(proxy):
+            cells = max(HALF_HEARTED * self.settings.max_elements, history[0][0].cells)
+            proxy, error = [pair for pair in history if pair[0].cells <= cells][-1]
+        return Resolved(proxy, shortfall, UNDERESTIMATE * np.sqrt(error))
 
     def _contradictions(self, proxy: Proxy, witnesses: Witnesses) -> np.ndarray:
         return contradictions(proxy, witnesses)

@@ -28,6 +28,7 @@ FEWEST_SAMPLES = {1: 100, 2: 500}  # a first look, one panel and its verificatio
 MAX_CANDIDATES = {1: 80_000, 2: 16_000}
 
 MAX_TERMS = 100_000
+CANDIDATES_PER_ELEMENT = 16  # about what a singularity has
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,11 @@ class Settings:
     max_candidates: int
     max_level: int
     precision: np.finfo  # of the caller's mode
+
+    @property
+    def max_elements(self) -> int:
+        """The most that one axis may keep of its candidates."""
+        return max(self.max_candidates // CANDIDATES_PER_ELEMENT, 1)
 
     @property
     def axes(self) -> int:

@@ -24,8 +24,9 @@ class Shortfall(Enum):
         "numbers. It may have a jump or a pole. Raise tol, or end the domain short of that place."
     )
     CANDIDATES = (
-        "An axis needs more than max_candidates={s.max_candidates} candidates. Raise tol or "
-        "max_candidates, or split the domain."
+        "An axis needs more than max_candidates={s.max_candidates} candidates. f may have a jump "
+        "or a kink along a curve, noise, or very many features. Raise tol or max_candidates, or "
+        "split the domain."
     )
     BOUNDARY = (
         "More terms did not lower the error. Check that f is zero on the sides that zero_boundary "

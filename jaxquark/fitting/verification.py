@@ -41,14 +41,16 @@ def verify(
     """Compare a fit a with f, given its exact squared `distance` from the separated function g.
 
     A few points for each panel estimate ‖a - f‖² only roughly. They estimate ‖a - g‖² with nearly
-    the same fault, which is known and so can be taken out.
+    the same fault, which is known and so can be taken out. The rough estimate still bounds the
+    result, as the distance includes the damping, which is all of it where the fit is exact.
     """
     weights, truth = fresh.extents.prod(axis=1), np.ascontiguousarray(fresh.values).view(float)
     fit = _values(space, coefficients, fresh.points)
     misses = energy(fit - truth)
     apart = energy(fit - _contract(separated.factors, separated.core, fresh.points))
-    corrected = distance + weights @ (misses - apart)
-    return Verdict(np.sqrt(max(corrected, weights @ misses / 2)), np.sqrt(misses.max()))
+    rough = weights @ misses
+    corrected = np.clip(distance + rough - weights @ apart, rough / 2, 100 * rough)
+    return Verdict(np.sqrt(corrected), np.sqrt(misses.max()))
 
 
 def rounding_error(space: Space, coefficients: np.ndarray, fresh: Witnesses) -> float:

@@ -85,7 +85,8 @@ def test_a_domain_far_from_the_origin_or_of_integers():
 
 
 def test_zero_and_pure_rounding_converge_at_once():
-    for f, atol in [(lambda x: 0 * x, 0), (lambda x: np.cos(x) ** 2 + np.sin(x) ** 2 - 1, 1e-12)]:
+    zero, rounding = (lambda x: 0 * x), (lambda x: np.cos(x) ** 2 + np.sin(x) ** 2 - 1)
+    for f, atol in [(zero, 0), (zero, 1e-12), (rounding, 1e-12)]:
         a = jq.approximate(f, atol=atol)
         assert a.converged and a.size <= 1 and a.samples < 10_000
         assert abs(a(0.3)) < 1e-12 and np.isfinite(a.error)
@@ -102,9 +103,9 @@ def test_noise_ends_with_the_function_under_it():
 
 def test_a_jump_along_a_curve_ends_with_a_true_error():
     disc = Case(lambda x, y: 1.0 * (np.hypot(x - 0.5, y - 0.45) < 0.3), ((), ()))
-    with pytest.warns(jq.ConvergenceWarning, match="max_samples=50000.*along a curve"):
-        a = jq.approximate(disc.f, tol=1e-8, max_samples=50_000, max_candidates=2000)
-    assert not a.converged and a.samples <= 50_000
+    with pytest.warns(jq.ConvergenceWarning, match="max_candidates=2000.*along a curve"):
+        a = jq.approximate(disc.f, tol=1e-8, max_candidates=2000)
+    assert not a.converged
     assert 0.7 < a.error / true_error(disc, a) < 1.4
 
 
