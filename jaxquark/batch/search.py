@@ -8,8 +8,7 @@ from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import Family, Members
 from jaxquark.batch.members import Fits, fit_members
 from jaxquark.batch.shared import NotFinite, Terms, shared_terms
-from jaxquark.fitting.expansion import CANDIDATES_PER_ELEMENT
-from jaxquark.fitting.settings import Settings
+from jaxquark.fitting.settings import CANDIDATES_PER_ELEMENT, Settings
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.space.space import Space
 

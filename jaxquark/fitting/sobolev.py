@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxquark.fitting import candidates
-from jaxquark.fitting.expansion import CANDIDATES_PER_ELEMENT, MAX_POLYNOMIALS
+from jaxquark.fitting.expansion import MAX_POLYNOMIALS
 from jaxquark.fitting.proxy import DEGREE, Proxy
 from jaxquark.fitting.sampling import UNDERESTIMATE, Sampler
 from jaxquark.fitting.separation import Panels, Piecewise, Separated, separate
@@ -179,9 +179,7 @@ class _Search(NamedTuple):
 
     def _candidates(self, wanted: dict[Measure, Piecewise], cells: candidates.Cells) -> Dictionary:
         frame = self.settings.frame
-        rows = candidates.candidates(
-            frame, cells[: self.settings.max_candidates // CANDIDATES_PER_ELEMENT]
-        )
+        rows = candidates.candidates(frame, cells[: self.settings.max_elements])
         if frame.enriched:
             polynomials = self._polynomials(candidates.ROOT_POLYNOMIALS)
             best = [
