@@ -13,6 +13,7 @@ IDLE = 0.99  # ratio of successive squared errors above which only a lower price
 NUDGE = 0.8  # ratio of prices that then follows at the least
 AIM = 0.97  # share of the goal that the price is steered to
 LANDING = 3  # rounds after the goal is first met, in which needless terms can still go
+EXACT = 0.1  # ratio of successive squared errors that shows a fit on its way to being exact
 HOPELESS = 1e-10  # price, as a share of the squared error, at which rounding has taken over
 
 
@@ -26,7 +27,8 @@ def descend(pursuit: Pursuit, goal: float, announce: Callable[[str], None]) -> F
             progress = error / fits[-2].error
             step = AIM * goal / error / min(progress, 1) ** LAG
             price *= np.clip(step, STEEPEST, NUDGE if progress > IDLE else 1)
-    for _ in range(LANDING if len(fits) > 1 else 0):
+    enough = len(fits) + LANDING
+    while len(fits) > 1 and (len(fits) < enough or fits[-1].error < EXACT * fits[-2].error):
         announce(f"{len(fits[-1].terms)} terms")
         price *= AIM * goal / max(fits[-1].error, goal / 2)
         fits.append(pursuit.advance(price))

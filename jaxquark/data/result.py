@@ -52,9 +52,10 @@ class Request(NamedTuple):
         tolerance, limits = max(tol * norm, atol / units.scale), np.finfo(working_dtype())
         too_small = norm > tolerance and tolerance * units.scale < HEADROOM * float(limits.tiny)
         if too_small or units.scale > float(limits.max) / HEADROOM**2:
+            remedy = f", or call {ENABLE_X64} first" if limits.bits == 32 else ""
             raise ValueError(
                 f"The values are of size {units.scale:.0e}, which {limits.bits}-bit numbers cannot "
-                f"hold to this tolerance. Scale them{f', or call {ENABLE_X64}' * (limits.bits < 64)}."
+                f"hold to this tolerance. Scale them{remedy}."
             )
         return cls(units, outside, samples, float(weights.sum()), norm, tolerance)
 

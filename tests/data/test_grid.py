@@ -1,0 +1,188 @@
+"""`fit_grid` against the data themselves and against the functions that they came from."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.fft
+from matplotlib.cbook import get_sample_data
+from numpy.testing import assert_allclose
+
+import jaxquark as jq
+
+FINE = np.linspace(0, 1, 4001)
+
+
+def unit(count):
+    return np.linspace(0, 1, count)
+
+
+def relative(fitted, values):
+    return np.linalg.norm(fitted - values) / np.linalg.norm(values)
+
+
+def test_a_descending_uneven_axis():
+    a = jq.fit_grid([[4, 2.5, 1, 0]], [9, 6, 3, 1], tol=1e-8)
+    assert_allclose(a(3), 7)
+    assert (a.domain, a.size, a.samples, a.converged) == (((0, 4),), 2, 4, True)
+
+
+def test_values_follow_the_order_of_the_axes():
+    x, y = unit(7), unit(13)
+    values = x[:, None] + 10 * y
+    a = jq.fit_grid((x, y), values, tol=1e-8)
+    assert_allclose([a(1, 0), a(0, 1)], [1, 10])
+    with pytest.raises(ValueError, match="transposed"):
+        jq.fit_grid((x, y), values.T, tol=1e-8)
+
+
+def test_shuffled_axes_on_the_users_box():
+    random = np.random.default_rng(0)
+    x, y = random.uniform(-1, 3, 20), random.uniform(10, 12, 17)
+    a = jq.fit_grid((pd.Series(x), jnp.asarray(y)), pd.DataFrame(x[:, None] ** 2 * y), tol=1e-9)
+    assert_allclose(jax.grad(a, (0, 1))(2.0, 11.0), (44, 4), rtol=1e-6)
+
+
+@pytest.mark.parametrize("entry", [(2, 2), (0, 0), (8, 3)])
+def test_a_masked_sample_is_bridged(entry):
+    x = unit(9)
+    values = x[:, None] + 2 * x
+    truth, values[entry] = values[entry], np.nan
+    a = jq.fit_grid((x, x), np.ma.masked_invalid(values), tol=1e-8)
+    assert_allclose(a(*x[list(entry)]), truth, atol=1e-8)
+    assert a.samples == 80
+    with pytest.raises(ValueError, match=rf"values\[{entry[0]}, {entry[1]}\] is nan.*masked_inv"):
+        jq.fit_grid((x, x), values, tol=1e-8)
+
+
+def test_a_large_hole_stays_tame_and_its_contents_are_ignored():
+    x = unit(50)
+    truth, hole = np.sin(4 * x[:, None] + x), np.hypot(x[:, None] - 0.5, x - 0.4) < 0.25
+    a = jq.fit_grid((x, x), np.ma.array(np.where(hole, 1e9, truth), mask=hole), tol=1e-4)
+    fitted = a.on_grid(x, x)
+    assert_allclose(a.error, relative(fitted[~hole], truth[~hole]), rtol=1e-6)
+    assert a.error <= 1e-4 and np.abs(fitted - truth).max() < 0.1
+
+
+def test_a_colour_image_of_bytes_does_not_wrap_around():
+    image = np.full((24, 20, 3), 250, np.uint8)
+    image[8:, 5:, 0], image[:, 12:, 2] = 3, 255
+    axes = np.arange(24, dtype=np.uint8)[::-1], np.arange(20, dtype=np.uint8)
+    a = jq.fit_grid(axes, image, tol=1e-3)
+    misses = np.linalg.norm(a.on_grid(*axes) - image.astype(float), axis=-1)
+    assert np.linalg.norm(misses) <= 1e-3 * np.linalg.norm(image.astype(float))
+    assert_allclose(a.max_error, misses.max(), rtol=1e-6)
+
+
+def test_a_plane_on_a_large_grid_is_exact():
+    x, points = unit(513), np.random.default_rng(0).random((2, 10**6))
+    a = jq.fit_grid((x, x), x[:, None] + x, tol=1e-3)
+    assert a.size == 3
+    assert_allclose(a(*points), points.sum(axis=0), atol=1e-11)
+
+
+def test_terrain_needs_fewer_terms_than_its_cosine_transform():
+    values = get_sample_data("jacksboro_fault_dem.npz")["elevation"][200:290, :110].astype(float)
+    axes = [np.arange(n) for n in values.shape]
+    a = jq.fit_grid(axes, values, tol=0.01)
+    squares = np.sort(scipy.fft.dctn(values, norm="ortho") ** 2, axis=None)
+    assert a.size < 0.9 * np.sum(np.cumsum(squares) > 1e-4 * squares.sum())
+    assert_allclose(a.error, relative(a.on_grid(*axes), values), rtol=1e-6)
+    assert 0.009 < a.error <= 0.01
+    assert a.tree.kept.shape == (a.size,) and a.tree.kept.all()
+    between = a.on_grid(*(x[1:] - 0.5 for x in axes))
+    corners = (values[1:, 1:] + values[1:, :-1] + values[:-1, 1:] + values[:-1, :-1]) / 4
+    assert relative(between, corners) < 0.015
+
+
+def test_smooth_data_are_accurate_between_the_samples():
+    def f(x, y):
+        return np.sin(4 * x + y) * np.exp(y)
+
+    a = jq.fit_grid((unit(40), unit(30)), f(unit(40)[:, None], unit(30)), tol=1e-7)
+    assert a.size < 100
+    assert relative(a.on_grid(FINE[::20], FINE[::20]), f(FINE[::20, None], FINE[::20])) < 3e-7
+
+
+@pytest.mark.parametrize(
+    ("x", "f"),
+    [
+        (unit(50), lambda x: 1.0 * (x > 0.3)),
+        (unit(15), lambda x: 1 / (1 + 100 * (x - 0.5) ** 2)),
+        (np.r_[0, np.logspace(-9, 0, 60)], np.sqrt),
+        (np.r_[unit(80) / 5, 1 - unit(50) / 5], lambda x: x + np.sin(1e5 * x) / 20),
+    ],
+    ids=["step", "Runge", "logarithmic axis", "gap"],
+)
+def test_interpolation_stays_near_the_range_of_the_data(x, f):
+    a = jq.fit_grid(x, f(x), tol=1e-7)
+    assert relative(a(x), f(x)) <= 1e-7
+    assert f(x).min() - 0.3 < a(FINE).min() and a(FINE).max() < f(x).max() + 0.3
+
+
+def test_a_lone_spike_is_found():
+    values = np.ones(3000)
+    values[1234] = 2
+    assert_allclose(jq.fit_grid(unit(3000), values, tol=1e-4)(unit(3000)), values, atol=6e-3)
+
+
+def test_complex_values_and_an_absolute_tolerance():
+    x = unit(60)
+    values = 1000 * np.exp(1j * np.pi * x)
+    a = jq.fit_grid(x, values, tol=0, atol=0.5)
+    assert 0.005 < np.sqrt(np.mean(np.abs(a(x) - values) ** 2)) <= 0.5
+
+
+@pytest.mark.parametrize("scale", [0, 1e-200, 1e200])
+def test_the_scale_of_the_values_does_not_matter(scale):
+    x = unit(12)
+    a = jq.fit_grid((x, x), scale * (1 + np.outer(x, x)), tol=1e-8)
+    assert a.converged and a.size == (4 if scale else 1)
+    assert_allclose(a(0.5, 0.3), 1.15 * scale)
+
+
+def test_points_outside():
+    values = [jq.fit_grid([0, 1], [1, 3], outside=o)(1.5) for o in ("nan", "clamp", "extrapolate")]
+    assert_allclose(values, [np.nan, 3, 4])
+
+
+def test_single_precision(single_precision):
+    x = 1000 + unit(200)
+    values = np.abs(x - 1000.3) ** 0.5
+    a = jq.fit_grid(x, values, tol=1e-4)
+    assert a.coefficients.dtype == np.float32
+    assert relative(a(x), values) <= 1e-4
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jq.fit_grid(x, values, tol=1e-9)
+    with pytest.raises(ValueError, match="32-bit numbers cannot hold"):
+        jq.fit_grid(x, 1e200 * values, tol=1e-4)
+
+
+def test_a_tolerance_below_rounding_is_reported():
+    x = unit(20)
+    with pytest.warns(jq.ConvergenceWarning, match="Raise tol") as caught:
+        a = jq.fit_grid(x, np.sin(40 * x), tol=0, atol=1e-25)
+    assert a.converged is False and caught[0].filename == __file__
+    assert_allclose(a(x), np.sin(40 * x), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("axes", "values", "options", "message"),
+    [
+        ([], [], {}, "axes must be"),
+        ([[]], [], {}, "two or more"),
+        ([[0, 1]] * 3, np.ones((2, 2, 2)), {}, "got 3 arrays"),
+        (np.meshgrid([0, 1], [0, 1]), np.ones((2, 2)), {}, "not a meshgrid"),
+        ([0, 1, 1], [1, 2, 3], {}, "holds 1.0 more than once"),
+        ([0, np.inf], [1, 2], {}, r"axes\[0\]\[1\] is inf"),
+        ([0, 1], [1, 2, 3], {}, r"shape \(3,\)"),
+        ([0, 1], np.ma.masked_all(2), {}, "no samples"),
+        ([0, 1], ["a", "b"], {}, "array of numbers"),
+        ([0, 1], [1, 2], {"tol": -1}, "positive"),
+        ([0, 1], [1, 2], {"outside": "wrap"}, "outside must be"),
+    ],
+)
+def test_bad_input_is_named(axes, values, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jq.fit_grid(axes, values, **options)

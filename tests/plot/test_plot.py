@@ -1,0 +1,111 @@
+"""What the pictures hold, read back from matplotlib's artists."""
+
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxquark as jq
+
+FRAME = jq.Frame(order=3)
+
+
+def wave(x):
+    return np.sin(3 * x)
+
+
+@pytest.fixture(scope="module")
+def curve():
+    x = np.linspace(1, 3, 50)
+    return jq.fit_grid(x, wave(x), tol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def surface():
+    x, y = np.linspace(0, 2, 5), np.linspace(5, 6, 5)
+    return jq.fit_grid((x, y), x[:, None] + 10 * y)
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    figure.canvas.draw()
+    plt.close(figure)
+
+
+def chain(place, depth):
+    """Rows of one quarklet on each level, all above one place."""
+    return np.array([(j % 3, j, min(int(place * 2**j), 2**j - 1)) for j in range(depth + 1)])
+
+
+def test_a_curve_and_its_error(curve, ax):
+    assert jq.plot.function(curve, ax=ax) is ax
+    assert jq.plot.error(curve, lambda x: wave(x) + x, ax=ax) is ax
+    (x, values), (t, errors) = (line.get_data() for line in ax.lines)
+    assert_allclose(values, wave(x), atol=1e-5)
+    assert_allclose(errors, t, rtol=0.05)
+
+
+def test_an_image_has_x_across_and_y_up(surface, ax):
+    mesh = jq.plot.function(surface, ax=ax).collections[0]
+    corners = mesh.get_coordinates()
+    centres = (corners[1:, 1:] + corners[:-1, :-1]) / 2
+    assert_allclose(mesh.get_array(), centres @ [1, 10])
+    assert (ax.get_xlim(), ax.get_ylim()) == ((0, 2), (5, 6))
+
+
+def test_the_error_of_a_surface(surface, ax):
+    errors = jq.plot.error(surface, lambda x, y: 10 * y, ax=ax).collections[0].get_array()
+    assert_allclose(errors[0, [100, 300]], [0.5, 1.5], atol=0.01)
+
+
+@pytest.mark.parametrize("place", [0, 0.3, 1])
+def test_the_deepest_bar_is_some_pixels_wide(place, ax):
+    tree = jq.near_best_tree(chain(place, 45), np.ones(46), FRAME)
+    bars = jq.plot.tree(tree, ax=ax).collections[0]
+    widths = [np.ptp(ax.transData.transform(bar.vertices)[:, 0]) for bar in bars.get_paths()]
+    assert tree.nodes[:, 0].max() == 45 and min(widths) > 3
+    assert bars.get_array().tolist() == tree.degrees.tolist()
+    assert len({label.get_text() for label in ax.get_xticklabels()}) == 6
+
+
+def test_deep_dots_lie_apart(ax):
+    rows = np.stack([chain(1, 35), chain(0.3, 35)], axis=1)
+    dots = jq.plot.tree(jq.near_best_tree(rows, np.ones(36), FRAME), ax=ax).collections[0]
+    for pixels in ax.transData.transform(dots.get_offsets()).T:
+        assert len(np.unique(pixels)) > 70 and np.diff(np.unique(pixels)).min() > 2
+
+
+def test_the_tree_of_an_approximant_lies_on_its_box(surface, ax):
+    dots = jq.plot.tree(surface, ax=ax).collections[0]
+    assert_allclose(dots.get_offsets()[0], (1, 5.5))
+
+
+def test_coefficients_and_errors_fall(curve, ax):
+    sizes = jq.plot.coefficients(curve, ax=ax).lines[0].get_ydata()
+    assert_allclose(sizes, np.sort(np.abs(curve.coefficients))[::-1])
+    terms, errors = jq.plot.convergence(curve, ax=ax).lines[1].get_data()
+    assert (terms[-1], errors[-1]) == (curve.size, curve.error)
+    assert errors[0] > 0.1 and np.all(np.diff(errors) < 0)
+
+
+def test_bad_input_is_named(curve, ax):
+    with pytest.raises(TypeError, match="needs an Approximant"):
+        jq.plot.function(wave, ax=ax)
+    with pytest.raises(ValueError, match="has no tree"):
+        jq.plot.tree(2 * curve, ax=ax)
+    with pytest.raises(ValueError, match="outputs of shape"):
+        jq.plot.error(curve, lambda x: (x, x), ax=ax)
+
+
+def test_matplotlib_is_optional():
+    script = (
+        "import sys; sys.modules['matplotlib'] = None; import jaxquark as jq;"
+        "jq.plot.tree(jq.near_best_tree([(0, 0, 0)], [1], jq.Frame()))"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "pip install 'jaxquark[plot]'" in run.stderr
