@@ -65,8 +65,8 @@ def solve(
     if terms is not None:
         _check_terms(terms, domain, tol=tol, frame=frame, points=points, max_terms=max_terms)
         operator = Operator.checked(terms.domain, diffusion, reaction)
-        coefficients = solve_on_terms(terms._space, operator, *data)
-        return Approximant(coefficients, terms._space, terms._outside)
+        space = terms._space
+        return Approximant(solve_on_terms(space, operator, *data), space, terms._outside)
 
     box = as_domain(domain)
     settings = Settings.checked(box, tol=tol, frame=frame, points=points, max_terms=max_terms)

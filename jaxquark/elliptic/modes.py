@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 from numpy.polynomial import legendre as series
+from scipy.special import roots_jacobi
 
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.sobolev import Measure
@@ -82,7 +83,7 @@ def _hierarchical(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _lobatto() -> np.ndarray:
-    return np.r_[0, (series.Legendre.basis(DEGREE).deriv().roots() + 1) / 2, 1]
+    return np.r_[0, (roots_jacobi(DEGREE - 1, 1, 1)[0] + 1) / 2, 1]
 
 
 @cache

@@ -25,6 +25,9 @@ from jaxquark.fitting.sobolev import Measure
 MAX_CELLS = {1: 256, 2: 128}  # on an axis, by the number of axes; its SVD then takes seconds
 NARROWEST = 2.0**-46  # of a cell; at the upper end it then holds 128 floats
 NOISE = 3e-14  # rounding errors in the energy norm, relative to the values that they come from
+# The squares of the next degrees are taken to fall so many times more slowly than the last did,
+# and to no less than this share: a faint singularity can hide under a smooth part.
+CAUTION, FASTEST_FALL = 10, 0.02
 
 
 class Obstacle(Enum):
@@ -80,13 +83,13 @@ class Reference:
         return tol * self.norm if self.norm > NOISE * self.size else NOISE * self.size
 
     def tails(self, axis: int) -> np.ndarray:
-        """The squared error that each cell's top degrees suggest."""
-        tails = np.zeros(len(self.meshes[axis]) - 1)
+        """The squared error of each cell: that of its top degrees, or less if they fall fast."""
+        top, below = tails = np.zeros((2, len(self.meshes[axis]) - 1))
         for (weight, measures), part in zip(self.operator.energy(), self.parts):
             squares = np.sum(unfold(part, axis) ** 2, axis=1).reshape(-1, DEGREE + 1)
-            top = TAIL + (measures[axis] is Measure.SLOPES)
-            tails += weight * squares[:, -top:].sum(axis=1)
-        return tails
+            descending = squares.T[::-1][int(measures[axis] is Measure.SLOPES) :]
+            tails += weight * descending[: 2 * TAIL].reshape(2, TAIL, -1).sum(axis=1)
+        return top * np.clip(CAUTION * top / np.where(below, below, 1), FASTEST_FALL, 1)
 
 
 class Problem:

@@ -35,7 +35,9 @@ class Source(Sampler):
         """An error in a strip moves the solution in proportion to the strip's width."""
         reach, widths = self._reach(proxy), proxy.width / np.sqrt(self.operator.stiffness)
         at_edge = (proxy.low == 0) | (proxy.low + proxy.width == 1)
-        felt = reach * np.minimum(reach, widths) / self.operator.coercivity
+        felt = (
+            reach * np.minimum(reach, widths.min(axis=1, keepdims=True)) / self.operator.coercivity
+        )
         return np.where(at_edge, np.minimum(felt, (EDGE * widths) ** 2), felt)
 
     def norm(self, proxy: Proxy) -> float:

@@ -184,7 +184,7 @@ class _Search(NamedTuple):
             polynomials = self._polynomials(candidates.ROOT_POLYNOMIALS)
             best = [
                 self._best_ramp(ramps(frame, rows, end), wanted)
-                for end in np.flatnonzero(self.pinned)
+                for end in np.flatnonzero(self.pinned).tolist()
             ]
             rows = np.concatenate([polynomials, *best, rows[~is_polynomial(rows)]])
         return Dictionary(frame, rows[vanishes(frame, rows, self.pinned)])

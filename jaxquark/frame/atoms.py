@@ -137,8 +137,8 @@ def kernel(arrays: tuple[Array, ...], x: Array, polynomials: int, derivative: in
     values = jax.vmap(_piecewise, (None, 0, 0, 0, 0, 0, 0), 1)(x, *spline)
     if polynomials:
         table = _legendre(x, polynomials)
-        own, lower = (table[jnp.maximum(legendre - 2 * i, 0)] * blend[:, i, None] for i in (0, 1))
-        values += (own + lower).T
+        shares = [table[jnp.maximum(legendre - 2 * i, 0)] * blend[:, i, None] for i in (0, 1)]
+        values += (shares[0] + shares[1]).T
     return values
 
 

@@ -57,11 +57,11 @@ class Objective(NamedTuple):
 
     def norms(self) -> Any:
         """The norms of all products of elements, with 1 in place of 0."""
-        squares = sum(
+        squares: Any = sum(
             part.weight * reduce(outer, [(t**2).sum(axis=0) for t in part.triangles])
             for part in self.parts
-        )[..., None]
-        return (squares + (squares == 0)) ** 0.5
+        )
+        return (squares + (squares == 0))[..., None] ** 0.5
 
     def columns(self, positions: Positions) -> np.ndarray:
         """The coordinates of some terms in all parts, one below the other."""
