@@ -28,6 +28,12 @@ def call(spot: ArrayLike, volatility: ArrayLike, expiry: ArrayLike = 1.0) -> Arr
 
 
 @jax.jit
+def greeks(surface: jq.Approximant, spot: Array, volatility: Array) -> dict[str, Array]:
+    price, (delta, vega) = jax.value_and_grad(surface, (0, 1))(spot, volatility)
+    gamma = jax.grad(jax.grad(surface))(spot, volatility)
+    return {"price": price, "delta": delta, "gamma": gamma, "vega": vega}
+
+
 def implied_volatility(surface: jq.Approximant, spot: Array, quote: Array) -> Array:
     def excess(volatility: Array, _: None) -> Array:
         return surface(spot, volatility) - quote
@@ -44,11 +50,11 @@ def main() -> None:
     spot, volatility = 1.1, 0.25
     d, quote = d1(spot, volatility), call(spot, volatility)
     vega = spot * norm.pdf(d)
-    check("price", surface(spot, volatility), quote, 1e-5)
-    check("delta", jax.grad(surface)(spot, volatility), norm.cdf(d), 1e-4)
-    gamma = jax.grad(jax.grad(surface))(spot, volatility)
-    check("gamma", gamma, norm.pdf(d) / (spot * volatility), 1e-3)
-    check("vega", jax.grad(surface, 1)(spot, volatility), vega, 1e-4)
+    found = greeks(surface, spot, volatility)
+    check("price", found["price"], quote, 1e-5)
+    check("delta", found["delta"], norm.cdf(d), 1e-4)
+    check("gamma", found["gamma"], norm.pdf(d) / (spot * volatility), 1e-3)
+    check("vega", found["vega"], vega, 1e-4)
 
     # The expiry is no axis of the surface, but gradients flow through a fit on the same terms.
     def price_at(expiry: Array) -> Array:
@@ -57,7 +63,7 @@ def main() -> None:
     theta = -vega * volatility / 2 - RATE * jnp.exp(-RATE) * norm.cdf(d - volatility)
     check("theta", -jax.jit(jax.grad(price_at))(1.0), theta, 1e-4)
 
-    implied, slope = jax.value_and_grad(implied_volatility, 2)(surface, spot, quote)
+    implied, slope = jax.jit(jax.value_and_grad(implied_volatility, 2))(surface, spot, quote)
     check("implied volatility", implied, volatility, 1e-5)
     check("its slope in the quote", slope, 1 / vega, 1e-4)
 

@@ -56,7 +56,7 @@ def main() -> None:
     def final_x(mass: Array) -> Array:
         return fly(mass * potential, jnp.sqrt(mass) * frequency * RADIUS)[0, 0]
 
-    x, slope = jax.value_and_grad(final_x)(1.0)
+    x, slope = jax.jit(jax.value_and_grad(final_x))(1.0)
     angle = frequency * DURATION
     check("final x on a circle", x, RADIUS * np.cos(angle), 1e-3)
     check("its slope in the mass", slope, -RADIUS * np.sin(angle) * angle / 2, 1e-3)

@@ -78,9 +78,14 @@ def approximate_batch(
         max_candidates=MAX_CANDIDATES[len(box)] if max_candidates is None else max_candidates,
         max_level=max_level,
     )
-    family = Family(f, parameters)
-    with jax.core.eval_context(), jax.set_mesh(None):
-        result = search(family, settings, Devices.of(mesh), progress)
+    try:
+        with jax.core.eval_context(), jax.set_mesh(None):
+            result = search(Family(f, parameters), settings, Devices.of(mesh), progress)
+    except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError) as cause:
+        raise TypeError(
+            "f or its parameters depend on a traced value, but choosing terms cannot be traced. "
+            "Build the batch outside jit, vmap and grad, and use b[0].project(...) inside."
+        ) from cause
     _warn_of_failures(result, settings)
     coefficients, distance, norm, largest = result.fits
     error: Any = distance.astype(float) / np.where(distance == 0, 1, np.maximum(norm, distance))

@@ -40,7 +40,7 @@ def minimize(
     loss: Callable[[Approximant], Any],
     a: Approximant,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     steps: int = STEPS,
 ) -> Approximant:
     """Minimise `loss(approximant)` over the coefficients, starting from a.
@@ -71,6 +71,8 @@ def minimize(
             f"minimize takes a loss function and then an Approximant; got {type(loss).__name__} "
             f"and {type(a).__name__}."
         )
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optimizer.gradient_transformation()
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"optimizer must be like optax.adam(1e-2); got {optimizer!r}.")
     solve = partial(_solve, loss, optimizer, count("steps", steps, STEPS, least=0))

@@ -77,11 +77,6 @@ def _key_type(leaf: Any) -> Any:
 
 
 def _on_host(leaf: Any) -> np.ndarray:
-    if isinstance(leaf, jax.core.Tracer):
-        raise TypeError(
-            "The parameters are traced, but choosing terms cannot be traced. Build the batch "
-            "outside jit, vmap and grad, and use b[0].project(...) inside."
-        )
     array = np.asarray(leaf if _key_type(leaf) is None else jax.random.key_data(leaf))
     if array.dtype.kind in "OSUMm":
         raise TypeError(f"parameters must hold arrays of numbers; got {leaf!r}.")

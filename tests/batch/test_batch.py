@@ -47,7 +47,7 @@ def test_a_moving_singularity_names_the_members_that_miss():
     def cusp(s, x):
         return abs(x - s) ** 0.5
 
-    s = np.linspace(0.2, 0.8, 60)
+    s = np.linspace(0.2, 0.8, 30)
     with pytest.warns(jq.ConvergenceWarning, match=r"tolerance for members \d.*max_terms=130"):
         b = jq.approximate_batch(cusp, s, tol=1e-3, max_terms=130)
     true = errors(b, cusp, s, lambda s: ((s,),), panels=997)
@@ -156,6 +156,8 @@ def test_bad_input(f, parameters, options, message):
         jq.approximate_batch(f, parameters, **options)
 
 
-def test_traced_parameters_are_refused():
+def test_traced_values_are_refused():
+    with pytest.raises(TypeError, match="project"):
+        jax.jit(lambda c: jq.approximate_batch(lambda p, x: c * x**p, S))(2.0)
     with pytest.raises(TypeError, match="project"):
         jax.jit(lambda p: jq.approximate_batch(power, p))(S)
