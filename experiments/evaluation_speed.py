@@ -9,9 +9,7 @@ choice of knots could gain. Peers that are not installed are left out. Times are
 of a few warm runs that take turns.
 """
 
-import itertools
 import math
-import os
 import sys
 import time
 from collections import defaultdict
@@ -28,12 +26,13 @@ from tqdm import tqdm
 
 import jaxquark as jq
 from experiments.battery import BATTERY, Case, relative_error
+from experiments.peers import baobzi_setting, baobzi_tree
+from experiments.report import peak_megabytes, use_one_core
 
 TOL, POINTS, REPEATS = 1e-6, 10**6, 3
 FUNCTIONS = list(BATTERY)[:10]
 GRID_SIZES = (32, 45, 64, 91, 128, 181, 256, 362, 512, 724, 1024)
 BAOBZI_ORDER = 6  # its lowest, and its fastest
-BAOBZI_CALLS = 500_000  # it calls Python for each sample, and has no limit of its own
 RATES = ["table", "call", "SciPy", "SciPy, coarse", "interpax", "baobzi"]
 RATIOS = [
     ("table", "SciPy"),
@@ -85,29 +84,9 @@ def splines(case: Case, points: np.ndarray) -> Runs:
 
 
 def baobzi(case: Case, points: np.ndarray) -> Runs:
-    if not find_spec("baobzi"):
-        return
-    from baobzi import Baobzi
-
-    half = np.full(2, 0.5005)  # on the exact square it takes a symmetric function for resolved
-
-    def build(tol: float, split: int) -> Callable | None:
-        calls = itertools.count()
-
-        def sample(point: list[float]) -> float:  # a constant makes it stop
-            return case.f(point[0], point[1]) if next(calls) < BAOBZI_CALLS else 1.0
-
-        tree = Baobzi(sample, 2, BAOBZI_ORDER, half, half, tol, split_multi_eval=split)
-        return tree if next(calls) <= BAOBZI_CALLS else None
-
-    for tol in 2.0 ** -np.arange(4, 40, 2):
-        if not (tree := build(tol, split=1)):
-            return
-        error = relative_error(case, lambda *p, t=tree: t(np.stack(p, -1)).reshape(p[0].shape))
-        if error <= TOL:
-            yield "baobzi", partial(tree, points)
-            yield "baobzi", partial(build(tol, split=0), points)
-            return
+    if find_spec("baobzi") and (setting := baobzi_setting(case, BAOBZI_ORDER, TOL)):
+        for split in (0, 1):
+            yield "baobzi", partial(baobzi_tree(case, BAOBZI_ORDER, setting, split)[0], points)
 
 
 def rates(case: Case) -> dict[str, float]:
@@ -146,10 +125,6 @@ def reset_peak() -> float:
     return peak_megabytes()
 
 
-def peak_megabytes() -> float:
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
-
-
 def main(names: list[str]) -> None:
     found = [defaultdict(lambda: math.nan, rates(BATTERY[name])) for name in tqdm(names)]
     print_table(names, RATES, [[row[column] for column in RATES] for row in found])
@@ -167,8 +142,7 @@ def print_table(names: list[str], columns: list[str], rows: list[list[float]]) -
 
 
 if __name__ == "__main__":
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    use_one_core()
     jax.config.update("jax_enable_x64", True)
     with threadpool_limits(1):
         if sys.argv[1:] == ["--memory"]:

@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxquark as jq
 from experiments.battery import Case, true_error
+from experiments.report import print_table
 
 Feature = tuple[Callable[..., np.ndarray], list[tuple[int, float]]]  # and its (axis, place) pairs
 
@@ -71,13 +72,15 @@ def main(count: int = 300, first: int = 0) -> None:
             print(f"seed {seed}: tol {tol:.1e}, true error {error:.1e}, {a}", flush=True)
     converged, misses, estimates, sizes, seconds = map(np.array, zip(*rows))
     telling = estimates[misses > 0.01]
-    print("| Measure | Result |\n|---|---|")
-    print(f"| Converged | {converged.sum()} of {count} |")
-    print(f"| Converged with a true error above 2 tol | {np.sum(converged & (misses > 2))} |")
-    print(f"| Largest true error over tol, where converged | {misses[converged].max():.2f} |")
-    print(f"| `a.error` over the true error | {telling.min():.2f} to {telling.max():.2f} |")
-    print(f"| Terms, median and most | {np.median(sizes):.0f}, {sizes.max()} |")
-    print(f"| CPU seconds, median and most | {np.median(seconds):.1f}, {seconds.max():.1f} |")
+    results = {
+        "Converged": f"{converged.sum()} of {count}",
+        "Converged with a true error above 2 tol": np.sum(converged & (misses > 2)),
+        "Largest true error over tol, where converged": f"{misses[converged].max():.2f}",
+        "`a.error` over the true error": f"{telling.min():.2f} to {telling.max():.2f}",
+        "Terms, median and most": f"{np.median(sizes):.0f} and {sizes.max():,}",
+        "CPU seconds, median and most": f"{np.median(seconds):.1f} and {seconds.max():.1f}",
+    }
+    print_table(["Measure", "Result"], results.items())
 
 
 if __name__ == "__main__":

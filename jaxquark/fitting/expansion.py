@@ -71,6 +71,8 @@ class _Search:
         options = self._polynomials(count) if hopeful else []
         if options and len(options[0].dictionary) < len(cells) * CLEARLY_SMOOTH:
             return options
+        if len(cells) > self.settings.max_elements:  # each needs an element, so this is hopeless
+            self.settings = self.settings.half_hearted()
         miss = np.inf
         for share in ROUGHNESS:
             options += self._mixed(self._candidates(self._rough_cells(share)))

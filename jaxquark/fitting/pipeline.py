@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxquark.approximant.report import Report
 from jaxquark.fitting.expansion import expand
 from jaxquark.fitting.function import Function
 from jaxquark.fitting.gradients import gradient_sampler
-from jaxquark.fitting.sampling import HALF_HEARTED, Sampler
+from jaxquark.fitting.sampling import Sampler
 from jaxquark.fitting.separation import separate
 from jaxquark.fitting.settings import ENABLE_X64, Settings
 from jaxquark.fitting.shortfall import Shortfall
@@ -26,6 +25,7 @@ ROUNDS = 5
 AIM = 0.97  # share of the tolerance that the first round aims at
 SEPARATION = 1 / 20  # share of the error that the low-rank form may cost
 FLOOR = 2e-15  # relative error below which no round aims
+FEW_TERMS = 5000  # under a higher limit, another round costs much and gains little
 CURABLE = (Shortfall.TERMS, Shortfall.SINGLE, Shortfall.STALL)  # worth another round
 SAMPLERS = {"L2": Sampler, "H1": gradient_sampler}
 
@@ -72,6 +72,8 @@ def fit(function: Function, settings: Settings, announce: Callable[[str], None])
         if latest.converged or stalled or blame not in CURABLE or not latest.tolerance:
             break
         if blame is Shortfall.TERMS:  # elements that suit the error in reach do better
+            if settings.max_terms > FEW_TERMS:
+                break
             aim = max(min(latest.error, latest.norm / 10) / latest.tolerance / 3, AIM)
         else:
             aim *= max(0.9 * latest.tolerance / latest.error, 0.3)
@@ -84,8 +86,8 @@ def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit
     resolved, fresh = sampler.resolve(strictness=AIM / aim)
     norm, tolerance = sampler.norm(resolved.proxy), sampler.tolerance(resolved.proxy)
     goal = max(aim * tolerance, min(resolved.reachable, norm / 10), FLOOR * norm, 1e-100)
-    if resolved.reachable > tolerance and resolved.shortfall is not Shortfall.DEPTH:
-        settings = replace(settings, max_candidates=int(HALF_HEARTED * settings.max_candidates))
+    if resolved.reachable > tolerance and not resolved.hidden:
+        settings = settings.half_hearted()
     with one_blas_thread():
         announce("expand")
         if settings.is_plain:

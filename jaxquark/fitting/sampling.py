@@ -19,7 +19,6 @@ FEWEST_FLOATS = 16  # across a panel, so that its nodes stay apart
 UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
 # Sampling has stalled if it has doubled the panels so often without halving the squared error.
 STALLED_DOUBLINGS = 3
-HALF_HEARTED = 1 / 3  # share of the limits that is spent on a function that is beyond them
 SPREAD = 0.2  # share of the box that noise fills, where a layer or a curve does not
 
 
@@ -117,7 +116,7 @@ class Sampler:
         """Unless the last proxy may still do, settle for one that is quick to expand."""
         proxy, error = history[-1]
         if UNDERESTIMATE * np.sqrt(error) > self.tolerance(proxy):
-            cells = max(HALF_HEARTED * self.settings.max_elements, history[0][0].cells)
+            cells = max(self.settings.half_hearted().max_elements, history[0][0].cells)
             proxy, error = [pair for pair in history if pair[0].cells <= cells][-1]
         return Resolved(proxy, shortfall, UNDERESTIMATE * np.sqrt(error))
 

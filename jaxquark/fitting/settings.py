@@ -1,6 +1,6 @@
 """The checked options of a fit, and the limits that they set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ MAX_CANDIDATES = {1: 80_000, 2: 16_000}
 
 MAX_TERMS = 100_000
 CANDIDATES_PER_ELEMENT = 16  # about what a singularity has
+HALF_HEARTED = 1 / 3  # share of the limits that is spent on a function that is far beyond them
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,9 @@ class Settings:
     max_candidates: int
     max_level: int
     precision: np.finfo  # of the caller's mode
+
+    def half_hearted(self) -> "Settings":
+        return replace(self, max_candidates=int(HALF_HEARTED * self.max_candidates))
 
     @property
     def max_elements(self) -> int:

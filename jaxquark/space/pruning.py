@@ -17,7 +17,8 @@ from jaxquark.space.system import Factor
 WINDOW = 64  # terms of a row that compete at a time; the work grows with its square
 FAINT = 1 / 30  # share of the price that a row's last coordinates must reach to be looked at
 HOPELESS = 4  # times the price: dropping stops at this cost, as later costs seldom make up for it
-NEAR = 0.8  # share of the squared budget that is as good as all of it, to about 1 % of the terms
+NEAR = 0.1  # in the logarithm of the squared error: about 1 % of the terms
+TINY = 1e-300
 PASSES = 16
 
 Coordinates = Float[np.ndarray, "*elements channels"]
@@ -43,27 +44,33 @@ def prune(
         )
         return Pruned(row.coefficients[0], row.kept[0], row.error)
     best = Pruned(0 * coordinates, np.zeros_like(allowed), float(np.sum(coordinates**2)))
-    price, low, high = threshold(coordinates, budget, max_terms), 0.0, np.inf
-    for _ in range(PASSES if best.error > budget else 0):
-        fit = _sweep(*triangles, coordinates=coordinates, allowed=allowed, price=price)
+    if best.error <= budget:
+        return best
+    tried: list[tuple[float, float]] = []
+    log_price: float | None = np.log(threshold(coordinates, budget, max_terms) + TINY)
+    while log_price is not None:
+        fit = _sweep(*triangles, coordinates=coordinates, allowed=allowed, price=np.exp(log_price))
         terms = fit.kept.sum()
         if terms <= max_terms:
             best = min(fit, best, key=lambda f: (max(f.error, budget), f.kept.sum()))
-        if terms > max_terms:
-            low, price = price, price * min(terms / max_terms, 4) ** 4 * 1.05
-        elif fit.error > budget:
-            if terms >= 0.99 * max_terms:
-                break
-            high, price = price, price * max(0.9 * budget / fit.error, 0.05)
-        elif fit.error < NEAR * budget:
-            low, price = price, price * 0.9 * budget / max(fit.error, budget / 20)
-        else:
-            break
-        if high < 1.03 * low:
-            break
-        if not low < price < high:
-            price = np.sqrt(low * high)
+        # Both rise with the price, and each is within ±NEAR where its limit is nearly used up.
+        overspent = np.log(fit.error + TINY) - np.log(budget + TINY) + NEAR
+        unused = 2 * np.log(max_terms / max(terms, 0.5)) - NEAR
+        tried.append((log_price, min(overspent, unused)))
+        log_price = _next(tried)
     return best
+
+
+def _next(tried: list[tuple[float, float]]) -> float | None:
+    """A secant step toward the zero of a rough, rising function, or None if it is near enough."""
+    x, y = tried[-1]
+    low = max((at for at, value in tried if value < 0), default=-np.inf)
+    high = min((at for at, value in tried if value > 0), default=np.inf)
+    if abs(y) <= NEAR or high - low < NEAR / 3 or len(tried) == PASSES:
+        return None
+    slope = (y - tried[-2][1]) / (x - tried[-2][0]) if len(tried) > 1 else 1
+    x -= np.clip(y / np.clip(slope, 0.1, 2), -6, 6)
+    return x if low < x < high else (low + high) / 2
 
 
 def threshold(coordinates: Coordinates, budget: float, max_terms: int) -> float:

@@ -123,13 +123,17 @@ def select_decaying(
     """
     size, error = max(float(np.linalg.norm(targets)), goal**0.5), goal**0.5
     weights, before = np.zeros(len(damping)), size
+    # The tree sees the paper's scaling, in which an element of small norm has a large coefficient.
+    shortness = np.minimum(system.norms, 1)
+    damping = damping / shortness
     for stage in np.geomspace(size, error / 2, 2 + int(np.log(size / error) / np.log(STAGE)))[1:]:
         chosen = select(system, targets, damping * stage / error, start, stage**2, most)
         weights[chosen], before = np.maximum(weights[chosen], before), stage
     pool = np.flatnonzero(weights)
-    weights = weights[pool]
+    weights = weights[pool] * shortness[pool]
     for _ in range(REWEIGHTINGS):
         coefficients = system.factor(pool, targets, GENTLE * error / weights).solve()
         weights = size * ((np.linalg.norm(coefficients, axis=1) + error / 10) / size) ** 0.85
+        weights = np.minimum(weights, size * shortness[pool])
     kept, _ = _shrink(system.factor(pool, targets, GENTLE * error / weights), goal, most)
     return pool[kept], GENTLE * error / weights[kept]
