@@ -41,7 +41,8 @@ def solve_adaptively(problem: Problem, announce: Callable[[str], None]) -> Outco
 
         announce("choose terms")
         offset, pinned = _constant_sides(reference)
-        settings = replace(problem.settings, zero_boundary=pinned)
+        most = problem.settings.max_terms - bool(offset)
+        settings = replace(problem.settings, zero_boundary=pinned, max_terms=most)
         targets = _targets(reference, offset, pinned, SEPARATION * goal)
         fit = fit_targets(targets, goal, settings)
 

@@ -30,10 +30,8 @@ from jaxquark.space.projection import CACHED_SPACES, rounded
 from jaxquark.space.quadrature import gauss, legendre, unit_gauss
 from jaxquark.space.space import Space
 
-# On the unit diagonal of the Gram matrix, by the bits of the working precision: the least with
-# which Cholesky does not fail.
-SHIFT = {32: 1e-5, 64: 1e-13}
-CORRECTIONS = 24  # accelerated steps, which undo the shift down to a hundredth of its root
+SHIFT = 2  # rounding errors of the Gram matrix's norm on its diagonal, so that Cholesky succeeds
+CORRECTIONS = 24  # accelerated steps, which undo most of the shift
 ROUNDINGS = 1000  # boundary values of so many rounding errors count as zero
 
 
@@ -168,8 +166,8 @@ def _fit(objective: Objective, positions: Positions) -> Float[Array, " terms"]:
     dense = fixed.norms()
     norms = dense[positions]
     gram = fixed.gram(positions, positions) / norms / norms.T
-    shift = SHIFT[jnp.finfo(gram.dtype).bits] * jnp.eye(len(gram), dtype=gram.dtype)
-    cholesky = jnp.linalg.cholesky(gram + shift, symmetrize_input=False)
+    shift = SHIFT * jnp.finfo(gram.dtype).eps * jnp.abs(gram).sum(axis=1).max()
+    cholesky = jnp.linalg.cholesky(gram + shift * jnp.eye(len(gram)), symmetrize_input=False)
 
     def correct(last: tuple[Array, Array], momentum: Array) -> tuple[tuple[Array, Array], None]:
         guess = last[0] + momentum * (last[0] - last[1])

@@ -1,7 +1,7 @@
 """The adaptive Galerkin loop: estimate the residual, enlarge the terms, solve, and coarsen."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -27,6 +27,7 @@ PATIENCE = 2  # rounds without progress before the loop ends
 CLOSER = 0.8  # progress is to get below this share of the squared error,
 SAVING = 0.95  # or, once the goal is met, below this share of the terms
 SHIFT = 1e-13  # on the unit diagonal of a Gram matrix: well above the rounding errors of Cholesky
+ROUNDINGS = 4  # the shift is also at least so many of them
 CORRECTIONS = 3  # each takes out most of what the shift and rounding have left
 
 
@@ -49,6 +50,20 @@ class Adapted(NamedTuple):
     capped: bool  # whether the limit on the terms kept it from its goal
 
 
+class _Round(NamedTuple):
+    """What is kept of a round. An error below the goal counts as the goal."""
+
+    error: float
+    terms: np.ndarray
+    coefficients: np.ndarray
+    tree: Any
+
+    def improves_on(self, other: "_Round", goal: float) -> bool:
+        if other.error > goal:
+            return self.error <= max(CLOSER * other.error, goal)
+        return self.error == goal and len(self.terms) < SAVING * len(other.terms)
+
+
 class Galerkin:
     """Fits by subsets of the products of the axes' elements.
 
@@ -63,25 +78,26 @@ class Galerkin:
         self.is_small = len(objective.parts) * len(self.norms) ** 2 <= SMALL or len(axes) == 1
 
     def adapt(self, goal: float, max_terms: int, dtype: np.dtype) -> Adapted:
-        """Few terms with a squared error within the goal, or the best that the loop has seen."""
+        """Few terms with a squared error within the goal, or the best that the loop has seen.
+
+        The largest terms come first. Errors are those of coefficients that are rounded to `dtype`.
+        """
         channels = self.objective.parts[0].coordinates.shape[-1]
         fit = self._solve(np.zeros(0, int), np.zeros((0, channels)))
-        best, idle, most = None, 0, min(max_terms, MAX_TERMS)
-        while idle < PATIENCE:
-            fit = self._enlarge(fit)
-            fit, tree = self._coarsen(fit, goal, most)
-            error, size = max(fit.error, goal), len(fit.terms)
-            closer = best is None or error < CLOSER * best[0] or error == goal < best[0]
-            smaller = best is not None and error == goal and size < SAVING * best[1]
-            idle = PATIENCE if self.is_small else 0 if closer or smaller else idle + 1
-            if best is None or (error, size) < best[:2]:
-                best = error, size, fit.terms, fit.coefficients, tree
-        assert best is not None
-        *_, terms, scaled, tree = best
-        coefficients = scaled / self.norms[terms]
-        rounded = coefficients.astype(dtype) * self.norms[terms]
-        errors = self.objective.errors(self._dense(terms, rounded))
-        return Adapted(self._rows(terms), coefficients, tree, errors, len(terms) == most)
+        best = _Round(np.inf, fit.terms, fit.coefficients, None)
+        idle, most = 0, min(max_terms, MAX_TERMS)
+        while idle < (1 if self.is_small else PATIENCE):
+            fit, tree = self._coarsen(self._enlarge(fit), goal, most)
+            latest = _Round(max(fit.error, goal), fit.terms, fit.coefficients, tree)
+            idle = 0 if latest.improves_on(best, goal) and not self.is_small else idle + 1
+            best = min(best, latest, key=lambda r: (r.error, len(r.terms)))
+        order = np.argsort(-np.sum(best.coefficients**2, axis=1), kind="stable")
+        terms, norms = best.terms[order], self.norms[best.terms[order]]
+        coefficients = best.coefficients[order] / norms
+        digits, exponents = np.frexp(coefficients)
+        rounded = np.ldexp(digits.astype(dtype).astype(float), exponents)
+        errors = self.objective.errors(self._dense(terms, rounded * norms))
+        return Adapted(self._rows(terms), coefficients, best.tree, errors, len(terms) == most)
 
     def _enlarge(self, fit: Solution) -> Solution:
         """Add products, drawn in proportion to what each alone would take off the residual.
@@ -101,12 +117,9 @@ class Galerkin:
 
     def _distances(self, fit: Solution, random: np.random.Generator) -> np.ndarray:
         """Each product's squared distance from the span of the terms, by fitting random targets."""
+        size, parts = (*self.shape, PROBES), self.objective.parts
         noise = Objective(
-            [
-                part._replace(coordinates=random.normal(0, part.weight**-0.5, size))
-                for part in self.objective.parts
-                for size in [(*part.coordinates.shape[:-1], PROBES)]
-            ]
+            [p._replace(coordinates=random.normal(0, p.weight**-0.5, size)) for p in parts]
         )
         fitted = self._correct(noise, fit.terms, np.zeros((len(fit.terms), PROBES)), fit.cholesky)
         return np.mean(self._descent(noise, fit.terms, fitted) ** 2, axis=1)
@@ -143,7 +156,9 @@ class Galerkin:
             strip, rest = slice(first, first + STRIP), slice(first, None)
             pairs = (tuple(at[part] for at in positions) for part in (strip, rest))
             gram[strip, rest] = self.objective.gram(*pairs) / norms[strip] / norms[rest].T
-        gram.flat[:: len(terms) + 1] += self.shift
+        # Rounding errors can push the eigenvalues down in proportion to the largest.
+        rounding = np.finfo(float).eps * np.abs(gram).sum(axis=1).max(initial=0)
+        gram.flat[:: len(terms) + 1] += max(self.shift, ROUNDINGS * rounding)
         return scipy.linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
 
     def _solve(self, terms: np.ndarray, start: np.ndarray) -> Solution:
