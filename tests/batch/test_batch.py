@@ -97,7 +97,7 @@ def test_a_second_call_sees_what_f_closes_over():
     def f(p, x):
         return p * height
 
-    for height in (2, 3):
+    for height in (0, 3):
         assert jq.approximate_batch(f, [1.0])(0.5) == pytest.approx(height)
 
 
