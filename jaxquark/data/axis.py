@@ -13,6 +13,7 @@ FRAME = DEFAULT_FRAME
 FIRST_QUARKLETS = 2  # their level; coarser ones span the whole side, as the polynomials do
 BASE_TARIFF = 0.25  # that of the constant
 SPLINE_TARIFF = 2  # on top: one spline too early in a fit of smooth data takes many more to undo
+SHORTER = 0.99  # a gap that equals a cell, up to rounding, must not bring a further level
 POLYNOMIALS = 32  # beyond this degree the splines do as well, and they are cheaper to evaluate
 
 
@@ -72,7 +73,7 @@ class Axis:
 
     def _meet_shorter_gaps(self, ends: np.ndarray, level: int) -> np.ndarray:
         """Which cells meet a gap between sites that is shorter than they are."""
-        short = np.flatnonzero(np.diff(self._sites) < 0.99 / 2**level)
+        short = np.flatnonzero(np.diff(self._sites) < SHORTER / 2**level)
         begun = np.searchsorted(self._sites[short], ends[1], "right")
         return begun > np.searchsorted(self._sites[short + 1], ends[0])
 

@@ -27,9 +27,10 @@ def descend(pursuit: Pursuit, goal: float, announce: Callable[[str], None]) -> F
             progress = error / fits[-2].error
             step = AIM * goal / error / min(progress, 1) ** LAG
             price *= np.clip(step, STEEPEST, NUDGE if progress > IDLE else 1)
-    enough = len(fits) + LANDING
-    while len(fits) > 1 and (len(fits) < enough or fits[-1].error < EXACT * fits[-2].error):
+    for _ in range(LANDING if len(fits) > 1 else 0):
         announce(f"{len(fits[-1].terms)} terms")
         price *= AIM * goal / max(fits[-1].error, goal / 2)
         fits.append(pursuit.advance(price))
+        while fits[-1].error < EXACT * fits[-2].error:
+            fits.append(pursuit.advance(price))
     return min(fits, key=lambda fit: (max(fit.error, goal), len(fit.terms), fit.error))

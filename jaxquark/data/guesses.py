@@ -12,7 +12,7 @@ Points = Float[np.ndarray, "point 2"]
 Values = Float[np.ndarray, "point channel"]
 
 NODES = 400  # the most that a thin plate gets; its cost is cubic in them
-BINS_PER_SIDE = (400, 160, 80, 40, 28, 20)
+BINS_PER_SIDE = (400, 160, 80, 40, 28, 20)  # the last one gives at most that many
 STIFFNESSES = np.logspace(-9, 2, 23)  # as shares of the kernel's largest eigenvalue
 
 

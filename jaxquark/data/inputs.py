@@ -42,7 +42,7 @@ class Scatter(NamedTuple):
 
 
 def read_table(axes: Any, values: Any) -> Table:
-    if not np.iterable(axes) or not len(axes):
+    if not np.iterable(axes) or next(iter(axes), None) is None:
         raise ValueError(f"axes must be an array x or a pair of arrays (x, y); got {axes!r}.")
     given = [axes] if np.ndim(next(iter(axes))) == 0 else list(axes)
     if len(given) > 2:
@@ -164,10 +164,10 @@ def _read_values(
     shape, outputs = data.shape[:axes], data.shape[axes:]
     if not math.prod(outputs):
         raise ValueError(f"values has no outputs: its shape is {data.shape}.")
-    filled, holes = data.filled(0), np.ma.getmaskarray(data).reshape(*shape, -1).any(axis=-1)
+    holes = np.asarray(np.ma.getmaskarray(data).reshape(*shape, -1).any(axis=-1))
     if holes.all():
         raise ValueError("There are no samples: every value is masked or has the weight 0.")
-    filled = np.where(holes.reshape(shape + (1,) * len(outputs)), 0, filled)
+    filled = np.where(holes.reshape(shape + (1,) * len(outputs)), 0, data.data)
     _check_finite("values", filled, "Mark missing values with np.ma.masked_invalid(values).")
     channels = np.ascontiguousarray(filled.reshape(*shape, -1)).view(float)
     scale = float(np.abs(channels).max()) or 1.0
@@ -196,10 +196,11 @@ def _numbers(name: str, given: Any) -> np.ma.MaskedArray:
             f"pass the approximant in."
         )
     try:
-        array = given if np.ma.isMA(given) else np.ma.asarray(np.asarray(given))
+        may_mask = isinstance(given, np.ma.MaskedArray | list | tuple)
+        array = np.ma.asarray(given if may_mask else np.asarray(given))
         if array.dtype.kind in "SUmM":
             raise TypeError(f"got {array.dtype}")
-        return array.astype(complex if array.dtype.kind == "c" else float)
+        return np.ma.asarray(array, complex if array.dtype.kind == "c" else float)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a rectangular array of numbers: {error}. Convert dates and text first."

@@ -13,8 +13,8 @@ from jaxquark.data.groups import groups
 Terms = Int[np.ndarray, "term 2"]  # the place of each term's element on each axis
 Coefficients = Float[np.ndarray, "term channel"]
 
-FEWEST_CANDIDATES = 200  # in a round
-CANDIDATES_PER_TERM = 3
+FEWEST_CANDIDATES = 200  # in a round; the best of the screening often all show one feature
+CANDIDATES_PER_TERM = 3  # more make a round slower and the fit no smaller
 
 
 class Fit(NamedTuple):
@@ -49,7 +49,8 @@ class Samples(Protocol):
     def gains(self) -> Float[np.ndarray, "element element"]:
         """By how much each product of two elements would lower the squared residual alone."""
 
-    def part(self, terms: Terms) -> Part: ...
+    def part(self, terms: Terms) -> Part:
+        """The problem of these terms at the current residual."""
 
 
 class Pursuit:
@@ -76,9 +77,10 @@ class Pursuit:
     def _exchange(self, candidates: Terms, price: float) -> None:
         held, terms = len(self.fit.terms), np.r_[self.fit.terms, candidates]
         coefficients = np.pad(self.fit.coefficients, [(0, len(candidates)), (0, 0)])
-        prices = price * sum(axis.tariffs[at] for axis, at in zip(self.samples.axes, terms.T))
+        (x, y), (i, j) = self.samples.axes, terms.T
+        prices = price * (x.tariffs[i] + y.tariffs[j])
         prices[(terms[:, None] == self._free).all(axis=2).any(axis=1)] = -1
-        supports = np.stack([a.supports[at] for a, at in zip(self.samples.axes, terms.T)], axis=1)
+        supports = np.stack([x.supports[i], y.supports[j]], axis=1)
         for group in groups(supports, self.samples.group_size(len(terms)), self._random):
             group = np.sort(group)
             part, before = self.samples.part(terms[group]), coefficients[group]

@@ -17,6 +17,7 @@ from jaxquark.data.pursuit import Fit, Pursuit, Terms
 FOLDS = (4, 10)  # the fewest and the most; few samples need more, and can afford them
 FOLD_WORK = 20_000  # samples times folds, where that lies between
 FIRST_PRICE = 1 / 100  # share of the first squared error
+FIRST_NOISE_PRICE = 4  # times the mean squared error, if that is more: noise seldom gains it
 STEP = 0.65  # ratio of successive prices once the error has ceased to fall
 STEEPEST = 0.2  # the same while it falls fast
 BLEND = 3  # successive rounds whose mean is tried too
@@ -25,7 +26,7 @@ LEAST_PRICE = 0.3  # times the mean squared error of a fit: any term would gain 
 EXHAUSTED = 1e-3  # squared error on the samples seen, as a share of that on the others
 AIM = 0.7  # share of the goal for the folds; the rest is for condensing their mean
 CONDENSING = 0.1  # share of the best price at which terms of the mean are dropped
-CONDENSING_ROUNDS = 2
+CONDENSING_ROUNDS = 2  # the second one mends the seams between groups
 
 
 class Validated(NamedTuple):
@@ -69,16 +70,14 @@ def _trials(data: Scatter, sites: Sites) -> Iterator[_Trial]:
     pursuits = [Pursuit(cloud, _plane_terms(data)) for cloud in clouds]
     seen = _mean_error(pursuits)
     rounds: list[_Trial] = []
-    price = FIRST_PRICE * seen
+    price = max(FIRST_PRICE, FIRST_NOISE_PRICE / count) * seen
     while True:
         misses = np.stack([cloud.residual for cloud in clouds])[fold, np.arange(count)]
         rounds = [*rounds[1 - BLEND :], _trial([p.fit for p in pursuits], misses, price, data)]
         yield rounds[-1]
         fits, misses = [f for r in rounds for f in r.fits], np.mean([r.misses for r in rounds], 0)
         yield _trial(fits, misses, price, data)
-        if price <= LEAST_PRICE * seen / count < np.inf and len(rounds) == BLEND:
-            return
-        if seen < EXHAUSTED * rounds[-1].error:
+        if price <= LEAST_PRICE * seen / count or seen < EXHAUSTED * rounds[-1].error:
             return
         for pursuit in pursuits:
             pursuit.advance(price)

@@ -56,6 +56,18 @@ def test_a_masked_sample_is_bridged(entry):
         jq.fit_grid((x, x), values, tol=1e-8)
 
 
+def test_masked_samples_of_a_signal_and_of_a_list_of_rows():
+    row = np.ma.masked_equal([-1, 1, 2, -1, 4], -1)
+    assert_allclose(jq.fit_grid(range(5), row)(np.array([0, 3])), [0, 3], atol=1e-9)
+    assert_allclose(jq.fit_grid(([0, 1], range(5)), [row, row])(0.5, 3), 3)
+
+
+def test_white_noise_is_interpolated_without_wild_swings():
+    values = np.random.default_rng(0).uniform(-1, 1, (16, 12))
+    a = jq.fit_grid((unit(16), unit(12)), values, tol=1e-5)
+    assert a.converged and np.abs(a.on_grid(FINE[::20], FINE[::20])).max() < 3
+
+
 def test_a_large_hole_stays_tame_and_its_contents_are_ignored():
     x = unit(50)
     truth, hole = np.sin(4 * x[:, None] + x), np.hypot(x[:, None] - 0.5, x - 0.4) < 0.25
