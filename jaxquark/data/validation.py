@@ -17,7 +17,6 @@ from jaxquark.data.pursuit import Fit, Pursuit, Terms
 FOLDS = (4, 10)  # the fewest and the most; few samples need more, and can afford them
 FOLD_WORK = 20_000  # samples times folds, where that lies between
 FIRST_PRICE = 1 / 100  # share of the first squared error
-FIRST_NOISE_PRICE = 4  # times the mean squared error, if that is more: noise seldom gains it
 STEP = 0.65  # ratio of successive prices once the error has ceased to fall
 STEEPEST = 0.2  # the same while it falls fast
 BLEND = 3  # successive rounds whose mean is tried too
@@ -70,14 +69,15 @@ def _trials(data: Scatter, sites: Sites) -> Iterator[_Trial]:
     pursuits = [Pursuit(cloud, _plane_terms(data)) for cloud in clouds]
     seen = _mean_error(pursuits)
     rounds: list[_Trial] = []
-    price = max(FIRST_PRICE, FIRST_NOISE_PRICE / count) * seen
+    price = FIRST_PRICE * seen
     while True:
         misses = np.stack([cloud.residual for cloud in clouds])[fold, np.arange(count)]
         rounds = [*rounds[1 - BLEND :], _trial([p.fit for p in pursuits], misses, price, data)]
         yield rounds[-1]
         fits, misses = [f for r in rounds for f in r.fits], np.mean([r.misses for r in rounds], 0)
         yield _trial(fits, misses, price, data)
-        if price <= LEAST_PRICE * seen / count or seen < EXHAUSTED * rounds[-1].error:
+        too_cheap = len(rounds) == BLEND and price <= LEAST_PRICE * seen / count
+        if too_cheap or seen < EXHAUSTED * rounds[-1].error:
             return
         for pursuit in pursuits:
             pursuit.advance(price)
