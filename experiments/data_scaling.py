@@ -1,0 +1,63 @@
+"""What ten times the data cost `fit_grid` and `fit_scattered`.
+
+Times are CPU times after a warm-up. The memory is the peak of Python's and NumPy's allocations,
+taken in the same run, which slows the small fits a little.
+"""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+from matplotlib.cbook import get_sample_data
+
+import jaxquark as jq
+
+Job = Callable[[], jq.Approximant]
+
+
+def elevation(samples: int) -> Job:
+    """A corner of matplotlib's elevation model: more data need more terms."""
+    side = round(samples**0.5)
+    values = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:side, :side]
+    return partial(jq.fit_grid, [np.arange(side)] * 2, values, tol=0.01)
+
+
+def cone_on_grid(samples: int) -> Job:
+    x = np.linspace(0, 1, round(samples**0.5))
+    return partial(jq.fit_grid, (x, x), np.hypot(x[:, None] - 0.3, x - 0.6), tol=1e-3)
+
+
+def noisy_cone(samples: int) -> Job:
+    random = np.random.default_rng(0)
+    points = random.random((samples, 2))
+    values = np.hypot(*(points - [0.3, 0.6]).T) + 0.01 * random.normal(size=samples)
+    return partial(jq.fit_scattered, points, values)
+
+
+def cost(job: Job) -> tuple[float, float]:
+    tracemalloc.start()
+    start = time.process_time()
+    job()
+    seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak / 1e6
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    cone_on_grid(100)()
+    print("| Data | Samples | Time | Memory | 10×: time | 10×: memory |\n|---|---|---|---|---|---|")
+    for make, samples in ((elevation, 10_000), (cone_on_grid, 50_000), (noisy_cone, 5_000)):
+        (seconds, memory), (longer, more) = cost(make(samples)), cost(make(10 * samples))
+        print(
+            f"| {make.__name__.replace('_', ' ')} | {samples:,} | {seconds:.1f} s "
+            f"| {memory:.0f} MB | {longer / seconds:.1f}× | {more / memory:.1f}× |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
