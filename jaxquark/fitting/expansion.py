@@ -32,15 +32,20 @@ class Expansion(NamedTuple):
 def expand(separated: Separated, error: float, settings: Settings) -> Expansion:
     """Choose each axis's elements, so that their products can fit f well within `error`."""
     damping = damping_for(error, float(np.linalg.norm(separated.core)), settings.precision)
-    goal = AXIS_SHARE[settings.axes] * error**2
-    searches = [
-        _Search(functions, separated.strengths(n), error, goal, damping, settings)
-        for n, functions in enumerate(separated.factors)
-    ]
-    options = [search.options() for search in searches]
-    choices = (Products.of(axes, separated.core) for axes in itertools.product(*options))
-    best = min(choices, key=lambda products: _promise(products, error))
-    return Expansion(best, any(search.limited for search in searches))
+    share = settings.axes * AXIS_SHARE[settings.axes] if settings.refit else AXIS_SHARE[1]
+    left, options, limited = share * error**2, {}, False
+    # The simpler axis goes first, and leaves what it does not need of its part to the other.
+    for n in sorted(range(settings.axes), key=lambda n: len(separated.factors[n].breaks)):
+        goal = left / (settings.axes - len(options))
+        search = _Search(
+            separated.factors[n], separated.strengths(n), error, goal, damping, settings
+        )
+        options[n] = search.options()
+        left -= min(goal, max(map(search.miss, options[n])))
+        limited |= search.limited
+    choices = itertools.product(*(options[n] for n in range(settings.axes)))
+    fits = (Products.of(axes, separated.core) for axes in choices)
+    return Expansion(min(fits, key=lambda products: _promise(products, error)), limited)
 
 
 def _promise(products: Products, error: float) -> tuple[float, int]:
@@ -76,7 +81,7 @@ class _Search:
         miss = np.inf
         for share in ROUGHNESS:
             options += self._mixed(self._candidates(self._rough_cells(share)))
-            before, miss = miss, min(map(self._miss, options))
+            before, miss = miss, min(map(self.miss, options))
             if miss <= 1.1 * self.goal or miss > before / 2 or self.limited:
                 break
         return options
@@ -132,5 +137,5 @@ class _Search:
         system = System(dictionary, dictionary.rule(self.functions.breaks, DEGREE))
         return system, self.functions(system.points) * system.roots
 
-    def _miss(self, axis: Axis) -> float:
+    def miss(self, axis: Axis) -> float:
         return float(np.sum((axis.factor.remainder * self.strengths) ** 2))
