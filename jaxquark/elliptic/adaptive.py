@@ -12,7 +12,7 @@ from jaxquark.approximant.report import Report
 from jaxquark.elliptic.boundary import ROUNDING
 from jaxquark.elliptic.reference import Coefficients, coordinates
 from jaxquark.elliptic.refinement import Obstacle, Problem, Reference
-from jaxquark.fitting.pipeline import SEPARATION
+from jaxquark.fitting.pipeline import SEPARATION, check_range
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.separation import Panels, Piecewise, Separated, separate
 from jaxquark.fitting.sobolev import Measure, Target, fit_targets
@@ -46,6 +46,8 @@ def solve_adaptively(problem: Problem, announce: Callable[[str], None]) -> Outco
         targets = _targets(reference, offset, pinned, SEPARATION * goal)
         fit = fit_targets(targets, goal, settings)
 
+    coefficients, size = fit.coefficients[:, 0] * problem.unit, reference.size * problem.unit
+    check_range("u", size, settings.tol * size, coefficients, settings.precision)
     inside = [Measure.ENDS not in target.measures for target in targets]
     error = math.hypot(np.sqrt(fit.errors[inside].sum()), doubt)
     converged = bool(max(error, np.sqrt(fit.errors.sum())) <= max(tolerance, 1e-100))
@@ -54,7 +56,7 @@ def solve_adaptively(problem: Problem, announce: Callable[[str], None]) -> Outco
     stall = Obstacle.SINGLE if settings.precision.bits == 32 else Obstacle.STALL
     obstacle = max(errors, key=errors.__getitem__) if doubt > tolerance / 2 else stall
     return Outcome(
-        fit.coefficients[:, 0] * problem.unit,
+        coefficients,
         Space(settings.frame, settings.domain, fit.rows),
         offset * problem.unit,
         report,
@@ -100,9 +102,13 @@ def _panels(reference: Reference, array: np.ndarray) -> Panels:
 
 def _traces(reference: Reference, measures: tuple[Measure, ...], u: Coefficients) -> Separated:
     """The function that is linear between the two sides at the ends of one axis."""
-    sides, factors = np.take(u[..., 0], [0, 1], measures.index(Measure.ENDS)), []
+    core = np.take(u[..., 0], [0, 1], measures.index(Measure.ENDS))
+    factors = []
     for n, (measure, mesh, axis) in enumerate(zip(measures, reference.meshes, reference.axes)):
-        ends = measure is Measure.ENDS
-        values = axis.values[:, :2] if ends else axis.values @ np.moveaxis(sides, n, 0)
+        if measure is Measure.ENDS:
+            values = axis.values[:, :2]
+        else:
+            values, triangle = np.linalg.qr(axis.values @ np.moveaxis(core, n, 0))
+            core = np.moveaxis(triangle, 0, n)
         factors.append(Piecewise(mesh, values.reshape(-1, DEGREE + 1, 2)))
-    return Separated(tuple(factors), (np.eye(2) if len(measures) == 2 else sides)[..., None])
+    return Separated(tuple(factors), core[..., None])

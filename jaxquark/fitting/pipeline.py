@@ -111,6 +111,10 @@ def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit
     )
     missed = choice.error + in_slopes**2 > goal**2
     causes = [
+        (
+            Shortfall.COUPLED,
+            choice.capped and not settings.is_plain and settings.max_terms > len(space),
+        ),
         (Shortfall.TERMS, choice.capped),
         (resolved.shortfall, resolved.reachable > aim * tolerance),
         (Shortfall.CANDIDATES, missed and limited),
@@ -124,20 +128,25 @@ def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit
     )
 
 
-def _check_range(fit: Fit, scale: float, precision: np.finfo) -> None:
-    size, largest = float(fit.norm) * scale, float(np.abs(fit.coefficients).max(initial=0)) * scale
-    underflows = size > fit.tolerance * scale < 100 * float(precision.tiny)
+def check_range(
+    name: str, size: float, allowed: float, coefficients: np.ndarray, precision: np.finfo
+) -> None:
+    """Refuse a result whose error or coefficients the caller's mode cannot hold."""
+    largest = float(np.abs(coefficients).max(initial=0))
+    underflows = size > allowed < 100 * float(precision.tiny)
     if underflows or max(size, largest) > float(precision.max) / 100:
         remedy = f", or call {ENABLE_X64} first" if precision.bits == 32 else ""
         raise ValueError(
-            f"f is of size {size:.0e}, which {precision.bits}-bit numbers cannot hold to this "
-            f"tolerance. Scale f{remedy}."
+            f"{name} is of size {size:.0e}, which {precision.bits}-bit numbers cannot hold to this "
+            f"tolerance. Scale {name}{remedy}."
         )
 
 
 def _in_units_of(sampler: Sampler, fit: Fit) -> Result:
-    _check_range(fit, sampler.scale, sampler.settings.precision)
-    coefficients = np.ascontiguousarray(fit.coefficients * sampler.scale)
+    with np.errstate(over="ignore"):
+        coefficients = np.ascontiguousarray(fit.coefficients * sampler.scale)
+    size, allowed = float(fit.norm) * sampler.scale, float(fit.tolerance) * sampler.scale
+    check_range("f", size, allowed, coefficients, sampler.settings.precision)
     if fit.coefficients.shape[1] > np.prod(sampler.shape):
         coefficients = coefficients.view(complex)
     report = Report(

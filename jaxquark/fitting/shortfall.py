@@ -5,12 +5,16 @@ from enum import Enum
 
 from jaxquark._warnings import ConvergenceWarning
 from jaxquark.fitting.settings import ENABLE_X64, Settings
+from jaxquark.space.galerkin import MAX_TERMS
 
 
 class Shortfall(Enum):
     """The cause and the remedy."""
 
     TERMS = "It needs more than max_terms={s.max_terms} terms. Raise max_terms or tol."
+    COUPLED = (
+        f"It needs more than {MAX_TERMS} terms, the most in H1 or with zero_boundary. Raise tol."
+    )
     SAMPLES = (
         "f is not resolved within max_samples={s.max_samples}. It may have a jump or a kink along "
         "a curve, noise, or very fast oscillation. Raise tol or max_samples, or split the domain."

@@ -32,6 +32,7 @@ ROUGHNESS = 1 / 10  # share of that error above which a cell brings candidates
 MAX_ELEMENTS = 600  # for the values or for the slopes of an axis
 # Polynomials alone are taken unless they are more than SMOOTH times a mixture, and SPARE more.
 SMOOTH, SPARE = 1.3, 4
+FEW_POLYNOMIALS = 200  # factoring more takes long enough to try a third of them first
 
 
 class Measure(Enum):
@@ -96,11 +97,11 @@ def fit_proxy(
 
 def fit_targets(targets: list[Target], error: float, settings: Settings) -> Adapted:
     """Few terms that are within `error` of the targets, if that can be reached."""
-    size = np.sqrt(sum(np.sum(target.functions(0).coefficients ** 2) for target in targets))
+    size = np.sqrt(sum(target.weight * np.sum(target.separated.core**2) for target in targets))
     fits: list[Adapted] = []
     for strictness in STRICTNESS:
-        damping = damping_for(error / strictness, size, settings.precision)
         goal = AXIS_SHARE * (error / strictness) ** 2
+        damping = damping_for(np.sqrt(goal), size, settings.precision)
         axes = [
             _Search(targets, axis, goal, damping, settings).elements()
             for axis in range(settings.axes)
@@ -140,6 +141,8 @@ class _Search(NamedTuple):
         """The first polynomials alone, if hardly more than `count` of them will do."""
         if not self.settings.frame.enriched:
             return None
+        if count > FEW_POLYNOMIALS and (fewer := self._smooth(wanted, count // 3)):
+            return fewer
         rows = self._polynomials(min(count + SPARE, MAX_POLYNOMIALS))
         polynomials = Dictionary(self.settings.frame, rows)
         needed = max(self._needed(polynomials, *pair) for pair in wanted.items())
@@ -163,17 +166,16 @@ class _Search(NamedTuple):
         return int(np.sum(np.cumsum(squares[::-1]) > self.goal))
 
     def _mixed(self, wanted: dict[Measure, Piecewise], pool: Dictionary) -> Dictionary:
-        chosen = np.zeros(0, int)
-        damping = self.damping * np.where(is_polynomial(pool.rows), 1, 1 + pool.rows[:, 0])
+        """The coarsest elements always stay. Slopes miss a constant, but a joint fit needs it."""
+        (degree, level, _, _), polynomial = pool.rows.T, is_polynomial(pool.rows)
+        coarse = (level < pool.frame.coarsest_level) & (degree == 0)
+        chosen = np.union1d(0, np.flatnonzero(coarse | (polynomial & (degree < SPARE))))
+        damping = self.damping * np.where(polynomial, 1, 1 + degree)
         for measure, functions in wanted.items():
             system = measure.system(pool, functions.breaks)
             targets = functions(system.points) * system.roots
-            start = chosen if len(chosen) else np.arange(min(len(pool), SPARE))
-            if (
-                not len(chosen)
-                or system.factor(start, targets, damping[start]).residual > self.goal
-            ):
-                found = select(system, targets, damping, start, self.goal, MAX_ELEMENTS)
+            if system.factor(chosen, targets, damping[chosen]).residual > self.goal:
+                found = select(system, targets, damping, chosen, self.goal, MAX_ELEMENTS)
                 chosen = np.union1d(chosen, found)
         return pool.take(chosen)
 

@@ -76,6 +76,15 @@ def test_a_source_with_a_jump():
     assert u.converged and energy_error(u, exact, (1 / 3,)) < 1e-6
 
 
+def test_boundary_values_with_a_kink():
+    def exact(x, y):  # harmonic, and on the lower side max(x - 0.3, 0)
+        z = x - 0.3 + 1j * y
+        return (z - z * jnp.log(z) / (1j * np.pi)).real
+
+    u = jq.solve(0, SQUARE, boundary=jax.jit(exact), tol=1e-3)
+    assert u.converged and energy_error(u, exact, (0, 0.3)) < 1e-3
+
+
 def test_constant_boundary_values_hold_exactly():
     u = jq.solve(1, SQUARE, boundary=-2, tol=1e-3)
     np.testing.assert_allclose(on_boundary(u), -2, atol=1e-13)
@@ -105,6 +114,8 @@ def test_single_precision(single_precision):
     assert u(0.5, 0.5) == pytest.approx(0.07367135, 1e-4)
     slope = jax.grad(lambda d: jq.solve(1, terms=u, diffusion=d).integral())(2.0)
     assert slope.dtype == np.float32 and slope == pytest.approx(-0.03514425 / 4, 1e-4)
+    with pytest.raises(ValueError, match="32-bit numbers cannot hold"):
+        jq.solve(1e-40, (0, 1))
 
 
 @pytest.mark.parametrize(
