@@ -15,7 +15,8 @@ from jaxquark.elliptic.refinement import Obstacle, Problem, Reference
 from jaxquark.fitting.pipeline import SEPARATION, check_range
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.separation import Panels, Piecewise, Separated, separate
-from jaxquark.fitting.sobolev import Measure, Target, fit_targets
+from jaxquark.fitting.sobolev import fit_targets
+from jaxquark.fitting.targets import Measure, Target
 from jaxquark.frame.boundary import Ends
 from jaxquark.space.space import Space
 

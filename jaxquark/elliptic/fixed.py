@@ -20,7 +20,7 @@ from jaxquark.elliptic.operator import MARGIN, Operator
 from jaxquark.elliptic.reference import Sides, solve_on_modes
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.separation import Piecewise
-from jaxquark.fitting.sobolev import Measure
+from jaxquark.fitting.targets import Measure
 from jaxquark.frame.boundary import Ends, vanishes
 from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.domain import Interval

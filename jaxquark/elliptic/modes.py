@@ -10,7 +10,7 @@ from numpy.polynomial import legendre as series
 from scipy.special import roots_jacobi
 
 from jaxquark.fitting.proxy import DEGREE
-from jaxquark.fitting.sobolev import Measure
+from jaxquark.fitting.targets import Measure
 from jaxquark.space.quadrature import legendre, legendre_slopes
 
 

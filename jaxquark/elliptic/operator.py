@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxquark.elliptic.data import as_number, is_traced
-from jaxquark.fitting.sobolev import Measure, only
+from jaxquark.fitting.targets import Measure, only
 from jaxquark.space.domain import Domain
 
 # The energy norm hardly sees boundary values, and without reaction it misses a constant. So their

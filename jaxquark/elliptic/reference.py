@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxquark.elliptic.modes import Modes
 from jaxquark.elliptic.operator import Operator
-from jaxquark.fitting.sobolev import Measure
+from jaxquark.fitting.targets import Measure
 from jaxquark.space.objective import outer, transform
 
 Coefficients = Float[Any, "*modes 1"]

@@ -16,11 +16,11 @@ from jaxquark.elliptic.modes import Modes, modes
 from jaxquark.elliptic.operator import Operator
 from jaxquark.elliptic.reference import Coefficients, Sides, coordinates, solve_on_modes
 from jaxquark.elliptic.source import Source, project
-from jaxquark.fitting.proxy import DEGREE, TAIL, Proxy
+from jaxquark.fitting.proxy import DEGREE, TAIL
 from jaxquark.fitting.sampling import BULK, SHARE, UNDERESTIMATE, Resolved
 from jaxquark.fitting.settings import ENABLE_X64, Settings
 from jaxquark.fitting.shortfall import Shortfall
-from jaxquark.fitting.sobolev import Measure
+from jaxquark.fitting.targets import Measure
 
 MAX_CELLS = {1: 256, 2: 128}  # on an axis, by the number of axes; its SVD then takes seconds
 NARROWEST = 2.0**-46  # of a cell; at the upper end it then holds 128 floats
@@ -120,34 +120,34 @@ class Problem:
 
     def resolve(self) -> tuple[Reference, dict[Obstacle, float]]:
         """The reference solution, and the errors that it is thought to have from each cause."""
-        resolved, _ = self.source.resolve()
-        size = self._solve(resolved.proxy).size * self.unit
+        self.source.resolve()
+        size = self._solve().size * self.unit
         meshes = self.boundary.refine(self._meshes, self.settings, size)
         self._meshes = [_thinned(mesh, MAX_CELLS[len(meshes)]) for mesh in meshes]
         jump = self.boundary.largest_jump(self._meshes, size) / self.unit
-        reference, errors, self.source.share = self._solve(resolved.proxy), None, 0
+        reference, errors, self.source.share = self._solve(), None, 0
         while True:  # how well the source must be known depends on the solution's norm
             self.source.allowed = reference.tolerance(self.settings.tol) / self._load_unit
-            previous, (resolved, _) = resolved, self.source.resolve()
-            if errors is not None and len(resolved.proxy) == len(previous.proxy):
+            previous, (resolved, _) = self.source.proxy, self.source.resolve()
+            if errors is not None and self.source.proxy is previous:
                 break
-            reference, errors = self._refine(resolved.proxy)
+            reference, errors = self._refine()
             if resolved.shortfall:
                 break
         errors[Obstacle.SOURCE] = self._source_error(resolved, reference)
         errors[Obstacle.JUMP] = jump if jump > ROUNDING * reference.size else 0
         return reference, errors
 
-    def _solve(self, proxy: Proxy) -> Reference:
+    def _solve(self) -> Reference:
         sides = [values / self.unit for values in self.boundary.sample(self._meshes)]
-        load = self._load_unit * project(proxy, self._meshes)
+        load = self._load_unit * project(self.source.proxy, self._meshes)
         return Reference(self.operator, self._meshes, load, sides)
 
-    def _refine(self, proxy: Proxy) -> tuple[Reference, dict[Obstacle, float]]:
+    def _refine(self) -> tuple[Reference, dict[Obstacle, float]]:
         """Split the cells with the largest tails, until all are small or none can be split."""
         limits = [max(NARROWEST, 64 * side.spacing) for side in self.settings.domain]
         while True:
-            reference, meshes = self._solve(proxy), self._meshes
+            reference, meshes = self._solve(), self._meshes
             allowed = max(SHARE * reference.tolerance(self.settings.tol), NOISE * reference.size)
             tails = [reference.tails(axis) for axis in range(len(meshes))]
             free = [t * (np.diff(mesh) >= 2 * w) for t, mesh, w in zip(tails, meshes, limits)]
@@ -157,20 +157,17 @@ class Problem:
             finer = [split(mesh, e >= least, w) for mesh, e, w in zip(meshes, free, limits)]
             too_many = max(map(len, finer)) > MAX_CELLS[len(meshes)] + 1
             if errors.sum() <= max(allowed**2, stuck) or too_many:
-                return reference, {
-                    Obstacle.DEPTH: UNDERESTIMATE * np.sqrt(stuck),
-                    Obstacle.CELLS if too_many else Obstacle.STALL: UNDERESTIMATE
-                    * np.sqrt(errors.sum()),
-                }
+                deep, rest = UNDERESTIMATE * np.sqrt([stuck, errors.sum()])
+                cause = Obstacle.CELLS if too_many else Obstacle.STALL
+                return reference, {Obstacle.DEPTH: deep, cause: rest}
             self._meshes = finer
 
     def _source_error(self, resolved: Resolved, reference: Reference) -> float:
         """The sampler's bound is too gloomy along a curve; there, see what fewer samples change."""
         if resolved.shortfall not in (Shortfall.SAMPLES, Shortfall.NOISE):
             return resolved.reachable * self._load_unit
-        coarser = min(
-            self.source.earlier, key=lambda p: abs(np.log(3 * len(p) / len(resolved.proxy)))
-        )
+        third = len(self.source.proxy) / 3
+        coarser = min(self.source.earlier, key=lambda proxy: abs(np.log(len(proxy) / third)))
         change = reference.load - self._load_unit * project(coarser, reference.meshes)
         sides = [0 * values for values in reference.sides]
         return Reference(self.operator, reference.meshes, change, sides).norm
