@@ -19,7 +19,7 @@ HOPELESS = 1e-10  # price, as a share of the squared error, at which rounding ha
 
 def descend(pursuit: Pursuit, goal: float, announce: Callable[[str], None]) -> Fit:
     """The fit of the fewest terms found with a squared error within the goal, or the closest."""
-    fits, price = [pursuit.fit], FIRST_PRICE * pursuit.fit.error
+    fits, price = [pursuit.fit], FIRST_PRICE * max(pursuit.fit.error, goal)
     while fits[-1].error > goal and price > HOPELESS * fits[-1].error:
         announce(f"{len(fits[-1].terms)} terms")
         fits.append(pursuit.advance(price))
@@ -27,7 +27,7 @@ def descend(pursuit: Pursuit, goal: float, announce: Callable[[str], None]) -> F
             progress = error / fits[-2].error
             step = AIM * goal / error / min(progress, 1) ** LAG
             price *= np.clip(step, STEEPEST, NUDGE if progress > IDLE else 1)
-    for _ in range(LANDING if len(fits) > 1 else 0):
+    for _ in range(LANDING if goal else 0):
         announce(f"{len(fits[-1].terms)} terms")
         price *= AIM * goal / max(fits[-1].error, goal / 2)
         fits.append(pursuit.advance(price))

@@ -13,6 +13,8 @@ from jaxquark.data.groups import groups
 Terms = Int[np.ndarray, "term 2"]  # the place of each term's element on each axis
 Coefficients = Float[np.ndarray, "term channel"]
 
+SLOPES = np.eye(2, dtype=int)  # the terms x and y
+NEGLIGIBLE = 1e-30  # a price that any gain above rounding errors exceeds
 FEWEST_CANDIDATES = 200  # in a round; the best of the screening often all show one feature
 CANDIDATES_PER_TERM = 3  # more make a round slower and the fit no smaller
 
@@ -54,14 +56,15 @@ class Samples(Protocol):
 
 
 class Pursuit:
-    """Holds the latest `fit`. The `free` terms cost nothing, so every fit has them."""
+    """Holds the latest `fit`, at first a plane. Every fit has the `free` terms, at no cost."""
 
     def __init__(self, samples: Samples, free: Terms, start: Fit | None = None) -> None:
         self.samples, self._free, self._random = samples, free, np.random.default_rng(0)
         terms, coefficients, _ = start or (free, np.zeros((len(free), samples.channels)), 0)
         self.fit = self._measured(terms, coefficients)
         if start is None:
-            self._exchange(free[:0], 1)
+            slopes = SLOPES[[len(axis) > 1 for axis in samples.axes]]
+            self._exchange(slopes[~self._is_free(slopes)], NEGLIGIBLE)
 
     def advance(self, price: float) -> Fit:
         """One round: look for promising terms, and let them compete with those in use."""
@@ -79,7 +82,7 @@ class Pursuit:
         coefficients = np.pad(self.fit.coefficients, [(0, len(candidates)), (0, 0)])
         (x, y), (i, j) = self.samples.axes, terms.T
         prices = price * (x.tariffs[i] + y.tariffs[j])
-        prices[(terms[:, None] == self._free).all(axis=2).any(axis=1)] = -1
+        prices[self._is_free(terms)] = -1
         supports = np.stack([x.supports[i], y.supports[j]], axis=1)
         for group in groups(supports, self.samples.group_size(len(terms)), self._random):
             group = np.sort(group)
@@ -89,6 +92,9 @@ class Pursuit:
             coefficients[group] = after
         kept = coefficients.any(axis=1) | (prices < 0)
         self.fit = self._measured(terms[kept], coefficients[kept])
+
+    def _is_free(self, terms: Terms) -> np.ndarray:
+        return (terms[:, None] == self._free).all(axis=2).any(axis=1)
 
     def _measured(self, terms: Terms, coefficients: Coefficients) -> Fit:
         return Fit(terms, coefficients, self.samples.reset(terms, coefficients))
