@@ -17,7 +17,7 @@ def graded_rule(rough: tuple[float, ...], count: int) -> tuple[np.ndarray, np.nd
     """A Gauss rule on (0, 1) that closes in on the rough places, as far as floats allow."""
     breaks = [np.linspace(0, 1, PANELS + 1)]
     for place in rough:
-        distances = 2.1 ** -np.arange(38.0 if place else 75.0) / PANELS
+        distances = 2.1 ** -np.arange(32.0 if place else 75.0) / PANELS
         breaks += [place - distances, [place], place + distances]
     edges = np.unique(np.clip(np.concatenate(breaks), 0, 1))
     nodes, weights = np.polynomial.legendre.leggauss(count)

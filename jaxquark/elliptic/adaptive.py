@@ -109,7 +109,8 @@ def _traces(reference: Reference, measures: tuple[Measure, ...], u: Coefficients
         if measure is Measure.ENDS:
             values = axis.values[:, :2]
         else:
-            values, triangle = np.linalg.qr(axis.values @ np.moveaxis(core, n, 0))
-            core = np.moveaxis(triangle, 0, n)
+            sides = axis.values @ np.moveaxis(core, n, 0)
+            values = np.linalg.svd(sides, full_matrices=False)[0]
+            core = np.moveaxis(values.T @ sides, 0, n)
         factors.append(Piecewise(mesh, values.reshape(-1, DEGREE + 1, 2)))
     return Separated(tuple(factors), core[..., None])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.energy import energy_error
+from experiments.energy import energy_error, graded_rule
 
 SQUARE = [(0, 1), (0, 1)]
 CASES = {  # the function, its domain, rough places, tolerance, and the most terms
@@ -45,10 +45,11 @@ def test_zero_boundary_values_on_one_side(side):
 
     marks = np.zeros((2, 2), bool)
     marks[side] = True
-    a, t = jq.approximate(f, SQUARE, tol=1e-4, zero_boundary=marks), np.linspace(0.01, 0.99, 30)
+    a, (t, w) = jq.approximate(f, SQUARE, tol=1e-4, zero_boundary=marks), graded_rule((0, 1), 4)
     sides = np.abs([a.on_grid([0, 1], t), a.on_grid(t, [0, 1]).T]).max(axis=-1)
     assert a.converged and np.array_equal(sides < 1e-13, marks)
-    np.testing.assert_allclose(a.on_grid(t, t), f(t[:, None], t[None]), atol=1e-3)
+    truth = f(t[:, None], t[None])
+    assert w @ (np.asarray(a.on_grid(t, t)) - truth) ** 2 @ w < 1e-8 * (w @ truth**2 @ w)
 
 
 @pytest.mark.parametrize("frame", [None, jq.Frame(3), jq.Frame(2, enriched=True)], ids=str)
