@@ -14,6 +14,9 @@ POOL = 128  # the least number of candidates that a round looks at exactly
 MAX_POOL = 512  # a larger one costs more in the greedy kernel than it saves in rounds
 PROBES = 12  # random vectors that estimate each candidate's distance from the chosen ones
 STRONGEST = 32  # targets that count singly; as many random mixtures stand in for the others
+# A round is cubic in the chosen columns. With many candidates, searches on windows of so many
+# blocks of points come first, and leave it only a few rounds.
+MANY, WINDOW = 4000, 16
 OVERSHOOT = 1e-3  # a round adds while the gain exceeds this share of the goal
 SLACK = 0.2  # short of the goal, dropping may cost this share of the error and of the round's gain
 PROGRESS = 0.97  # a round has made progress if it leaves this share of the error or the columns
@@ -43,8 +46,26 @@ def select(
     most: int,
 ) -> np.ndarray:
     """At most `most` columns that fit the targets to a squared error of `goal`, if they can."""
+    targets = _condensed(targets)
+    if len(system.blocks) > 3 * WINDOW and len(damping) > MANY:
+        found = [start]
+        for points, window in system.windows(WINDOW):
+            share = len(window.blocks) / len(system.blocks)
+            allowance = share * goal, max(int(share * most), 1)
+            found.append(_search(window, targets[points], damping, start, *allowance))
+        start = np.unique(np.concatenate(found))
+    return _search(system, targets, damping, start, goal, most)
+
+
+def _search(
+    system: System,
+    targets: np.ndarray,
+    damping: np.ndarray,
+    start: np.ndarray,
+    goal: float,
+    most: int,
+) -> np.ndarray:
     random = np.random.default_rng(0)
-    targets = _condensed(targets, random)
     with_probes = np.c_[targets, random.normal(size=(len(targets), PROBES))]
     # Below this squared distance from the chosen columns, a candidate's promise is rounding noise.
     blur = np.finfo(float).eps ** 2 * np.sum(targets**2) / goal
@@ -65,11 +86,13 @@ def select(
     return best[2]
 
 
-def _condensed(targets: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _condensed(targets: np.ndarray) -> np.ndarray:
     """Fewer targets with the same squared errors on average. The strongest must come first."""
     if targets.shape[1] <= 2 * STRONGEST:
         return targets
-    mixing = random.choice([-1, 1], (targets.shape[1] - STRONGEST, STRONGEST)) / np.sqrt(STRONGEST)
+    mixing = np.random.default_rng(0).choice(
+        [-1, 1], (targets.shape[1] - STRONGEST, STRONGEST)
+    ) / np.sqrt(STRONGEST)
     return np.c_[targets[:, :STRONGEST], targets[:, STRONGEST:] @ mixing]
 
 

@@ -1,5 +1,7 @@
 """Damped least squares on one axis, for elements that are nearly dependent and mostly local."""
 
+import copy
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +104,27 @@ class System:
             r[part] = lapack.dtpqrt(0, min(PANEL, len(front)), r[part], rows, overwrite_b=True)[0]
             active[:n] &= ends > number
         return Factor(r[:n, :n], r[:n, n:], r[n:, n:]).take(np.argsort(order))
+
+    def windows(self, size: int) -> Iterator[tuple[slice, "System"]]:
+        """Runs of about `size` blocks, each with its points, cut where few columns live."""
+        crowds, first = [len(block.columns) for block in self.blocks], 0
+        while first < len(crowds):
+            end = first + size // 2
+            end = (
+                end + int(np.argmin(crowds[end : end + size]))
+                if len(crowds) > end + size
+                else len(crowds)
+            )
+            offset, window = self.blocks[first].points.start, copy.copy(self)
+            window.blocks = [
+                block._replace(
+                    points=slice(block.points.start - offset, block.points.stop - offset)
+                )
+                for block in self.blocks[first:end]
+            ]
+            window.last_block = self.last_block - first
+            yield slice(offset, self.blocks[end - 1].points.stop), window
+            first = end
 
     def combine(self, chosen: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The chosen columns times their coefficients."""
