@@ -50,7 +50,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     cone_on_grid(100)()
     print("| Data | Samples | Time | Memory | 10×: time | 10×: memory |\n|---|---|---|---|---|---|")
-    for make, samples in ((elevation, 10_000), (cone_on_grid, 50_000), (noisy_cone, 5_000)):
+    for make, samples in ((elevation, 10_000), (cone_on_grid, 50_000), (noisy_cone, 2_000)):
         (seconds, memory), (longer, more) = cost(make(samples)), cost(make(10 * samples))
         print(
             f"| {make.__name__.replace('_', ' ')} | {samples:,} | {seconds:.1f} s "
