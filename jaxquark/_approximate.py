@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxquark._progress import stages
 from jaxquark.approximant import Approximant
-from jaxquark.approximant.points import OUTSIDE, in_working_precision
+from jaxquark.approximant.points import check_outside, in_working_precision
 from jaxquark.fitting.function import Function, domain_of
 from jaxquark.fitting.pipeline import fit
 from jaxquark.fitting.settings import MAX_TERMS, Settings
@@ -63,8 +63,7 @@ def approximate(
         >>> a.converged, round(float(a(0.3, 0.4)), 5)
         (True, 0.62996)
     """
-    if outside not in OUTSIDE:
-        raise ValueError(f"outside must be one of {OUTSIDE}; got {outside!r}.")
+    check_outside(outside)
     settings = Settings.checked(
         domain_of(f, domain),
         tol=tol,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquark._warnings import ConvergenceWarning
-from jaxquark.approximant.points import OUTSIDE
+from jaxquark.approximant.points import check_outside
 from jaxquark.approximant.report import Report
 from jaxquark.batch import Batch
 from jaxquark.batch.devices import Devices
@@ -63,8 +63,7 @@ def approximate_batch(
         >>> len(b), bool(b.converged.all()), round(float(b[0](0.25)), 5)
         (100, True, 0.5)
     """
-    if outside not in OUTSIDE:
-        raise ValueError(f"outside must be one of {OUTSIDE}; got {outside!r}.")
+    check_outside(outside)
     box = domain_of(partial(f, None) if callable(f) else f, domain)
     settings = Settings.checked(
         box,

@@ -22,7 +22,7 @@ from jaxquark.approximant import (
 from jaxquark.approximant.derivative import Derivative, as_orders
 from jaxquark.approximant.evaluation import evaluate
 from jaxquark.approximant.extrema import Extremum, extremum
-from jaxquark.approximant.points import OUTSIDE, in_working_precision, working_dtype
+from jaxquark.approximant.points import in_working_precision, working_dtype
 from jaxquark.approximant.report import Report
 from jaxquark.approximant.table import Table
 from jaxquark.approximant.terms import Terms, axis_space, on_grid, on_line
@@ -31,8 +31,6 @@ from jaxquark.frame.indices import public_rows
 from jaxquark.space import projection
 from jaxquark.space.domain import Domain
 from jaxquark.space.space import Space
-
-__all__ = ["OUTSIDE", "Approximant", "restore"]
 
 
 @jax.tree_util.register_pytree_with_keys_class

@@ -26,6 +26,11 @@ class Ruler(NamedTuple):
     slope: Any  # dt/dx in the user's units, even if the host has mapped x already
 
 
+def check_outside(outside: str) -> None:
+    if outside not in OUTSIDE:
+        raise ValueError(f"outside must be one of {OUTSIDE}; got {outside!r}.")
+
+
 def working_dtype() -> np.dtype:
     """The real type of the caller's mode."""
     return jax.dtypes.canonicalize_dtype(float)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxquark._kernels import eager_float64
 from jaxquark._warnings import ConvergenceWarning
 from jaxquark.approximant import Approximant
-from jaxquark.approximant.points import OUTSIDE, in_working_precision, working_dtype
+from jaxquark.approximant.points import check_outside, in_working_precision, working_dtype
 from jaxquark.approximant.report import Report
 from jaxquark.data.axis import FRAME, Axis
 from jaxquark.data.guesses import Values
@@ -45,8 +45,7 @@ class Request(NamedTuple):
         atol: float,
         outside: str,
     ) -> "Request":
-        if outside not in OUTSIDE:
-            raise ValueError(f"outside must be one of {OUTSIDE}; got {outside!r}.")
+        check_outside(outside)
         tol, atol = tolerances(tol, atol)
         norm = float(np.sqrt(np.average(np.sum(values**2, axis=-1), weights=weights)))
         tolerance, limits = max(tol * norm, atol / units.scale), np.finfo(working_dtype())
