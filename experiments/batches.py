@@ -6,7 +6,6 @@ seconds elsewhere. The memory is the peak of this process on the host.
 """
 
 import os
-import resource
 import socket
 import subprocess
 import sys
@@ -25,6 +24,7 @@ import optax
 
 import jaxquark as jq
 from experiments.battery import graded_rule
+from experiments.report import peak_megabytes, print_table
 
 TOL = 1e-6
 Rough = Callable[[Any], tuple[tuple[float, ...], ...]]  # from a parameter to its rough places
@@ -73,7 +73,7 @@ def speed() -> Iterator[tuple]:
     results = []
     for _, count in runs:
         seconds, b = timed(partial(jq.approximate_batch, family, members(count), tol=TOL))
-        results.append((seconds, b, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6))
+        results.append((seconds, b, peak_megabytes() / 1024))
 
     def loop() -> list[jq.Approximant]:
         return [jq.approximate(partial(family, s), tol=TOL) for s in members(1000)[25::50]]
@@ -182,11 +182,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     sections = {section.__name__: section for section in (speed, moving, devices, minimize)}
     for name in sys.argv[1:] or sections:
-        print(f"\n{name}, on {jax.devices()[0].device_kind}\n")
-        for n, row in enumerate(sections[name]()):
-            print("|", " | ".join(map(str, row)), "|", flush=True)
-            if n == 0:
-                print("|---" * len(row) + "|")
+        print(f"\n{name}, on {jax.devices()[0].device_kind}")
+        rows = sections[name]()
+        print_table(next(rows), rows)
 
 
 if __name__ == "__main__":

@@ -4,8 +4,6 @@ Times are CPU times after a warm-up. The memory is the peak of Python's and NumP
 taken in the same run, which slows the small fits a little.
 """
 
-import time
-import tracemalloc
 from collections.abc import Callable
 from functools import partial
 
@@ -14,6 +12,7 @@ import numpy as np
 from matplotlib.cbook import get_sample_data
 
 import jaxquark as jq
+from experiments.report import print_table, traced
 
 Job = Callable[[], jq.Approximant]
 
@@ -37,26 +36,23 @@ def noisy_cone(samples: int) -> Job:
     return partial(jq.fit_scattered, points, values)
 
 
-def cost(job: Job) -> tuple[float, float]:
-    tracemalloc.start()
-    start = time.process_time()
-    job()
-    seconds, peak = time.process_time() - start, tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return seconds, peak / 1e6
+def row(make: Callable[[int], Job], samples: int) -> list:
+    (seconds, memory), (longer, more) = traced(make(samples)), traced(make(10 * samples))
+    growth = f"{longer / seconds:.1f}×", f"{more / memory:.1f}×"
+    return [
+        make.__name__.replace("_", " "),
+        samples,
+        f"{seconds:.1f} s",
+        f"{memory:.0f} MB",
+        *growth,
+    ]
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     cone_on_grid(100)()
-    print("| Data | Samples | Time | Memory | 10×: time | 10×: memory |\n|---|---|---|---|---|---|")
-    for make, samples in ((elevation, 10_000), (cone_on_grid, 50_000), (noisy_cone, 2_000)):
-        (seconds, memory), (longer, more) = cost(make(samples)), cost(make(10 * samples))
-        print(
-            f"| {make.__name__.replace('_', ' ')} | {samples:,} | {seconds:.1f} s "
-            f"| {memory:.0f} MB | {longer / seconds:.1f}× | {more / memory:.1f}× |",
-            flush=True,
-        )
+    rows = map(row, (elevation, cone_on_grid, noisy_cone), (10_000, 50_000, 2_000))
+    print_table(["Data", "Samples", "Time", "Memory", "10×: time", "10×: memory"], rows)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ from tqdm import tqdm
 import jaxquark as jq
 from experiments.battery import BATTERY, Case, relative_error
 from experiments.peers import baobzi_setting, baobzi_tree
-from experiments.report import peak_megabytes, use_one_core
+from experiments.report import peak_megabytes, print_table, use_one_core
 
 TOL, POINTS, REPEATS = 1e-6, 10**6, 3
 FUNCTIONS = list(BATTERY)[:10]
@@ -127,18 +127,15 @@ def reset_peak() -> float:
 
 def main(names: list[str]) -> None:
     found = [defaultdict(lambda: math.nan, rates(BATTERY[name])) for name in tqdm(names)]
-    print_table(names, RATES, [[row[column] for column in RATES] for row in found])
+    print_with_means(names, RATES, [[row[column] for column in RATES] for row in found])
     ratios = [[row[a] / row[b] for a, b in RATIOS] for row in found]
-    print_table(names, [f"{a} / {b}" for a, b in RATIOS], ratios)
+    print_with_means(names, [f"{a} / {b}" for a, b in RATIOS], ratios)
 
 
-def print_table(names: list[str], columns: list[str], rows: list[list[float]]) -> None:
-    print("\n| Function |", " | ".join(columns), "|")
+def print_with_means(names: list[str], columns: list[str], rows: list[list[float]]) -> None:
     means = np.exp(np.ma.masked_invalid(np.log(rows)).mean(axis=0)).filled(math.nan)
-    print("|---" * (1 + len(columns)) + "|")
-    for name, row in zip([*names, "geometric mean"], [*rows, means]):
-        cells = ("–" if math.isnan(number) else f"{number:.1f}" for number in row)
-        print(f"| {name} |", " | ".join(cells), "|")
+    labelled = zip([*names, "geometric mean"], np.round([*rows, means], 1).tolist())
+    print_table(["Function", *columns], ([name, *row] for name, row in labelled))
 
 
 if __name__ == "__main__":

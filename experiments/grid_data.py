@@ -6,9 +6,7 @@ portrait of Grace Hopper) and with PyWavelets (camera, by Lav Varshney).
 Pass the names of some data sets to run only those.
 """
 
-import resource
 import sys
-import time
 from pathlib import Path
 
 import jax
@@ -21,6 +19,7 @@ from matplotlib.cbook import get_sample_data
 from scipy.interpolate import RectBivariateSpline, UnivariateSpline
 
 import jaxquark as jq
+from experiments.report import peak_megabytes, print_table, timed
 
 WAVELETS = ("db4", "sym4", "sym8", "coif3", "bior4.4")
 DATA = {
@@ -64,29 +63,28 @@ def draw(a: jq.Approximant, name: str) -> None:
     figure.savefig(f"output/grid_{name}.png")
 
 
+def row(name: str) -> list:
+    load, tol = DATA[name]
+    values = load().astype(float)
+    axes = [np.arange(n, dtype=float) for n in values.shape]
+    a, seconds = timed(lambda: jq.fit_grid(axes, values, tol=tol))
+    cost = f"{seconds:.0f} s", f"{peak_megabytes() / 1024:.1f} GB"
+    error = float(np.linalg.norm(a.on_grid(*axes) - values) / np.linalg.norm(values))
+    terms, wavelet = min((wavelet_terms(values, tol, w), w) for w in WAVELETS)
+    peers = (
+        f"{terms:,} ({wavelet})",
+        int(cosine_terms(values, tol)),
+        int(spline_terms(axes, values, tol)),
+    )
+    draw(a, name)
+    return [name, " × ".join(map(str, values.shape)), tol, error, a.size, *peers, *cost]
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(
-        "| Data | Samples | tol | Error | jaxquark | Best wavelet | Cosines | SciPy's spline "
-        "| CPU time | Peak memory |\n|---|---|---|---|---|---|---|---|---|---|"
-    )
-    for name in sys.argv[1:] or DATA:
-        load, tol = DATA[name]
-        values = load().astype(float)
-        axes = [np.arange(n, dtype=float) for n in values.shape]
-        start = time.process_time()
-        a = jq.fit_grid(axes, values, tol=tol)
-        seconds = time.process_time() - start
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        error = np.linalg.norm(a.on_grid(*axes) - values) / np.linalg.norm(values)
-        terms, wavelet = min((wavelet_terms(values, tol, w), w) for w in WAVELETS)
-        print(
-            f"| {name} | {' × '.join(map(str, values.shape))} | {tol:g} | {error:.3g} | {a.size:,} "
-            f"| {terms:,} ({wavelet}) | {cosine_terms(values, tol):,} "
-            f"| {spline_terms(axes, values, tol):,} | {seconds:.0f} s | {peak:.1f} GB |",
-            flush=True,
-        )
-        draw(a, name)
+    libraries = ["jaxquark", "Best wavelet", "Cosines", "SciPy's spline"]
+    columns = ["Data", "Samples", "tol", "Error", *libraries, "CPU time", "Peak memory"]
+    print_table(columns, map(row, sys.argv[1:] or DATA))
 
 
 if __name__ == "__main__":

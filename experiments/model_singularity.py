@@ -1,7 +1,8 @@
 """The paper's model singularity x₁^α on the square (section 5.3), in `Frame(3, 3, 0)`.
 
-Quarklet trees come from one expansion, and are set beside the wavelets of the same frame (degree
-0 only), taken level by level or by the same tree algorithm. All errors are true L2 errors.
+Quarklets are fitted for each tolerance, or cut by the tree from one expansion at 1e-9. Beside them
+are the wavelets of the same frame (degree 0 only), cut by the tree or taken level by level. All
+errors are true L2 errors.
 """
 
 import jax
@@ -47,6 +48,18 @@ def along_the_tree(power: float, indices: np.ndarray, coefficients: np.ndarray) 
     return np.array(rows)
 
 
+def refitted(power: float) -> np.ndarray:
+    """The same for `approximate`, which chooses coefficients anew for each tolerance."""
+    rows = []
+    for tol in np.geomspace(1e-2, 1e-8, 13):
+        a = jq.approximate(lambda x, y: x**power + 0 * y, tol=tol, frame=FRAME)
+        tree = jq.near_best_tree(a.indices, a.coefficients, FRAME)
+        rows.append(
+            (tree.cardinality, a.size, error_of(power, a.indices, np.asarray(a.coefficients)))
+        )
+    return np.array(rows)
+
+
 def uniform(power: float, indices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """The same for all wavelets below each level, on both axes."""
     rows = []
@@ -70,6 +83,7 @@ def main() -> None:
         e = jq.expand(lambda x, y, a=power: x**a + 0 * y, tol=1e-9, frame=FRAME)
         wavelets = wavelet_expansion(power)
         for name, curve in {
+            "quarklets, refitted": refitted(power),
             "quarklet tree": along_the_tree(power, e.indices, np.asarray(e.coefficients)),
             "wavelet tree": along_the_tree(power, *wavelets),
             "uniform": uniform(power, *wavelets),

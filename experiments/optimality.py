@@ -4,12 +4,11 @@ The coefficients are synthetic: random numbers that decay with level and degree,
 singularity. The figure goes to output/optimality.png.
 """
 
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxquark as jq
+from experiments.report import print_table, save
 
 FRAME = jq.Frame(order=3)
 LEVELS, DEGREES = 14, 6
@@ -43,7 +42,7 @@ def bound(steps: int, n: np.ndarray, sigma: np.ndarray) -> float:
     return np.min((3 * steps + 1) / (steps - 2 * n / 3 + 1 / 2) * sigma)
 
 
-def study(name: str, by_size: plt.Axes, by_steps: plt.Axes) -> str:
+def study(name: str, by_size: plt.Axes, by_steps: plt.Axes) -> list:
     """Draw one column of the figure, and return one row of the table."""
     indices, coefficients = coefficients_at(SINGULARITIES[name])
     terms = indices, coefficients / np.linalg.norm(coefficients), FRAME
@@ -65,22 +64,25 @@ def study(name: str, by_size: plt.Axes, by_steps: plt.Axes) -> str:
     by_steps.loglog(STEPS, bounds, "k--", label="bound of Theorem 4.5")
     by_steps.loglog(STEPS, errors, "C1.", label="near-best tree")
     by_steps.set(xlabel="steps N")
-    return f"| {name} | {len(indices):,} | {median:.0%} | {largest:.0%} | {share:.2f} |"
+    return [name, len(indices), f"{median:.0%}", f"{largest:.0%}", f"{share:.2f}"]
 
 
 def main() -> None:
     figure, plots = plt.subplots(
         2, len(SINGULARITIES), figsize=(13, 6.5), sharey=True, layout="constrained"
     )
-    print("| Singularity | Coefficients | Excess #T, median | largest | Error / bound, largest |")
-    print("|---|---|---|---|---|")
-    for name, column in zip(SINGULARITIES, plots.T):
-        print(study(name, *column))
+    columns = [
+        "Singularity",
+        "Coefficients",
+        "Excess #T, median",
+        "largest",
+        "Error / bound, largest",
+    ]
+    print_table(columns, map(study, SINGULARITIES, *plots))
     for plot in plots[:, 0]:
         plot.set_ylabel("discarded share of Σ|c|²")
         plot.legend(loc="lower left")
-    Path("output").mkdir(exist_ok=True)
-    figure.savefig("output/optimality.png", dpi=120)
+    save(figure, "optimality")
 
 
 if __name__ == "__main__":

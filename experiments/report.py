@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,14 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     """The result, and the CPU seconds that it took."""
     start = time.process_time()
     return call(), time.process_time() - start
+
+
+def traced(call: Callable[[], Any]) -> tuple[float, float]:
+    """The CPU seconds of a call, and the most MB that Python and NumPy held for it."""
+    tracemalloc.start()
+    seconds, peak = timed(call)[1], tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, peak / 1e6
 
 
 def use_one_core() -> None:

@@ -5,7 +5,6 @@ squares against the function without noise, on fresh points. Pass names to run o
 """
 
 import sys
-import time
 from collections.abc import Callable
 
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 from scipy.interpolate import LSQBivariateSpline
 
 import jaxquark as jq
+from experiments.report import print_table, timed
 
 SAMPLES, NOISE = 20_000, 0.01
 KNOTS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 24)  # inner ones, along each axis
@@ -36,25 +36,21 @@ def spline(points: np.ndarray, values: np.ndarray, count: int) -> Callable:
     return LSQBivariateSpline(*points.T, values, knots, knots, bbox=[0, 1, 0, 1]).ev
 
 
+def row(name: str) -> list:
+    f, random = FUNCTIONS[name], np.random.default_rng(list(name.encode()))
+    points = random.random((SAMPLES, 2))
+    values = f(*points.T) + NOISE * random.normal(size=SAMPLES)
+    a, seconds = timed(lambda: jq.fit_scattered(points, values, domain=[(0, 1), (0, 1)]))
+    ours = true_error(a, f)
+    best, count = min((true_error(spline(points, values, n), f), n) for n in KNOTS)
+    sizes = a.size, f"{ours:.2e}", (count + 4) ** 2, f"{best:.2e}"
+    return [name, *sizes, f"{ours / best:.2f}", f"{seconds:.0f} s"]
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(
-        "| Function | Terms | True error | Best spline: coefficients | True error | Ratio "
-        "| CPU time |\n|---|---|---|---|---|---|---|"
-    )
-    for name in sys.argv[1:] or FUNCTIONS:
-        f, random = FUNCTIONS[name], np.random.default_rng(list(name.encode()))
-        points = random.random((SAMPLES, 2))
-        values = f(*points.T) + NOISE * random.normal(size=SAMPLES)
-        start = time.process_time()
-        a = jq.fit_scattered(points, values, domain=[(0, 1), (0, 1)])
-        seconds, ours = time.process_time() - start, true_error(a, f)
-        best, count = min((true_error(spline(points, values, n), f), n) for n in KNOTS)
-        print(
-            f"| {name} | {a.size} | {ours:.2e} | {(count + 4) ** 2} | {best:.2e} "
-            f"| {ours / best:.2f} | {seconds:.0f} s |",
-            flush=True,
-        )
+    sizes = ["Terms", "True error", "Best spline: coefficients", "True error"]
+    print_table(["Function", *sizes, "Ratio", "CPU time"], map(row, sys.argv[1:] or FUNCTIONS))
 
 
 if __name__ == "__main__":

@@ -4,14 +4,14 @@ Times are CPU times with all set-up, the best of a few warm runs. The memory is 
 and NumPy's allocations, which leaves out the kernel's one copy of its operands.
 """
 
-import time
-import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 import jaxquark as jq
+from experiments.report import print_table, timed, traced
 from tests.tree import reference
 
 FRAME = jq.Frame(order=3)
@@ -51,44 +51,35 @@ def plain_python(indices: np.ndarray, coefficients: np.ndarray) -> list[bool]:
     return energies.kept(reference.near_best(energies, 2, STEPS)[0])
 
 
-def timed(run: Callable[[], object], repeats: int) -> tuple[float, object]:
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = run()
-        times.append(time.process_time() - start)
-    return min(times), result
+def fastest(run: Callable[[], object], repeats: int) -> tuple[Any, float]:
+    return min((timed(run) for _ in range(repeats)), key=lambda pair: pair[1])
 
 
-def peak_megabytes(run: Callable[[], object]) -> float:
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
+def row(make: Callable[[int], tuple]) -> list[str]:
+    terms, many = make(TERMS), make(10 * TERMS)
+    run = partial(jq.near_best_tree, *terms, FRAME, steps=STEPS)
+    large = partial(jq.near_best_tree, *many, FRAME, steps=10 * STEPS)
+    kept, plain = fastest(partial(plain_python, *terms), 3)
+    (tree, ours), (large_tree, longer) = fastest(run, 6), fastest(large, 6)
+    assert tree.kept.tolist() == kept and tree.steps == STEPS
+    assert (len(large_tree.kept), large_tree.steps) == (10 * TERMS, 10 * STEPS)
+    memory, more = traced(run)[1], traced(large)[1]
+    times = f"{plain:.2f} s", f"{ours:.3f} s", f"{plain / ours:.1f}"
+    return [
+        make.__name__,
+        *times,
+        f"{memory:.0f} MB",
+        f"{longer / ours:.1f}×",
+        f"{more / memory:.1f}×",
+    ]
 
 
 def main() -> None:
     small = partial(jq.near_best_tree, *graded(1000), FRAME, tol=1e-6)
-    cold, warm = timed(small, 1)[0], timed(small, 20)[0]
-    print(f"1,000 coefficients: {cold:.2f} s in a new process, then {1000 * warm:.1f} ms.\n")
-    print(
-        "| Coefficients | Plain Python | jaxquark | Ratio | Memory | 10×: time | 10×: memory |\n"
-        "|---|---|---|---|---|---|---|"
-    )
-    for make in (graded, scattered):
-        terms, many = make(TERMS), make(10 * TERMS)
-        run = partial(jq.near_best_tree, *terms, FRAME, steps=STEPS)
-        large = partial(jq.near_best_tree, *many, FRAME, steps=10 * STEPS)
-        plain, kept = timed(partial(plain_python, *terms), 3)
-        (ours, tree), (longer, large_tree) = timed(run, 6), timed(large, 6)
-        assert tree.kept.tolist() == kept and tree.steps == STEPS
-        assert (len(large_tree.kept), large_tree.steps) == (10 * TERMS, 10 * STEPS)
-        memory = peak_megabytes(run)
-        print(
-            f"| {make.__name__} | {plain:.2f} s | {ours:.3f} s | {plain / ours:.1f} | "
-            f"{memory:.0f} MB | {longer / ours:.1f}× | {peak_megabytes(large) / memory:.1f}× |"
-        )
+    cold, warm = timed(small)[1], fastest(small, 20)[1]
+    print(f"1,000 coefficients: {cold:.2f} s in a new process, then {1000 * warm:.1f} ms.")
+    columns = ["Coefficients", "Plain Python", "jaxquark", "Ratio", "Memory"]
+    print_table([*columns, "10×: time", "10×: memory"], map(row, (graded, scattered)))
 
 
 if __name__ == "__main__":
