@@ -40,23 +40,28 @@ def tight() -> None:
 
 
 def pointwise() -> None:
-    """Largest errors of √r and its x-derivatives, over their largest size, on rings of radius r."""
+    """Median and largest errors of √r and its x-derivatives on rings, over their largest size."""
 
     def f(x: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.hypot(x, y) ** 0.5
 
-    def rows(tol: float) -> Iterator[list]:
-        a, random = jq.approximate(BATTERY["corner"].f, tol=tol), np.random.default_rng(0)
+    def rows(norm: str, tol: float) -> Iterator[list]:
+        a, random = (
+            jq.approximate(BATTERY["corner"].f, tol=tol, norm=norm),
+            np.random.default_rng(0),
+        )
         for low, high in [(0.1, 1), (1e-3, 1e-2), (1e-5, 1e-4)]:
             r, angle = random.uniform(low, high, 2000), random.uniform(0, np.pi / 2, 2000)
             x, y, exact, errors = r * np.cos(angle), r * np.sin(angle), f, []
             for order in range(3):
                 truth = jax.vmap(exact)(x, y)
-                errors.append(abs(a.derivative(order, 0)(x, y) - truth).max() / abs(truth).max())
+                misses = abs(a.derivative(order, 0)(x, y) - truth) / abs(truth).max()
+                errors.append(f"{np.median(misses):.0e}, {misses.max():.0e}")
                 exact = jax.grad(exact)
-            yield [f"{tol:.0e}", f"{low:g} to {high:g}", *(f"{e:.0e}" for e in errors)]
+            yield [f"{norm}, {tol:.0e}", a.size, f"{low:g} to {high:g}", *errors]
 
-    print_table(["tol", "r", "Value", "∂/∂x", "∂²/∂x²"], [*rows(1e-6), *rows(1e-10)])
+    table = [*rows("L2", 1e-6), *rows("L2", 1e-10), *rows("H1", 1e-4)]
+    print_table(["Norm, tol", "Terms", "r", "Value", "∂/∂x", "∂²/∂x²"], table)
 
 
 def narrow() -> None:

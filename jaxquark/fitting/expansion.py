@@ -33,7 +33,8 @@ def expand(separated: Separated, error: float, settings: Settings) -> Expansion:
     """Choose each axis's elements, so that their products can fit f well within `error`."""
     damping = damping_for(error, float(np.linalg.norm(separated.core)), settings.precision)
     share = settings.axes * AXIS_SHARE[settings.axes] if settings.refit else AXIS_SHARE[1]
-    left, options, limited = share * error**2, {}, False
+    left, limited = share * error**2, False
+    options: dict[int, list[Axis]] = {}
     # The simpler axis goes first, and leaves what it does not need of its part to the other.
     for n in sorted(range(settings.axes), key=lambda n: len(separated.factors[n].breaks)):
         goal = left / (settings.axes - len(options))

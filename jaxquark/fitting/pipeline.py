@@ -11,13 +11,14 @@ from jaxquark.approximant.report import Report
 from jaxquark.fitting.expansion import expand
 from jaxquark.fitting.function import Function
 from jaxquark.fitting.gradients import gradient_sampler
+from jaxquark.fitting.proxy import Proxy
 from jaxquark.fitting.sampling import Sampler
-from jaxquark.fitting.separation import separate
+from jaxquark.fitting.separation import Separated, separate
 from jaxquark.fitting.settings import ENABLE_X64, Settings
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.fitting.sobolev import fit_proxy
 from jaxquark.fitting.verification import rounding_error, verify
-from jaxquark.space.refit import cut, refit
+from jaxquark.space.refit import Choice, cut, refit
 from jaxquark.space.space import Space
 from jaxquark.tree import Tree
 
@@ -81,51 +82,65 @@ def fit(function: Function, settings: Settings, announce: Callable[[str], None])
 
 
 def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit:
-    settings = sampler.settings
     announce("sample")
     resolved, fresh = sampler.resolve(strictness=AIM / aim)
-    norm, tolerance = sampler.norm(resolved.proxy), sampler.tolerance(resolved.proxy)
+    settings, proxy = sampler.settings, resolved.proxy
+    norm, tolerance = sampler.norm(proxy), sampler.tolerance(proxy)
     goal = max(aim * tolerance, min(resolved.reachable, norm / 10), FLOOR * norm, 1e-100)
-    if resolved.reachable > tolerance and not resolved.hidden:
+    unresolved = resolved.shortfall if resolved.reachable > aim * tolerance else None
+    if unresolved not in (None, Shortfall.DEPTH):
         settings = settings.half_hearted()
-    with one_blas_thread():
-        announce("expand")
-        if settings.is_plain:
-            separated = separate(resolved.proxy, SEPARATION * goal)
-            products, limited = expand(separated, goal, settings)
-            announce("choose terms")
-            choice = (refit if settings.refit else cut)(products, goal, settings.max_terms)
-            in_slopes = 0.0
-        else:
-            choice, separated, in_slopes = fit_proxy(sampler, resolved.proxy, goal, SEPARATION)
-            fresh, limited = (
-                fresh._replace(values=fresh.values[:, : math.prod(sampler.shape)]),
-                False,
-            )
-        announce("verify")
-        space = Space(settings.frame, settings.domain, choice.rows)
-        error, max_error = verify(space, choice.coefficients, separated, choice.error, fresh)
 
-    single = (
-        rounding_error(space, choice.coefficients, fresh) if settings.precision.bits == 32 else 0
-    )
-    missed = choice.error + in_slopes**2 > goal**2
+    with one_blas_thread():
+        announce("choose terms")
+        found = (
+            _axis_by_axis(proxy, goal, settings)
+            if settings.is_plain
+            else _coupled(sampler, proxy, goal)
+        )
+        announce("verify")
+        rows, coefficients, tree, distance, capped = found.choice
+        space = Space(settings.frame, settings.domain, rows)
+        fresh = fresh._replace(values=fresh.values[:, : math.prod(sampler.shape)])  # not the slopes
+        error, max_error = verify(space, coefficients, found.separated, distance, fresh)
+
+    single = rounding_error(space, coefficients, fresh) if settings.precision.bits == 32 else 0
     causes = [
-        (
-            Shortfall.COUPLED,
-            choice.capped and not settings.is_plain and settings.max_terms > len(space),
-        ),
-        (Shortfall.TERMS, choice.capped),
-        (resolved.shortfall, resolved.reachable > aim * tolerance),
-        (Shortfall.CANDIDATES, missed and limited),
-        (Shortfall.SINGLE, single > tolerance / 4),
-        (Shortfall.BOUNDARY, missed and np.any(settings.zero_boundary)),
+        found.shortfall if capped else None,
+        unresolved,
+        found.shortfall if distance + found.in_slopes**2 > goal**2 else None,
+        Shortfall.SINGLE if single > tolerance / 4 else None,
     ]
-    shortfall = next((cause for cause, holds in causes if cause and holds), Shortfall.STALL)
-    error = max(math.hypot(error, in_slopes, single), resolved.hidden)
-    return Fit(
-        space, choice.coefficients, choice.tree, error, max_error, norm, tolerance, shortfall
-    )
+    error = max(math.hypot(error, found.in_slopes, single), resolved.hidden)
+    shortfall = next(filter(None, causes), Shortfall.STALL)
+    return Fit(space, coefficients, tree, error, max_error, norm, tolerance, shortfall)
+
+
+class _Found(NamedTuple):
+    """Terms for the separated proxy, and what would be to blame if they miss their goal."""
+
+    choice: Choice
+    separated: Separated
+    in_slopes: float  # the part of the error that the values do not show
+    shortfall: Shortfall | None
+
+
+def _axis_by_axis(proxy: Proxy, goal: float, settings: Settings) -> _Found:
+    """The L2 norm factors by axes: separate, expand, then grow the tree and refit or cut."""
+    separated = separate(proxy, SEPARATION * goal)
+    products, limited = expand(separated, goal, settings)
+    choice = (refit if settings.refit else cut)(products, goal, settings.max_terms)
+    limit = Shortfall.TERMS if choice.capped else Shortfall.CANDIDATES if limited else None
+    return _Found(choice, separated, 0, limit)
+
+
+def _coupled(sampler: Sampler, proxy: Proxy, goal: float) -> _Found:
+    """The H1 norm and zero boundary values take the Galerkin loop."""
+    settings = sampler.settings
+    choice, separated, in_slopes = fit_proxy(sampler, proxy, goal, SEPARATION)
+    limit = Shortfall.TERMS if len(choice.rows) >= settings.max_terms else Shortfall.COUPLED
+    other = Shortfall.BOUNDARY if np.any(settings.zero_boundary) else None
+    return _Found(choice, separated, in_slopes, limit if choice.capped else other)
 
 
 def check_range(
