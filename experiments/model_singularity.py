@@ -5,6 +5,8 @@ are the wavelets of the same frame (degree 0 only), cut by the tree or taken lev
 errors are true L2 errors.
 """
 
+import itertools
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -65,7 +67,10 @@ def uniform(power: float, indices: np.ndarray, coefficients: np.ndarray) -> np.n
     rows = []
     for level in range(8):
         error = error_of(power, indices, coefficients * (indices[:, 0, 1] < level))
-        rows.append(((2**level - 1) ** 2 or 1, (2**level + 2) ** 2, error))
+        axis = QUARKS + [(0, j, k) for j in range(level) for k in range(2**j)]
+        full = np.array(list(itertools.product(axis, axis)))
+        tree = jq.near_best_tree(full, np.ones(len(full)), FRAME)
+        rows.append((tree.cardinality, len(full), error))
     return np.array(rows)
 
 
@@ -97,7 +102,7 @@ def main() -> None:
                 ax.loglog(sizes, errors, ".-", label=name)
                 ax.set_xlabel(label)
         column[0].set_title(f"α = {power}")
-    panels[0, 0].legend()
+    panels[1, 2].legend(loc="lower right")
     figure.supylabel("relative L2 error")
     columns = [
         "α",

@@ -39,10 +39,13 @@ class Shortfall(Enum):
     SINGLE = f"Rounding to 32 bits is in the way. Raise tol, or call {ENABLE_X64} first."
     STALL = (
         "Further rounds did not lower the error. Rounding errors, or noise in f, are the likely "
-        "cause. Raise tol, or pass atol if f is close to zero."
+        "cause. Raise tol."
     )
 
     def warn(self, error: float, allowed: float, settings: Settings, stacklevel: int) -> None:
         """Both errors are relative. `stacklevel` counts from the caller."""
         message = f"The relative error is {error:.1e}, above the {allowed:.1e} asked for. "
-        warnings.warn(message + self.value.format(s=settings), ConvergenceWarning, stacklevel + 1)
+        message += self.value.format(s=settings)
+        if error > 0.5:
+            message += " If f is zero but for rounding, pass atol."
+        warnings.warn(message, ConvergenceWarning, stacklevel + 1)

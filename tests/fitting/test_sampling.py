@@ -92,6 +92,11 @@ def test_zero_and_pure_rounding_converge_at_once():
         assert abs(a(0.3)) < 1e-12 and np.isfinite(a.error)
 
 
+def test_pure_rounding_without_atol_names_it():
+    with pytest.warns(jq.ConvergenceWarning, match="pass atol"):
+        assert not jq.approximate(lambda x: np.cos(x) ** 2 + np.sin(x) ** 2 - 1).converged
+
+
 def test_noise_ends_with_the_function_under_it():
     with pytest.warns(jq.ConvergenceWarning, match="noise"):
         a = jq.approximate(lambda x: np.round(np.exp(x), 5), tol=1e-10)
