@@ -19,6 +19,7 @@ from jaxquark.tree import Tree, near_best_tree
 
 MAX_TERMS = 5000  # their Gram matrix is dense, and factoring it takes seconds
 MAX_POOL = 2000  # a round doubles the terms, but adds no more than these
+FAR = 30  # times the goal: a squared error that the last MAX_POOL terms will not make up
 SMALL = 2e6  # entries of a problem that is solved for all products at once, and by QR
 STRIP = 64  # rows of the Gram matrix that are formed at a time, to stay in the cache
 SAFETY = 0.99  # share of its budget that an elimination uses, as its costs are a little off
@@ -86,18 +87,21 @@ class Galerkin:
         fit = self._solve(np.zeros(0, int), np.zeros((0, channels)))
         best = _Round(np.inf, fit.terms, fit.coefficients, None)
         idle, most = 0, min(max_terms, MAX_TERMS)
-        while idle < (1 if self.is_small else PATIENCE):
+        futile = False
+        while idle < (1 if self.is_small else PATIENCE) and not futile:
             fit, tree = self._coarsen(self._enlarge(fit), goal, most)
             latest = _Round(max(fit.error, goal), fit.terms, fit.coefficients, tree)
             idle = 0 if latest.improves_on(best, goal) and not self.is_small else idle + 1
             best = min(best, latest, key=lambda r: (r.error, len(r.terms)))
+            futile = len(fit.terms) > MAX_TERMS - MAX_POOL and fit.error > FAR * goal
         order = np.argsort(-np.sum(best.coefficients**2, axis=1), kind="stable")
         terms, norms = best.terms[order], self.norms[best.terms[order]]
         coefficients = best.coefficients[order] / norms
         digits, exponents = np.frexp(coefficients)
         rounded = np.ldexp(digits.astype(dtype).astype(float), exponents)
         errors = self.objective.errors(self._dense(terms, rounded * norms))
-        return Adapted(self._rows(terms), coefficients, best.tree, errors, len(terms) == most)
+        capped = futile or len(terms) == most
+        return Adapted(self._rows(terms), coefficients, best.tree, errors, capped)
 
     def _enlarge(self, fit: Solution) -> Solution:
         """Add products, drawn in proportion to what each alone would take off the residual.
