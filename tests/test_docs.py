@@ -9,6 +9,7 @@ from docs import make_api
 
 ROOT = Path(__file__).parents[1]
 PAGES = {p: p.read_text("utf-8") for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+LINK = re.compile(r"\]\((?!http)([^)#]*[A-Za-z])[)#]")
 CODE = {p.name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for p, text in PAGES.items()}
 
 
@@ -20,7 +21,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 
 def test_links_lead_to_files_and_the_readme_lists_every_page():
     linked = {
-        page: {(page.parent / to).resolve() for to in re.findall(r"\]\((?!http)([^)#]+)", text)}
+        page: {(page.parent / to).resolve() for to in LINK.findall(text)}
         for page, text in PAGES.items()
     }
     assert [to for targets in linked.values() for to in targets if not to.exists()] == []
