@@ -143,7 +143,7 @@ class Approximant:
     def truncate(
         self, tol: float | None = None, max_terms: int | None = None, *, refit: bool = True
     ) -> "Approximant":
-        """A smaller approximant, with no new samples. Its `error` includes this one's.
+        """A smaller approximant, with no new samples. Its `error` includes this one's, if known.
 
         Args:
             tol: The relative L2 error that it may have.

@@ -44,10 +44,8 @@ def truncate(
         columns = np.ascontiguousarray(choice.coefficients * unit.scale)
         columns = columns.view(complex) if np.iscomplexobj(coefficients) else columns
         coefficients = columns.reshape(len(columns), *coefficients.shape[1:])
-        space, report = (
-            replace(space, rows=choice.rows),
-            Report(samples=report.samples, tree=choice.tree),
-        )
+        space = replace(space, rows=choice.rows)
+        report = Report(samples=report.samples, tree=choice.tree)
     converged = None if tol is None else bool(error <= tol)
     if converged is False:
         remedy = (
@@ -100,19 +98,11 @@ def _separate(systems: list[System], dense: np.ndarray) -> tuple[list, list, np.
     """Orthonormal functions for each axis, their singular values, and the core that joins them."""
     bases = []
     for n, system in enumerate(systems):
-        lines = unfold(dense, n)
-        if lines.shape[1] < len(lines):  # fewer slices than elements
-            slices, dense = (
-                lines,
-                np.moveaxis(np.eye(lines.shape[1]).reshape(-1, *np.delete(dense.shape, n)), 0, n),
-            )
-        else:
-            slices = np.eye(len(lines))
-        basis, factor = np.linalg.qr(
-            system.combine(np.arange(len(lines)), slices * system.norms[:, None])
-        )
+        span = np.linalg.qr(unfold(dense, n))[0]  # few columns if there are few slices
+        values = system.combine(np.arange(len(span)), span * system.norms[:, None])
+        basis, triangle = np.linalg.qr(values)
         bases.append(basis)
-        dense = along(factor, dense, n)
+        dense = along(triangle @ span.T, dense, n)
     functions, strengths = [], []
     for n, basis in enumerate(bases):
         rotation, values, _ = np.linalg.svd(unfold(dense, n), full_matrices=False)

@@ -18,7 +18,7 @@ WINDOW = 64  # terms of a row that compete at a time; the work grows with its sq
 FAINT = 1 / 30  # share of the price that a row's last coordinates must reach to be looked at
 HOPELESS = 4  # times the price: dropping stops at this cost, as later costs seldom make up for it
 NEAR = 0.1  # in the logarithm of the squared error: about 1 % of the terms
-TINY = 1e-300
+TINY = 1e-300  # keeps logarithms finite
 PASSES = 16
 
 Coordinates = Float[np.ndarray, "*elements channels"]
@@ -49,7 +49,7 @@ def prune(
     tried: list[tuple[float, float]] = []
     log_price: float | None = np.log(threshold(coordinates, budget, max_terms) + TINY)
     while log_price is not None:
-        fit = _sweep(*triangles, coordinates=coordinates, allowed=allowed, price=np.exp(log_price))
+        fit = _sweep(triangles, coordinates, allowed, np.exp(log_price))
         terms = fit.kept.sum()
         if terms <= max_terms:
             best = min(fit, best, key=lambda f: (max(f.error, budget), f.kept.sum()))
@@ -82,7 +82,7 @@ def threshold(coordinates: Coordinates, budget: float, max_terms: int) -> float:
 
 
 def _sweep(
-    *triangles: np.ndarray, coordinates: Coordinates, allowed: np.ndarray, price: float
+    triangles: list[np.ndarray], coordinates: Coordinates, allowed: np.ndarray, price: float
 ) -> Pruned:
     across, along = triangles
     coefficients, fitted = np.zeros((2, *coordinates.shape))

@@ -16,7 +16,7 @@ PROBES = 12  # random vectors that estimate each candidate's distance from the c
 STRONGEST = 32  # targets that count singly; as many random mixtures stand in for the others
 # A round is cubic in the chosen columns. With many candidates, searches on windows of so many
 # blocks of points come first, and leave it only a few rounds.
-MANY, WINDOW = 4000, 16
+MANY, WINDOW, FEWEST_WINDOWS = 4000, 16, 3
 OVERSHOOT = 1e-3  # a round adds while the gain exceeds this share of the goal
 SLACK = 0.2  # short of the goal, dropping may cost this share of the error and of the round's gain
 PROGRESS = 0.97  # a round has made progress if it leaves this share of the error or the columns
@@ -47,7 +47,7 @@ def select(
 ) -> np.ndarray:
     """At most `most` columns that fit the targets to a squared error of `goal`, if they can."""
     targets = _condensed(targets)
-    if len(system.blocks) > 3 * WINDOW and len(damping) > MANY:
+    if len(system.blocks) > FEWEST_WINDOWS * WINDOW and len(damping) > MANY:
         found = [start]
         for points, window in system.windows(WINDOW):
             share = len(window.blocks) / len(system.blocks)
