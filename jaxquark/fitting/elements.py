@@ -50,9 +50,10 @@ class Search(NamedTuple):
         """The first polynomials alone, if hardly more than `count` of them will do."""
         if not self.settings.frame.enriched:
             return None
+        count = min(count, MAX_POLYNOMIALS - SPARE, self.settings.max_elements)
         if count > FEW_POLYNOMIALS and (fewer := self._smooth(wanted, count // 3)):
             return fewer
-        rows = self._polynomials(min(count + SPARE, MAX_POLYNOMIALS))
+        rows = self._polynomials(count + SPARE)
         polynomials = Dictionary(self.settings.frame, rows)
         needed = max(self._needed(polynomials, *pair) for pair in wanted.items())
         return polynomials.take(np.arange(max(needed, 1))) if needed <= len(rows) else None
@@ -84,7 +85,8 @@ class Search(NamedTuple):
             system = measure.system(pool, functions.breaks)
             targets = functions(system.points) * system.roots
             if system.factor(chosen, targets, damping[chosen]).residual > self.goal:
-                found = select(system, targets, damping, chosen, self.goal, MAX_ELEMENTS)
+                most = min(MAX_ELEMENTS, self.settings.max_elements // 2 + 1)
+                found = select(system, targets, damping, chosen, self.goal, most)
                 chosen = np.union1d(chosen, found)
         return pool.take(chosen)
 

@@ -96,7 +96,7 @@ def _round(sampler: Sampler, aim: float, announce: Callable[[str], None]) -> Fit
         found = (
             _axis_by_axis(proxy, goal, settings)
             if settings.is_plain
-            else _coupled(sampler, proxy, goal)
+            else _coupled(sampler, proxy, goal, settings)
         )
         announce("verify")
         rows, coefficients, tree, distance, capped = found.choice
@@ -134,10 +134,9 @@ def _axis_by_axis(proxy: Proxy, goal: float, settings: Settings) -> _Found:
     return _Found(choice, separated, 0, limit)
 
 
-def _coupled(sampler: Sampler, proxy: Proxy, goal: float) -> _Found:
+def _coupled(sampler: Sampler, proxy: Proxy, goal: float, settings: Settings) -> _Found:
     """The H1 norm and zero boundary values take the Galerkin loop."""
-    settings = sampler.settings
-    choice, separated, in_slopes = fit_proxy(sampler, proxy, goal, SEPARATION)
+    choice, separated, in_slopes = fit_proxy(sampler, proxy, goal, SEPARATION, settings)
     limit = Shortfall.TERMS if len(choice.rows) >= settings.max_terms else Shortfall.COUPLED
     other = Shortfall.BOUNDARY if np.any(settings.zero_boundary) else None
     return _Found(choice, separated, in_slopes, limit if choice.capped else other)

@@ -20,10 +20,10 @@ STRICTNESS = (1, 5)  # if the axes' elements did not suffice, aim so much lower
 
 
 def fit_proxy(
-    sampler: Sampler, proxy: Proxy, error: float, separation: float
+    sampler: Sampler, proxy: Proxy, error: float, separation: float, settings: Settings
 ) -> tuple[Choice, Separated, float]:
     """Terms with the error of their values, those values' target, and the error in the slopes."""
-    settings, derivatives = sampler.settings, sampler.derivatives(proxy)
+    derivatives = sampler.derivatives(proxy)
     targets, accuracy = [], separation * error / np.sqrt(len(derivatives))
     for axis, coefficients in zip([None, *range(settings.axes)], derivatives):
         width = 1 if axis is None else settings.domain[axis].width
