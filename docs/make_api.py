@@ -47,7 +47,8 @@ def entries(name: str, thing: Any, depth: int = 2) -> Iterator[str]:
     if inspect.ismodule(thing):
         members = {member: getattr(thing, member) for member in thing.__all__}
     else:
-        members = vars(thing) if inspect.isclass(thing) else {}
+        ours = [c for c in getattr(thing, "__mro__", ()) if c.__module__.startswith("jaxquark")]
+        members = {member: value for c in ours[::-1] for member, value in vars(c).items()}
     for member, value in members.items():
         public = not member.startswith(("_", "tree_")) or member in ("__call__", "__getitem__")
         if public and (inspect.isfunction(value) or isinstance(value, property)) and value.__doc__:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Inexact
+from jaxtyping import Array
 
 from jaxquark.approximant import (
     algebra,
@@ -23,57 +23,22 @@ from jaxquark.approximant.derivative import Derivative, as_orders
 from jaxquark.approximant.evaluation import evaluate
 from jaxquark.approximant.extrema import Extremum, extremum
 from jaxquark.approximant.points import in_working_precision, working_dtype
+from jaxquark.approximant.pytree import OnTerms
 from jaxquark.approximant.report import Report
 from jaxquark.approximant.table import Table
 from jaxquark.approximant.terms import Terms, axis_space, on_grid, on_line
-from jaxquark.frame import Frame
-from jaxquark.frame.indices import public_rows
 from jaxquark.space import projection
-from jaxquark.space.domain import Domain
 from jaxquark.space.space import Space
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, repr=False)
-class Approximant:
+class Approximant(OnTerms):
     """The function Σ c w⁻¹ ψ on a box: an immutable pytree whose only leaf is `coefficients`.
 
     `approximate`, `load` and the other verbs make one; the constructor is private. The
     diagnostics, from `error` to `tree`, are None once a transformation has rebuilt the pytree.
     """
-
-    coefficients: Inexact[Array, "terms *outputs"]
-    _space: Space
-    _outside: str = "nan"
-    _report: Report = Report()
-
-    def tree_flatten_with_keys(self) -> tuple[list, tuple[Space, str]]:
-        leaf = jax.tree_util.GetAttrKey("coefficients"), self.coefficients
-        return [leaf], (self._space, self._outside)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Space, str], leaves: Any) -> "Approximant":
-        return cls(leaves[0], *static)
-
-    @property
-    def indices(self) -> np.ndarray:
-        """Rows (p, j, k) of shape (terms, axes, 3); an enriched frame adds the kind."""
-        return public_rows(self.frame, self._space.rows)
-
-    @property
-    def size(self) -> int:
-        """The number of terms."""
-        return len(self._space)
-
-    @property
-    def frame(self) -> Frame:
-        """The frame that the terms come from."""
-        return self._space.frame
-
-    @property
-    def domain(self) -> Domain:
-        """A pair (low, high) for each axis."""
-        return self._space.domain
 
     @property
     def error(self) -> float | None:

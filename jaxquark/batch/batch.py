@@ -9,58 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Inexact
+from jaxtyping import Array
 
 from jaxquark.approximant import Approximant, files, host, rounding
 from jaxquark.approximant.points import in_working_precision, working_dtype
+from jaxquark.approximant.pytree import OnTerms
 from jaxquark.approximant.report import Report
-from jaxquark.frame import Frame
-from jaxquark.frame.indices import public_rows
-from jaxquark.space.domain import Domain
 from jaxquark.space.space import Space
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, repr=False)
-class Batch:
+class Batch(OnTerms):
     """Approximants that share their terms: an immutable pytree whose only leaf is `coefficients`.
 
     `approximate_batch` and `load` make one; the constructor is private. The diagnostics have an
-    entry for each member, and are None once a transformation has rebuilt the pytree.
+    entry for each member, and are None once a transformation has rebuilt the pytree. The
+    coefficients have the members first; `len` counts those, and `size` the shared terms.
     """
-
-    coefficients: Inexact[Array, "members terms *outputs"]
-    _space: Space
-    _outside: str = "nan"
-    _report: Report = Report()
-
-    def tree_flatten_with_keys(self) -> tuple[list, tuple[Space, str]]:
-        leaf = jax.tree_util.GetAttrKey("coefficients"), self.coefficients
-        return [leaf], (self._space, self._outside)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Space, str], leaves: Any) -> "Batch":
-        return cls(leaves[0], *static)
-
-    @property
-    def indices(self) -> np.ndarray:
-        """The shared terms, as in `Approximant.indices`."""
-        return public_rows(self.frame, self._space.rows)
-
-    @property
-    def size(self) -> int:
-        """The number of shared terms. `len` gives the number of members."""
-        return len(self._space)
-
-    @property
-    def frame(self) -> Frame:
-        """The frame that the terms come from."""
-        return self._space.frame
-
-    @property
-    def domain(self) -> Domain:
-        """A pair (low, high) for each axis."""
-        return self._space.domain
 
     @property
     def error(self) -> Any:

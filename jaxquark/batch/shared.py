@@ -14,6 +14,7 @@ from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.fitting.witnesses import lattice
 from jaxquark.space.grids import sample
+from jaxquark.space.selection import random_mixing
 
 BLOCK = 2048  # points in each call of f, so that it is compiled once
 # More members than this are mixed into so many random combinations. These have the same expected
@@ -47,7 +48,7 @@ def shared_terms(
     joint = replace(settings, atol=aim, tol=aim * settings.tol / np.linalg.norm(urgency))
     mixing = np.eye(len(members))
     if len(members) > CHANNELS:
-        mixing = np.random.default_rng(0).choice([-1, 1], (len(members), CHANNELS)) / CHANNELS**0.5
+        mixing = random_mixing(len(members), CHANNELS)
 
     def mixed(*point: np.ndarray) -> np.ndarray:
         return stack(*point) / np.where(allowed > 0, allowed, np.inf) @ mixing

@@ -81,7 +81,8 @@ class _Search:
             self.settings = self.settings.half_hearted()
         miss = np.inf
         for share in ROUGHNESS:
-            options += self._mixed(self._candidates(self._rough_cells(share)))
+            cells = cells if share == ROUGHNESS[0] else self._rough_cells(share)
+            options += self._mixed(self._candidates(cells))
             before, miss = miss, min(map(self.miss, options))
             if miss <= 1.1 * self.goal or miss > before / 2 or self.limited:
                 break

@@ -86,13 +86,16 @@ def _search(
     return best[2]
 
 
+def random_mixing(inputs: int, outputs: int) -> np.ndarray:
+    """A seeded matrix of signs that keeps sums of squares on average."""
+    return np.random.default_rng(0).choice([-1, 1], (inputs, outputs)) / np.sqrt(outputs)
+
+
 def _condensed(targets: np.ndarray) -> np.ndarray:
     """Fewer targets with the same squared errors on average. The strongest must come first."""
     if targets.shape[1] <= 2 * STRONGEST:
         return targets
-    mixing = np.random.default_rng(0).choice(
-        [-1, 1], (targets.shape[1] - STRONGEST, STRONGEST)
-    ) / np.sqrt(STRONGEST)
+    mixing = random_mixing(targets.shape[1] - STRONGEST, STRONGEST)
     return np.c_[targets[:, :STRONGEST], targets[:, STRONGEST:] @ mixing]
 
 
