@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import jaxquark as jq
-from jaxquark.approximant.derivative import Derivative
-from jaxquark.approximant.extrema import Extremum
-from jaxquark.approximant.table import Table
+from jaxquark.results.derivative import Derivative
+from jaxquark.results.extrema import Extremum
+from jaxquark.results.table import Table
 from jaxquark.tree import Tree
 
 PAGE = Path(__file__).with_name("api.md")

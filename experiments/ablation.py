@@ -11,16 +11,16 @@ import numpy as np
 import jaxquark as jq
 from experiments.battery import BATTERY, Case
 from experiments.report import geometric_mean, print_table
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.map import as_domain
 from jaxquark.fitting import candidates
 from jaxquark.fitting.expansion import ROUGHNESS, expand
-from jaxquark.fitting.function import Function
 from jaxquark.fitting.pipeline import AIM, SEPARATION
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.sampling import Sampler
 from jaxquark.fitting.separation import Piecewise, Separated, separate
 from jaxquark.fitting.settings import DEFAULT_FRAME, Settings
-from jaxquark.space.dictionary import Dictionary
-from jaxquark.space.domain import as_domain
+from jaxquark.sampling.function import Function
 from jaxquark.space.products import Axis, Products
 from jaxquark.space.pruning import prune
 from jaxquark.space.refit import cut

@@ -14,7 +14,7 @@ import numpy as np
 import jaxquark as jq
 from experiments.battery import graded_rule
 from experiments.report import print_table, save
-from jaxquark.space.quadrature import gauss
+from jaxquark.axis.quadrature import gauss
 
 FRAME, POWERS = jq.Frame(3, 3, 0), (0.6, 0.75, 1.5)
 QUARKS = [(0, -1, k) for k in (-2, -1, 0)]  # they sum to 1, which is all that x₂ needs

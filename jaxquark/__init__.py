@@ -10,10 +10,10 @@ from jaxquark._data import fit_grid, fit_scattered
 from jaxquark._load import load
 from jaxquark._minimize import minimize
 from jaxquark._solve import solve
-from jaxquark._warnings import ConvergenceWarning
-from jaxquark.approximant import Approximant
+from jaxquark._util.status import ConvergenceWarning
 from jaxquark.batch import Batch
 from jaxquark.frame import Frame
+from jaxquark.results import Approximant
 from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree
 
 __all__ = [

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxquark._progress import stages
-from jaxquark.approximant import Approximant
-from jaxquark.approximant.points import check_outside, in_working_precision
-from jaxquark.fitting.function import Function, domain_of
+from jaxquark._util.precision import in_working_precision
+from jaxquark._util.progress import stages
 from jaxquark.fitting.pipeline import fit
 from jaxquark.fitting.settings import MAX_TERMS, Settings
+from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
+from jaxquark.results import Approximant
+from jaxquark.sampling.function import Function, domain_of
 
 
 def approximate(

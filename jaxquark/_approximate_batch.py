@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquark._warnings import ConvergenceWarning
-from jaxquark.approximant.points import check_outside
-from jaxquark.approximant.report import Report
+from jaxquark._util.status import ConvergenceWarning
 from jaxquark.batch import Batch
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import Family
 from jaxquark.batch.search import Round, search
-from jaxquark.fitting.function import domain_of
+from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
+from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
+from jaxquark.sampling.function import domain_of
 
 # A batch gives up sooner than a single fit. Every member pays for every term, and a feature that
 # moves with the parameter fills whole axes, whose choice takes the cube of their length.
@@ -89,7 +89,7 @@ def approximate_batch(
     coefficients, distance, norm, largest = result.fits
     error: Any = distance.astype(float) / np.where(distance == 0, 1, np.maximum(norm, distance))
     converged: Any = result.shares <= 1
-    report = Report(error, largest.astype(float), converged)
+    report = Outcome(error, largest.astype(float), converged)
     return Batch(jnp.asarray(coefficients), result.space, outside, report)
 
 

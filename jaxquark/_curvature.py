@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxquark._kernels import matmul
+from jaxquark._util.arrays import matmul
 
 Vector = Float[Array, " n"]
 

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark._kernels import one_blas_thread
-from jaxquark._progress import stages
-from jaxquark.approximant import Approximant
+from jaxquark._util.host import one_blas_thread
+from jaxquark._util.progress import stages
 from jaxquark.data.cloud import Sites
 from jaxquark.data.descent import descend
 from jaxquark.data.grid import Grid
@@ -15,6 +14,7 @@ from jaxquark.data.inputs import read_scatter, read_table
 from jaxquark.data.pursuit import Pursuit
 from jaxquark.data.result import Request
 from jaxquark.data.validation import cross_validate
+from jaxquark.results import Approximant
 
 CONSTANT = np.zeros((1, 2), int)
 STALLED = "More terms did not lower it; rounding errors are the likely cause. Raise tol."

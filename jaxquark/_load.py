@@ -1,7 +1,7 @@
 """The verb `load`."""
 
-from jaxquark.approximant import Approximant, approximant, files
 from jaxquark.batch import Batch, batch
+from jaxquark.results import Approximant, approximant, files
 
 
 def load(path: files.PathLike) -> Approximant | Batch:
@@ -14,4 +14,4 @@ def load(path: files.PathLike) -> Approximant | Batch:
     """
     record = files.read(path)
     restore = batch.restore if record.batch else approximant.restore
-    return restore(record.coefficients, record.space, record.outside, record.report)
+    return restore(record.coefficients, record.space, record.outside, record.outcome)

@@ -12,11 +12,11 @@ import optax
 from jaxtyping import Array
 
 from jaxquark._curvature import Vector, natural_units
-from jaxquark._numbers import count
-from jaxquark._warnings import ConvergenceWarning
-from jaxquark.approximant import Approximant
-from jaxquark.approximant.points import working_dtype
-from jaxquark.space.projection import Projector, projector
+from jaxquark._util.numbers import count
+from jaxquark._util.precision import working_dtype
+from jaxquark._util.status import ConvergenceWarning
+from jaxquark.fitting.projection import Projector, projector
+from jaxquark.results import Approximant
 
 STEPS = 100
 MEMORY = 50  # steps that the default L-BFGS remembers; they cost little beside a loss

@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from jaxquark._progress import stages
-from jaxquark._warnings import ConvergenceWarning
-from jaxquark.approximant import Approximant
-from jaxquark.approximant.points import in_working_precision
+from jaxquark._util.precision import in_working_precision
+from jaxquark._util.progress import stages
+from jaxquark._util.status import ConvergenceWarning
+from jaxquark.axis.map import as_domain
 from jaxquark.elliptic.adaptive import solve_adaptively
 from jaxquark.elliptic.data import as_function
 from jaxquark.elliptic.fixed import solve_on_terms
@@ -15,7 +15,7 @@ from jaxquark.elliptic.operator import Operator
 from jaxquark.elliptic.refinement import Problem
 from jaxquark.fitting.settings import Settings
 from jaxquark.frame import Frame
-from jaxquark.space.domain import as_domain
+from jaxquark.results import Approximant
 from jaxquark.space.galerkin import MAX_TERMS
 
 
@@ -81,7 +81,7 @@ def solve(
         warnings.warn(message + remedy, ConvergenceWarning, stacklevel=2)
     u = Approximant(in_working_precision(coefficients), space)
     u = u + offset if offset else u
-    return Approximant(u.coefficients, u._space, _report=report)
+    return Approximant(u.coefficients, u._space, _outcome=report)
 
 
 def _check_terms(terms: Any, domain: Any, **adaptive: Any) -> None:

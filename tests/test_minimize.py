@@ -11,7 +11,7 @@ import pytest
 
 import jaxquark as jq
 from experiments.battery import graded_rule
-from tests.approximant.examples import legendre
+from tests.results.examples import legendre
 
 X, WEIGHTS = graded_rule((0,), 31)
 

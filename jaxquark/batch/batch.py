@@ -11,11 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxquark.approximant import Approximant, files, host, rounding
-from jaxquark.approximant.points import in_working_precision, working_dtype
-from jaxquark.approximant.pytree import OnTerms
-from jaxquark.approximant.report import Report
-from jaxquark.space.space import Space
+from jaxquark._util.precision import in_working_precision, working_dtype
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.formats import host
+from jaxquark.formats.space import Space
+from jaxquark.results import Approximant, files, rounding
+from jaxquark.results.pytree import OnTerms
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -31,17 +32,17 @@ class Batch(OnTerms):
     @property
     def error(self) -> Any:
         """Each member's relative error; NaN if the member is not finite."""
-        return self._report.error
+        return self._outcome.error
 
     @property
     def max_error(self) -> Any:
         """Each member's largest absolute error at the points that were looked at."""
-        return self._report.max_error
+        return self._outcome.max_error
 
     @property
     def converged(self) -> Any:
         """Whether each member met the tolerance."""
-        return self._report.converged
+        return self._outcome.converged
 
     def __repr__(self) -> str:
         members = getattr(self.coefficients, "shape", ())[:1]
@@ -63,14 +64,14 @@ class Batch(OnTerms):
         """An `Approximant` for an integer, and a `Batch` for a slice, a mask or an index array."""
         if isinstance(index, jax.core.Tracer):
             coefficients = jnp.take(self._checked, index, axis=0)  # NaN if out of range
-            members, report = index, Report()
+            members, outcome = index, Outcome()
         else:
             members = np.arange(len(self))[index]
-            coefficients, report = self._checked[members], _take(self._report, members)
+            coefficients, outcome = self._checked[members], _take(self._outcome, members)
         if members.ndim > 1:
             raise IndexError(f"A batch has one axis of members; got the shape {members.shape}.")
         kind = Batch if members.ndim else Approximant
-        return kind(coefficients, self._space, self._outside, report)
+        return kind(coefficients, self._space, self._outside, outcome)
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values of all members at the same points: members first, and outputs last."""
@@ -87,12 +88,12 @@ class Batch(OnTerms):
     def save(self, path: files.PathLike) -> None:
         """Write one .npz file under exactly this name. A failure leaves an older file whole."""
         coefficients = host.concrete(self.coefficients, "save")
-        record = files.Record(coefficients, self._space, self._outside, self._report, batch=True)
+        record = files.Record(coefficients, self._space, self._outside, self._outcome, batch=True)
         files.write(path, record)
 
     def __reduce__(self) -> tuple:
         coefficients = jax.device_get(self.coefficients)
-        return restore, (coefficients, self._space, self._outside, self._report)
+        return restore, (coefficients, self._space, self._outside, self._outcome)
 
     @property
     def _checked(self) -> Array:
@@ -106,33 +107,35 @@ class Batch(OnTerms):
         return in_working_precision(self.coefficients)
 
 
-def restore(coefficients: Any, space: Space, outside: str, report: Report) -> Batch:
+def restore(coefficients: Any, space: Space, outside: str, outcome: Outcome) -> Batch:
     """A batch from a file or a pickle, in the caller's mode. Pickles name this function."""
     if isinstance(coefficients, np.ndarray):
         if coefficients.real.itemsize > working_dtype().itemsize:
-            report = _after_rounding(coefficients, space, report)
+            outcome = _after_rounding(coefficients, space, outcome)
         with np.errstate(over="ignore"):
             coefficients = in_working_precision(coefficients)
-    return Batch(coefficients, space, outside, report)
+    return Batch(coefficients, space, outside, outcome)
 
 
-def _after_rounding(coefficients: np.ndarray, space: Space, report: Report) -> Report:
+def _after_rounding(coefficients: np.ndarray, space: Space, outcome: Outcome) -> Outcome:
     """The diagnostics that still hold in float32, with one warning for all members."""
     finite = np.flatnonzero(np.isfinite(coefficients).all(axis=tuple(range(1, coefficients.ndim))))
     with warnings.catch_warnings(record=True, action="always") as caught:
-        reports = [rounding.to_device(coefficients[n], space, _take(report, n))[1] for n in finite]
+        outcomes = [
+            rounding.to_device(coefficients[n], space, _take(outcome, n))[1] for n in finite
+        ]
     if not caught:
-        return report
+        return outcome
     warnings.warn(caught[0].message, stacklevel=4)
-    if report.error is None:
-        return Report()
+    if outcome.error is None:
+        return Outcome()
     error: Any = np.full(len(coefficients), np.nan)
     converged: Any = np.zeros(len(coefficients), bool)
-    error[finite], converged[finite] = [r.error for r in reports], [r.converged for r in reports]
-    return Report(error, None, converged)
+    error[finite], converged[finite] = [r.error for r in outcomes], [r.converged for r in outcomes]
+    return Outcome(error, None, converged)
 
 
-def _take(report: Report, members: Any) -> Report:
+def _take(outcome: Outcome, members: Any) -> Outcome:
     """The diagnostics of some members; plain numbers for a single one."""
 
     def take(values: Any) -> Any:
@@ -140,4 +143,4 @@ def _take(report: Report, members: Any) -> Report:
             return values
         return values[members] if np.ndim(members) else values[members].item()
 
-    return Report(take(report.error), take(report.max_error), take(report.converged))
+    return Outcome(take(outcome.error), take(outcome.max_error), take(outcome.converged))

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxquark.approximant.points import working_dtype
-from jaxquark.space.grids import Values, sample
+from jaxquark._util.precision import working_dtype
+from jaxquark.fitting.grids import Values, sample
 
 Members = Int[np.ndarray, " n"]
 

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquark._kernels import capacity
-from jaxquark._progress import progress_bar
+from jaxquark._util.arrays import capacity
+from jaxquark._util.progress import progress_bar
 from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family
+from jaxquark.fitting.grids import Grids, Values, checking_grids
+from jaxquark.fitting.projection import Projector, compare, projector, rounded
 from jaxquark.fitting.settings import Settings
-from jaxquark.space.grids import Grids, Values, checking_grids
-from jaxquark.space.projection import Projector, compare, projector, rounded
-from jaxquark.space.space import Space
+from jaxquark.formats.space import Space
 
 CHUNK_VALUES = 2**20  # of f on each device at a time; more would leave a CPU's cache
 ACCELERATOR_FACTOR = 64  # a GPU needs far larger chunks to hide the launch of its kernels

@@ -10,7 +10,7 @@ from jaxquark.batch.members import Fits, fit_members
 from jaxquark.batch.shared import NotFinite, Terms, shared_terms
 from jaxquark.fitting.settings import CANDIDATES_PER_ELEMENT, Settings
 from jaxquark.fitting.shortfall import Shortfall
-from jaxquark.space.space import Space
+from jaxquark.formats.space import Space
 
 ROUNDS = 7
 FIRST, GROWTH, MOST = 8, 4, 1024  # representatives: at first, their factor a round, and at most

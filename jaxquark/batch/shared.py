@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxquark._kernels import eager_float64
+from jaxquark._util.host import eager_float64
 from jaxquark.batch.family import Family, Members
 from jaxquark.fitting import pipeline
-from jaxquark.fitting.function import Function
+from jaxquark.fitting.grids import sample
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.fitting.witnesses import lattice
-from jaxquark.space.grids import sample
+from jaxquark.sampling.function import Function
 from jaxquark.space.selection import random_mixing
 
 BLOCK = 2048  # points in each call of f, so that it is compiled once

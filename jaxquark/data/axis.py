@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxquark.axis.dictionary import Dictionary
 from jaxquark.fitting.settings import DEFAULT_FRAME
 from jaxquark.frame.indices import Kind, Rows, owners
 from jaxquark.frame.parameters import MAX_LEVEL
-from jaxquark.space.dictionary import Dictionary
 
 FRAME = DEFAULT_FRAME
 FIRST_QUARKLETS = 2  # their level; coarser ones span the whole side, as the polynomials do

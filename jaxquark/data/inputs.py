@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxquark.axis.map import Domain, as_domain
 from jaxquark.data.guesses import Points, Values
-from jaxquark.space.domain import Domain, as_domain
 
 FLAT = 1e-9  # ratio of a cloud's least to its greatest extent below which it is a line
 

@@ -5,19 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._kernels import eager_float64
-from jaxquark._warnings import ConvergenceWarning
-from jaxquark.approximant import Approximant
-from jaxquark.approximant.points import check_outside, in_working_precision, working_dtype
-from jaxquark.approximant.report import Report
+from jaxquark._util.host import eager_float64
+from jaxquark._util.precision import ENABLE_X64, in_working_precision, working_dtype
+from jaxquark._util.status import ConvergenceWarning
 from jaxquark.data.axis import FRAME, Axis
 from jaxquark.data.guesses import Values
 from jaxquark.data.inputs import Units
 from jaxquark.data.pursuit import Fit
-from jaxquark.fitting.settings import ENABLE_X64, tolerances
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.fitting.settings import tolerances
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.fitting.witnesses import lattice
-from jaxquark.space.space import Space
+from jaxquark.formats.points import check_outside
+from jaxquark.formats.space import Space
+from jaxquark.results import Approximant
 from jaxquark.tree import near_best_tree
 
 ROUNDING_POINTS = 256  # at which 32-bit evaluation is compared with 64-bit evaluation
@@ -83,7 +84,7 @@ class Request(NamedTuple):
             )
         largest = float(np.linalg.norm(misses, axis=-1).max()) * units.scale
         tree = near_best_tree(space.rows, channels, FRAME)
-        report = Report(relative, largest, converged, self.samples, tree)
+        report = Outcome(relative, largest, converged, self.samples, tree)
         return Approximant(
             in_working_precision(units.restore(channels)), space, self.outside, report
         )

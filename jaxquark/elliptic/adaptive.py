@@ -7,33 +7,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._kernels import one_blas_thread
-from jaxquark.approximant.report import Report
+from jaxquark._util.host import one_blas_thread
 from jaxquark.elliptic.boundary import ROUNDING
 from jaxquark.elliptic.reference import Coefficients, coordinates
 from jaxquark.elliptic.refinement import Obstacle, Problem, Reference
+from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import SEPARATION, check_range
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.separation import Panels, Piecewise, Separated, separate
 from jaxquark.fitting.sobolev import fit_targets
 from jaxquark.fitting.targets import Measure, Target
+from jaxquark.formats.space import Space
 from jaxquark.frame.boundary import Ends
-from jaxquark.space.space import Space
 
 AIM = 0.98  # share of the tolerance that the terms and the reference aim at together
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     """The solution is offset + Σ c w⁻¹ ψ."""
 
     coefficients: np.ndarray
     space: Space
     offset: float
-    report: Report
+    report: Outcome
     obstacle: Obstacle  # what is to blame if the tolerance is missed
 
 
-def solve_adaptively(problem: Problem, announce: Callable[[str], None]) -> Outcome:
+def solve_adaptively(problem: Problem, announce: Callable[[str], None]) -> Solved:
     with one_blas_thread():
         announce("resolve the problem")
         reference, errors = problem.resolve()
@@ -53,10 +53,10 @@ def solve_adaptively(problem: Problem, announce: Callable[[str], None]) -> Outco
     error = math.hypot(np.sqrt(fit.errors[inside].sum()), doubt)
     converged = bool(max(error, np.sqrt(fit.errors.sum())) <= max(tolerance, 1e-100))
     relative = error * settings.tol / tolerance if tolerance else 0.0
-    report = Report(relative, None, converged, problem.source.function.samples, fit.tree)
+    report = Outcome(relative, None, converged, problem.source.function.samples, fit.tree)
     stall = Obstacle.SINGLE if settings.precision.bits == 32 else Obstacle.STALL
     obstacle = max(errors, key=errors.__getitem__) if doubt > tolerance / 2 else stall
-    return Outcome(
+    return Solved(
         coefficients,
         Space(settings.frame, settings.domain, fit.rows),
         offset * problem.unit,

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxquark.axis.map import AxisMap, Domain
 from jaxquark.elliptic.data import blaming, scalar_function
 from jaxquark.elliptic.modes import nodes
 from jaxquark.elliptic.reference import Sides
 from jaxquark.fitting.sampling import Sampler
 from jaxquark.fitting.settings import Settings
-from jaxquark.space.domain import Domain, Interval
 
 # A step between neighbouring floats is a jump above this share of the data. A root like
 # (1 - x)^0.2 stays below it. Smaller jumps show in the error instead.
@@ -25,7 +25,7 @@ class Side:
 
     def __init__(self, g: Callable[..., Any], domain: Domain, axis: int, end: int) -> None:
         self.domain, self.axis, self.fixed = domain, axis, domain[axis][end]
-        along = domain[1 - axis] if len(domain) == 2 else Interval(0, 1)
+        along = domain[1 - axis] if len(domain) == 2 else AxisMap(0, 1)
         self.function = scalar_function("boundary", lambda s: g(*self.point(s)), (along,))
 
     def point(self, s: Any) -> list[Any]:

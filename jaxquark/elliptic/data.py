@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxquark._numbers import real
-from jaxquark.fitting.function import TRIAL_POINTS, Function, domain_of
-from jaxquark.space.domain import Domain
+from jaxquark._util.numbers import real
+from jaxquark.axis.map import Domain
+from jaxquark.sampling.function import TRIAL_POINTS, Function, domain_of
 
 TRACED = (
     "{name} depends on a traced value, but choosing terms cannot be traced. Solve once outside "

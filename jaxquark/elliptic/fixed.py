@@ -10,25 +10,25 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxquark._kernels import one_blas_thread
-from jaxquark.approximant.points import working_dtype
+from jaxquark._util.host import one_blas_thread
+from jaxquark._util.precision import working_dtype
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.map import AxisMap
+from jaxquark.axis.quadrature import gauss, legendre, unit_gauss
 from jaxquark.elliptic.boundary import side_nodes
 from jaxquark.elliptic.data import is_traced
 from jaxquark.elliptic.mesh import mesh_for
 from jaxquark.elliptic.modes import Modes, modes
 from jaxquark.elliptic.operator import MARGIN, Operator
 from jaxquark.elliptic.reference import Sides, solve_on_modes
+from jaxquark.fitting.projection import CACHED_SPACES, rounded
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.separation import Piecewise
 from jaxquark.fitting.targets import Measure
+from jaxquark.formats.space import Space
 from jaxquark.frame.boundary import Ends, vanishes
-from jaxquark.space.dictionary import Dictionary
-from jaxquark.space.domain import Interval
 from jaxquark.space.galerkin import MAX_TERMS
 from jaxquark.space.objective import Objective, Part, Positions, transform
-from jaxquark.space.projection import CACHED_SPACES, rounded
-from jaxquark.space.quadrature import gauss, legendre, unit_gauss
-from jaxquark.space.space import Space
 
 SHIFT = 2  # rounding errors of the Gram matrix's norm on its diagonal, so that Cholesky succeeds
 CORRECTIONS = 24  # accelerated steps, which undo most of the shift
@@ -104,7 +104,7 @@ def _plan(space: Space, dtype: np.dtype) -> Plan:
     )
 
 
-def _inside(side: Interval, t: np.ndarray) -> np.ndarray:
+def _inside(side: AxisMap, t: np.ndarray) -> np.ndarray:
     """Points that stay off the ends when a JAX function rounds them to the working precision."""
     low, high = np.array(side, working_dtype())
     return side.from_unit(t).clip(np.nextafter(low, high), np.nextafter(high, low))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxquark.space.dictionary import Dictionary
+from jaxquark.axis.dictionary import Dictionary
 
 COARSEST = np.linspace(0, 1, 5)
 GRADING = 3  # levels by which a cell at an end is refined at once: there one is seldom enough

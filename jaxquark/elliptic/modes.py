@@ -9,9 +9,9 @@ from jaxtyping import Float
 from numpy.polynomial import legendre as series
 from scipy.special import roots_jacobi
 
+from jaxquark.axis.quadrature import legendre, legendre_slopes
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.targets import Measure
-from jaxquark.space.quadrature import legendre, legendre_slopes
 
 
 class Modes(NamedTuple):

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxquark.axis.map import Domain
 from jaxquark.elliptic.data import as_number, is_traced
 from jaxquark.fitting.targets import Measure, only
-from jaxquark.space.domain import Domain
 
 # The energy norm hardly sees boundary values, and without reaction it misses a constant. So their
 # mean square joins it when terms are fitted, with a weight that keeps their error well below tol.

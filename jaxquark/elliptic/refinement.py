@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark._kernels import unfold
+from jaxquark._util.arrays import unfold
+from jaxquark._util.precision import ENABLE_X64
 from jaxquark.elliptic.boundary import ROUNDING, Boundary
 from jaxquark.elliptic.data import TRACED, check_arguments, is_traced, scalar_function
 from jaxquark.elliptic.mesh import COARSEST, split
@@ -18,7 +19,7 @@ from jaxquark.elliptic.reference import Coefficients, Sides, coordinates, solve_
 from jaxquark.elliptic.source import Source, project
 from jaxquark.fitting.proxy import DEGREE, TAIL
 from jaxquark.fitting.sampling import BULK, SHARE, UNDERESTIMATE, Resolved
-from jaxquark.fitting.settings import ENABLE_X64, Settings
+from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.fitting.targets import Measure
 

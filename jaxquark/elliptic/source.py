@@ -7,12 +7,12 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxquark.elliptic.operator import Operator
-from jaxquark.fitting.function import Function
 from jaxquark.fitting.proxy import DEGREE, Proxy, energy
 from jaxquark.fitting.sampling import Sampler
 from jaxquark.fitting.separation import common_cells
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.witnesses import Witnesses
+from jaxquark.sampling.function import Function
 
 FIRST_SHARE = 0.1  # of its own norm that the error may be, before the solution's size is known
 EDGE = 0.1  # share of its width from which a panel's error at the boundary is felt

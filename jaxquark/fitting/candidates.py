@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Int
 
+from jaxquark.axis.quadrature import legendre, unit_gauss
 from jaxquark.fitting.proxy import DEGREE, energy
 from jaxquark.fitting.separation import Piecewise, restriction
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import Kind, Rows
 from jaxquark.frame.parameters import MAX_LEVEL
-from jaxquark.space.quadrature import legendre, unit_gauss
 
 Cells = Int[np.ndarray, "n 2"]  # the level and the shift of dyadic intervals
 

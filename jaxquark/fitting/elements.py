@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxquark.axis.dictionary import Dictionary
 from jaxquark.fitting import candidates
 from jaxquark.fitting.expansion import MAX_POLYNOMIALS
 from jaxquark.fitting.separation import Piecewise
@@ -12,7 +13,6 @@ from jaxquark.fitting.targets import Measure, Target
 from jaxquark.frame.boundary import Ends, pinned_polynomials, ramps, vanishes
 from jaxquark.frame.indices import Rows, is_polynomial
 from jaxquark.space import greedy
-from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.selection import select
 
 ROUGHNESS = 1 / 10  # share of the axis's error above which a cell brings candidates

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxquark.axis.dictionary import Dictionary
 from jaxquark.fitting import candidates
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.separation import Piecewise, Separated
 from jaxquark.fitting.settings import Settings
 from jaxquark.frame.indices import Kind, Rows
-from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.products import Axis, Products
 from jaxquark.space.pruning import threshold
 from jaxquark.space.selection import AXIS_SHARE, POOL, damping_for, select, select_decaying

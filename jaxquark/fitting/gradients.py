@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquark._kernels import along
-from jaxquark.fitting.function import Function
+from jaxquark._util.arrays import along
+from jaxquark.axis.quadrature import legendre_slopes
 from jaxquark.fitting.proxy import DEGREE, TAIL, Proxy, energy
 from jaxquark.fitting.sampling import Sampler
 from jaxquark.fitting.settings import Settings
-from jaxquark.space.quadrature import legendre_slopes
+from jaxquark.sampling.function import Function
 
 # At a singularity the slopes of the degrees beyond the proxy's hardly decay. Their sum is about so
 # many times the square that the top degrees suggest.

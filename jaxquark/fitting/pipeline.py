@@ -6,20 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._kernels import one_blas_thread
-from jaxquark.approximant.report import Report
+from jaxquark._util.host import one_blas_thread
+from jaxquark._util.precision import ENABLE_X64
 from jaxquark.fitting.expansion import expand
-from jaxquark.fitting.function import Function
 from jaxquark.fitting.gradients import gradient_sampler
+from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.proxy import Proxy
 from jaxquark.fitting.sampling import Sampler
 from jaxquark.fitting.separation import Separated, separate
-from jaxquark.fitting.settings import ENABLE_X64, Settings
+from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.fitting.sobolev import fit_proxy
 from jaxquark.fitting.verification import rounding_error, verify
+from jaxquark.formats.space import Space
+from jaxquark.sampling.function import Function
 from jaxquark.space.refit import Choice, cut, refit
-from jaxquark.space.space import Space
 from jaxquark.tree import Tree
 
 ROUNDS = 5
@@ -56,7 +57,7 @@ class Result(NamedTuple):
 
     space: Space
     coefficients: np.ndarray
-    report: Report
+    report: Outcome
     tolerance: float  # relative
     shortfall: Shortfall
 
@@ -163,7 +164,7 @@ def _in_units_of(sampler: Sampler, fit: Fit) -> Result:
     check_range("f", size, allowed, coefficients, sampler.settings.precision)
     if fit.coefficients.shape[1] > np.prod(sampler.shape):
         coefficients = coefficients.view(complex)
-    report = Report(
+    report = Outcome(
         fit.relative(fit.error),
         float(fit.max_error * sampler.scale),
         fit.converged,

@@ -7,9 +7,9 @@ from functools import cache, cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jaxquark._kernels import along
-from jaxquark.fitting.function import Points, Values
-from jaxquark.space.quadrature import legendre, unit_gauss
+from jaxquark._util.arrays import along
+from jaxquark.axis.quadrature import legendre, unit_gauss
+from jaxquark.sampling.function import Points, Values
 
 DEGREE = 11  # higher saves samples on smooth functions, and wastes them at singularities
 TAIL = 2  # the top degrees that measure the error: one even and one odd

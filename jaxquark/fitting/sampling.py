@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark.fitting.function import JAX_LENGTHS, Function, Points, Values
 from jaxquark.fitting.proxy import DEGREE, TAIL, Proxy, energy, panel_points
 from jaxquark.fitting.settings import RESOLUTION, Settings
 from jaxquark.fitting.shortfall import Shortfall
 from jaxquark.fitting.verification import fresh_points
 from jaxquark.fitting.witnesses import Witnesses, contradictions, first_look, mismatches
+from jaxquark.sampling.function import JAX_LENGTHS, Function, Points, Values
 
 SHARE = 1 / 15  # of the tolerance that the proxy may use: it then costs under 1 % of the terms
 FLOOR = 3e-16  # relative error below which a proxy's top degrees are rounding errors

@@ -7,9 +7,9 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Float
 
-from jaxquark._kernels import along, unfold
+from jaxquark._util.arrays import along, unfold
+from jaxquark.axis.quadrature import legendre, unit_gauss
 from jaxquark.fitting.proxy import DEGREE, Proxy
-from jaxquark.space.quadrature import legendre, unit_gauss
 
 FIRST_RANK, MAX_RANK = 48, 384
 SPARE = 10  # random directions beyond the rank, which make sure that none is missed

@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark._numbers import count, real
-from jaxquark.approximant.points import working_dtype
-from jaxquark.fitting.function import Points
+from jaxquark._util.numbers import count, real
+from jaxquark._util.precision import ENABLE_X64, working_dtype
+from jaxquark.axis.map import Domain
 from jaxquark.frame import Frame
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.parameters import MAX_LEVEL
-from jaxquark.space.domain import Domain
+from jaxquark.sampling.function import Points
 
 DEFAULT_FRAME = Frame(order=6, enriched=True)
 NORMS = ("L2", "H1")
-ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
 # By the bits of the caller's mode.
 DEFAULT_TOL = {32: 1e-4, 64: 1e-6}

@@ -3,8 +3,9 @@
 import warnings
 from enum import Enum
 
-from jaxquark._warnings import ConvergenceWarning
-from jaxquark.fitting.settings import ENABLE_X64, Settings
+from jaxquark._util.precision import ENABLE_X64
+from jaxquark._util.status import ConvergenceWarning
+from jaxquark.fitting.settings import Settings
 from jaxquark.space.galerkin import MAX_TERMS
 
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.quadrature import Rule
 from jaxquark.fitting.proxy import DEGREE
 from jaxquark.fitting.separation import Piecewise, Separated
-from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.objective import Part
 from jaxquark.space.products import Axis, Products
-from jaxquark.space.quadrature import Rule
 from jaxquark.space.system import Factor, System
 
 

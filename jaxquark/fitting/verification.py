@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquark.approximant import Approximant
-from jaxquark.fitting.function import Points
+from jaxquark.axis.map import AxisMap
 from jaxquark.fitting.proxy import Proxy, energy
 from jaxquark.fitting.separation import Separated
 from jaxquark.fitting.witnesses import Witnesses, lattice
-from jaxquark.space.domain import Interval
-from jaxquark.space.space import Space
+from jaxquark.formats.space import Space
+from jaxquark.results import Approximant
+from jaxquark.sampling.function import Points
 
 PER_PANEL = {1: 12, 2: 40}  # fresh points, by the number of axes
 IN_ALL = (3000, 60_000)  # bounds on their total, which come before the number for each panel
@@ -58,7 +58,7 @@ def rounding_error(space: Space, coefficients: np.ndarray, fresh: Witnesses) -> 
     weights = fresh.extents.prod(axis=1)
     points = np.random.default_rng(0).choice(fresh.points, 500, p=weights / weights.sum())
     points = points.astype(np.float32)
-    unit = Space(space.frame, (Interval(0, 1),) * points.shape[1], space.rows)
+    unit = Space(space.frame, (AxisMap(0, 1),) * points.shape[1], space.rows)
     single = np.asarray(Approximant(jnp.asarray(coefficients), unit)(*points.T))
     return np.sqrt(energy(single - _values(space, coefficients, points.astype(float))).mean())
 

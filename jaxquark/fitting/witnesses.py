@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxquark.fitting.function import Points, Values
 from jaxquark.fitting.proxy import Proxy, energy, nodes
+from jaxquark.sampling.function import Points, Values
 
 Errors = Float[np.ndarray, "panels axes"]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxquark._kernels import capacity, pad
+from jaxquark._util.arrays import capacity, pad
 from jaxquark.frame.indices import Kind, Rows, is_polynomial, is_quark
 from jaxquark.frame.parameters import FrameParameters
 from jaxquark.frame.quarklets import boundary_count, quarklet

@@ -3,7 +3,7 @@
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from jaxquark.approximant import Approximant
+from jaxquark.results import Approximant
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxquark.approximant import Approximant, host
+from jaxquark.formats import host
 from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant
+from jaxquark.results import Approximant
 
 SIZES = 8  # on the curve of the error; closer together at first, where it falls fastest
 

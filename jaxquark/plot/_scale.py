@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxquark.approximant.points import to_domain
+from jaxquark.axis.map import AxisMap
+from jaxquark.formats.points import to_domain
 from jaxquark.plot._canvas import Axes
-from jaxquark.space.domain import Interval
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -29,7 +29,7 @@ class Scale(NamedTuple):
     positions: np.ndarray
 
     @classmethod
-    def of(cls, side: Interval, knots: np.ndarray, stretch: bool) -> "Scale":
+    def of(cls, side: AxisMap, knots: np.ndarray, stretch: bool) -> "Scale":
         """The linear scale, or one that shows each cell between knots of the unit interval."""
         breaks = np.unique(to_domain(side, np.union1d(knots, [0, 1])))
         shares = np.diff(breaks) / side.width

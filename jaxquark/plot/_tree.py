@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark.approximant import Approximant
-from jaxquark.approximant.points import to_domain
+from jaxquark.axis.map import AxisMap, Domain
+from jaxquark.formats.points import to_domain
 from jaxquark.plot._canvas import Axes, axes_or_new, pyplot
 from jaxquark.plot._scale import Scale
-from jaxquark.space.domain import Domain, Interval
+from jaxquark.results import Approximant
 from jaxquark.tree import Tree
 
 OWN_COLOURS = 6  # degrees with a colour each; higher ones share one for each doubling
@@ -38,7 +38,7 @@ def tree(a: Approximant | Tree, *, ax: Axes | None = None, stretch: bool = True)
 
 def _tree_and_domain(a: object) -> tuple[Tree, Domain]:
     if isinstance(a, Tree):
-        return a, (Interval(0.0, 1.0),) * a.boxes.shape[1]
+        return a, (AxisMap(0.0, 1.0),) * a.boxes.shape[1]
     if not isinstance(a, Approximant):
         raise TypeError(f"This picture needs an Approximant or a Tree; got {type(a).__name__}.")
     if a.tree is None:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark._kernels import eager_float64
-from jaxquark.approximant import Approximant
-from jaxquark.fitting.function import Function, domain_of
+from jaxquark._util.host import eager_float64
 from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant
 from jaxquark.plot._scale import Scale
+from jaxquark.results import Approximant
+from jaxquark.sampling.function import Function, domain_of
 
 PIXELS = {1: 4000, 2: 400}  # points along each axis, by the number of axes
 POINTS_PER_CELL = 8  # a curve also follows the knots, so that it shows the narrowest peak

@@ -8,9 +8,9 @@ import scipy.linalg
 from jaxtyping import Float
 from scipy.linalg.lapack import dpotri
 
+from jaxquark.axis.dictionary import Dictionary
 from jaxquark.frame.indices import Rows
 from jaxquark.space import greedy
-from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.objective import Objective, Positions
 from jaxquark.space.refit import TREE_SHARE
 from jaxquark.space.selection import POOL, PROBES

@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from jaxquark._kernels import capacity, eager_float64, matmul, pad
+from jaxquark._util.arrays import capacity, matmul, pad
+from jaxquark._util.host import eager_float64
 from jaxquark.space.system import Factor, triangle_of
 
 SMALLEST = 64  # columns; below this a smaller kernel saves less than it costs to compile

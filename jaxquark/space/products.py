@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxquark._kernels import along
+from jaxquark._util.arrays import along
+from jaxquark.axis.dictionary import Dictionary
 from jaxquark.frame.indices import Rows
 from jaxquark.space import greedy
-from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.pruning import Coordinates
 from jaxquark.space.system import Factor, System
 

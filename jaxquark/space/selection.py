@@ -6,7 +6,7 @@ candidates is cubic in their number. Here each round overshoots the goal and the
 
 import numpy as np
 
-from jaxquark._kernels import capacity
+from jaxquark._util.arrays import capacity
 from jaxquark.space import greedy
 from jaxquark.space.system import Factor, System
 

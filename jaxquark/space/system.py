@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import lapack, solve_triangular
 
-from jaxquark.space.dictionary import Dictionary
-from jaxquark.space.quadrature import Rule
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.quadrature import Rule
 
 PANEL = 32  # columns that LAPACK reflects at a time
 

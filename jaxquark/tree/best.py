@@ -9,13 +9,13 @@ from jaxquark.frame import Frame
 from jaxquark.tree import checks
 from jaxquark.tree.energies import tabulate
 from jaxquark.tree.fronts import find_fronts, follow_plans
-from jaxquark.tree.prices import Choices, Purchase, buy, list_choices
+from jaxquark.tree.penalised import Choices, Minimiser, list_choices, minimise_penalised
 from jaxquark.tree.table import RANGE, TIE
 from jaxquark.tree.terms import read_terms
 from jaxquark.tree.tree import Tree, assemble
 
-LOWEST_PRICE = 2.0 ** (-RANGE - 50)  # any tree costs less than the least energy
-PRICE_RATIO = 1.001  # closer prices would hardly shorten the fronts
+LOWEST_PENALTY = 2.0 ** (-RANGE - 50)  # any tree costs less than the least energy
+PENALTY_RATIO = 1.001  # closer penalties would hardly shorten the fronts
 
 
 def best_tree(
@@ -55,12 +55,15 @@ def best_tree(
     return assemble(table, shape, errors[[point]], owner, terms.degree)
 
 
-def _bracket(choices: Choices, max_cost: float, allowed: float) -> tuple[Purchase, Purchase]:
-    """Trees at nearly one price: one at least as large as the optimum, and one at most as good."""
+def _bracket(choices: Choices, max_cost: float, allowed: float) -> tuple[Minimiser, Minimiser]:
+    """Trees of nearly one penalty: one no smaller than the optimum, and one no better."""
     root_error = float(choices.error[0])
-    larger, smaller = buy(choices, LOWEST_PRICE), buy(choices, root_error + LOWEST_PRICE)
-    while smaller.price > PRICE_RATIO * larger.price:
-        middle = buy(choices, math.sqrt(larger.price) * math.sqrt(smaller.price))
+    larger, smaller = (
+        minimise_penalised(choices, LOWEST_PENALTY),
+        minimise_penalised(choices, root_error + LOWEST_PENALTY),
+    )
+    while smaller.penalty > PENALTY_RATIO * larger.penalty:
+        middle = minimise_penalised(choices, math.sqrt(larger.penalty) * math.sqrt(smaller.penalty))
         if middle.cost[0] > max_cost or middle.error[0] <= allowed:
             larger = middle
         else:

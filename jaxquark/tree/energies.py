@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxquark.tree.nodes import X, Y
-from jaxquark.tree.table import NONE, Table, distinct, runs
-from jaxquark.tree.terms import Terms
+from jaxquark.tree.table import NONE, ErrorTable, distinct, runs
+from jaxquark.tree.terms import OwnedTerms
 
 
 class Cells(NamedTuple):
@@ -22,7 +22,7 @@ class Cells(NamedTuple):
     owner: Int[np.ndarray, " term"]
 
 
-def tabulate(terms: Terms) -> tuple[Table, Int[np.ndarray, " term"]]:
+def tabulate(terms: OwnedTerms) -> tuple[ErrorTable, Int[np.ndarray, " term"]]:
     """The table of local errors, and the node that owns each term."""
     cells = _find_cells(terms)
     below = _energy_below(cells, terms)
@@ -43,7 +43,7 @@ def tabulate(terms: Terms) -> tuple[Table, Int[np.ndarray, " term"]]:
     move = np.full(len(children), Y)
     move[forks[gain[:, X] >= gain[:, Y]]] = move[copies[X]] = X
 
-    table = Table(
+    table = ErrorTable(
         terms.dimension,
         children,
         move,
@@ -56,7 +56,7 @@ def tabulate(terms: Terms) -> tuple[Table, Int[np.ndarray, " term"]]:
     return table, cells.owner
 
 
-def _find_cells(terms: Terms) -> Cells:
+def _find_cells(terms: OwnedTerms) -> Cells:
     """Walk from the root to all owners at once, first along x and then along y."""
     depths = terms.owner[0] + terms.owner[2]
     example, number = distinct(depths, *terms.owner[[0, 1, 3]])
@@ -85,7 +85,7 @@ def _find_cells(terms: Terms) -> Cells:
     return Cells(np.hstack(halves).T.reshape(-1, 2, 2), parents, owner)
 
 
-def _energy_below(cells: Cells, terms: Terms) -> np.ndarray:
+def _energy_below(cells: Cells, terms: OwnedTerms) -> np.ndarray:
     """The energy in and under the halves of each cell, for each axis."""
     count = len(cells.halves)
     total = np.bincount(cells.owner, terms.energy, count + 1).astype(float)  # the last is NONE's
@@ -97,8 +97,8 @@ def _energy_below(cells: Cells, terms: Terms) -> np.ndarray:
     return below
 
 
-def _energy_of_chains(cells: Cells, terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The energy above each degree that a cell's chain owns, as `Table` stores it.
+def _energy_of_chains(cells: Cells, terms: OwnedTerms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The energy above each degree that a cell's chain owns, as `ErrorTable` stores it.
 
     Whichever moves led to a cell, its chain takes over energy only if it is a lower half along y.
     """

@@ -1,7 +1,7 @@
-"""Pareto fronts of #T and error, kept short by a price.
+"""Pareto fronts of #T and error, kept short by a penalty.
 
-The price method only finds the corners of the convex hull of a front. But a subtree's regret, the
-amount by which its error + μ #T exceeds the least, adds up toward the root. So a bound on the
+Lagrangian relaxation only finds the corners of the convex hull of a front. But a subtree's regret,
+the amount by which its error + μ #T exceeds the least, adds up toward the root. So a bound on the
 optimum's regret rules out nearly all subtrees, and what is left can be combined exhaustively.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxquark.tree.nodes import X, Y
-from jaxquark.tree.prices import Choices, Purchase
+from jaxquark.tree.penalised import Choices, Minimiser
 from jaxquark.tree.table import NONE
 from jaxquark.tree.tree import Shape
 
@@ -27,16 +27,18 @@ class Front(NamedTuple):
 
 
 def find_fronts(
-    choices: Choices, purchase: Purchase, max_cost: int, max_error: float
+    choices: Choices, minimiser: Minimiser, max_cost: int, max_error: float
 ) -> dict[int, Front]:
     """The fronts of all states that can be part of a tree within both bounds."""
-    price = purchase.price
-    least = purchase.error + price * purchase.cost
-    limits = _value_limits(choices, least, (max_error + price * max_cost) * (1 + ROUNDING))
+    penalty = minimiser.penalty
+    least = minimiser.error + penalty * minimiser.cost
+    limits = _value_limits(choices, least, (max_error + penalty * max_cost) * (1 + ROUNDING))
     fronts: dict[int, Front] = {}
 
     def pruned(front: Front, limit: float) -> Front:
-        fit = np.flatnonzero((front.error + price * front.cost <= limit) & (front.cost <= max_cost))
+        fit = np.flatnonzero(
+            (front.error + penalty * front.cost <= limit) & (front.cost <= max_cost)
+        )
         fit = fit[np.lexsort((front.error[fit], front.cost[fit]))]
         best = np.minimum.accumulate(np.append(np.inf, front.error[fit]))
         fit = fit[best[1:] < best[:-1]]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxquark.tree import checks
 from jaxquark.tree.growth import grow, trim
 from jaxquark.tree.nodes import X, Y, open_moves, public_nodes, refine, root
-from jaxquark.tree.table import NONE, RANGE, TIE, Table
+from jaxquark.tree.table import NONE, RANGE, TIE, ErrorTable
 from jaxquark.tree.tree import Tree, assemble
 
 LocalError = Callable[[tuple[int, ...], int], float]
@@ -134,12 +134,12 @@ class Survey:
             )
         self.errors[node] = errors
 
-    def table(self) -> Table:
+    def table(self) -> ErrorTable:
         """Nodes that are not refined yet are dead ends, and errors not yet read repeat the last."""
         lengths = np.array([len(errors) for errors in self.errors])
         errors, last = np.concatenate(self.errors), np.cumsum(lengths) - 1
         exponent = math.frexp(errors[0])[1] - RANGE
-        return Table(
+        return ErrorTable(
             self.dimension,
             np.array(self.children),
             np.array(self.axis),

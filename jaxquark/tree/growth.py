@@ -14,8 +14,9 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, Int
 
-from jaxquark._kernels import capacity, eager_float64, pad
-from jaxquark.tree.table import NONE, TIE, Table
+from jaxquark._util.arrays import capacity, pad
+from jaxquark._util.host import eager_float64
+from jaxquark.tree.table import NONE, TIE, ErrorTable
 from jaxquark.tree.tree import Shape
 
 SMALLEST_CAPACITY = 2**15  # nodes; larger would cost small problems more than a millisecond
@@ -34,7 +35,7 @@ class Growth(NamedTuple):
     refinements: Int[np.ndarray, " node"]  # r
 
 
-def grow(table: Table, steps: float, allowed_error: float) -> Growth:
+def grow(table: ErrorTable, steps: float, allowed_error: float) -> Growth:
     """Refine until the steps are used up or the error is allowed."""
     count = len(table.axis)
     size = capacity(max(count + 1, len(table.excess) // ENTRIES_PER_NODE + 1), SMALLEST_CAPACITY)
@@ -55,7 +56,7 @@ def grow(table: Table, steps: float, allowed_error: float) -> Growth:
     return Growth(np.concatenate(errors), final[:, ERROR], final[:, REFINEMENTS].astype(np.int64))
 
 
-def trim(table: Table, growth: Growth) -> Shape:
+def trim(table: ErrorTable, growth: Growth) -> Shape:
     """Make a leaf of degree r wherever that is as good as the subtree."""
     node = np.arange(len(table.axis))
     is_leaf = table.error(slice(None), growth.refinements) <= growth.error * TIE
@@ -63,7 +64,7 @@ def trim(table: Table, growth: Growth) -> Shape:
     return Shape(node, table.axis, children, growth.refinements)
 
 
-def _first_state(table: Table, size: int) -> Float[np.ndarray, "size 7"]:
+def _first_state(table: ErrorTable, size: int) -> Float[np.ndarray, "size 7"]:
     """Every node as a leaf. The last row stands for NONE: it has no error and is never chosen."""
     state = np.zeros((size, 7))
     nodes = state[: len(table.axis)]
@@ -75,7 +76,7 @@ def _first_state(table: Table, size: int) -> Float[np.ndarray, "size 7"]:
     return state
 
 
-def _links(table: Table, size: int) -> Int[np.ndarray, "size 6"]:
+def _links(table: ErrorTable, size: int) -> Int[np.ndarray, "size 6"]:
     """Each node's children, its parent (`size` for the root), and where its errors are."""
     node = np.arange(len(table.axis), dtype=np.int32)
     children = table.children[node, table.axis]

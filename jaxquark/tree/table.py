@@ -14,7 +14,7 @@ TIE = 1 + 2.0**-47
 RANGE = 960
 
 
-class Table(NamedTuple):
+class ErrorTable(NamedTuple):
     """Numbered nodes. The root is 0, and a node comes before its copies.
 
     A node without children is a dead end: refining it would only raise its degree.

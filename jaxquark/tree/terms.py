@@ -12,7 +12,7 @@ from jaxquark.frame.indices import Rows, as_rows, owners, public_rows
 from jaxquark.tree.table import RANGE, distinct
 
 
-class Terms(NamedTuple):
+class OwnedTerms(NamedTuple):
     dimension: int
     owner: Int[np.ndarray, "4 term"]  # j1, k1, j2, k2; one dimension uses the last two
     degree: Int[np.ndarray, " term"]  # p1 + p2
@@ -20,12 +20,14 @@ class Terms(NamedTuple):
     exponent: int
 
 
-def read_terms(indices: ArrayLike, coefficients: ArrayLike, frame: Frame) -> Terms:
+def read_terms(indices: ArrayLike, coefficients: ArrayLike, frame: Frame) -> OwnedTerms:
     rows = _read_rows(indices, frame)
     count, dimension, _ = rows.shape
     owner = np.zeros((4, count), np.int64)
     owner[-2 * dimension :: 2], owner[1 - 2 * dimension :: 2] = (c.T for c in owners(frame, rows))
-    return Terms(dimension, owner, rows[..., 0].sum(axis=1), *_read_energies(coefficients, count))
+    return OwnedTerms(
+        dimension, owner, rows[..., 0].sum(axis=1), *_read_energies(coefficients, count)
+    )
 
 
 def _read_rows(indices: ArrayLike, frame: Frame) -> Rows:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxquark.tree.nodes import chosen_child, node_cost, public_nodes, refine, root
-from jaxquark.tree.table import NONE, Table
+from jaxquark.tree.table import NONE, ErrorTable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +78,7 @@ class Shape(NamedTuple):
 
 
 def assemble(
-    table: Table, shape: Shape, errors: np.ndarray, owner: np.ndarray, degree: np.ndarray
+    table: ErrorTable, shape: Shape, errors: np.ndarray, owner: np.ndarray, degree: np.ndarray
 ) -> Tree:
     """The tree of a shape, for terms with these owners in the table and these degrees."""
     layers, parents, nodes = [np.zeros(1, np.int32)], [np.array([NONE])], [root(table.dimension)]

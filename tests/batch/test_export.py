@@ -9,9 +9,9 @@ import pytest
 
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.members import fit_chunk
-from jaxquark.space import projection, solvers
-from jaxquark.space.grids import checking_grids, sample
-from tests.approximant.examples import legendre
+from jaxquark.fitting import projection
+from jaxquark.fitting.grids import checking_grids, sample
+from tests.results.examples import legendre
 
 
 @pytest.fixture(params=[np.inf, 0], ids=["direct", "rows"])

@@ -5,10 +5,10 @@ import pytest
 from scipy.special import eval_sh_legendre
 
 import jaxquark as jq
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.map import as_domain
+from jaxquark.formats.space import Space
 from jaxquark.frame.boundary import pinned_polynomials, ramps, vanishes
-from jaxquark.space.dictionary import Dictionary
-from jaxquark.space.domain import as_domain
-from jaxquark.space.space import Space
 
 FRAME = jq.Frame(6, enriched=True)
 X = np.r_[np.linspace(0, 1, 60), 1e-4, 1 - 1e-4]

@@ -3,8 +3,8 @@ import pytest
 from scipy.integrate import quad
 
 from jaxquark import Frame
-from jaxquark.space.dictionary import Dictionary
-from jaxquark.space.domain import as_domain
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.map import as_domain
 
 FRAME = Frame(6, enriched=True)
 ROWS = np.array([(0, 0, 0, 2), (90, 0, 0, 2), (2, 3, 1, 0), (1, 30, -2, 1), (0, 7, 120, 1)])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxquark import Frame
+from jaxquark.axis.dictionary import Dictionary
 from jaxquark.space import greedy, selection
-from jaxquark.space.dictionary import Dictionary
 from jaxquark.space.pruning import prune
 from jaxquark.space.system import Factor, System
 

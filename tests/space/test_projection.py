@@ -8,8 +8,8 @@ import pytest
 
 import jaxquark as jq
 from experiments.battery import Case, graded_rule, relative_error
-from jaxquark.space import projection, solvers
-from tests.approximant.examples import BOX, legendre
+from jaxquark.fitting import projection
+from tests.results.examples import BOX, legendre
 
 CORNER = ((0,), (0,))
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxquark import Frame, near_best_tree
-from jaxquark._kernels import eager_float64
+from jaxquark._util.host import eager_float64
 from jaxquark.tree import growth
 from tests.tree import reference
 from tests.tree.cases import STORED, Case, degrees_of, leaf_errors, random_case, stored_case

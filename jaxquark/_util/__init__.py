@@ -1,0 +1,1 @@
+"""Numbers, precision, progress and warnings."""

@@ -1,0 +1,32 @@
+"""Products of arrays, and padding to a few compiled shapes."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+
+# A GPU multiplies float32 matrices with ten bits of mantissa unless it is told otherwise.
+matmul = partial(jnp.matmul, precision="highest")
+einsum = partial(jnp.einsum, precision="highest")
+
+
+def capacity(size: int, smallest: int = 1) -> int:
+    """The least `smallest * 2**n` that holds `size`. Each new shape costs a compilation."""
+    return smallest << max(0, -(-size // smallest) - 1).bit_length()
+
+
+def pad(array: np.ndarray, *shape: int, fill: float = 0) -> np.ndarray:
+    """Extend the leading axes of a host array to `shape`."""
+    padded = np.full(shape + array.shape[len(shape) :], fill, array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
+
+
+def along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
+    """Apply a matrix to one dimension of a host array."""
+    return np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+
+
+def unfold(array: np.ndarray, axis: int) -> np.ndarray:
+    """The matrix whose columns are the array's lines along one dimension."""
+    return np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)

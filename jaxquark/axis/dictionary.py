@@ -1,0 +1,111 @@
+"""The functions of one variable from which the terms along one axis are made."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial.legendre import legder, legvander
+from numpy.typing import ArrayLike
+from scipy.sparse import csc_array
+
+from jaxquark._util.arrays import capacity, pad
+from jaxquark._util.host import eager_float64
+from jaxquark.axis.quadrature import Rule, gauss, local_degrees
+from jaxquark.frame import Frame, atoms
+from jaxquark.frame.indices import Rows, weights
+
+# The host evaluates all dictionaries in tiles of one shape, so that they share one compilation.
+TILE_POINTS, TILE_ATOMS = 256, 64
+
+
+class Block(NamedTuple):
+    """The part of a matrix of values that is not zero on a run of neighbouring points."""
+
+    points: slice
+    columns: np.ndarray
+    values: Float[np.ndarray, "points columns"]
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """The weighted frame elements ψ/w of some rows, on the unit interval."""
+
+    frame: Frame
+    rows: Rows
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, selection: np.ndarray) -> "Dictionary":
+        return Dictionary(self.frame, self.rows[selection])
+
+    @cached_property
+    def atoms(self) -> atoms.Atoms:
+        """The elements without their weights."""
+        return atoms.pack(self.frame, self.rows)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return weights(self.frame, self.rows)
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """All knots in ascending order, with 0 and 1."""
+        cells, start, length, pieces, *_ = self.atoms
+        steps = np.minimum(np.arange(pieces.shape[1] + 1), length[:, None])
+        return np.union1d(start[:, None] + steps / cells[:, None], [0.0, 1.0])
+
+    def degrees(self, breaks: np.ndarray) -> np.ndarray:
+        """The elements' degree, to rounding, on each cell of breaks that include the knots."""
+        splines = self.atoms.pieces.shape[2] - 1 if self.atoms.length.any() else 0
+        return np.maximum(splines, local_degrees(breaks, self.atoms.legendre.max(initial=0)))
+
+    def rule(self, breaks: ArrayLike = (), degree: int = 0) -> Rule:
+        """A rule that is exact for products of the elements and of splines on other breaks."""
+        breaks = np.union1d(self.knots, breaks)
+        return gauss(breaks, np.maximum(self.degrees(breaks), degree) + 1)
+
+    def evaluate(self, t: Float[Array, " m"], derivative: int = 0) -> Float[Array, "m n"]:
+        """The matrix of values, traceable and in the precision of t."""
+        return atoms.evaluate(self.atoms, t, derivative) / self.weights.astype(t.dtype)[None]
+
+    def sample(self, t: np.ndarray, derivative: int = 0) -> Float[np.ndarray, "m n"]:
+        """The matrix of values at points of [0, 1], on the host and in float64."""
+        matrix, order = np.zeros((len(t), len(self))), np.argsort(t, kind="stable")
+        for block in self.blocks(t[order], derivative):
+            matrix[order[block.points, None], block.columns] = block.values
+        return matrix
+
+    def blocks(self, t: np.ndarray, derivative: int = 0) -> Iterator[Block]:
+        """The same matrix at ascending points, without most of its zeros."""
+        start, end, degrees = self.atoms.start, self.atoms.end, self.atoms.legendre
+        polynomials = np.flatnonzero(degrees >= 0)
+        orthonormal = np.diag(np.sqrt(2 * np.arange(degrees.max(initial=0) + 1) + 1))
+        series = csc_array(legder(self.atoms.blended(orthonormal), derivative, scl=2))
+        for first in range(0, len(t), TILE_POINTS):
+            points = slice(first, min(first + TILE_POINTS, len(t)))
+            x = t[points]
+            splines = np.flatnonzero((self.atoms.length > 0) & (start <= x[-1]) & (end >= x[0]))
+            plain = degrees[splines] < 0  # the others are ramps, which have a polynomial too
+            smooth = legvander(2 * x - 1, series.shape[0] - 1) @ series
+            tiles = np.hstack([smooth[:, :0], *self._tiles(splines, x, derivative)])
+            smooth[:, np.searchsorted(polynomials, splines[~plain])] += tiles[:, ~plain]
+            columns = np.r_[polynomials, splines[plain]]
+            yield Block(points, columns, np.c_[smooth, tiles[:, plain]] / self.weights[columns])
+
+    def _tiles(self, splines: np.ndarray, x: np.ndarray, derivative: int) -> list[np.ndarray]:
+        padded = pad(x, TILE_POINTS)
+        parts = [splines[i : i + TILE_ATOMS] for i in range(0, len(splines), TILE_ATOMS)]
+        operands = [tuple(o[np.resize(p, TILE_ATOMS)] for o in self._operands) for p in parts]
+        with eager_float64():
+            tiles = [atoms.kernel(arrays, padded, 0, derivative) for arrays in operands]
+        return [np.asarray(tile)[: len(x), : len(part)] for tile, part in zip(tiles, parts)]
+
+    @cached_property
+    def _operands(self) -> tuple[np.ndarray, ...]:
+        count, longest, powers = self.atoms.pieces.shape
+        pieces = pad(self.atoms.pieces, count, longest, capacity(powers, 8))
+        return atoms.operands(self.atoms._replace(pieces=pieces), np.dtype(float))

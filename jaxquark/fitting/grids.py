@@ -1,0 +1,145 @@
+"""The fixed points at which a traceable function is fitted on a space, and those that check it."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxquark._util.arrays import einsum, pad
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.map import AxisMap
+from jaxquark.axis.quadrature import Rule, gauss
+from jaxquark.formats.space import Space
+
+Values = Inexact[Array, "..."]  # the outputs, then the grids, then their points along each axis
+
+SPARE = 12  # fitting points along an axis beyond those that its elements need, against aliasing
+WARP = 2**-10  # moves fitting points off midpoints and diagonals, where formulas often read 0/0
+
+# By the number of axes.
+RESOLUTION = {1: 4096, 2: 128}  # checking points for each axis, as in the first look of a fit
+PER_CELL = {1: 32, 2: 9}  # the fewest checking points between two knots
+# The check deals the points of each axis out to so many grids, and pairs grid k of one axis with
+# grid STRIDE·k of the other. That is a Fibonacci lattice, which sees far thinner ridges than one
+# grid of its size, and is as cheap to evaluate on.
+GRIDS, STRIDE = {1: 1, 2: 13}, 8
+GRADED = 4.0 ** -np.arange(4, 23)  # distances from the boundary, and from named places
+OFFSET = 0.4772  # of a checking point in its share of a cell: near the middle, but not dyadic
+
+
+class Grids(NamedTuple):
+    """Tensor grids that together form a quadrature rule, with the elements' values on them."""
+
+    points: tuple[Float[Any, "grids m"], ...]  # in the user's units
+    weights: tuple[Float[Any, "grids m"], ...]
+    elements: tuple[Float[Any, "grids m n"], ...]
+
+    def evaluate(self, dense: Inexact[Array, "*outputs_then_elements"]) -> Values:
+        if len(self.elements) == 1:
+            return einsum("...i,gmi->...gm", dense, *self.elements)
+        lines = einsum("...ij,gmi->...gmj", dense, self.elements[0])
+        return einsum("...gmj,gnj->...gmn", lines, self.elements[1])
+
+    def mean_square(self, values: Values) -> Float[Array, ""]:
+        first, *others = self.weights
+        weights = reduce(lambda u, v: u[:, :, None] * v[:, None], others, first)
+        return jnp.sum(jnp.broadcast_to(weights, values.shape) * (values * values.conj()).real)
+
+
+def sample(g: Callable[..., Any], points: tuple[Float[Any, "grids m"], ...]) -> Values:
+    """A traceable g on the grids, in the precision of the points. g sees one point at a time."""
+
+    def at(*point: Array) -> Array:
+        values = _call(g, point)
+        return values.astype(jnp.result_type(point[0], 1j if jnp.iscomplexobj(values) else 1))
+
+    for axis in range(len(points)):
+        at = jax.vmap(at, tuple(0 if n == axis else None for n in range(len(points))), -1)
+    return jax.vmap(at, out_axes=-1 - len(points))(*map(jnp.asarray, points))
+
+
+def _call(g: Callable[..., Any], point: tuple[Array, ...]) -> Array:
+    try:
+        return jnp.asarray(g(*point))
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "The function must be traceable: write it with jax.numpy, and with jnp.where in place "
+            "of `if`. For other code use approximate."
+        ) from error
+    except (IndexError, TypeError, ValueError) as error:
+        try:  # it may insist on arrays, as x[:, None] does
+            return jnp.asarray(g(*(x[None] for x in point))).squeeze(0)
+        except Exception:
+            raise error from error.__cause__
+
+
+def fitting_grid(space: Space, dtype: np.dtype) -> Grids:
+    """One grid of Gauss points between the knots. Arrays are on the host, in float64."""
+    rules = [_fitting_rule(axis, WARP * (n + 1)) for n, axis in enumerate(space.axes)]
+    return _grids(space, dtype, [(points[None], weights[None]) for points, weights in rules])
+
+
+def checking_grids(
+    space: Space, dtype: np.dtype, resolution: int | None = None, places: np.ndarray | None = None
+) -> Grids:
+    """Other points: between all knots, all over the box, and closing in on its faces and places."""
+    axes, rules = len(space.domain), []
+    count = GRIDS[axes]
+    density = (resolution or RESOLUTION[axes]) * count ** (1 / axes)
+    for n, axis in enumerate(space.axes):
+        centres = np.r_[0, 1, () if places is None else places[:, n]]
+        points, weights = _checking_rule(axis, density, PER_CELL[axes], centres)
+        size = math.ceil(len(points) / count) * count
+        order = np.arange(count) * STRIDE**n % count
+        dealt = pad(points, size, fill=points[len(points) // 2]), pad(weights, size) * count**n
+        rules.append(tuple(array.reshape(-1, count).T[order] for array in dealt))
+    return _grids(space, dtype, rules)
+
+
+def _fitting_rule(axis: Dictionary, warp: float) -> Rule:
+    widths = np.diff(axis.knots)
+    counts = axis.degrees(axis.knots) + 1 + (SPARE * widths).astype(int)
+    points, weights = gauss(axis.knots, counts)
+    low, width = np.repeat(axis.knots[:-1], counts), np.repeat(widths, counts)
+    local = (points - low) / width
+    return Rule(points + warp * width * local * (1 - local), weights * (1 + warp * (1 - 2 * local)))
+
+
+def _checking_rule(axis: Dictionary, density: float, per_cell: int, centres: np.ndarray) -> Rule:
+    """A midpoint rule on cells that are split evenly, and further toward the centres."""
+    knots = axis.knots
+    counts = np.ceil(np.maximum(density * np.diff(knots), per_cell)).astype(int)
+    even = [np.linspace(low, high, n + 1) for low, high, n in zip(knots, knots[1:], counts)]
+    # A polynomial of high degree oscillates fastest near the ends, like these Chebyshev points.
+    waves = np.sin(np.linspace(0, np.pi / 2, 3 * axis.atoms.legendre.max(initial=0) + 2)) ** 2
+    graded = np.add.outer(centres, np.r_[-GRADED, 0, GRADED]).clip(0, 1)
+    breaks = np.unique(np.concatenate([*even, waves, *graded]))
+    return Rule(breaks[:-1] + OFFSET * np.diff(breaks), np.diff(breaks))
+
+
+def _grids(space: Space, dtype: np.dtype, rules: list) -> Grids:
+    points = tuple(_representable(side, t, dtype) for side, (t, _) in zip(space.domain, rules))
+    elements = tuple(
+        axis.sample(side.to_unit(x).ravel()).reshape(*x.shape, -1)
+        for axis, side, x in zip(space.axes, space.domain, points)
+    )
+    return Grids(points, tuple(weights for _, weights in rules), elements)
+
+
+def _representable(side: AxisMap, t: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The nearest points strictly inside the side that `dtype` holds exactly."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        low, high = np.array(side, dtype)
+        gap = max(np.spacing(max(abs(low), abs(high))), np.finfo(dtype).tiny)
+    if not float(gap) <= 2**-12 * side.width:
+        raise ValueError(
+            f"The domain's side {side} holds too few {dtype} numbers to sample a traced function "
+            f"on. Shift or scale that variable, or switch on JAX's 64-bit mode."
+        )
+    inside = np.nextafter(low, high), np.nextafter(high, low)
+    return side.from_unit(t).astype(dtype).clip(*inside).astype(float)

@@ -1,0 +1,152 @@
+"""The least-squares fit of a traceable function on the terms of a space, and how well it fits.
+
+All that depends only on the space is factored on the host, once. What is left to trace is a
+fixed linear map from the function's values on a grid to the coefficients.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from jaxquark._util.arrays import einsum
+from jaxquark._util.host import one_blas_thread
+from jaxquark.fitting.grids import Grids, Values, checking_grids, fitting_grid, sample
+from jaxquark.formats.space import Space
+from jaxquark.linalg.traced import Direct, Rows, damped_qr, solver
+
+Coefficients = Inexact[Array, "terms *outputs"]
+
+# Of terms of unit norm, by the bits of the working precision. Less lets dependent terms take
+# coefficients whose rounding errors show; more costs accuracy at the tightest tolerances.
+DAMPING = {32: 5e-7, 64: 1e-13}
+STEPS = 2000  # of conjugate gradients at most; they stop by themselves after a few hundred
+CACHED_SPACES = 4  # a projector can take hundreds of megabytes
+
+
+class Projector(NamedTuple):
+    """A pytree of the arrays that fit, whiten and evaluate on one space."""
+
+    grid: Grids
+    analyses: tuple[Float[Any, "m n"], ...]  # from values to coordinates, along each axis
+    solver: Direct | Rows
+    norms: Float[Any, " terms"]
+    positions: tuple[Int[Any, " terms"], ...]
+
+    def fit(self, values: Values, steps: int = STEPS) -> Coefficients:
+        """The coefficients for values on `grid`."""
+        axes = len(self.analyses)
+        outputs, values = values.shape[: -axes - 1], values.reshape(-1, *values.shape[-axes:])
+        for analysis in reversed(self.analyses):
+            values = einsum("k...m,mn->kn...", values, analysis)
+
+        def solve(coordinates: Array) -> Array:
+            if jnp.iscomplexobj(coordinates):
+                return jax.lax.complex(solve(coordinates.real), solve(coordinates.imag))
+            return self.solver.solve(coordinates, steps) / self.norms
+
+        return jax.vmap(solve, out_axes=1)(values).reshape(len(self.norms), *outputs)
+
+    def unwhiten(self, white: Float[Array, "terms k"]) -> Float[Array, "terms k"]:
+        """The coefficients of functions whose norms are about the lengths of the columns."""
+        return jax.vmap(self.solver.unwhiten, 1, 1)(white) / self.norms[:, None]
+
+
+class Comparison(NamedTuple):
+    """Root mean squares over the box, and the largest difference seen."""
+
+    distance: Float[Array, ""]
+    norm: Float[Array, ""]
+    largest: Float[Array, ""]
+
+
+def project(space: Space, g: Callable[..., Any], dtype: np.dtype) -> Coefficients:
+    """The coefficients of the fit of g."""
+    arrays = projector(space, dtype)
+    return _fit(arrays, sample(_checked(g), arrays.grid.points))
+
+
+def misfit(space: Space, coefficients: Coefficients, g: Callable[..., Any]) -> Float[Array, ""]:
+    """‖a - g‖ / ‖g‖, from points that `project` does not use."""
+    grids = _checking_grids(space, coefficients.real.dtype)
+    values = sample(_checked(g), grids.points)
+    if (outputs := values.shape[: -len(space.domain) - 1]) != coefficients.shape[1:]:
+        raise ValueError(
+            f"g has outputs of shape {outputs}, but the approximant has {coefficients.shape[1:]}. "
+            f"To see how well the terms suit g, use a.project(g).misfit(g)."
+        )
+    return _misfit(grids, space.positions, coefficients, values)
+
+
+def compare(
+    grids: Grids, positions: tuple, coefficients: Coefficients, values: Values
+) -> Comparison:
+    """An expansion against a function's values on the grids."""
+    shape = (*coefficients.shape[1:], *(matrix.shape[-1] for matrix in grids.elements))
+    dense = jnp.zeros(shape, coefficients.dtype)
+    dense = dense.at[..., *positions].add(jnp.moveaxis(coefficients, 0, -1))
+    residual = grids.evaluate(dense) - values
+    # Squares must neither overflow nor vanish, whatever the units.
+    scale = jax.lax.stop_gradient(jnp.abs(values).max())
+    scale = jnp.where(scale > 0, scale, 1)
+    distance, norm = (scale * _root(grids.mean_square(v / scale)) for v in (residual, values))
+    return Comparison(distance, norm, jnp.abs(residual).max())
+
+
+@lru_cache(CACHED_SPACES)
+def projector(space: Space, dtype: np.dtype) -> Projector:
+    """Factor a space. The arrays stay on the host, so that no tracer can enter the cache."""
+    damping, grid = DAMPING[np.finfo(dtype).bits], fitting_grid(space, dtype)
+    analyses, triangles, norms = [], [], np.ones(len(space))
+    with one_blas_thread():
+        for (weights,), (elements,), at in zip(grid.weights, grid.elements, space.positions):
+            roots = np.sqrt(weights)[:, None]
+            lengths = np.linalg.norm(roots * elements, axis=0)
+            lengths[lengths == 0] = 1  # finer than the spacing of `dtype`
+            basis, triangle = damped_qr(roots * elements / lengths, damping)
+            analyses.append(roots * basis)
+            triangles.append(triangle)
+            norms *= lengths[at]
+        solve = solver(triangles, space.positions, damping)
+    return rounded(Projector(grid, tuple(analyses), solve, norms, space.positions), dtype)
+
+
+def rounded(arrays: Any, dtype: np.dtype) -> Any:
+    """A pytree of host arrays, with its floats in the working precision."""
+    return jax.tree.map(
+        lambda a: np.ascontiguousarray(a, dtype if a.dtype.kind == "f" else np.int32), arrays
+    )
+
+
+@lru_cache(CACHED_SPACES)
+def _checking_grids(space: Space, dtype: np.dtype) -> Grids:
+    return rounded(checking_grids(space, dtype), dtype)
+
+
+def _checked(g: Any) -> Callable[..., Any]:
+    if not callable(g):
+        raise TypeError(
+            f"g must be callable; got {type(g).__name__}. For a constant c pass lambda *x: c."
+        )
+    return g
+
+
+@jax.jit
+def _fit(arrays: Projector, values: Values) -> Coefficients:
+    return jax.lax.optimization_barrier(arrays).fit(values)  # folding constants is very slow
+
+
+@jax.jit
+def _misfit(grids: Grids, positions: tuple, coefficients: Coefficients, values: Values) -> Array:
+    grids, positions = jax.lax.optimization_barrier((grids, positions))
+    distance, norm, _ = compare(grids, positions, coefficients, values)
+    return distance / jnp.where(distance == 0, 1, norm)
+
+
+def _root(square: Array) -> Array:
+    """The root has no slope at zero; take that of the square."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

@@ -1,0 +1,1 @@
+"""Sums of sparse terms and piecewise tables: storage and evaluation."""

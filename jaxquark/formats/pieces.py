@@ -1,0 +1,93 @@
+"""The elements of a dictionary as polynomials on the cells of one mesh, exact to rounding.
+
+Coefficients come from shifting power series, never from values. On a cell of width h the n-th
+then has a relative, not an absolute, rounding error, and derivatives stay accurate for tiny h.
+"""
+
+from functools import cache, lru_cache
+
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial.chebyshev import cheb2poly, poly2cheb
+
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.quadrature import local_degrees
+from jaxquark.formats.direct import CACHED_AXES
+from jaxquark.formats.mesh import Mesh
+from jaxquark.frame.atoms import Atoms
+
+# Legendre polynomials below this degree are kept whole. Higher ones would cancel in powers of u.
+WHOLE_POWERS = 8
+# Those are cut into pieces of 16 powers, or of 32 if that would take more than this many cuts:
+# then the table outgrows the cache. Rows of both lengths fill a CPU's vector registers.
+PIECE_POWERS, MAX_CUTS = (16, 32), 100
+
+
+@lru_cache(CACHED_AXES)
+def exact_mesh(axis: Dictionary) -> Mesh:
+    """The knots, and the further breaks that the Legendre polynomials need."""
+    degree, spline_powers = axis.atoms.legendre.max(initial=0), axis.atoms.pieces.shape[2]
+    if degree < WHOLE_POWERS:
+        return Mesh(axis.knots, max(spline_powers, WHOLE_POWERS))
+    for powers in PIECE_POWERS:
+        mesh = Mesh(axis.knots, max(spline_powers, powers))
+        while np.any(wide := local_degrees(mesh.breaks, max(degree, powers)) >= powers):
+            mesh = mesh.split(wide)
+        if len(mesh.breaks) - len(axis.knots) <= max(MAX_CUTS, len(axis.knots)):
+            break
+    return mesh
+
+
+@lru_cache(4)  # these can be large
+def pieces(axis: Dictionary) -> Float[np.ndarray, "cells powers elements"]:
+    """The coefficients of 1, u, u², ... of each weighted element on each cell of `exact_mesh`."""
+    mesh, degrees = exact_mesh(axis), axis.atoms.legendre
+    result = np.zeros((mesh.cells, mesh.powers, len(axis)))
+    cell, element, series = _spline_series(axis.atoms, mesh)
+    result[cell, : series.shape[1], element] = series
+    result[..., degrees >= 0] += axis.atoms.blended(_legendre_series(degrees.max(initial=0), mesh))
+    return result / axis.weights
+
+
+def _spline_series(atoms: Atoms, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each pair of a cell and a spline that lives on it, and the spline's series there."""
+    position = (mesh.centres[:, None] - atoms.start) * atoms.cells
+    cell, element = np.nonzero((position > 0) & (position < atoms.length))
+    piece, fraction = np.divmod(position[cell, element], 1)
+    centre, radius = 2 * fraction - 1, 2 * mesh.radii[cell] * atoms.cells[element]
+    original = atoms.pieces[element, piece.astype(int)]
+    series = np.zeros_like(original)
+    for coefficient in original.T[::-1]:
+        series = _times_line(series, centre, radius)
+        series[:, 0] += coefficient
+    return cell, element, series
+
+
+def _legendre_series(degree: int, mesh: Mesh) -> Float[np.ndarray, "cells powers degree+1"]:
+    """Taylor series of twice the length, by the three-term recurrence, then economised."""
+    result = np.zeros((mesh.cells, mesh.powers, degree + 1))
+    lower, current = np.zeros((2, mesh.cells, 2 * mesh.powers))
+    current[:, 0] = 1
+    centre, radius, shorten = 2 * mesh.centres - 1, 2 * mesh.radii, _economiser(mesh.powers)
+    for n in range(degree + 1):
+        result[..., n] = np.sqrt(2 * n + 1) * (current @ shorten)
+        higher = ((2 * n + 1) * _times_line(current, centre, radius) - n * lower) / (n + 1)
+        lower, current = current, higher
+    return result
+
+
+def _times_line(series: np.ndarray, centre: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Each row's product with centre + radius * u, cut off at the same length."""
+    product = series * centre[:, None]
+    product[:, 1:] += series[:, :-1] * radius[:, None]
+    return product
+
+
+@cache
+def _economiser(powers: int) -> Float[np.ndarray, "2*powers powers"]:
+    """Row n holds the near-best polynomial of `powers` coefficients for uⁿ on [-1, 1]."""
+    matrix = np.eye(2 * powers, powers)
+    for n in range(powers, 2 * powers):
+        shorter = cheb2poly(poly2cheb([0] * n + [1])[:powers])
+        matrix[n, : len(shorter)] = shorter
+    return matrix

@@ -1,0 +1,76 @@
+"""A box and a set of terms: all that is static about an approximant."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.map import Domain
+from jaxquark.frame import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Each term is a product of one weighted frame element for each axis.
+
+    Spaces with equal fields are equal and hash alike, so they share their traces. What a space
+    caches is on the host, and never traced.
+    """
+
+    frame: Frame
+    domain: Domain
+    rows: Int[np.ndarray, "terms axes 4"]
+
+    def __post_init__(self) -> None:
+        rows = np.array(self.rows, np.int64, order="C")
+        rows.flags.writeable = False
+        object.__setattr__(self, "rows", rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Space) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __reduce__(self) -> tuple:
+        return Space, (self.frame, self.domain, self.rows)
+
+    def __repr__(self) -> str:
+        return f"Space({len(self)} terms on {self.domain})"
+
+    @cached_property
+    def _key(self) -> tuple:
+        return self.frame, self.domain, self.rows.tobytes()
+
+    @cached_property
+    def _factors(self) -> list[tuple[Dictionary, np.ndarray]]:
+        factors = []
+        for rows in np.moveaxis(self.rows, 1, 0):
+            _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+            order = np.argsort(first)
+            factors.append((Dictionary(self.frame, rows[first[order]]), np.argsort(order)[which]))
+        return factors
+
+    @property
+    def axes(self) -> tuple[Dictionary, ...]:
+        """The distinct elements along each axis, in the order in which the terms first use them.
+
+        A fit lists its terms so that the elements of the first axis come most important first.
+        """
+        return tuple(dictionary for dictionary, _ in self._factors)
+
+    @property
+    def positions(self) -> tuple[np.ndarray, ...]:
+        """Where each term finds its element in each of the `axes`."""
+        return tuple(positions for _, positions in self._factors)
+
+    def dense(self, coefficients: Inexact[Array, "terms *outputs"]) -> Array:
+        """The coefficients as an array with one dimension for each axis, then the outputs."""
+        shape = (*map(len, self.axes), *coefficients.shape[1:])
+        return jnp.zeros(shape, coefficients.dtype).at[self.positions].add(coefficients)

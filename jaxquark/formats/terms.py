@@ -1,0 +1,98 @@
+"""Evaluation of a sum of terms: at scattered points, along one axis, and on grids."""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact
+
+from jaxquark._util.arrays import capacity
+from jaxquark.axis.map import Domain
+from jaxquark.formats.dense import dense
+from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
+from jaxquark.formats.evaluation import Kernel, Orders, evaluate
+from jaxquark.formats.exact import exact_table, table_pays
+from jaxquark.formats.points import read_points
+from jaxquark.formats.space import Space
+
+# The exact table cuts off series at rounding level. Higher derivatives, like extrapolation, would
+# magnify what it has cut off.
+MAX_TABLE_ORDER = 2
+
+
+@dataclass(frozen=True)
+class TermsPlan:
+    """The plan of an approximant."""
+
+    space: Space
+    outside: str
+
+    @property
+    def domain(self) -> Domain:
+        return self.space.domain
+
+    def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
+        tabular = self.outside != "extrapolate" and max(map(max, wanted)) <= MAX_TABLE_ORDER
+        if tabular and table_pays(self.space, count, coefficients.shape[1]):
+            return exact_table(self.space, coefficients)
+        return direct_sum(self.space, coefficients)
+
+    def along(self, axis: int) -> "TermsPlan":
+        """The plan of the distinct elements along one axis."""
+        return TermsPlan(axis_space(self.space, axis), self.outside)
+
+
+@lru_cache(CACHED_AXES)
+def axis_space(space: Space, axis: int) -> Space:
+    """The space of one variable whose terms are the distinct elements along an axis."""
+    return Space(space.frame, (space.domain[axis],), space.axes[axis].rows[:, None])
+
+
+def on_line(
+    plan: TermsPlan, coefficients: Inexact[Array, "terms *outputs"], axis: int, x: ArrayLike
+) -> Inexact[Array, "elements *outputs"]:
+    """The coefficients of the other axis's elements when one of two variables is fixed."""
+    if np.ndim(x):
+        raise ValueError(f"slice takes one number; got shape {np.shape(x)}. For more, use vmap.")
+    return evaluate(plan.along(axis), dense(plan.space, coefficients, axis), (x,))
+
+
+def on_grid(
+    plan: TermsPlan, coefficients: Inexact[Array, "terms *outputs"], axes: tuple, orders: Orders
+) -> Array:
+    """Evaluate along one axis after the other; the axes still to do count as outputs."""
+    shapes = [x.shape for x in read_points(plan.domain, axes)[0]]
+    if any(len(shape) != 1 for shape in shapes):
+        raise ValueError(
+            f"on_grid takes a one-dimensional array for each axis; got shapes {shapes}. For "
+            f"points of any other shape, call the function itself."
+        )
+    if len(axes) == 1:
+        return evaluate(plan, coefficients, axes, orders)
+    short, long = np.argsort(np.ravel(shapes), kind="stable").tolist()
+    shape = list(map(len, plan.space.axes))
+    elements, shape[long] = shape[long], capacity(shape[long] + 1, MIN_ELEMENTS)
+    lines = dense(plan.space, coefficients, short, tuple(shape))
+    lines = evaluate(plan.along(short), lines, (axes[short],), (orders[short],))
+    lines, lost = _set_aside_nan(lines, elements)
+    values = evaluate(plan.along(long), lines, (axes[long],), (orders[long],))
+    return _put_back_nan(values, lost, long)
+
+
+@partial(jax.jit, static_argnames="elements")
+def _set_aside_nan(lines: Array, elements: int) -> tuple[Array, Array]:
+    """An undefined line must not spoil the gradients along the lines that cross it.
+
+    Beyond the elements there is padding, which is zero on all other lines.
+    """
+    lines = lines.swapaxes(0, 1)
+    lost = jnp.isnan(lines[-1:])
+    return jnp.where(lost, 0, lines[:elements]), lost
+
+
+@partial(jax.jit, static_argnames="axis")
+def _put_back_nan(values: Array, lost: Array, axis: int) -> Array:
+    return jnp.moveaxis(jnp.where(lost, jnp.nan, values), 0, axis)

@@ -1,0 +1,1 @@
+"""Damped least squares, forward selection and backward elimination. It knows no frames."""

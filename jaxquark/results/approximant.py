@@ -1,0 +1,237 @@
+"""The pytree that every fit returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from jaxquark._util.precision import in_working_precision, working_dtype
+from jaxquark.fitting import projection
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.formats import host, integrals
+from jaxquark.formats.evaluation import evaluate
+from jaxquark.formats.space import Space
+from jaxquark.formats.terms import TermsPlan, axis_space, on_grid, on_line
+from jaxquark.results import algebra, files, roots, rounding, tabulation, truncation
+from jaxquark.results.derivative import Derivative, as_orders
+from jaxquark.results.extrema import Extremum, extremum
+from jaxquark.results.pytree import OnTerms
+from jaxquark.results.table import Table
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False, repr=False)
+class Approximant(OnTerms):
+    """The function Σ c w⁻¹ ψ on a box: an immutable pytree whose only leaf is `coefficients`.
+
+    `approximate`, `load` and the other verbs make one; the constructor is private. The
+    diagnostics, from `error` to `tree`, are None once a transformation has rebuilt the pytree.
+    """
+
+    @property
+    def error(self) -> float | None:
+        """The relative error on points that were not fitted."""
+        return self._outcome.error
+
+    @property
+    def max_error(self) -> float | None:
+        """The largest absolute error seen on those points."""
+        return self._outcome.max_error
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the tolerance was met."""
+        return self._outcome.converged
+
+    @property
+    def samples(self) -> int | None:
+        """How many points the function was asked for."""
+        return self._outcome.samples
+
+    @property
+    def tree(self) -> Any:
+        """The near-best tree that the terms lie in."""
+        return self._outcome.tree
+
+    def __repr__(self) -> str:
+        parts = [f"{self.size} terms on {' × '.join(map(repr, self.domain))}"]
+        if outputs := getattr(self.coefficients, "shape", ())[1:]:
+            parts.append(f"outputs {outputs}")
+        if self.error is not None:
+            parts.append(f"error {self.error:.1e}")
+        if self.converged is not None and not self.converged:
+            parts.append("not converged")
+        return f"Approximant({', '.join(parts)})"
+
+    def __call__(self, *points: ArrayLike) -> Array:
+        """The values at points that broadcast against each other. Outputs trail."""
+        return evaluate(self._terms, self._checked, points)
+
+    def on_grid(self, *axes: ArrayLike) -> Array:
+        """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
+        return on_grid(self._terms, self._checked, axes, (0,) * len(axes))
+
+    def tabulate(self, tol: float | None = None) -> Table:
+        """A piecewise polynomial for hot loops: a callable pytree for jit, vmap and grad.
+
+        Args:
+            tol: The relative distance in norm that it may keep from the approximant. By default
+                a tenth of `error`, or 1e-10 if that is not known.
+        """
+        coefficients = host.finite(self._checked, "tabulate")
+        return tabulation.tabulate(self._terms, coefficients, tol, self.error)
+
+    def project(self, g: Callable[..., Any]) -> "Approximant":
+        """The least-squares fit of a traceable g on these terms: linear in g, and traceable.
+
+        The terms do not adapt to g. `misfit` tells how well they suit it.
+        """
+        coefficients = projection.project(self._space, g, working_dtype())
+        return Approximant(coefficients, self._space, self._outside)
+
+    def misfit(self, g: Callable[..., Any]) -> Array:
+        """The relative error ‖a - g‖ / ‖g‖, on points that `project` does not use. Traceable."""
+        return projection.misfit(self._space, self._checked, g)
+
+    def truncate(
+        self, tol: float | None = None, max_terms: int | None = None, *, refit: bool = True
+    ) -> "Approximant":
+        """A smaller approximant, with no new samples. Its `error` includes this one's, if known.
+
+        Args:
+            tol: The relative L2 error that it may have.
+            max_terms: The most terms that it may have.
+            refit: False keeps the coefficients in a near-best tree as they are, which is the
+                paper's truncation. That is efficient only for the result of `expand`.
+        """
+        coefficients, space, outcome = truncation.truncate(
+            self._space,
+            host.finite(self._checked, "truncate"),
+            self._outcome,
+            tol,
+            max_terms,
+            refit,
+        )
+        return Approximant(in_working_precision(coefficients), space, self._outside, outcome)
+
+    def derivative(self, *orders: int) -> Derivative:
+        """A callable pytree for one derivative: `a.derivative(1, 0)` is ∂/∂x.
+
+        At a knot a derivative is taken from the right, and at the upper end from the left.
+        """
+        return Derivative(self._checked, self._terms, as_orders(orders, len(self.domain)))
+
+    def integral(self, box: Any = None, *, axis: int | None = None) -> Any:
+        """The integral over the domain or a part of it, or along one of two axes.
+
+        Args:
+            box: A pair (low, high) for each axis that is integrated over. By default all of it.
+            axis: 0 integrates over x and returns an approximant in y; 1 does the reverse.
+        """
+        if axis is not None:
+            axis = integrals.as_axis(axis, self.domain)
+        if axis is None or len(self.domain) == 1:
+            return integrals.integral(self._space, self._checked, box)
+        return self._without(axis, integrals.integral_along(self._space, self._checked, axis, box))
+
+    def slice(self, *, x: ArrayLike | None = None, y: ArrayLike | None = None) -> "Approximant":
+        """The approximant of one variable that is left when either x or y is fixed."""
+        fixed = [(axis, value) for axis, value in enumerate((x, y)) if value is not None]
+        if len(fixed) != 1 or len(self.domain) != 2:
+            raise ValueError(
+                "slice fixes one of two variables, as in a.slice(x=0.5) or a.slice(y=0.5). To fix "
+                "all of them, call the approximant."
+            )
+        return self._without(fixed[0][0], on_line(self._terms, self._checked, *fixed[0]))
+
+    def roots(self, atol: float | None = None) -> np.ndarray:
+        """The ascending roots of a real function of one variable, each once, in float64.
+
+        Args:
+            atol: An end or a turning point within this distance of zero is a root. By default
+                it follows from `error` and `max_error`; 0 allows for rounding only.
+        """
+        coefficients = host.real_scalar(self._checked, "roots")
+        return roots.roots(self._space, coefficients, self._outcome, atol)
+
+    def minimum(self) -> Extremum:
+        """The global minimum of a real function, as a pair (value, point)."""
+        return extremum(self._space, host.real_scalar(self._checked, "minimum"), sign=1)
+
+    def maximum(self) -> Extremum:
+        """The global maximum of a real function, as a pair (value, point)."""
+        return extremum(self._space, host.real_scalar(self._checked, "maximum"), sign=-1)
+
+    def norm(self) -> Array:
+        """The root mean square over the domain. The squares of several outputs are summed."""
+        return integrals.norm(self._space, self._checked)
+
+    def save(self, path: files.PathLike) -> None:
+        """Write one .npz file under exactly this name. A failure leaves an older file whole."""
+        coefficients = host.concrete(self.coefficients, "save")
+        files.write(path, files.Record(coefficients, self._space, self._outside, self._outcome))
+
+    def __reduce__(self) -> tuple:
+        return restore, (
+            jax.device_get(self.coefficients),
+            self._space,
+            self._outside,
+            self._outcome,
+        )
+
+    __array_ufunc__ = None  # NumPy scalars leave `scalar * a` to us
+
+    def __add__(self, other: "Approximant | ArrayLike") -> "Approximant":
+        ours = algebra.Expansion(self._checked, self._space)
+        if not isinstance(other, Approximant):
+            return Approximant(*algebra.add(ours, algebra.constant(other, ours)), self._outside)
+        total = algebra.add(ours, algebra.Expansion(other._checked, other._space))
+        return Approximant(*total, self._outside if self._outside == other._outside else "nan")
+
+    def __sub__(self, other: "Approximant | ArrayLike") -> "Approximant":
+        return -(-self + other)
+
+    def __rsub__(self, other: ArrayLike) -> "Approximant":
+        return -self + other
+
+    def __neg__(self) -> "Approximant":
+        return Approximant(-self.coefficients, self._space, self._outside)
+
+    def __mul__(self, scalar: ArrayLike) -> "Approximant":
+        return Approximant(self._checked * algebra.as_scalar(scalar), self._space, self._outside)
+
+    def __truediv__(self, scalar: ArrayLike) -> "Approximant":
+        return Approximant(self._checked / algebra.as_scalar(scalar), self._space, self._outside)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def _without(self, axis: int, coefficients: Array) -> "Approximant":
+        """An approximant on the elements of the other axis."""
+        return Approximant(coefficients, axis_space(self._space, 1 - axis), self._outside)
+
+    @property
+    def _terms(self) -> TermsPlan:
+        return TermsPlan(self._space, self._outside)
+
+    @property
+    def _checked(self) -> Array:
+        """The coefficients in the caller's precision. `jax.tree.map` can put anything here."""
+        shape = getattr(self.coefficients, "shape", None)
+        if shape is None or shape[:1] != (self.size,):
+            raise ValueError(
+                f"The coefficients must be an array with one row for each of the {self.size} "
+                f"terms; got {type(self.coefficients).__name__} of shape {shape}. Use a stack of "
+                f"approximants under jax.vmap."
+            )
+        return in_working_precision(self.coefficients)
+
+
+def restore(coefficients: Any, space: Space, outside: str, outcome: Outcome) -> Approximant:
+    """An approximant from a file or a pickle, in the caller's mode. Pickles name this function."""
+    if isinstance(coefficients, np.ndarray):
+        coefficients, outcome = rounding.to_device(coefficients, space, outcome)
+    return Approximant(coefficients, space, outside, outcome)

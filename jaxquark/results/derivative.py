@@ -1,0 +1,45 @@
+"""The callable that `Approximant.derivative` returns."""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+
+import jax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact
+
+from jaxquark._util.precision import in_working_precision
+from jaxquark.formats.evaluation import Orders, evaluate
+from jaxquark.formats.terms import TermsPlan, on_grid
+
+
+def as_orders(orders: tuple, axes: int) -> Orders:
+    """Check a user's orders. With one variable, none means the first derivative."""
+    orders = (1,) if not orders and axes == 1 else orders
+    if len(orders) != axes or not all(isinstance(n, Integral) and int(n) >= 0 for n in orders):
+        example = "derivative(2) is d²/dx²" if axes == 1 else "derivative(1, 0) is ∂/∂x"
+        raise ValueError(
+            f"derivative takes one integer from 0 up for each axis; got {orders}. For example, "
+            f"{example}."
+        )
+    return tuple(map(int, orders))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Derivative:
+    """A partial derivative of an approximant, as a pytree with the same coefficients."""
+
+    coefficients: Inexact[Array, "terms *outputs"]
+    _terms: TermsPlan = field(metadata={"static": True})
+    _orders: Orders = field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return f"Derivative(orders {self._orders} of {len(self._terms.space)} terms)"
+
+    def __call__(self, *points: ArrayLike) -> Array:
+        """The values at points that broadcast against each other. Outputs trail."""
+        return evaluate(self._terms, in_working_precision(self.coefficients), points, self._orders)
+
+    def on_grid(self, *axes: ArrayLike) -> Array:
+        """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
+        return on_grid(self._terms, in_working_precision(self.coefficients), axes, self._orders)

@@ -1,0 +1,137 @@
+"""The global minimum of an expansion, by branch and bound on its polynomial pieces.
+
+In Bernstein form a polynomial on a box is no less than its least coefficient, and its corner
+coefficients are values. Boxes that cannot beat the best value go, and the others are halved.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial.polynomial import polypow
+
+from jaxquark._util.arrays import along
+from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.pieces import exact_mesh, pieces
+from jaxquark.formats.points import to_domain
+from jaxquark.formats.space import Space
+
+MAX_BOXES = 2**11  # only a valley with a level floor keeps more boxes in the race
+ROUNDINGS = 16  # of a box's largest coefficient: a smaller gain is noise
+DOUBT = 1e-6  # of the norm: a larger gap between the result and its proven bound gets a warning
+
+
+class Extremum(NamedTuple):
+    """A value, and a point with one coordinate for each axis at which it is taken."""
+
+    value: float
+    point: tuple[float, ...]
+
+
+class Boxes(NamedTuple):
+    bernstein: Float[np.ndarray, "n *powers"]
+    low: Float[np.ndarray, "n axes"]
+    width: Float[np.ndarray, "n axes"]
+
+    def take(self, selection: np.ndarray) -> "Boxes":
+        return Boxes(*(field[selection] for field in self))
+
+
+def extremum(space: Space, coefficients: np.ndarray, sign: int) -> Extremum:
+    """The minimum for sign 1, and the maximum for sign -1."""
+    unit = HostExpansion.of(space, sign * coefficients)
+    search = _Search()
+    boxes = _join([search.sift(strip) for strip in _strips(unit)])
+    while len((boxes := search.sift(boxes)).low):
+        boxes = _halve(boxes)
+    gap = search.best.value - search.unexplored
+    if gap > 0 and gap > DOUBT * unit.norm():
+        warnings.warn(
+            f"The extremum is not isolated, and the true one may lie up to {gap * unit.scale:.1e} "
+            f"beyond the value found. A slice across the valley or ridge gives all digits.",
+            stacklevel=3,
+        )
+    point = (
+        float(to_domain(side, np.array(t))) for side, t in zip(space.domain, search.best.point)
+    )
+    return Extremum(sign * search.best.value * unit.scale, tuple(point))
+
+
+class _Search:
+    """The best value so far, and the lowest bound of a box that had to go for lack of room."""
+
+    def __init__(self) -> None:
+        self.best, self.unexplored = Extremum(math.inf, ()), math.inf
+
+    def sift(self, boxes: Boxes) -> Boxes:
+        """Learn from the corners, and keep the boxes that may hold something lower."""
+        for corner in itertools.product((0, -1), repeat=boxes.low.shape[1]):
+            values = np.moveaxis(boxes.bernstein, 0, -1)[corner]
+            if values.min(initial=math.inf) < self.best.value:
+                n = values.argmin()
+                self.best = Extremum(
+                    float(values[n]), tuple(boxes.low[n] - boxes.width[n] * corner)
+                )
+        bounds = _least(boxes.bernstein)
+        noise = ROUNDINGS * np.finfo(float).eps * -_least(-np.abs(boxes.bernstein))
+        hopeful = np.flatnonzero(bounds + noise < self.best.value)
+        ranked = hopeful[np.argsort(bounds[hopeful])]
+        self.unexplored = bounds[ranked[MAX_BOXES:]].min(initial=self.unexplored)
+        return boxes.take(ranked[:MAX_BOXES])
+
+
+def _least(values: np.ndarray) -> np.ndarray:
+    """The least entry for each box."""
+    return values.min(axis=tuple(range(1, values.ndim)))
+
+
+def _join(parts: list[Boxes]) -> Boxes:
+    return Boxes(*map(np.concatenate, zip(*parts)))
+
+
+def _strips(unit: HostExpansion) -> Iterator[Boxes]:
+    """All cells, one line along the last axis at a time: together they may not fit in memory."""
+    meshes = [exact_mesh(axis) for axis in unit.axes]
+    *firsts, last = (_to_bernstein(m.powers) @ pieces(a) for m, a in zip(meshes, unit.axes))
+    for cells in np.ndindex(*map(len, firsts)):
+        values = unit.dense[..., 0]
+        for axis, (matrix, cell) in enumerate(zip(firsts, cells)):
+            values = along(matrix[cell], values, axis)
+        bernstein = np.moveaxis(np.tensordot(last, values, (-1, -1)), 1, -1)
+        places = list(zip(meshes, np.broadcast_arrays(*cells, np.arange(len(last)))))
+        low = np.stack([mesh.breaks[cell] for mesh, cell in places], axis=1)
+        yield Boxes(bernstein, low, np.stack([2 * mesh.radii[cell] for mesh, cell in places], 1))
+
+
+def _halve(boxes: Boxes) -> Boxes:
+    """Cut each box across the axis along which it bends most."""
+    axes = range(boxes.low.shape[1])
+    bends = [-_least(-np.abs(np.diff(boxes.bernstein, 2, axis + 1))) for axis in axes]
+    halves = []
+    for axis in axes:
+        bernstein, low, width = boxes.take(np.argmax(bends, axis=0) == axis)
+        step = width * (np.array(axes) == axis) / 2
+        left = _left_half(bernstein.shape[axis + 1])
+        halves.append(Boxes(along(left, bernstein, axis + 1), low, width - step))
+        halves.append(Boxes(along(left[::-1, ::-1], bernstein, axis + 1), low + step, width - step))
+    return _join(halves)
+
+
+@cache
+def _to_bernstein(powers: int) -> np.ndarray:
+    """Column n holds the Bernstein coefficients of uⁿ on [-1, 1]."""
+    columns = [
+        np.convolve(polypow([-1, 1], n), polypow([1, 1], powers - 1 - n)) for n in range(powers)
+    ]
+    return np.transpose(columns) / polypow([1, 1], powers - 1)[:, None]
+
+
+@cache
+def _left_half(powers: int) -> np.ndarray:
+    """De Casteljau's algorithm at the middle, as a matrix."""
+    return np.array([[math.comb(n, k) / 2**n for k in range(powers)] for n in range(powers)])

@@ -1,0 +1,119 @@
+"""The file format of approximants and batches, which docs/files.md describes."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxquark.axis.map import as_domain
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.formats.points import OUTSIDE
+from jaxquark.formats.space import Space
+from jaxquark.frame import Frame
+from jaxquark.frame.indices import as_rows
+from jaxquark.results import archive
+
+FORMAT, VERSION = "jaxquark", 1
+DIAGNOSTICS = {"error": float, "max_error": float, "converged": bool, "samples": np.int64}
+
+PathLike = str | os.PathLike[str]
+
+
+class Record(NamedTuple):
+    """What a file holds, on the host.
+
+    In a batch the members are the first axis of the coefficients, and a diagnostic is either one
+    number or an array with an entry for each member.
+    """
+
+    coefficients: np.ndarray
+    space: Space
+    outside: str
+    outcome: Outcome
+    batch: bool = False
+
+
+def write(path: PathLike, record: Record) -> None:
+    """Save a record under exactly this name."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "batch": record.batch,
+        "frame": dataclasses.asdict(record.space.frame),
+        "domain": record.space.domain,
+        "outside": record.outside,
+    }
+    arrays = {
+        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+        "coefficients": record.coefficients,
+        "indices": np.asfortranarray(record.space.rows),  # columns compress far better than rows
+    }
+    for name, dtype in DIAGNOSTICS.items():
+        if (value := getattr(record.outcome, name)) is not None:
+            arrays[name] = np.asarray(value, dtype)
+    _check_coefficients(record.coefficients, len(record.space), record.batch)
+    archive.write(Path(path), arrays | {"sha256": archive.digest(arrays)}, compressed={"indices"})
+
+
+def read(path: PathLike) -> Record:
+    """Load a record. Whatever is wrong with the content raises a ValueError that names the file."""
+    content = Path(path).read_bytes()
+    try:
+        arrays = archive.read(content)
+        header = _header(arrays)
+        if header["version"] <= VERSION:
+            return _record(header, arrays)
+    except Exception as error:  # zipfile, zlib, NumPy and json each have several kinds
+        raise ValueError(
+            f"Cannot load {path}: {str(error).rstrip('.') or 'it ends too early'}. The file is "
+            f"damaged or was not written by `save`; restore it from a copy, or save it again."
+        ) from error
+    raise ValueError(
+        f"Cannot load {path}: it has format version {header['version']}, and this release reads "
+        f"up to version {VERSION}. Upgrade jaxquark."
+    )
+
+
+def _header(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    header = json.loads(arrays["header"].tobytes()) if "header" in arrays else None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ValueError("it has no jaxquark header")
+    return header
+
+
+def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
+    if not np.array_equal(arrays.pop("sha256", ()), archive.digest(arrays)):
+        raise ValueError("its content does not match its checksum")
+    frame, domain = Frame(**header["frame"]), as_domain(header["domain"])
+    coefficients, indices, batch = arrays["coefficients"], arrays["indices"], bool(header["batch"])
+    if indices.shape[1:] != (len(domain), 4):
+        raise ValueError(f"indices of shape {indices.shape} do not fit {len(domain)} axes")
+    if header["outside"] not in OUTSIDE:
+        raise ValueError(f"the policy outside={header['outside']!r} is unknown")
+    _check_coefficients(coefficients, len(indices), batch)
+    space = Space(frame, domain, as_rows(frame, indices))
+    for axis in space.axes:
+        _ = axis.atoms  # refuses absurd degrees
+    outcome = _outcome(arrays, members=coefficients.shape[:batch])
+    return Record(coefficients, space, header["outside"], outcome, batch)
+
+
+def _check_coefficients(coefficients: np.ndarray, terms: int, batch: bool) -> None:
+    if coefficients.dtype.kind not in "fc" or coefficients.shape[batch:][:1] != (terms,):
+        raise ValueError(
+            f"{coefficients.dtype} coefficients of shape {coefficients.shape} do not fit "
+            f"{terms} terms"
+        )
+
+
+def _outcome(arrays: dict[str, np.ndarray], members: tuple[int, ...]) -> Outcome:
+    known: dict[str, Any] = {}
+    for name in DIAGNOSTICS.keys() & arrays.keys():
+        value = arrays[name]
+        if value.shape not in ((), members) or value.dtype != DIAGNOSTICS[name]:
+            raise ValueError(f"{name} is an array of {value.dtype} with shape {value.shape}")
+        known[name] = value if value.ndim else value.item()
+    return Outcome(**known)

@@ -1,0 +1,1 @@
+"""Calling a user's function, and resolving it on dyadic cells."""
