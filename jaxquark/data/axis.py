@@ -1,4 +1,4 @@
-"""The frame elements on offer along one axis, and their values at the points of a fit."""
+"""The candidate frame elements along one axis, and their values at the points of a fit."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,24 +11,30 @@ from jaxquark.frame.parameters import MAX_LEVEL
 
 FRAME = DEFAULT_FRAME
 FIRST_QUARKLETS = 2  # their level; coarser ones span the whole side, as the polynomials do
-BASE_TARIFF = 0.25  # that of the constant
-SPLINE_TARIFF = 2  # on top: one spline too early in a fit of smooth data takes many more to undo
-SHORTER = 0.99  # a gap that equals a cell, up to rounding, must not bring a further level
+BASE_PENALTY_WEIGHT = 0.25  # that of the constant
+SPLINE_PENALTY_WEIGHT = 2  # added: a spline chosen too early for smooth data takes many to undo
+GAP_MARGIN = 0.99  # a gap that equals a cell, up to rounding, must not bring a further level
 POLYNOMIALS = 32  # beyond this degree the splines do as well, and they are cheaper to evaluate
 
 
-class Axis:
-    """Elements scaled to a height of about 1. More come as a fit goes on; none changes its place.
+class AxisCandidates:
+    """The candidate elements of one axis, scaled to a height of about 1.
+
+    More are appended as a fit goes on; none changes its index.
 
     Args:
         points: Where values are needed, in any order.
         sites: Where the data are. No element is much finer than their spacing.
-        crowd: A cell with fewer sites only gets elements once those of its parent are in use.
+        min_sites: A cell with fewer sites only gets elements once those of its parent are in use.
     """
 
-    def __init__(self, points: np.ndarray, sites: np.ndarray, crowd: float = 0) -> None:
+    def __init__(self, points: np.ndarray, sites: np.ndarray, min_sites: float = 0) -> None:
         self._order = np.argsort(points, kind="stable")
-        self._points, self._sites, self._crowd = points[self._order], np.unique(sites), crowd
+        self._points, self._sites, self._min_sites = (
+            points[self._order],
+            np.unique(sites),
+            min_sites,
+        )
         self.rows: Rows = np.zeros((0, 4), int)
         self.values = sparse.csc_array((len(points), 0))
         self.heights, self.supports = np.zeros(0), np.zeros((0, 2))
@@ -39,31 +45,33 @@ class Axis:
         return len(self.rows)
 
     @property
-    def tariffs(self) -> Float[np.ndarray, " element"]:
-        """A term costs the price times the sum of its two elements' tariffs.
+    def penalty_weights(self) -> Float[np.ndarray, " element"]:
+        """The weights of the penalty: a term costs `term_penalty` times the sum of its two.
 
-        A tariff grows like the logarithm of the number of elements that are no finer. So does the
-        largest gain that noise offers among them.
+        A weight grows like the logarithm of the number of elements that are no finer. So does the
+        largest reduction of the squared error that one of them achieves on pure noise.
         """
         degree, level = self.rows[:, :2].T
-        splines = SPLINE_TARIFF + np.log(2.0**level + FRAME.order - 1)
-        return BASE_TARIFF + np.where(level > 0, splines, np.log1p(degree))
+        splines = SPLINE_PENALTY_WEIGHT + np.log(2.0**level + FRAME.order - 1)
+        return BASE_PENALTY_WEIGHT + np.where(level > 0, splines, np.log1p(degree))
 
-    def refine(self, misses: Float[np.ndarray, " point"], price: float, used: np.ndarray) -> None:
-        """Offer the elements of each dyadic cell whose squared misses could pay for a term."""
-        totals = np.r_[0, np.cumsum(misses[self._order])]
+    def refine(
+        self, residual_sq: Float[np.ndarray, " point"], term_penalty: float, used: np.ndarray
+    ) -> None:
+        """Add the elements of each dyadic cell whose squared residual could outweigh a penalty."""
+        cumulative_sq = np.r_[0, np.cumsum(residual_sq[self._order])]
         used_levels, used_shifts = owners(FRAME, self.rows[used])
         shifts, found = np.zeros(1, int), []
         for level in range(MAX_LEVEL):
             ends = (shifts + [[0], [1]]) / 2**level
             ends[ends == 1] = np.inf
             sites = np.diff(np.searchsorted(self._sites, ends), axis=0)[0]
-            energy = np.diff(totals[np.searchsorted(self._points, ends)], axis=0)[0]
+            error_sq = np.diff(cumulative_sq[np.searchsorted(self._points, ends)], axis=0)[0]
             near = used_shifts[used_levels == level - 1, None] + [-1, 0, 1]
-            invited = (sites >= self._crowd) | np.isin(shifts // 2, near)
-            wanted = self._meet_shorter_gaps(ends, level) & (energy > price / FRAME.order)
-            found.append(_elements(level, shifts[wanted & invited]))
-            deeper = invited | np.isin(shifts, _ancestors(used_levels, used_shifts, level))
+            eligible = (sites >= self._min_sites) | np.isin(shifts // 2, near)
+            wanted = self._meet_shorter_gaps(ends, level) & (error_sq > term_penalty / FRAME.order)
+            found.append(_elements(level, shifts[wanted & eligible]))
+            deeper = eligible | np.isin(shifts, _ancestors(used_levels, used_shifts, level))
             shifts = (2 * shifts[wanted & deeper, None] + [0, 1]).ravel()
             if not len(shifts):
                 break
@@ -73,7 +81,7 @@ class Axis:
 
     def _meet_shorter_gaps(self, ends: np.ndarray, level: int) -> np.ndarray:
         """Which cells meet a gap between sites that is shorter than they are."""
-        short = np.flatnonzero(np.diff(self._sites) < SHORTER / 2**level)
+        short = np.flatnonzero(np.diff(self._sites) < GAP_MARGIN / 2**level)
         begun = np.searchsorted(self._sites[short], ends[1], "right")
         return begun > np.searchsorted(self._sites[short + 1], ends[0])
 

@@ -1,44 +1,48 @@
-"""One step toward the least sum of squared error and a price for each term.
+"""Forward selection (orthogonal least squares) and backward elimination, with penalised terms.
 
-It needs only inner products, as data are too many to factor. The Gram matrix would limit the
-accuracy to 1e-8 if it gave the coefficients; here it only gives their change, from a true residual.
+Both are its own, not those of `space`: it has only Gram matrices, and a penalty for each column.
+
+The data are too many to factor. The Gram matrix would limit the accuracy to 1e-8 if it gave the
+coefficients; here it only gives their change, from a true residual.
 """
 
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import cholesky, lapack, solve_triangular
 
-INERTIA = 1e-11  # on the diagonal of unit columns; it covers the rounding of their products
-INDEPENDENT = 1e-7  # least squared distance of a new column from the others; it bounds cancellation
-TRIAL = 0.25  # share of the price at which a term may enter, since it may make others needless
+RIDGE = 1e-11  # on the diagonal of unit columns; it covers the rounding of their products
+MIN_DISTANCE_SQ = 1e-7  # of a new column from the span of the others; it bounds cancellation
+ENTRY_SHARE = 0.25  # of its penalty, at which a term may enter: it may make others needless
 
 
 def exchange(
     gram: Float[np.ndarray, "n n"],
     products: Float[np.ndarray, "n channels"],
     held: Float[np.ndarray, "held channels"],
-    prices: Float[np.ndarray, " n"],
+    penalties: Float[np.ndarray, " n"],
 ) -> Float[np.ndarray, "n channels"]:
-    """Add the columns that gain their price, refit, and drop those that no longer do.
+    """Lower the sum of squared error and penalties: select forward, refit, eliminate backward.
 
     Args:
         gram: The inner products of the columns. Those in use come first.
         products: Their inner products with the residual.
         held: The coefficients of the columns in use.
-        prices: What each column must gain.
+        penalties: By how much each column must lower the squared error.
 
     Returns:
         The new coefficients, with zeros for the columns that are left out.
     """
     n, norms = len(held), np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))[:, None]
-    gram, products = gram / norms / norms.T + INERTIA * np.eye(len(gram)), products / norms
+    gram, products = gram / norms / norms.T + RIDGE * np.eye(len(gram)), products / norms
     lower = cholesky(gram[:n, :n], lower=True, check_finite=False)
     solved = solve_triangular(
         lower, np.c_[gram[:n, n:], products[:n]], lower=True, check_finite=False
     )
     overlaps, fitted = np.split(solved, [len(gram) - n], axis=1)
     rest = gram[n:, n:] - overlaps.T @ overlaps
-    added, _ = _pivot(rest, products[n:] - overlaps.T @ fitted, TRIAL * prices[n:], adding=True)
+    added, _ = _pivot(
+        rest, products[n:] - overlaps.T @ fitted, ENTRY_SHARE * penalties[n:], adding=True
+    )
 
     chosen, result = np.r_[:n, n + added], np.zeros_like(products)
     if len(chosen):
@@ -46,26 +50,29 @@ def exchange(
         duals = lapack.dtrtri(factor, lower=True)[0]
         result[:n] = held * norms[:n]
         best = result[chosen] + duals.T @ (duals @ products[chosen])
-        dropped, result[chosen] = _pivot(duals.T @ duals, best, prices[chosen], adding=False)
+        dropped, result[chosen] = _pivot(duals.T @ duals, best, penalties[chosen], adding=False)
         result[chosen[dropped]] = 0
     return result / norms
 
 
 def _pivot(
-    matrix: np.ndarray, sides: np.ndarray, prices: np.ndarray, adding: bool
+    matrix: np.ndarray, sides: np.ndarray, penalties: np.ndarray, adding: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Cholesky's elimination while it pays: the pivots, and what is left of the right sides.
+    """Run a pivoted Cholesky elimination while the penalised error falls.
 
-    With a Gram matrix and the products with a residual, side²/diagonal is the gain of adding a
-    column. With its inverse and the coefficients, the same ratio is the cost of dropping one.
+    With a Gram matrix and the products with a residual, side²/diagonal is the fall of the squared
+    error on adding a column. With its inverse and the coefficients, the same ratio is the rise on
+    dropping one. Returns the pivots, and what is left of the right-hand sides.
     """
     diagonal, factor = np.diag(matrix).copy(), np.empty_like(matrix)
     pivots: list[int] = []
     sign = 1 if adding else -1
     for step in range(len(matrix)):
-        worth = np.einsum("nc,nc->n", sides, sides) / np.maximum(diagonal, INDEPENDENT)
-        profits = np.where(diagonal > INDEPENDENT, sign * (worth - prices) / np.abs(prices), 0)
-        if profits[best := int(profits.argmax())] <= 0:
+        change_sq = np.einsum("nc,nc->n", sides, sides) / np.maximum(diagonal, MIN_DISTANCE_SQ)
+        scores = np.where(
+            diagonal > MIN_DISTANCE_SQ, sign * (change_sq - penalties) / np.abs(penalties), 0
+        )
+        if scores[best := int(scores.argmax())] <= 0:
             break
         root = np.sqrt(diagonal[best])
         factor[step] = (matrix[best] - factor[:step, best] @ factor[:step]) / root

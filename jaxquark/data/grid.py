@@ -1,4 +1,4 @@
-"""Data on a grid, where every sum over the samples splits into one along each axis."""
+"""The least-squares problem of data on a grid, whose sums split into one along each axis."""
 
 import math
 from typing import Any
@@ -8,27 +8,27 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 from scipy.interpolate import PchipInterpolator
 
-from jaxquark.data.axis import POLYNOMIALS, Axis
+from jaxquark.data.axis import POLYNOMIALS, AxisCandidates
 from jaxquark.data.guesses import fill
-from jaxquark.data.pursuit import Coefficients, Part, Terms
+from jaxquark.data.pursuit import Coefficients, NormalEquations, TermIndices
 
-GUARD_WEIGHT = 0.03  # of all guards in one gap together, where a sample has 1
-GUESS_SHARE = 0.001  # of the squared error on the data that the misses of guesses may count for
-WIDEST_GAP = 1 / (2 * POLYNOMIALS)  # between guards, so that no polynomial can swing unseen
-END_GAP = 1 / 16  # share of a first or last gap that gets its own guards: splines crowd there
+REGULARISATION_WEIGHT = 0.03  # of all such points in one gap together, where a sample has 1
+GUESS_SHARE = 0.001  # of the squared error on the data that guessed values may add
+WIDEST_GAP = 1 / (2 * POLYNOMIALS)  # between points, so that no polynomial oscillates unseen
+END_GAP = 1 / 16  # share of a first or last gap that gets its own points: splines cluster there
 GRADING = 3  # most ratio of neighbouring gaps, so that no fine spline can either
-FAINT = 1e-3  # least norm by which a gain is divided: an element may all but miss the points
+MIN_NORM = 1e-3  # by which a correlation is divided: an element may all but miss the points
 SMALLEST_GROUP = 300  # below it Python's overhead takes over
 ROUND_WORK = 4e9  # terms times the squared size of their groups: about a second
 DENSE_ENTRIES = 2**21  # a larger matrix of values stays sparse
-RUN = 2048  # its points that are made dense at a time, with the few elements that meet them
+BLOCK_ROWS = 2048  # of it that are made dense at a time, with the few elements that meet them
 
 
 class Grid:
-    """Samples on a grid, with guards between them: points whose values are only guessed.
+    """Samples on a grid, with regularisation points between them whose values are interpolated.
 
-    Guards and holes have fixed weights, so a change of the fit is never much larger there than on
-    the data. Their targets give way to the fit as far as they would stand in the way of the data.
+    These points and the holes have fixed weights, so a change of the fit is never much larger there
+    than on the data. Their residual is scaled down where it would compete with that of the data.
     """
 
     def __init__(
@@ -37,8 +37,8 @@ class Grid:
         values: Float[np.ndarray, "x y channel"],
         holes: Bool[np.ndarray, "x y"],
     ) -> None:
-        points = [_with_guards(t) for t in sites]
-        self.axes, self.channels = tuple(map(Axis, points, sites)), values.shape[-1]
+        points = [_with_regularisation_points(t) for t in sites]
+        self.axes, self.channels = tuple(map(AxisCandidates, points, sites)), values.shape[-1]
         self._roots = [np.sqrt(_weights(*pair)) for pair in zip(points, sites)]
         targets = fill(sites, values, holes)
         for n, (t, fine) in enumerate(zip(sites, points)):
@@ -47,7 +47,7 @@ class Grid:
         self._measured = np.zeros(targets.shape[:2], bool)
         self._measured[np.ix_(*map(np.searchsorted, points, sites))] = ~holes
         self._weighted, self._norms = [axis.values for axis in self.axes], [np.zeros(0)] * 2
-        self._catch_up()
+        self._weight_new_elements()
 
     @property
     def residual(self) -> Float[np.ndarray, "sample channel"]:
@@ -56,28 +56,29 @@ class Grid:
     def group_size(self, terms: int) -> int:
         return max(SMALLEST_GROUP, math.isqrt(int(ROUND_WORK) // terms))
 
-    def reset(self, terms: Terms, coefficients: Coefficients) -> float:
+    def reset(self, terms: TermIndices, coefficients: Coefficients) -> float:
         x, y = self._weighted
         self._residual = self._targets.copy()
         for residual, column in zip(self._residual, coefficients.T):
             matrix = sparse.csr_array((column, terms.T), (x.shape[1], y.shape[1]))
             residual -= x @ (y @ matrix.T.toarray()).T
         squares = np.einsum("cxy,cxy->xy", self._residual, self._residual)
-        error, guessed = squares.sum(where=self._measured), squares.sum(where=~self._measured)
-        if guessed > GUESS_SHARE * error and coefficients.any():
-            self._residual[:, ~self._measured] *= GUESS_SHARE * error / guessed
-        return float(error)
+        error_sq = squares.sum(where=self._measured)
+        guessed_sq = squares.sum(where=~self._measured)
+        if guessed_sq > GUESS_SHARE * error_sq and coefficients.any():
+            self._residual[:, ~self._measured] *= GUESS_SHARE * error_sq / guessed_sq
+        return float(error_sq)
 
-    def misses(self, axis: int) -> np.ndarray:
+    def residual_sq(self, axis: int) -> np.ndarray:
         return np.einsum("cxy,cxy->" + "xy"[axis], self._residual, self._residual)
 
-    def gains(self) -> np.ndarray:
-        self._catch_up()
+    def error_reductions(self) -> np.ndarray:
+        self._weight_new_elements()
         x, y = self._weighted
         squares = sum(np.square(x.T @ (y.T @ residual.T).T) for residual in self._residual)
         return squares / np.outer(*self._norms) ** 2
 
-    def part(self, terms: Terms) -> Part:
+    def normal_equations(self, terms: TermIndices) -> NormalEquations:
         (rows, x, i), (columns, y, j) = map(_window, self._weighted, terms.T)
         window = self._residual[:, rows, columns]
 
@@ -87,18 +88,18 @@ class Grid:
                 residual -= x @ (y @ matrix.T).T
 
         products = np.stack([((x.T @ residual) @ y)[i, j] for residual in window], axis=1)
-        return Part(_gram(x, i) * _gram(y, j), products, subtract)
+        return NormalEquations(_gram(x, i) * _gram(y, j), products, subtract)
 
-    def _catch_up(self) -> None:
+    def _weight_new_elements(self) -> None:
         """Weight the values of the elements that the axes have gained."""
         for n, (axis, roots) in enumerate(zip(self.axes, self._roots)):
             if len(axis) > len(self._norms[n]):
                 self._weighted[n] = values = axis.values.copy()
                 values.data *= roots[values.indices]
-                self._norms[n] = np.maximum(np.sqrt(values.power(2).sum(axis=0)), FAINT)
+                self._norms[n] = np.maximum(np.sqrt(values.power(2).sum(axis=0)), MIN_NORM)
 
 
-def _with_guards(sites: np.ndarray) -> np.ndarray:
+def _with_regularisation_points(sites: np.ndarray) -> np.ndarray:
     """Halve every gap, and go on where one is wide, or much wider than its neighbour."""
     gaps = np.diff(sites)
     points = np.union1d(sites, np.r_[END_GAP * gaps[:1], 1 - END_GAP * gaps[-1:]])
@@ -112,8 +113,8 @@ def _with_guards(sites: np.ndarray) -> np.ndarray:
 
 def _weights(points: np.ndarray, sites: np.ndarray) -> np.ndarray:
     gap = np.searchsorted(sites, points, "right") - 1
-    guards = np.maximum(np.bincount(gap) - 1, 1)
-    return np.where(points == sites[gap], 1, GUARD_WEIGHT / np.sqrt(guards[gap]))
+    extra = np.maximum(np.bincount(gap) - 1, 1)
+    return np.where(points == sites[gap], 1, REGULARISATION_WEIGHT / np.sqrt(extra[gap]))
 
 
 def _window(values: sparse.csc_array, elements: np.ndarray) -> tuple[slice, Any, np.ndarray]:
@@ -131,8 +132,8 @@ def _gram(values: Any, which: np.ndarray) -> np.ndarray:
     if not sparse.issparse(values):
         return (values.T @ values)[which][:, which]
     gram, by_point = np.zeros((values.shape[1],) * 2), values.tocsr()
-    for start in range(0, values.shape[0], RUN):
-        run = by_point[start : start + RUN]
+    for start in range(0, values.shape[0], BLOCK_ROWS):
+        run = by_point[start : start + BLOCK_ROWS]
         met = np.flatnonzero(np.bincount(run.indices))
         block = run[:, met].toarray()
         gram[np.ix_(met, met)] += block.T @ block

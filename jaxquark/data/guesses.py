@@ -1,4 +1,4 @@
-"""Tame guesses of the values where there are no data. Each is exact for a plane."""
+"""Values for the regularisation points, where there are no data. Each is exact for a plane."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -13,7 +13,7 @@ Values = Float[np.ndarray, "point channel"]
 
 NODES = 400  # the most that a thin plate gets; its cost is cubic in them
 BINS_PER_SIDE = (400, 160, 80, 40, 28, 20)  # the last one gives at most that many
-STIFFNESSES = np.logspace(-9, 2, 23)  # as shares of the kernel's largest eigenvalue
+SMOOTHING_PARAMETERS = np.logspace(-9, 2, 23)  # as shares of the kernel's largest eigenvalue
 
 
 def plane(points: Points, values: Values, weights: np.ndarray) -> Float[np.ndarray, "3 channel"]:
@@ -33,7 +33,7 @@ def fill(
     values: Float[np.ndarray, "x y channel"],
     holes: Bool[np.ndarray, "x y"],
 ) -> Float[np.ndarray, "x y channel"]:
-    """Span the holes of a grid with a membrane, which has no peaks of its own."""
+    """Fill the holes of a grid by harmonic interpolation, which adds no extrema of its own."""
     if not holes.any():
         return values
     points = np.stack(np.meshgrid(*sites, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -57,22 +57,22 @@ def _linear_elements(sites: np.ndarray) -> tuple[sparse.sparray, sparse.sparray]
 def thin_plate(points: Points, values: Values, weights: np.ndarray, places: Points) -> Values:
     """A smoothing thin-plate spline through the means of the data in coarse bins, at `places`.
 
-    Its stiffness is the likeliest one, if the data are such a surface plus noise.
+    The smoothing parameter is chosen by restricted maximum likelihood.
     """
     nodes, means, masses = _binned(points, values, weights)
     roots = np.sqrt(masses)[:, None]
     free = null_space((np.c_[np.ones(len(nodes)), nodes] * roots).T, 1e-9) * roots
-    kernel = _bending(nodes, nodes)
-    loads = np.zeros_like(means)
+    kernel = _thin_plate_kernel(nodes, nodes)
+    coefficients = np.zeros_like(means)
     if free.size:  # or the nodes determine a plane and no more
-        strengths, modes = np.linalg.eigh(free.T @ kernel @ free)
-        amounts = modes.T @ free.T @ means
-        variances = np.maximum(strengths, 0) + STIFFNESSES[:, None] * strengths[-1]
-        scales = np.mean(np.sum(amounts**2, axis=1) / variances, axis=1)
+        eigenvalues, eigenvectors = np.linalg.eigh(free.T @ kernel @ free)
+        components = eigenvectors.T @ free.T @ means
+        variances = np.maximum(eigenvalues, 0) + SMOOTHING_PARAMETERS[:, None] * eigenvalues[-1]
+        scales = np.mean(np.sum(components**2, axis=1) / variances, axis=1)
         likeliest = np.argmin(scales * np.exp(np.log(variances).mean(axis=1)))
-        loads = free @ (modes @ (amounts / variances[likeliest, :, None]))
-    trend = plane(nodes, means - kernel @ loads, masses)
-    return on_plane(trend, places) + _bending(places, nodes) @ loads
+        coefficients = free @ (eigenvectors @ (components / variances[likeliest, :, None]))
+    trend = plane(nodes, means - kernel @ coefficients, masses)
+    return on_plane(trend, places) + _thin_plate_kernel(places, nodes) @ coefficients
 
 
 def _binned(points: Points, values: Values, weights: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -87,6 +87,6 @@ def _binned(points: Points, values: Values, weights: np.ndarray) -> tuple[np.nda
     return sums @ points / masses[:, None], sums @ values / masses[:, None], masses
 
 
-def _bending(points: Points, nodes: Points) -> np.ndarray:
+def _thin_plate_kernel(points: Points, nodes: Points) -> np.ndarray:
     squares = cdist(points, nodes, "sqeuclidean")
     return xlogy(squares, squares)

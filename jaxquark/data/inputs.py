@@ -1,4 +1,4 @@
-"""A user's tables and clouds, checked and brought to the unit square."""
+"""A user's gridded or scattered data, checked and brought to the unit square."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxquark.axis.map import Domain, as_domain
 from jaxquark.data.guesses import Points, Values
 
-FLAT = 1e-9  # ratio of a cloud's least to its greatest extent below which it is a line
+COLLINEAR_RATIO = 1e-9  # of the least to the greatest singular value of points on a line
 
 
 class Units(NamedTuple):
@@ -26,14 +26,14 @@ class Units(NamedTuple):
         return (values.view(complex) if self.is_complex else values).reshape(-1, *self.outputs)
 
 
-class Table(NamedTuple):
+class GridData(NamedTuple):
     sites: list[np.ndarray]  # ascending, for two axes
     values: Float[np.ndarray, "x y channel"]  # zero in the holes
     holes: Bool[np.ndarray, "x y"]
     units: Units
 
 
-class Scatter(NamedTuple):
+class ScatteredData(NamedTuple):
     points: Points
     values: Values
     weights: Float[np.ndarray, " point"]  # positive, with a mean of 1
@@ -41,7 +41,7 @@ class Scatter(NamedTuple):
     units: Units
 
 
-def read_table(axes: Any, values: Any) -> Table:
+def read_table(axes: Any, values: Any) -> GridData:
     if not np.iterable(axes) or next(iter(axes), None) is None:
         raise ValueError(f"axes must be an array x or a pair of arrays (x, y); got {axes!r}.")
     given = [axes] if np.ndim(next(iter(axes))) == 0 else list(axes)
@@ -66,10 +66,10 @@ def read_table(axes: Any, values: Any) -> Table:
     if any(np.any(np.diff(t) == 0) for t in sites):
         raise ValueError("Two coordinates of an axis differ only by rounding. Drop one of them.")
     if len(sites) == 1:
-        return Table(
+        return GridData(
             [*sites, np.zeros(1)], channels[orders][:, None], holes[orders][:, None], units
         )
-    return Table(sites, channels[orders], holes[orders], units)
+    return GridData(sites, channels[orders], holes[orders], units)
 
 
 def _read_axis(name: str, axis: Any) -> np.ndarray:
@@ -88,7 +88,7 @@ def _read_axis(name: str, axis: Any) -> np.ndarray:
     return x
 
 
-def read_scatter(points: Any, values: Any, weights: Any, domain: Any) -> Scatter:
+def read_scatter(points: Any, values: Any, weights: Any, domain: Any) -> ScatteredData:
     x, data = _coordinates("points", points), _numbers("values", values)
     x = x[:, None] if x.ndim == 1 else x
     if not x.size:
@@ -110,7 +110,7 @@ def read_scatter(points: Any, values: Any, weights: Any, domain: Any) -> Scatter
     # A copy of a row is no new evidence: held out, it would vouch for a fit of its own noise.
     rows, which = np.unique(np.c_[unit, channels][used], axis=0, return_inverse=True)
     shares = np.bincount(which.ravel(), shares[used] / shares.max())
-    return Scatter(rows[:, :2], rows[:, 2:], shares / shares.mean(), int(used.sum()), units)
+    return ScatteredData(rows[:, :2], rows[:, 2:], shares / shares.mean(), int(used.sum()), units)
 
 
 def _read_weights(weights: Any, count: int) -> np.ndarray:
@@ -134,8 +134,10 @@ def _check_extent(x: np.ndarray) -> None:
             f"All samples are at the one point {x[0].tolist()}, which determines no function. "
             f"Their mean is all that can be known."
         )
-    extents = np.linalg.svd((x - x.mean(axis=0)) / np.where(widths, widths, 1), compute_uv=False)
-    if extents[-1] <= FLAT * extents[0]:
+    singular_values = np.linalg.svd(
+        (x - x.mean(axis=0)) / np.where(widths, widths, 1), compute_uv=False
+    )
+    if singular_values[-1] <= COLLINEAR_RATIO * singular_values[0]:
         raise ValueError(
             "The points are collinear, so they say nothing about the values beside their line. "
             "Fit them as a function of one variable, the position along that line."
