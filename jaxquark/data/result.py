@@ -8,10 +8,10 @@ import numpy as np
 from jaxquark._util.host import eager_float64
 from jaxquark._util.precision import ENABLE_X64, in_working_precision, working_dtype
 from jaxquark._util.status import ConvergenceWarning
-from jaxquark.data.axis import FRAME, Axis
+from jaxquark.data.axis import FRAME, AxisCandidates
 from jaxquark.data.guesses import Values
 from jaxquark.data.inputs import Units
-from jaxquark.data.pursuit import Fit
+from jaxquark.data.pursuit import SparseFit
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import tolerances
 from jaxquark.fitting.shortfall import Shortfall
@@ -64,7 +64,9 @@ class Request(NamedTuple):
         """The tolerance as a sum of squares."""
         return self.tolerance**2 * self.weight
 
-    def answer(self, axes: tuple[Axis, ...], fit: Fit, misses: Values, why: str) -> Approximant:
+    def answer(
+        self, axes: tuple[AxisCandidates, ...], fit: SparseFit, misses: Values, why: str
+    ) -> Approximant:
         """The approximant. If it misses the tolerance, a warning says `why`, to a verb's caller."""
         units, used = self.units, list(zip(axes, fit.terms.T))
         rows = np.stack([axis.rows[at] for axis, at in used[: len(units.domain)]], axis=1)
@@ -72,7 +74,7 @@ class Request(NamedTuple):
         order = np.argsort(-np.linalg.norm(channels, axis=1), kind="stable")
         space, channels = Space(FRAME, units.domain, rows[order]), channels[order]
 
-        exact = np.sqrt(fit.error / self.weight)
+        exact = np.sqrt(fit.error_sq / self.weight)
         error = np.hypot(exact, _rounding_error(space, channels))
         converged = bool(error <= self.tolerance)
         relative = float(error / max(self.norm, error)) if error else 0.0
