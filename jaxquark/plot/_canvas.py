@@ -25,6 +25,14 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot().subplots(layout="constrained")[1] if ax is None else ax
 
 
+def line_style(given: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    """The caller's keywords over our defaults, with short forms such as `lw` spelt out."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    return defaults | normalize_kwargs(given, Line2D)
+
+
 def check_approximant(a: object) -> None:
     if not isinstance(a, Approximant):
         raise TypeError(

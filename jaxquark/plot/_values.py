@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxquark._util.host import eager_float64
-from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant
+from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant, line_style
 from jaxquark.plot._scale import Scale
 from jaxquark.results import Approximant
 from jaxquark.sampling.function import Function, domain_of
@@ -16,7 +16,9 @@ POINTS_PER_CELL = 8  # a curve also follows the knots, so that it shows the narr
 DIPS = 0.02  # share of the points that is cut off below: the error is zero wherever it turns sign
 
 
-def function(a: Approximant, *, ax: Axes | None = None, stretch: bool = False) -> Axes:
+def function(
+    a: Approximant, *, ax: Axes | None = None, stretch: bool = False, **style: Any
+) -> Axes:
     """Draw an approximant: a curve for each output in one dimension, an image in two.
 
     A complex output gives two curves. The image of complex or several outputs shows their length.
@@ -25,6 +27,8 @@ def function(a: Approximant, *, ax: Axes | None = None, stretch: bool = False) -
         a: The approximant.
         ax: The matplotlib axes to draw on. By default those of a new figure.
         stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
+        **style: Keywords for matplotlib: those of `plot` for curves, such as `color`, and those of
+            `pcolormesh` for an image, such as `cmap` or `vmin`. Its `label` names the colour bar.
     """
     check_approximant(a)
     ax, scales = axes_or_new(ax), _scales(a, stretch)
@@ -32,16 +36,21 @@ def function(a: Approximant, *, ax: Axes | None = None, stretch: bool = False) -
     values = _on_grid(a, grid)
     channels = np.ascontiguousarray(values).view(float)
     if len(grid) == 1:
-        ax.plot(*grid, channels)
+        ax.plot(*grid, channels, **style)
     elif channels.shape[-1] == 1:
-        _image(ax, scales, channels[..., 0], "")
+        _image(ax, scales, channels[..., 0], style)
     else:
-        _image(ax, scales, _length(values), "length of the outputs")
+        _image(ax, scales, _length(values), {"label": "length of the outputs"} | style)
     return _framed(ax, scales)
 
 
 def error(
-    a: Approximant, f: Callable[..., Any], *, ax: Axes | None = None, stretch: bool = True
+    a: Approximant,
+    f: Callable[..., Any],
+    *,
+    ax: Axes | None = None,
+    stretch: bool = True,
+    **style: Any,
 ) -> Axes:
     """Draw |a - f| on a logarithmic scale. Several outputs give the length of the difference.
 
@@ -50,6 +59,7 @@ def error(
         f: Any callable that `approximate` takes. It is asked for 160,000 points in two dimensions.
         ax: The matplotlib axes to draw on. By default those of a new figure.
         stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
+        **style: Keywords for matplotlib, as in `function`.
     """
     check_approximant(a)
     truth = Function(f, domain_of(f, a.domain))
@@ -66,10 +76,11 @@ def error(
     errors = _length(values - exact.reshape(values.shape))
     errors = np.maximum(errors, np.quantile(errors[errors > 0], DIPS) if errors.any() else 1e-17)
     if len(grid) == 1:
-        ax.semilogy(*grid, errors, linewidth=0.8)
+        ax.semilogy(*grid, errors, **line_style(style, linewidth=0.8))
         ax.set_ylabel("absolute error")
     else:
-        _image(ax, scales, errors, "absolute error", norm="log", cmap="magma")
+        defaults = {"label": "absolute error", "norm": "log", "cmap": "magma"}
+        _image(ax, scales, errors, defaults | style)
     return _framed(ax, scales)
 
 
@@ -101,10 +112,10 @@ def _length(values: np.ndarray) -> np.ndarray:
     return np.hypot.reduce(np.abs(values), axis=-1)
 
 
-def _image(ax: Axes, scales: list[Scale], values: np.ndarray, label: str, **style: Any) -> None:
+def _image(ax: Axes, scales: list[Scale], values: np.ndarray, style: dict[str, Any]) -> None:
     xs, ys = (scale.point(np.linspace(0, 1, n + 1)) for scale, n in zip(scales, values.shape))
-    mesh = ax.pcolormesh(xs, ys, values.T, rasterized=True, **style)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    mesh = ax.pcolormesh(xs, ys, values.T, **{"rasterized": True} | style)
+    ax.figure.colorbar(mesh, ax=ax, label=style.get("label", ""))
 
 
 def _framed(ax: Axes, scales: list[Scale]) -> Axes:

@@ -93,6 +93,31 @@ def test_coefficients_and_errors_fall(curve, ax):
     assert errors[0] > 0.1 and np.all(np.diff(errors) < 0)
 
 
+@pytest.mark.parametrize("name", ["function", "error", "coefficients", "convergence"])
+def test_a_line_takes_keywords_and_their_short_forms(name, curve, ax):
+    arguments = (curve, wave) if name == "error" else (curve,)
+    style = {"label": "mine", "c": "red", "lw": 3, "ms": 9, "ls": "--", "marker": "x"}
+    getattr(jq.plot, name)(*arguments, ax=ax, **style)
+    (line,) = ax.lines
+    assert {key: plt.getp(line, key) for key in style} == style
+    assert [text.get_text() for text in ax.legend().get_texts()] == ["mine"]
+
+
+def test_each_output_takes_its_own_label(ax):
+    a = jq.fit_grid([0, 1], [[0, 1], [2, 5]])
+    jq.plot.function(a, ax=ax, label=["u", "v"])
+    assert {line.get_label(): round(line.get_ydata()[-1]) for line in ax.lines} == {"u": 2, "v": 5}
+
+
+@pytest.mark.parametrize(("name", "scale"), [("function", "linear"), ("error", "log")])
+def test_an_image_takes_keywords(name, scale, surface, ax):
+    arguments = (surface, np.hypot) if name == "error" else (surface,)
+    getattr(jq.plot, name)(*arguments, ax=ax, cmap="gray", vmin=1, vmax=99, label="height")
+    (mesh,) = ax.collections
+    assert (mesh.get_cmap().name, mesh.get_clim()) == ("gray", (1, 99))
+    assert (mesh.colorbar.ax.get_ylabel(), mesh.colorbar.ax.get_yscale()) == ("height", scale)
+
+
 def test_bad_input_is_named(curve, ax):
     with pytest.raises(TypeError, match="needs an Approximant"):
         jq.plot.function(wave, ax=ax)
