@@ -1,19 +1,52 @@
-"""Approximate a function with a singular corner, and draw it beside its tree."""
+"""Approximate a function with a singular corner, and draw it beside the cells of its tree."""
 
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxquark as jq
 
 PICTURE = Path("output/demo.png")
+ZOOM = 16
 
 
 def corner(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Like the displacement at the tip of a crack, it has an infinite gradient at the origin."""
     return np.hypot(x, y) ** (1 / 2) * np.cos(6 * np.arctan2(y, x))
+
+
+def draw(a: jq.Approximant) -> Figure:
+    figure, (values, whole, zoom) = plt.subplots(1, 3, figsize=(11.5, 3.6), layout="constrained")
+    note = {"ha": "center", "va": "center", "bbox": {"boxstyle": "round", "fc": "white", "lw": 0.5}}
+    arrow = {"arrowstyle": "-|>", "color": "black", "linewidth": 1.5}
+
+    jq.plot.function(a, ax=values, cmap="RdBu_r", vmin=-1.1, vmax=1.1)
+    values.set_title(f"$\\sqrt{{r}}\\,\\cos 6θ$ in {a.size:,} terms,\nto a relative error of 1e-6")
+    values.annotate("singularity:\ninfinite slope", (0, 0), (0.4, 0.3), arrowprops=arrow, **note)
+
+    for ax in (whole, zoom):
+        jq.plot.tree(a, ax=ax, cells=True, stretch=False, cmap="summer_r")
+    whole.collections[0].colorbar.remove()
+    zoom.collections[0].colorbar.set_label("highest degree of a cell's terms")
+    whole.set_title("The cells that hold the terms,\nsmall ones on top of large ones")
+    whole.text(0.63, 0.63, "smooth:\none large cell,\nhigh degree", **note)
+
+    ticks, labels = [0, 0.5 / ZOOM, 1 / ZOOM], ["0", f"1/{2 * ZOOM}", f"1/{ZOOM}"]
+    zoom.set(xlim=(0, 1 / ZOOM), ylim=(0, 1 / ZOOM), xticks=ticks, yticks=ticks)
+    zoom.set(
+        xticklabels=labels, yticklabels=labels, title=f"The red corner,\nenlarged {ZOOM} times"
+    )
+    text, place = (
+        "near the singularity:\never smaller cells,\nlow degree",
+        (0.62 / ZOOM, 0.75 / ZOOM),
+    )
+    zoom.annotate(text, (0.1 / ZOOM, 0.1 / ZOOM), place, arrowprops=arrow, **note)
+    for ax in (whole, zoom):
+        ax.plot([0, 1 / ZOOM, 1 / ZOOM], [1 / ZOOM, 1 / ZOOM, 0], "r", linewidth=2.5, clip_on=False)
+    return figure
 
 
 def main() -> None:
@@ -25,11 +58,8 @@ def main() -> None:
     print(f"{a.size} terms from {a.samples} samples")
     print(f"relative error {a.error:.1e}, and {measured:.1e} on 10,000 random points")
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-    jq.plot.function(a, ax=left).set_title(f"$\\sqrt{{r}}\\,\\cos 6θ$ to 1e-6 in {a.size} terms")
-    jq.plot.tree(a, ax=right).set_title("Its quarklet tree")
     PICTURE.parent.mkdir(exist_ok=True)
-    figure.savefig(PICTURE, dpi=90)
+    draw(a).savefig(PICTURE, dpi=110)
     print(f"wrote {PICTURE}")
 
 

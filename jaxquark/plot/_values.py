@@ -114,7 +114,8 @@ def _length(values: np.ndarray) -> np.ndarray:
 
 def _image(ax: Axes, scales: list[Scale], values: np.ndarray, style: dict[str, Any]) -> None:
     xs, ys = (scale.point(np.linspace(0, 1, n + 1)) for scale, n in zip(scales, values.shape))
-    mesh = ax.pcolormesh(xs, ys, values.T, **{"rasterized": True} | style)
+    style = {"rasterized": True, **style}
+    mesh = ax.pcolormesh(xs, ys, values.T, **style)
     ax.figure.colorbar(mesh, ax=ax, label=style.get("label", ""))
 
 

@@ -85,6 +85,27 @@ def test_the_tree_of_an_approximant_lies_on_its_box(surface, ax):
     assert_allclose(dots.get_offsets()[0], (1, 5.5))
 
 
+def test_cells_have_the_degree_of_their_own_terms_and_small_ones_lie_on_top(ax):
+    a = jq.approximate(lambda x, y: np.sqrt(x - 2) * np.cos(y), [(2, 4), (5, 8)], tol=1e-4)
+    cells = jq.plot.tree(a, ax=ax, cells=True, stretch=False).collections[0]
+    boxes = np.array([path.get_extents().bounds for path in cells.get_paths()])
+    degrees, (x, _, width, height) = cells.get_array(), boxes.T
+    assert boxes[0].tolist() == [2, 5, 2, 3] and np.all(np.diff(width * height) <= 0)
+    assert x[-1] == 2 and width[-1] < 0.02 and height[-1] == 3
+    polynomials = a.indices[(a.indices[..., 3] == 2).all(axis=1)]
+    assert degrees[0] == polynomials[..., 0].sum(axis=1).max() > degrees[-1]
+    tree = jq.near_best_tree(a.indices, a.coefficients, a.frame)
+    nodes = {(2 + 2 * a, 5 + 3 * c, 2 * (b - a), 3 * (d - c)) for (a, b), (c, d) in tree.boxes}
+    assert set(map(tuple, boxes)) < nodes
+
+
+def test_the_cells_of_a_polynomial_are_one_bar_in_the_given_colours(ax):
+    x = np.linspace(1, 3, 20)
+    bars = jq.plot.tree(2 * jq.fit_grid(x, x**3), ax=ax, cells=True, cmap="gray").collections[0]
+    assert [path.get_extents().bounds for path in bars.get_paths()] == [(1, -0.5, 2, 1)]
+    assert (bars.get_array().tolist(), bars.get_cmap().name) == ([3], "gray")
+
+
 def test_coefficients_and_errors_fall(curve, ax):
     sizes = jq.plot.coefficients(curve, ax=ax).lines[0].get_ydata()
     assert_allclose(sizes, np.sort(np.abs(curve.coefficients))[::-1])
@@ -123,6 +144,8 @@ def test_bad_input_is_named(curve, ax):
         jq.plot.function(wave, ax=ax)
     with pytest.raises(ValueError, match="has no tree"):
         jq.plot.tree(2 * curve, ax=ax)
+    with pytest.raises(TypeError, match="needs an Approximant; got Tree"):
+        jq.plot.tree(curve.tree, ax=ax, cells=True)
     with pytest.raises(ValueError, match="outputs of shape"):
         jq.plot.error(curve, lambda x: (x, x), ax=ax)
 
