@@ -28,5 +28,19 @@ def test_links_lead_to_files_and_the_readme_lists_every_page():
     assert set(ROOT.glob("docs/*.md")) <= linked[ROOT / "README.md"]
 
 
+def test_links_to_sections_lead_to_headings():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", PAGES[page], re.MULTILINE)
+        return {re.sub(r"[^a-z0-9_ -]", "", text.lower()).replace(" ", "-") for text in headings}
+
+    links = [
+        (page.parent / to if to else page, anchor)
+        for page, text in PAGES.items()
+        for to, anchor in re.findall(r"\]\(((?:[\w/]+\.md)?)#([^)]*)\)", text)
+    ]
+    assert links
+    assert [(page.name, anchor) for page, anchor in links if anchor not in anchors(page)] == []
+
+
 def test_the_api_page_is_current():
     assert PAGES[make_api.PAGE] == make_api.page(), "Run python -m docs.make_api"
