@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxquark._util.precision import in_working_precision
+from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.progress import stages
 from jaxquark.fitting.pipeline import fit
 from jaxquark.fitting.settings import MAX_TERMS, Settings
+from jaxquark.fitting.source import sampled
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
 from jaxquark.results import Approximant
@@ -81,12 +82,12 @@ def approximate(
         max_level=max_level,
     )
     with stages(progress, "approximate") as announce:
-        result = fit(Function(f, settings.domain), settings, announce)
-    if not result.report.converged:
-        result.shortfall.warn(result.report.error or 0, result.tolerance, settings, stacklevel=2)
-    return Approximant(
-        in_working_precision(result.coefficients), result.space, outside, result.report
-    )
+        announce("sample")
+        source = sampled(Function(f, settings.domain), settings)
+        space, coefficients, outcome, size = fit(source, settings, announce)
+    check_range("f", size, size * (outcome.tolerance or 0), coefficients)
+    outcome.warn(settings.budget.limits, stacklevel=2)
+    return Approximant(in_working_precision(coefficients), space, outside, outcome)
 
 
 def expand(

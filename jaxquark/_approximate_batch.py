@@ -89,8 +89,8 @@ def approximate_batch(
     coefficients, distance, norm, largest = result.fits
     error: Any = distance.astype(float) / np.where(distance == 0, 1, np.maximum(norm, distance))
     converged: Any = result.shares <= 1
-    report = Outcome(error, largest.astype(float), converged)
-    return Batch(jnp.asarray(coefficients), result.space, outside, report)
+    outcome = Outcome(error, largest.astype(float), converged, norm=settings.norm)
+    return Batch(jnp.asarray(coefficients), result.space, outside, outcome)
 
 
 def _warn_of_failures(result: Round, settings: Settings) -> None:
@@ -102,8 +102,8 @@ def _warn_of_failures(result: Round, settings: Settings) -> None:
         )
     if (missed := result.shares > 1).any():
         cause = "The members may differ too much to share terms. Raise tol, or split the batch."
-        if result.shortfall:
-            cause = f"{cause} On the shared terms: {result.shortfall.value.format(s=settings)}"
+        if result.status:
+            cause = f"{cause} On the shared terms: {result.status.message(settings.budget.limits)}"
         messages.append(
             f"The error is up to {result.shares[missed].max():.2g} times the tolerance for "
             f"{_named(missed)}. {cause}"

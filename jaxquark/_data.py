@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxquark._util.host import one_blas_thread
 from jaxquark._util.progress import stages
+from jaxquark._util.status import Status
 from jaxquark.data.cloud import Sites
 from jaxquark.data.descent import descend
 from jaxquark.data.grid import Grid
@@ -17,11 +18,6 @@ from jaxquark.data.validation import cross_validate
 from jaxquark.results import Approximant
 
 CONSTANT = np.zeros((1, 2), int)
-STALLED = "More terms did not lower it; rounding errors are the likely cause. Raise tol."
-NOISY = (
-    "That is the least error on held-out samples: the data are too noisy or too few for more. "
-    "Raise tol, or leave it out."
-)
 
 
 def fit_grid(
@@ -59,7 +55,7 @@ def fit_grid(
         grid = Grid(table.sites, table.values, table.holes)
         fit = descend(Pursuit(grid, CONSTANT), request.goal, announce)
         grid.reset(fit.terms, fit.coefficients)
-    return request.answer(grid.axes, fit, grid.residual, STALLED)
+    return request.answer(grid.axes, fit, grid.residual, Status.ROUNDING)
 
 
 def fit_scattered(
@@ -101,4 +97,4 @@ def fit_scattered(
         fit, misses = cross_validate(data, sites, request.goal, announce)
     if tol is None and not atol:  # the default tolerance only ends the search on exact data
         request = request._replace(tolerance=math.inf)
-    return request.answer(sites.axes, fit, misses, NOISY)
+    return request.answer(sites.axes, fit, misses, Status.NOISY_DATA)

@@ -1,22 +1,22 @@
 """The verb `solve`."""
 
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from jaxquark._util.precision import in_working_precision
+from jaxquark._util.host import one_blas_thread
+from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.progress import stages
-from jaxquark._util.status import ConvergenceWarning
 from jaxquark.axis.map import as_domain
-from jaxquark.elliptic.adaptive import solve_adaptively
 from jaxquark.elliptic.data import as_function
 from jaxquark.elliptic.fixed import solve_on_terms
 from jaxquark.elliptic.operator import Operator
 from jaxquark.elliptic.refinement import Problem
+from jaxquark.elliptic.source import reference_solution
+from jaxquark.fitting.pipeline import fit
 from jaxquark.fitting.settings import Settings
 from jaxquark.frame import Frame
 from jaxquark.results import Approximant
-from jaxquark.space.galerkin import MAX_TERMS
 
 
 def solve(
@@ -71,17 +71,17 @@ def solve(
     box = as_domain(domain)
     settings = Settings.checked(box, tol=tol, frame=frame, points=points, max_terms=max_terms)
     with stages(progress, "solve") as announce:
-        problem = Problem(Operator.checked(box, diffusion, reaction), *data, settings)
-        coefficients, space, offset, report, obstacle = solve_adaptively(problem, announce)
-    if not report.converged:
-        message = (
-            f"The relative error is {report.error:.1e}, and {settings.tol:.1e} was asked for. "
-        )
-        remedy = obstacle.value.format(terms=min(settings.max_terms, MAX_TERMS))
-        warnings.warn(message + remedy, ConvergenceWarning, stacklevel=2)
+        announce("solve on a mesh")
+        with one_blas_thread():
+            problem = Problem(Operator.checked(box, diffusion, reaction), *data, settings)
+            reference, offset = reference_solution(problem)
+        limits = settings.budget.limits
+        left = settings.with_limits(terms=limits.terms - bool(offset))
+        space, coefficients, outcome, size = fit(lambda share: reference, left, announce)
+    check_range("u", size, size * settings.budget.tol, coefficients)
+    outcome.warn(limits, stacklevel=2)
     u = Approximant(in_working_precision(coefficients), space)
-    u = u + offset if offset else u
-    return Approximant(u.coefficients, u._space, _outcome=report)
+    return replace(u + offset if offset else u, _outcome=outcome)
 
 
 def _check_terms(terms: Any, domain: Any, **adaptive: Any) -> None:

@@ -1,6 +1,9 @@
-"""Products of arrays, and padding to a few compiled shapes."""
+"""Products of arrays, scattering, and padding to a few compiled shapes."""
 
+import math
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,3 +33,34 @@ def along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
 def unfold(array: np.ndarray, axis: int) -> np.ndarray:
     """The matrix whose columns are the array's lines along one dimension."""
     return np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)
+
+
+def transform(matrices: Sequence[Any], array: Any) -> Any:
+    """Apply one matrix to each dimension but the last. The arrays may be NumPy's or JAX's."""
+    shape = array.shape
+    for matrix in matrices:  # each product moves its dimension to the back
+        array = array.reshape(shape[0], math.prod(shape[1:])).T @ matrix.T
+        shape = *shape[1:], len(matrix)
+    return array.reshape(shape[0], math.prod(shape[1:])).T.reshape(*shape[1:], shape[0])
+
+
+def outer(first: Any, second: Any) -> Any:
+    return first[:, None] * second[None]
+
+
+def scatter(values: Any, positions: Sequence[Any], shape: Sequence[int]) -> Any:
+    """Sum the rows of `values` into a dense array, whose leading axes have `shape`.
+
+    A NumPy array gives a NumPy array, and a JAX array a JAX array.
+    """
+    shape = (*shape, *values.shape[1:])
+    if not isinstance(values, np.ndarray):
+        return jnp.zeros(shape, values.dtype).at[tuple(positions)].add(values)
+    array = np.zeros(shape, values.dtype)
+    np.add.at(array, tuple(positions), values)
+    return array
+
+
+def norms_sq(array: np.ndarray) -> np.ndarray:
+    """The sum of squares over all dimensions but the first."""
+    return np.sum(np.abs(array) ** 2, axis=tuple(range(1, array.ndim)))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+HEADROOM = 100  # between a result and the limits of the caller's numbers
 
 
 def working_dtype() -> np.dtype:
@@ -19,3 +20,15 @@ def in_working_precision(values: Any) -> Array:
     """Real or complex values as an array of the caller's mode."""
     dtype = jax.dtypes.canonicalize_dtype(complex if jnp.iscomplexobj(values) else float)
     return jnp.asarray(values, dtype)
+
+
+def check_range(name: str, size: float, tolerance: float, coefficients: np.ndarray) -> None:
+    """Refuse a result whose absolute tolerance or coefficients the caller's mode cannot hold."""
+    limits, largest = np.finfo(working_dtype()), float(np.abs(coefficients).max(initial=0))
+    underflows = size > tolerance < HEADROOM * float(limits.tiny)
+    if underflows or max(size, largest) > float(limits.max) / HEADROOM:
+        remedy = f", or call {ENABLE_X64} first" if limits.bits == 32 else ""
+        raise ValueError(
+            f"{name} is of size {size:.0e}, which {limits.bits}-bit numbers cannot hold to this "
+            f"tolerance. Scale {name}{remedy}."
+        )

@@ -1,5 +1,83 @@
-"""The one warning that users may want to catch."""
+"""The limits of a fit, the causes for which it can miss its tolerance, and the warning."""
+
+from enum import Enum
+from typing import NamedTuple
+
+from jaxquark._util.precision import ENABLE_X64
+
+CANDIDATES_PER_ELEMENT = 16  # about what a singularity has
 
 
 class ConvergenceWarning(UserWarning):
     """A tolerance was not met. The best result so far is returned, with `converged=False`."""
+
+
+class Limits(NamedTuple):
+    """The options `max_terms`, `max_samples`, `max_candidates` and `max_level`."""
+
+    terms: int
+    samples: int
+    candidates: int
+    level: int
+
+    @property
+    def elements(self) -> int:
+        """The most that one axis may keep of its candidates."""
+        return max(self.candidates // CANDIDATES_PER_ELEMENT, 1)
+
+
+class Status(Enum):
+    """Why a fit missed its tolerance, and the remedy. The fields are those of `Limits`."""
+
+    MAX_TERMS = "It needs more than max_terms={terms} terms. Raise max_terms or tol."
+    MAX_COUPLED_TERMS = "It needs more terms than a fit in H1 or in energy can have. Raise tol."
+    MAX_SAMPLES = (
+        "f is not resolved within max_samples={samples}. It may have a jump or a kink along a "
+        "curve, noise, or very fast oscillation. Raise tol or max_samples, or split the domain."
+    )
+    MAX_CANDIDATES = (
+        "An axis needs more than max_candidates={candidates} candidates. f may have a jump or a "
+        "kink along a curve, noise, or very many features. Raise tol or max_candidates, or split "
+        "the domain."
+    )
+    MAX_LEVEL = (
+        "f is not resolved at max_level={level}, or at the spacing of floating-point numbers. It "
+        "may have a jump or a pole. Raise tol, or end the domain short of that place."
+    )
+    FLOAT_SPACING = (
+        "The spacing of floating-point numbers is in the way: f changes by more than the "
+        "tolerance from one to the next. Raise tol, or shift the variable so that the steep part "
+        "of f lies near 0, where they are denser."
+    )
+    NOISE = (
+        "More samples have stopped helping, so f seems to have noise of about this size. Raise "
+        "tol, or raise resolution if it is fine detail instead."
+    )
+    NONZERO_BOUNDARY = (
+        "More terms did not lower the error. Check that f is zero on the sides that zero_boundary "
+        "marks, or raise tol."
+    )
+    FLOAT32 = f"Rounding to 32 bits is in the way. Raise tol, or call {ENABLE_X64} first."
+    ROUNDING = (
+        "More terms did not lower the error. Rounding errors, or noise in the input, are the "
+        "likely cause. Raise tol."
+    )
+    INHERITED_ERROR = (
+        "The approximant had that much error before. Build it anew with a smaller tol."
+    )
+    NOISY_DATA = (
+        "That is the least error on held-out samples: the data are too noisy or too few for more. "
+        "Raise tol, or leave it out."
+    )
+    UNRESOLVED_RHS = (
+        "rhs is not resolved. It may have a jump along a curve, a pole, or noise. Raise tol."
+    )
+    SINGULAR_SOLUTION = (
+        "The solution is too singular for the finest cells. boundary may have a jump, or rhs a "
+        "pole. Raise tol, or smooth the data."
+    )
+    MAX_CELLS = "The solution has too much fine detail. Raise tol, or smooth the data."
+    BOUNDARY_JUMP = "boundary has a small jump. Make it continuous, or raise tol."
+
+    def message(self, limits: Limits | None) -> str:
+        return self.value.format_map(limits._asdict() if limits else {})

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,17 +15,10 @@ from jaxquark._util.host import eager_float64
 from jaxquark.axis.quadrature import Rule, gauss, local_degrees
 from jaxquark.frame import Frame, atoms
 from jaxquark.frame.indices import Rows, weights
+from jaxquark.linalg.least_squares import Block
 
 # The host evaluates all dictionaries in tiles of one shape, so that they share one compilation.
 TILE_POINTS, TILE_ATOMS = 256, 64
-
-
-class Block(NamedTuple):
-    """The part of a matrix of values that is not zero on a run of neighbouring points."""
-
-    points: slice
-    columns: np.ndarray
-    values: Float[np.ndarray, "points columns"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +68,7 @@ class Dictionary:
         """The matrix of values at points of [0, 1], on the host and in float64."""
         matrix, order = np.zeros((len(t), len(self))), np.argsort(t, kind="stable")
         for block in self.blocks(t[order], derivative):
-            matrix[order[block.points, None], block.columns] = block.values
+            matrix[order[block.rows, None], block.columns] = block.values
         return matrix
 
     def blocks(self, t: np.ndarray, derivative: int = 0) -> Iterator[Block]:

@@ -24,6 +24,11 @@ class AxisMap(NamedTuple):
         """The widest gap between neighbouring floats in the interval, as a share of its width."""
         return math.ulp(max(abs(self.low), abs(self.high))) / self.width
 
+    def spacing_between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The same for parts of the unit interval, whose own floats count too."""
+        largest = np.maximum(np.abs(self.from_unit(low)), np.abs(self.from_unit(high)))
+        return np.maximum(np.spacing(largest) / self.width, np.spacing(np.nextafter(high, 0)))
+
     def to_unit(self, x: Any) -> Any:
         return (x - self.low) / self.width
 

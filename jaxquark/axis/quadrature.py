@@ -1,4 +1,4 @@
-"""Composite Gauss rules on the unit interval."""
+"""Quadrature on the unit interval: Gauss rules, a lattice, and Legendre polynomials."""
 
 from functools import cache
 from typing import NamedTuple
@@ -28,6 +28,12 @@ def gauss(breaks: np.ndarray, counts: np.ndarray | int) -> Rule:
     points, weights = map(np.concatenate, zip(*map(unit_gauss, counts.tolist())))
     widths = np.repeat(widths, counts)
     return Rule(np.repeat(breaks[:-1], counts) + widths * points, widths * weights)
+
+
+def lattice(count: int, axes: int) -> Float[np.ndarray, "count axes"]:
+    """A Fibonacci lattice for one or two axes. No points share a coordinate, and none is dyadic."""
+    n = np.arange(count) + 1 / np.e
+    return np.stack([n / count, n * (np.sqrt(5) - 1) / 2 % 1], axis=1)[:, np.arange(axes)]
 
 
 def legendre(t: np.ndarray, degree: int) -> Float[np.ndarray, "*t degree+1"]:

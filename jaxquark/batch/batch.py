@@ -1,6 +1,5 @@
 """The pytree that `approximate_batch` returns."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxquark._util.precision import in_working_precision, working_dtype
+from jaxquark._util.precision import in_working_precision
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host
 from jaxquark.formats.space import Space
@@ -110,29 +109,8 @@ class Batch(OnTerms):
 def restore(coefficients: Any, space: Space, outside: str, outcome: Outcome) -> Batch:
     """A batch from a file or a pickle, in the caller's mode. Pickles name this function."""
     if isinstance(coefficients, np.ndarray):
-        if coefficients.real.itemsize > working_dtype().itemsize:
-            outcome = _after_rounding(coefficients, space, outcome)
-        with np.errstate(over="ignore"):
-            coefficients = in_working_precision(coefficients)
+        coefficients, outcome = rounding.to_device(coefficients, space, outcome, batch=True)
     return Batch(coefficients, space, outside, outcome)
-
-
-def _after_rounding(coefficients: np.ndarray, space: Space, outcome: Outcome) -> Outcome:
-    """The diagnostics that still hold in float32, with one warning for all members."""
-    finite = np.flatnonzero(np.isfinite(coefficients).all(axis=tuple(range(1, coefficients.ndim))))
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        outcomes = [
-            rounding.to_device(coefficients[n], space, _take(outcome, n))[1] for n in finite
-        ]
-    if not caught:
-        return outcome
-    warnings.warn(caught[0].message, stacklevel=4)
-    if outcome.error is None:
-        return Outcome()
-    error: Any = np.full(len(coefficients), np.nan)
-    converged: Any = np.zeros(len(coefficients), bool)
-    error[finite], converged[finite] = [r.error for r in outcomes], [r.converged for r in outcomes]
-    return Outcome(error, None, converged)
 
 
 def _take(outcome: Outcome, members: Any) -> Outcome:
@@ -143,4 +121,5 @@ def _take(outcome: Outcome, members: Any) -> Outcome:
             return values
         return values[members] if np.ndim(members) else values[members].item()
 
-    return Outcome(take(outcome.error), take(outcome.max_error), take(outcome.converged))
+    error, max_error, converged = map(take, (outcome.error, outcome.max_error, outcome.converged))
+    return Outcome(error, max_error, converged, norm=outcome.norm)

@@ -38,7 +38,7 @@ def fit_members(
     family: Family, space: Space, settings: Settings, devices: Devices, progress: bool | None
 ) -> Fits:
     """The fits of all members, on the host."""
-    dtype = settings.precision.dtype
+    dtype = settings.budget.precision.dtype
     checks = rounded(checking_grids(space, dtype, settings.resolution, settings.places), dtype)
     shared = devices.put((projector(space, dtype), checks), COPIED)
     points = shared[0].grid.points, shared[1].points

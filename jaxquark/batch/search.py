@@ -4,27 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxquark._util.status import Status
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import Family, Members
 from jaxquark.batch.members import Fits, fit_members
-from jaxquark.batch.shared import NotFinite, Terms, shared_terms
-from jaxquark.fitting.settings import CANDIDATES_PER_ELEMENT, Settings
-from jaxquark.fitting.shortfall import Shortfall
+from jaxquark.batch.shared import NotFinite, SharedTerms, shared_terms
+from jaxquark.fitting.norm import L2
+from jaxquark.fitting.settings import Settings
 from jaxquark.formats.space import Space
+from jaxquark.results.rounding import relative_losses
 
 ROUNDS = 7
 FIRST, GROWTH, MOST = 8, 4, 1024  # representatives: at first, their factor a round, and at most
 SAFE = 0.8  # share of the tolerance above which an estimate is too close to stop at
 OUTLIERS = 1 / 4  # the largest share of the representatives that is given up for the others' sake
-UNRESOLVED = (Shortfall.SAMPLES, Shortfall.NOISE, Shortfall.DEPTH)
-EXHAUSTED = (Shortfall.TERMS, Shortfall.CANDIDATES)
+UNRESOLVED = (Status.MAX_SAMPLES, Status.NOISE, Status.MAX_LEVEL, Status.FLOAT_SPACING)
+EXHAUSTED = (Status.MAX_TERMS, Status.MAX_CANDIDATES)
 
 
 class Round(NamedTuple):
     space: Space
     fits: Fits
     shares: np.ndarray  # each member's error over its tolerance; NaN if it is not finite
-    shortfall: Shortfall | None
+    status: Status | None
 
     @property
     def rank(self) -> tuple:
@@ -36,11 +38,14 @@ def search(family: Family, settings: Settings, devices: Devices, progress: bool 
     """The first round in which all members are safe, or else the best."""
     chosen, best = _Representatives(family, settings, devices), None
     for _ in range(ROUNDS):
-        rows, shortfall = chosen.terms()
+        rows, status = chosen.terms()
         space = Space(settings.frame, settings.domain, rows)
         fits = fit_members(family, space, settings, devices, progress)
+        if status is Status.FLOAT32:  # the members' grids hold only points that float32 can
+            loss = relative_losses(fits.coefficients, space, L2) * fits.norm
+            fits = fits._replace(distance=np.hypot(fits.distance, loss))
         shares = _shares(fits, settings)
-        latest = Round(space, fits, shares, shortfall or _foreseen(space, shares, settings))
+        latest = Round(space, fits, shares, status or _predicted_status(space, shares, settings))
         best = latest if best is None or latest.rank < best.rank else best
         if not chosen.learn_from(latest):
             break
@@ -49,75 +54,75 @@ def search(family: Family, settings: Settings, devices: Devices, progress: bool 
 
 
 def _shares(fits: Fits, settings: Settings) -> np.ndarray:
-    allowed = np.maximum(settings.tol * fits.norm.astype(float), settings.atol)
+    allowed = np.maximum(settings.budget.tol * fits.norm.astype(float), settings.budget.atol)
     with np.errstate(all="ignore"):
         return np.where(fits.distance == 0, 0, fits.distance / allowed)
 
 
-def _foreseen(space: Space, shares: np.ndarray, settings: Settings) -> Shortfall | None:
+def _predicted_status(space: Space, shares: np.ndarray, settings: Settings) -> Status | None:
     """Half of an axis's limit has served under half of the members, so all of it will not do."""
-    longest = max(map(len, space.axes)) * CANDIDATES_PER_ELEMENT
-    futile = 2 * longest > settings.max_candidates and np.sum(shares > 1) > np.sum(shares <= 1)
-    return Shortfall.CANDIDATES if futile else None
+    is_long = 2 * max(map(len, space.axes)) > settings.budget.limits.elements
+    futile = is_long and np.sum(shares > 1) > np.sum(shares <= 1)
+    return Status.MAX_CANDIDATES if futile else None
 
 
 class _Representatives:
-    """The members that terms are chosen for: those whose urgency is not zero."""
+    """The members that terms are chosen for: those whose priority is not zero."""
 
     def __init__(self, family: Family, settings: Settings, devices: Devices) -> None:
         self._family, self._settings, self._devices = family, settings, devices
-        self._urgency, self._norms = np.zeros(len(family)), np.full(len(family), np.nan)
-        self._hopeful = np.ones(len(family), bool)
-        self._enlist(np.arange(len(family)), FIRST)
+        self._priority, self._norms = np.zeros(len(family)), np.full(len(family), np.nan)
+        self._eligible = np.ones(len(family), bool)
+        self._add(np.arange(len(family)), FIRST)
 
     @property
     def _members(self) -> Members:
-        return np.flatnonzero(self._urgency * self._hopeful)
+        return np.flatnonzero(self._priority * self._eligible)
 
-    def terms(self) -> Terms:
+    def terms(self) -> SharedTerms:
         """The same terms in every process."""
-        rows, shortfall = self._own_terms()
-        causes = [None, *Shortfall]
-        (cause,) = self._devices.agree(np.array([causes.index(shortfall)]))
-        self._hopeful, self._urgency = map(self._devices.agree, (self._hopeful, self._urgency))
-        return Terms(self._devices.agree(rows), causes[cause])
+        rows, status = self._own_terms()
+        causes = [None, *Status]
+        (cause,) = self._devices.agree(np.array([causes.index(status)]))
+        self._eligible, self._priority = map(self._devices.agree, (self._eligible, self._priority))
+        return SharedTerms(self._devices.agree(rows), causes[cause])
 
     def learn_from(self, latest: Round) -> bool:
         """Prepare another round, if one is needed and may help."""
         self._norms = latest.fits.norm.astype(float)
-        self._hopeful &= ~np.isnan(latest.shares)
-        shares = np.where(self._hopeful, latest.shares, 0)
-        if latest.shortfall in UNRESOLVED and shares.max() > SAFE:
+        self._eligible &= ~np.isnan(latest.shares)
+        shares = np.where(self._eligible, latest.shares, 0)
+        if latest.status in UNRESOLVED and shares.max() > SAFE:
             return self._give_up_outliers(shares)
         doubtful = np.argsort(-shares, kind="stable")[: np.sum(shares > SAFE)]
-        new = doubtful[self._urgency[doubtful] == 0]
-        self._urgency[doubtful] *= 2
-        self._enlist(new, (GROWTH - 1) * len(self._members))
+        new = doubtful[self._priority[doubtful] == 0]
+        self._priority[doubtful] *= 2
+        self._add(new, (GROWTH - 1) * len(self._members))
         # If the pipeline missed its aim, it is of no use to ask more of it for the same members.
-        return latest.shortfall not in EXHAUSTED and len(new if latest.shortfall else doubtful) > 0
+        return latest.status not in EXHAUSTED and len(new if latest.status else doubtful) > 0
 
     def _give_up_outliers(self, shares: np.ndarray) -> bool:
         """A few members that cannot be resolved at all keep the pipeline from the others."""
         members = self._members
         worst = members[shares[members] > np.max(shares[members] / 2, initial=1)]
-        self._hopeful[worst] = False
-        return 0 < len(worst) <= OUTLIERS * len(members) and shares[self._hopeful].max() > SAFE
+        self._eligible[worst] = False
+        return 0 < len(worst) <= OUTLIERS * len(members) and shares[self._eligible].max() > SAFE
 
-    def _own_terms(self) -> Terms:
+    def _own_terms(self) -> SharedTerms:
         while len(members := self._members):
-            known = self._urgency[members], self._norms[members]
+            known = self._priority[members], self._norms[members]
             try:
                 return shared_terms(self._family, members, *known, self._settings)
             except NotFinite as error:
-                self._hopeful[error.args[0]] = False
-                others = np.flatnonzero(self._hopeful & (self._urgency == 0))
-                self._enlist(others, GROWTH * len(error.args[0]))
+                self._eligible[error.args[0]] = False
+                others = np.flatnonzero(self._eligible & (self._priority == 0))
+                self._add(others, GROWTH * len(error.args[0]))
         raise ValueError(
             "f is not finite on the domain for any of the parameters. Shrink the domain to where "
             "f is defined, or give f a value there."
         )
 
-    def _enlist(self, candidates: Members, count: int) -> None:
+    def _add(self, candidates: Members, count: int) -> None:
         count = min(max(count, 1), len(candidates), MOST - len(self._members))
         if count > 0:
-            self._urgency[self._family.spread(candidates, count)] = 1
+            self._priority[self._family.spread(candidates, count)] = 1

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from jaxquark._util.host import eager_float64
+from jaxquark._util.status import Status
+from jaxquark.axis.quadrature import lattice
 from jaxquark.batch.family import Family, Members
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.grids import sample
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.shortfall import Shortfall
-from jaxquark.fitting.witnesses import lattice
+from jaxquark.fitting.source import sampled
 from jaxquark.sampling.function import Function
-from jaxquark.space.selection import random_mixing
 
 BLOCK = 2048  # points in each call of f, so that it is compiled once
 # More members than this are mixed into so many random combinations. These have the same expected
@@ -23,9 +23,9 @@ CHANNELS = 16
 AIM = 0.5  # of one member's tolerance, for the joint error of a few; it leaves room for the others
 
 
-class Terms(NamedTuple):
+class SharedTerms(NamedTuple):
     rows: np.ndarray
-    shortfall: Shortfall | None  # why the pipeline missed its aim, if it did
+    status: Status | None  # why the pipeline missed its aim, if it did
 
 
 class NotFinite(ValueError):
@@ -33,34 +33,35 @@ class NotFinite(ValueError):
 
 
 def shared_terms(
-    family: Family, members: Members, urgency: np.ndarray, norms: np.ndarray, settings: Settings
-) -> Terms:
-    """Terms on which each member's error times its urgency is well within its tolerance.
+    family: Family, members: Members, priority: np.ndarray, norms: np.ndarray, settings: Settings
+) -> SharedTerms:
+    """Terms on which each member's error times its priority is well within its tolerance.
 
     Norms that are not known yet are NaN.
     """
-    stack = _Stack(family, members)
+    stack, budget = _Stack(family, members), settings.budget
     norms = np.where(np.isnan(norms), stack.norms(settings), norms)
-    allowed = np.maximum(settings.tol * norms, settings.atol) / urgency
+    allowed = np.maximum(budget.tol * norms, budget.atol) / priority
     # The errors of many members add up in squares, but not evenly; this is halfway between.
     aim = AIM * max(len(members) / CHANNELS, 1) ** (1 / 4)
     # In units of the tolerances. The relative one guards against a norm that was far too low.
-    joint = replace(settings, atol=aim, tol=aim * settings.tol / np.linalg.norm(urgency))
+    tol = aim * budget.tol / np.linalg.norm(priority)
+    joint = replace(settings, budget=replace(budget, tol=tol, atol=aim))
     mixing = np.eye(len(members))
     if len(members) > CHANNELS:
-        mixing = random_mixing(len(members), CHANNELS)
+        mixing = np.random.default_rng(0).choice([-1, 1], (len(members), CHANNELS)) / CHANNELS**0.5
 
     def mixed(*point: np.ndarray) -> np.ndarray:
         return stack(*point) / np.where(allowed > 0, allowed, np.inf) @ mixing
 
     try:
-        result = pipeline.fit(Function(mixed, settings.domain), joint, lambda stage: None)
+        result = pipeline.fit(sampled(Function(mixed, settings.domain), joint), joint)
     except ValueError:
-        stack.insist_on_finite()
+        stack.check_finite()
         raise
     # A space needs a term, even if all of these members are zero.
     rows = result.space.rows if len(result.space) else _any_term(settings)
-    return Terms(rows, None if result.report.converged else result.shortfall)
+    return SharedTerms(rows, result.outcome.status)
 
 
 def _any_term(settings: Settings) -> np.ndarray:
@@ -95,9 +96,9 @@ class _Stack:
         """Rough root mean squares."""
         points = lattice(BLOCK, settings.axes).T
         sizes = np.abs(self(*(side.from_unit(t) for side, t in zip(settings.domain, points))))
-        self.insist_on_finite()
+        self.check_finite()
         return np.hypot.reduce(sizes.reshape(-1, len(self._members))) / BLOCK**0.5
 
-    def insist_on_finite(self) -> None:
+    def check_finite(self) -> None:
         if not self._finite.all():
             raise NotFinite(self._members[~self._finite])

@@ -9,10 +9,10 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from jaxquark.axis.quadrature import lattice
 from jaxquark.data.axis import AxisCandidates
 from jaxquark.data.guesses import Points, Values, thin_plate
 from jaxquark.data.pursuit import Coefficients, NormalEquations, TermIndices
-from jaxquark.fitting.witnesses import lattice
 
 REGULARISATION_POINTS = 2048  # denser toward the boundary, where polynomials oscillate most
 REGULARISATION_WEIGHT = 3000  # of all those in holes, in samples, if the fit explains nothing

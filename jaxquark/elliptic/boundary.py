@@ -1,17 +1,16 @@
 """Dirichlet data: one function for each side of the box."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxquark.axis.map import AxisMap, Domain
 from jaxquark.elliptic.data import blaming, scalar_function
+from jaxquark.elliptic.diagonalisation import Sides
 from jaxquark.elliptic.modes import nodes
-from jaxquark.elliptic.reference import Sides
-from jaxquark.fitting.sampling import Sampler
 from jaxquark.fitting.settings import Settings
+from jaxquark.sampling.sampler import Sampler
 
 # A step between neighbouring floats is a jump above this share of the data. A root like
 # (1 - x)^0.2 stays below it. Smaller jumps show in the error instead.
@@ -37,10 +36,11 @@ class Side:
 
     def breaks(self, settings: Settings, size: float) -> np.ndarray:
         """A mesh on which no narrow feature can hide from a solution of this size."""
-        own = Settings.checked(self.function.domain, atol=settings.tol * size)
+        budget, own = settings.budget, Settings.checked(self.function.domain)
         places = settings.places[:, [1 - self.axis]]
-        sampler = Sampler(self.function, replace(own, tol=settings.tol, places=places))
-        return sampler.resolve()[0].proxy.low[:, 0]
+        sampler = Sampler(self.function, own.resolution, places, own.budget.limits)
+        atol = budget.tol * size / sampler.scale
+        return sampler.resolve(budget.tol, atol, budget.SAMPLING)[0].interpolant.meshes[0]
 
     def largest_step(self, t: np.ndarray) -> tuple[float, list[float]]:
         """The height and place of the largest step that bisection finds between some points."""

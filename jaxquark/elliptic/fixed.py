@@ -10,25 +10,26 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from jaxquark._util.arrays import transform
 from jaxquark._util.host import one_blas_thread
 from jaxquark._util.precision import working_dtype
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap
 from jaxquark.axis.quadrature import gauss, legendre, unit_gauss
+from jaxquark.axis.system import AxisSystem, Measure
 from jaxquark.elliptic.boundary import side_nodes
 from jaxquark.elliptic.data import is_traced
+from jaxquark.elliptic.diagonalisation import Sides, solve_on_modes
 from jaxquark.elliptic.mesh import mesh_for
 from jaxquark.elliptic.modes import Modes, modes
 from jaxquark.elliptic.operator import MARGIN, Operator
-from jaxquark.elliptic.reference import Sides, solve_on_modes
 from jaxquark.fitting.projection import CACHED_SPACES, rounded
-from jaxquark.fitting.proxy import DEGREE
-from jaxquark.fitting.separation import Piecewise
-from jaxquark.fitting.targets import Measure
 from jaxquark.formats.space import Space
-from jaxquark.frame.boundary import Ends, vanishes
-from jaxquark.space.galerkin import MAX_TERMS
-from jaxquark.space.objective import Objective, Part, Positions, transform
+from jaxquark.frame.boundary import Ends, pinned_ends
+from jaxquark.linalg.galerkin import MAX_TERMS
+from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions
+from jaxquark.lowrank.piecewise import Piecewise
+from jaxquark.sampling.cells import DEGREE
 
 SHIFT = 2  # rounding errors of the Gram matrix's norm on its diagonal, so that Cholesky succeeds
 CORRECTIONS = 24  # accelerated steps, which undo most of the shift
@@ -40,7 +41,7 @@ class Axis(NamedTuple):
 
     modes: Modes
     analysis: Float[Any, "coordinates points"]  # from values at Gauss points
-    triangles: list[Float[Any, "elements elements"]]
+    r_factors: list[Float[Any, "elements elements"]]
     coordinates: list[Float[Any, "elements modes"]]
 
 
@@ -100,7 +101,7 @@ def _plan(space: Space, dtype: np.dtype) -> Plan:
         axes,
         [_inside(side, gauss(mesh, DEGREE + 1).points) for side, mesh in zip(space.domain, meshes)],
         list(map(_inside, space.domain[::-1], side_nodes(meshes))),
-        tuple(_pinned(axis) for axis in space.axes),
+        tuple(pinned_ends(space.frame, axis.rows) for axis in space.axes),
     )
 
 
@@ -114,17 +115,12 @@ def _axis(elements: Dictionary, mesh: np.ndarray) -> Axis:
     basis, (points, weights) = modes(mesh), unit_gauss(DEGREE + 1)
     analysis = np.kron(np.diag(np.sqrt(np.diff(mesh))), legendre(points, DEGREE).T * weights)
     factors = [
-        measure.factor(
-            elements, Piecewise(mesh, basis.seen_by(measure).reshape(len(mesh) - 1, DEGREE + 1, -1))
-        )
+        AxisSystem(
+            elements, measure, [Piecewise.on_meshes([mesh], basis.seen_by(measure))]
+        ).factor()
         for measure in Measure
     ]
-    return Axis(basis, analysis, [f.triangle for f in factors], [f.coordinates for f in factors])
-
-
-def _pinned(axis: Dictionary) -> Ends:
-    low, high = (vanishes(axis.frame, axis.rows, ends) for ends in ((True, False), (False, True)))
-    return bool(low.all()), bool(high.all())
+    return Axis(basis, analysis, [f.r_factor for f in factors], [f.coordinates for f in factors])
 
 
 @partial(jax.jit, static_argnames="pinned")
@@ -141,28 +137,29 @@ def _solve(
     axes, positions = jax.lax.optimization_barrier((axes, positions))  # folding is very slow
     load = transform([axis.analysis for axis in axes], source[..., None]) / operator.scale
     u = solve_on_modes(operator, [axis.modes for axis in axes], load, sides)
+    energy = operator.energy()
     parts = [
         Part(
             weight,
-            [axis.triangles[measure.value] for axis, measure in zip(axes, measures)],
+            [axis.r_factors[measure.value] for axis, measure in zip(axes, measures)],
             transform([axis.coordinates[m.value] for axis, m in zip(axes, measures)], u),
         )
-        for weight, measures in operator.energy() + operator.boundary(pinned)
+        for weight, measures in energy.parts(len(axes)) + energy.penalties(pinned)
     ]
     heights = jnp.stack([jnp.abs(pair).max(axis=1) for pair in sides])
     noise = ROUNDINGS * jnp.finfo(u.dtype).eps * jnp.maximum(heights.max(), jnp.abs(u).max())
     fits = ~jnp.any(np.array(pinned) & (heights > noise))
     is_sound = fits & (operator.stiffness[0] * operator.scale > 0) & (operator.coercivity > MARGIN)
-    return _fit(Objective(parts), positions) * jnp.where(is_sound, 1, jnp.nan), fits
+    return _fit(KroneckerProblem(parts), positions) * jnp.where(is_sound, 1, jnp.nan), fits
 
 
-def _fit(objective: Objective, positions: Positions) -> Float[Array, " terms"]:
+def _fit(problem: KroneckerProblem, positions: Positions) -> Float[Array, " terms"]:
     """Nesterov's iteration with the Gram matrix as preconditioner.
 
     Its steps are linear in the data. Its limit does not depend on the preconditioner, so no
     derivative need pass through the factorisation.
     """
-    fixed = jax.lax.stop_gradient(objective)
+    fixed = jax.lax.stop_gradient(problem)
     dense = fixed.norms()
     norms = dense[positions]
     gram = fixed.gram(positions, positions) / norms / norms.T
@@ -171,7 +168,7 @@ def _fit(objective: Objective, positions: Positions) -> Float[Array, " terms"]:
 
     def correct(last: tuple[Array, Array], momentum: Array) -> tuple[tuple[Array, Array], None]:
         guess = last[0] + momentum * (last[0] - last[1])
-        descent = objective.descent(jnp.zeros_like(dense).at[positions].set(guess))[positions]
+        descent = problem.descent(jnp.zeros_like(dense).at[positions].set(guess))[positions]
         return (guess + cho_solve((cholesky, True), descent / norms) / norms, last[0]), None
 
     steps = jnp.arange(CORRECTIONS, dtype=gram.dtype)

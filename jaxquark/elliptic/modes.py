@@ -10,8 +10,8 @@ from numpy.polynomial import legendre as series
 from scipy.special import roots_jacobi
 
 from jaxquark.axis.quadrature import legendre, legendre_slopes
-from jaxquark.fitting.proxy import DEGREE
-from jaxquark.fitting.targets import Measure
+from jaxquark.axis.system import Measure
+from jaxquark.sampling.cells import DEGREE
 
 
 class Modes(NamedTuple):

@@ -6,14 +6,9 @@ import numpy as np
 
 from jaxquark.axis.map import Domain
 from jaxquark.elliptic.data import as_number, is_traced
-from jaxquark.fitting.targets import Measure, only
+from jaxquark.fitting.norm import Norm, Weighted
 
-# The energy norm hardly sees boundary values, and without reaction it misses a constant. So their
-# mean square joins it when terms are fitted, with a weight that keeps their error well below tol.
-BOUNDARY_WEIGHT = 100
 MARGIN = 1e-6  # the least relative distance from resonance; nearer, rounding errors take over
-
-Weighted = list[tuple[Any, tuple[Measure, ...]]]
 
 
 class Operator(NamedTuple):
@@ -48,20 +43,12 @@ class Operator(NamedTuple):
         return 1 + (self.mass < 0) * self.mass / (np.pi**2 * sum(self.stiffness))
 
     def form(self) -> Weighted:
-        """The parts of the bilinear form. The last is that of the reaction."""
-        axes = len(self.stiffness)
-        slopes = [(s, only(Measure.SLOPES, n, axes)) for n, s in enumerate(self.stiffness)]
-        return [*slopes, (self.mass, only(Measure.VALUES, None, axes))]
+        """The parts of the bilinear form. The first is that of the reaction."""
+        return Norm("form", self.mass, self.stiffness).parts(len(self.stiffness))
 
-    def energy(self) -> Weighted:
-        """The parts of the norm of errors: the form, but without a negative reaction."""
-        return self._replace(mass=(self.mass > 0) * self.mass).form()
-
-    def boundary(self, pinned: Any) -> Weighted:
-        """The parts for the boundary values of each axis whose ends are not both pinned to zero."""
-        axes = len(self.stiffness)
-        free = [axis for axis, ends in enumerate(pinned) if not all(ends)]
-        return [(BOUNDARY_WEIGHT, only(Measure.ENDS, axis, axes)) for axis in free]
+    def energy(self) -> Norm:
+        """The norm of errors: the form, but without a negative reaction."""
+        return Norm("energy", abs(self.mass) / 2 + self.mass / 2, self.stiffness)
 
 
 def _constant(name: str, value: Any) -> Any:

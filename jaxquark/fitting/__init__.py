@@ -1,1 +1,1 @@
-"""From a function to terms and coefficients: sampling, expansion, refit and verification."""
+"""The pipeline: from any source, by way of its low-rank form, to verified terms."""

@@ -1,15 +1,37 @@
-"""What a fit has found out about its result."""
+"""What a fit has found out about its result, and how the user is told of a miss."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
+
+from jaxquark._util.status import ConvergenceWarning, Limits, Status
+from jaxquark.fitting.norm import Norm
 
 
 @dataclass(frozen=True)
 class Outcome:
     """The diagnostics of an approximant. What is not known is None."""
 
-    error: float | None = None
+    error: float | None = None  # relative, in `norm`
     max_error: float | None = None
     converged: bool | None = None
     samples: int | None = None
-    tree: Any = None
+    norm: Norm | None = None
+    tolerance: float | None = None  # relative
+    status: Status | None = None  # the cause, if the tolerance was missed
+    tree: Any = None  # the one that chose the terms, if one did
+
+    def warn(self, limits: Limits | None, stacklevel: int) -> None:
+        """Warn if the tolerance was missed. `stacklevel` counts from the caller."""
+        if self.status is None or self.error is None:
+            return
+        message = f"The relative error is {self.error:.1e}, above the {self.tolerance:.1e} asked "
+        message += f"for. {self.status.message(limits)}"
+        if self.error > 0.5 and self.status in (
+            Status.MAX_SAMPLES,
+            Status.MAX_CANDIDATES,
+            Status.NOISE,
+            Status.ROUNDING,
+        ):
+            message += " If f is zero but for rounding, pass atol."
+        warnings.warn(message, ConvergenceWarning, stacklevel + 1)

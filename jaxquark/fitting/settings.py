@@ -1,34 +1,31 @@
-"""The checked options of a fit, and the limits that they set."""
+"""The checked options of a fit."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from jaxquark._util.numbers import count, real
-from jaxquark._util.precision import ENABLE_X64, working_dtype
+from jaxquark._util.numbers import count
+from jaxquark._util.precision import working_dtype
+from jaxquark._util.status import Limits
 from jaxquark.axis.map import Domain
+from jaxquark.fitting.budget import Budget, tolerances
+from jaxquark.fitting.norm import Norm
 from jaxquark.frame import Frame
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.parameters import MAX_LEVEL
-from jaxquark.sampling.function import Points
+from jaxquark.lowrank.piecewise import Points
+from jaxquark.sampling.checks import NEAR_A_POINT
+from jaxquark.sampling.sampler import RESOLUTION
 
 DEFAULT_FRAME = Frame(order=6, enriched=True)
-NORMS = ("L2", "H1")
-
-# By the bits of the caller's mode.
-DEFAULT_TOL = {32: 1e-4, 64: 1e-6}
-TIGHTEST_TOL = {32: 1e-6, 64: 1e-14}
+MAX_TERMS = 100_000
+MAX_FIRST_LOOK = 2**22  # points; every one is kept, and compared with the interpolant many times
 
 # By the number of axes.
-RESOLUTION = {1: 4096, 2: 128}
 MAX_SAMPLES = {1: 250_000, 2: 2_000_000}
-FEWEST_SAMPLES = {1: 100, 2: 500}  # a first look, one panel and its verification
+FEWEST_SAMPLES = {1: 100, 2: 500}  # a first look, one cell and its verification
 MAX_CANDIDATES = {1: 80_000, 2: 16_000}
-
-MAX_TERMS = 100_000
-CANDIDATES_PER_ELEMENT = 16  # about what a singularity has
-HALF_HEARTED = 1 / 3  # share of the limits that is spent on a function that is far beyond them
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,36 +33,21 @@ class Settings:
     """The options of `approximate`, with defaults filled in and `places` on the unit box."""
 
     domain: Domain
-    tol: float
-    atol: float
     frame: Frame
-    norm: str
+    norm: Norm
+    budget: Budget
     zero_boundary: tuple[Ends, ...]
     refit: bool
     resolution: int
     places: Points
-    max_terms: int
-    max_samples: int
-    max_candidates: int
-    max_level: int
-    precision: np.finfo  # of the caller's mode
-
-    def half_hearted(self) -> "Settings":
-        return replace(self, max_candidates=int(HALF_HEARTED * self.max_candidates))
-
-    @property
-    def max_elements(self) -> int:
-        """The most that one axis may keep of its candidates."""
-        return max(self.max_candidates // CANDIDATES_PER_ELEMENT, 1)
 
     @property
     def axes(self) -> int:
         return len(self.domain)
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether the fit is in L2 and free at the boundary, so that the axes separate."""
-        return self.norm == "L2" and not np.any(self.zero_boundary)
+    def with_limits(self, **limits: int) -> "Settings":
+        budget = replace(self.budget, limits=self.budget.limits._replace(**limits))
+        return replace(self, budget=budget)
 
     @classmethod
     def checked(
@@ -88,53 +70,46 @@ class Settings:
         axes = len(domain)
         if not isinstance(frame, Frame | None):
             raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
-        if not isinstance(norm, str) or norm not in NORMS:
-            raise ValueError(f"norm must be one of {NORMS}; got {norm!r}.")
-        if not refit and (norm != "L2" or np.any(zero_boundary)):
+        checked_norm, pinned = Norm.named(norm, domain), _zero_boundary(domain, zero_boundary)
+        if not refit and (norm != "L2" or np.any(pinned)):
             raise ValueError(
                 "refit=False, and so expand, works only in L2 and without zero_boundary. Use "
                 "approximate with its default refit."
             )
-        look = count("resolution", resolution, RESOLUTION[axes], least=2)
-        samples = max(MAX_SAMPLES[axes], 6 * look**axes)
+        lines, places = (
+            count("resolution", resolution, RESOLUTION[axes], 2),
+            _places(domain, points),
+        )
+        look = _first_look(lines, places)
+        samples = max(MAX_SAMPLES[axes], 6 * look)
         samples = count("max_samples", max_samples, samples, least=FEWEST_SAMPLES[axes])
-        if resolution is not None and 3 * look**axes > samples:
+        if resolution is not None and 3 * lines**axes > samples:
             raise ValueError(
-                f"resolution={look} asks for a first look of {look**axes} points, more than a "
+                f"resolution={lines} asks for a first look of {lines**axes} points, more than a "
                 f"third of max_samples={samples}. Lower the one or raise the other."
             )
-        return cls(
-            domain,
-            *tolerances(tol, atol),
-            frame or DEFAULT_FRAME,
-            norm,
-            _zero_boundary(domain, zero_boundary),
-            bool(refit),
-            look,
-            _places(domain, points),
+        limits = Limits(
             count("max_terms", max_terms, MAX_TERMS),
             samples,
             count("max_candidates", max_candidates, MAX_CANDIDATES[axes]),
             min(count("max_level", max_level, MAX_LEVEL), MAX_LEVEL),
-            np.finfo(working_dtype()),
         )
+        budget = Budget(*tolerances(tol, atol), limits, np.finfo(working_dtype()))
+        frame = frame or DEFAULT_FRAME
+        return cls(domain, frame, checked_norm, budget, pinned, bool(refit), lines, places)
 
 
-def tolerances(tol: Any, atol: Any) -> tuple[float, float]:
-    """Check the relative and the absolute tolerance against the caller's mode."""
-    bits = np.finfo(working_dtype()).bits
-    tol, atol = real("tol", DEFAULT_TOL[bits] if tol is None else tol), real("atol", atol)
-    if atol < 0:
-        raise ValueError(f"atol must not be negative; got {atol}. The default is 0.")
-    if tol < 0 or tol == atol == 0:
-        raise ValueError(f"tol must be positive; got {tol}. It is a relative error, such as 1e-6.")
-    if tol < TIGHTEST_TOL[bits] and not atol:
-        remedy = f", or call {ENABLE_X64} first" if bits == 32 else ""
+def _first_look(resolution: int, places: Points) -> int:
+    """The number of its points, apart from those near the boundary."""
+    lattice, graded = resolution ** places.shape[1], NEAR_A_POINT * len(places)
+    if max(lattice, graded) > MAX_FIRST_LOOK:
+        cause = f"resolution={resolution}" if lattice > graded else f"{len(places):,} points"
         raise ValueError(
-            f"tol={tol:g} is below what {bits}-bit numbers can hold. Use {TIGHTEST_TOL[bits]:g} or "
-            f"more{remedy}."
+            f"With {cause}, the first look would take {max(lattice, graded):,} samples, and the "
+            f"limit is {MAX_FIRST_LOOK:,}. Lower resolution, pass as points only the places of "
+            f"narrow features, or split the domain."
         )
-    return tol, atol
+    return lattice + graded
 
 
 def _zero_boundary(domain: Domain, given: Any) -> tuple[Ends, ...]:

@@ -1,81 +1,111 @@
-"""The error of a fit, from values of f that the fit has not seen."""
+"""The error of chosen terms: against values that they have not seen, and in 32-bit mode."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
+from jaxtyping import Float, Inexact
 
+from jaxquark._util.arrays import norms_sq
+from jaxquark._util.channels import real_columns
+from jaxquark._util.status import Status
 from jaxquark.axis.map import AxisMap
-from jaxquark.fitting.proxy import Proxy, energy
-from jaxquark.fitting.separation import Separated
-from jaxquark.fitting.witnesses import Witnesses, lattice
+from jaxquark.axis.quadrature import lattice
+from jaxquark.axis.system import Measure
+from jaxquark.fitting.budget import Budget
+from jaxquark.fitting.norm import Norm
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.fitting.source import Reference, Target
+from jaxquark.fitting.terms import Terms
+from jaxquark.formats.evaluation import evaluate
+from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.space import Space
-from jaxquark.results import Approximant
-from jaxquark.sampling.function import Points
+from jaxquark.formats.terms import TermsPlan
+from jaxquark.lowrank.tucker import LowRank
+from jaxquark.sampling.checks import CheckPoints
 
-PER_PANEL = {1: 12, 2: 40}  # fresh points, by the number of axes
-IN_ALL = (3000, 60_000)  # bounds on their total, which come before the number for each panel
-CHUNK = 4096
-
-
-class Verdict(NamedTuple):
-    error: float
-    max_error: float
-
-
-def fresh_points(proxy: Proxy, available: int, seed: int) -> tuple[Points, Points]:
-    """A randomly shifted lattice on each panel, denser at its edges, and the points' extents."""
-    panels, axes = proxy.low.shape
-    count = max(min(np.clip(PER_PANEL[axes] * panels, *IN_ALL), available) // panels, 1)
-    shifts = np.random.default_rng(seed).random((panels, 1, axes))
-    angles = np.pi * ((lattice(count, axes) + shifts) % 1)
-    points = proxy.low[:, None] + proxy.width[:, None] * np.sin(angles / 2) ** 2
-    extents = proxy.width[:, None] * np.sin(angles) * np.pi / 2 / count ** (1 / axes)
-    return points.reshape(-1, axes), extents.reshape(-1, axes)
+ROUNDING_POINTS = 1024  # at which 32-bit evaluation is compared with 64-bit evaluation
 
 
 def verify(
-    space: Space, coefficients: np.ndarray, separated: Separated, distance: float, fresh: Witnesses
-) -> Verdict:
-    """Compare a fit a with f, given its exact squared `distance` from the separated function g.
+    terms: Terms, targets: Sequence[Target], reference: Reference, budget: Budget
+) -> Outcome:
+    """The error of the terms in the caller's mode, and its main cause if it is too large."""
+    errors_sq, max_error, loss = terms.errors_sq.copy(), None, 0.0
+    if reference.checks:
+        errors_sq[0], largest = _checked(terms, targets[0].function, reference.checks)
+        max_error = largest * reference.channels.scale
+    if budget.precision.bits == 32:
+        loss = math.hypot(*float32_loss(terms.space, terms.coefficients, reference.norm)[0])
+    in_norm = [Measure.ENDS not in target.measures for target in targets]
+    error = math.hypot(np.sqrt(errors_sq[in_norm].sum()), reference.unchecked_error, loss)
+    converged = bool(max(error, np.sqrt(errors_sq.sum())) <= max(reference.tolerance, 1e-100))
 
-    A few points for each panel estimate ‖a - f‖² only roughly. They estimate ‖a - g‖² with nearly
-    the same fault, which is known and so can be taken out. The rough estimate still bounds the
-    result, as the distance includes the damping, which is all of it where the fit is exact.
+    own_error = max(reference.attainable, reference.unchecked_error)
+    causes = [
+        Status.FLOAT32 if loss > error / 2 else None,
+        terms.status if terms.status is Status.MAX_TERMS else None,
+        reference.status if own_error > reference.tolerance / 2 else None,
+        terms.status,
+        Status.FLOAT32 if budget.precision.bits == 32 else Status.ROUNDING,
+    ]
+    unit = reference.size or error or math.inf
+    return Outcome(
+        float(error / unit),
+        max_error,
+        converged,
+        reference.samples,
+        reference.norm,
+        float(reference.tolerance / unit),
+        None if converged else next(filter(None, causes)),
+        terms.tree,
+    )
+
+
+def _checked(terms: Terms, target: LowRank, checks: CheckPoints) -> tuple[float, float]:
+    """The squared L2 error and the largest error of a fit a of f, with a control variate.
+
+    A few points for each cell estimate ‖a - f‖² only roughly. They estimate ‖a - g‖², where g is
+    the target, with nearly the same fault, which is known and so can be taken out. The rough
+    estimate still bounds the result, as the known distance includes the damping.
     """
-    weights, truth = fresh.extents.prod(axis=1), np.ascontiguousarray(fresh.values).view(float)
-    fit = _values(space, coefficients, fresh.points)
-    misses = energy(fit - truth)
-    apart = energy(fit - _contract(separated.factors, separated.core, fresh.points))
-    rough = weights @ misses
-    corrected = np.clip(distance + rough - weights @ apart, rough / 2, 100 * rough)
-    return Verdict(np.sqrt(corrected), np.sqrt(misses.max()))
+    expansion, weights = HostExpansion.of(terms.space, terms.coefficients), checks.extents.prod(1)
+    fit = expansion(checks.points) * expansion.scale
+    rough = weights @ (misses_sq := norms_sq(fit - checks.values))
+    corrected = terms.errors_sq[0] + rough - weights @ norms_sq(fit - target(checks.points))
+    return np.clip(corrected, rough / 2, 100 * rough), float(np.sqrt(misses_sq.max()))
 
 
-def rounding_error(space: Space, coefficients: np.ndarray, fresh: Witnesses) -> float:
-    """What evaluation in 32-bit mode adds, measured at points that it can represent."""
-    weights = fresh.extents.prod(axis=1)
-    points = np.random.default_rng(0).choice(fresh.points, 500, p=weights / weights.sum())
-    points = points.astype(np.float32)
-    unit = Space(space.frame, (AxisMap(0, 1),) * points.shape[1], space.rows)
-    single = np.asarray(Approximant(jnp.asarray(coefficients), unit)(*points.T))
-    return np.sqrt(energy(single - _values(space, coefficients, points.astype(float))).mean())
+def float32_loss(
+    space: Space, coefficients: Inexact[np.ndarray, "terms *outputs"], norm: Norm
+) -> tuple[Float[np.ndarray, " channels"], Float[np.ndarray, " channels"]]:
+    """The error that calls in 32-bit mode add to each channel, and the channel's own norm.
+
+    It is measured, so it includes cancellation among the terms and the rounding of the points.
+    """
+    columns = real_columns(coefficients.reshape(len(space), math.prod(coefficients.shape[1:])))
+    scales = np.abs(columns).max(axis=0, initial=np.finfo(float).tiny)
+    expansion, (points, weights) = HostExpansion.of(space, columns / scales), _following(space)
+    plan = TermsPlan(Space(space.frame, (AxisMap(0, 1),) * len(space.axes), space.rows), "clamp")
+    squares = np.zeros((2, len(scales)))
+    for weight, measures in norm.parts(len(space.axes)):
+        orders = tuple(measure.derivative for measure in measures)
+        exact = expansion(points, orders) * expansion.scale
+        with jax.core.eval_context(), jax.enable_x64(False), np.errstate(all="ignore"):
+            single = evaluate(plan, columns.astype(np.float32), tuple(points.T), orders)
+            squares += (
+                weight * weights @ np.stack([np.asarray(single) / scales - exact, exact]) ** 2
+            )
+    loss, size = np.sqrt(np.where(np.isnan(squares), np.inf, squares)) * scales
+    return loss, size
 
 
-def _values(space: Space, coefficients: np.ndarray, points: Points) -> np.ndarray:
-    dense = np.zeros((*map(len, space.axes), coefficients.shape[1]))
-    dense[space.positions] = coefficients
-    return _contract([axis.sample for axis in space.axes], dense, points)
-
-
-def _contract(functions: Sequence, core: np.ndarray, points: Points) -> np.ndarray:
-    """Σ core[a, b] u_a(x) v_b(y) at scattered points, given the functions of each axis."""
-    step, parts = max(CHUNK // core.shape[-1], 256), []
-    for chunk in np.split(points, range(step, len(points), step)):
-        first, *others = (function(t) for function, t in zip(functions, chunk.T))
-        values = np.tensordot(first, core, 1)
-        for matrix in others:
-            values = np.einsum("mi,mi...->m...", matrix, values)
-        parts.append(values)
-    return np.concatenate(parts)
+def _following(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """A lattice rule with half of its density where the knots are."""
+    points, weights = lattice(ROUNDING_POINTS, len(space.axes)), 1 / ROUNDING_POINTS
+    for t, axis in zip(points.T, space.axes):
+        shares = (axis.knots + np.linspace(0, 1, len(axis.knots))) / 2
+        weights = weights * (np.diff(axis.knots) / np.diff(shares))[np.searchsorted(shares, t) - 1]
+        t[:] = np.interp(t, shares, axis.knots)
+    return points, np.asarray(weights)

@@ -1,6 +1,8 @@
 """An expansion on the host, for the algorithms whose steps depend on its values."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +10,13 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxquark._util.arrays import along
+from jaxquark._util.arrays import scatter, transform
+from jaxquark._util.channels import Channels, real_columns
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.formats.integrals import r_factor
+from jaxquark.axis.system import r_factor_of
 from jaxquark.formats.space import Space
+from jaxquark.lowrank.piecewise import Points
+from jaxquark.lowrank.tucker import contract
 
 
 def concrete(values: ArrayLike, verb: str) -> np.ndarray:
@@ -47,35 +52,34 @@ def real_scalar(values: ArrayLike, verb: str) -> np.ndarray:
 
 
 class HostExpansion(NamedTuple):
-    """An expansion over `scale`, in float64, so that its squares neither overflow nor vanish.
-
-    The last dimension of `dense` holds all outputs, a complex one as two real ones.
-    """
+    """An expansion in float64, as a dense array with one real column for each channel."""
 
     axes: tuple[Dictionary, ...]
-    dense: Float[np.ndarray, "*elements columns"]
-    scale: float
+    dense: Float[np.ndarray, "*elements channels"]
+    channels: Channels
 
     @classmethod
     def of(cls, space: Space, coefficients: np.ndarray) -> "HostExpansion":
-        wide = np.array(coefficients, np.result_type(coefficients, float), order="C")
-        columns = wide.reshape(len(space), math.prod(wide.shape[1:])).view(float)
+        outputs = coefficients.shape[1:]
+        columns = real_columns(coefficients.reshape(len(space), math.prod(outputs)))
         scale = float(np.abs(columns).max(initial=0, where=np.isfinite(columns))) or 1.0
-        dense = np.zeros((*map(len, space.axes), columns.shape[1]))
-        np.add.at(dense, space.positions, columns / scale)
-        return cls(space.axes, dense, scale)
+        dense = scatter(columns / scale, space.positions, [len(axis) for axis in space.axes])
+        return cls(space.axes, dense, Channels(outputs, np.iscomplexobj(coefficients), scale))
 
-    def mapped(self, matrices: list[np.ndarray]) -> np.ndarray:
-        """The coefficients after one linear map along each axis."""
-        values = self.dense
-        for axis, matrix in enumerate(matrices):
-            values = along(matrix, values, axis)
-        return values
+    @property
+    def scale(self) -> float:
+        return self.channels.scale
+
+    def __call__(self, t: Points, orders: Sequence[int] = ()) -> Float[np.ndarray, "m channels"]:
+        """The values, or a derivative, at points of the unit box."""
+        pairs = zip(self.axes, orders or [0] * len(self.axes))
+        return contract([partial(a.sample, derivative=n) for a, n in pairs], self.dense, t)
 
     def norm(self) -> float:
-        return float(np.linalg.norm(self.mapped([r_factor(axis) for axis in self.axes])))
+        """The L2 norm."""
+        return float(np.linalg.norm(transform(list(map(r_factor_of, self.axes)), self.dense)))
 
     def magnitude(self) -> float:
-        """The norm if no terms cancelled. Rounding errors are in proportion to it."""
-        sizes = [np.diag(np.linalg.norm(r_factor(axis), axis=0)) for axis in self.axes]
-        return float(np.linalg.norm(self.mapped(sizes)))
+        """The L2 norm if no terms cancelled. Rounding errors are in proportion to it."""
+        sizes = [np.diag(np.linalg.norm(r_factor_of(axis), axis=0)) for axis in self.axes]
+        return float(np.linalg.norm(transform(sizes, self.dense)))

@@ -83,7 +83,7 @@ def _unit_moments(axis: Dictionary, low: float, high: float) -> np.ndarray:
     if low < high:
         points, weights = gauss(breaks, axis.degrees(breaks) + 1)
         for block in axis.blocks(points):
-            moments[block.columns] += weights[block.points] @ block.values
+            moments[block.columns] += weights[block.rows] @ block.values
     return moments
 
 

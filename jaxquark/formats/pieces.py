@@ -9,12 +9,14 @@ from functools import cache, lru_cache
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import cheb2poly, poly2cheb
+from numpy.polynomial.polynomial import polyvander
 
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.quadrature import local_degrees
+from jaxquark.axis.quadrature import legendre, local_degrees, unit_gauss
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.mesh import Mesh
 from jaxquark.frame.atoms import Atoms
+from jaxquark.lowrank.piecewise import Piecewise
 
 # Legendre polynomials below this degree are kept whole. Higher ones would cancel in powers of u.
 WHOLE_POWERS = 8
@@ -47,6 +49,16 @@ def pieces(axis: Dictionary) -> Float[np.ndarray, "cells powers elements"]:
     result[cell, : series.shape[1], element] = series
     result[..., degrees >= 0] += axis.atoms.blended(_legendre_series(degrees.max(initial=0), mesh))
     return result / axis.weights
+
+
+def as_piecewise(axis: Dictionary) -> Piecewise:
+    """The same pieces in Legendre polynomials, with an output for each element."""
+    mesh, (t, w) = exact_mesh(axis), unit_gauss(exact_mesh(axis).powers)
+    to_legendre = np.triu(
+        (legendre(t, mesh.powers - 1).T * w) @ polyvander(2 * t - 1, mesh.powers - 1)
+    )
+    series = to_legendre @ pieces(axis) * np.sqrt(2 * mesh.radii)[:, None, None]
+    return Piecewise.on_meshes([mesh.breaks], series.reshape(mesh.size, len(axis)))
 
 
 def _spline_series(atoms: Atoms, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Int
 
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import Domain
@@ -69,8 +68,3 @@ class Space:
     def positions(self) -> tuple[np.ndarray, ...]:
         """Where each term finds its element in each of the `axes`."""
         return tuple(positions for _, positions in self._factors)
-
-    def dense(self, coefficients: Inexact[Array, "terms *outputs"]) -> Array:
-        """The coefficients as an array with one dimension for each axis, then the outputs."""
-        shape = (*map(len, self.axes), *coefficients.shape[1:])
-        return jnp.zeros(shape, coefficients.dtype).at[self.positions].add(coefficients)

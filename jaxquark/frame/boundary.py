@@ -27,6 +27,12 @@ def vanishes(frame: FrameParameters, rows: Rows, ends: Ends) -> Bool[np.ndarray,
     return result | (kind == Kind.RAMP)
 
 
+def pinned_ends(frame: FrameParameters, rows: Rows) -> Ends:
+    """The ends at which all the elements are zero."""
+    low, high = (vanishes(frame, rows, ends).all() for ends in ((True, False), (False, True)))
+    return bool(low), bool(high)
+
+
 def pinned_polynomials(degree: int, ends: Ends) -> Rows:
     """A basis of the polynomials up to a degree that are zero at one or two marked ends."""
     line = [] if all(ends) else [(1, 0, ends.index(True), Kind.PINNED)]

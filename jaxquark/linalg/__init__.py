@@ -1,1 +1,1 @@
-"""Damped least squares, forward selection and backward elimination. It knows no frames."""
+"""Damped least squares, and the choice of few columns for it. It knows nothing of frames."""

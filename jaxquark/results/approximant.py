@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array
 
 from jaxquark._util.precision import in_working_precision, working_dtype
 from jaxquark.fitting import projection
+from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host, integrals
 from jaxquark.formats.evaluation import evaluate
@@ -21,6 +23,7 @@ from jaxquark.results.derivative import Derivative, as_orders
 from jaxquark.results.extrema import Extremum, extremum
 from jaxquark.results.pytree import OnTerms
 from jaxquark.results.table import Table
+from jaxquark.tree import near_best_tree
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -34,7 +37,7 @@ class Approximant(OnTerms):
 
     @property
     def error(self) -> float | None:
-        """The relative error on points that were not fitted."""
+        """The relative error in `error_norm`, verified on points that were not fitted."""
         return self._outcome.error
 
     @property
@@ -53,9 +56,20 @@ class Approximant(OnTerms):
         return self._outcome.samples
 
     @property
+    def error_norm(self) -> str | None:
+        """The norm of `error`: "L2", "H1", or "energy" for the result of `solve`."""
+        return self._outcome.norm.name if self._outcome.norm else None
+
+    @cached_property
     def tree(self) -> Any:
-        """The near-best tree that the terms lie in."""
-        return self._outcome.tree
+        """The near-best tree that holds the terms. Its `kept` has an entry for each of them.
+
+        With `refit=False` it is the tree that chose the terms. Otherwise it is grown from the
+        coefficients when it is first asked for.
+        """
+        if self._outcome.tree or not np.isfinite(self.error if self.error is not None else np.nan):
+            return self._outcome.tree
+        return near_best_tree(self._space.rows, np.asarray(self.coefficients), self.frame)
 
     def __repr__(self) -> str:
         parts = [f"{self.size} terms on {' × '.join(map(repr, self.domain))}"]
@@ -75,15 +89,16 @@ class Approximant(OnTerms):
         """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
         return on_grid(self._terms, self._checked, axes, (0,) * len(axes))
 
-    def tabulate(self, tol: float | None = None) -> Table:
+    def tabulate(self, tol: float | None = None, *, norm: str | None = None) -> Table:
         """A piecewise polynomial for hot loops: a callable pytree for jit, vmap and grad.
 
         Args:
-            tol: The relative distance in norm that it may keep from the approximant. By default
-                a tenth of `error`, or 1e-10 if that is not known.
+            tol: The relative distance that it may keep from the approximant. By default a tenth
+                of `error`, or 1e-10 if no error is known in this norm.
+            norm: That of `tol`: "L2" or "H1". By default `error_norm`, or "L2" if that is None.
         """
-        coefficients = host.finite(self._checked, "tabulate")
-        return tabulation.tabulate(self._terms, coefficients, tol, self.error)
+        coefficients, (known, own) = host.finite(self._checked, "tabulate"), self._in_norm(norm)
+        return tabulation.tabulate(self._terms, coefficients, tol, known.error, own)
 
     def project(self, g: Callable[..., Any]) -> "Approximant":
         """The least-squares fit of a traceable g on these terms: linear in g, and traceable.
@@ -98,20 +113,30 @@ class Approximant(OnTerms):
         return projection.misfit(self._space, self._checked, g)
 
     def truncate(
-        self, tol: float | None = None, max_terms: int | None = None, *, refit: bool = True
+        self,
+        tol: float | None = None,
+        max_terms: int | None = None,
+        *,
+        refit: bool = True,
+        norm: str | None = None,
     ) -> "Approximant":
-        """A smaller approximant, with no new samples. Its `error` includes this one's, if known.
+        """A smaller approximant, with no new samples.
+
+        Its `error` includes this one's if that is known in the same norm. Otherwise it is the
+        distance from this approximant.
 
         Args:
-            tol: The relative L2 error that it may have.
+            tol: The relative error that it may have.
             max_terms: The most terms that it may have.
             refit: False keeps the coefficients in a near-best tree as they are, which is the
                 paper's truncation. That is efficient only for the result of `expand`.
+            norm: That of `tol` and `error`: "L2" or "H1". By default `error_norm`, or "L2" if that
+                is None.
         """
         coefficients, space, outcome = truncation.truncate(
             self._space,
             host.finite(self._checked, "truncate"),
-            self._outcome,
+            *self._in_norm(norm),
             tol,
             max_terms,
             refit,
@@ -208,6 +233,12 @@ class Approximant(OnTerms):
         return Approximant(self._checked / algebra.as_scalar(scalar), self._space, self._outside)
 
     __radd__, __rmul__ = __add__, __mul__
+
+    def _in_norm(self, name: str | None) -> tuple[Outcome, Norm]:
+        """The diagnostics that hold in a user's `norm`, and that norm."""
+        own = self._outcome.norm or L2
+        norm = own if name is None or name == own.name else Norm.named(name, self.domain)
+        return self._outcome if norm == own else Outcome(samples=self.samples), norm
 
     def _without(self, axis: int, coefficients: Array) -> "Approximant":
         """An approximant on the elements of the other axis."""

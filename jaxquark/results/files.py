@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxquark.axis.map import as_domain
+from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.points import OUTSIDE
 from jaxquark.formats.space import Space
@@ -46,6 +47,8 @@ def write(path: PathLike, record: Record) -> None:
         "domain": record.space.domain,
         "outside": record.outside,
     }
+    if record.outcome.norm:
+        header["norm"] = record.outcome.norm._asdict()
     arrays = {
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
         "coefficients": record.coefficients,
@@ -98,7 +101,16 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     for axis in space.axes:
         _ = axis.atoms  # refuses absurd degrees
     outcome = _outcome(arrays, members=coefficients.shape[:batch])
+    if "norm" in header:
+        outcome = dataclasses.replace(outcome, norm=_norm(header["norm"], len(domain)))
     return Record(coefficients, space, header["outside"], outcome, batch)
+
+
+def _norm(entry: dict[str, Any], axes: int) -> Norm:
+    norm = Norm(str(entry["name"]), float(entry["values"]), tuple(map(float, entry["slopes"])))
+    if len(norm.slopes) not in (0, axes) or not all(w >= 0 for w, _ in norm.parts(axes)):
+        raise ValueError(f"the norm {entry} does not fit {axes} axes")
+    return norm
 
 
 def _check_coefficients(coefficients: np.ndarray, terms: int, batch: bool) -> None:

@@ -1,41 +1,58 @@
-"""What rounding does to an expansion, and stored coefficients that meet 32-bit mode."""
+"""Stored coefficients that meet 32-bit mode."""
 
 import warnings
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Inexact
 
-from jaxquark._util.precision import in_working_precision, working_dtype
+from jaxquark._util.precision import ENABLE_X64, in_working_precision
+from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats.host import HostExpansion
+from jaxquark.fitting.verification import float32_loss
 from jaxquark.formats.space import Space
 
+CHUNK = 64  # members that are compared at a time
 
-def to_device(coefficients: np.ndarray, space: Space, outcome: Outcome) -> tuple[Array, Outcome]:
+
+def to_device(
+    coefficients: np.ndarray, space: Space, outcome: Outcome, batch: bool = False
+) -> tuple[Array, Outcome]:
     """Stored coefficients in the caller's mode, and the diagnostics that still hold for them."""
     with np.errstate(over="ignore"):
         rounded = in_working_precision(coefficients)
     if rounded.dtype.itemsize >= coefficients.dtype.itemsize:
         return rounded, outcome
-    loss = _loss(coefficients, space)
-    if loss <= (outcome.error or 0):
+    loss = relative_losses(coefficients if batch else coefficients[None], space, outcome.norm or L2)
+    loss = loss if batch else loss[0]
+    if not (lost := loss > (0 if outcome.error is None else outcome.error)).any():
         return rounded, outcome
     warnings.warn(
         f"This approximant was built in 64-bit mode, which is now off. Rounding to float32 adds a "
-        f"relative error of about {loss:.0e}, so its accuracy is lost. To keep it, call "
-        f'jax.config.update("jax_enable_x64", True) before loading.',
+        f"relative error of about {np.nanmax(loss):.0e}, so its accuracy is lost. To keep it, call "
+        f"{ENABLE_X64} before loading.",
         stacklevel=4,
     )
-    error = None if outcome.error is None else outcome.error + loss
-    return rounded, replace(outcome, error=error, max_error=None, converged=None)
+    if outcome.error is None:
+        return rounded, Outcome(samples=outcome.samples)
+    error, converged = outcome.error + np.where(lost, loss, 0), None
+    if batch and outcome.converged is not None:
+        converged = outcome.converged & ~lost
+    error = error if batch else float(error)
+    return rounded, replace(outcome, error=error, max_error=None, converged=converged)
 
 
-def _loss(coefficients: np.ndarray, space: Space) -> float:
-    """The relative error of evaluation in the working precision."""
-    unit, limits = HostExpansion.of(space, coefficients), np.finfo(working_dtype())
-    if unit.scale > float(limits.max):
-        return np.inf
-    norm = unit.norm()
-    noise = float(limits.eps) * unit.magnitude() + float(limits.tiny) / unit.scale
-    return min(noise / norm, 1.0) if norm else 0.0
+def relative_losses(
+    coefficients: Inexact[np.ndarray, "members terms *outputs"], space: Space, norm: Norm
+) -> Float[np.ndarray, " members"]:
+    """The relative error that 32-bit mode adds to each member; NaN for one that is not finite."""
+    losses = np.full(len(coefficients), np.nan)
+    finite = np.flatnonzero(np.isfinite(coefficients).all(axis=tuple(range(1, coefficients.ndim))))
+    for first in range(0, len(finite), CHUNK):
+        members = finite[first : first + CHUNK]
+        both = float32_loss(space, coefficients[members].swapaxes(0, 1), norm)
+        loss, size = np.hypot.reduce(np.reshape(both, (2, len(members), -1)), axis=-1)
+        losses[members] = np.where(
+            np.isinf(loss), loss, loss / np.maximum(size, np.finfo(float).tiny)
+        )
+    return losses

@@ -2,24 +2,30 @@
 
 The table is the orthogonal projection Px ⊗ Py on a tensor mesh. Its squared error is at most
 ‖a - Px a‖² + ‖a - Py a‖², so each axis finds its mesh alone, within its share of the tolerance.
+The same holds for slopes, which are taken within the cells.
 """
 
 import math
+from functools import cache
 from numbers import Real
 
 import jax
 import numpy as np
 from jaxtyping import Float, Inexact
+from numpy.polynomial.legendre import leg2poly
 
+from jaxquark._util.arrays import transform
 from jaxquark._util.precision import in_working_precision, working_dtype
-from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.cells import project
+from jaxquark.axis.system import r_factor_of
+from jaxquark.fitting.norm import Norm
 from jaxquark.formats.exact import MAX_FLOATS
 from jaxquark.formats.host import HostExpansion
-from jaxquark.formats.integrals import r_factor
 from jaxquark.formats.mesh import Mesh
-from jaxquark.formats.pieces import exact_mesh, pieces
-from jaxquark.formats.remesh import project
+from jaxquark.formats.pieces import as_piecewise
 from jaxquark.formats.terms import TermsPlan
+from jaxquark.linalg.least_squares import r_factor
+from jaxquark.lowrank.piecewise import Piecewise
 from jaxquark.results.table import Table, TablePlan
 
 POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
@@ -30,25 +36,33 @@ ERROR_SHARE = 0.1  # in quadrature, this raises the approximant's error by half 
 UNKNOWN_ERROR_TOL = 1e-10  # below the error of most fits, and still a table of modest size
 NOISE = 16 * np.finfo(float).eps  # what the search can still measure, relative to the terms
 
+# Functions of one variable, for their values and for their slopes, that err under a projection as
+# the expansion does along one axis.
+Profile = list[Piecewise]
+
 
 def tabulate(
     terms: TermsPlan,
     coefficients: Inexact[np.ndarray, "terms *outputs"],
     tol: float | None,
     error: float | None,
+    norm: Norm,
 ) -> Table:
-    """A table within `tol` of the expansion, whose own relative error is `error`."""
-    unit = HostExpansion.of(terms.space, coefficients)
-    meshes = _choose_meshes(unit, _allowed_error(unit, tol, error))
-    table = unit.mapped(list(map(_projected_elements, unit.axes, meshes))) * unit.scale
-    entries = np.ascontiguousarray(table).view(np.result_type(coefficients, float))
-    entries = entries.reshape(math.prod(table.shape[:-1]), *coefficients.shape[1:])
+    """A table within `tol` of the expansion, whose own relative error is `error`, in one norm."""
+    expansion = HostExpansion.of(terms.space, coefficients)
+    elements = list(map(as_piecewise, expansion.axes))
+    profiles = [_profile(expansion, axis, e, norm) for axis, e in enumerate(elements)]
+    allowed = _allowed_error(expansion, norm.of(expansion), tol, error)
+    meshes = _choose_meshes(profiles, allowed, columns=expansion.dense.shape[-1])
+    table = transform(list(map(_projected, elements, meshes)), expansion.dense)
+    entries = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
     return Table(in_working_precision(entries), TablePlan(terms.domain, terms.outside, meshes))
 
 
-def _allowed_error(unit: HostExpansion, tol: float | None, error: float | None) -> float:
-    norm = unit.norm()
-    least = max(NOISE * unit.magnitude(), float(np.finfo(working_dtype()).eps) * norm)
+def _allowed_error(
+    expansion: HostExpansion, norm: float, tol: float | None, error: float | None
+) -> float:
+    least = max(NOISE * expansion.magnitude(), float(np.finfo(working_dtype()).eps) * norm)
     if tol is None:
         return max(least, norm * (UNKNOWN_ERROR_TOL if error is None else ERROR_SHARE * error))
     if not (isinstance(tol, Real | np.ndarray | jax.Array) and 0 < float(tol) < math.inf):
@@ -61,12 +75,11 @@ def _allowed_error(unit: HostExpansion, tol: float | None, error: float | None) 
     return float(tol) * norm
 
 
-def _choose_meshes(unit: HostExpansion, allowed: float) -> tuple[Mesh, ...]:
+def _choose_meshes(profiles: list[Profile], allowed: float, columns: int) -> tuple[Mesh, ...]:
     """The lowest degree whose table fits the cache, or else the one with the least traffic."""
-    profiles = [_profile(unit, axis) for axis in range(len(unit.axes))]
-    share, columns, candidates = allowed**2 / len(profiles), unit.dense.shape[-1], []
+    candidates = []
     for powers in POWERS:
-        found = [_refine(p, exact_mesh(a), powers, share) for p, a in zip(profiles, unit.axes)]
+        found = [_refine(profile, powers, allowed**2 / len(profiles)) for profile in profiles]
         meshes = tuple(mesh for mesh in found if mesh is not None)
         if len(meshes) == len(found) and columns * math.prod(m.size for m in meshes) <= MAX_FLOATS:
             if columns * _busy_size(meshes) <= CACHED_FLOATS:
@@ -85,31 +98,51 @@ def _busy_size(meshes: tuple[Mesh, ...]) -> float:
     return math.prod(m.powers * math.exp(-2 * m.radii @ np.log(2 * m.radii)) for m in meshes)
 
 
-def _profile(unit: HostExpansion, axis: int) -> Float[np.ndarray, "cells powers rank"]:
-    """The pieces of a vector function of one variable that errs in norm as the expansion does."""
-    factors = [np.eye(len(a)) if n == axis else r_factor(a) for n, a in enumerate(unit.axes)]
-    values = np.moveaxis(unit.mapped(factors), axis, -1)
-    rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
-    return pieces(unit.axes[axis]) @ np.asarray(np.linalg.qr(rows, mode="r")).T
+def _profile(expansion: HostExpansion, axis: int, elements: Piecewise, norm: Norm) -> Profile:
+    slices: dict[int, list[np.ndarray]] = {}
+    for weight, measures in norm.parts(len(expansion.axes)):
+        factors = list(map(r_factor_of, expansion.axes, measures))
+        factors[axis] = np.sqrt(weight) * np.eye(len(factors[axis]))
+        lines = np.moveaxis(transform(factors, expansion.dense), axis, -1)
+        lines = lines.reshape(math.prod(lines.shape[:-1]), lines.shape[-1])
+        slices.setdefault(measures[axis].derivative, []).append(lines)
+    mixings = [r_factor(np.vstack(lines)).T for lines in slices.values()]
+    return [elements.with_coefficients(elements.matrix @ mixing) for mixing in mixings]
 
 
-def _refine(profile: np.ndarray, exact: Mesh, powers: int, allowed: float) -> Mesh | None:
+def _refine(profile: Profile, powers: int, allowed_sq: float) -> Mesh | None:
     """Halve the worst cells until the squared error is allowed. None if the limits come first."""
-    mesh, errors, fresh = Mesh(np.array([0.0, 1.0]), powers), np.zeros(1), np.ones(1, bool)
+    mesh, errors_sq, fresh = Mesh(np.array([0.0, 1.0]), powers), np.zeros(1), np.ones(1, bool)
     while mesh.cells <= MAX_CELLS:
-        errors[fresh] = project(profile, exact, mesh, np.flatnonzero(fresh))[1]
-        if errors.sum() <= allowed:
+        cells = mesh.breaks[:-1][fresh], 2 * mesh.radii[fresh], powers - 1
+        errors_sq[fresh] = sum(
+            project(f.meshes[0], f.coefficients, *cells, derivative)[1]
+            for derivative, f in enumerate(profile)
+        )
+        if errors_sq.sum() <= allowed_sq:
             return mesh
-        ascending = np.sort(errors)
-        first_too_many = ascending[np.searchsorted(np.cumsum(ascending)[:-1], allowed, "right")]
-        halved = errors >= max(first_too_many, errors.mean() / 2)
+        ascending = np.sort(errors_sq)
+        first_too_many = ascending[np.searchsorted(np.cumsum(ascending)[:-1], allowed_sq, "right")]
+        halved = errors_sq >= max(first_too_many, errors_sq.mean() / 2)
         if mesh.radii[halved].min() <= SMALLEST_RADIUS:
             break
         mesh = mesh.split(halved)
-        errors, fresh = np.repeat(errors, 1 + halved), np.repeat(halved, 1 + halved)
+        errors_sq, fresh = np.repeat(errors_sq, 1 + halved), np.repeat(halved, 1 + halved)
     return None
 
 
-def _projected_elements(axis: Dictionary, mesh: Mesh) -> Float[np.ndarray, "size elements"]:
-    series, _ = project(pieces(axis), exact_mesh(axis), mesh, np.arange(mesh.cells))
-    return series.reshape(mesh.size, len(axis))
+def _projected(elements: Piecewise, mesh: Mesh) -> Float[np.ndarray, "size elements"]:
+    """The projection of each element on a mesh, in powers of each cell's own variable."""
+    cells = mesh.breaks[:-1], 2 * mesh.radii, mesh.powers - 1
+    series, _ = project(elements.meshes[0], elements.coefficients, *cells)
+    series = _to_powers(mesh.powers) @ series / np.sqrt(2 * mesh.radii)[:, None, None]
+    return series.reshape(mesh.size, series.shape[-1])
+
+
+@cache
+def _to_powers(powers: int) -> np.ndarray:
+    """Column n holds the coefficients in u of the n-th orthonormal Legendre polynomial."""
+    matrix = np.zeros((powers, powers))
+    for n in range(powers):
+        matrix[: n + 1, n] = leg2poly([0] * n + [np.sqrt(2 * n + 1)])
+    return matrix

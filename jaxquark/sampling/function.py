@@ -7,13 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Inexact
 
 from jaxquark._util.host import eager_float64
 from jaxquark.axis.map import Domain, as_domain
-
-Points = Float[np.ndarray, "m axes"]
-Values = Inexact[np.ndarray, "m outputs"]
+from jaxquark.lowrank.piecewise import Points, Values
 
 # Where a call on arrays is compared with calls on numbers: no symmetry, and no round numbers.
 TRIAL_POINTS = np.outer(np.arange(1, 6), [0.7548776662, 0.5698402910]) % 1

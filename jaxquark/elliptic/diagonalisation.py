@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxquark._util.arrays import outer, transform
+from jaxquark.axis.system import Measure
 from jaxquark.elliptic.modes import Modes
 from jaxquark.elliptic.operator import Operator
-from jaxquark.fitting.targets import Measure
-from jaxquark.space.objective import outer, transform
 
 Coefficients = Float[Any, "*modes 1"]
 Sides = Sequence[Float[Any, "2 nodes"]]  # for each axis, the values on the sides at its two ends

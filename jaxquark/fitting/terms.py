@@ -1,0 +1,136 @@
+"""From low-rank targets to sparse terms: a basis for each axis, and then few of their products."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxquark._util.arrays import scatter
+from jaxquark._util.status import Status
+from jaxquark.axis.basis import AxisTarget, Basis, BasisOptions, select_basis
+from jaxquark.fitting.settings import Settings
+from jaxquark.fitting.source import Reference, Target
+from jaxquark.formats.space import Space
+from jaxquark.frame import Frame
+from jaxquark.frame.indices import Rows
+from jaxquark.linalg import galerkin
+from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions
+from jaxquark.linalg.stepwise import SLACK, Goal
+from jaxquark.linalg.subset import select_subset
+from jaxquark.tree import Tree, near_best_tree
+
+# Products of polynomials are orthogonal, so more of them can be dropped than of splines. On two
+# axes a basis of polynomials alone therefore wins even if it is so many times as long.
+PREFERENCE = 1.3
+TREE_END = 0.01  # share of the error that the coefficients outside the largest tree tried may have
+
+
+class Terms(NamedTuple):
+    """The chosen terms, with coefficients in the paper's scaling and in the reference's units."""
+
+    space: Space
+    coefficients: np.ndarray
+    errors_sq: np.ndarray  # the exact squared distance from each target, with its weight
+    status: Status | None  # the limit that kept them from their goal
+    tree: Tree | None = None
+
+
+def select_bases(
+    targets: Sequence[Target], goal: float, reference: Reference, settings: Settings
+) -> list[Basis]:
+    """The elements of each axis, whose products together fit the targets well within the goal."""
+    budget, axes = settings.budget, settings.axes
+    error_sq = budget.axis_error_sq(goal, axes, len(targets))
+    size = np.sqrt(sum(target.weight * np.sum(target.function.core**2) for target in targets))
+
+    def basis(axis: int) -> Basis:
+        options = BasisOptions(
+            error_sq,
+            budget.damping(np.sqrt(error_sq), size),
+            settings.frame,
+            budget.limits,
+            reference.pinned[axis],
+            preference=PREFERENCE if axes > 1 else 1,
+            given=reference.candidates[axis] if reference.candidates else None,
+            decaying=not settings.refit,
+        )
+        own = [
+            AxisTarget(measures[axis], f.factors[axis], f.singular_values(axis) * np.sqrt(weight))
+            for weight, measures, f in targets
+        ]
+        return select_basis(own, options)
+
+    return [basis(axis) for axis in range(axes)]
+
+
+def select_terms(
+    bases: Sequence[Basis], targets: Sequence[Target], goal: float, settings: Settings
+) -> Terms:
+    """Few products of the bases: by subset selection, or without a refit by the paper's tree."""
+    factors = zip(*(basis.factors for basis in bases))
+    problem = KroneckerProblem(
+        [Part.of(t.weight, f, t.function.core) for t, f in zip(targets, factors)]
+    )
+    most, tree = settings.budget.limits.terms, None
+
+    def rows(positions: Positions) -> Rows:
+        return np.stack([basis.elements.rows[at] for basis, at in zip(bases, positions)], axis=1)
+
+    if settings.refit:
+        positions, coefficients = select_subset(problem, Goal(goal**2, most))
+    else:
+        dense = (part := problem.parts[0]).solve()
+        positions = np.unravel_index(np.arange(dense[..., 0].size), problem.shape)
+        kept, tree = cut_by_tree(
+            rows(positions),
+            dense[positions],
+            settings.frame,
+            lambda kept: problem.errors_sq(dense * kept.reshape(*problem.shape, 1))[0],
+            Goal(goal**2 if part.floor_sq < goal**2 else SLACK * part.floor_sq, most),
+        )
+        positions = tuple(at[kept] for at in positions)
+        coefficients = dense[positions]
+
+    errors_sq = problem.errors_sq(scatter(coefficients, positions, problem.shape))
+    floor_sq = sum(part.weight * part.floor_sq for part in problem.parts)
+    causes = {
+        Status.MAX_TERMS: np.prod(problem.shape) > most
+        and (2 * len(coefficients) >= most or errors_sq.sum() > 2 * floor_sq and len(targets) == 1),
+        Status.MAX_COUPLED_TERMS: len(targets) > 1 and 2 * len(coefficients) > galerkin.MAX_TERMS,
+        Status.MAX_CANDIDATES: any(basis.limited for basis in bases),
+        Status.NONZERO_BOUNDARY: np.any(settings.zero_boundary),
+    }
+    status = next((s for s, holds in causes.items() if holds and errors_sq.sum() > goal**2), None)
+    space = Space(settings.frame, settings.domain, rows(positions))
+    return Terms(space, coefficients, errors_sq, status, tree)
+
+
+def cut_by_tree(
+    rows: Rows,
+    coefficients: np.ndarray,
+    frame: Frame,
+    error_sq: Callable[[np.ndarray], float],
+    goal: Goal,
+) -> tuple[np.ndarray, Tree]:
+    """The paper's truncation: the mask of the terms in the first near-best tree within the goal.
+
+    `error_sq` takes such a mask. In the tree that is returned, `kept` is one over those terms.
+    """
+
+    def after(steps: int) -> Tree:
+        return near_best_tree(rows, coefficients, frame, steps=steps)
+
+    def is_enough(steps: int) -> bool:
+        kept = after(steps).kept
+        return kept.sum() > goal.max_columns or error_sq(kept) <= goal.error_sq
+
+    spare = TREE_END * np.sqrt(goal.error_sq)
+    tol = spare / max(np.linalg.norm(coefficients), 2 * spare) if spare else None
+    last = near_best_tree(rows, coefficients, frame, tol=tol).steps
+    tree = after(steps := bisect_left(range(last), True, key=is_enough))
+    if steps and tree.kept.sum() > goal.max_columns:
+        tree = after(steps - 1)
+    kept = tree.kept & (np.cumsum(tree.kept) <= goal.max_columns)  # the root can hold too many
+    return kept, replace(tree, kept=tree.kept[kept])

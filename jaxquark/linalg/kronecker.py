@@ -1,0 +1,107 @@
+"""Least squares whose matrix is a stack of Kronecker products.
+
+With the elements of each axis factored as QR, coefficients C of their products have the
+coordinates Rx C Ryᵀ in an orthonormal basis, so the error of any C is known exactly. The L2 norm is
+one such part. A Sobolev norm has one for the values and one for each slope.
+
+The arrays may be NumPy's or JAX's, so that choosing terms and a traced fit share this code.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from jaxquark._util.arrays import along, outer, transform
+from jaxquark.linalg.least_squares import Factor
+
+Positions = tuple[np.ndarray, ...]  # for each axis, where each term finds its element
+
+
+class Part(NamedTuple):
+    """The squared error weight · (‖coordinates - Rx C Ryᵀ‖² + floor_sq) of the coefficients C."""
+
+    weight: Any
+    r_factors: list[Any]
+    coordinates: Any
+    floor_sq: float = 0
+
+    @classmethod
+    def of(cls, weight: float, factors: Sequence[Factor], core: np.ndarray) -> "Part":
+        """For the target Σ core[a, b] u_a v_b, given each axis's factor for its orthonormal u."""
+        floor_sq = 0.0
+        for axis, factor in enumerate(factors):
+            floor_sq += np.sum(along(factor.remainder, core, axis) ** 2)
+            core = along(factor.coordinates, core, axis)
+        return cls(weight, [factor.r_factor for factor in factors], core, floor_sq)
+
+    def solve(self) -> Float[np.ndarray, "*elements channels"]:
+        """The best coefficients of all products."""
+        array = self.coordinates
+        for axis, r in enumerate(self.r_factors):
+            lines = np.moveaxis(array, axis, 0)
+            solved = scipy.linalg.solve_triangular(r, lines.reshape(len(lines), -1))
+            array = np.moveaxis(solved.reshape(lines.shape), 0, axis)
+        return array
+
+
+class Subset(NamedTuple):
+    """Some of the products, and their coefficients."""
+
+    positions: Positions
+    coefficients: Float[np.ndarray, "terms channels"]
+
+
+class KroneckerProblem(NamedTuple):
+    """A sum of parts. Coefficients are dense: one dimension for each axis, then the channels."""
+
+    parts: list[Part]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(r.shape[1] for r in self.parts[0].r_factors)
+
+    def residuals(self, coefficients: Any) -> list[Any]:
+        return [part.coordinates - transform(part.r_factors, coefficients) for part in self.parts]
+
+    def errors_sq(self, coefficients: np.ndarray) -> np.ndarray:
+        """The squared error of each part."""
+        pairs = zip(self.parts, self.residuals(coefficients))
+        return np.array([part.weight * (np.sum(r**2) + part.floor_sq) for part, r in pairs])
+
+    def descent(self, coefficients: Any) -> Any:
+        """The inner products of the residual with all products of elements."""
+        return sum(
+            part.weight * transform([r.T for r in part.r_factors], residual)
+            for part, residual in zip(self.parts, self.residuals(coefficients))
+        )
+
+    def norms(self) -> Any:
+        """The norms of all products of elements, with 1 in place of 0."""
+        squares: Any = sum(
+            part.weight * reduce(outer, [(r**2).sum(axis=0) for r in part.r_factors])
+            for part in self.parts
+        )
+        return (squares + (squares == 0).astype(squares.dtype))[..., None] ** 0.5
+
+    def gram(self, left: Positions, right: Positions) -> Any:
+        """The inner products of some terms with some others."""
+        total: Any = 0
+        for part in self.parts:
+            product = part.weight
+            for r, rows, columns in zip(part.r_factors, left, right):
+                product *= (r.T @ r).take(rows, axis=0).take(columns, axis=1)
+            total += product
+        return total
+
+    def factor(self) -> Factor:
+        """The problem as one dense matrix, whose columns are all products at unit norm."""
+        norms = self.norms().ravel()
+        columns = [p.weight**0.5 * reduce(np.kron, p.r_factors) / norms for p in self.parts]
+        targets = [p.weight**0.5 * p.coordinates.reshape(len(norms), -1) for p in self.parts]
+        factor = Factor.of(np.vstack(columns), np.vstack(targets))
+        floor = np.full_like(targets[0][:1], sum(p.weight * p.floor_sq for p in self.parts))
+        return factor._replace(remainder=np.r_[factor.remainder, np.sqrt(floor / floor.size)])

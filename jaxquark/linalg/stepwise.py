@@ -1,0 +1,96 @@
+"""Stepwise regression: few columns for a goal, by forward selection and backward elimination.
+
+Adding alone keeps early choices that later ones make needless, and dropping alone from all
+candidates is cubic in their number. Here each round overshoots the goal and then drops back to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxquark._util.arrays import capacity, norms_sq
+from jaxquark.linalg.greedy import backward_elimination, forward_selection
+from jaxquark.linalg.least_squares import BlockMatrix, Factor
+
+POOL = 128  # the least number of candidates that a round looks at exactly
+MAX_POOL = 512  # a larger one costs more in the greedy kernel than it saves in rounds
+PROBES = 12  # random vectors that estimate each candidate's distance from the chosen ones
+# A round is cubic in the chosen columns. With more than so many blocks of rows, searches on
+# windows of them come first, and leave it only a few rounds.
+MANY_BLOCKS, WINDOW = 48, 16
+OVERSHOOT = 1e-3  # a round adds while the gain exceeds this share of the goal
+SLACK = 1.05  # while the goal is out of reach, elimination may raise the squared error so much
+PROGRESS = 0.97  # a round has made progress if it leaves this share of the error or the columns
+
+
+class Goal(NamedTuple):
+    """The squared error to reach, and the most columns for it."""
+
+    error_sq: float
+    max_columns: int
+
+
+def stepwise_selection(
+    matrix: BlockMatrix, targets: np.ndarray, damping: np.ndarray, start: np.ndarray, goal: Goal
+) -> np.ndarray:
+    """Few columns that fit the targets within the goal, or else the best that it has seen."""
+    if len(matrix.blocks) > MANY_BLOCKS:
+        found = [start]
+        for rows, window in matrix.windows(WINDOW):
+            share = len(window.blocks) / len(matrix.blocks)
+            part = Goal(share * goal.error_sq, max(int(share * goal.max_columns), 1))
+            found.append(_search(window, targets[rows], damping, start, part))
+        start = np.unique(np.concatenate(found))
+    return _search(matrix, targets, damping, start, goal)
+
+
+def shrink(factor: Factor, goal: Goal) -> tuple[np.ndarray, float]:
+    """The columns that backward elimination leaves within the goal, and their squared error.
+
+    The first column stays if all could go, so that the problem is never empty.
+    """
+    allowed = goal.error_sq if factor.error_sq < goal.error_sq else SLACK * factor.error_sq
+    gone, costs = backward_elimination(factor, allowed - factor.error_sq, keep=goal.max_columns)
+    last = len(factor.r_factor) - 1
+    return np.delete(np.arange(last + 1), gone[:last]), factor.error_sq + costs[:last].sum()
+
+
+def _search(
+    matrix: BlockMatrix, targets: np.ndarray, damping: np.ndarray, start: np.ndarray, goal: Goal
+) -> np.ndarray:
+    probes = np.random.default_rng(0).normal(size=(len(targets), PROBES))
+    best, least_sq = start, np.inf
+    while True:
+        chosen = best[np.argsort(matrix.last_block[best], kind="stable")]  # cheapest to factor
+        columns = np.r_[chosen, _screen(matrix, np.c_[targets, probes], damping, chosen)]
+        factor = matrix.factor(columns, targets, damping[columns])
+        grown = _grow(factor, len(chosen), goal)
+        kept, error_sq = shrink(factor.take(grown), goal)
+        chosen, error_sq = columns[grown[kept]], max(error_sq, goal.error_sq)
+        closer = error_sq < PROGRESS * least_sq or error_sq == goal.error_sq < least_sq
+        if not closer and not (error_sq <= least_sq and len(chosen) < PROGRESS * len(best)):
+            return chosen if (error_sq, len(chosen)) <= (least_sq, len(best)) else best
+        best, least_sq = chosen, error_sq
+
+
+def _screen(
+    matrix: BlockMatrix, targets: np.ndarray, damping: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
+    """The candidates with the largest estimated gains. The last targets are the random probes."""
+    others = np.delete(np.arange(len(damping)), chosen)
+    size = min(capacity(len(chosen), POOL), MAX_POOL)
+    if len(others) <= size:
+        return others
+    fit = matrix.combine(chosen, matrix.factor(chosen, targets, damping[chosen]).solve())
+    products = matrix.correlate(targets - fit)[others]
+    distances_sq = norms_sq(products[:, -PROBES:]) / PROBES + damping[others] ** 2
+    return others[np.argsort(-norms_sq(products[:, :-PROBES]) / distances_sq, kind="stable")[:size]]
+
+
+def _grow(factor: Factor, count: int, goal: Goal) -> np.ndarray:
+    """The first `count` columns, and those of the rest that are worth adding."""
+    rest, targets = factor.r_factor[count:, count:], factor.coordinates[count:]
+    added, _ = forward_selection(
+        rest, targets, OVERSHOOT * goal.error_sq, max(len(rest), POOL) // 2
+    )
+    return np.r_[:count, count + added]

@@ -1,0 +1,1 @@
+"""Piecewise polynomials on dyadic cells, and their low-rank form."""

@@ -1,0 +1,130 @@
+"""Piecewise polynomials on a partition of the unit box into dyadic cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Inexact, Int
+
+from jaxquark._util.arrays import along
+from jaxquark.axis.cells import overlaps, restriction
+from jaxquark.axis.quadrature import legendre, legendre_slopes
+
+Points = Float[np.ndarray, "m axes"]
+Values = Inexact[np.ndarray, "m outputs"]
+
+CHUNK = 2**13  # points whose basis functions are formed at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """A polynomial on each cell, in the products of Legendre polynomials that are orthonormal there.
+
+    Tables and the search for extrema convert to powers and to Bernstein form, as Horner's rule and
+    branch and bound need those.
+    """
+
+    low: Points
+    width: Points
+    coefficients: Inexact[np.ndarray, "cells *degrees outputs"]
+
+    @classmethod
+    def on_meshes(cls, meshes: Sequence[np.ndarray], coordinates: np.ndarray) -> "Piecewise":
+        """On a tensor mesh. `coordinates` has a dimension for each axis, by cell and degree."""
+        axes = len(meshes)
+        low, width = (
+            np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, axes)
+            for lines in ([mesh[:-1] for mesh in meshes], map(np.diff, meshes))
+        )
+        split = [
+            n
+            for m, size in zip(meshes, coordinates.shape)
+            for n in (len(m) - 1, size // (len(m) - 1))
+        ]
+        blocks = coordinates.reshape(*split, coordinates.shape[-1])
+        blocks = blocks.transpose(*range(0, 2 * axes, 2), *range(1, 2 * axes, 2), 2 * axes)
+        return cls(low, width, blocks.reshape(len(low), *blocks.shape[axes:]))
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    @property
+    def axes(self) -> int:
+        return self.low.shape[1]
+
+    @cached_property
+    def volume(self) -> np.ndarray:
+        return self.width.prod(axis=1)
+
+    @cached_property
+    def norm(self) -> float:
+        return float(np.linalg.norm(self.coefficients))
+
+    @cached_property
+    def meshes(self) -> list[np.ndarray]:
+        """The edges of all cells along each axis, in ascending order."""
+        return [np.append(np.unique(edges), 1) for edges in self.low.T]
+
+    @property
+    def matrix(self) -> Inexact[np.ndarray, "coordinates outputs"]:
+        """The coefficients with a column for each output."""
+        *leading, outputs = self.coefficients.shape
+        return self.coefficients.reshape(np.prod(leading), outputs)
+
+    def with_coefficients(self, coefficients: np.ndarray) -> "Piecewise":
+        """Other functions on the same cells, from coefficients or from their `matrix`."""
+        shape = *self.coefficients.shape[:-1], coefficients.shape[-1]
+        return Piecewise(self.low, self.width, coefficients.reshape(shape))
+
+    def derivative(self, axis: int) -> "Piecewise":
+        """The derivative within each cell."""
+        slopes = along(legendre_slopes(self._degree(axis)), self.coefficients, axis + 1)
+        return self.with_coefficients((slopes.T / self.width[:, axis]).T)
+
+    def __call__(self, t: Points, cells: np.ndarray | None = None) -> Values:
+        """The values at points, from the cells that hold them or else from the given ones."""
+        cells, matrix, parts = self.locate(t) if cells is None else cells, self.matrix, []
+        for first in range(0, max(len(t), 1), CHUNK):
+            at = cells[first : first + CHUNK]
+            local = (t[first : first + CHUNK] - self.low[at]) / self.width[at]
+            basis = self.volume[at, None, None] ** -0.5
+            for axis, s in enumerate(local.T):
+                basis = basis.swapaxes(1, 2) * legendre(s, self._degree(axis))[:, None]
+                basis = basis.reshape(len(at), 1, basis.shape[1] * basis.shape[2])
+            arrays = basis, at, np.arange(len(at) + 1)
+            parts.append(scipy.sparse.bsr_array(arrays, (len(at), len(matrix))) @ matrix)
+        return np.concatenate(parts)
+
+    def locate(self, t: Points) -> Int[np.ndarray, " m"]:
+        """The cell that holds each point. An edge belongs to the cell above it."""
+        keys, cells = self._search_table
+        places = [np.searchsorted(mesh[1:-1], x, side="right") for mesh, x in zip(self.meshes, t.T)]
+        key = np.ravel_multi_index(places, [len(mesh) for mesh in self.meshes])
+        return cells[np.searchsorted(keys, key, side="right") - 1]
+
+    def to_mesh(self, axis: int, mesh: np.ndarray) -> scipy.sparse.sparray:
+        """The map from the cells' coefficients along an axis to those on a finer mesh."""
+        low, width, degree = self.low[:, axis], self.width[:, axis], self._degree(axis)
+        cell, fine = overlaps(mesh, low, width)
+        parts = np.stack([mesh[fine] - low[cell], np.diff(mesh)[fine]]) / width[cell]
+        distinct, which = np.unique(parts, axis=1, return_inverse=True)
+        blocks = restriction(distinct[0], distinct[1], degree).swapaxes(1, 2)[which]
+        starts = np.searchsorted(cell, np.arange(len(self) + 1))
+        size = (degree + 1) * len(self), (degree + 1) * (len(mesh) - 1)
+        return scipy.sparse.bsr_array((blocks, fine, starts), size).T
+
+    def _degree(self, axis: int) -> int:
+        return self.coefficients.shape[axis + 1] - 1
+
+    @cached_property
+    def _search_table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each cell begins in each line of the tensor mesh along the last axis."""
+        cells, keys = np.arange(len(self)), np.zeros(len(self), int)
+        for axis, (mesh, following) in enumerate(zip(self.meshes, self.meshes[1:])):
+            which, strip = overlaps(mesh, self.low[cells, axis], self.width[cells, axis])
+            cells, keys = cells[which], (keys[which] + strip) * len(following)
+        keys = keys + np.searchsorted(self.meshes[-1], self.low[cells, -1])
+        order = np.argsort(keys)
+        return keys[order], cells[order]

@@ -1,0 +1,100 @@
+"""Check points: evidence against an interpolant that its own nodes do not give.
+
+A cell can look smooth although f has a narrow peak between its nodes, or a jump between its last
+node and its edge. Values of f from elsewhere expose the first, and the neighbouring cell the second.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxquark._util.arrays import norms_sq
+from jaxquark.axis.quadrature import lattice
+from jaxquark.lowrank.piecewise import Piecewise, Points, Values
+from jaxquark.sampling.cells import ByAxis, Interpolant, nodes
+
+EXPECTED = 100  # a squared residual counts where it exceeds the cell's own estimate so many times
+GRADED_LEVELS = 44  # how near to the boundary, or to a named point, the first look goes
+NEAR_A_POINT, NEAR_A_SIDE = 4 * GRADED_LEVELS, 16 * GRADED_LEVELS  # points of the first look
+PLACES_ON_A_FACE = np.array([0.03, 0.5, 0.97])
+PER_CELL = {1: 12, 2: 40}  # fresh points, by the number of axes
+IN_ALL = (3000, 60_000)  # bounds on their total, which come before the number for each cell
+
+
+class CheckPoints(NamedTuple):
+    """Values of f, each with the sides of the box that it stands for."""
+
+    points: Points
+    extents: Points
+    values: Values
+
+    def join(self, other: "CheckPoints") -> "CheckPoints":
+        return CheckPoints(*map(np.concatenate, zip(self, other)))
+
+
+def first_look(resolution: int, places: Points) -> tuple[Points, Points]:
+    """Points and extents: a lattice, and points graded toward the boundary and `places`."""
+    axes = places.shape[1]
+    points, extents = [lattice(resolution**axes, axes)], [np.ones((resolution**axes, axes))]
+    # A centre is NaN along the axes over which its points spread evenly.
+    faces = np.stack(np.meshgrid(*[[np.nan, 0, 1]] * axes), axis=-1).reshape(-1, axes)[1:]
+    for centre in [*faces, *places]:
+        even = np.isnan(centre)
+        spread = lattice(NEAR_A_SIDE if even.any() else NEAR_A_POINT, axes)
+        depth = spread[:, :1] * GRADED_LEVELS + spread[:, -1:] * np.arange(axes)
+        signs = np.where(np.arange(len(spread))[:, None] >> np.arange(axes) & 1, 1, -1)
+        signs = np.select([centre == 0, centre == 1], [1, -1], signs)
+        graded = np.where(even, spread[:, -1:], centre + signs * 2.0**-depth)
+        inside = ((graded > 0) & (graded < 1)).all(axis=1)
+        points.append(graded[inside])
+        extents.append(np.where(even, 1, 2.0**-depth)[inside])
+    return np.concatenate(points), np.concatenate(extents)
+
+
+def fresh_points(f: Piecewise, available: int, seed: int) -> tuple[Points, Points]:
+    """Points and extents: a randomly shifted lattice on each cell, denser at its edges."""
+    count = max(min(np.clip(PER_CELL[f.axes] * len(f), *IN_ALL), available) // len(f), 1)
+    shifts = np.random.default_rng(seed).random((len(f), 1, f.axes))
+    angles = np.pi * ((lattice(count, f.axes) + shifts) % 1)
+    points = f.low[:, None] + f.width[:, None] * np.sin(angles / 2) ** 2
+    extents = f.width[:, None] * np.sin(angles) * np.pi / 2 / count ** (1 / f.axes)
+    return points.reshape(-1, f.axes), extents.reshape(-1, f.axes)
+
+
+def residuals_sq(f: Interpolant, checks: CheckPoints) -> ByAxis:
+    """The squared error that each cell's worst check point suggests, under the axis to be cut."""
+    cells = f.locate(checks.points)
+    squares, width = norms_sq(f(checks.points, cells) - checks.values), f.width[cells]
+    volumes = np.minimum(checks.extents, width).prod(axis=1)
+    return _unexpected(f, cells, np.argmax(width / checks.extents, axis=1), squares, volumes)
+
+
+def jumps_sq(f: Interpolant) -> ByAxis:
+    """The same from jumps between neighbours, which can hide in the margin beyond the nodes."""
+    errors_sq, axes = np.zeros_like(f.width), np.arange(f.axes)
+    places = PLACES_ON_A_FACE if f.axes > 1 else np.zeros(1)
+    for normal, side in np.ndindex(f.axes, 2):
+        local = np.where(axes == normal, side, places[:, None])
+        points = (f.low[:, None] + f.width[:, None] * local).reshape(-1, f.axes)
+        inner = np.flatnonzero(points[:, normal] != side)
+        points, own = points[inner], inner // len(places)
+        other = f.locate(points if side else np.nextafter(points, 0))
+        squares = norms_sq(f(points, own) - f(points, other)) - _expected(f)[own]
+        volumes = np.minimum(f.width[own], f.width[other]).prod(axis=1) * nodes(0)[0]
+        # Narrowing the neighbour along the face first lets a thin ridge be followed quickly.
+        excess = np.where(axes == normal, 1.5, f.width[other] / f.width[own])
+        errors_sq += _unexpected(f, other, np.argmax(excess, axis=1), squares, volumes)
+    return errors_sq
+
+
+def _expected(f: Interpolant) -> np.ndarray:
+    """The squared residual at a point that each cell's tails can explain."""
+    return EXPECTED * f.tails_sq.sum(axis=1) / f.volume
+
+
+def _unexpected(
+    f: Interpolant, cells: np.ndarray, axes: np.ndarray, squares: np.ndarray, volumes: np.ndarray
+) -> ByAxis:
+    errors_sq = np.zeros_like(f.width)
+    np.maximum.at(errors_sq, (cells, axes), (squares - _expected(f)[cells]) * volumes)
+    return errors_sq

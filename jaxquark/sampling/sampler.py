@@ -1,0 +1,196 @@
+"""Adaptive sampling: split the cells of an interpolant until it resolves the function."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxquark._util.arrays import norms_sq
+from jaxquark._util.status import Limits, Status
+from jaxquark.lowrank.piecewise import Piecewise, Points, Values
+from jaxquark.sampling import checks
+from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis, Interpolant, node_points
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.function import JAX_LENGTHS, Function
+
+RESOLUTION = {1: 4096, 2: 128}  # of the first look along each axis, by the number of axes
+FLOOR = 3e-16  # relative error below which the top degrees are rounding errors
+BULK = 1e-3  # a round splits no cell whose squared error is below this share of the largest
+FEWEST_FLOATS = 16  # across a cell, so that its nodes stay apart
+UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
+# Sampling has stalled if it has doubled the cells so often without halving the squared error.
+STALLED_DOUBLINGS = 3
+SPREAD = 0.2  # share of the box that noise fills, where a layer or a curve does not
+QUICK = 1 / 3  # share of an axis's limit that is spent on a function that is far beyond it
+
+History = list[tuple[Interpolant, float]]  # growing interpolants, and their squared errors
+
+
+class Resolved(NamedTuple):
+    """An interpolant, and what is known about it if it is less accurate than was asked for."""
+
+    interpolant: Interpolant
+    status: Status | None = None
+    error: float = 0  # as far as check points can see it
+    hidden_error: float = 0  # in places too narrow for them
+
+
+class Sampler:
+    """Resolves a function in L2. Values are divided by `scale`, so that their squares are safe.
+
+    A sampler for another norm overrides `size` and `weights`.
+    """
+
+    def __init__(self, function: Function, resolution: int, places: Points, limits: Limits) -> None:
+        self.function, self.limits, axes = function, limits, len(function.domain)
+        points, extents = checks.first_look(resolution, places)
+        affordable = np.random.default_rng(0).permutation(len(points))[: limits.samples // 3]
+        values = function(points[affordable])
+        self.scale = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
+        self.seen = CheckPoints(points[affordable], extents[affordable], values / self.scale)
+        self.interpolant = Interpolant.of(self, np.zeros((1, axes)), np.ones((1, axes)))
+        self._first_look = max(resolution, RESOLUTION[axes]) ** axes
+        self._fresh: tuple[Interpolant, CheckPoints] | None = None
+
+    def __call__(self, points: Points) -> Values:
+        return self.function(points) / self.scale
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of f's outputs."""
+        return self.function.shape
+
+    def parts(self, f: Interpolant) -> list[Piecewise]:
+        """The values, and then any slopes that the norm counts, on the unit box."""
+        return [f]
+
+    def size(self, f: Interpolant) -> float:
+        """The norm of the function."""
+        return f.norm
+
+    def weights(self, f: Interpolant) -> ByAxis:
+        """What a squared L2 error counts for in the norm."""
+        return np.ones_like(f.width)
+
+    def resolve(self, tol: float, atol: float, share: float) -> tuple[Resolved, CheckPoints]:
+        """An interpolant, and fresh values of f that it was not made from and that agree with it.
+
+        It aims at a share of the tolerance max(tol·size, atol), with `atol` in units of `scale`.
+        """
+        self._tol, self._atol, self._share = tol, min(atol, 1 / FLOOR**2), share
+        while True:
+            resolved = self._refine()
+            f = resolved.interpolant
+            if self._fresh is None or self._fresh[0] is not f:
+                left = self.limits.samples - self.function.samples - JAX_LENGTHS[-1]
+                points, extents = checks.fresh_points(f, left, seed=self.function.samples)
+                self._fresh = f, CheckPoints(points, extents, self(points))
+                self.seen = self.seen.join(self._fresh[1])
+            errors_sq = self.weights(f) * self._residuals_sq(f, self._fresh[1])
+            if resolved.status or errors_sq[self._can_split(f)].sum() <= self._goal_sq(f):
+                return resolved, self._fresh[1]
+
+    def _refine(self) -> Resolved:
+        """Split cells until neither their tails nor the check points show a larger error."""
+        history: History = []
+        while True:
+            f = self.interpolant
+            goal_sq, weights, free = self._goal_sq(f), self.weights(f), self._can_split(f)
+            noise_sq = f.tails_sq * (free & (f.tails_sq <= self._rounding_sq(f)))
+            errors_sq, rounding_sq = weights * (f.tails_sq - noise_sq), np.sum(weights * noise_sq)
+            if errors_sq[free].sum() <= max(goal_sq, errors_sq[~free].sum() + rounding_sq):
+                errors_sq += weights * (self._residuals_sq(f, self.seen) + checks.jumps_sq(f))
+            error_sq, deep_sq = errors_sq[free].sum(), errors_sq[~free].sum()
+            if max(error_sq, deep_sq + rounding_sq) <= goal_sq:
+                return Resolved(f)
+            if error_sq <= deep_sq + rounding_sq:
+                status = Status.MAX_LEVEL if deep_sq > rounding_sq else Status.FLOAT_SPACING
+                return Resolved(f, status, *UNDERESTIMATE * np.sqrt([rounding_sq, deep_sq]))
+            if not history or len(f) > 1.3 * len(history[-1][0]):
+                history.append((f, error_sq))
+                if self._has_stalled(history):
+                    return _denoised(history)
+            cuts = self._affordable(_mark(errors_sq * free, goal_sq), errors_sq)
+            if not cuts.any() or _longest(f) > self.limits.elements:
+                status = Status.MAX_CANDIDATES if cuts.any() else Status.MAX_SAMPLES
+                return self._give_up([*history, (f, error_sq + deep_sq)], status)
+            self._split(cuts)
+
+    def _tolerance(self, f: Interpolant) -> float:
+        return max(self._tol * self.size(f), self._atol)
+
+    def _goal_sq(self, f: Interpolant) -> float:
+        return max(self._share * self._tolerance(f), FLOOR * self.size(f)) ** 2
+
+    def _residuals_sq(self, f: Interpolant, points: CheckPoints) -> ByAxis:
+        return checks.residuals_sq(f, points)
+
+    def _can_split(self, f: Interpolant) -> np.ndarray:
+        spacings = np.array([side.spacing for side in self.function.domain])
+        return f.width >= 2 * np.maximum(FEWEST_FLOATS * spacings, 2.0**-self.limits.level)
+
+    def _rounding_sq(self, f: Interpolant) -> ByAxis:
+        """The squared noise from rounding the nodes to floats, which no split can lower."""
+        ends = zip(self.function.domain, f.low.T, (f.low + f.width).T)
+        spacings = np.stack([side.spacing_between(low, high) for side, low, high in ends], axis=1)
+        return f.degrees_sq(range(1, 2)) * (spacings / f.width) ** 2
+
+    def _split(self, cuts: np.ndarray) -> None:
+        """The nodes of the cells that go become check points."""
+        f, parents = self.interpolant, cuts.any(axis=1)
+        points = node_points(f.low[parents], f.width[parents])
+        extents = np.broadcast_to(f.width[parents, None] / DEGREE, points.shape)
+        arrays = points, extents, f.values[parents]
+        self.seen = self.seen.join(CheckPoints(*(a.reshape(-1, a.shape[-1]) for a in arrays)))
+        self.interpolant = f.split(self, cuts)
+
+    def _affordable(self, cuts: np.ndarray, errors_sq: ByAxis) -> np.ndarray:
+        """The most urgent cuts that leave a fifth of the samples for verification."""
+        left = 0.8 * self.limits.samples - self.function.samples
+        order = np.argsort(-(errors_sq * cuts).sum(axis=1), kind="stable")
+        costs = 2 ** cuts.sum(axis=1) * (DEGREE + 1) ** cuts.shape[1]
+        cuts[order[np.cumsum(costs[order]) > left]] = False
+        return cuts
+
+    def _give_up(self, history: History, status: Status) -> Resolved:
+        """Unless the last interpolant may still do, settle for one that is quick to fit."""
+        f, error_sq = history[-1]
+        if UNDERESTIMATE * np.sqrt(error_sq) > self._tolerance(f):
+            most = max(QUICK * self.limits.elements, _longest(history[0][0]))
+            f, error_sq = [pair for pair in history if _longest(pair[0]) <= most][-1]
+        return Resolved(f, status, UNDERESTIMATE * np.sqrt(error_sq))
+
+    def _has_stalled(self, history: History) -> bool:
+        """Whether a small error is spread over the box, and more samples have not lowered it.
+
+        A fast wave also stalls for a while, so this is judged well beyond the first look.
+        """
+        f, error_sq = history[-1]
+        earlier = [e for g, e in history if len(g) <= len(f) >> STALLED_DOUBLINGS]
+        fine = f.values[..., 0].size > 8 * self._first_look
+        spread = np.sqrt(f.tails_sq.sum(axis=1) * f.volume).sum() ** 2 > SPREAD * error_sq
+        return fine and spread and bool(earlier) and earlier[-1] < 2 * error_sq < 1e-3 * f.norm**2
+
+
+def _longest(f: Piecewise) -> int:
+    """Into how many intervals the cells' edges cut an axis, at most."""
+    return max(map(len, f.meshes)) - 1
+
+
+def _denoised(history: History) -> Resolved:
+    """The smallest interpolant that differs from the last by little more than noise."""
+    last, tails_sq = history[-1]
+    random = np.random.default_rng(0)
+    cell = random.choice(len(last), 20_000, p=last.volume / last.volume.sum())
+    some = cell, random.integers(last.values.shape[1], size=len(cell))
+    points, values = node_points(last.low, last.width)[some], last.values[some]
+    noise_sq = tails_sq * (DEGREE + 1) / TAIL / last.axes  # it spreads evenly over the degrees
+    close = (f for f, _ in history if norms_sq(f(points) - values).mean() <= 2.5 * noise_sq)
+    return Resolved(next(close, last), Status.NOISE, 1.2 * np.sqrt(noise_sq))
+
+
+def _mark(errors_sq: ByAxis, goal_sq: float) -> np.ndarray:
+    """Dörfler marking: cut all but the smallest errors, which together fit in half the goal."""
+    ascending = np.sort(errors_sq, axis=None)
+    harmless = int(np.sum(np.cumsum(ascending) <= goal_sq / 2))
+    return errors_sq >= max(ascending[min(harmless, errors_sq.size - 1)], BULK * ascending[-1])

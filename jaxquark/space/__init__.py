@@ -1,1 +1,0 @@
-"""A box and a set of terms: quadrature, evaluation matrices and least squares."""
