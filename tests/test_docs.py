@@ -1,6 +1,9 @@
 """The manual's code runs, its links lead somewhere, and its API page is current."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,10 +16,44 @@ LINK = re.compile(r"\]\((?!http)([^)#]*[A-Za-z])[)#]")
 CODE = {p.name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for p, text in PAGES.items()}
 
 
+@pytest.fixture(scope="module")
+def paste(tmp_path_factory):
+    """Run code in a new process with JAX's defaults, on this checkout, with warnings as errors."""
+    kernels = tmp_path_factory.mktemp("kernels")  # so that the pages compile each only once
+
+    def run(code):
+        script = tmp_path_factory.mktemp("reader") / "example.py"
+        script.write_text(code, "utf-8")
+        environment = {name: v for name, v in os.environ.items() if not name.startswith("JAX_")}
+        environment |= {
+            "PYTHONPATH": str(ROOT),
+            "JAX_PLATFORMS": "cpu",
+            "JAX_COMPILATION_CACHE_DIR": str(kernels),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        command = [sys.executable, "-W", "error", script]
+        return subprocess.run(
+            command, cwd=script.parent, env=environment, capture_output=True, text=True
+        )
+
+    return run
+
+
 @pytest.mark.parametrize("page", [name for name, blocks in CODE.items() if blocks])
-def test_the_code_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(CODE[page]), page, "exec"), {"__name__": "__main__"})
+def test_the_code_runs_as_a_reader_would_paste_it(page, paste):
+    run = paste("\n".join(CODE[page]))
+    assert run.returncode == 0 and "Warning" not in run.stderr, run.stderr
+
+
+def test_pasted_code_gets_this_checkout_and_32_bits_and_fails_on_a_warning(paste, monkeypatch):
+    monkeypatch.setenv("JAX_ENABLE_X64", "1")
+    run = paste(
+        "import warnings, jax, jaxquark as jq\n"
+        "print(jq.__file__, jax.config.jax_enable_x64)\n"
+        "warnings.warn('missed', jq.ConvergenceWarning)"
+    )
+    assert run.stdout.strip() == f"{ROOT / 'jaxquark' / '__init__.py'} False"
+    assert run.returncode == 1 and "ConvergenceWarning: missed" in run.stderr
 
 
 def test_links_lead_to_files_and_the_readme_lists_every_page():
