@@ -25,5 +25,5 @@ def test_groups_partition_the_terms_into_neighbourhoods():
     supports = random.random((5000, 2, 1)) + [0, 0.01]
     found = list(groups(supports, 100, random))
     assert sorted(np.concatenate(found)) == list(range(5000))
-    assert max(map(len, found)) <= 100
+    assert max(map(len, found)) <= 100 and min(map(len, found)) >= 25
     assert max(np.ptp(supports[group], axis=(0, 2)).max() for group in found) < 0.4

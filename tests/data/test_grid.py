@@ -102,10 +102,17 @@ def test_terrain_needs_fewer_terms_than_its_cosine_transform():
     assert a.size < 0.9 * np.sum(np.cumsum(squares) > 1e-4 * squares.sum())
     assert_allclose(a.error, relative(a.on_grid(*axes), values), rtol=1e-6)
     assert 0.009 < a.error <= 0.01
-    assert a.tree.kept.shape == (a.size,) and a.tree.kept.all()
     between = a.on_grid(*(x[1:] - 0.5 for x in axes))
     corners = (values[1:, 1:] + values[1:, :-1] + values[:-1, 1:] + values[:-1, :-1]) / 4
     assert relative(between, corners) < 0.015
+
+
+def test_the_tree_is_finest_at_a_cusp():
+    x, y = unit(65), unit(49)
+    a = jq.fit_grid((2 + 2 * x, y - 1), np.hypot(x[:, None] - 0.8, y - 0.3) ** 0.5, tol=3e-3)
+    areas = np.ptp(a.tree.boxes, axis=-1).prod(axis=1)
+    assert areas.min() < 0.01
+    assert np.abs(a.tree.boxes[areas == areas.min()].mean(axis=-1) - [0.8, 0.3]).max() < 0.1
 
 
 def test_smooth_data_are_accurate_between_the_samples():
@@ -127,10 +134,11 @@ def test_smooth_data_are_accurate_between_the_samples():
     ],
     ids=["step", "Runge", "logarithmic axis", "gap"],
 )
-def test_interpolation_stays_near_the_range_of_the_data(x, f):
+def test_interpolation_stays_near_the_data(x, f):
     a = jq.fit_grid(x, f(x), tol=1e-7)
     assert relative(a(x), f(x)) <= 1e-7
     assert f(x).min() - 0.3 < a(FINE).min() and a(FINE).max() < f(x).max() + 0.3
+    assert_allclose(a(FINE), np.interp(FINE, np.sort(x), f(np.sort(x))), rtol=0, atol=0.2)
 
 
 def test_a_lone_spike_is_found():

@@ -43,7 +43,17 @@ def test_a_noisy_cone_is_as_good_as_the_best_uniform_spline():
     ours, *theirs = (rms(fit(*FRESH) - cone(*FRESH)) for fit in (a, *splines))
     assert ours < 1.2 * min(theirs)
     assert_allclose(a.error, np.hypot(0.01, ours) / rms(values), rtol=0.05)
-    assert a.converged and a.samples == 4000 and a.tree.kept.sum() == a.size < 150
+    assert a.converged and a.samples == 4000 and a.size < 150
+
+
+def test_the_leaves_of_the_tree_tile_the_interval_and_shrink_toward_a_cusp():
+    x = np.random.default_rng(0).random(400)
+    tree = jq.fit_scattered(x, np.abs(x - 0.7) ** 0.5, tol=3e-3, domain=(0, 1)).tree
+    low, high = np.array(sorted(tree.boxes[tree.leaves, 0].tolist())).T
+    assert [*low, 1] == [0, *high]
+    finest = np.argmin(high - low)
+    assert high[finest] - low[finest] < 0.01 and abs(low[finest] - 0.7) < 0.01
+    assert high[0] >= 1 / 8
 
 
 def test_a_hole_stays_tame():
@@ -58,7 +68,7 @@ def test_a_hole_stays_tame():
 @pytest.mark.parametrize("seed", range(4))
 def test_few_noisy_points_stay_tame(seed):
     a = jq.fit_scattered(*noisy_wave(40, 0.1, seed))
-    assert wave_error(a) < 0.1
+    assert wave_error(a) < 0.075  # a fit that follows the noise is off by about 0.1
 
 
 def test_pure_noise_is_not_fitted():
