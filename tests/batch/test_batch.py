@@ -71,7 +71,10 @@ def test_a_member_that_cannot_be_resolved_spoils_no_others():
 
     with pytest.warns(jq.ConvergenceWarning, match="tolerance for member 0[.]"):
         b = jq.approximate_batch(f, np.arange(20), max_samples=20_000)
-    assert b.converged[1:].all()
+    assert b.converged.tolist() == [False] + [True] * 19
+    true = errors(b, f, np.arange(20), lambda n: ((0,),), panels=997)
+    assert true[1:].max() < 1e-6
+    assert b.error[0] == pytest.approx(true[0], rel=0.5)
 
 
 def test_any_pytree_any_scale_and_trailing_outputs():
@@ -134,7 +137,8 @@ def test_files_and_pickles(powers, tmp_path):
     with jax.enable_x64(False), pytest.warns(UserWarning, match="accuracy is lost") as caught:
         rounded = jq.load(tmp_path / "b.npz")
     assert len(caught) == 1
-    assert (rounded.error > 1e-8).all()
+    assert ((rounded.error > 1e-8) & (rounded.error < 1e-5)).all()
+    np.testing.assert_allclose(rounded(0.3), 0.3 ** S[::50], atol=1e-6)
     assert not rounded.converged.any()
 
 

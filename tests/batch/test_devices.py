@@ -1,5 +1,8 @@
 """A batch on four simulated devices, and on two processes of this machine."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -24,3 +27,21 @@ def test_the_results_do_not_depend_on_the_devices(alone, processes, devices):
         assert b.converged.all()
         np.testing.assert_allclose(b(X, Y), alone(X, Y), atol=1e-9)
         np.testing.assert_allclose(b(X, Y), exact, atol=1e-5)
+
+
+def test_the_members_are_spread_over_the_mesh():
+    """Equal results would also come from a build that ignores the mesh."""
+    script = """if True:
+        import jax, jaxquark as jq
+        jax.config.update("jax_num_cpu_devices", 4)
+        devices = set()
+
+        def f(p, x):
+            devices.add(jax.sharding.get_abstract_mesh().size)
+            return p * x
+
+        jq.approximate_batch(f, [1.0] * 8, mesh=jax.make_mesh((2, 2), ("rows", "columns")))
+        print(max(devices))
+    """
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stdout == "4\n", run.stderr

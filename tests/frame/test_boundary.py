@@ -45,9 +45,14 @@ def test_they_tabulate_integrate_and_survive_a_file(tmp_path):
     assert a.integral() == pytest.approx(scaled @ integrals)
 
 
-def test_the_tree_owns_them():
-    tree = jq.near_best_tree(ROWS, np.ones(len(ROWS)), FRAME)
-    assert tree.kept.all() and tree.nodes[:, 0].max() == 11
+@pytest.mark.parametrize(
+    ("row", "level", "shift"),
+    [*((row, 0, 0) for row in ROWS[:4]), (ROWS[4], 2, 0), (ROWS[5], 11, 2047)],
+)
+def test_the_root_owns_pinned_polynomials_and_the_end_cells_own_ramps(row, level, shift):
+    tree = jq.near_best_tree([row], [1], FRAME)
+    assert tree.error == 0 and len(tree.nodes) == 2 * level + 1
+    assert tree.degrees[tree.nodes.tolist().index([level, shift])] == row[0]
 
 
 @pytest.mark.parametrize("order", [2, 3, 6])

@@ -46,6 +46,7 @@ def test_a_curve_and_its_error(curve, ax):
     assert jq.plot.function(curve, ax=ax) is ax
     assert jq.plot.error(curve, lambda x: wave(x) + x, ax=ax) is ax
     (x, values), (t, errors) = (line.get_data() for line in ax.lines)
+    assert_allclose([x[[0, -1]], t[[0, -1]]], [[1, 3]] * 2, atol=1e-3)
     assert_allclose(values, wave(x), atol=1e-5)
     assert_allclose(errors, t, rtol=0.05)
 
@@ -106,12 +107,17 @@ def test_the_cells_of_a_polynomial_are_one_bar_in_the_given_colours(ax):
     assert (bars.get_array().tolist(), bars.get_cmap().name) == ([3], "gray")
 
 
-def test_coefficients_and_errors_fall(curve, ax):
+def test_coefficients_fall_and_errors_are_those_of_the_best_legendre_terms(curve, ax):
     sizes = jq.plot.coefficients(curve, ax=ax).lines[0].get_ydata()
     assert_allclose(sizes, np.sort(np.abs(curve.coefficients))[::-1])
     terms, errors = jq.plot.convergence(curve, ax=ax).lines[1].get_data()
     assert (terms[-1], errors[-1]) == (curve.size, curve.error)
     assert errors[0] > 0.1 and np.all(np.diff(errors) < 0)
+    x = np.linspace(1, 3, 200)
+    series = np.polynomial.Legendre.fit(x, wave(x), 20).coef
+    tails = np.cumsum(np.sort(series**2 / (2 * np.arange(21) + 1)))[::-1]
+    assert len(terms) > 5
+    assert_allclose(errors[:-1], np.sqrt(tails[terms[:-1]] / tails[0]), rtol=0.1)
 
 
 @pytest.mark.parametrize("name", ["function", "error", "coefficients", "convergence"])
@@ -152,8 +158,8 @@ def test_bad_input_is_named(curve, ax):
 
 def test_matplotlib_is_optional():
     script = (
-        "import sys; sys.modules['matplotlib'] = None; import jaxquark as jq;"
+        "import sys; sys.modules['matplotlib'] = None; import jaxquark as jq; print('imported');"
         "jq.plot.tree(jq.near_best_tree([(0, 0, 0)], [1], jq.Frame()))"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install 'jaxquark[plot]'" in run.stderr
+    assert run.stdout == "imported\n" and "pip install 'jaxquark[plot]'" in run.stderr

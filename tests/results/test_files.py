@@ -25,6 +25,8 @@ REPORT = {"error": 1e-9, "max_error": 3e-8, "converged": True, "samples": 1234}
 
 def assert_same(a, b):
     assert jax.tree.structure(a) == jax.tree.structure(b)
+    assert (a.frame, a.domain) == (b.frame, b.domain)
+    assert_array_equal(a.indices, b.indices)
     assert_array_equal(a.coefficients, b.coefficients, strict=True)
     assert [getattr(a, name) for name in REPORT] == [getattr(b, name) for name in REPORT]
 
@@ -91,11 +93,12 @@ def test_indices_take_under_16_bytes_a_term(tmp_path):
 
 
 def test_a_batch_keeps_the_diagnostics_of_each_member(tmp_path):
-    space = rough(terms=5)._space
+    space, coefficients = rough(terms=5)._space, np.arange(30.0).reshape(2, 5, 3)
     report = Outcome(np.array([1e-7, np.nan]), np.ones(2), np.array([True, False]), 99)
-    files.write(tmp_path / "b.npz", files.Record(np.ones((2, 5, 3)), space, "nan", report, True))
+    files.write(tmp_path / "b.npz", files.Record(coefficients, space, "nan", report, True))
     record = files.read(tmp_path / "b.npz")
-    assert (record.batch, record.space, record.coefficients.shape) == (True, space, (2, 5, 3))
+    assert (record.batch, record.space) == (True, space)
+    assert_array_equal(record.coefficients, coefficients, strict=True)
     np.testing.assert_equal(vars(record.outcome), vars(report))
 
 
@@ -174,13 +177,22 @@ def test_an_absurd_shape_is_not_allocated(saved):
         jq.load(saved)
 
 
-@pytest.mark.parametrize(("scale", "error"), [(1, 1e-9), (1, None), (1e200, 0.01), (1e-200, 0.01)])
-def test_lost_accuracy_is_reported(tmp_path, scale, error):
+@pytest.mark.parametrize(
+    ("scale", "error", "least", "most"),
+    [
+        (1, 1e-9, 2e-8, 1e-6),
+        (1, None, None, None),
+        (1e200, 0.01, np.inf, np.inf),
+        (1e-200, 0.01, 1, 1.1),
+    ],
+    ids=["rounding", "unknown", "overflow", "underflow"],
+)
+def test_lost_accuracy_is_reported(tmp_path, scale, error, least, most):
     legendre(lambda x: scale * x**3, error=error, converged=True).save(tmp_path / "a.npz")
     with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
         a = jq.load(tmp_path / "a.npz")
     assert a.converged is None
-    assert error is None or a.error > 10 * error
+    assert a.error is None if error is None else least <= a.error <= most
 
 
 def test_float32_is_silent_where_it_is_accurate_enough(tmp_path):
@@ -188,6 +200,7 @@ def test_float32_is_silent_where_it_is_accurate_enough(tmp_path):
     with jax.enable_x64(False):
         a = jq.load(tmp_path / "a.npz")
     assert (a.coefficients.dtype, a.error) == (np.float32, 1e-4)
+    assert a(0.3) == pytest.approx(0.09, rel=1e-5)
 
 
 def test_a_pickle_opens_in_a_new_process():

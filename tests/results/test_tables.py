@@ -59,6 +59,7 @@ def test_pieces_are_the_elements_of_every_kind(kind):
     for row in itertools.product((0, 1, 2, 9), (-1, 0, 3, 45), (-5, 0, 1, 5), [kind]):
         with contextlib.suppress(ValueError):
             rows.append(as_rows(ENRICHED, [row])[0])
+    assert len(rows) > 1
     axis = Dictionary(ENRICHED, np.array(rows))
     mesh = exact_mesh(axis)
     truth = axis.sample(mesh.centres + mesh.radii / 2)

@@ -2,7 +2,18 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.battery import BATTERY, true_error
+from experiments.battery import BATTERY, graded_rule, true_error
+
+
+def legendre_error(case, terms):
+    """The least relative error of any so many Legendre polynomials, or products of two."""
+    (x, w), degrees = graded_rule((0,), 61), np.arange(30)
+    analysis = np.polynomial.legendre.legvander(2 * x - 1, 29).T * np.sqrt(2 * degrees + 1)[:, None]
+    series = case.f(*np.meshgrid(*[x] * len(case.rough), indexing="ij"))
+    total = series**2
+    for _ in case.rough:
+        series, total = analysis * w @ series.T, total @ w
+    return np.sqrt(1 - np.sort(series**2, axis=None)[-terms:].sum() / total)
 
 
 @pytest.fixture(scope="module", params=["corner", "root"])
@@ -17,7 +28,7 @@ def test_a_looser_tolerance_needs_fewer_terms(built, refit):
     b = a.truncate(tol=1e-3, refit=refit)
     assert b.converged and b.samples == a.samples
     assert b.error == pytest.approx(true_error(case, b), 0.05)
-    assert b.error <= 1e-3
+    assert 1e-4 < b.error <= 1e-3
     assert b.size < (1.5 * jq.approximate(case.f, tol=1e-3).size if refit else a.size)
 
 
@@ -26,6 +37,7 @@ def test_a_number_of_terms(built):
     b = a.truncate(max_terms=10)
     assert 7 <= b.size <= 10 and b.converged is None
     assert b.error == pytest.approx(true_error(case, b), 0.05)
+    assert b.error < 1.2 * legendre_error(case, b.size)
     assert a.truncate(max_terms=10**6).size == a.size
 
 

@@ -154,4 +154,4 @@ def test_small_problems_share_one_kernel():
     compiled = growth._kernel._cache_size()
     for seed in range(2, 6):
         near_best_tree(*random_case(seed), tol=0.1**seed)
-    assert growth._kernel._cache_size() == compiled
+    assert growth._kernel._cache_size() == compiled > 0
