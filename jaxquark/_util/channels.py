@@ -19,9 +19,8 @@ class Channels(NamedTuple):
     def restore(self, columns: Float[np.ndarray, "n channels"]) -> Inexact[np.ndarray, "n *shape"]:
         with np.errstate(over="ignore"):
             values = np.ascontiguousarray(columns * self.scale)
-        return (values.view(complex) if self.is_complex else values).reshape(
-            len(values), *self.shape
-        )
+        values = values.view(complex) if self.is_complex else values
+        return values.reshape(len(values), *self.shape)
 
 
 def real_columns(values: Inexact[np.ndarray, "*m outputs"]) -> Float[np.ndarray, "*m channels"]:

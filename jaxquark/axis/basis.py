@@ -20,7 +20,10 @@ from jaxquark.linalg.reweighting import decaying_selection
 from jaxquark.linalg.stepwise import Goal, stepwise_selection
 
 ROUGHNESS = 1 / 20  # share of the axis's error above which an interval brings candidates
-FIRST_DEGREES = 4  # polynomials that stepwise selection starts from
+# Polynomials that stepwise regression starts from: few suit a singular point, and many a layer or a
+# wave. The second start is tried while the first has given a basis of at most SHORT elements.
+STARTS, SHORT = (4, candidates.ROOT_POLYNOMIALS), 64
+SPARE_DEGREES = 4  # beyond those of the Legendre series, which ignores pinned ends
 MAX_POLYNOMIALS = 2048
 DEGREES_PER_CELL = 4  # polynomials tried for each rough interval; splines need two or three
 CLEARLY_SMOOTH = 1.5  # with fewer polynomials than this for each rough interval, splines cannot win
@@ -51,19 +54,19 @@ class BasisOptions:
     frame: Frame
     limits: Limits
     pinned: Ends = (False, False)  # the ends at which every element is to be zero
-    preference: float = 1  # polynomials alone win unless they are more than so many times a mixture
     given: Rows | None = None  # candidates, in place of those that suit the targets
     decaying: bool = False  # whether the coefficients must decay, for truncation without a refit
 
 
-def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> Basis:
-    """Few elements that fit the targets: polynomials alone, or a mixture with splines.
+def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[Basis]:
+    """Few elements that fit the targets: polynomials alone, and mixtures with splines.
 
-    The mixture is found by stepwise regression among candidates at the places where the targets
-    are rough. All targets but those at the ends must share a mesh.
+    A mixture is found by stepwise regression among candidates at the places where the targets are
+    rough. Which of the bases gives the fewest terms depends on the other axes, so all are returned.
+    The targets must share a mesh, except for those at the ends.
     """
     if options.given is not None:
-        return _mixture(targets, options.given, options)
+        return _mixtures(targets, options.given, options)
     inner = [target for target in targets if target.measure is not Measure.ENDS]
     series = np.dstack([target.functions.coefficients * target.weights for target in inner])
     breaks, threshold_sq = inner[0].functions.meshes[0], ROUGHNESS**2 * options.error_sq
@@ -71,14 +74,10 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> Basis:
 
     smooth = _polynomials(targets, len(cells), options) if options.frame.enriched else None
     if smooth and len(smooth.elements) < CLEARLY_SMOOTH * len(cells):
-        return smooth
+        return [smooth]
     rows, limited = candidates.within(options.limits.candidates, options.frame, cells)
-    if any(options.pinned):
-        rows = _pinned(inner[0], rows, options)
-    mixed = _mixture(targets, rows, options)
-    if smooth and len(smooth.elements) <= options.preference * len(mixed.elements):
-        return smooth
-    return mixed._replace(limited=mixed.limited or limited)
+    mixed = _mixtures(targets, _pinned(inner[0], rows, options), options)
+    return [*filter(None, [smooth]), *(b._replace(limited=b.limited or limited) for b in mixed)]
 
 
 def _polynomials(targets: Sequence[AxisTarget], cells: int, options: BasisOptions) -> Basis | None:
@@ -95,32 +94,39 @@ def _polynomials(targets: Sequence[AxisTarget], cells: int, options: BasisOption
             if tails_sq[0] > options.error_sq:
                 return None
             count = max(count, int(np.sum(tails_sq > options.error_sq)) + measure.derivative)
-    rows = candidates.polynomials(count + FIRST_DEGREES, options.pinned)
+    rows = candidates.polynomials(count + SPARE_DEGREES, options.pinned)
     elements = Dictionary(options.frame, rows)
     systems = {m: AxisSystem(elements, m, f) for m, (f, _) in _by_measure(targets).items()}
     return _factored(targets, elements, systems, np.arange(len(rows)), options.damping, options)
 
 
-def _mixture(targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions) -> Basis:
-    """Stepwise regression for the slopes, and then for the values if those need more."""
+def _mixtures(targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions) -> list[Basis]:
+    """Stepwise regression from each start: for the slopes, and then for the values."""
     pool, groups = Dictionary(options.frame, rows), _by_measure(targets)
     systems = {measure: AxisSystem(pool, measure, f) for measure, (f, _) in groups.items()}
-    (degree, level, _, _), damping = rows.T, np.full(len(rows), options.damping)
-    coarse = (level < options.frame.coarsest_level) & (degree == 0)
-    chosen = np.union1d(0, np.flatnonzero(coarse | is_polynomial(rows) & (degree < FIRST_DEGREES)))
-    measures, limited = [m for m in (Measure.SLOPES, Measure.VALUES) if m in groups], False
+    measures = [measure for measure in (Measure.SLOPES, Measure.VALUES) if measure in groups]
     goal = Goal(options.error_sq, max(options.limits.elements // len(measures), 1))
-    for measure in measures:
-        matrix, values = systems[measure].matrix, systems[measure].targets * groups[measure][1]
-        if options.decaying:
-            found, damping[found] = decaying_selection(matrix, values, damping, chosen, goal)
-        else:
-            found = stepwise_selection(matrix, values, damping, chosen, goal)
-        # With several targets the start stays: slopes miss a constant, but a joint fit needs it.
-        chosen = found if len(targets) == 1 else np.union1d(chosen, found)
-        limited |= len(found) >= goal.max_columns
-    basis = _factored(targets, pool, systems, chosen, damping[chosen], options)
-    return basis._replace(limited=limited)
+    degree, level, _, _ = rows.T
+    coarse = (level < options.frame.coarsest_level) & (degree == 0)
+
+    def search(start: int) -> Basis:
+        chosen = np.union1d(0, np.flatnonzero(coarse | is_polynomial(rows) & (degree < start)))
+        damping, limited = np.full(len(rows), options.damping), False
+        for measure in measures:
+            matrix, values = systems[measure].matrix, systems[measure].targets * groups[measure][1]
+            if options.decaying:
+                found, damping[found] = decaying_selection(matrix, values, damping, chosen, goal)
+            else:
+                found = stepwise_selection(matrix, values, damping, chosen, goal)
+            # With several targets the start stays: slopes miss a constant, but a fit needs it.
+            chosen = found if len(targets) == 1 else np.union1d(chosen, found)
+            limited |= len(found) >= goal.max_columns
+        basis = _factored(targets, pool, systems, chosen, damping[chosen], options)
+        return basis._replace(limited=limited)
+
+    first = search(STARTS[0])
+    is_worth_more = len(first.elements) <= SHORT and options.frame.enriched
+    return [first, search(STARTS[1])] if is_worth_more else [first]
 
 
 def _factored(
@@ -166,6 +172,8 @@ def _pinned(target: AxisTarget, rows: Rows, options: BasisOptions) -> Rows:
 
     It is the ramp that best completes the polynomials. Several would cancel in every product.
     """
+    if not any(options.pinned):
+        return rows
     frame, first = options.frame, []
     if frame.enriched:
         first = [candidates.polynomials(candidates.ROOT_POLYNOMIALS, options.pinned)]

@@ -60,7 +60,6 @@ def candidates(frame: Frame, cells: Cells) -> Rows:
             polynomials(ROOT_POLYNOMIALS),
             _rows(coarse if j0 else coarse[:0], Kind.PAPER, degree),
             _rows(quarks, Kind.QUARK, degree),
-            _rows(cells[cells[:, 0] >= 2], Kind.PAPER, degree),
         ]
     else:
         near = _shifted(cells, range(-1, 2))

@@ -73,5 +73,5 @@ class AxisSystem:
 def r_factor_of(
     elements: Dictionary, measure: Measure = Measure.VALUES
 ) -> Float[np.ndarray, "n n"]:
-    """The R for which ‖R c‖ is the measure of Σ c ψ/w. Unlike a Gram matrix it survives cancelling."""
+    """The R for which ‖R c‖ is the measure of Σ c ψ/w, even where the terms cancel."""
     return AxisSystem(elements, measure).factor().r_factor

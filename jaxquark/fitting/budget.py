@@ -39,7 +39,7 @@ class Budget:
         A basis is chosen for values and for slopes apart, and no one function is best for both, so
         in a norm of several parts the share is small.
         """
-        return error**2 * (0.03 if parts > 1 else 0.9 if axes == 1 else 0.3)
+        return error**2 * (0.1 if parts > 1 else 0.9 if axes == 1 else 0.3)
 
     def damping(self, axis_error: float, size: float) -> float:
         """Damping keeps coefficients small although the elements are nearly dependent.

@@ -27,11 +27,6 @@ class Outcome:
             return
         message = f"The relative error is {self.error:.1e}, above the {self.tolerance:.1e} asked "
         message += f"for. {self.status.message(limits)}"
-        if self.error > 0.5 and self.status in (
-            Status.MAX_SAMPLES,
-            Status.MAX_CANDIDATES,
-            Status.NOISE,
-            Status.ROUNDING,
-        ):
+        if self.error > 0.5 and self.max_error is not None and limits:  # f was sampled
             message += " If f is zero but for rounding, pass atol."
         warnings.warn(message, ConvergenceWarning, stacklevel + 1)

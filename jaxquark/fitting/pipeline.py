@@ -38,7 +38,7 @@ class Aim(NamedTuple):
     least: float = 0
 
 
-def fit(source: Source, settings: Settings, announce: Callable[[str], None] = str) -> Fit:
+def fit(source: Source, settings: Settings, announce: Callable[[str], object] = str) -> Fit:
     """The first round that meets the tolerance, or else the best."""
     budget, aim, best = settings.budget, Aim(), None
     for _ in range(ROUNDS):

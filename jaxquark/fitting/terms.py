@@ -1,5 +1,6 @@
 """From low-rank targets to sparse terms: a basis for each axis, and then few of their products."""
 
+import itertools
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,14 +17,11 @@ from jaxquark.formats.space import Space
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import Rows
 from jaxquark.linalg import galerkin
-from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions
+from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions, Subset
 from jaxquark.linalg.stepwise import SLACK, Goal
 from jaxquark.linalg.subset import select_subset
 from jaxquark.tree import Tree, near_best_tree
 
-# Products of polynomials are orthogonal, so more of them can be dropped than of splines. On two
-# axes a basis of polynomials alone therefore wins even if it is so many times as long.
-PREFERENCE = 1.3
 TREE_END = 0.01  # share of the error that the coefficients outside the largest tree tried may have
 
 
@@ -39,20 +37,19 @@ class Terms(NamedTuple):
 
 def select_bases(
     targets: Sequence[Target], goal: float, reference: Reference, settings: Settings
-) -> list[Basis]:
+) -> Sequence[Basis]:
     """The elements of each axis, whose products together fit the targets well within the goal."""
     budget, axes = settings.budget, settings.axes
     error_sq = budget.axis_error_sq(goal, axes, len(targets))
     size = np.sqrt(sum(target.weight * np.sum(target.function.core**2) for target in targets))
 
-    def basis(axis: int) -> Basis:
+    def alternatives(axis: int) -> list[Basis]:
         options = BasisOptions(
             error_sq,
             budget.damping(np.sqrt(error_sq), size),
             settings.frame,
             budget.limits,
             reference.pinned[axis],
-            preference=PREFERENCE if axes > 1 else 1,
             given=reference.candidates[axis] if reference.candidates else None,
             decaying=not settings.refit,
         )
@@ -62,49 +59,59 @@ def select_bases(
         ]
         return select_basis(own, options)
 
-    return [basis(axis) for axis in range(axes)]
+    def rank(bases: Sequence[Basis]) -> tuple[float, int]:
+        """By how far they miss the goal, and then by the terms that they promise."""
+        problem = _problem(bases, targets)
+        return max(problem.floor_sq, goal**2), problem.estimated_terms(goal**2)
+
+    return min(itertools.product(*map(alternatives, range(axes))), key=rank)
+
+
+def _problem(bases: Sequence[Basis], targets: Sequence[Target]) -> KroneckerProblem:
+    pairs = zip(targets, zip(*(basis.factors for basis in bases)))
+    return KroneckerProblem([Part.of(t.weight, factors, t.function.core) for t, factors in pairs])
 
 
 def select_terms(
     bases: Sequence[Basis], targets: Sequence[Target], goal: float, settings: Settings
 ) -> Terms:
     """Few products of the bases: by subset selection, or without a refit by the paper's tree."""
-    factors = zip(*(basis.factors for basis in bases))
-    problem = KroneckerProblem(
-        [Part.of(t.weight, f, t.function.core) for t, f in zip(targets, factors)]
-    )
-    most, tree = settings.budget.limits.terms, None
+    problem, most = _problem(bases, targets), settings.budget.limits.terms
 
     def rows(positions: Positions) -> Rows:
         return np.stack([basis.elements.rows[at] for basis, at in zip(bases, positions)], axis=1)
 
     if settings.refit:
-        positions, coefficients = select_subset(problem, Goal(goal**2, most))
+        subset, tree = select_subset(problem, Goal(goal**2, most)), None
     else:
-        dense = (part := problem.parts[0]).solve()
-        positions = np.unravel_index(np.arange(dense[..., 0].size), problem.shape)
-        kept, tree = cut_by_tree(
-            rows(positions),
-            dense[positions],
-            settings.frame,
-            lambda kept: problem.errors_sq(dense * kept.reshape(*problem.shape, 1))[0],
-            Goal(goal**2 if part.floor_sq < goal**2 else SLACK * part.floor_sq, most),
-        )
-        positions = tuple(at[kept] for at in positions)
-        coefficients = dense[positions]
-
-    errors_sq = problem.errors_sq(scatter(coefficients, positions, problem.shape))
-    floor_sq = sum(part.weight * part.floor_sq for part in problem.parts)
+        subset, tree = _cut(problem, rows, settings.frame, Goal(goal**2, most))
+    errors_sq = problem.errors_sq(scatter(subset.coefficients, subset.positions, problem.shape))
+    is_coupled = len(targets) > 1 and len(bases) > 1 and most >= galerkin.MAX_TERMS
     causes = {
-        Status.MAX_TERMS: np.prod(problem.shape) > most
-        and (2 * len(coefficients) >= most or errors_sq.sum() > 2 * floor_sq and len(targets) == 1),
-        Status.MAX_COUPLED_TERMS: len(targets) > 1 and 2 * len(coefficients) > galerkin.MAX_TERMS,
+        Status.MAX_COUPLED_TERMS if is_coupled else Status.MAX_TERMS: subset.limited,
         Status.MAX_CANDIDATES: any(basis.limited for basis in bases),
         Status.NONZERO_BOUNDARY: np.any(settings.zero_boundary),
     }
     status = next((s for s, holds in causes.items() if holds and errors_sq.sum() > goal**2), None)
-    space = Space(settings.frame, settings.domain, rows(positions))
-    return Terms(space, coefficients, errors_sq, status, tree)
+    space = Space(settings.frame, settings.domain, rows(subset.positions))
+    return Terms(space, subset.coefficients, errors_sq, status, tree)
+
+
+def _cut(
+    problem: KroneckerProblem, rows: Callable[[Positions], Rows], frame: Frame, goal: Goal
+) -> tuple[Subset, Tree]:
+    """The best coefficients of all products, truncated by the tree and otherwise unchanged."""
+    dense = problem.parts[0].solve()
+    positions = np.nonzero(np.ones(problem.shape, bool))
+    if problem.floor_sq >= goal.error_sq:
+        goal = goal._replace(error_sq=SLACK * problem.floor_sq)
+
+    def error_sq(kept: np.ndarray) -> float:
+        return problem.errors_sq(dense * kept.reshape(*problem.shape, 1))[0]
+
+    kept, tree = cut_by_tree(rows(positions), dense[positions], frame, error_sq, goal)
+    limited = len(kept) > goal.max_columns and error_sq(kept) > goal.error_sq
+    return Subset(tuple(at[kept] for at in positions), dense[positions][kept], limited), tree
 
 
 def cut_by_tree(

@@ -21,8 +21,7 @@ MAX_TERMS = 5000  # their Gram matrix is dense, and factoring it takes seconds
 MAX_POOL = 2000  # a round doubles the terms, but adds no more than these
 FAR = 30  # times the goal: a squared error that the last MAX_POOL terms will not make up
 STRIP = 64  # rows of the Gram matrix that are formed at a time, to stay in the cache
-PATIENCE = 2  # rounds without progress before the loop ends
-CLOSER = 0.8  # progress is to get below this share of the squared error,
+CLOSER = 0.8  # the loop goes on while a round gets below this share of the squared error,
 SAVING = 0.95  # or, once the goal is met, below this share of the terms
 SHIFT = 1e-13  # on the unit diagonal of a Gram matrix: well above the rounding errors of Cholesky
 ROUNDINGS = 4  # the shift is also at least so many of them
@@ -52,19 +51,19 @@ class Galerkin:
 
         goal = goal._replace(max_columns=min(goal.max_columns, MAX_TERMS))
         channels = self._problem.parts[0].coordinates.shape[-1]
-        best = fit = self._solve(np.zeros(0, int), np.zeros((0, channels)))
-        idle = 0
-        while idle < PATIENCE:
-            fit = self._coarsen(self._enlarge(fit), goal)
-            if best.error_sq > goal.error_sq:
-                progress = fit.error_sq <= max(CLOSER * best.error_sq, goal.error_sq)
+        best = self._solve(np.zeros(0, int), np.zeros((0, channels)))
+        while True:
+            before, fit = best, self._coarsen(self._enlarge(best), goal)
+            best = min(before, fit, key=rank)
+            if before.error_sq > goal.error_sq:
+                has_progressed = fit.error_sq <= max(CLOSER * before.error_sq, goal.error_sq)
             else:
-                progress = rank(fit) < (goal.error_sq, SAVING * len(best.terms))
-            idle, best = 0 if progress else idle + 1, min(best, fit, key=rank)
-            if len(fit.terms) > MAX_TERMS - MAX_POOL and fit.error_sq > FAR * goal.error_sq:
-                break
-        positions = np.unravel_index(best.terms, self._problem.shape)
-        return Subset(positions, best.coefficients / self._norms[best.terms])
+                has_progressed = rank(fit) < (goal.error_sq, SAVING * len(before.terms))
+            is_futile = len(fit.terms) > MAX_TERMS - MAX_POOL and fit.error_sq > FAR * goal.error_sq
+            if is_futile or not has_progressed:
+                positions = np.unravel_index(best.terms, self._problem.shape)
+                limited = is_futile or len(fit.terms) == goal.max_columns
+                return Subset(positions, best.coefficients / self._norms[best.terms], limited)
 
     def _enlarge(self, fit: _Solution) -> _Solution:
         """Add the products that would each take most off the residual."""

@@ -50,8 +50,8 @@ def backward_elimination(
             if is_last:
                 break
     affordable = (np.cumsum(costs) <= budget) & (costs < max_cost)
-    gone = int(max(np.argmin(np.append(affordable, False)), min(count - keep, len(order))))
-    return order[:gone], costs[:gone]
+    wanted = np.logical_and.accumulate(affordable) | (np.arange(len(order)) < count - keep)
+    return order[wanted], costs[wanted]
 
 
 class _Duals:
@@ -86,17 +86,18 @@ class _Duals:
     def _catch_up(self) -> None:
         """Project the duals of the last block out of the others."""
         if not len(gone := self._gone):
-            return None
+            return
         self._left = np.delete(self._left, gone)
         if len(self._left) <= self._fewest:
             self._factor, self._columns = self._factor.take(self._left), self._columns[self._left]
-            return self._renew()
-        basis, r = np.linalg.qr(self._vectors[gone].T)
-        lost = scipy.linalg.solve_triangular(r, self._coefficients[gone], trans="T")
-        self._vectors = np.delete(self._vectors, gone, 0)
-        overlaps = self._vectors @ basis
-        self._vectors -= overlaps @ basis.T
-        self._coefficients = np.delete(self._coefficients, gone, 0) - overlaps @ lost
+            self._renew()
+        else:
+            basis, r = np.linalg.qr(self._vectors[gone].T)
+            lost = scipy.linalg.solve_triangular(r, self._coefficients[gone], trans="T")
+            self._vectors = np.delete(self._vectors, gone, 0)
+            overlaps = self._vectors @ basis
+            self._vectors -= overlaps @ basis.T
+            self._coefficients = np.delete(self._coefficients, gone, 0) - overlaps @ lost
 
 
 def _run(

@@ -53,6 +53,7 @@ class Subset(NamedTuple):
 
     positions: Positions
     coefficients: Float[np.ndarray, "terms channels"]
+    limited: bool = False  # whether the limit on their number kept them from their goal
 
 
 class KroneckerProblem(NamedTuple):
@@ -63,6 +64,16 @@ class KroneckerProblem(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(r.shape[1] for r in self.parts[0].r_factors)
+
+    @property
+    def floor_sq(self) -> float:
+        """The squared error that no coefficients can remove."""
+        return sum(part.weight * part.floor_sq for part in self.parts)
+
+    def estimated_terms(self, error_sq: float) -> int:
+        """How many products a squared error would take if the elements were orthonormal."""
+        squares = sum(part.weight * np.sum(part.coordinates**2, axis=-1) for part in self.parts)
+        return int(np.sum(self.floor_sq + np.cumsum(np.sort(squares, axis=None)) > error_sq))
 
     def residuals(self, coefficients: Any) -> list[Any]:
         return [part.coordinates - transform(part.r_factors, coefficients) for part in self.parts]
@@ -98,10 +109,10 @@ class KroneckerProblem(NamedTuple):
         return total
 
     def factor(self) -> Factor:
-        """The problem as one dense matrix, whose columns are all products at unit norm."""
+        """The problem as one dense matrix, whose columns are all the products at unit norm."""
         norms = self.norms().ravel()
         columns = [p.weight**0.5 * reduce(np.kron, p.r_factors) / norms for p in self.parts]
         targets = [p.weight**0.5 * p.coordinates.reshape(len(norms), -1) for p in self.parts]
         factor = Factor.of(np.vstack(columns), np.vstack(targets))
-        floor = np.full_like(targets[0][:1], sum(p.weight * p.floor_sq for p in self.parts))
+        floor = np.full_like(targets[0][:1], self.floor_sq)
         return factor._replace(remainder=np.r_[factor.remainder, np.sqrt(floor / floor.size)])

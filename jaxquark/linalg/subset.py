@@ -1,7 +1,5 @@
 """Subset selection among the products of the axes' elements."""
 
-import math
-
 import numpy as np
 
 from jaxquark._util.arrays import norms_sq
@@ -10,26 +8,26 @@ from jaxquark.linalg.kronecker import KroneckerProblem, Subset
 from jaxquark.linalg.stepwise import Goal, shrink
 from jaxquark.linalg.sweep import sweep_selection
 
-FEW_PRODUCTS = 256  # backward elimination from all of so many is as quick as the other methods
-
 
 def select_subset(problem: KroneckerProblem, goal: Goal) -> Subset:
     """Few products that fit within the goal. The important ones come first.
 
-    All three methods rest on backward elimination. From all products it is cubic in their number,
-    so large problems take the sweep if they have one part, and the slower Galerkin loop otherwise.
+    On one axis that is backward elimination. On two it would be cubic in the number of products,
+    so there it runs within a sweep if the norm has one part, and in the Galerkin loop otherwise.
     """
     zero, norms = 0 * problem.parts[0].coordinates, problem.norms()
-    if problem.errors_sq(zero).sum() <= goal.error_sq:
-        positions = np.nonzero(zero[..., 0])
-        return Subset(positions, zero[positions])
-    if len(problem.shape) == 1 or math.prod(problem.shape) <= FEW_PRODUCTS:
+    if problem.errors_sq(zero).sum() <= goal.error_sq or not goal.max_columns:
+        nowhere = np.nonzero(zero[..., 0])
+        return Subset(nowhere, zero[nowhere], limited=not goal.max_columns)
+    if len(problem.shape) == 1:
         kept, _ = shrink(factor := problem.factor(), goal)
-        positions = np.unravel_index(kept, problem.shape)
-        coefficients = factor.take(kept).solve() / norms[positions]
+        subset = Subset(
+            (kept,), factor.take(kept).solve() / norms[kept], len(kept) == goal.max_columns
+        )
     elif len(problem.parts) == 1:
         return sweep_selection(problem.parts[0], goal)
     else:
-        positions, coefficients = Galerkin(problem).select(goal)
+        subset = Galerkin(problem).select(goal)
+    positions, coefficients, limited = subset
     order = np.argsort(-norms_sq(coefficients * norms[positions]), kind="stable")
-    return Subset(tuple(at[order] for at in positions), coefficients[order])
+    return Subset(tuple(at[order] for at in positions), coefficients[order], limited)

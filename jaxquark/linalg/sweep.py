@@ -40,7 +40,7 @@ def sweep_selection(part: Part, goal: Goal) -> Subset:
         tried.append((log_penalty, min(overspent, unused)))
         log_penalty = _secant_step(tried)
     positions = np.nonzero(best.any(axis=-1))
-    return Subset(positions, best[positions])
+    return Subset(positions, best[positions], rank[0] > budget and best[..., 0].size > most)
 
 
 def _first_penalty(coordinates: np.ndarray, budget: float, most: int) -> float:

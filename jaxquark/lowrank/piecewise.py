@@ -20,7 +20,7 @@ CHUNK = 2**13  # points whose basis functions are formed at a time
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """A polynomial on each cell, in the products of Legendre polynomials that are orthonormal there.
+    """A polynomial on each cell, in the Legendre basis that is orthonormal on that cell.
 
     Tables and the search for extrema convert to powers and to Bernstein form, as Horner's rule and
     branch and bound need those.

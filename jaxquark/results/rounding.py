@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float, Inexact
@@ -35,10 +36,8 @@ def to_device(
     )
     if outcome.error is None:
         return rounded, Outcome(samples=outcome.samples)
-    error, converged = outcome.error + np.where(lost, loss, 0), None
-    if batch and outcome.converged is not None:
-        converged = outcome.converged & ~lost
-    error = error if batch else float(error)
+    error: Any = outcome.error + (loss * lost if batch else float(loss))
+    converged: Any = outcome.converged & ~lost if batch and outcome.converged is not None else None
     return rounded, replace(outcome, error=error, max_error=None, converged=converged)
 
 
@@ -52,7 +51,6 @@ def relative_losses(
         members = finite[first : first + CHUNK]
         both = float32_loss(space, coefficients[members].swapaxes(0, 1), norm)
         loss, size = np.hypot.reduce(np.reshape(both, (2, len(members), -1)), axis=-1)
-        losses[members] = np.where(
-            np.isinf(loss), loss, loss / np.maximum(size, np.finfo(float).tiny)
-        )
+        with np.errstate(over="ignore"):
+            losses[members] = loss / np.maximum(size, np.finfo(float).tiny)
     return losses

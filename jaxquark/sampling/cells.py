@@ -47,7 +47,8 @@ class Interpolant(Piecewise):
         self, f: Callable[[Points], Values], cuts: Bool[np.ndarray, "cells axes"]
     ) -> "Interpolant":
         """Halve cells along the marked axes, and sample the parts."""
-        kept, corners = ~cuts.any(axis=1), np.array(list(np.ndindex(*[2] * self.axes)), bool)
+        kept = np.sum(cuts, axis=1) == 0
+        corners = np.array(list(np.ndindex(*[2] * self.axes)), bool)
         parent, corner = np.nonzero((corners[None] <= cuts[:, None]).all(axis=2) & ~kept[:, None])
         width = self.width[parent] / (1 + cuts[parent])
         new = Interpolant.of(f, self.low[parent] + corners[corner] * width, width)

@@ -1,7 +1,7 @@
 """Check points: evidence against an interpolant that its own nodes do not give.
 
 A cell can look smooth although f has a narrow peak between its nodes, or a jump between its last
-node and its edge. Values of f from elsewhere expose the first, and the neighbouring cell the second.
+node and its edge. Values of f from elsewhere expose the first, and its neighbour the second.
 """
 
 from typing import NamedTuple
