@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxquark._util.host import eager_float64
+from jaxquark._util.host import user_float64
 from jaxquark.batch.family import Family, Members
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.grids import sample
@@ -86,7 +86,7 @@ class _Stack:
     def __call__(self, *point: np.ndarray) -> np.ndarray:
         points = np.stack(point, axis=-1).reshape(-1, len(point))
         blocks = np.resize(points, (-(-len(points) // BLOCK), BLOCK, len(point)))
-        with eager_float64():
+        with user_float64():
             values = np.concatenate([self._at(self._leaves, block) for block in blocks])
         self._finite = np.isfinite(values).all(axis=(0, 1))
         return values[: len(points)].reshape(np.shape(point[0]) + values.shape[1:])

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxquark._util.host import eager_float64
+from jaxquark._util.host import user_float64
 from jaxquark.axis.map import Domain, as_domain
 
 Points = Float[np.ndarray, "m axes"]
@@ -72,7 +72,7 @@ class Function:
         self.f, self.domain, self.samples = f, domain, 0
         self._uses_jax = False
         trial = self._on_box(TRIAL_POINTS[:, : len(domain)])
-        with eager_float64(), np.errstate(all="ignore"):
+        with user_float64(), np.errstate(all="ignore"):
             self._method, expected = self._slowest_method(trial)
             for method in (self._outputs_last, self._outputs_first, self._mapped):
                 if self._reproduces(method, trial, expected):
@@ -103,7 +103,7 @@ class Function:
 
     def _evaluate(self, x: Points) -> Values:
         parts, done = [], 0
-        with eager_float64(), np.errstate(all="ignore"):
+        with user_float64(), np.errstate(all="ignore"):
             while done < len(x):
                 left = len(x) - done
                 length = next((n for n in JAX_LENGTHS if n <= left), JAX_LENGTHS[-1])
