@@ -1,5 +1,6 @@
 """The progress bar of long jobs."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -10,6 +11,8 @@ DELAY = 2  # seconds before a bar appears unasked
 
 def progress_bar(progress: bool | None, **options: object) -> tqdm:
     """True shows the bar and False hides it; None shows it on a terminal, after a delay."""
+    if sys.stderr is None or getattr(sys.stderr, "closed", False):  # as under pythonw
+        progress = False
     if progress is None:
         return tqdm(disable=None, delay=DELAY, leave=False, **options)
     return tqdm(disable=not progress, leave=False, **options)
