@@ -129,40 +129,62 @@ def operands(atoms: Atoms, dtype: np.dtype) -> tuple[np.ndarray, ...]:
 
 @partial(jax.jit, static_argnames=("polynomials", "derivative"))
 def kernel(arrays: tuple[Array, ...], x: Array, polynomials: int, derivative: int) -> Array:
-    """The matrix of `evaluate`."""
-    if derivative:
-        lower = partial(kernel, arrays, polynomials=polynomials, derivative=derivative - 1)
-        return jax.jvp(lower, (x,), (jnp.ones_like(x),))[1]
+    """The matrix of `evaluate`, by Horner's rule and a three-term recurrence."""
     *spline, legendre, blend = arrays
-    values = jax.vmap(_piecewise, (None, 0, 0, 0, 0, 0, 0), 1)(x, *spline)
-    if polynomials:
-        table = _legendre(x, polynomials)
+    piecewise = partial(_piecewise, derivative=derivative)
+    values = jax.vmap(piecewise, (None, 0, 0, 0, 0, 0, 0), 1)(x, *spline)
+    if polynomials > derivative:
+        table = _legendre(x, polynomials, derivative)
         shares = [table[jnp.maximum(legendre - 2 * i, 0)] * blend[:, i, None] for i in (0, 1)]
         values += (shares[0] + shares[1]).T
     return values
 
 
 def _piecewise(
-    x: Array, cells: Array, start: Array, rest: Array, count: Array, pieces: Array, at_end: Array
+    x: Array,
+    cells: Array,
+    start: Array,
+    rest: Array,
+    count: Array,
+    pieces: Array,
+    at_end: Array,
+    derivative: int,
 ) -> Array:
+    if derivative >= pieces.shape[1]:
+        return x * 0
     t = (x - start - rest) * cells
     inside = ((t >= 0) | (start == 0)) & ((t < count) | at_end) & (count > 0)
     t = jnp.where(inside, t, 0)  # far away Horner's rule would overflow and spoil gradients
     piece = jnp.clip(jnp.floor(jax.lax.stop_gradient(t)), 0, jnp.maximum(count - 1, 0))
     u, index = 2 * (t - piece) - 1, piece.astype(jnp.int32)
+    for _ in range(derivative):
+        pieces = pieces[:, 1:] * jnp.arange(1, pieces.shape[1], dtype=x.dtype)[None]
     value = jnp.zeros_like(u)
     for coefficients in pieces.T[::-1]:
         value = value * u + coefficients.at[index].get(mode="clip")
-    return jnp.where(inside, value, x * 0)
+    return jnp.where(inside, times_power(value, 2 * cells, derivative), x * 0)
 
 
-def _legendre(x: Array, count: int) -> Float[Array, "count m"]:
-    t = 2 * x - 1
+def times_power(values: Array, base: Array, exponent: int) -> Array:
+    """values · base^exponent, where the power alone may overflow. Zero stays zero."""
+    for part in filter(None, (exponent // 2, exponent - exponent // 2)):
+        values = values * jnp.minimum(base**part, jnp.finfo(base.dtype).max)
+    return values
+
+
+def _legendre(x: Array, count: int, derivative: int) -> Float[Array, "count m"]:
+    """A derivative of the first orthonormal Legendre polynomials on the unit interval.
+
+    The k-th derivatives are Gegenbauer polynomials. Their recurrence starts at degree k, from the
+    constant (2k)! / k!.
+    """
+    t, k = 2 * x - 1, derivative
 
     def step(last: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
         lower, current = last
-        higher = ((2 * n + 1) * t * current - n * lower) / (n + 1)
+        higher = ((2 * n + 1) * t * current - (n + k) * lower) / (n + 1 - k)
         return (current, higher), current * jnp.sqrt(2 * n + 1)
 
-    degrees = jnp.arange(count, dtype=x.dtype)
-    return jax.lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), degrees)[1]
+    first = jnp.full_like(t, jnp.arange(k + 1, 2 * k + 1, dtype=x.dtype).prod())
+    table = jax.lax.scan(step, (jnp.zeros_like(t), first), jnp.arange(k, count, dtype=x.dtype))[1]
+    return jnp.pad(table, ((k, 0), (0, 0))) if k else table

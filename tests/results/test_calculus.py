@@ -2,10 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.polynomial import Legendre
+from numpy.polynomial import Legendre, Polynomial
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+from jaxquark import Frame
 from jaxquark.results import extrema
 from tests.results.examples import BOX, build, legendre, rough, scattered, spline, term_by_term
 
@@ -21,6 +22,27 @@ def test_derivatives():
     parabola = spline(lambda x: x**2, (2, 6))
     assert jax.jit(jax.grad(lambda d, x: d(x), 1))(parabola.derivative(), 6.0) == pytest.approx(2)
     assert parabola.derivative(3)(3) == 0
+
+
+@pytest.mark.parametrize("order", [1, 5, 10, 20, 30, 31, 1000])
+def test_high_derivatives_of_a_polynomial(order):
+    a, x = build([31 / np.sqrt(61)], [[(30, 0, 0, 2)]], (-3, 3)), np.linspace(-3, 3, 8)
+    expected = Legendre.basis(30, domain=(-3, 3)).deriv(order)(x)
+    assert_allclose(a.derivative(order)(x), expected, rtol=1e-10)
+
+
+def test_high_derivatives_of_a_quark():
+    """The first quark of order 2 and degree 12 is x¹² (1 - x), times √2, in cells of width 1/2."""
+    frame, x = Frame(2), np.array([0.1, 0.4])
+    quark = np.sqrt(2) * Polynomial([0] * 12 + [1, -1], domain=(0, 0.5), window=(0, 1))
+    for order in 0, 3, 12, 13, 14:
+        values = frame.evaluate([(12, 0, -1)], x, order)[:, 0]
+        assert_allclose(values, quark.deriv(order)(x), rtol=1e-6)
+
+
+def test_absurd_orders_give_zero_on_any_domain():
+    a = legendre(lambda x, y: 1 + x * y, [(0, 1e-9), (0, 1e9)])
+    assert_allclose(a.derivative(10**30, 2000)([5e-10, 1], 7), [0, np.nan])
 
 
 def test_integrals():
