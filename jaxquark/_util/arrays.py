@@ -1,4 +1,4 @@
-"""Products of arrays, and padding to a few compiled shapes."""
+"""Products of arrays, padding to a few compiled shapes, and a limit on memory."""
 
 from functools import partial
 
@@ -8,6 +8,17 @@ import numpy as np
 # A GPU multiplies float32 matrices with ten bits of mantissa unless it is told otherwise.
 matmul = partial(jnp.matmul, precision="highest")
 einsum = partial(jnp.einsum, precision="highest")
+
+MAX_BYTES = 16e9  # of one step: about all that a workstation or an accelerator can spare
+
+
+def check_memory(floats: float, task: str, remedy: str) -> None:
+    """Refuse a task that needs too many float64 numbers, before it allocates any."""
+    if 8 * floats > MAX_BYTES:
+        raise ValueError(
+            f"{task} would need about {8 * floats / 1e9:,.0f} GB of memory, and the limit is "
+            f"{MAX_BYTES / 1e9:g} GB. {remedy}"
+        )
 
 
 def capacity(size: int, smallest: int = 1) -> int:
@@ -20,6 +31,11 @@ def pad(array: np.ndarray, *shape: int, fill: float = 0) -> np.ndarray:
     padded = np.full(shape + array.shape[len(shape) :], fill, array.dtype)
     padded[tuple(map(slice, array.shape))] = array
     return padded
+
+
+def pad_edge(array: np.ndarray, length: int) -> np.ndarray:
+    """A copy of a host vector, extended by its last entry: a point as valid as the others."""
+    return np.concatenate([array, array[-1:].repeat(length - len(array))])
 
 
 def along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:

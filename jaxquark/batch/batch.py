@@ -11,10 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import in_working_precision, working_dtype
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host
+from jaxquark.formats.evaluation import evaluate
 from jaxquark.formats.space import Space
+from jaxquark.formats.terms import TermsPlan
 from jaxquark.results import Approximant, files, rounding
 from jaxquark.results.pytree import OnTerms
 
@@ -67,7 +70,7 @@ class Batch(OnTerms):
             members, outcome = index, Outcome()
         else:
             members = np.arange(len(self))[index]
-            coefficients, outcome = self._checked[members], _take(self._outcome, members)
+            coefficients, outcome = _members(self._checked, members), _take(self._outcome, members)
         if members.ndim > 1:
             raise IndexError(f"A batch has one axis of members; got the shape {members.shape}.")
         kind = Batch if members.ndim else Approximant
@@ -75,7 +78,7 @@ class Batch(OnTerms):
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values of all members at the same points: members first, and outputs last."""
-        return self.map(lambda member: member(*points))
+        return _values(TermsPlan(self._space, self._outside), self._checked, points)
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(member, *arguments)` under `jax.vmap`, as in `b.map(lambda a: a.integral())`.
@@ -83,7 +86,9 @@ class Batch(OnTerms):
         Each of the arguments has a leading axis of members.
         """
         stack = Approximant(self._checked, self._space, self._outside)
-        return jax.vmap(function)(stack, *arguments)
+        # JAX may read a NumPy array after the caller has changed it.
+        copies = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, arguments)
+        return jax.vmap(function)(stack, *copies)
 
     def save(self, path: files.PathLike) -> None:
         """Write one .npz file under exactly this name. A failure leaves an older file whole."""
@@ -105,6 +110,18 @@ class Batch(OnTerms):
                 f"In place of jax.vmap over a batch, use b.map(function)."
             )
         return in_working_precision(self.coefficients)
+
+
+@placed
+def _values(plan: TermsPlan, coefficients: Array, points: tuple) -> Array:
+    """Evaluate with the members as the first of the outputs, and move them to the front."""
+    (values,) = fetched(evaluate(plan, fetched(coefficients)[0].swapaxes(0, 1), points))
+    return namespace(values).moveaxis(values, 1 - coefficients.ndim, 0)
+
+
+@placed
+def _members(coefficients: Array, members: np.ndarray) -> Array:
+    return fetched(coefficients)[0][np.asarray(members)]
 
 
 def restore(coefficients: Any, space: Space, outside: str, outcome: Outcome) -> Batch:

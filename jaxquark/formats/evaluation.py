@@ -3,6 +3,8 @@
 A `Plan` turns coefficients into a `Kernel`, which evaluates one chunk of points of the unit box.
 This module adds the rest: shapes, the policy outside the box, the loop over chunks, and rules for
 differentiation and for `vmap` that keep both as fast and as lean as one call on many points.
+
+Concrete points reach the kernel in blocks of a few lengths, so eager calls share compilations.
 """
 
 import math
@@ -18,9 +20,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Inexact
 
-from jaxquark._util.arrays import capacity, pad
+from jaxquark._util.arrays import capacity, pad_edge
+from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark.axis.map import Domain
-from jaxquark.formats.points import Coordinates, Ruler, locate, read_points
+from jaxquark.formats.points import Ruler, locate, read_points
+from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE, times_power
 
 Orders = tuple[int, ...]  # one partial derivative: how often along each axis
 Points = tuple[Float[Array, " m"], ...]
@@ -31,6 +35,7 @@ MAX_CHUNK_FLOATS = 2**22  # 32 MB, of which the compiled code holds several copi
 MIN_CHUNK = 64  # fewer rows starve a matrix product
 ACCELERATOR_FACTOR = 128  # a GPU needs far longer chunks to hide the launch of its kernels
 PADDED_POINTS = 2**13  # up to here, padding costs less than a compilation for each new count
+BLOCKS = (2**18, 2**14, 2**10, 2**6)  # points in an eager launch; each length is compiled once
 
 
 class Kernel(Protocol):
@@ -59,6 +64,7 @@ class Plan(Protocol):
         """The best kernel for these derivatives at `count` points."""
 
 
+@placed
 def evaluate(
     plan: Plan,
     coefficients: Inexact[Array | np.ndarray, "n *outputs"],
@@ -66,42 +72,42 @@ def evaluate(
     orders: Orders | None = None,
 ) -> Array:
     """The function, or one derivative, at a user's points. Outputs trail."""
-    arrays, rulers = read_points(plan.domain, points)
+    coefficients, *given = fetched(coefficients, *points)
+    arrays, rulers = read_points(plan.domain, tuple(given))
     try:
-        shape = np.broadcast_shapes(*(x.shape for x in arrays))
+        shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     except ValueError:
         raise ValueError(
             f"Points of shapes {[x.shape for x in arrays]} do not broadcast. For all pairs of "
             f"two axes use on_grid(xs, ys), or pass xs[:, None] and ys."
         ) from None
-    request = _Request(plan, rulers, (orders or (0,) * len(arrays),))
-    (values,) = _primitive.bind(
-        _real_columns(coefficients), *_flatten(arrays, shape), request=request
-    )
-    return _restore(values, shape, coefficients.shape[1:], jnp.iscomplexobj(coefficients))
-
-
-def _flatten(arrays: list[Coordinates], shape: tuple[int, ...]) -> tuple:
-    if not all(isinstance(x, np.ndarray) for x in arrays):
-        return tuple(jnp.broadcast_to(x, shape).ravel() for x in arrays)
-    flat, count = [np.broadcast_to(x, shape).ravel() for x in arrays], math.prod(shape)
-    return tuple(pad(x, capacity(count, MIN_CHUNK)) if count < PADDED_POINTS else x for x in flat)
-
-
-@jax.jit
-def _real_columns(coefficients: Inexact[Array, "n *outputs"]) -> Float[Array, "n columns"]:
+    orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(arrays))
+    xp, count = namespace(*arrays), math.prod(shape)
+    is_eager = namespace(coefficients, *arrays) is np
+    if not is_eager:  # JAX may read a NumPy array after the caller has changed it
+        arrays = [x.copy() if isinstance(x, np.ndarray) else x for x in arrays]
+    flat = [xp.broadcast_to(x, shape).ravel() for x in arrays]
+    if not is_eager and xp is np and 0 < count < PADDED_POINTS:
+        flat = [pad_edge(np.asarray(x), capacity(count, MIN_CHUNK)) for x in flat]
+    request = _Request(plan, rulers, (orders,))
+    (values,) = fetched(*_primitive.bind(_real_columns(coefficients), *flat, request=request))
+    values = values[:count]
     if jnp.iscomplexobj(coefficients):
-        coefficients = jnp.stack([coefficients.real, coefficients.imag], axis=-1)
-    shape = len(coefficients), math.prod(coefficients.shape[1:])
-    return coefficients.reshape(shape)
+        values = _complex_columns(values)
+    return values.reshape(shape + coefficients.shape[1:])
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3))
-def _restore(values: Array, shape: tuple, outputs: tuple, is_complex: bool) -> Array:
-    values = values[: math.prod(shape)]
-    if is_complex:
-        values = jax.lax.complex(values[:, ::2], values[:, 1::2])
-    return values.reshape(shape + outputs)
+def _real_columns(coefficients: Inexact[Any, "n *outputs"]) -> Float[Any, "n columns"]:
+    if jnp.iscomplexobj(coefficients):
+        parts = [coefficients.real, coefficients.imag]
+        coefficients = namespace(coefficients).stack(parts, axis=-1)
+    return coefficients.reshape(len(coefficients), math.prod(coefficients.shape[1:]))
+
+
+def _complex_columns(values: Float[Any, "m 2*columns"]) -> Inexact[Any, "m columns"]:
+    if isinstance(values, np.ndarray):
+        return np.ascontiguousarray(values).view(np.result_type(values, 1j))
+    return jax.lax.complex(values[:, ::2], values[:, 1::2])
 
 
 @dataclass(frozen=True)
@@ -112,21 +118,40 @@ class _Request:
 
 
 def _compute(
-    coefficients: Array, *points: Array, request: _Request, adjoint: bool = False
+    coefficients: Array, *points: Array, request: _Request, adjoint: bool = False, fill: bool = True
 ) -> list[Array]:
-    kernel = request.plan.kernel(coefficients, len(points[0]), request.wanted)
-    rulers = np.array(request.rulers)
-    return _in_chunks(kernel, rulers, points, request.plan.outside, request.wanted, adjoint)
+    kernel = request.plan.kernel(coefficients, points[0].shape[0], request.wanted)
+    outside, rulers = request.plan.outside, np.array(request.rulers)
+    return _in_chunks(kernel, rulers, points, outside, request.wanted, adjoint, fill)
 
 
-def _chunk_size(kernel: Kernel, adjoint: bool) -> int:
-    floats = CHUNK_FLOATS * (1 if jax.default_backend() == "cpu" else ACCELERATOR_FACTOR)
+@placed
+def _compute_eagerly(coefficients: Array, *points: Array, request: _Request) -> list:
+    """`_compute`, on blocks of one of a few lengths, which is at most twice that of the points."""
+    if namespace(*points) is jnp or not (count := len(points[0])):
+        return _compute(coefficients, *points, request=request)
+    kernel, rulers = request.plan.kernel(coefficients, count, request.wanted), request.rulers
+    size = next((size for size in BLOCKS if size <= 2 * count), BLOCKS[-1])
+    arrays, starts = fetched(*points), range(0, count, size)
+    shared = kernel, np.array(rulers)
+    shared = jax.device_put(shared) if len(starts) > 1 else shared
+
+    def block(start: int) -> list[Array]:
+        part = tuple(pad_edge(x[start : start + size], size) for x in arrays)
+        used = min(size, count - start)
+        return _in_chunks(*shared, part, request.plan.outside, request.wanted, False, True, used)
+
+    blocks = zip(*map(block, starts))
+    return [np.concatenate([np.asarray(part) for part in parts])[:count] for parts in blocks]
+
+
+def _chunk_size(kernel: Kernel, adjoint: bool, floats: int) -> int:
     if adjoint:  # each chunk then adds to all of the kernel's table, and must be worth that
         floats = max(floats, *(array.size for array in jax.tree.leaves(kernel)))
     return max(MIN_CHUNK, capacity(min(floats, MAX_CHUNK_FLOATS) // max(kernel.footprint, 1)))
 
 
-@partial(jax.jit, static_argnames=("outside", "wanted", "adjoint"))
+@partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _in_chunks(
     kernel: Kernel,
     rulers: Array,
@@ -134,29 +159,44 @@ def _in_chunks(
     outside: str,
     wanted: tuple[Orders, ...],
     adjoint: bool,
+    fill: bool,
+    used: int | None = None,
 ) -> list[Array]:
+    """Loop over the chunks that hold the first `used` points, by default all of them.
+
+    Where there is no value the result is NaN if `fill`, and else zero.
+    """
     # Without the barrier XLA would add the two parts of a constant lower end, and lose the rest.
     axes = [Ruler(*row) for row in jax.lax.optimization_barrier(rulers)]
 
+    @jax.jit  # one trace serves all calls of one length
     def chunk(points: Points) -> list[Array]:
         t, defined, inside = zip(*(locate(*pair, outside) for pair in zip(points, axes)))
-        results = []
+        results, has_value = [], reduce(jnp.logical_and, defined)[:, None]
         for values, orders in zip(kernel(t, wanted, adjoint), wanted):
             for order, ruler, moves in zip(orders, axes, inside):
-                for _ in range(order):
-                    values = jnp.where(moves[:, None], values * ruler.slope, 0)
-            results.append(jnp.where(reduce(jnp.logical_and, defined)[:, None], values, jnp.nan))
+                if order:
+                    values = jnp.where(moves[:, None], times_power(values, ruler.slope, order), 0)
+            results.append(jnp.where(has_value, values, jnp.nan if fill else 0))
         return results
 
-    size = _chunk_size(kernel, adjoint)
-    if len(points[0]) <= size:
+    def loop(size: int, points: Points) -> list[Array]:
+        size = jax.core.min_dim(size, points[0].shape[0])  # the count may be symbolic
+        if size == points[0].shape[0]:
+            return chunk(points)
+        if adjoint:
+            return _map_padded(chunk, points, size)
+        return _map_in_place(chunk, points, size, used)
+
+    short, long = (_chunk_size(kernel, adjoint, CHUNK_FLOATS * n) for n in (1, ACCELERATOR_FACTOR))
+    if jax.core.min_dim(short, points[0].shape[0]) == points[0].shape[0]:
         return chunk(points)
-    return (_map_padded if adjoint else _map_in_place)(chunk, points, size)
+    return jax.lax.platform_dependent(points, cpu=partial(loop, short), default=partial(loop, long))
 
 
-def _map_in_place(chunk: Chunk, points: Points, size: int) -> list[Array]:
+def _map_in_place(chunk: Chunk, points: Points, size: int, used: int | None) -> list[Array]:
     """The last chunk overlaps its neighbour, so neither points nor results are copied."""
-    count = len(points[0])
+    count = points[0].shape[0]
 
     def chunk_at(start: Array | int) -> list[Array]:
         return chunk(tuple(jax.lax.dynamic_slice_in_dim(x, start, size) for x in points))
@@ -166,15 +206,22 @@ def _map_in_place(chunk: Chunk, points: Points, size: int) -> list[Array]:
         return list(map(write, results, chunk_at(n * size)))
 
     blank = [jnp.zeros_like(part, shape=(count, part.shape[1])) for part in chunk_at(0)]
-    return jax.lax.fori_loop(0, -(-count // size), step, blank)
+    return jax.lax.fori_loop(0, -(-(count if used is None else used) // size), step, blank)
 
 
 def _map_padded(chunk: Chunk, points: Points, size: int) -> list[Array]:
     """For reverse mode, where a loop that writes in place would copy all results at each step."""
-    count = len(points[0])
-    rows = tuple(jnp.pad(x, (0, -count % size)).reshape(-1, size) for x in points)
+    count = points[0].shape[0]
+    chunks = -(-count // size)
+
+    def resized(array: Array, length: int) -> Array:
+        """Unlike a slice, this needs no proof of which of two symbolic lengths is the larger."""
+        change = [(0, length - array.shape[0], 0)] + [(0, 0, 0)] * (array.ndim - 1)
+        return jax.lax.pad(array, jnp.zeros((), array.dtype), change)
+
+    rows = tuple(resized(x, chunks * size).reshape(chunks, size) for x in points)
     results = jax.lax.map(jax.checkpoint(chunk, prevent_cse=False), rows)
-    return [values.reshape(rows[0].size, values.shape[-1])[:count] for values in results]
+    return [resized(values.reshape(chunks * size, values.shape[-1]), count) for values in results]
 
 
 # Evaluation is a primitive because only a primitive keeps all three rules below: a scan may drop
@@ -207,9 +254,12 @@ def _raised(orders: Orders, axis: int) -> Orders:
     return tuple(order + (n == axis) for n, order in enumerate(orders))
 
 
+@placed
 def _transpose(cotangents: list, coefficients: Any, *points: Array, request: _Request) -> list:
+    """The NaN outside is a constant, which has no part in the linear map."""
+
     def linear(coefficients: Array) -> list[Array]:
-        return _compute(coefficients, *points, request=request, adjoint=True)
+        return _compute(coefficients, *points, request=request, adjoint=True, fill=False)
 
     transposed = jax.linear_transpose(linear, coefficients.aval)
     return [*transposed(list(map(ad.instantiate_zeros, cotangents))), *[None] * len(points)]
@@ -235,7 +285,7 @@ def _batch(operands: tuple, axes: tuple, *, request: _Request) -> tuple[list, li
     return results, [0] * len(results)
 
 
-_primitive.def_impl(_compute)
+_primitive.def_impl(_compute_eagerly)
 _primitive.def_abstract_eval(_shapes)
 mlir.register_lowering(_primitive, mlir.lower_fun(_compute, multiple_results=True))
 ad.primitive_jvps[_primitive] = _jvp

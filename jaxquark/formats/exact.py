@@ -21,8 +21,11 @@ LOOKUP_COST = 10  # reading one float of a table, and Horner's step on it
 
 
 def table_pays(space: Space, count: int, outputs: int) -> bool:
-    """Whether to build and read the exact table is cheaper than to sum the terms."""
-    if count < MIN_POINTS:
+    """Whether to build and read the exact table is cheaper than to sum the terms.
+
+    A symbolic count may turn out to be one, so it never pays for a table.
+    """
+    if jax.export.is_symbolic_dim(count) or count < MIN_POINTS:
         return False
     meshes, elements = [exact_mesh(axis) for axis in space.axes], list(map(len, space.axes))
     table = math.prod(mesh.size for mesh in meshes) * outputs

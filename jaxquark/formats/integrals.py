@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxquark._util.placement import placed
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap, Domain
 from jaxquark.axis.quadrature import gauss
@@ -45,6 +46,7 @@ def _as_box(box: Any, domain: Domain) -> Domain:
     return sides
 
 
+@placed
 def integral(space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Any) -> Array:
     """The integral over a box within the domain."""
     box = _as_box(box, space.domain)
@@ -53,6 +55,7 @@ def integral(space: Space, coefficients: Inexact[Array, "terms *outputs"], box: 
     return _weighted_sum(np.prod(factors, axis=0), coefficients, np.array(widths))
 
 
+@placed
 def integral_along(
     space: Space, coefficients: Inexact[Array, "terms *outputs"], axis: int, limits: Any
 ) -> Inexact[Array, "elements *outputs"]:
@@ -94,6 +97,7 @@ def r_factor(axis: Dictionary) -> Float[np.ndarray, "rank elements"]:
     return np.asarray(np.linalg.qr(np.sqrt(weights)[:, None] * axis.sample(points), mode="r"))
 
 
+@placed
 def norm(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float[Array, ""]:
     """The root of the mean over the domain of the squares, summed over the outputs."""
     return _norm([r_factor(axis) for axis in space.axes], dense(space, coefficients))

@@ -1,15 +1,16 @@
 """Evaluation of a sum of terms: at scattered points, along one axis, and on grids."""
 
+import math
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jaxquark._util.arrays import capacity
+from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark.axis.map import Domain
 from jaxquark.formats.dense import dense
 from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
@@ -51,6 +52,7 @@ def axis_space(space: Space, axis: int) -> Space:
     return Space(space.frame, (space.domain[axis],), space.axes[axis].rows[:, None])
 
 
+@placed
 def on_line(
     plan: TermsPlan, coefficients: Inexact[Array, "terms *outputs"], axis: int, x: ArrayLike
 ) -> Inexact[Array, "elements *outputs"]:
@@ -60,10 +62,13 @@ def on_line(
     return evaluate(plan.along(axis), dense(plan.space, coefficients, axis), (x,))
 
 
+@placed
 def on_grid(
     plan: TermsPlan, coefficients: Inexact[Array, "terms *outputs"], axes: tuple, orders: Orders
 ) -> Array:
     """Evaluate along one axis after the other; the axes still to do count as outputs."""
+    coefficients, *given = fetched(coefficients, *axes)
+    axes = tuple(given)
     shapes = [x.shape for x in read_points(plan.domain, axes)[0]]
     if any(len(shape) != 1 for shape in shapes):
         raise ValueError(
@@ -72,27 +77,19 @@ def on_grid(
         )
     if len(axes) == 1:
         return evaluate(plan, coefficients, axes, orders)
-    short, long = np.argsort(np.ravel(shapes), kind="stable").tolist()
+    lengths = [math.inf if jax.export.is_symbolic_dim(n) else n for (n,) in shapes]
+    short, long = np.argsort(lengths, kind="stable").tolist()
     shape = list(map(len, plan.space.axes))
     elements, shape[long] = shape[long], capacity(shape[long] + 1, MIN_ELEMENTS)
     lines = dense(plan.space, coefficients, short, tuple(shape))
     lines = evaluate(plan.along(short), lines, (axes[short],), (orders[short],))
-    lines, lost = _set_aside_nan(lines, elements)
+    # An undefined line must not spoil the gradients along the lines that cross it. Beyond the
+    # elements there is padding, which is zero on all other lines.
+    lines = fetched(lines)[0].swapaxes(0, 1)
+    xp = namespace(lines)
+    lost = xp.isnan(lines[-1:])
+    lines = xp.where(lost, 0, lines[:elements])
     values = evaluate(plan.along(long), lines, (axes[long],), (orders[long],))
-    return _put_back_nan(values, lost, long)
-
-
-@partial(jax.jit, static_argnames="elements")
-def _set_aside_nan(lines: Array, elements: int) -> tuple[Array, Array]:
-    """An undefined line must not spoil the gradients along the lines that cross it.
-
-    Beyond the elements there is padding, which is zero on all other lines.
-    """
-    lines = lines.swapaxes(0, 1)
-    lost = jnp.isnan(lines[-1:])
-    return jnp.where(lost, 0, lines[:elements]), lost
-
-
-@partial(jax.jit, static_argnames="axis")
-def _put_back_nan(values: Array, lost: Array, axis: int) -> Array:
-    return jnp.moveaxis(jnp.where(lost, jnp.nan, values), 0, axis)
+    values, lost = fetched(values, lost)
+    xp = namespace(values, lost)
+    return xp.moveaxis(xp.where(lost, np.nan, values), 0, long)

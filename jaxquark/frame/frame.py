@@ -1,14 +1,21 @@
 """The public face of a frame."""
 
 from numbers import Integral
+from typing import Any
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxquark._util.arrays import capacity, pad_edge
+from jaxquark._util.placement import fetched, namespace, placed
+from jaxquark._util.precision import working_dtype
 from jaxquark.frame import atoms
 from jaxquark.frame.indices import as_rows
 from jaxquark.frame.parameters import FrameParameters
+
+MIN_POINTS = 64  # fewer cost as much
 
 
 class Frame(FrameParameters):
@@ -47,8 +54,19 @@ class Frame(FrameParameters):
             )
         if not isinstance(derivative, Integral) or derivative < 0:
             raise ValueError(f"derivative must be an integer from 0 up; got {derivative!r}.")
-        points = jnp.asarray(x, float)
-        flat = points.ravel()
-        values = atoms.evaluate(atoms.pack(self, rows), flat, int(derivative))
-        values = jnp.where(((flat < 0) | (flat > 1))[:, None], 0, values)
-        return values.reshape(*points.shape, len(rows))
+        return _matrix(atoms.pack(self, rows), x, int(derivative))
+
+
+@placed
+def _matrix(elements: atoms.Atoms, x: ArrayLike, derivative: int) -> Float[Array, "*x n"]:
+    """Concrete points are copied and padded, so that calls with other counts share the kernel."""
+    xp = namespace(*jax.tree.leaves(x))
+    points = xp.asarray(x, working_dtype())
+    flat = points.ravel()
+    padded: Any = (
+        pad_edge(flat, capacity(flat.size, MIN_POINTS)) if xp is np and flat.size else flat
+    )
+    (values,) = fetched(atoms.evaluate(elements, padded, derivative))
+    outside = ((flat < 0) | (flat > 1))[:, None]
+    values = namespace(values).where(outside, 0, values[: flat.size])
+    return values.reshape(*points.shape, values.shape[1])

@@ -1,6 +1,7 @@
-"""Sums and multiples of expansions."""
+"""Sums and multiples of expansions. Concrete ones are computed in NumPy, and compile nothing."""
 
 import itertools
+from collections.abc import Callable
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -9,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from jaxquark._util.placement import fetched, namespace, placed
+from jaxquark._util.precision import working_dtype
+from jaxquark.formats.dense import scatter
 from jaxquark.formats.space import Space
 from jaxquark.frame.indices import Kind
 
@@ -20,17 +24,30 @@ class Expansion(NamedTuple):
     space: Space
 
 
-def as_scalar(value: Any) -> Array:
-    """Check the other operand of an arithmetic operator."""
+def _as_scalar(value: Any) -> Any:
+    """Check the other operand of an arithmetic operator, and give it the working precision."""
     if not isinstance(value, SCALARS) or getattr(value, "shape", ()) != ():
         raise TypeError(
             f"An approximant can be added to another, or combined with a scalar; got "
             f"{type(value).__name__}. For products and other formulas, approximate the formula: "
             f"approximate(lambda x: a(x) * b(x), a.domain)."
         )
-    return jnp.asarray(float(value) if isinstance(value, int) else value)
+    dtype = np.result_type(working_dtype(), 1j if jnp.iscomplexobj(value) else 1)
+    return namespace(value).asarray(value, dtype)
 
 
+@placed
+def scaled(operation: Callable[[Any, Any], Any], coefficients: Array, scalar: Any) -> Array:
+    """The product or the quotient of coefficients and a user's scalar."""
+    return operation(*fetched(coefficients, _as_scalar(scalar)))
+
+
+@placed
+def negated(coefficients: Array) -> Array:
+    return -fetched(coefficients)[0]
+
+
+@placed
 def constant(value: Any, like: Expansion) -> Expansion:
     """A constant with the frame, domain and outputs of another expansion."""
     frame, domain = like.space.frame, like.space.domain
@@ -42,9 +59,10 @@ def constant(value: Any, like: Expansion) -> Expansion:
         height = 2 ** (level / 2)
     space = Space(frame, domain, np.array(list(itertools.product(rows, repeat=len(domain)))))
     shape = len(space), *like.coefficients.shape[1:]
-    return Expansion(jnp.full(shape, as_scalar(value) / height ** len(domain)), space)
+    return Expansion(namespace(value).full(shape, _as_scalar(value) / height ** len(domain)), space)
 
 
+@placed
 def add(left: Expansion, right: Expansion) -> Expansion:
     """The sum on the terms of `left`, followed by those that only `right` has."""
     for name, ours, theirs in (
@@ -57,11 +75,12 @@ def add(left: Expansion, right: Expansion) -> Expansion:
                 f"A sum needs one {name}; got {ours} and {theirs}. Build both parts alike, or "
                 f"approximate their sum as a new function."
             )
+    parts = fetched(left.coefficients, right.coefficients)
     if left.space == right.space:
-        return Expansion(left.coefficients + right.coefficients, left.space)
+        return Expansion(parts[0] + parts[1], left.space)
     rows = np.concatenate([left.space.rows, right.space.rows])
     _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     space = Space(left.space.frame, left.space.domain, rows[np.sort(first)])
-    both = jnp.concatenate([left.coefficients, right.coefficients])
+    both = namespace(*parts).concatenate(parts)
     places = np.argsort(np.argsort(first))[which.ravel()]
-    return Expansion(jax.ops.segment_sum(both, places, len(space)), space)
+    return Expansion(scatter(both, (places,), (len(space),)), space)

@@ -1,0 +1,75 @@
+"""Where an eager call computes, and where its result goes.
+
+JAX compiles every eager operation anew for each shape, and keeps the code. So the cheap steps
+around a kernel, such as padding and reshaping, run in NumPy whenever their arrays are concrete.
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import wraps
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import SingleDeviceSharding
+
+MAX_FETCHED = 2**16  # entries; to fetch more from an accelerator at each call would not pay
+
+Call = TypeVar("Call", bound=Callable[..., Any])
+
+
+def suits_host(x: Any) -> bool:
+    """Whether NumPy may take this value: it is not traced, sharded, or large and far away."""
+    if not isinstance(x, jax.Array):
+        return True
+    return _on_one_device(x) and (x.size <= MAX_FETCHED or _is_cpu(x.device))
+
+
+def _is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+def _on_one_device(x: jax.Array) -> bool:
+    return not isinstance(x, jax.core.Tracer) and isinstance(x.sharding, SingleDeviceSharding)
+
+
+def namespace(*arrays: Any) -> ModuleType:
+    """NumPy if all the arrays suit the host, and else `jax.numpy`."""
+    return np if all(map(suits_host, arrays)) else jnp
+
+
+def fetched(*arrays: Any) -> tuple:
+    """The arguments with NumPy arrays in place of JAX's if all suit the host, or else unchanged."""
+    if namespace(*arrays) is jnp:
+        return arrays
+    return tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in arrays)
+
+
+def placed(function: Call) -> Call:
+    """Make a function that mixes NumPy and JAX behave like one JAX operation.
+
+    It runs on the device that an argument is committed to, if any, and its arrays end up there.
+    Its own transfers and mixed types do not trip the caller's `jax.transfer_guard` or strict
+    promotion, and overflow is silent. So it must not call a user's code.
+    """
+
+    @wraps(function)
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        arrays = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array))
+        device = next((x.device for x in arrays if _on_one_device(x) and x.committed), None)
+
+        def place(x: Any) -> Any:
+            is_loose = isinstance(x, jax.Array) and device and _on_one_device(x)
+            return jax.device_put(x, device) if is_loose or isinstance(x, np.ndarray) else x
+
+        with (
+            jax.default_device(device) if device else nullcontext(),
+            jax.transfer_guard("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            np.errstate(all="ignore"),
+        ):
+            return jax.tree.map(place, function(*arguments, **options))
+
+    return cast(Call, wrapper)
