@@ -1,5 +1,6 @@
 """The pytree that every fit returns."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -199,13 +200,15 @@ class Approximant(OnTerms):
         return -self + other
 
     def __neg__(self) -> "Approximant":
-        return Approximant(-self.coefficients, self._space, self._outside)
+        return Approximant(algebra.negated(self.coefficients), self._space, self._outside)
 
     def __mul__(self, scalar: ArrayLike) -> "Approximant":
-        return Approximant(self._checked * algebra.as_scalar(scalar), self._space, self._outside)
+        product = algebra.scaled(operator.mul, self._checked, scalar)
+        return Approximant(product, self._space, self._outside)
 
     def __truediv__(self, scalar: ArrayLike) -> "Approximant":
-        return Approximant(self._checked / algebra.as_scalar(scalar), self._space, self._outside)
+        quotient = algebra.scaled(operator.truediv, self._checked, scalar)
+        return Approximant(quotient, self._space, self._outside)
 
     __radd__, __rmul__ = __add__, __mul__
 
