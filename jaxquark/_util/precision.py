@@ -18,4 +18,6 @@ def working_dtype() -> np.dtype:
 def in_working_precision(values: Any) -> Array:
     """Real or complex values as an array of the caller's mode."""
     dtype = jax.dtypes.canonicalize_dtype(complex if jnp.iscomplexobj(values) else float)
+    if isinstance(values, np.ndarray):  # `jnp.asarray` would compile for each shape, and may alias
+        return jax.device_put(values.astype(dtype))
     return jnp.asarray(values, dtype)
