@@ -10,6 +10,7 @@ from jaxtyping import Array, Inexact
 from jaxquark._util.precision import in_working_precision
 from jaxquark.formats.evaluation import Orders, evaluate
 from jaxquark.formats.terms import TermsPlan, on_grid
+from jaxquark.results.export import exportable
 
 
 def as_orders(orders: tuple, axes: int) -> Orders:
@@ -24,6 +25,7 @@ def as_orders(orders: tuple, axes: int) -> Orders:
     return tuple(map(int, orders))
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Derivative:

@@ -12,6 +12,7 @@ from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.space import Space
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import public_rows
+from jaxquark.results.export import exportable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +23,9 @@ class OnTerms:
     _space: Space
     _outside: str = "nan"
     _outcome: Outcome = Outcome()
+
+    def __init_subclass__(cls) -> None:
+        exportable(cls, cls.tree_unflatten)
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple[Space, str]]:
         leaf = jax.tree_util.GetAttrKey("coefficients"), self.coefficients

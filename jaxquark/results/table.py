@@ -11,6 +11,7 @@ from jaxquark.axis.map import Domain
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.horner import HornerKernel
 from jaxquark.formats.mesh import Mesh
+from jaxquark.results.export import exportable, static_types
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class TablePlan:
         return HornerKernel(coefficients.reshape(*shape, coefficients.shape[1]), locators)
 
 
+static_types(TablePlan, Mesh)
+
+
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
