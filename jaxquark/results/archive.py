@@ -22,6 +22,11 @@ def write(path: Path, arrays: Mapping[str, np.ndarray], compressed: set[str]) ->
     target = path.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: create the folder {path.parent} first.")
+    if path.exists() and not path.is_file():
+        raise (IsADirectoryError if path.is_dir() else OSError)(
+            f"Cannot save {path}: it is a folder, a pipe or a device, which saving would replace. "
+            f"Save to a regular file, and copy that."
+        )
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
