@@ -54,6 +54,11 @@ def write(path: PathLike, record: Record) -> None:
     for name, dtype in DIAGNOSTICS.items():
         if (value := getattr(record.outcome, name)) is not None:
             arrays[name] = np.asarray(value, dtype)
+    if not np.issubdtype(record.coefficients.dtype, np.inexact):
+        raise ValueError(
+            f"Cannot save coefficients of {record.coefficients.dtype}: a file holds NumPy's real "
+            f"and complex floats only. Convert them: jax.tree.map(lambda c: c.astype(float), a)."
+        )
     _check_coefficients(record.coefficients, len(record.space), record.batch)
     archive.write(Path(path), arrays | {"sha256": archive.digest(arrays)}, compressed={"indices"})
 
