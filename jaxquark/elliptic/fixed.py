@@ -1,5 +1,6 @@
 """The solution on given terms, as a traceable function of the data and the constants."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxquark._util.host import one_blas_thread
+from jaxquark._util.host import on_host
+from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap
@@ -35,19 +37,19 @@ CORRECTIONS = 24  # accelerated steps, which undo most of the shift
 ROUNDINGS = 1000  # boundary values of so many rounding errors count as zero
 
 
-class Axis(NamedTuple):
+class AxisFactors(NamedTuple):
     """What a fit needs of one axis, for each measure in turn."""
 
     modes: Modes
     analysis: Float[Any, "coordinates points"]  # from values at Gauss points
-    triangles: list[Float[Any, "elements elements"]]
+    r_factors: list[Float[Any, "elements elements"]]
     coordinates: list[Float[Any, "elements modes"]]
 
 
-class Plan(NamedTuple):
+class Discretisation(NamedTuple):
     """All that depends only on the terms. It stays on the host, so no tracer enters the cache."""
 
-    axes: list[Axis]
+    axes: list[AxisFactors]
     points: list[np.ndarray]
     nodes: list[np.ndarray]
     pinned: tuple[Ends, ...]
@@ -56,17 +58,17 @@ class Plan(NamedTuple):
 def solve_on_terms(
     space: Space, operator: Operator, rhs: Callable[..., Any], boundary: Callable[..., Any]
 ) -> Float[Array, " terms"]:
-    """The Galerkin coefficients. They are NaN for a bad problem that is traced."""
+    """Solve for the coefficients by Galerkin's method. A bad problem that is traced gives NaN."""
     if not len(space):
         raise ValueError("terms has no terms. Take them from a solution that is not zero.")
-    plan = _plan(space, working_dtype())
-    source = _sample("rhs", rhs, *np.meshgrid(*plan.points, indexing="ij"))
+    setup = _discretise(space, working_dtype())
+    source = _sample("rhs", rhs, *np.meshgrid(*setup.points, indexing="ij"))
     sides = []
-    for axis, (ends, s) in enumerate(zip(space.domain, plan.nodes)):
+    for axis, (ends, s) in enumerate(zip(space.domain, setup.nodes)):
         fixed, moving = np.meshgrid(ends, s, indexing="ij")
         point = [fixed if n == axis else moving for n in range(len(space.domain))]
         sides.append(_sample("boundary", boundary, *point))
-    coefficients, fits = _solve(plan.axes, space.positions, operator, source, sides, plan.pinned)
+    coefficients, fits = _solve(setup.axes, space.positions, operator, source, sides, setup.pinned)
     if not is_traced(fits) and not fits:
         raise ValueError(
             "boundary is not zero on a side where all the terms are. Take the terms from a "
@@ -76,27 +78,32 @@ def solve_on_terms(
 
 
 def _sample(name: str, f: Callable[..., Any], *points: np.ndarray) -> Array:
-    values = jnp.asarray(f(*(x.ravel() for x in points)))
-    if values.shape not in ((), (points[0].size,)) or jnp.iscomplexobj(values):
+    return _checked(name, f(*(x.ravel() for x in points)), points[0].shape)
+
+
+@placed
+def _checked(name: str, given: Any, shape: tuple[int, ...]) -> Array:
+    values, size = jnp.asarray(given), math.prod(shape)
+    if values.shape not in ((), (size,)) or jnp.iscomplexobj(values):
         raise ValueError(
             f"{name} must give one real number for each point; got {values.dtype} of shape "
-            f"{values.shape} for {points[0].size} points. For several problems use jax.vmap."
+            f"{values.shape} for {size} points. For several problems use jax.vmap."
         )
     if not is_traced(values) and not np.isfinite(values).all():
         raise ValueError(f"{name} is not finite everywhere. Give it a value where it has none.")
-    return jnp.broadcast_to(values, points[0].size).reshape(points[0].shape).astype(float)
+    return jnp.broadcast_to(values, size).reshape(shape).astype(float)
 
 
 @lru_cache(CACHED_SPACES)
-def _plan(space: Space, dtype: np.dtype) -> Plan:
+def _discretise(space: Space, dtype: np.dtype) -> Discretisation:
     if len(space) > MAX_TERMS + 1:
         raise ValueError(
             f"terms may have {MAX_TERMS} terms at most; got {len(space)}. Truncate it."
         )
     meshes = [mesh_for(axis) for axis in space.axes]
-    with one_blas_thread():
+    with on_host():
         axes = rounded(list(map(_axis, space.axes, meshes)), dtype)
-    return Plan(
+    return Discretisation(
         axes,
         [_inside(side, gauss(mesh, DEGREE + 1).points) for side, mesh in zip(space.domain, meshes)],
         list(map(_inside, space.domain[::-1], side_nodes(meshes))),
@@ -110,7 +117,7 @@ def _inside(side: AxisMap, t: np.ndarray) -> np.ndarray:
     return side.from_unit(t).clip(np.nextafter(low, high), np.nextafter(high, low))
 
 
-def _axis(elements: Dictionary, mesh: np.ndarray) -> Axis:
+def _axis(elements: Dictionary, mesh: np.ndarray) -> AxisFactors:
     basis, (points, weights) = modes(mesh), unit_gauss(DEGREE + 1)
     analysis = np.kron(np.diag(np.sqrt(np.diff(mesh))), legendre(points, DEGREE).T * weights)
     factors = [
@@ -119,7 +126,8 @@ def _axis(elements: Dictionary, mesh: np.ndarray) -> Axis:
         )
         for measure in Measure
     ]
-    return Axis(basis, analysis, [f.triangle for f in factors], [f.coordinates for f in factors])
+    r_factors = [factor.triangle for factor in factors]
+    return AxisFactors(basis, analysis, r_factors, [factor.coordinates for factor in factors])
 
 
 def _pinned(axis: Dictionary) -> Ends:
@@ -127,10 +135,11 @@ def _pinned(axis: Dictionary) -> Ends:
     return bool(low.all()), bool(high.all())
 
 
+@placed
 @partial(jax.jit, static_argnames="pinned")
 @jax.default_matmul_precision("highest")
 def _solve(
-    axes: Sequence[Axis],
+    axes: Sequence[AxisFactors],
     positions: Positions,
     operator: Operator,
     source: Array,
@@ -144,7 +153,7 @@ def _solve(
     parts = [
         Part(
             weight,
-            [axis.triangles[measure.value] for axis, measure in zip(axes, measures)],
+            [axis.r_factors[measure.value] for axis, measure in zip(axes, measures)],
             transform([axis.coordinates[m.value] for axis, m in zip(axes, measures)], u),
         )
         for weight, measures in operator.energy() + operator.boundary(pinned)
