@@ -21,9 +21,9 @@ from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
 
-MAX_BOXES = 2**11  # only a valley with a level floor keeps more boxes in the race
+MAX_BOXES = 2**11  # only a valley with a level floor leaves more boxes to search
 ROUNDINGS = 16  # of a box's largest coefficient: a smaller gain is noise
-DOUBT = 1e-6  # of the norm: a larger gap between the result and its proven bound gets a warning
+MAX_GAP = 1e-6  # of the norm: a larger gap between the result and its proven bound gets a warning
 
 
 class Extremum(NamedTuple):
@@ -43,14 +43,14 @@ class Boxes(NamedTuple):
 
 
 def extremum(space: Space, coefficients: np.ndarray, sign: int) -> Extremum:
-    """The minimum for sign 1, and the maximum for sign -1."""
+    """Find the minimum for sign 1, and the maximum for sign -1, by branch and bound."""
     unit = HostExpansion.of(space, sign * coefficients)
-    search = _Search()
-    boxes = _join([search.sift(strip) for strip in _strips(unit)])
-    while len((boxes := search.sift(boxes)).low):
+    search = _BranchAndBound()
+    boxes = _join([search.prune(strip) for strip in _strips(unit)])
+    while len((boxes := search.prune(boxes)).low):
         boxes = _halve(boxes)
     gap = search.best.value - search.unexplored
-    if gap > 0 and gap > DOUBT * unit.norm():
+    if gap > 0 and gap > MAX_GAP * unit.norm():
         warnings.warn(
             f"The extremum is not isolated, and the true one may lie up to {gap * unit.scale:.1e} "
             f"beyond the value found. A slice across the valley or ridge gives all digits.",
@@ -62,14 +62,14 @@ def extremum(space: Space, coefficients: np.ndarray, sign: int) -> Extremum:
     return Extremum(sign * search.best.value * unit.scale, tuple(point))
 
 
-class _Search:
+class _BranchAndBound:
     """The best value so far, and the lowest bound of a box that had to go for lack of room."""
 
     def __init__(self) -> None:
         self.best, self.unexplored = Extremum(math.inf, ()), math.inf
 
-    def sift(self, boxes: Boxes) -> Boxes:
-        """Learn from the corners, and keep the boxes that may hold something lower."""
+    def prune(self, boxes: Boxes) -> Boxes:
+        """Update the best value from the corners, and keep the boxes that may beat it."""
         for corner in itertools.product((0, -1), repeat=boxes.low.shape[1]):
             values = np.moveaxis(boxes.bernstein, 0, -1)[corner]
             if values.min(initial=math.inf) < self.best.value:
@@ -79,8 +79,8 @@ class _Search:
                 )
         bounds = _least(boxes.bernstein)
         noise = ROUNDINGS * np.finfo(float).eps * -_least(-np.abs(boxes.bernstein))
-        hopeful = np.flatnonzero(bounds + noise < self.best.value)
-        ranked = hopeful[np.argsort(bounds[hopeful])]
+        promising = np.flatnonzero(bounds + noise < self.best.value)
+        ranked = promising[np.argsort(bounds[promising])]
         self.unexplored = bounds[ranked[MAX_BOXES:]].min(initial=self.unexplored)
         return boxes.take(ranked[:MAX_BOXES])
 

@@ -30,7 +30,7 @@ BISECTIONS = 110  # enough for all digits of a root in the smallest cell next to
 def roots(
     space: Space, coefficients: np.ndarray, outcome: Outcome, atol: float | None
 ) -> Float[np.ndarray, " n"]:
-    """The ascending roots in the domain."""
+    """Find the ascending roots in the domain, by bisection between turning points."""
     if len(space.domain) != 1:
         raise ValueError(
             "roots needs a function of one variable. Fix the other, as in a.slice(y=0.5).roots()."
