@@ -22,12 +22,16 @@ STEPS = 100
 MEMORY = 50  # steps that the default L-BFGS remembers; they cost little beside a loss
 PATIENCE = 3  # its line search fails this often in a row only at rounding level
 DIVERGED = 100  # a last loss so many times the first one's size above it is no mere wobble
+# A run of at least so many steps, in which the gradient changed by less than this share, stalled.
+STALL_STEPS, STALL_CHANGE = 20, 0.1
 
 
 class _Run(NamedTuple):
     point: Vector
     state: optax.OptState
     best: Vector
+    first_gradient: Vector
+    stalled: Any = False
     evaluations: Any = 0
     idle: Any = 0  # evaluations since the best
     finite: Any = True  # whether the latest loss and its gradient were
@@ -46,7 +50,9 @@ def minimize(
     """Minimise `loss(approximant)` over the coefficients, starting from a.
 
     The optimiser's variables start at zero, and a step of length h in them changes the function by
-    about h in norm. So learning rates have the units of the function's values.
+    about h in norm. So learning rates have the units of the function's values. Optimisers that
+    scale their steps by the parameters' norm, like `optax.lars`, start from the norm of a, or from
+    one if a is zero.
 
     Args:
         loss: A traceable function from an approximant to one real number.
@@ -97,6 +103,8 @@ def _solve(
         return _one_real_number(loss(moved(white)))
 
     if optimizer is not None:
+        norm = jax.lax.stop_gradient(a.norm())
+        optimizer = _adapted(optimizer, jnp.where(norm > 0, norm, 1))
         run = _descend(objective, size, optimizer, steps, patience=steps + 1)
         return moved(run.best), run
     change, unit = natural_units(objective, size)
@@ -105,20 +113,57 @@ def _solve(
     return moved(change(run.best)), run
 
 
+def _adapted(
+    optimizer: optax.GradientTransformation, norm: Array
+) -> optax.GradientTransformationExtraArgs:
+    """Give a user's optimiser the extra arguments that it takes, and one more parameter.
+
+    That parameter stays at `norm` and has no gradient. Without it, variables that start at zero
+    would stop every optimiser that scales its steps by their norm.
+    """
+    inner = optax.with_extra_args_support(optimizer)
+
+    def update(
+        gradient: Any, state: Any, params: Any = None, *, value: Array, value_fn: Callable, **_: Any
+    ) -> tuple[Any, Any]:
+        def loss(point: Vector) -> Array:
+            return value_fn(point[:-1])
+
+        gradient = jnp.append(gradient, 0)
+        failures = []
+        # Optimisers do not declare their extra arguments, and some refuse those of others.
+        for extras in (
+            {"value": value, "grad": gradient, "value_fn": loss},
+            {"grad_fn": lambda point, step: jax.grad(loss)(point)},
+            {"obj_fn": loss},
+        ):
+            try:
+                updates, state = inner.update(gradient, state, jnp.append(params, norm), **extras)
+                return jnp.asarray(updates)[:-1], state
+            except (AttributeError, TypeError) as error:
+                failures.append(error)
+        raise TypeError(
+            f"The optimiser's update failed: {failures[0]}. minimize gives it one vector of "
+            f"parameters, with value, grad and value_fn, or grad_fn, or obj_fn. If it needs "
+            f"anything else, write the loop with jax.grad, which takes an approximant."
+        ) from failures[0]
+
+    return optax.GradientTransformationExtraArgs(lambda z: inner.init(jnp.append(z, norm)), update)
+
+
 def _descend(
     objective: Callable[[Vector], Array],
     size: int,
-    optimizer: optax.GradientTransformation,
+    optimizer: optax.GradientTransformationExtraArgs,
     steps: int,
     patience: int,
     unit: Array | float = 1.0,
 ) -> _Run:
     """Start at zero, and stop early after `patience` steps in a row that gain nothing."""
-    update = optax.with_extra_args_support(optimizer).update
 
     def step(run: _Run) -> _Run:
         value, gradient = jax.value_and_grad(objective)(run.point)
-        updates, state = update(
+        updates, state = optimizer.update(
             gradient / unit,
             run.state,
             run.point,
@@ -127,10 +172,14 @@ def _descend(
             value_fn=lambda point: objective(point) / unit,
         )
         better = jnp.isfinite(value) & (value < run.lowest)
+        first_gradient = jnp.where(run.evaluations == 0, gradient, run.first_gradient)
+        change, largest = (jnp.abs(g).max(initial=0) for g in (gradient - first_gradient, gradient))
         return _Run(
             point=jnp.asarray(optax.apply_updates(run.point, updates)),
             state=state,
             best=jnp.where(better, run.point, run.best),
+            first_gradient=first_gradient,
+            stalled=(run.evaluations >= STALL_STEPS) & (change < STALL_CHANGE * largest),
             evaluations=run.evaluations + 1,
             idle=jnp.where(better, 0, run.idle + 1),
             finite=jnp.isfinite(value) & jnp.isfinite(gradient).all(),
@@ -143,7 +192,7 @@ def _descend(
         return run.finite & (run.evaluations <= steps) & (run.idle < patience)
 
     zero = jnp.zeros(size)
-    return jax.lax.while_loop(goes_on, step, _Run(zero, optimizer.init(zero), zero))
+    return jax.lax.while_loop(goes_on, step, _Run(zero, optimizer.init(zero), zero, zero))
 
 
 def _moved(a: Approximant, arrays: Projector, white: Vector) -> Approximant:
@@ -172,15 +221,22 @@ def _review(run: _Run) -> None:
             f"The loss or its gradient is not finite at the start; the loss is {run.first}. Check "
             f"for points outside the domain, and for a root or a logarithm of zero."
         )
+    remedy = "Lower the learning rate, or keep the loss defined for all coefficients."
     if not run.finite:
         fault = f"The loss or its gradient was not finite after {taken} step(s)"
     elif run.latest - run.first > DIVERGED * abs(run.first) > 0:
         fault = f"The loss rose from {run.first:.1e} to {run.latest:.1e}"
+    elif run.stalled:
+        fault = f"The gradient hardly changed in {taken} steps, and no minimum is near"
+        remedy = (
+            "Raise the learning rate or steps. If the optimiser scales its steps by the "
+            "parameters, start from a function of about the right size."
+        )
     else:
         return
     warnings.warn(
-        f"{fault}, so the best earlier iterate is returned, with a loss of {run.lowest:.1e}. Lower "
-        f"the learning rate, or keep the loss defined for all coefficients.",
+        f"{fault}, so the best earlier iterate is returned, with a loss of {run.lowest:.1e}. "
+        f"{remedy}",
         ConvergenceWarning,
         stacklevel=3,
     )

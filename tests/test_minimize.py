@@ -48,6 +48,31 @@ def test_whitening_serves_any_optimiser(root, optimizer):
     assert found.error is None
 
 
+SAM = optax.sgd(0.3), optax.chain(optax.contrib.normalize(), optax.sgd(1e-4))
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.fromage(optax.cosine_decay_schedule(0.05, 100)),
+        optax.lars(3.0),
+        optax.adafactor(optax.cosine_decay_schedule(0.2, 100)),
+        optax.chain(optax.adaptive_grad_clip(0.05), optax.sgd(0.3)),
+        optax.contrib.sam(*SAM),
+        optax.contrib.sam(*SAM, opaque_mode=True),
+    ],
+    ids=["fromage", "lars", "adafactor", "adaptive_grad_clip", "sam", "opaque sam"],
+)
+def test_optimisers_that_read_the_parameters_move_from_zero(root, optimizer):
+    found = jq.minimize(squared_error, 0 * root, optimizer=optimizer)
+    assert squared_error(found) < 1e-3 * squared_error(0 * root)
+
+
+def test_a_run_that_hardly_moves_says_so(root):
+    with pytest.warns(jq.ConvergenceWarning, match="hardly changed.*Raise the learning rate"):
+        jq.minimize(squared_error, 0 * root, optimizer=optax.lars(1e-3))
+
+
 def test_any_units_whether_or_not_the_loss_is_quadratic():
     @jax.jit
     def solve(size, weight, quartic):
@@ -104,5 +129,7 @@ def test_bad_input():
         jq.minimize(a, squared_error)
     with pytest.raises(TypeError, match="optax.adam"):
         jq.minimize(squared_error, a, optimizer=optax.adam)
+    with pytest.raises(TypeError, match="write the loop"):
+        jq.minimize(squared_error, a, optimizer=optax.lookahead(optax.sgd(0.1), 2, 0.5))
     with pytest.raises(ValueError, match="steps"):
         jq.minimize(squared_error, a, steps=-1)
