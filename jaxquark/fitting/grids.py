@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxquark._util.arrays import einsum, pad
+from jaxquark._util.arrays import check_memory, einsum, pad
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap
 from jaxquark.axis.quadrature import Rule, gauss
 from jaxquark.formats.space import Space
+from jaxquark.linalg.traced import FEWER_TERMS, QR_COPIES
 
 Values = Inexact[Array, "..."]  # the outputs, then the grids, then their points along each axis
 
 SPARE = 12  # fitting points along an axis beyond those that its elements need, against aliasing
 WARP = 2**-10  # moves fitting points off midpoints and diagonals, where formulas often read 0/0
+SAMPLE_COPIES = 2  # the values of a function, and at least one array of their size on the way
 
 # By the number of axes.
 RESOLUTION = {1: 4096, 2: 128}  # checking points for each axis, as in the first look of a fit
@@ -45,7 +47,7 @@ class Grids(NamedTuple):
         lines = einsum("...ij,gmi->...gmj", dense, self.elements[0])
         return einsum("...gmj,gnj->...gmn", lines, self.elements[1])
 
-    def mean_square(self, values: Values) -> Float[Array, ""]:
+    def norm_sq(self, values: Values) -> Float[Array, ""]:
         first, *others = self.weights
         weights = reduce(lambda u, v: u[:, :, None] * v[:, None], others, first)
         return jnp.sum(jnp.broadcast_to(weights, values.shape) * (values * values.conj()).real)
@@ -56,11 +58,22 @@ def sample(g: Callable[..., Any], points: tuple[Float[Any, "grids m"], ...]) -> 
 
     def at(*point: Array) -> Array:
         values = _call(g, point)
-        return values.astype(jnp.result_type(point[0], 1j if jnp.iscomplexobj(values) else 1))
+        return values.astype(np.result_type(point[0].dtype, 1j if jnp.iscomplexobj(values) else 1))
 
     for axis in range(len(points)):
         at = jax.vmap(at, tuple(0 if n == axis else None for n in range(len(points))), -1)
-    return jax.vmap(at, out_axes=-1 - len(points))(*map(jnp.asarray, points))
+    return jax.vmap(at, out_axes=-1 - len(points))(*map(jax.device_put, points))
+
+
+def check_samples(g: Callable[..., Any], points: tuple[Float[Any, "grids m"], ...]) -> None:
+    """Refuse to sample g if its values would not fit in memory. One call tells their number."""
+    value = _call(g, tuple(jax.device_put(x[0, x.shape[1] // 2]) for x in points))
+    count = len(points[0]) * math.prod(x.shape[1] for x in points)
+    check_memory(
+        SAMPLE_COPIES * count * value.size * (1 + jnp.iscomplexobj(value)),
+        f"Sampling {value.size:,} output(s) of g at {count:,} points",
+        f"Pass fewer outputs at a time. {FEWER_TERMS}" if value.size > 1 else FEWER_TERMS,
+    )
 
 
 def _call(g: Callable[..., Any], point: tuple[Array, ...]) -> Array:
@@ -81,7 +94,7 @@ def _call(g: Callable[..., Any], point: tuple[Array, ...]) -> Array:
 def fitting_grid(space: Space, dtype: np.dtype) -> Grids:
     """One grid of Gauss points between the knots. Arrays are on the host, in float64."""
     rules = [_fitting_rule(axis, WARP * (n + 1)) for n, axis in enumerate(space.axes)]
-    return _grids(space, dtype, [(points[None], weights[None]) for points, weights in rules])
+    return _grids(space, dtype, [(t[None], weights[None]) for t, weights in rules], QR_COPIES)
 
 
 def checking_grids(
@@ -98,7 +111,7 @@ def checking_grids(
         order = np.arange(count) * STRIDE**n % count
         dealt = pad(points, size, fill=points[len(points) // 2]), pad(weights, size) * count**n
         rules.append(tuple(array.reshape(-1, count).T[order] for array in dealt))
-    return _grids(space, dtype, rules)
+    return _grids(space, dtype, rules, copies=2)
 
 
 def _fitting_rule(axis: Dictionary, warp: float) -> Rule:
@@ -122,7 +135,11 @@ def _checking_rule(axis: Dictionary, density: float, per_cell: int, centres: np.
     return Rule(breaks[:-1] + OFFSET * np.diff(breaks), np.diff(breaks))
 
 
-def _grids(space: Space, dtype: np.dtype, rules: list) -> Grids:
+def _grids(space: Space, dtype: np.dtype, rules: list, copies: int) -> Grids:
+    """Evaluate the elements on the rules, if so many copies of their values fit in memory."""
+    for axis, (t, _) in zip(space.axes, rules):
+        task = f"Fitting {len(axis):,} elements along one axis on {t.size:,} points"
+        check_memory(copies * t.size * len(axis), task, FEWER_TERMS)
     points = tuple(_representable(side, t, dtype) for side, (t, _) in zip(space.domain, rules))
     elements = tuple(
         axis.sample(side.to_unit(x).ravel()).reshape(*x.shape, -1)

@@ -14,8 +14,16 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxquark._util.arrays import einsum
-from jaxquark._util.host import one_blas_thread
-from jaxquark.fitting.grids import Grids, Values, checking_grids, fitting_grid, sample
+from jaxquark._util.host import on_host
+from jaxquark._util.placement import placed
+from jaxquark.fitting.grids import (
+    Grids,
+    Values,
+    check_samples,
+    checking_grids,
+    fitting_grid,
+    sample,
+)
 from jaxquark.formats.space import Space
 from jaxquark.linalg.traced import Direct, Rows, damped_qr, solver
 
@@ -65,15 +73,15 @@ class Comparison(NamedTuple):
 
 
 def project(space: Space, g: Callable[..., Any], dtype: np.dtype) -> Coefficients:
-    """The coefficients of the fit of g."""
+    """Fit g on the terms by weighted least squares at Gauss points, and give the coefficients."""
     arrays = projector(space, dtype)
-    return _fit(arrays, sample(_checked(g), arrays.grid.points))
+    return _fit(arrays, _sampled(g, arrays.grid))
 
 
 def misfit(space: Space, coefficients: Coefficients, g: Callable[..., Any]) -> Float[Array, ""]:
-    """‖a - g‖ / ‖g‖, from points that `project` does not use."""
+    """Estimate ‖a - g‖ / ‖g‖, from points that `project` does not use."""
     grids = _checking_grids(space, coefficients.real.dtype)
-    values = sample(_checked(g), grids.points)
+    values = _sampled(g, grids)
     if (outputs := values.shape[: -len(space.domain) - 1]) != coefficients.shape[1:]:
         raise ValueError(
             f"g has outputs of shape {outputs}, but the approximant has {coefficients.shape[1:]}. "
@@ -85,7 +93,7 @@ def misfit(space: Space, coefficients: Coefficients, g: Callable[..., Any]) -> F
 def compare(
     grids: Grids, positions: tuple, coefficients: Coefficients, values: Values
 ) -> Comparison:
-    """An expansion against a function's values on the grids."""
+    """Measure an expansion's distance from a function's values, by quadrature on the grids."""
     shape = (*coefficients.shape[1:], *(matrix.shape[-1] for matrix in grids.elements))
     dense = jnp.zeros(shape, coefficients.dtype)
     dense = dense.at[..., *positions].add(jnp.moveaxis(coefficients, 0, -1))
@@ -93,7 +101,7 @@ def compare(
     # Squares must neither overflow nor vanish, whatever the units.
     scale = jax.lax.stop_gradient(jnp.abs(values).max())
     scale = jnp.where(scale > 0, scale, 1)
-    distance, norm = (scale * _root(grids.mean_square(v / scale)) for v in (residual, values))
+    distance, norm = (scale * _root(grids.norm_sq(v / scale)) for v in (residual, values))
     return Comparison(distance, norm, jnp.abs(residual).max())
 
 
@@ -101,17 +109,17 @@ def compare(
 def projector(space: Space, dtype: np.dtype) -> Projector:
     """Factor a space. The arrays stay on the host, so that no tracer can enter the cache."""
     damping, grid = DAMPING[np.finfo(dtype).bits], fitting_grid(space, dtype)
-    analyses, triangles, norms = [], [], np.ones(len(space))
-    with one_blas_thread():
+    analyses, r_factors, norms = [], [], np.ones(len(space))
+    with on_host():
         for (weights,), (elements,), at in zip(grid.weights, grid.elements, space.positions):
             roots = np.sqrt(weights)[:, None]
             lengths = np.linalg.norm(roots * elements, axis=0)
             lengths[lengths == 0] = 1  # finer than the spacing of `dtype`
-            basis, triangle = damped_qr(roots * elements / lengths, damping)
+            basis, r_factor = damped_qr(roots * elements / lengths, damping)
             analyses.append(roots * basis)
-            triangles.append(triangle)
+            r_factors.append(r_factor)
             norms *= lengths[at]
-        solve = solver(triangles, space.positions, damping)
+        solve = solver(r_factors, space.positions, damping)
     return rounded(Projector(grid, tuple(analyses), solve, norms, space.positions), dtype)
 
 
@@ -127,19 +135,22 @@ def _checking_grids(space: Space, dtype: np.dtype) -> Grids:
     return rounded(checking_grids(space, dtype), dtype)
 
 
-def _checked(g: Any) -> Callable[..., Any]:
+def _sampled(g: Any, grids: Grids) -> Values:
     if not callable(g):
         raise TypeError(
             f"g must be callable; got {type(g).__name__}. For a constant c pass lambda *x: c."
         )
-    return g
+    check_samples(g, grids.points)
+    return sample(g, grids.points)
 
 
+@placed
 @jax.jit
 def _fit(arrays: Projector, values: Values) -> Coefficients:
     return jax.lax.optimization_barrier(arrays).fit(values)  # folding constants is very slow
 
 
+@placed
 @jax.jit
 def _misfit(grids: Grids, positions: tuple, coefficients: Coefficients, values: Values) -> Array:
     grids, positions = jax.lax.optimization_barrier((grids, positions))

@@ -15,7 +15,7 @@ import scipy.linalg
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxquark._util.arrays import einsum, matmul
+from jaxquark._util.arrays import check_memory, einsum, matmul
 from jaxquark._util.host import eager_float64
 
 Positions = tuple[np.ndarray, ...]
@@ -28,13 +28,15 @@ CHEAP, AFFORDABLE = 2e7, 3e8
 # `Rows` converges if its whitening stretches a random step by no more than this. The terms of a
 # fit give under 30, and the nearly dependent terms of a sum of fits give millions.
 MAX_STRETCH = 300
+QR_COPIES = 5  # of its matrix, which `damped_qr` and its caller hold at one time
+FEWER_TERMS = "Use fewer terms: truncate the approximant, or build it with a larger tol."
 
 
 def damped_qr(matrix: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
-    """The QR factors of the matrix with damping·I below it; Q without those extra rows."""
+    """Factor by QR with Tikhonov damping: damping·I goes below the matrix, but not into Q."""
     stacked = np.r_[matrix, damping * np.eye(matrix.shape[1])]
-    basis, triangle = scipy.linalg.qr(stacked, mode="economic", check_finite=False)
-    return basis[: len(matrix)], triangle
+    basis, r_factor = scipy.linalg.qr(stacked, mode="economic", check_finite=False)
+    return basis[: len(matrix)], r_factor
 
 
 class Direct(NamedTuple):
@@ -42,17 +44,17 @@ class Direct(NamedTuple):
 
     reached: tuple[Int[Any, " reached"], ...]  # the coordinates that some term has
     basis: Float[Any, "reached terms"]
-    triangle: Float[Any, "terms terms"]
+    r_factor: Float[Any, "terms terms"]
 
     def solve(self, coordinates: Coordinates, steps: int) -> Vector:
         return self.unwhiten(matmul(coordinates[self.reached], self.basis))
 
     def unwhiten(self, white: Vector) -> Vector:
-        return solve_triangular(self.triangle, white)
+        return solve_triangular(self.r_factor, white)
 
 
 class Rows(NamedTuple):
-    """For many terms: fit the rows of C from the last to the first, as `pruning` does.
+    """For many terms: block back substitution, from the last row of C to the first.
 
     That sweep is exact for a function in the span. For others its error can be a hundred times the
     least, so conjugate gradients follow it. Rows are padded to one width.
@@ -60,7 +62,7 @@ class Rows(NamedTuple):
 
     across: Float[Any, "rows rows"]  # Rx with its columns divided by its diagonal
     bases: Float[Any, "rows columns width"]
-    triangles: Float[Any, "rows width width"]
+    r_factors: Float[Any, "rows width width"]
     slots: tuple[Int[Any, " terms"], ...]  # each term's row, and its place in that row
 
     def solve(self, coordinates: Coordinates, steps: int) -> Vector:
@@ -80,7 +82,7 @@ class Rows(NamedTuple):
 
     def unwhiten(self, white: Vector) -> Vector:
         own = self._sweep(white)[0]
-        return solve_triangular(self.triangles, own[..., None])[..., 0][self.slots]
+        return solve_triangular(self.r_factors, own[..., None])[..., 0][self.slots]
 
     def coordinates(self, white: Vector) -> Coordinates:
         return self._sweep(white)[1]
@@ -101,12 +103,12 @@ class Rows(NamedTuple):
         return jax.lax.scan(step, jnp.zeros((rows, columns), white.dtype), inputs, reverse=True)[1]
 
 
-def solver(triangles: list[np.ndarray], positions: Positions, damping: float) -> Direct | Rows:
-    """The exact solver if it is cheap, or if the other would not converge. Arrays are float64."""
-    reached = _staircase(tuple(map(len, triangles)), positions)
+def solver(r_factors: list[np.ndarray], positions: Positions, damping: float) -> Direct | Rows:
+    """Choose `Direct` if it is cheap, or if `Rows` would not converge. Arrays are float64."""
+    reached = _staircase(tuple(map(len, r_factors)), positions)
     entries = (len(reached[0]) + len(positions[0])) * len(positions[0])
-    if len(triangles) > 1 and entries > CHEAP:
-        rows = _rows(*triangles, positions=positions)
+    if len(r_factors) > 1 and entries > CHEAP:
+        rows = _rows(*r_factors, positions=positions)
         if _stretch(rows) <= MAX_STRETCH:
             return rows
         if entries > AFFORDABLE:
@@ -114,7 +116,8 @@ def solver(triangles: list[np.ndarray], positions: Positions, damping: float) ->
                 f"These {len(positions[0])} terms are too many and too nearly dependent to fit on, "
                 f"as those of a sum can be. Get better ones from approximate(a, a.domain)."
             )
-    factors = (r[np.ix_(at, terms)] for r, at, terms in zip(triangles, reached, positions))
+    check_memory(QR_COPIES * entries, f"Factoring {len(positions[0]):,} terms", FEWER_TERMS)
+    factors = (r[np.ix_(at, terms)] for r, at, terms in zip(r_factors, reached, positions))
     return Direct(reached, *damped_qr(reduce(np.multiply, factors), damping))
 
 
@@ -130,13 +133,15 @@ def _staircase(shape: tuple[int, ...], positions: Positions) -> Positions:
 def _rows(*factors: np.ndarray, positions: Positions) -> Rows:
     (across, along), (row, column) = factors, positions
     width, place = np.bincount(row).max(), np.zeros_like(row)
+    floats = 2 * len(across) * (len(along) + width) * width  # each is copied once
+    check_memory(floats, f"Factoring {len(row):,} terms", FEWER_TERMS)
     bases = np.zeros((len(across), len(along), width))
-    triangles = np.tile(np.eye(width), (len(across), 1, 1))
+    r_factors = np.tile(np.eye(width), (len(across), 1, 1))
     for i in range(len(across)):
         terms = np.flatnonzero(row == i)
         place[terms], n = np.arange(len(terms)), len(terms)
-        bases[i, :, :n], triangles[i, :n, :n] = np.linalg.qr(across[i, i] * along[:, column[terms]])
-    return Rows(across / np.diag(across), bases, triangles, (row, place))
+        bases[i, :, :n], r_factors[i, :n, :n] = np.linalg.qr(across[i, i] * along[:, column[terms]])
+    return Rows(across / np.diag(across), bases, r_factors, (row, place))
 
 
 def _stretch(rows: Rows) -> float:

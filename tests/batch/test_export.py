@@ -11,12 +11,13 @@ from jaxquark.batch.devices import Devices
 from jaxquark.batch.members import fit_chunk
 from jaxquark.fitting import projection
 from jaxquark.fitting.grids import checking_grids, sample
+from jaxquark.linalg import traced
 from tests.results.examples import legendre
 
 
 @pytest.fixture(params=[np.inf, 0], ids=["direct", "rows"])
 def a(request, monkeypatch):
-    monkeypatch.setattr(solvers, "CHEAP", request.param)
+    monkeypatch.setattr(traced, "CHEAP", request.param)
     projection.projector.cache_clear()
     yield legendre(np.add, [(0, 1), (0, 1)])
     projection.projector.cache_clear()

@@ -9,7 +9,8 @@ import pytest
 import jaxquark as jq
 from experiments.battery import Case, graded_rule, relative_error
 from jaxquark.fitting import projection
-from tests.results.examples import BOX, legendre
+from jaxquark.linalg import traced
+from tests.results.examples import BOX, build, legendre
 
 CORNER = ((0,), (0,))
 
@@ -40,11 +41,11 @@ def corner():
     return jq.approximate(root, tol=1e-5)
 
 
-@pytest.fixture(params=[solvers.Direct, solvers.Rows])
+@pytest.fixture(params=[traced.Direct, traced.Rows])
 def each_solver(request, monkeypatch, corner):
     """The small space on the solver for small spaces, and on that for large ones."""
-    if request.param is solvers.Rows:
-        monkeypatch.setattr(solvers, "CHEAP", 0)
+    if request.param is traced.Rows:
+        monkeypatch.setattr(traced, "CHEAP", 0)
     projection.projector.cache_clear()
     assert isinstance(projection.projector(corner._space, np.dtype(float)).solver, request.param)
     yield corner
@@ -79,7 +80,7 @@ def test_gradients_reach_the_parameters_in_one_trace(each_solver):
 
 
 def test_the_dependent_terms_of_a_sum(corner, monkeypatch):
-    monkeypatch.setattr(solvers, "CHEAP", 0)
+    monkeypatch.setattr(traced, "CHEAP", 0)
     total = corner + jq.approximate(lambda x, y: np.cos(9 * x * y) + abs(x - 0.5) ** 3, tol=1e-4)
     assert error_of(total.project(root), root) < corner.error
 
@@ -135,6 +136,16 @@ def test_single_precision_never_samples_the_boundary(single_precision):
     assert fit.integral() == pytest.approx(1 / 0.9, rel=1e-4)
     with pytest.raises(ValueError, match="too few float32 numbers"):
         legendre(np.sin, (1e9, 1e9 + 1)).project(jnp.sin)
+
+
+@pytest.mark.parametrize("call", [jq.Approximant.project, jq.Approximant.misfit])
+def test_absurd_memory_is_refused(call):
+    """Both are traced for their shapes only, and the second fails before it evaluates a term."""
+    with pytest.raises(ValueError, match="100,000,000 output.* GB .* fewer outputs"):
+        jax.eval_shape(lambda: call(legendre(np.add, BOX), lambda x, y: jnp.full(10**8, x)))
+    many = build(np.ones(2**15), [[(0, 15, k, 0)] for k in range(2**15)], (0, 1))
+    with pytest.raises(ValueError, match="32,768 elements.* GB .* truncate"):
+        call(many, jnp.sin)
 
 
 def test_bad_input():
