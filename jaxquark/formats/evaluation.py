@@ -82,7 +82,8 @@ def evaluate(
             f"two axes use on_grid(xs, ys), or pass xs[:, None] and ys."
         ) from None
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(arrays))
-    xp, count = namespace(*arrays), math.prod(shape)
+    xp = np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
+    count = math.prod(shape)
     is_eager = namespace(coefficients, *arrays) is np
     if not is_eager:  # JAX may read a NumPy array after the caller has changed it
         arrays = [x.copy() if isinstance(x, np.ndarray) else x for x in arrays]
