@@ -54,7 +54,7 @@ SAM = optax.sgd(0.3), optax.chain(optax.contrib.normalize(), optax.sgd(1e-4))
 @pytest.mark.parametrize(
     "optimizer",
     [
-        optax.fromage(optax.cosine_decay_schedule(0.05, 100)),
+        optax.fromage(0.02),
         optax.lars(3.0),
         optax.adafactor(optax.cosine_decay_schedule(0.2, 100)),
         optax.chain(optax.adaptive_grad_clip(0.05), optax.sgd(0.3)),
