@@ -3,7 +3,7 @@
 The names below are the public interface. Everything in the sub-packages is private.
 """
 
-from jaxquark import plot
+from jaxquark import _pickles, plot
 from jaxquark._approximate import approximate, expand
 from jaxquark._approximate_batch import approximate_batch
 from jaxquark._data import fit_grid, fit_scattered
@@ -35,3 +35,5 @@ __all__ = [
     "plot",
     "solve",
 ]
+
+_pickles.register_old_names()

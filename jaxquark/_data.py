@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark._util.host import one_blas_thread
+from jaxquark._util.host import on_host
 from jaxquark._util.progress import stages
 from jaxquark._util.status import Status
 from jaxquark.data.cloud import Sites
@@ -51,7 +51,7 @@ def fit_grid(
     table = read_table(axes, values)
     known = table.values[~table.holes]
     request = Request.of(table.units, known, np.ones(len(known)), len(known), tol, atol, outside)
-    with stages(progress, "fit_grid") as announce, one_blas_thread():
+    with stages(progress, "fit_grid") as announce, on_host():
         grid = Grid(table.sites, table.values, table.holes)
         fit = descend(Pursuit(grid, CONSTANT), request.goal, announce)
         grid.reset(fit.terms, fit.coefficients)
@@ -92,7 +92,7 @@ def fit_scattered(
     """
     data = read_scatter(points, values, weights, domain)
     request = Request.of(data.units, data.values, data.weights, data.samples, tol, atol, outside)
-    with stages(progress, "fit_scattered") as announce, one_blas_thread():
+    with stages(progress, "fit_scattered") as announce, on_host():
         sites = Sites.of(data.points, len(data.units.domain))
         fit, misses = cross_validate(data, sites, request.goal, announce)
     if tol is None and not atol:  # the default tolerance only ends the search on exact data

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from jaxquark._util.host import one_blas_thread
+from jaxquark._util.host import on_host
 from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.progress import stages
 from jaxquark.axis.map import as_domain
@@ -72,7 +72,7 @@ def solve(
     settings = Settings.checked(box, tol=tol, frame=frame, points=points, max_terms=max_terms)
     with stages(progress, "solve") as announce:
         announce("solve on a mesh")
-        with one_blas_thread():
+        with on_host():
             problem = Problem(Operator.checked(box, diffusion, reaction), *data, settings)
             reference, offset = reference_solution(problem)
         limits = settings.budget.limits

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._util.host import one_blas_thread
+from jaxquark._util.host import on_host
 from jaxquark._util.status import Status
 from jaxquark.fitting.budget import Budget
 from jaxquark.fitting.outcome import Outcome
@@ -45,7 +45,7 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], object] = 
         announce("resolve")
         reference = source(aim.share)
         goal = _goal(reference, aim, budget)
-        with one_blas_thread():
+        with on_host():
             announce("choose terms")
             targets = reference.targets(budget.LOW_RANK * goal)
             bases = select_bases(targets, goal, reference, settings)

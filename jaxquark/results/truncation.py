@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxquark._util.arrays import scatter
-from jaxquark._util.host import one_blas_thread
+from jaxquark._util.host import on_host
 from jaxquark._util.numbers import count, real
 from jaxquark._util.status import CANDIDATES_PER_ELEMENT, Status
 from jaxquark.fitting import pipeline
@@ -45,7 +45,7 @@ def truncate(
 
     outcome = replace(before, error=known, norm=norm)
     if most < len(space) or (most and (tol or 0) > known):
-        with one_blas_thread():
+        with on_host():
             expansion = HostExpansion.of(space, coefficients)
             reference = _reference(expansion, norm, tol or 0, known)
             smaller, fewer, after = (_refitted if refit else _cut)(
