@@ -3,70 +3,60 @@
 The variants that the library does not offer are put together here from its private parts.
 """
 
+import math
 import sys
+from dataclasses import replace
 
 import jax
-import numpy as np
 
 import jaxquark as jq
 from experiments.battery import BATTERY, Case
 from experiments.report import geometric_mean, print_table
+from jaxquark.axis import candidates
+from jaxquark.axis.basis import ROUGHNESS, Basis
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import as_domain
-from jaxquark.fitting import candidates
-from jaxquark.fitting.expansion import ROUGHNESS, expand
-from jaxquark.fitting.pipeline import AIM, SEPARATION
-from jaxquark.fitting.proxy import DEGREE
-from jaxquark.fitting.sampling import Sampler
-from jaxquark.fitting.separation import Piecewise, Separated, separate
+from jaxquark.axis.system import AxisSystem, Measure
+from jaxquark.fitting.pipeline import MARGIN
 from jaxquark.fitting.settings import DEFAULT_FRAME, Settings
+from jaxquark.fitting.source import sampled
+from jaxquark.fitting.terms import select_bases, select_terms
+from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.function import Function
-from jaxquark.space.products import Axis, Products
-from jaxquark.space.pruning import prune
-from jaxquark.space.refit import cut
-from jaxquark.space.system import System
 
-TOL, UNLIMITED = 1e-5, 10**9
+TOL = 1e-5
 COLUMNS = [
-    "Minimum norm, tree",
+    "All candidates, tree",
     "Decaying, tree",
-    "Selected",
-    "Selected, tree",
-    "Selected, refit",
-    "Selected, tree, refit",
+    "Bases",
+    "Bases, tree",
+    "Bases, subset (default)",
     "The same, paper's frame",
 ]
 
 
-def minimum_norm(separated: Separated, goal: float) -> Products:
-    """All candidates, with no choice among them."""
-    axes = []
-    for n, (breaks, coefficients) in enumerate(separated.factors):
-        weighted = Piecewise(breaks, coefficients * separated.strengths(n))
-        cells = candidates.rough_cells(weighted, ROUGHNESS[0] * goal, max_level=50)
-        dictionary = Dictionary(DEFAULT_FRAME, candidates.candidates(DEFAULT_FRAME, cells))
-        system = System(dictionary, dictionary.rule(breaks, DEGREE))
-        values = separated.factors[n](system.points) * system.roots
-        factor = system.factor(np.arange(len(dictionary)), values, TOL / 30)
-        axes.append(Axis(dictionary, system.norms, factor))
-    return Products.of(tuple(axes), separated.core)
+def all_candidates(f: LowRank, axis: int, goal: float) -> Basis:
+    """With no choice among them, so that the coefficients are those of minimum norm."""
+    functions = f.factors[axis]
+    series, threshold = functions.coefficients * f.singular_values(axis), ROUGHNESS * goal / 2
+    cells = candidates.rough_cells(functions.meshes[0], series, threshold**2, max_level=50)
+    elements = Dictionary(DEFAULT_FRAME, candidates.candidates(DEFAULT_FRAME, cells))
+    system = AxisSystem(elements, Measure.VALUES, [functions])
+    return Basis(elements, [system.factor(damping=TOL / 50)])
 
 
 def terms(case: Case) -> list[int]:
     settings = Settings.checked(as_domain(case.domain), tol=TOL)
-    proxy = Sampler(Function(case.f, settings.domain), settings).resolve()[0].proxy
-    goal = AIM * TOL * proxy.norm
-    separated = separate(proxy, SEPARATION * goal)
-    selected = expand(separated, goal, settings).products
-    everything = np.ones(selected.coordinates.shape[:-1], bool)
-    budget = goal**2 - selected.floor
-    refitted = prune(selected.triangles, selected.coordinates, everything, budget, UNLIMITED)
+    reference = sampled(Function(case.f, settings.domain), settings)(1)
+    goal, by_tree = MARGIN * reference.tolerance, replace(settings, refit=False)
+    targets = reference.targets(settings.budget.LOW_RANK * goal)
+    everything = [all_candidates(targets[0].function, n, goal) for n in range(settings.axes)]
+    bases = select_bases(targets, goal, reference, settings)
     return [
-        len(cut(minimum_norm(separated, goal), goal, UNLIMITED).rows),
+        len(select_terms(everything, targets, goal, by_tree).space),
         jq.approximate(case.f, tol=TOL, refit=False).size,
-        everything.size,
-        len(cut(selected, goal, UNLIMITED).rows),
-        int(refitted.kept.sum()),
+        math.prod(len(basis.elements) for basis in bases),
+        len(select_terms(bases, targets, goal, by_tree).space),
         jq.approximate(case.f, tol=TOL).size,
         jq.approximate(case.f, tol=TOL, frame=jq.Frame(3)).size,
     ]

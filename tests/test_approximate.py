@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import jaxquark as jq
 from experiments.battery import BATTERY, Case, true_error
 from experiments.random_functions import random_case
+from jaxquark.tree import near_best
 
 CUSP = Case(lambda x: np.sqrt(abs(x - 0.3)), ((0.3,),))
 quick = settings(max_examples=5, deadline=None, derandomize=True, database=None)
@@ -27,13 +28,10 @@ def check(case, a, tol):
     assert 0.5 < a.error / error < 2
 
 
-@pytest.mark.parametrize("name", BATTERY)
-def test_the_battery_meets_its_tolerance_in_few_terms(name):
+@pytest.mark.parametrize("name", PEERS)
+def test_no_peer_needs_fewer_terms(name):
     a = jq.approximate(BATTERY[name].f, tol=1e-6)
-    check(BATTERY[name], a, 1e-6)
-    assert a.size <= PEERS.get(name, 2000)
-    assert a.samples <= 100_000
-    assert jq.near_best_tree(a.indices, a.coefficients, a.frame).kept.all()
+    assert a.converged and a.size <= PEERS[name] and a.samples <= 100_000
 
 
 @pytest.mark.parametrize(("name", "tol"), [("edge_y", 1e-9), ("root", 1e-12), ("corner", 1e-10)])
@@ -58,10 +56,26 @@ def test_any_frame_gives_the_papers_sum(frame):
     assert np.sum(a.coefficients / weights * factors) == pytest.approx(0.5**0.5, 1e-3)
 
 
-def test_the_terms_lie_in_the_tree():
-    a = jq.approximate(BATTERY["root"].f, frame=jq.Frame(3))
-    degrees = {tuple(node): p for node, p in zip(a.tree.nodes.tolist(), a.tree.degrees)}
-    assert all(p <= degrees[(j, k) if j >= 0 else (0, 0)] for p, j, k in a.indices[:, 0].tolist())
+@pytest.mark.parametrize("refit", [True, False])
+@pytest.mark.parametrize("case", [CUSP, BATTERY["corner"]], ids=["cusp", "corner"])
+def test_the_tree_has_a_mask_over_the_terms_and_is_finest_at_the_singularity(case, refit):
+    a = jq.approximate(case.f, tol=1e-4, refit=refit)
+    for b in (a, a.truncate(tol=1e-3, refit=refit)):
+        np.testing.assert_array_equal(b.coefficients[b.tree.kept], b.coefficients)
+    low, high = np.moveaxis(a.tree.boxes, -1, 0)
+    finest = np.argmin((high - low).prod(axis=1))
+    assert np.all(high[finest] - low[finest] < 0.02)
+    np.testing.assert_allclose(low[finest], np.ravel(case.rough), atol=0.02)
+
+
+def test_the_tree_is_grown_only_when_it_is_asked_for(monkeypatch):
+    grown, grow = [], near_best.grow
+    monkeypatch.setattr(near_best, "grow", lambda *given: grown.append(1) or grow(*given))
+    a = jq.approximate(BATTERY["corner"].f, tol=1e-3)
+    jq.approximate(np.sqrt).truncate(tol=1e-3), jq.solve(1, (0, 1))
+    assert not grown
+    assert a.tree is a.tree and len(grown) == 1
+    assert (2 * a).tree is None
 
 
 def test_an_expansion_can_be_truncated_by_the_tree_alone():
@@ -136,6 +150,40 @@ def test_single_precision(single_precision):
             jq.approximate(lambda x, s=scale: s * x)
 
 
+@pytest.mark.parametrize("f", [lambda x: np.exp((x - 1) / 1e-5), lambda x: 1 / (1.000001 - x)])
+def test_the_error_is_that_of_calls_in_single_precision(f, single_precision):
+    with pytest.warns(jq.ConvergenceWarning, match="jax_enable_x64"):
+        a = jq.approximate(f)
+    edges = 1 - np.geomspace(1, 1e-12, 100_001)
+    x, weights = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    error = np.sqrt(weights @ (np.asarray(a(x), float) - f(x)) ** 2 / (weights @ f(x) ** 2))
+    assert not a.converged and error > 1e-3
+    assert a.error == pytest.approx(error, rel=0.3)
+
+
+def test_the_spacing_of_floats_is_named_when_it_binds():
+    with pytest.warns(jq.ConvergenceWarning, match="spacing of floating-point numbers is in the"):
+        a = jq.approximate(lambda x: 1 / (1 + 1e-9 - x), tol=1e-10)
+    assert not a.converged and a.error < 1e-7
+    assert jq.approximate(lambda x: 1 / (1e-9 + x), tol=1e-10).converged  # the remedy
+
+
+def test_a_tolerance_below_rounding_gives_the_best_result():
+    with pytest.warns(jq.ConvergenceWarning):
+        a = jq.approximate(lambda x, y: np.exp(x * y), tol=0, atol=1e-300)
+    assert a.size < 400 and a(0.3, 0.5) == pytest.approx(np.exp(0.15), abs=1e-14)
+
+
+def test_a_tolerance_far_above_the_function_gives_zero():
+    a = jq.approximate(lambda x: 1e-200 * x, atol=1e200)
+    assert a.converged and a.size == 0 and a(0.5) == 0
+
+
+def test_a_first_look_beyond_the_limit_is_refused_in_two_variables():
+    with pytest.raises(ValueError, match="resolution=4096.* limit is"):
+        jq.approximate(np.add, resolution=4096)
+
+
 def test_a_new_process_finds_the_same_terms():
     code = """if True:
         import jax, jaxquark
@@ -165,6 +213,8 @@ def test_the_bar_shows_when_asked_for_and_not_in_a_log(progress, capsys):
         ({"max_terms": 0}, "max_terms must be a whole number from 1"),
         ({"max_samples": 5}, "max_samples must be a whole number from 100"),
         ({"resolution": 1000, "max_samples": 1000}, "third of max_samples"),
+        ({"resolution": 10**9}, "resolution=1000000000.* limit is 4,194,304"),
+        ({"points": np.linspace(0, 1, 10**6)}, "1,000,000 points.* limit is 4,194,304"),
         ({"points": [2]}, "outside the domain"),
         ({"outside": "zero"}, "outside must be one of"),
         ({"frame": 3}, "must be a Frame"),

@@ -1,5 +1,7 @@
 """Smoke tests: the scripts behind the manual's figures run on their smallest case."""
 
+import re
+
 import jax
 import pytest
 
@@ -21,12 +23,17 @@ def test_the_benchmark_finds_each_peers_size(capsys, tmp_path):
 
 
 def test_each_step_of_the_ablation_saves_terms():
-    minimum_norm, _, selected, tree, _, default, paper = ablation.terms(ablation.BATTERY["corner"])
-    assert minimum_norm > selected >= tree > default < paper
+    """Each bound is a factor that a step which did nothing would miss."""
+    everything, decaying, bases, tree, default, paper = ablation.terms(ablation.BATTERY["corner"])
+    assert everything > 2 * decaying and everything > 5 * bases
+    assert min(decaying, bases, tree) > 1.5 * default
+    assert paper > 1.2 * default
 
 
 def test_the_accuracy_scripts_report(capsys):
     tolerances.main(["wave"])
     random_functions.main(2)
     output = capsys.readouterr().out
-    assert "| wave |" in output and "| Converged | 2 of 2 |" in output
+    row = next(line for line in output.splitlines() if line.startswith("| wave |"))
+    assert len(re.findall(r"\d+", row)) >= row.count("|") - 2
+    assert "| Converged | 2 of 2 |" in output

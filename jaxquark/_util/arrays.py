@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxquark._util.placement import suits_host
 
 # A GPU multiplies float32 matrices with ten bits of mantissa unless it is told otherwise.
 matmul = partial(jnp.matmul, precision="highest")
@@ -65,16 +68,18 @@ def outer(first: Any, second: Any) -> Any:
 
 
 def scatter(values: Any, positions: Sequence[Any], shape: Sequence[int]) -> Any:
-    """Sum the rows of `values` into a dense array, whose leading axes have `shape`.
-
-    A NumPy array gives a NumPy array, and a JAX array a JAX array.
-    """
-    shape = (*shape, *values.shape[1:])
-    if not isinstance(values, np.ndarray):
-        return jnp.zeros(shape, values.dtype).at[tuple(positions)].add(values)
-    array = np.zeros(shape, values.dtype)
-    np.add.at(array, tuple(positions), values)
+    """Sum the rows of `values` into zeros whose leading axes have `shape`. In NumPy if it can."""
+    if not suits_host(values):
+        return _scatter(values, tuple(positions), tuple(shape))
+    array = np.zeros((*shape, *values.shape[1:]), values.dtype)
+    np.add.at(array, tuple(positions), np.asarray(values))
     return array
+
+
+@partial(jax.jit, static_argnames="shape")
+def _scatter(values: jax.Array, positions: tuple, shape: tuple[int, ...]) -> jax.Array:
+    positions = jax.lax.optimization_barrier(positions)  # folding constants is very slow
+    return jnp.zeros(shape + values.shape[1:], values.dtype).at[positions].add(values)
 
 
 def norms_sq(array: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import transform
+from jaxquark._util.arrays import scatter, transform
 from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
@@ -169,15 +169,14 @@ def _fit(problem: KroneckerProblem, positions: Positions) -> Float[Array, " term
     derivative need pass through the factorisation.
     """
     fixed = jax.lax.stop_gradient(problem)
-    dense = fixed.norms()
-    norms = dense[positions]
+    norms = fixed.norms()[positions]
     gram = fixed.gram(positions, positions) / norms / norms.T
     shift = SHIFT * jnp.finfo(gram.dtype).eps * jnp.abs(gram).sum(axis=1).max()
     cholesky = jnp.linalg.cholesky(gram + shift * jnp.eye(len(gram)), symmetrize_input=False)
 
     def correct(last: tuple[Array, Array], momentum: Array) -> tuple[tuple[Array, Array], None]:
         guess = last[0] + momentum * (last[0] - last[1])
-        descent = problem.descent(jnp.zeros_like(dense).at[positions].set(guess))[positions]
+        descent = problem.descent(scatter(guess, positions, problem.shape))[positions]
         return (guess + cho_solve((cholesky, True), descent / norms) / norms, last[0]), None
 
     steps = jnp.arange(CORRECTIONS, dtype=gram.dtype)

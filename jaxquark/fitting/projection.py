@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxquark._util.arrays import einsum
+from jaxquark._util.arrays import einsum, scatter
 from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
 from jaxquark.fitting.grids import (
@@ -94,9 +94,11 @@ def compare(
     grids: Grids, positions: tuple, coefficients: Coefficients, values: Values
 ) -> Comparison:
     """Measure an expansion's distance from a function's values, by quadrature on the grids."""
-    shape = (*coefficients.shape[1:], *(matrix.shape[-1] for matrix in grids.elements))
-    dense = jnp.zeros(shape, coefficients.dtype)
-    dense = dense.at[..., *positions].add(jnp.moveaxis(coefficients, 0, -1))
+    shape = [matrix.shape[-1] for matrix in grids.elements]
+    axes = tuple(range(len(shape)))
+    dense = jnp.moveaxis(
+        scatter(coefficients, positions, shape), axes, [n - len(axes) for n in axes]
+    )
     residual = grids.evaluate(dense) - values
     # Squares must neither overflow nor vanish, whatever the units.
     scale = jax.lax.stop_gradient(jnp.abs(values).max())

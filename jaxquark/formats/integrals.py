@@ -12,6 +12,7 @@ from jaxquark._util.placement import placed
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap, Domain
 from jaxquark.axis.quadrature import gauss
+from jaxquark.axis.system import r_factor_of
 from jaxquark.formats.dense import dense
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.points import ROUNDINGS
@@ -90,17 +91,10 @@ def _unit_moments(axis: Dictionary, low: float, high: float) -> np.ndarray:
     return moments
 
 
-@lru_cache(CACHED_AXES)
-def r_factor(axis: Dictionary) -> Float[np.ndarray, "rank elements"]:
-    """The R for which ‖R c‖ is the norm of Σ c ψ/w. Unlike a Gram matrix it survives cancelling."""
-    points, weights = axis.rule()
-    return np.asarray(np.linalg.qr(np.sqrt(weights)[:, None] * axis.sample(points), mode="r"))
-
-
 @placed
 def norm(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float[Array, ""]:
     """The root of the mean over the domain of the squares, summed over the outputs."""
-    return _norm([r_factor(axis) for axis in space.axes], dense(space, coefficients))
+    return _norm([r_factor_of(axis) for axis in space.axes], dense(space, coefficients))
 
 
 @jax.jit

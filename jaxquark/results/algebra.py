@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from jaxquark._util.arrays import scatter
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
-from jaxquark.formats.dense import scatter
 from jaxquark.formats.space import Space
 from jaxquark.frame.indices import Kind
 

@@ -18,7 +18,7 @@ def on_boundary(u):
 
 def test_poisson_on_the_square(tmp_path):
     u = jq.solve(1, SQUARE, tol=1e-6)
-    assert u.converged and u.size < 600 and u.tree.kept.sum() >= u.size
+    assert u.converged and u.size < 600 and u.error_norm == "energy"
     assert abs(u(0.5, 0.5) - 0.0736713532815138) < 1e-7
     lack = 1 - u.integral() / 0.0351442537387884  # by Galerkin orthogonality, the squared error
     assert np.sqrt(lack) == pytest.approx(u.error, rel=0.1) and lack < 1e-12
@@ -68,6 +68,14 @@ def test_the_error_of_a_manufactured_solution_is_known(name):
     error = energy_error(u, exact, rough, diffusion, reaction)
     assert u.converged and error < tol
     assert error / 3 < u.error < 3 * error
+
+
+def test_boundary_values_that_are_tiny_beside_the_solution():
+    def exact(x, y):
+        return jnp.exp(-1e3 * ((x - 0.3) ** 2 + (y - 0.3) ** 2))
+
+    u = jq.solve(rhs_for(exact), SQUARE, boundary=jax.jit(exact), tol=1e-2)
+    assert u.converged and energy_error(u, exact, (0.3,)) < 1e-2
 
 
 def test_a_source_with_a_jump():
@@ -121,7 +129,10 @@ def test_single_precision(single_precision):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"rhs": 1, "domain": SQUARE, "max_terms": 10, "tol": 1e-3}, "more than 10 terms"),
+        (
+            {"rhs": 1, "domain": SQUARE, "max_terms": 10, "tol": 1e-3},
+            "more than max_terms=10 terms",
+        ),
         ({"rhs": lambda x: x**-1.6, "domain": (0, 1)}, "pole"),
         ({"rhs": 0, "domain": SQUARE, "boundary": lambda x, y: x + 1e-4 * (y == 1)}, "jump"),
     ],

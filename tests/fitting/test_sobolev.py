@@ -33,7 +33,7 @@ def test_several_outputs(library):
 
 @pytest.mark.parametrize("library", [np, jnp])
 def test_a_jump_has_no_h1_approximant(library):
-    with pytest.warns(jq.ConvergenceWarning):
+    with pytest.warns(jq.ConvergenceWarning, match="jump"):
         a = jq.approximate(lambda x: x + library.where(x > 0.5, 1, 0), tol=1e-3, norm="H1")
     assert not a.converged
 
