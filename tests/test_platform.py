@@ -112,10 +112,18 @@ def check_placement():
     for n, array in enumerate(jax.tree.leaves(results)):
         assert array.device == second and array.committed, n
     assert jax.grad(lambda a: a(x, 0.5).sum())(PRODUCT).coefficients.device == second
-    rows = jax.NamedSharding(jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Auto,)), jax.P("i"))
-    spread = PRODUCT(jax.device_put(np.arange(4) / 4, rows), 1)
-    assert spread.devices() == {first, second}
-    assert_allclose(spread, (np.arange(4) / 4) ** 2, atol=1e-14)
+    for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
+        rows = jax.NamedSharding(jax.make_mesh((2,), ("i",), (kind,)), jax.P("i"))
+        x = np.linspace(0, 1, 2000)
+        spread = jax.device_put(x, rows)
+        for call in PRODUCT, jax.jit(PRODUCT), table:
+            assert call(spread, 1).devices() == {first, second}
+            assert_allclose(call(spread, 1), x**2, atol=1e-9)
+    with jax.set_mesh(rows.mesh):
+        assert PRODUCT(spread, 1).sharding.is_equivalent_to(rows, 1)
+        slopes = jax.jit(jax.grad(lambda a, x: a(x, 1).sum(), (0, 1)))(PRODUCT, spread)
+    assert slopes[0].coefficients @ PRODUCT.coefficients == pytest.approx(x @ x)
+    assert_allclose(slopes[1], 2 * x, atol=1e-9)
 
 
 def test_eager_calls_follow_their_arguments():
@@ -202,6 +210,7 @@ def test_an_export_with_our_pytrees_as_arguments_serialises():
 @pytest.mark.parametrize("progress", [None, True])
 def test_a_build_needs_no_standard_error(monkeypatch, progress):
     monkeypatch.setattr(sys, "stderr", None)
+    monkeypatch.setattr("jaxquark._util.progress.DELAY", 0)
     assert jq.approximate(np.exp, progress=progress)(0) == pytest.approx(1, abs=1e-5)
 
 

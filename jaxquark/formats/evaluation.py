@@ -82,6 +82,23 @@ def evaluate(
             f"two axes use on_grid(xs, ys), or pass xs[:, None] and ys."
         ) from None
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(arrays))
+    request = _Request(plan, rulers, (orders,))
+    for x in arrays:
+        if isinstance(x, jax.Array) and any((layout := jax.typeof(x).sharding).spec):
+            spec = jax.P(*[None] * (len(shape) - x.ndim), *layout.spec)
+            return _on_auto_axes(request, shape, layout.update(spec=spec), coefficients, arrays)
+    return _at_points(request, shape, coefficients, arrays)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _on_auto_axes(request: "_Request", shape: tuple, layout: Any, *operands: Any) -> Array:
+    """Gathers fail on a mesh's explicit axes, so leave the sharding inside to the compiler."""
+    run = partial(_at_points, request, shape)
+    return jax.sharding.auto_axes(run, out_sharding=layout)(*operands)
+
+
+def _at_points(request: "_Request", shape: tuple, coefficients: Any, arrays: list) -> Array:
+    """Broadcast and flatten the points, apply the primitive, and restore the shape."""
     xp = np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
     count = math.prod(shape)
     is_eager = namespace(coefficients, *arrays) is np
@@ -90,9 +107,8 @@ def evaluate(
     flat = [xp.broadcast_to(x, shape).ravel() for x in arrays]
     if not is_eager and xp is np and 0 < count < PADDED_POINTS:
         flat = [pad_edge(np.asarray(x), capacity(count, MIN_CHUNK)) for x in flat]
-    request = _Request(plan, rulers, (orders,))
     (values,) = fetched(*_primitive.bind(_real_columns(coefficients), *flat, request=request))
-    values = values[:count]
+    values = values if values.shape[0] == count else values[:count]
     if jnp.iscomplexobj(coefficients):
         values = _complex_columns(values)
     return values.reshape(shape + coefficients.shape[1:])
