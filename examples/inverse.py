@@ -38,7 +38,7 @@ def predict(u: jq.Approximant) -> Array:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    guess = jq.approximate(lambda x, y: np.sqrt(x + 2 * y), tol=1e-5)  # only its terms are used
+    guess = jq.approximate(lambda x, y: np.sqrt(x + 2 * y), tol=3e-6)  # only its terms are used
     data = observe()
     found = jq.minimize(lambda u: jnp.mean((predict(u) - data) ** 2), 0 * guess, steps=50)
 

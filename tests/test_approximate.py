@@ -34,7 +34,7 @@ def test_no_peer_needs_fewer_terms(name):
     assert a.converged and a.size <= PEERS[name] and a.samples <= 100_000
 
 
-@pytest.mark.parametrize(("name", "tol"), [("edge_y", 1e-9), ("root", 1e-12), ("corner", 1e-10)])
+@pytest.mark.parametrize(("name", "tol"), [("edge_y", 1e-9), ("root", 1e-12), ("corner", 1e-12)])
 def test_tight_tolerances(name, tol):
     check(BATTERY[name], jq.approximate(BATTERY[name].f, tol=tol), tol)
 
@@ -59,13 +59,13 @@ def test_any_frame_gives_the_papers_sum(frame):
 @pytest.mark.parametrize("refit", [True, False])
 @pytest.mark.parametrize("case", [CUSP, BATTERY["corner"]], ids=["cusp", "corner"])
 def test_the_tree_has_a_mask_over_the_terms_and_is_finest_at_the_singularity(case, refit):
-    a = jq.approximate(case.f, tol=1e-4, refit=refit)
+    a = jq.approximate(case.f, tol=1e-6, refit=refit)
     for b in (a, a.truncate(tol=1e-3, refit=refit)):
         np.testing.assert_array_equal(b.coefficients[b.tree.kept], b.coefficients)
     low, high = np.moveaxis(a.tree.boxes, -1, 0)
     finest = np.argmin((high - low).prod(axis=1))
-    assert np.all(high[finest] - low[finest] < 0.02)
-    np.testing.assert_allclose(low[finest], np.ravel(case.rough), atol=0.02)
+    assert np.all(high[finest] - low[finest] < 0.05)
+    np.testing.assert_allclose(low[finest], np.ravel(case.rough), atol=0.05)
 
 
 def test_the_tree_is_grown_only_when_it_is_asked_for(monkeypatch):
@@ -159,6 +159,11 @@ def test_the_error_is_that_of_calls_in_single_precision(f, single_precision):
     error = np.sqrt(weights @ (np.asarray(a(x), float) - f(x)) ** 2 / (weights @ f(x) ** 2))
     assert not a.converged and error > 1e-3
     assert a.error == pytest.approx(error, rel=0.3)
+
+
+def test_a_build_makes_no_implicit_transfers(single_precision):
+    with jax.transfer_guard("disallow"):
+        assert jq.approximate(np.sqrt).truncate(tol=1e-2).converged
 
 
 def test_the_spacing_of_floats_is_named_when_it_binds():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxquark._util.precision import ENABLE_X64
 
 CANDIDATES_PER_ELEMENT = 16  # about what a singularity has
+REDUCED = 1 / 3  # share of the candidates that is spent on a function that is far beyond them
 
 
 class ConvergenceWarning(UserWarning):
@@ -24,6 +25,10 @@ class Limits(NamedTuple):
     def elements(self) -> int:
         """The most that one axis may keep of its candidates."""
         return max(self.candidates // CANDIDATES_PER_ELEMENT, 1)
+
+    def reduced(self) -> "Limits":
+        """For a fit that is sure to miss. The work grows with the cube of the elements."""
+        return self._replace(candidates=int(REDUCED * self.candidates))
 
 
 class Status(Enum):
@@ -57,6 +62,7 @@ class Status(Enum):
         "More terms did not lower the error. Check that f is zero on the sides that zero_boundary "
         "marks, or raise tol."
     )
+    NOT_IN_H1 = "More terms did not lower the error. f may have a jump, and so no H1 norm. Use L2."
     FLOAT32 = f"Rounding to 32 bits is in the way. Raise tol, or call {ENABLE_X64} first."
     ROUNDING = (
         "More terms did not lower the error. Rounding errors, or noise in the input, are the "

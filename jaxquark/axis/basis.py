@@ -20,13 +20,18 @@ from jaxquark.linalg.reweighting import decaying_selection
 from jaxquark.linalg.stepwise import Goal, stepwise_selection
 
 ROUGHNESS = 1 / 20  # share of the axis's error above which an interval brings candidates
+# The candidates were too few if the squared error exceeds MISS times its goal, unless the relative
+# error is below NOISE, where rounding is the likelier cause.
+MISS, NOISE = 3, 1e-11
 # Polynomials that stepwise regression starts from: few suit a singular point, and many a layer or a
 # wave. The second start is tried while the first has given a basis of at most SHORT elements.
 STARTS, SHORT = (4, candidates.ROOT_POLYNOMIALS), 64
 SPARE_DEGREES = 4  # beyond those of the Legendre series, which ignores pinned ends
 MAX_POLYNOMIALS = 2048
 DEGREES_PER_CELL = 4  # polynomials tried for each rough interval; splines need two or three
-CLEARLY_SMOOTH = 1.5  # with fewer polynomials than this for each rough interval, splines cannot win
+# Polynomials alone compete if they are fewer than so many times a mixture. They win outright if they
+# are fewer than so many times the rough intervals, each of which would need an element.
+SMOOTH = 1.5
 
 
 class AxisTarget(NamedTuple):
@@ -69,15 +74,31 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
         return _mixtures(targets, options.given, options)
     inner = [target for target in targets if target.measure is not Measure.ENDS]
     series = np.dstack([target.functions.coefficients * target.weights for target in inner])
-    breaks, threshold_sq = inner[0].functions.meshes[0], ROUGHNESS**2 * options.error_sq
-    cells = candidates.rough_cells(breaks, series, threshold_sq, options.limits.level)
 
+    def rough_cells(share: float) -> candidates.Cells:
+        breaks, level = inner[0].functions.meshes[0], options.limits.level
+        return candidates.rough_cells(breaks, series, share**2 * options.error_sq, level)
+
+    def mixtures(cells: candidates.Cells) -> list[Basis]:
+        rows, limited = candidates.within(options.limits.candidates, options.frame, cells)
+        bases = _mixtures(targets, _pinned(inner[0], rows, options), options)
+        return [basis._replace(limited=basis.limited or limited) for basis in bases]
+
+    cells = rough_cells(ROUGHNESS)
     smooth = _polynomials(targets, len(cells), options) if options.frame.enriched else None
-    if smooth and len(smooth.elements) < CLEARLY_SMOOTH * len(cells):
+    if smooth and len(smooth.elements) < SMOOTH * len(cells):
         return [smooth]
-    rows, limited = candidates.within(options.limits.candidates, options.frame, cells)
-    mixed = _mixtures(targets, _pinned(inner[0], rows, options), options)
-    return [*filter(None, [smooth]), *(b._replace(limited=b.limited or limited) for b in mixed)]
+    bases = mixtures(cells)
+    least = max(MISS * options.error_sq, NOISE**2 * np.sum(series**2))
+    if all(not basis.limited and _error_sq(basis, targets) > least for basis in bases):
+        bases += mixtures(rough_cells(ROUGHNESS**2))
+    if smooth and len(smooth.elements) < SMOOTH * len(bases[0].elements):
+        return [smooth, *bases]
+    return bases
+
+
+def _error_sq(basis: Basis, targets: Sequence[AxisTarget]) -> float:
+    return sum(f.weighted(target.weights).error_sq for f, target in zip(basis.factors, targets))
 
 
 def _polynomials(targets: Sequence[AxisTarget], cells: int, options: BasisOptions) -> Basis | None:

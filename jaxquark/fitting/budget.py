@@ -28,10 +28,13 @@ class Budget:
     LOW_RANK = 1 / 20
     DAMPING = 1 / 25  # of an axis's error, for coefficients that are as large as the function
 
-    @property
-    def floor(self) -> float:
-        """The relative error below which rounding makes it useless to aim."""
-        return TIGHTEST_TOL[self.precision.bits] / 5
+    def floor(self, tolerance: float, size: float) -> float:
+        """The error below which rounding makes it useless to aim.
+
+        A tolerance that is itself below it cannot be met, and is replaced by the tightest one.
+        """
+        tightest = TIGHTEST_TOL[self.precision.bits] * size
+        return tightest / 5 if tolerance > tightest / 5 else tightest
 
     def axis_error_sq(self, error: float, axes: int, parts: int) -> float:
         """The share of one axis's basis. What the axes leave goes to dropping their products.
@@ -39,7 +42,7 @@ class Budget:
         A basis is chosen for values and for slopes apart, and no one function is best for both, so
         in a norm of several parts the share is small.
         """
-        return error**2 * (0.1 if parts > 1 else 0.9 if axes == 1 else 0.3)
+        return error**2 * (0.03 if parts > 1 else 0.9 if axes == 1 else 0.3)
 
     def damping(self, axis_error: float, size: float) -> float:
         """Damping keeps coefficients small although the elements are nearly dependent.

@@ -20,6 +20,7 @@ ROUNDS = 5
 MARGIN = 0.97  # share of the tolerance that the first round aims at
 PROGRESS = 0.95  # a round that leaves more than this share of the error was the last
 FEW_TERMS = 5000  # under a higher limit on the terms, another round costs much and gains little
+CURABLE = (Status.FLOAT32, Status.ROUNDING, Status.NOT_IN_H1)  # perhaps, by a lower aim
 
 
 class Fit(NamedTuple):
@@ -71,7 +72,7 @@ def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:
     allowed = min(MARGIN * aim.share * reference.tolerance, 1e100)
     left = np.sqrt(max(allowed**2 - own**2, 0))
     attainable = min(max(reference.attainable, own / 3), size / 10)
-    return max(left, attainable, aim.least * size, budget.floor * size, 1e-100)
+    return max(left, attainable, aim.least * size, budget.floor(reference.tolerance, size), 1e-100)
 
 
 def _improves(new: Outcome, old: Outcome) -> bool:
@@ -83,6 +84,6 @@ def _next_aim(aim: Aim, outcome: Outcome, budget: Budget) -> Aim:
     error, tolerance = outcome.error or 0, outcome.tolerance or 0
     if outcome.status is Status.MAX_TERMS and budget.limits.terms <= FEW_TERMS:
         return aim._replace(least=min(error, 0.1) / 3)  # bases for an error in reach do better
-    if outcome.status in (Status.FLOAT32, Status.ROUNDING) and tolerance > budget.floor:
+    if outcome.status in CURABLE and tolerance > budget.floor(tolerance, 1):
         return aim._replace(share=aim.share * float(np.clip(0.9 * tolerance / error, 0.3, 0.9)))
     return aim

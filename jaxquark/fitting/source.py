@@ -64,9 +64,7 @@ def sampled(function: Function, settings: Settings) -> Source:
     atol = budget.atol / sampler.scale
 
     def resolve(share: float) -> Reference:
-        resolved, checks = sampler.resolve(
-            max(budget.tol, budget.floor), atol, share * budget.SAMPLING
-        )
+        resolved, checks = sampler.resolve(budget.tol, atol, share * budget.SAMPLING)
         f = resolved.interpolant
         parts, size = sampler.parts(f), sampler.size(f)
         # Values cannot check slopes, so there the interpolant's own estimate counts.

@@ -43,12 +43,16 @@ def select_bases(
     error_sq = budget.axis_error_sq(goal, axes, len(targets))
     size = np.sqrt(sum(target.weight * np.sum(target.function.core**2) for target in targets))
 
+    is_unresolved = reference.status in (Status.MAX_SAMPLES, Status.MAX_CANDIDATES, Status.NOISE)
+    is_lost = is_unresolved and reference.attainable > reference.tolerance
+    limits = budget.limits.reduced() if is_lost else budget.limits
+
     def alternatives(axis: int) -> list[Basis]:
         options = BasisOptions(
             error_sq,
             budget.damping(np.sqrt(error_sq), size),
             settings.frame,
-            budget.limits,
+            limits,
             reference.pinned[axis],
             given=reference.candidates[axis] if reference.candidates else None,
             decaying=not settings.refit,

@@ -26,6 +26,7 @@ from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.checks import CheckPoints
 
 ROUNDING_POINTS = 1024  # at which 32-bit evaluation is compared with 64-bit evaluation
+JUMP = 1e-4  # a relative error in H1 that rounding cannot explain
 
 
 def verify(
@@ -48,6 +49,7 @@ def verify(
         terms.status if terms.status is Status.MAX_TERMS else None,
         reference.status if own_error > reference.tolerance / 2 else None,
         terms.status,
+        Status.NOT_IN_H1 if reference.norm.name == "H1" and error > JUMP * reference.size else None,
         Status.FLOAT32 if budget.precision.bits == 32 else Status.ROUNDING,
     ]
     unit = reference.size or error or math.inf

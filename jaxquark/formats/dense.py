@@ -1,6 +1,5 @@
 """Coefficients as an array with a dimension for the elements of each axis, then the outputs."""
 
-
 import numpy as np
 from jaxtyping import Array, Inexact
 

@@ -66,20 +66,24 @@ class Galerkin:
                 return Subset(positions, best.coefficients / self._norms[best.terms], limited)
 
     def _enlarge(self, fit: _Solution) -> _Solution:
-        """Add the products that would each take most off the residual."""
+        """Add products, drawn in proportion to what each alone would take off the residual.
+
+        Taking simply the best would bring many that all mend the same fault.
+        """
         others = np.delete(np.arange(len(self._norms)), fit.terms)
         count = np.clip(len(fit.terms), 2 * POOL, MAX_POOL)
         if len(others) > count:
+            random = np.random.default_rng(len(fit.terms))
             residual = self._descent(self._problem, fit.terms, fit.coefficients)
-            gains = norms_sq(residual) / (self._distances_sq(fit) + SHIFT)
+            gains = norms_sq(residual) / (self._distances_sq(fit, random) + SHIFT)
+            gains /= random.exponential(size=len(gains))
             others = others[np.argsort(-gains[others], kind="stable")[:count]]
         start = np.pad(fit.coefficients, ((0, len(others)), (0, 0)))
         return self._solve(np.r_[fit.terms, others], start)
 
-    def _distances_sq(self, fit: _Solution) -> np.ndarray:
+    def _distances_sq(self, fit: _Solution, random: np.random.Generator) -> np.ndarray:
         """Each product's squared distance from the span of the terms, by fitting random targets."""
-        random, size = np.random.default_rng(len(fit.terms)), (*self._problem.shape, PROBES)
-        parts = self._problem.parts
+        size, parts = (*self._problem.shape, PROBES), self._problem.parts
         noise = KroneckerProblem(
             [p._replace(coordinates=random.normal(0, p.weight**-0.5, size)) for p in parts]
         )

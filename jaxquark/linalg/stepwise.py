@@ -59,10 +59,12 @@ def _search(
     matrix: BlockMatrix, targets: np.ndarray, damping: np.ndarray, start: np.ndarray, goal: Goal
 ) -> np.ndarray:
     probes = np.random.default_rng(0).normal(size=(len(targets), PROBES))
+    # Below this squared distance from the chosen columns, an estimated gain is rounding noise.
+    noise_sq = np.finfo(float).eps ** 2 * np.sum(targets**2) / goal.error_sq
     best, least_sq = start, np.inf
     while True:
         chosen = best[np.argsort(matrix.last_block[best], kind="stable")]  # cheapest to factor
-        columns = np.r_[chosen, _screen(matrix, np.c_[targets, probes], damping, chosen)]
+        columns = np.r_[chosen, _screen(matrix, np.c_[targets, probes], damping, chosen, noise_sq)]
         factor = matrix.factor(columns, targets, damping[columns])
         grown = _grow(factor, len(chosen), goal)
         kept, error_sq = shrink(factor.take(grown), goal)
@@ -74,7 +76,11 @@ def _search(
 
 
 def _screen(
-    matrix: BlockMatrix, targets: np.ndarray, damping: np.ndarray, chosen: np.ndarray
+    matrix: BlockMatrix,
+    targets: np.ndarray,
+    damping: np.ndarray,
+    chosen: np.ndarray,
+    noise_sq: float,
 ) -> np.ndarray:
     """The candidates with the largest estimated gains. The last targets are the random probes."""
     others = np.delete(np.arange(len(damping)), chosen)
@@ -83,7 +89,7 @@ def _screen(
         return others
     fit = matrix.combine(chosen, matrix.factor(chosen, targets, damping[chosen]).solve())
     products = matrix.correlate(targets - fit)[others]
-    distances_sq = norms_sq(products[:, -PROBES:]) / PROBES + damping[others] ** 2
+    distances_sq = norms_sq(products[:, -PROBES:]) / PROBES + damping[others] ** 2 + noise_sq
     return others[np.argsort(-norms_sq(products[:, :-PROBES]) / distances_sq, kind="stable")[:size]]
 
 

@@ -14,14 +14,13 @@ from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.function import JAX_LENGTHS, Function
 
 RESOLUTION = {1: 4096, 2: 128}  # of the first look along each axis, by the number of axes
-FLOOR = 3e-16  # relative error below which the top degrees are rounding errors
+FLOOR = 1e-15  # relative error below which the top degrees are rounding errors
 BULK = 1e-3  # a round splits no cell whose squared error is below this share of the largest
 FEWEST_FLOATS = 16  # across a cell, so that its nodes stay apart
 UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
 # Sampling has stalled if it has doubled the cells so often without halving the squared error.
 STALLED_DOUBLINGS = 3
 SPREAD = 0.2  # share of the box that noise fills, where a layer or a curve does not
-QUICK = 1 / 3  # share of an axis's limit that is spent on a function that is far beyond it
 
 History = list[tuple[Interpolant, float]]  # growing interpolants, and their squared errors
 
@@ -156,7 +155,7 @@ class Sampler:
         """Unless the last interpolant may still do, settle for one that is quick to fit."""
         f, error_sq = history[-1]
         if UNDERESTIMATE * np.sqrt(error_sq) > self._tolerance(f):
-            most = max(QUICK * self.limits.elements, _longest(history[0][0]))
+            most = max(self.limits.reduced().elements, _longest(history[0][0]))
             f, error_sq = [pair for pair in history if _longest(pair[0]) <= most][-1]
         return Resolved(f, status, UNDERESTIMATE * np.sqrt(error_sq))
 

@@ -27,6 +27,12 @@ def test_poisson_on_the_square(tmp_path):
     np.testing.assert_allclose((jq.load(tmp_path / "u.npz") + u)(0.3, 0.01), 2 * u(0.3, 0.01))
 
 
+def test_a_tolerance_near_the_limit_of_the_gram_matrix():
+    u = jq.solve(1, SQUARE, tol=1e-7)
+    assert u.converged and u.size < 1400
+    assert abs(u(0.5, 0.5) - 0.0736713532815138) < 1e-8
+
+
 @pytest.mark.parametrize("width", [1e-1, 1e-3, 1e-5])
 def test_layers_are_found_and_cost_little(width):
     u = jq.solve(1, SQUARE, diffusion=width**2, reaction=1, tol=1e-5)
