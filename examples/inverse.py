@@ -1,6 +1,6 @@
-"""Recover a singular field from noisy integrals of it, with `minimize`.
+"""Recover a singular field from noisy means of it, with `minimize`.
 
-Each observation is the integral of the field over a rectangle (0, x) × (0, y). The field is known
+Each observation is the mean of the field over a rectangle (0, x) × (0, y). The field is known
 to be singular at the origin, but its exponent and its shape are not.
 """
 
@@ -12,7 +12,7 @@ from jax import Array
 import jaxquark as jq
 from examples.checks import check
 
-POWER, NOISE = 1 / 3, 1e-7
+POWER, NOISE = 1 / 3, 1e-6
 EDGES = np.linspace(0, 1, 41) ** 2  # the rectangles' sides, closer together near the origin
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(3)
 
@@ -22,23 +22,23 @@ def field(x: Array, y: Array) -> Array:
 
 
 def observe() -> np.ndarray:
-    """The integrals of the field from their closed form, with noise."""
+    """The means of the field from their closed form, with noise."""
     x, y, p = EDGES[1:, None], EDGES[None, 1:], POWER + 2
     integrals = ((x + y) ** p - x**p - y**p) / (p * (p - 1))
-    return integrals + NOISE * np.random.default_rng(0).normal(size=integrals.shape)
+    return integrals / (x * y) + NOISE * np.random.default_rng(0).normal(size=integrals.shape)
 
 
 def predict(u: jq.Approximant) -> Array:
-    """The same integrals of an approximant, by Gauss quadrature between the edges."""
+    """The same means of an approximant, by Gauss quadrature between the edges."""
     half = np.diff(EDGES)[:, None] / 2
     points, weights = (EDGES[:-1, None] + half * (NODES + 1)).ravel(), (half * WEIGHTS).ravel()
-    summing = (points < EDGES[1:, None]) * weights
-    return summing @ u.on_grid(points, points) @ summing.T
+    averaging = (points < EDGES[1:, None]) * weights / EDGES[1:, None]
+    return averaging @ u.on_grid(points, points) @ averaging.T
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    guess = jq.approximate(lambda x, y: np.sqrt(x + 2 * y), tol=3e-6)  # only its terms are used
+    guess = jq.approximate(lambda x, y: np.sqrt(x + 2 * y), tol=1e-6)  # only its terms are used
     data = observe()
     found = jq.minimize(lambda u: jnp.mean((predict(u) - data) ** 2), 0 * guess, steps=50)
 

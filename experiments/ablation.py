@@ -13,9 +13,10 @@ import jaxquark as jq
 from experiments.battery import BATTERY, Case
 from experiments.report import geometric_mean, print_table
 from jaxquark.axis import candidates
-from jaxquark.axis.basis import ROUGHNESS, Basis
+from jaxquark.axis.basis import Basis
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import as_domain
+from jaxquark.axis.selection import ROUGHNESS
 from jaxquark.axis.system import AxisSystem, Measure
 from jaxquark.fitting.pipeline import MARGIN
 from jaxquark.fitting.settings import DEFAULT_FRAME, Settings

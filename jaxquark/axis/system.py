@@ -59,6 +59,7 @@ class AxisSystem:
         else:
             points, weights = elements.rule()
         roots, values = np.sqrt(weights), [f(points[:, None]) for f in functions]
+        self.elements = elements
         self.matrix = BlockMatrix(elements.blocks(points, measure.derivative), len(elements), roots)
         self.targets = np.hstack([np.zeros((len(points), 0)), *values]) * roots[:, None]
 

@@ -55,7 +55,9 @@ def shared_terms(
         return stack(*point) / np.where(allowed > 0, allowed, np.inf) @ mixing
 
     try:
-        result = pipeline.fit(sampled(Function(mixed, settings.domain), joint), joint)
+        result = pipeline.fit(
+            sampled(Function(mixed, settings.domain), joint), joint, lambda stage: None
+        )
     except ValueError:
         stack.check_finite()
         raise

@@ -39,7 +39,7 @@ class Aim(NamedTuple):
     least: float = 0
 
 
-def fit(source: Source, settings: Settings, announce: Callable[[str], object] = str) -> Fit:
+def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> Fit:
     """The first round that meets the tolerance, or else the best."""
     budget, aim, best = settings.budget, Aim(), None
     for _ in range(ROUNDS):
@@ -57,11 +57,12 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], object] = 
         if best and not _improves(outcome, best.outcome):
             break
         if best and best.outcome.status is Status.MAX_TERMS and not outcome.converged:
-            outcome = replace(outcome, status=Status.MAX_TERMS)
+            outcome = replace(outcome, status=Status.MAX_TERMS)  # it is why this round aimed higher
         coefficients = reference.channels.restore(terms.coefficients)
         best = Fit(terms.space, coefficients, outcome, reference.size * reference.channels.scale)
-        if aim == (aim := _next_aim(aim, outcome, budget)):
+        if not (following := _next_aim(aim, outcome, budget)):
             break
+        aim = following
     assert best is not None
     return best
 
@@ -79,11 +80,11 @@ def _improves(new: Outcome, old: Outcome) -> bool:
     return bool(new.converged or (new.error or 0) < PROGRESS * (old.error or 0))
 
 
-def _next_aim(aim: Aim, outcome: Outcome, budget: Budget) -> Aim:
-    """The same aim, unless another round may help."""
+def _next_aim(aim: Aim, outcome: Outcome, budget: Budget) -> Aim | None:
+    """The aim of another round, if one is needed and may help."""
     error, tolerance = outcome.error or 0, outcome.tolerance or 0
     if outcome.status is Status.MAX_TERMS and budget.limits.terms <= FEW_TERMS:
         return aim._replace(least=min(error, 0.1) / 3)  # bases for an error in reach do better
     if outcome.status in CURABLE and tolerance > budget.floor(tolerance, 1):
         return aim._replace(share=aim.share * float(np.clip(0.9 * tolerance / error, 0.3, 0.9)))
-    return aim
+    return None

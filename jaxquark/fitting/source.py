@@ -87,7 +87,7 @@ def sampled(function: Function, settings: Settings) -> Source:
             samples=sampler.function.samples,
             checks=checks._replace(values=values),
             unchecked_error=max(UNDERESTIMATE * np.sqrt(slopes_sq), resolved.hidden_error),
-            attainable=max(resolved.error, resolved.hidden_error),
+            attainable=resolved.error,
             status=resolved.status,
         )
 

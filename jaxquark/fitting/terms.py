@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxquark._util.arrays import scatter
 from jaxquark._util.status import Status
-from jaxquark.axis.basis import AxisTarget, Basis, BasisOptions, select_basis
+from jaxquark.axis.basis import AxisTarget, Basis
+from jaxquark.axis.selection import BasisOptions, select_basis
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Target
 from jaxquark.formats.space import Space

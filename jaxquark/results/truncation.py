@@ -87,7 +87,7 @@ def _refitted(
     space: Space, expansion: HostExpansion, reference: Reference, settings: Settings
 ) -> Result:
     """Choose among each axis's elements again, and then among their products."""
-    fit = pipeline.fit(lambda share: reference, settings)
+    fit = pipeline.fit(lambda share: reference, settings, lambda stage: None)
     return fit.coefficients, fit.space, fit.outcome
 
 

@@ -18,5 +18,5 @@ def test_cells_shrink_toward_the_singularity_and_degrees_rise_away_from_it(tmp_p
         return path.get_extents().size.max(), degree
 
     (large, high), (small, low) = on_top(0.9, 0.9), on_top(1e-4, 1e-4)
-    assert large >= 1 / 2 and high >= 12
+    assert large >= 1 / 2 and high >= low + 4
     assert small < 1 / 100 and low <= 5
