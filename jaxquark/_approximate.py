@@ -56,7 +56,8 @@ def approximate(
         points: Places where f may have a feature that is too narrow for the first look.
         max_terms: The most terms of the result.
         max_samples: The most points that f is asked for.
-        max_candidates: The most frame elements that are tried along one axis.
+        max_candidates: The most frame elements that are tried along one axis. A sixteenth as
+            many may be kept.
         max_level: The finest dyadic level of a term.
         progress: Whether to show a bar. By default long builds show one on a terminal.
 

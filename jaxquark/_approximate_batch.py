@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquark._util.status import ConvergenceWarning
+from jaxquark._util.status import ConvergenceWarning, Status
 from jaxquark.batch import Batch
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import Family
@@ -102,7 +102,9 @@ def _warn_of_failures(result: Round, settings: Settings) -> None:
         )
     if (missed := result.shares > 1).any():
         cause = "The members may differ too much to share terms. Raise tol, or split the batch."
-        if result.status:
+        if result.status is Status.FLOAT32:
+            cause = result.status.message(None)
+        elif result.status:
             cause = f"{cause} On the shared terms: {result.status.message(settings.budget.limits)}"
         messages.append(
             f"The error is up to {result.shares[missed].max():.2g} times the tolerance for "

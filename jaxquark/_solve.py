@@ -1,19 +1,15 @@
 """The verb `solve`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-from jaxquark._util.host import on_host
-from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.progress import stages
 from jaxquark.axis.map import as_domain
 from jaxquark.elliptic.data import as_function
 from jaxquark.elliptic.fixed import solve_on_terms
 from jaxquark.elliptic.operator import Operator
 from jaxquark.elliptic.refinement import Problem
-from jaxquark.elliptic.source import reference_solution
-from jaxquark.fitting.pipeline import fit
+from jaxquark.elliptic.source import solution
 from jaxquark.fitting.settings import Settings
 from jaxquark.frame import Frame
 from jaxquark.results import Approximant
@@ -50,7 +46,7 @@ def solve(
             vmap and grad. Nothing is adapted or verified, so the result has no `error`.
         frame: By default `Frame(order=6, enriched=True)`.
         points: Places where the data may have a feature that is too narrow for the first look.
-        max_terms: The most terms of the result: 5,000, or fewer.
+        max_terms: The most terms of the result. In two variables there are at most 5,000.
         progress: Whether to show a bar. By default long builds show one on a terminal.
 
     Example:
@@ -72,16 +68,9 @@ def solve(
     settings = Settings.checked(box, tol=tol, frame=frame, points=points, max_terms=max_terms)
     with stages(progress, "solve") as announce:
         announce("solve on a mesh")
-        with on_host():
-            problem = Problem(Operator.checked(box, diffusion, reaction), *data, settings)
-            reference, offset = reference_solution(problem)
-        limits = settings.budget.limits
-        left = settings.with_limits(terms=limits.terms - bool(offset))
-        space, coefficients, outcome, size = fit(lambda share: reference, left, announce)
-    check_range("u", size, size * settings.budget.tol, coefficients)
-    outcome.warn(limits, stacklevel=2)
-    u = Approximant(in_working_precision(coefficients), space)
-    return replace(u + offset if offset else u, _outcome=outcome)
+        u = solution(Problem(Operator.checked(box, diffusion, reaction), *data, settings), announce)
+    u._outcome.warn(settings.budget.limits, stacklevel=2)
+    return u
 
 
 def _check_terms(terms: Any, domain: Any, **adaptive: Any) -> None:

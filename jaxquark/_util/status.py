@@ -47,7 +47,7 @@ class Status(Enum):
     )
     MAX_LEVEL = (
         "f is not resolved at max_level={level}, or at the spacing of floating-point numbers. It "
-        "may have a jump or a pole. Raise tol, or end the domain short of that place."
+        "may have a jump or a pole. Raise tol or max_level, or end the domain short of it."
     )
     FLOAT_SPACING = (
         "The spacing of floating-point numbers is in the way: f changes by more than the "

@@ -29,8 +29,12 @@ def rough_cells(breaks: np.ndarray, series: Series, threshold_sq: float, max_lev
         errors_sq.append(distances_sq[rough])
         if not len(shifts := np.unique(2 * shifts[rough, None] + [0, 0.5, 1])):
             break
-    found = np.concatenate(cells)[np.argsort(-np.concatenate(errors_sq), kind="stable")]
-    return found[np.sort(np.unique(found, axis=0, return_index=True)[1])]
+    return distinct(np.concatenate(cells)[np.argsort(-np.concatenate(errors_sq), kind="stable")])
+
+
+def distinct(rows: np.ndarray) -> np.ndarray:
+    """Each row once, in the order of first appearance."""
+    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
 
 
 def polynomials(count: int, pinned: Ends = (False, False)) -> Rows:

@@ -46,21 +46,20 @@ def project(
     interval, cell = overlaps(breaks, low, width)
     start = np.maximum(low[interval], breaks[cell])
     size = np.minimum((low + width)[interval], breaks[cell + 1]) - start
-    top = max(series.shape[1] - 1, degree)
-    t, w = unit_gauss(top + 1)
+    t, w = unit_gauss(max(series.shape[1], degree + 1))
 
     def weighted_basis(low: np.ndarray, width: np.ndarray, degree: int) -> np.ndarray:
         """At the Gauss points of each overlap, times the roots of their weights."""
         local = ((start - low) / width)[:, None] + (size / width)[:, None] * t
         return legendre(local, degree) * np.sqrt(np.outer(size / width, w))[..., None]
 
-    values = weighted_basis(breaks[cell], np.diff(breaks)[cell], series.shape[1] - 1) @ series[cell]
+    own = weighted_basis(breaks[cell], np.diff(breaks)[cell], series.shape[1] - 1)
     basis = weighted_basis(low[interval], width[interval], degree)
-    firsts = np.searchsorted(interval, np.arange(len(low)))
-    fits = np.add.reduceat(basis.swapaxes(1, 2) @ values, firsts)
-    values -= basis @ fits[interval]
+    firsts, values = np.searchsorted(interval, np.arange(len(low))), own @ series[cell]
+    fits = found = np.add.reduceat(basis.swapaxes(1, 2) @ values, firsts)
     if derivative:
-        values = (
-            legendre_slopes(top) @ legendre(t, top).T * np.sqrt(w) @ values / size[:, None, None]
-        )
+        slopes = legendre_slopes(series.shape[1] - 1) @ series[cell]
+        values = own @ slopes / np.diff(breaks)[cell, None, None]
+        found = legendre_slopes(degree) @ fits / width[:, None, None]
+    values -= basis @ found[interval]
     return fits, np.add.reduceat(np.einsum("pqn,pqn->p", values, values), firsts)

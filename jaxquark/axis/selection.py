@@ -23,14 +23,14 @@ ROUGHNESS = 1 / 20  # share of the axis's error above which an interval brings c
 # error is below NOISE, where rounding is the likelier cause.
 MISS, NOISE = 3, 1e-11
 # Polynomials that stepwise regression starts from: few suit a singular point, and many a layer or a
-# wave. The second start is tried while the first has given a basis of at most SHORT elements.
-STARTS, SHORT = (4, candidates.ROOT_POLYNOMIALS), 64
+# wave. The second start is tried if the first has given at most SHORT_BASIS elements.
+STARTS, SHORT_BASIS = (4, candidates.ROOT_POLYNOMIALS), 64
 SPARE_DEGREES = 4  # beyond those of the Legendre series, which ignores pinned ends
 MAX_POLYNOMIALS = 2048
 DEGREES_PER_CELL = 4  # polynomials tried for each rough interval; splines need two or three
 # Polynomials alone compete if they are fewer than so many times a mixture. They win outright if
 # they are fewer than so many times the rough intervals, each of which would need an element.
-SMOOTH = 1.5
+SMOOTH = 1.3
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class BasisOptions:
     frame: Frame
     limits: Limits
     pinned: Ends = (False, False)  # the ends at which every element is to be zero
-    given: Rows | None = None  # candidates, in place of those that suit the targets
+    given: Rows | None = None  # candidates, in place of those at the targets' rough places
     decaying: bool = False  # whether the coefficients must decay, for truncation without a refit
 
 
@@ -54,7 +54,9 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
     The targets must share a mesh, except for those at the ends.
     """
     if options.given is not None:
-        return _mixtures(targets, options.given, options)
+        first = candidates.polynomials(candidates.ROOT_POLYNOMIALS, options.pinned)
+        rows = np.r_[first, options.given] if options.frame.enriched else options.given
+        return _mixtures(targets, candidates.distinct(rows), options)
     inner = [target for target in targets if target.measure is not Measure.ENDS]
     series = np.dstack([target.functions.coefficients * target.weights for target in inner])
 
@@ -75,7 +77,7 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
     least = max(MISS * options.error_sq, NOISE**2 * np.sum(series**2))
     if all(not basis.limited and basis.error_sq(targets) > least for basis in bases):
         bases += mixtures(rough_cells(ROUGHNESS**2))
-    if smooth and len(smooth.elements) < SMOOTH * len(bases[0].elements):
+    if smooth and len(smooth.elements) < SMOOTH * min(len(basis.elements) for basis in bases):
         return [smooth, *bases]
     return bases
 
@@ -125,7 +127,7 @@ def _mixtures(targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions) 
         return basis._replace(limited=limited)
 
     first = search(STARTS[0])
-    is_worth_more = len(first.elements) <= SHORT and options.frame.enriched
+    is_worth_more = len(first.elements) <= SHORT_BASIS and options.frame.enriched
     return [first, search(STARTS[1])] if is_worth_more else [first]
 
 

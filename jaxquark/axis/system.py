@@ -59,7 +59,7 @@ class AxisSystem:
         else:
             points, weights = elements.rule()
         roots, values = np.sqrt(weights), [f(points[:, None]) for f in functions]
-        self.elements = elements
+        self.elements, self._measure = elements, measure
         self.matrix = BlockMatrix(elements.blocks(points, measure.derivative), len(elements), roots)
         self.targets = np.hstack([np.zeros((len(points), 0)), *values]) * roots[:, None]
 
@@ -67,7 +67,9 @@ class AxisSystem:
         """The factor of all or some elements, in the paper's scaling. They are damped at norm 1."""
         chosen = np.arange(len(self.matrix.norms)) if chosen is None else chosen
         factor = self.matrix.factor(chosen, self.targets, damping)
-        return factor._replace(r_factor=factor.r_factor * self.matrix.norms[chosen])
+        # An element that slopes or ends do not see is damped in the part for its values alone.
+        unseen = self.matrix.is_zero & (self._measure is not Measure.VALUES)
+        return factor._replace(r_factor=factor.r_factor * (self.matrix.norms * ~unseen)[chosen])
 
 
 @lru_cache(CACHED_FACTORS)

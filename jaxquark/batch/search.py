@@ -37,20 +37,29 @@ class Round(NamedTuple):
 def search(family: Family, settings: Settings, devices: Devices, progress: bool | None) -> Round:
     """The first round in which all members are safe, or else the best."""
     chosen, best = _Representatives(family, settings, devices), None
+    is_rounded = False
     for _ in range(ROUNDS):
         rows, status = chosen.terms()
         space = Space(settings.frame, settings.domain, rows)
         fits = fit_members(family, space, settings, devices, progress)
-        if status is Status.FLOAT32:  # the members' grids hold only points that float32 can
-            loss = relative_losses(fits.coefficients, space, L2) * fits.norm
-            fits = fits._replace(distance=np.hypot(fits.distance, loss))
+        if status is Status.FLOAT32:  # other terms cannot mend that, so it waits for the end
+            status, is_rounded = None, True
         shares = _shares(fits, settings)
         latest = Round(space, fits, shares, status or _predicted_status(space, shares, settings))
         best = latest if best is None or latest.rank < best.rank else best
         if not chosen.learn_from(latest):
             break
     assert best is not None
-    return best
+    return _in_float32(best, settings) if is_rounded else best
+
+
+def _in_float32(exact: Round, settings: Settings) -> Round:
+    """Add what calls lose in 32-bit mode. The members' grids hold only points that float32 can."""
+    loss = relative_losses(exact.fits.coefficients, exact.space, L2) * exact.fits.norm
+    fits = exact.fits._replace(distance=np.hypot(exact.fits.distance, loss))
+    shares = _shares(fits, settings)
+    is_cause = np.any((shares > 1) & (exact.shares < shares / 2))
+    return Round(exact.space, fits, shares, Status.FLOAT32 if is_cause else exact.status)
 
 
 def _shares(fits: Fits, settings: Settings) -> np.ndarray:

@@ -55,9 +55,8 @@ def shared_terms(
         return stack(*point) / np.where(allowed > 0, allowed, np.inf) @ mixing
 
     try:
-        result = pipeline.fit(
-            sampled(Function(mixed, settings.domain), joint), joint, lambda stage: None
-        )
+        source = sampled(Function(mixed, settings.domain), joint)
+        result = pipeline.fit(source, joint, lambda stage: None)
     except ValueError:
         stack.check_finite()
         raise

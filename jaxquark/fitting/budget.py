@@ -12,6 +12,7 @@ from jaxquark._util.status import Limits
 # By the bits of the caller's mode.
 DEFAULT_TOL = {32: 1e-4, 64: 1e-6}
 TIGHTEST_TOL = {32: 1e-6, 64: 1e-14}
+SMALLEST, LARGEST = 1e-100, 1e100  # bounds on an error, so that its square is safe
 
 
 @dataclass(frozen=True)

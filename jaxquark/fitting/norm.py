@@ -16,6 +16,7 @@ NAMES = ("L2", "H1")  # that users can ask for
 # The energy norm hardly sees boundary values, and without reaction it misses a constant. So their
 # mean square joins it when terms are fitted, with a weight that keeps their error well below tol.
 BOUNDARY_WEIGHT = 200
+WIDEST = 1e60  # side of a domain in H1, and the reciprocal of the narrowest
 
 Measures = tuple[Measure, ...]  # one for each axis
 Weighted = list[tuple[Any, Measures]]
@@ -33,7 +34,14 @@ class Norm(NamedTuple):
         """Check a user's `norm`."""
         if not isinstance(name, str) or name not in NAMES:
             raise ValueError(f"norm must be one of {NAMES}; got {name!r}.")
-        return L2 if name == "L2" else cls(name, 1.0, tuple(side.width**-2 for side in domain))
+        if name == "L2":
+            return L2
+        if not all(1 / WIDEST < side.width < WIDEST for side in domain):
+            raise ValueError(
+                f"H1 cannot weigh slopes against values on {list(domain)}, as their squares differ "
+                f"by more than floats can hold. Scale the variable."
+            )
+        return cls(name, 1.0, tuple(side.width**-2 for side in domain))
 
     def parts(self, axes: int) -> Weighted:
         """The weight and the measures of the values, and then those of the slopes."""

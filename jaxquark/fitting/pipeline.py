@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxquark._util.host import on_host
 from jaxquark._util.status import Status
-from jaxquark.fitting.budget import Budget
+from jaxquark.fitting.budget import LARGEST, SMALLEST, Budget
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Source
@@ -20,7 +20,7 @@ ROUNDS = 5
 MARGIN = 0.97  # share of the tolerance that the first round aims at
 PROGRESS = 0.95  # a round that leaves more than this share of the error was the last
 FEW_TERMS = 5000  # under a higher limit on the terms, another round costs much and gains little
-CURABLE = (Status.FLOAT32, Status.ROUNDING, Status.NOT_IN_H1)  # perhaps, by a lower aim
+RETRIED = (Status.FLOAT32, Status.ROUNDING, Status.NOT_IN_H1)  # misses that no limit has caused
 
 
 class Fit(NamedTuple):
@@ -68,12 +68,16 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
 
 
 def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:
-    """The distance from the reference that the terms may have."""
+    """The distance from the reference that the terms may have: what its own error leaves.
+
+    If the tolerance is out of reach, it is a distance that adds little to that error, but at most
+    a tenth of the function, so that the result resembles it.
+    """
     size, own = reference.size, reference.unchecked_error
-    allowed = min(MARGIN * aim.share * reference.tolerance, 1e100)
-    left = np.sqrt(max(allowed**2 - own**2, 0))
+    left = np.sqrt(max(min(MARGIN * aim.share * reference.tolerance, LARGEST) ** 2 - own**2, 0))
     attainable = min(max(reference.attainable, own / 3), size / 10)
-    return max(left, attainable, aim.least * size, budget.floor(reference.tolerance, size), 1e-100)
+    floor = max(budget.floor(reference.tolerance, size), SMALLEST)
+    return max(left, attainable, aim.least * size, floor)
 
 
 def _improves(new: Outcome, old: Outcome) -> bool:
@@ -84,7 +88,8 @@ def _next_aim(aim: Aim, outcome: Outcome, budget: Budget) -> Aim | None:
     """The aim of another round, if one is needed and may help."""
     error, tolerance = outcome.error or 0, outcome.tolerance or 0
     if outcome.status is Status.MAX_TERMS and budget.limits.terms <= FEW_TERMS:
-        return aim._replace(least=min(error, 0.1) / 3)  # bases for an error in reach do better
-    if outcome.status in CURABLE and tolerance > budget.floor(tolerance, 1):
+        # Bases that are chosen for the error that so few terms reach serve them better.
+        return aim._replace(least=min(error, 0.1) / 3)
+    if outcome.status in RETRIED and tolerance > budget.floor(tolerance, 1):
         return aim._replace(share=aim.share * float(np.clip(0.9 * tolerance / error, 0.3, 0.9)))
     return None

@@ -45,8 +45,8 @@ def select_bases(
     size = np.sqrt(sum(target.weight * np.sum(target.function.core**2) for target in targets))
 
     is_unresolved = reference.status in (Status.MAX_SAMPLES, Status.MAX_CANDIDATES, Status.NOISE)
-    is_lost = is_unresolved and reference.attainable > reference.tolerance
-    limits = budget.limits.reduced() if is_lost else budget.limits
+    is_out_of_reach = is_unresolved and reference.attainable > reference.tolerance
+    limits = budget.limits.reduced() if is_out_of_reach else budget.limits
 
     def alternatives(axis: int) -> list[Basis]:
         options = BasisOptions(

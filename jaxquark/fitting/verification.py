@@ -13,7 +13,7 @@ from jaxquark._util.status import Status
 from jaxquark.axis.map import AxisMap
 from jaxquark.axis.quadrature import lattice
 from jaxquark.axis.system import Measure
-from jaxquark.fitting.budget import Budget
+from jaxquark.fitting.budget import SMALLEST, Budget
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.source import Reference, Target
@@ -26,7 +26,7 @@ from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.checks import CheckPoints
 
 ROUNDING_POINTS = 1024  # at which 32-bit evaluation is compared with 64-bit evaluation
-JUMP = 1e-4  # a relative error in H1 that rounding cannot explain
+BEYOND_ROUNDING = 1e-4  # a relative error in H1 that rounding cannot explain
 
 
 def verify(
@@ -41,7 +41,10 @@ def verify(
         loss = math.hypot(*float32_loss(terms.space, terms.coefficients, reference.norm)[0])
     in_norm = [Measure.ENDS not in target.measures for target in targets]
     error = math.hypot(np.sqrt(errors_sq[in_norm].sum()), reference.unchecked_error, loss)
-    converged = bool(max(error, np.sqrt(errors_sq.sum())) <= max(reference.tolerance, 1e-100))
+    allowed = max(reference.tolerance, SMALLEST)
+    if (with_penalties := np.sqrt(errors_sq.sum())) > allowed:  # a miss there must show too
+        error = max(error, with_penalties)
+    converged = bool(error <= allowed)
 
     own_error = max(reference.attainable, reference.unchecked_error)
     causes = [
@@ -49,7 +52,9 @@ def verify(
         terms.status if terms.status is Status.MAX_TERMS else None,
         reference.status if own_error > reference.tolerance / 2 else None,
         terms.status,
-        Status.NOT_IN_H1 if reference.norm.name == "H1" and error > JUMP * reference.size else None,
+        Status.NOT_IN_H1
+        if reference.norm.name == "H1" and error > BEYOND_ROUNDING * reference.size
+        else None,
         Status.FLOAT32 if budget.precision.bits == 32 else Status.ROUNDING,
     ]
     unit = reference.size or error or math.inf
@@ -70,7 +75,8 @@ def _checked(terms: Terms, target: LowRank, checks: CheckPoints) -> tuple[float,
 
     A few points for each cell estimate ‖a - f‖² only roughly. They estimate ‖a - g‖², where g is
     the target, with nearly the same fault, which is known and so can be taken out. The rough
-    estimate still bounds the result, as the known distance includes the damping.
+    estimate still bounds the result: from below against chance, and from above as the known
+    distance includes the damping, which is all of it where the fit is exact.
     """
     expansion, weights = HostExpansion.of(terms.space, terms.coefficients), checks.extents.prod(1)
     fit = expansion(checks.points) * expansion.scale
@@ -84,11 +90,12 @@ def float32_loss(
 ) -> tuple[Float[np.ndarray, " channels"], Float[np.ndarray, " channels"]]:
     """The error that calls in 32-bit mode add to each channel, and the channel's own norm.
 
-    It is measured, so it includes cancellation among the terms and the rounding of the points.
+    It is measured, so it includes cancellation among the terms and the rounding of points of
+    the unit box. What JAX rounds off the arguments of a jitted function is not in it.
     """
     columns = real_columns(coefficients.reshape(len(space), math.prod(coefficients.shape[1:])))
     scales = np.abs(columns).max(axis=0, initial=np.finfo(float).tiny)
-    expansion, (points, weights) = HostExpansion.of(space, columns / scales), _following(space)
+    expansion, (points, weights) = HostExpansion.of(space, columns / scales), _rule_on_knots(space)
     plan = TermsPlan(Space(space.frame, (AxisMap(0, 1),) * len(space.axes), space.rows), "clamp")
     squares = np.zeros((2, len(scales)))
     for weight, measures in norm.parts(len(space.axes)):
@@ -103,9 +110,11 @@ def float32_loss(
     return loss, size
 
 
-def _following(space: Space) -> tuple[np.ndarray, np.ndarray]:
-    """A lattice rule with half of its density where the knots are."""
+def _rule_on_knots(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """A lattice rule with half of its density at the knots, jittered off the grid of floats."""
     points, weights = lattice(ROUNDING_POINTS, len(space.axes)), 1 / ROUNDING_POINTS
+    points += np.random.default_rng(0).random(points.shape) / ROUNDING_POINTS
+    points %= 1
     for t, axis in zip(points.T, space.axes):
         shares = (axis.knots + np.linspace(0, 1, len(axis.knots))) / 2
         weights = weights * (np.diff(axis.knots) / np.diff(shares))[np.searchsorted(shares, t) - 1]

@@ -81,7 +81,8 @@ class BlockMatrix:
             self.last_block[used] = number
             values *= row_weights[rows, None]
             squares[used] += np.einsum("mn,mn->n", values, values)
-        self.norms = np.sqrt(np.where(squares > 0, squares, 1))  # of the columns, before scaling
+        self.is_zero = squares == 0
+        self.norms = np.sqrt(squares + self.is_zero)  # of the columns before scaling, or else 1
         for _, used, values in self.blocks:
             values /= self.norms[used]
 

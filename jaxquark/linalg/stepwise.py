@@ -2,6 +2,7 @@
 
 Adding alone keeps early choices that later ones make needless, and dropping alone from all
 candidates is cubic in their number. Here each round overshoots the goal and then drops back to it.
+Once the goal is met, a last round by relevance determination escapes from the local minimum.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from jaxquark._util.arrays import capacity, norms_sq
 from jaxquark.linalg.greedy import backward_elimination, forward_selection
 from jaxquark.linalg.least_squares import BlockMatrix, Factor
+from jaxquark.linalg.relevance import relevant_columns
 
 POOL = 128  # the least number of candidates that a round looks at exactly
 MAX_POOL = 512  # a larger one costs more in the greedy kernel than it saves in rounds
@@ -21,6 +23,8 @@ MANY_BLOCKS, WINDOW = 48, 16
 OVERSHOOT = 1e-3  # a round adds while the gain exceeds this share of the goal
 SLACK = 1.05  # while the goal is out of reach, elimination may raise the squared error so much
 PROGRESS = 0.97  # a round has made progress if it leaves this share of the error or the columns
+FEW_COLUMNS = 256  # among more, relevance determination would take most of a build's time
+VARIANCE = 0.03  # of its noise, as a share of the squared error that may be spent
 
 
 class Goal(NamedTuple):
@@ -66,11 +70,18 @@ def _search(
         chosen = best[np.argsort(matrix.last_block[best], kind="stable")]  # cheapest to factor
         columns = np.r_[chosen, _screen(matrix, np.c_[targets, probes], damping, chosen, noise_sq)]
         factor = matrix.factor(columns, targets, damping[columns])
-        grown = _grow(factor, len(chosen), goal)
+        spare = goal.error_sq - factor.error_sq
+        is_last = least_sq <= goal.error_sq and spare > 0 and len(columns) <= FEW_COLUMNS
+        grown = (
+            relevant_columns(factor, VARIANCE * spare)
+            if is_last
+            else _grow(factor, len(chosen), goal)
+        )
         kept, error_sq = shrink(factor.take(grown), goal)
         chosen, error_sq = columns[grown[kept]], max(error_sq, goal.error_sq)
         closer = error_sq < PROGRESS * least_sq or error_sq == goal.error_sq < least_sq
-        if not closer and not (error_sq <= least_sq and len(chosen) < PROGRESS * len(best)):
+        smaller = error_sq <= least_sq and len(chosen) < PROGRESS * len(best)
+        if is_last or not (closer or smaller):
             return chosen if (error_sq, len(chosen)) <= (least_sq, len(best)) else best
         best, least_sq = chosen, error_sq
 

@@ -1,5 +1,6 @@
 """Piecewise polynomials on a partition of the unit box into dyadic cells."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -71,7 +72,7 @@ class Piecewise:
     def matrix(self) -> Inexact[np.ndarray, "coordinates outputs"]:
         """The coefficients with a column for each output."""
         *leading, outputs = self.coefficients.shape
-        return self.coefficients.reshape(np.prod(leading), outputs)
+        return self.coefficients.reshape(math.prod(leading), outputs)
 
     def with_coefficients(self, coefficients: np.ndarray) -> "Piecewise":
         """Other functions on the same cells, from coefficients or from their `matrix`."""
@@ -85,16 +86,19 @@ class Piecewise:
 
     def __call__(self, t: Points, cells: np.ndarray | None = None) -> Values:
         """The values at points, from the cells that hold them or else from the given ones."""
-        cells, matrix, parts = self.locate(t) if cells is None else cells, self.matrix, []
-        for first in range(0, max(len(t), 1), CHUNK):
-            at = cells[first : first + CHUNK]
-            local = (t[first : first + CHUNK] - self.low[at]) / self.width[at]
-            basis = self.volume[at, None, None] ** -0.5
-            for axis, s in enumerate(local.T):
-                basis = basis.swapaxes(1, 2) * legendre(s, self._degree(axis))[:, None]
-                basis = basis.reshape(len(at), 1, basis.shape[1] * basis.shape[2])
-            arrays = basis, at, np.arange(len(at) + 1)
-            parts.append(scipy.sparse.bsr_array(arrays, (len(at), len(matrix))) @ matrix)
+        cells, parts = self.locate(t) if cells is None else cells, []
+        count, degrees, *rest = self.coefficients.shape
+        lines = self.coefficients.reshape(count * degrees, math.prod(rest))
+        for start in range(0, max(len(t), 1), CHUNK):
+            at = cells[start : start + CHUNK]
+            local = (t[start : start + CHUNK] - self.low[at]) / self.width[at]
+            first, *others = (legendre(s, self._degree(axis)) for axis, s in enumerate(local.T))
+            rows = (first / np.sqrt(self.volume[at, None]))[:, None], at, np.arange(len(at) + 1)
+            values = scipy.sparse.bsr_array(rows, (len(at), len(lines))) @ lines
+            values = values.reshape(len(at), *rest)
+            for basis in others:
+                values = np.einsum("mi,mi...->m...", basis, values)
+            parts.append(values)
         return np.concatenate(parts)
 
     def locate(self, t: Points) -> Int[np.ndarray, " m"]:

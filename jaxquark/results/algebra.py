@@ -13,7 +13,9 @@ from jaxtyping import Array, Inexact
 from jaxquark._util.arrays import scatter
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
+from jaxquark.axis.map import Domain
 from jaxquark.formats.space import Space
+from jaxquark.frame import Frame
 from jaxquark.frame.indices import Kind
 
 SCALARS: tuple[type, ...] = (Number, np.ndarray, np.generic, jax.Array)
@@ -50,7 +52,13 @@ def negated(coefficients: Array) -> Array:
 @placed
 def constant(value: Any, like: Expansion) -> Expansion:
     """A constant with the frame, domain and outputs of another expansion."""
-    frame, domain = like.space.frame, like.space.domain
+    space, height = constant_terms(like.space.frame, like.space.domain)
+    shape = len(space), *like.coefficients.shape[1:]
+    return Expansion(namespace(value).full(shape, _as_scalar(value) / height), space)
+
+
+def constant_terms(frame: Frame, domain: Domain) -> tuple[Space, float]:
+    """Terms whose sum is a constant, and that constant."""
     if frame.enriched:
         rows, height = [(0, 0, 0, int(Kind.POLYNOMIAL))], 1.0
     else:  # the B-splines of the coarsest level sum to one
@@ -58,8 +66,7 @@ def constant(value: Any, like: Expansion) -> Expansion:
         rows = [(0, level - 1, k, int(Kind.PAPER)) for k in range(1 - frame.order, 2**level)]
         height = 2 ** (level / 2)
     space = Space(frame, domain, np.array(list(itertools.product(rows, repeat=len(domain)))))
-    shape = len(space), *like.coefficients.shape[1:]
-    return Expansion(namespace(value).full(shape, _as_scalar(value) / height ** len(domain)), space)
+    return space, height ** len(domain)
 
 
 @placed

@@ -38,7 +38,7 @@ class Approximant(OnTerms):
 
     @property
     def error(self) -> float | None:
-        """The relative error in `error_norm`, verified on points that were not fitted."""
+        """The relative error in `error_norm`. Values of a function are checked on new points."""
         return self._outcome.error
 
     @property

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from numpy.polynomial.legendre import leg2poly
 
-from jaxquark._util.arrays import transform
+from jaxquark._util.arrays import norms_sq, transform
 from jaxquark._util.precision import in_working_precision, working_dtype
 from jaxquark.axis.cells import project
 from jaxquark.axis.system import r_factor_of
@@ -52,7 +52,7 @@ def tabulate(
     expansion = HostExpansion.of(terms.space, coefficients)
     elements = list(map(as_piecewise, expansion.axes))
     profiles = [_profile(expansion, axis, e, norm) for axis, e in enumerate(elements)]
-    allowed = _allowed_error(expansion, norm.of(expansion), tol, error)
+    allowed = _allowed_error(expansion, norm, tol, error)
     meshes = _choose_meshes(profiles, allowed, columns=expansion.dense.shape[-1])
     table = transform(list(map(_projected, elements, meshes)), expansion.dense)
     entries = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
@@ -60,19 +60,21 @@ def tabulate(
 
 
 def _allowed_error(
-    expansion: HostExpansion, norm: float, tol: float | None, error: float | None
+    expansion: HostExpansion, norm: Norm, tol: float | None, error: float | None
 ) -> float:
-    least = max(NOISE * expansion.magnitude(), float(np.finfo(working_dtype()).eps) * norm)
+    size, l2_size = norm.of(expansion), expansion.norm()
+    least = max(NOISE * expansion.magnitude(), float(np.finfo(working_dtype()).eps) * l2_size)
+    floor = least * np.sqrt(norm.values)  # slopes have theirs on each cell
     if tol is None:
-        return max(least, norm * (UNKNOWN_ERROR_TOL if error is None else ERROR_SHARE * error))
+        return max(floor, size * (UNKNOWN_ERROR_TOL if error is None else ERROR_SHARE * error))
     if not (isinstance(tol, Real | np.ndarray | jax.Array) and 0 < float(tol) < math.inf):
         raise ValueError(f"tol must be a positive number, or None; got {tol!r}.")
-    if float(tol) * norm < least:
+    if float(tol) * l2_size < least:
         raise ValueError(
             f"tol={tol:g} is below the rounding errors of this approximant in {working_dtype()}. "
             f"Pass a larger one, or None; in float32, turning on jax_enable_x64 helps too."
         )
-    return float(tol) * norm
+    return max(floor, float(tol) * size)
 
 
 def _choose_meshes(profiles: list[Profile], allowed: float, columns: int) -> tuple[Mesh, ...]:
@@ -114,10 +116,8 @@ def _refine(profile: Profile, powers: int, allowed_sq: float) -> Mesh | None:
     """Halve the worst cells until the squared error is allowed. None if the limits come first."""
     mesh, errors_sq, fresh = Mesh(np.array([0.0, 1.0]), powers), np.zeros(1), np.ones(1, bool)
     while mesh.cells <= MAX_CELLS:
-        cells = mesh.breaks[:-1][fresh], 2 * mesh.radii[fresh], powers - 1
-        errors_sq[fresh] = sum(
-            project(f.meshes[0], f.coefficients, *cells, derivative)[1]
-            for derivative, f in enumerate(profile)
+        errors_sq[fresh] = _errors_sq(
+            profile, mesh.breaks[:-1][fresh], 2 * mesh.radii[fresh], powers
         )
         if errors_sq.sum() <= allowed_sq:
             return mesh
@@ -129,6 +129,16 @@ def _refine(profile: Profile, powers: int, allowed_sq: float) -> Mesh | None:
         mesh = mesh.split(halved)
         errors_sq, fresh = np.repeat(errors_sq, 1 + halved), np.repeat(halved, 1 + halved)
     return None
+
+
+def _errors_sq(profile: Profile, low: np.ndarray, width: np.ndarray, powers: int) -> np.ndarray:
+    """On some cells. Errors in the slopes count beyond what rounding the values makes them."""
+    total = np.zeros(len(low))
+    for derivative, f in enumerate(profile):
+        fits, errors_sq = project(f.meshes[0], f.coefficients, low, width, powers - 1, derivative)
+        noise_sq = derivative * (NOISE * powers**2 / width) ** 2 * norms_sq(fits)
+        total += np.maximum(errors_sq - noise_sq, 0)
+    return total
 
 
 def _projected(elements: Piecewise, mesh: Mesh) -> Float[np.ndarray, "size elements"]:

@@ -48,9 +48,12 @@ def truncate(
         with on_host():
             expansion = HostExpansion.of(space, coefficients)
             reference = _reference(expansion, norm, tol or 0, known)
-            smaller, fewer, after = (_refitted if refit else _cut)(
-                space, expansion, reference, settings
-            )
+            if refit:  # among each axis's elements again, and then among their products
+                fewer, smaller, after, _ = pipeline.fit(
+                    lambda _: reference, settings, lambda _: None
+                )
+            else:
+                smaller, fewer, after = _cut(space, expansion, reference, most)
         if most < len(space) or (after.converged and len(fewer) < len(space)):
             coefficients, space, outcome = smaller, fewer, replace(after, samples=before.samples)
 
@@ -64,7 +67,11 @@ def truncate(
 
 
 def _reference(expansion: HostExpansion, norm: Norm, tol: float, known: float) -> Reference:
-    """The expansion itself. Its own error and the truncation's are taken to be orthogonal."""
+    """The expansion itself, whose own relative error is `known`.
+
+    That error is nearly orthogonal to the truncation's, so the two add in squares. The tolerance
+    leaves the truncation only tol - known, so that `tol` holds even where they are not.
+    """
     size = norm.of(expansion)
 
     def low_rank(measures: Measures, accuracy: float) -> LowRank:
@@ -75,7 +82,7 @@ def _reference(expansion: HostExpansion, norm: Norm, tol: float, known: float) -
         low_rank,
         norm,
         size,
-        tol * size,
+        math.hypot(tol - known, known) * size if tol > known else 0,
         expansion.channels,
         tuple(pinned_ends(axis.frame, axis.rows) for axis in expansion.axes),
         unchecked_error=known * size,
@@ -83,17 +90,7 @@ def _reference(expansion: HostExpansion, norm: Norm, tol: float, known: float) -
     )
 
 
-def _refitted(
-    space: Space, expansion: HostExpansion, reference: Reference, settings: Settings
-) -> Result:
-    """Choose among each axis's elements again, and then among their products."""
-    fit = pipeline.fit(lambda share: reference, settings, lambda stage: None)
-    return fit.coefficients, fit.space, fit.outcome
-
-
-def _cut(
-    space: Space, expansion: HostExpansion, reference: Reference, settings: Settings
-) -> Result:
+def _cut(space: Space, expansion: HostExpansion, reference: Reference, most: int) -> Result:
     """Keep the terms in a near-best tree, with their coefficients unchanged."""
     columns = expansion.dense[space.positions]
 
@@ -101,8 +98,7 @@ def _cut(
         lost = scatter(columns * ~kept[:, None], space.positions, expansion.dense.shape[:-1])
         return reference.norm.of(expansion._replace(dense=lost)) ** 2
 
-    allowed = max(reference.tolerance - reference.unchecked_error, 0)
-    goal = Goal(allowed**2, settings.budget.limits.terms)
+    goal = Goal(max(reference.tolerance**2 - reference.unchecked_error**2, 0), most)
     kept, tree = cut_by_tree(space.rows, columns, space.frame, error_sq, goal)
     error = math.hypot(reference.unchecked_error, np.sqrt(error_sq(kept)))
     outcome = Outcome(

@@ -37,7 +37,7 @@ class Resolved(NamedTuple):
 class Sampler:
     """Resolves a function in L2. Values are divided by `scale`, so that their squares are safe.
 
-    A sampler for another norm overrides `size` and `weights`.
+    A sampler for another norm overrides what differs of `shape`, `parts`, `size` and `weights`.
     """
 
     def __init__(self, function: Function, resolution: int, places: Points, limits: Limits) -> None:

@@ -165,3 +165,10 @@ def test_traced_values_are_refused():
         jax.jit(lambda c: jq.approximate_batch(lambda p, x: c * x**p, S))(2.0)
     with pytest.raises(TypeError, match="project"):
         jax.jit(lambda p: jq.approximate_batch(power, p))(S)
+
+
+def test_a_layer_where_float32_is_coarse_fails_only_its_own_member(single_precision):
+    with pytest.warns(jq.ConvergenceWarning, match="member 1. Rounding to 32 bits"):
+        b = jq.approximate_batch(lambda p, x: jnp.exp((x - 1) * p), jnp.array([1, 1e5]), (0, 1))
+    assert b.converged.tolist() == [True, False] and 1e-3 < b.error[1] < 3e-3
+    assert b[0](0.5) == pytest.approx(np.exp(-0.5), 1e-4)

@@ -117,6 +117,15 @@ def test_solutions_without_energy(value):
     assert u.converged and u.size <= 1 and u(0.2, 0.7) == pytest.approx(value)
 
 
+def test_a_constant_on_the_boundary_counts_for_range_terms_and_error(single_precision):
+    with pytest.raises(ValueError, match="32-bit numbers cannot hold"):
+        jq.solve(1, (0, 1), boundary=1e39)
+    with pytest.warns(jq.ConvergenceWarning, match="max_terms=12"):
+        assert jq.solve(1, SQUARE, boundary=2, max_terms=12, frame=jq.Frame(3)).size <= 12
+    with pytest.warns(jq.ConvergenceWarning, match="32 bits"):
+        assert jq.solve(1, (0, 1), boundary=1e7, frame=jq.Frame(3)).error > 0.1
+
+
 def test_the_papers_frame():
     u = jq.solve(np.exp, (0, 1), frame=jq.Frame(4), tol=1e-5)
     assert u.converged and energy_error(u, lambda x: 1 + (np.e - 1) * x - jnp.exp(x)) < 1e-5

@@ -38,6 +38,14 @@ def test_a_jump_has_no_h1_approximant(library):
     assert not a.converged
 
 
+@pytest.mark.parametrize("f", [jnp.exp, lambda x: 1 + 0 * x])
+def test_a_short_domain(f):
+    a = jq.approximate(f, (0, 1e-9), norm="H1")
+    assert a.converged and a(5e-10) == pytest.approx(1, 1e-6)
+    with pytest.raises(ValueError, match="Scale the variable"):
+        jq.approximate(f, (0, 1e-200), norm="H1")
+
+
 @pytest.mark.parametrize("side", list(np.ndindex(2, 2)))
 def test_zero_boundary_values_on_one_side(side):
     def f(*point):

@@ -10,6 +10,7 @@ from jaxquark.linalg import greedy, stepwise
 from jaxquark.linalg.greedy import backward_elimination, forward_selection
 from jaxquark.linalg.kronecker import KroneckerProblem, Part
 from jaxquark.linalg.least_squares import Factor
+from jaxquark.linalg.relevance import relevant_columns
 from jaxquark.linalg.stepwise import Goal, stepwise_selection
 from jaxquark.linalg.subset import select_subset
 
@@ -77,6 +78,14 @@ def test_elimination_stops_at_each_of_its_limits(columns):
     _, paid = backward_elimination(factor, max_cost=max_cost)
     assert paid.max() < max_cost and len(paid) >= 0.9 * np.argmax(costs >= max_cost)
     assert len(backward_elimination(factor, 0, keep=7)[0]) == columns - 7
+
+
+def test_relevance_determination_finds_a_sparse_sum_among_similar_columns():
+    t, used = np.linspace(0, 1, 200), [7, 22, 31]
+    bumps = np.exp(-((t[:, None] - np.linspace(0, 1, 40)[None]) ** 2) / 0.004)
+    bumps /= np.linalg.norm(bumps, axis=0, keepdims=True)
+    targets = bumps[:, used] @ [[1], [-2], [0.5]] + 1e-9 * np.sin(1e3 * t)[:, None]
+    assert relevant_columns(Factor.of(bumps, targets), 1e-12).tolist() == used
 
 
 @pytest.mark.parametrize("windows", [False, True])

@@ -84,6 +84,28 @@ def test_a_table_keeps_its_tolerance_in_the_norm_that_it_names(a):
     assert distance(table, a, slopes=False) < 1e-5 < distance(table, a, slopes=True) / 10
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: jq.solve(0, (0, 1), boundary=2),
+        lambda: jq.solve(1, (0, 1e-3), boundary=300),
+        lambda: jq.solve(1, (0, 1), boundary=300, tol=1e-10),
+        lambda: jq.approximate(jnp.exp, norm="H1", tol=1e-12),
+    ],
+)
+def test_slopes_at_their_rounding_errors_do_not_keep_a_table_from_ending(build):
+    u = build()
+    x = np.linspace(*u.domain[0], 11)
+    np.testing.assert_allclose(u.tabulate()(x), u(x), rtol=1e-11)
+    np.testing.assert_allclose(u.tabulate(1e-3)(x), u(x), rtol=1e-3)
+
+
+def test_a_truncation_that_loses_the_boundary_values_says_so():
+    with pytest.warns(jq.ConvergenceWarning, match="max_terms"):
+        v = jq.solve(1, (0, 1), boundary=1e-3).truncate(1e-4, max_terms=1)
+    assert not v.converged and v.error > 1e-3
+
+
 def test_the_norm_survives_files_and_pickles(a, tmp_path):
     u = jq.solve(1, (0, 3), diffusion=0.01, reaction=2)
     for result in (a, u):
