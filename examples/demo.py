@@ -32,7 +32,7 @@ def draw(a: jq.Approximant) -> Figure:
     whole.collections[0].colorbar.remove()
     zoom.collections[0].colorbar.set_label("highest degree of a cell's terms")
     whole.set_title("The cells that hold the terms,\nsmall ones on top of large ones")
-    whole.text(0.63, 0.63, "smooth:\none large cell,\nhigh degree", **note)
+    whole.text(0.63, 0.63, "smooth:\nfew, large cells", **note)
 
     ticks, labels = [0, 0.5 / ZOOM, 1 / ZOOM], ["0", f"1/{2 * ZOOM}", f"1/{ZOOM}"]
     zoom.set(xlim=(0, 1 / ZOOM), ylim=(0, 1 / ZOOM), xticks=ticks, yticks=ticks)
@@ -40,7 +40,7 @@ def draw(a: jq.Approximant) -> Figure:
         xticklabels=labels, yticklabels=labels, title=f"The red corner,\nenlarged {ZOOM} times"
     )
     text, place = (
-        "near the singularity:\never smaller cells,\nlow degree",
+        "near the singularity:\never smaller cells",
         (0.62 / ZOOM, 0.75 / ZOOM),
     )
     zoom.annotate(text, (0.1 / ZOOM, 0.1 / ZOOM), place, arrowprops=arrow, **note)

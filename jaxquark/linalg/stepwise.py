@@ -35,17 +35,25 @@ class Goal(NamedTuple):
 
 
 def stepwise_selection(
-    matrix: BlockMatrix, targets: np.ndarray, damping: np.ndarray, start: np.ndarray, goal: Goal
+    matrix: BlockMatrix,
+    targets: np.ndarray,
+    damping: np.ndarray,
+    start: np.ndarray,
+    goal: Goal,
+    polish: bool = True,
 ) -> np.ndarray:
-    """Few columns that fit the targets within the goal, or else the best that it has seen."""
+    """Few columns that fit the targets within the goal, or else the best that it has seen.
+
+    `polish` asks for the last round, whose fewer columns have coefficients that cancel more.
+    """
     if len(matrix.blocks) > MANY_BLOCKS:
         found = [start]
         for rows, window in matrix.windows(WINDOW):
             share = len(window.blocks) / len(matrix.blocks)
             part = Goal(share * goal.error_sq, max(int(share * goal.max_columns), 1))
-            found.append(_search(window, targets[rows], damping, start, part))
+            found.append(_search(window, targets[rows], damping, start, part, polish))
         start = np.unique(np.concatenate(found))
-    return _search(matrix, targets, damping, start, goal)
+    return _search(matrix, targets, damping, start, goal, polish)
 
 
 def shrink(factor: Factor, goal: Goal) -> tuple[np.ndarray, float]:
@@ -60,7 +68,12 @@ def shrink(factor: Factor, goal: Goal) -> tuple[np.ndarray, float]:
 
 
 def _search(
-    matrix: BlockMatrix, targets: np.ndarray, damping: np.ndarray, start: np.ndarray, goal: Goal
+    matrix: BlockMatrix,
+    targets: np.ndarray,
+    damping: np.ndarray,
+    start: np.ndarray,
+    goal: Goal,
+    polish: bool,
 ) -> np.ndarray:
     probes = np.random.default_rng(0).normal(size=(len(targets), PROBES))
     # Below this squared distance from the chosen columns, an estimated gain is rounding noise.
@@ -71,7 +84,7 @@ def _search(
         columns = np.r_[chosen, _screen(matrix, np.c_[targets, probes], damping, chosen, noise_sq)]
         factor = matrix.factor(columns, targets, damping[columns])
         spare = goal.error_sq - factor.error_sq
-        is_last = least_sq <= goal.error_sq and spare > 0 and len(columns) <= FEW_COLUMNS
+        is_last = polish and least_sq <= goal.error_sq and spare > 0 and len(columns) <= FEW_COLUMNS
         grown = (
             relevant_columns(factor, VARIANCE * spare)
             if is_last

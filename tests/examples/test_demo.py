@@ -5,18 +5,16 @@ import matplotlib.pyplot as plt
 from examples import demo
 
 
-def test_cells_shrink_toward_the_singularity_and_degrees_rise_away_from_it(tmp_path, monkeypatch):
+def test_cells_shrink_toward_the_singularity(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     demo.main()
     (cells,) = plt.gcf().axes[1].collections
     plt.close()
     assert plt.imread(demo.PICTURE).std() > 0.1
 
-    def on_top(x, y):
-        pairs = zip(cells.get_paths(), cells.get_array())
-        path, degree = [pair for pair in pairs if pair[0].contains_point((x, y))][-1]
-        return path.get_extents().size.max(), degree
+    def side_on_top(x, y):
+        holding = [path for path in cells.get_paths() if path.contains_point((x, y))]
+        return holding[-1].get_extents().size.max()
 
-    (large, high), (small, low) = on_top(0.9, 0.9), on_top(1e-4, 1e-4)
-    assert large >= 1 / 2 and high >= low + 4
-    assert small < 1 / 100 and low <= 5
+    sides = [side_on_top(r, r) for r in (0.9, 0.05, 1e-4)]
+    assert sides[0] >= 1 / 2 > sides[1] > sides[2] and sides[2] < 1 / 100

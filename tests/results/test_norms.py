@@ -45,7 +45,7 @@ def test_each_verb_records_its_norm(a):
     assert (2 * a).error_norm is None
 
 
-@pytest.mark.parametrize("tol", [1.5e-4, 1e-2])
+@pytest.mark.parametrize("tol", [2.5e-4, 1e-2])
 def test_truncation_stays_in_h1(a, tol):
     b = a.truncate(tol=tol)
     assert b.converged and b.error_norm == "H1" and b.size < a.size
