@@ -37,13 +37,15 @@ class Budget:
         tightest = TIGHTEST_TOL[self.precision.bits] * size
         return tightest / 5 if tolerance > tightest / 5 else tightest
 
-    def axis_error_sq(self, error: float, axes: int, parts: int) -> float:
+    def axis_error_sq(self, error: float, axes: int, parts: int, refit: bool) -> float:
         """The share of one axis's basis. What the axes leave goes to dropping their products.
 
-        A basis is chosen for values and for slopes apart, and no one function is best for both, so
-        in a norm of several parts the share is small.
+        That pays only on two axes and with a refit. A basis is chosen for values and for slopes
+        apart, and no one function is best for both, so with several parts the share is small.
         """
-        return error**2 * (0.03 if parts > 1 else 0.9 if axes == 1 else 0.3)
+        if parts > 1:
+            return 0.03 * error**2
+        return (0.3 if refit and axes > 1 else 0.9 / axes) * error**2
 
     def damping(self, axis_error: float, size: float) -> float:
         """Damping keeps coefficients small although the elements are nearly dependent.

@@ -41,7 +41,7 @@ def select_bases(
 ) -> Sequence[Basis]:
     """The elements of each axis, whose products together fit the targets well within the goal."""
     budget, axes = settings.budget, settings.axes
-    error_sq = budget.axis_error_sq(goal, axes, len(targets))
+    error_sq = budget.axis_error_sq(goal, axes, len(targets), settings.refit)
     size = np.sqrt(sum(target.weight * np.sum(target.function.core**2) for target in targets))
 
     is_unresolved = reference.status in (Status.MAX_SAMPLES, Status.MAX_CANDIDATES, Status.NOISE)
