@@ -17,6 +17,8 @@ from experiments.report import print_table
 
 Feature = tuple[Callable[..., np.ndarray], list[tuple[int, float]]]  # and its (axis, place) pairs
 
+ORDER = 10  # Gauss points on each panel; with four, the error in a thin layer is off by a fifth
+
 
 def feature(random: np.random.Generator, axes: int) -> Feature:
     """An edge, corner, kink, layer, peak or wave, at a random place and scale."""
@@ -66,7 +68,7 @@ def main(count: int = 300, first: int = 0) -> None:
         case, tol = random_case(seed)
         start = time.process_time()
         a = jq.approximate(case.f, case.domain, tol=tol)
-        seconds, error = time.process_time() - start, true_error(case, a)
+        seconds, error = time.process_time() - start, true_error(case, a, ORDER)
         rows.append((a.converged, error / tol, a.error / error, a.size, seconds))
         if not a.converged or error > 1.1 * tol:
             print(f"seed {seed}: tol {tol:.1e}, true error {error:.1e}, {a}", flush=True)

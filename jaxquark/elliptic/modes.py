@@ -46,8 +46,8 @@ def _modes(points: tuple[float, ...]) -> Modes:
     # The slopes are orthonormal, so an SVD of the values finds the modes. With the largest columns
     # first it keeps the digits of the narrowest modes, which a Gram matrix would lose.
     order = 2 + np.argsort(-np.linalg.norm(values[:, 2:], axis=0), kind="stable")
-    triangle = scipy.linalg.qr(values[:, order], mode="r", check_finite=False)[0][: len(order)]
-    _, sizes, rotation = scipy.linalg.svd(triangle, check_finite=False)
+    r = scipy.linalg.qr(values[:, order], mode="r", check_finite=False)[0][: len(order)]
+    _, sizes, rotation = scipy.linalg.svd(r, check_finite=False)
     sizes = np.maximum(sizes, np.diff(breaks).min() / DEGREE**3)  # rounding can make them zero
     values, slopes = (
         np.c_[matrix[:, :2], matrix[:, order] @ rotation.T / np.sqrt(sizes)]
