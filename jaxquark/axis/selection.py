@@ -21,7 +21,7 @@ from jaxquark.linalg.stepwise import Goal, stepwise_selection
 ROUGHNESS = 1 / 20  # share of the axis's error above which an interval brings candidates
 # The candidates were too few if the squared error exceeds MISS times its goal, unless the relative
 # error is below NOISE, where rounding is the likelier cause.
-MISS, NOISE = 3, 1e-11
+MISS, NOISE = 1.1, 1e-11
 # Polynomials that stepwise regression starts from: few suit a singular point, and many a layer or a
 # wave. The second start is tried if the first has given at most SHORT_BASIS elements.
 STARTS, SHORT_BASIS = (4, candidates.ROOT_POLYNOMIALS), 64
@@ -74,7 +74,7 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
     if smooth and len(smooth.elements) < SMOOTH * len(cells):
         return [smooth]
     bases = mixtures(cells)
-    least = max(MISS * options.error_sq, NOISE**2 * np.sum(series**2))
+    least = max(MISS * len(by_measure(targets)) * options.error_sq, NOISE**2 * np.sum(series**2))
     if all(not basis.limited and basis.error_sq(targets) > least for basis in bases):
         bases += mixtures(rough_cells(ROUGHNESS**2))
     if smooth and len(smooth.elements) < SMOOTH * min(len(basis.elements) for basis in bases):

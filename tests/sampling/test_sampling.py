@@ -21,6 +21,12 @@ def test_narrow_features_are_seen():
     assert jq.approximate(bump(0.05), tol=1e-3).integral() == pytest.approx(np.pi / 1200, 1e-3)
 
 
+@pytest.mark.parametrize("centre", np.random.default_rng(0).uniform(0.05, 0.95, 4))
+def test_a_narrow_bump_at_a_loose_tolerance_takes_few_terms(centre):
+    a = jq.approximate(lambda x: 1 + np.maximum(1 - (4000 * (x - centre)) ** 2, 0) ** 4, tol=7e-4)
+    assert a.converged and a.size < 10 and a(centre) == pytest.approx(2, 0.1)
+
+
 @pytest.mark.parametrize("option", [{"points": [0.6137]}, {"resolution": 300_000}])
 def test_options_find_what_the_first_look_misses(option):
     a = jq.approximate(lambda x: 1 + 1e3 * spike(1e-6)(x), **option)
