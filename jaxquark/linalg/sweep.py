@@ -11,18 +11,20 @@ from jaxquark._util.arrays import norms_sq
 from jaxquark.linalg.greedy import backward_elimination
 from jaxquark.linalg.kronecker import Part, Subset
 from jaxquark.linalg.least_squares import Factor
-from jaxquark.linalg.stepwise import SLACK, Goal
+from jaxquark.linalg.stepwise import Goal
 
 WINDOW = 64  # terms of a row that compete at a time; the work grows with its square
 NEAR = 0.1  # in the logarithm of the squared error: about 1 % of the terms
 TINY = 1e-300  # keeps logarithms finite
 MAX_SWEEPS = 16
+# If all products together miss the goal, this share of their squared error is added, to save terms.
+FLOOR_SHARE = 0.2
 
 
 def sweep_selection(part: Part, goal: Goal) -> Subset:
     """Few terms that are within the goal, or else the best `goal.max_columns`, row by row."""
     budget, most = goal.error_sq / part.weight - part.floor_sq, goal.max_columns
-    budget = budget if budget > 0 else (SLACK - 1) * part.floor_sq
+    budget = budget if budget > 0 else FLOOR_SHARE * part.floor_sq
     best = 0 * part.coordinates
     rank = max(float(np.sum(part.coordinates**2)), budget), 0
     tried: list[tuple[float, float]] = []
