@@ -82,6 +82,13 @@ def _scatter(values: jax.Array, positions: tuple, shape: tuple[int, ...]) -> jax
     return jnp.zeros(shape + values.shape[1:], values.dtype).at[positions].add(values)
 
 
+def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row once, in the order of first appearance, and where each given row is among those."""
+    _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return rows[first[order]], np.argsort(order)[which.ravel()]
+
+
 def norms_sq(array: np.ndarray) -> np.ndarray:
     """The sum of squares over all dimensions but the first."""
     return np.sum(np.abs(array) ** 2, axis=tuple(range(1, array.ndim)))

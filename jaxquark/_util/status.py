@@ -87,3 +87,7 @@ class Status(Enum):
 
     def message(self, limits: Limits | None) -> str:
         return self.value.format_map(limits._asdict() if limits else {})
+
+
+# The causes for which sampling gives up on a function as a whole, as it does on pure rounding.
+GAVE_UP = (Status.MAX_SAMPLES, Status.MAX_CANDIDATES, Status.NOISE)

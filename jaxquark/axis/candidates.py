@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
+from jaxquark._util.arrays import distinct
 from jaxquark.axis.cells import Series, project
 from jaxquark.frame import Frame
 from jaxquark.frame.boundary import Ends, pinned_polynomials
@@ -29,12 +30,8 @@ def rough_cells(breaks: np.ndarray, series: Series, threshold_sq: float, max_lev
         errors_sq.append(distances_sq[rough])
         if not len(shifts := np.unique(2 * shifts[rough, None] + [0, 0.5, 1])):
             break
-    return distinct(np.concatenate(cells)[np.argsort(-np.concatenate(errors_sq), kind="stable")])
-
-
-def distinct(rows: np.ndarray) -> np.ndarray:
-    """Each row once, in the order of first appearance."""
-    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+    roughest_first = np.argsort(-np.concatenate(errors_sq), kind="stable")
+    return distinct(np.concatenate(cells)[roughest_first])[0]
 
 
 def polynomials(count: int, pinned: Ends = (False, False)) -> Rows:

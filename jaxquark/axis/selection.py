@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
+from jaxquark._util.arrays import distinct, norms_sq
 from jaxquark._util.status import Limits
 from jaxquark.axis import candidates
 from jaxquark.axis.basis import AxisTarget, Basis, by_measure
@@ -56,7 +56,7 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
     if options.given is not None:
         first = candidates.polynomials(candidates.ROOT_POLYNOMIALS, options.pinned)
         rows = np.r_[first, options.given] if options.frame.enriched else options.given
-        return _mixtures(targets, candidates.distinct(rows), options)
+        return _mixtures(targets, distinct(rows)[0], options)
     inner = [target for target in targets if target.measure is not Measure.ENDS]
     series = np.dstack([target.functions.coefficients * target.weights for target in inner])
 

@@ -4,10 +4,8 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from jaxquark._util.status import ConvergenceWarning, Limits, Status
+from jaxquark._util.status import GAVE_UP, ConvergenceWarning, Limits, Status
 from jaxquark.fitting.norm import Norm
-
-LIKE_NOISE = (Status.MAX_SAMPLES, Status.MAX_CANDIDATES, Status.NOISE)  # how pure rounding ends
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,6 @@ class Outcome:
             return
         message = f"The relative error is {self.error:.1e}, above the {self.tolerance:.1e} asked "
         message += f"for. {self.status.message(limits)}"
-        if self.error > 0.5 and self.status in LIKE_NOISE:
+        if self.error > 0.5 and self.status in GAVE_UP:
             message += " If f is zero but for rounding, pass atol."
         warnings.warn(message, ConvergenceWarning, stacklevel + 1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxquark._util.arrays import scatter
-from jaxquark._util.status import Status
+from jaxquark._util.status import GAVE_UP, Status
 from jaxquark.axis.basis import AxisTarget, Basis
 from jaxquark.axis.selection import BasisOptions, select_basis
 from jaxquark.fitting.settings import Settings
@@ -44,8 +44,7 @@ def select_bases(
     error_sq = budget.axis_error_sq(goal, axes, len(targets), settings.refit)
     size = np.sqrt(sum(target.weight * np.sum(target.function.core**2) for target in targets))
 
-    is_unresolved = reference.status in (Status.MAX_SAMPLES, Status.MAX_CANDIDATES, Status.NOISE)
-    is_out_of_reach = is_unresolved and reference.attainable > reference.tolerance
+    is_out_of_reach = reference.status in GAVE_UP and reference.attainable > reference.tolerance
     limits = budget.limits.reduced() if is_out_of_reach else budget.limits
 
     def alternatives(axis: int) -> list[Basis]:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Int
 
+from jaxquark._util.arrays import distinct
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import Domain
 from jaxquark.frame import Frame
@@ -49,12 +50,8 @@ class Space:
 
     @cached_property
     def _factors(self) -> list[tuple[Dictionary, np.ndarray]]:
-        factors = []
-        for rows in np.moveaxis(self.rows, 1, 0):
-            _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-            order = np.argsort(first)
-            factors.append((Dictionary(self.frame, rows[first[order]]), np.argsort(order)[which]))
-        return factors
+        found = map(distinct, np.moveaxis(self.rows, 1, 0))
+        return [(Dictionary(self.frame, rows), positions) for rows, positions in found]
 
     @property
     def axes(self) -> tuple[Dictionary, ...]:

@@ -109,10 +109,10 @@ class KroneckerProblem(NamedTuple):
         return total
 
     def factor(self) -> Factor:
-        """The problem as one dense matrix, whose columns are all the products at unit norm."""
+        """A problem of one axis as one dense matrix, whose columns are at unit norm."""
         norms = self.norms().ravel()
-        columns = [p.weight**0.5 * reduce(np.kron, p.r_factors) / norms for p in self.parts]
-        targets = [p.weight**0.5 * p.coordinates.reshape(len(norms), -1) for p in self.parts]
+        columns = [p.weight**0.5 * p.r_factors[0] / norms for p in self.parts]
+        targets = [p.weight**0.5 * p.coordinates for p in self.parts]
         factor = Factor.of(np.vstack(columns), np.vstack(targets))
         floor = np.full_like(targets[0][:1], self.floor_sq)
         return factor._replace(remainder=np.r_[factor.remainder, np.sqrt(floor / floor.size)])

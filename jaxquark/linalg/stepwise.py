@@ -76,12 +76,13 @@ def _search(
     polish: bool,
 ) -> np.ndarray:
     probes = np.random.default_rng(0).normal(size=(len(targets), PROBES))
+    with_probes = np.c_[targets, probes]
     # Below this squared distance from the chosen columns, an estimated gain is rounding noise.
     noise_sq = np.finfo(float).eps ** 2 * np.sum(targets**2) / goal.error_sq
     best, least_sq = start, np.inf
     while True:
         chosen = best[np.argsort(matrix.last_block[best], kind="stable")]  # cheapest to factor
-        columns = np.r_[chosen, _screen(matrix, np.c_[targets, probes], damping, chosen, noise_sq)]
+        columns = np.r_[chosen, _screen(matrix, with_probes, damping, chosen, noise_sq)]
         factor = matrix.factor(columns, targets, damping[columns])
         spare = goal.error_sq - factor.error_sq
         is_last = polish and least_sq <= goal.error_sq and spare > 0 and len(columns) <= FEW_COLUMNS

@@ -17,8 +17,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jaxquark._util.arrays import check_memory, einsum, matmul
 from jaxquark._util.host import eager_float64
+from jaxquark.linalg.kronecker import Positions
 
-Positions = tuple[np.ndarray, ...]
 Coordinates = Inexact[Array, "*elements"]
 Vector = Inexact[Array, " terms"]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxquark._util.arrays import scatter
+from jaxquark._util.arrays import distinct, scatter
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
 from jaxquark.axis.map import Domain
@@ -85,9 +85,7 @@ def add(left: Expansion, right: Expansion) -> Expansion:
     parts = fetched(left.coefficients, right.coefficients)
     if left.space == right.space:
         return Expansion(parts[0] + parts[1], left.space)
-    rows = np.concatenate([left.space.rows, right.space.rows])
-    _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    space = Space(left.space.frame, left.space.domain, rows[np.sort(first)])
+    rows, places = distinct(np.concatenate([left.space.rows, right.space.rows]))
+    space = Space(left.space.frame, left.space.domain, rows)
     both = namespace(*parts).concatenate(parts)
-    places = np.argsort(np.argsort(first))[which.ravel()]
     return Expansion(scatter(both, (places,), (len(space),)), space)
