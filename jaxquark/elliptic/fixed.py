@@ -30,7 +30,7 @@ from jaxquark.formats.space import Space
 from jaxquark.frame.boundary import Ends, pinned_ends
 from jaxquark.linalg.galerkin import MAX_TERMS
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions
-from jaxquark.lowrank.piecewise import Piecewise
+from jaxquark.lowrank.series import CellSeries
 from jaxquark.sampling.cells import DEGREE
 
 SHIFT = 2  # rounding errors of the Gram matrix's norm on its diagonal, so that Cholesky succeeds
@@ -123,7 +123,7 @@ def _axis(elements: Dictionary, mesh: np.ndarray) -> AxisFactors:
     analysis = np.kron(np.diag(np.sqrt(np.diff(mesh))), legendre(points, DEGREE).T * weights)
     factors = [
         AxisSystem(
-            elements, measure, [Piecewise.on_meshes([mesh], basis.seen_by(measure))]
+            elements, measure, [CellSeries.on_meshes([mesh], basis.seen_by(measure))]
         ).factor()
         for measure in Measure
     ]

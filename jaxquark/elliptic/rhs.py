@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxquark._util.arrays import norms_sq
 from jaxquark.elliptic.operator import Operator
 from jaxquark.fitting.settings import Settings
-from jaxquark.lowrank.piecewise import Piecewise
+from jaxquark.lowrank.series import CellSeries
 from jaxquark.sampling.cells import DEGREE, ByAxis, Interpolant
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.function import Function
@@ -57,12 +57,12 @@ class RhsSampler(Sampler):
         super()._split(cuts)
 
 
-def load(f: Piecewise, meshes: Sequence[np.ndarray]) -> Float[np.ndarray, "*coordinates 1"]:
+def load(f: CellSeries, meshes: Sequence[np.ndarray]) -> Float[np.ndarray, "*coordinates 1"]:
     """The exact coordinates of f in the orthonormal Legendre bases of a tensor mesh."""
 
     def inner_products(axis: int) -> scipy.sparse.sparray:
         mesh, both = meshes[axis], np.union1d(meshes[axis], f.meshes[axis])
-        cells = Piecewise.on_meshes([mesh], np.zeros(((len(mesh) - 1) * (DEGREE + 1), 0)))
+        cells = CellSeries.on_meshes([mesh], np.zeros(((len(mesh) - 1) * (DEGREE + 1), 0)))
         return cells.to_mesh(0, both).T @ f.to_mesh(axis, both)
 
     if f.axes == 1:

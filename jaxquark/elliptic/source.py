@@ -18,7 +18,7 @@ from jaxquark.fitting.pipeline import fit
 from jaxquark.fitting.source import Reference
 from jaxquark.fitting.verification import float32_loss
 from jaxquark.frame.boundary import Ends
-from jaxquark.lowrank.piecewise import Piecewise
+from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.results import Approximant
 from jaxquark.results.algebra import constant_terms
@@ -50,13 +50,13 @@ def _reference(problem: Problem) -> tuple[Reference, float]:
     offset, pinned = _constant_sides(fine)
     u = fine.u.copy()
     u[(slice(2),) * len(pinned)] -= offset  # the two lines of an axis sum to one
-    modes = [Piecewise.on_meshes([m], axis.values) for m, axis in zip(fine.meshes, fine.axes)]
+    modes = [CellSeries.on_meshes([m], axis.values) for m, axis in zip(fine.meshes, fine.axes)]
 
     def low_rank(measures: Measures, accuracy: float) -> LowRank:
         factors = list(map(measured, measures, modes))
         coordinates = transform([factor.matrix for factor in factors], u)
         meshes = [factor.meshes[0] for factor in factors]
-        return compress(Piecewise.on_meshes(meshes, coordinates), accuracy)
+        return compress(CellSeries.on_meshes(meshes, coordinates), accuracy)
 
     tolerance = fine.tolerance(tol := problem.settings.budget.tol)
     reference = Reference(

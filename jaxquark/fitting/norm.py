@@ -10,7 +10,7 @@ from jaxquark.axis.map import Domain
 from jaxquark.axis.system import Measure, r_factor_of
 from jaxquark.formats.host import HostExpansion
 from jaxquark.frame.boundary import Ends
-from jaxquark.lowrank.piecewise import Piecewise
+from jaxquark.lowrank.series import CellSeries
 
 NAMES = ("L2", "H1")  # that users can ask for
 # The energy norm hardly sees boundary values, and without reaction it misses a constant. So their
@@ -65,11 +65,11 @@ class Norm(NamedTuple):
 L2 = Norm("L2")
 
 
-def measured(measure: Measure, functions: Piecewise) -> Piecewise:
+def measured(measure: Measure, functions: CellSeries) -> CellSeries:
     """What a measure finds in functions of one variable, as functions with that L2 norm.
 
     For the ends these are steps, with the value at the lower end and then that at the upper.
     """
     if measure is Measure.ENDS:
-        return Piecewise.on_meshes([np.arange(3) / 2], functions(np.c_[[0.0, 1.0]]) / np.sqrt(2))
+        return CellSeries.on_meshes([np.arange(3) / 2], functions(np.c_[[0.0, 1.0]]) / np.sqrt(2))
     return functions.derivative(0) if measure is Measure.SLOPES else functions

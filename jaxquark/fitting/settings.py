@@ -14,7 +14,7 @@ from jaxquark.fitting.norm import Norm
 from jaxquark.frame import Frame
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.parameters import MAX_LEVEL
-from jaxquark.lowrank.piecewise import Points
+from jaxquark.lowrank.series import Points
 from jaxquark.sampling.checks import NEAR_A_POINT
 from jaxquark.sampling.sampler import RESOLUTION
 

@@ -15,7 +15,7 @@ from jaxquark._util.channels import Channels, real_columns
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.system import r_factor_of
 from jaxquark.formats.space import Space
-from jaxquark.lowrank.piecewise import Points
+from jaxquark.lowrank.series import Points
 from jaxquark.lowrank.tucker import contract
 
 

@@ -16,7 +16,7 @@ from jaxquark.axis.quadrature import legendre, local_degrees, unit_gauss
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.mesh import Mesh
 from jaxquark.frame.atoms import Atoms
-from jaxquark.lowrank.piecewise import Piecewise
+from jaxquark.lowrank.series import CellSeries
 
 # Legendre polynomials below this degree are kept whole. Higher ones would cancel in powers of u.
 WHOLE_POWERS = 8
@@ -51,14 +51,14 @@ def pieces(axis: Dictionary) -> Float[np.ndarray, "cells powers elements"]:
     return result / axis.weights
 
 
-def as_piecewise(axis: Dictionary) -> Piecewise:
+def as_piecewise(axis: Dictionary) -> CellSeries:
     """The same pieces in Legendre polynomials, with an output for each element."""
     mesh, (t, w) = exact_mesh(axis), unit_gauss(exact_mesh(axis).powers)
     to_legendre = np.triu(
         (legendre(t, mesh.powers - 1).T * w) @ polyvander(2 * t - 1, mesh.powers - 1)
     )
     series = to_legendre @ pieces(axis) * np.sqrt(2 * mesh.radii)[:, None, None]
-    return Piecewise.on_meshes([mesh.breaks], series.reshape(mesh.size, len(axis)))
+    return CellSeries.on_meshes([mesh.breaks], series.reshape(mesh.size, len(axis)))
 
 
 def _spline_series(atoms: Atoms, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxquark._util.arrays import along, unfold
 from jaxquark._util.channels import real_columns
-from jaxquark.lowrank.piecewise import Piecewise, Points
+from jaxquark.lowrank.series import CellSeries, Points
 
 FIRST_RANK, MAX_RANK = 48, 384
 OVERSAMPLING = 10  # random directions beyond the rank, which make sure that none is missed
@@ -19,11 +19,11 @@ CHUNK = 4096  # points that are evaluated at a time, for one channel
 class LowRank(NamedTuple):
     """Σ core[a, b] u_a(x) v_b(y), with orthonormal u and v: a higher-order SVD."""
 
-    factors: tuple[Piecewise, ...]
+    factors: tuple[CellSeries, ...]
     core: Float[np.ndarray, "*ranks channels"]
 
     @classmethod
-    def of(cls, factors: Sequence[Piecewise], core: np.ndarray, accuracy: float) -> "LowRank":
+    def of(cls, factors: Sequence[CellSeries], core: np.ndarray, accuracy: float) -> "LowRank":
         """Orthonormalise any functions of each axis, and truncate to an L2 error of `accuracy`."""
         orthonormal = []
         for axis, factor in enumerate(factors):
@@ -63,7 +63,7 @@ def contract(functions: Sequence[Callable], core: np.ndarray, t: Points) -> np.n
     return np.concatenate(parts)
 
 
-def compress(f: Piecewise, accuracy: float) -> LowRank:
+def compress(f: CellSeries, accuracy: float) -> LowRank:
     """A randomised SVD with an L2 error of `accuracy`. Complex outputs become pairs of channels."""
     if f.axes > 2:
         raise NotImplementedError(f"compress takes one or two axes; got {f.axes}.")
@@ -88,7 +88,7 @@ def compress(f: Piecewise, accuracy: float) -> LowRank:
         first, *second = (on_cells(axis, basis) for axis, basis in enumerate(bases))
         inner = [c @ second[0] if second else c[..., 0] for c in cells]
         core = np.stack([np.tensordot(first, c, ([0, 1], [0, 1])) for c in inner], axis=-1)
-        factors = tuple(Piecewise.on_meshes([mesh], b) for mesh, b in zip(f.meshes, bases))
+        factors = tuple(CellSeries.on_meshes([mesh], b) for mesh, b in zip(f.meshes, bases))
         result = LowRank(factors, core).truncated(accuracy)
         if max(result.core.shape[:-1]) <= rank - OVERSAMPLING or rank >= MAX_RANK:
             return result

@@ -25,7 +25,7 @@ from jaxquark.formats.mesh import Mesh
 from jaxquark.formats.pieces import as_piecewise
 from jaxquark.formats.terms import TermsPlan
 from jaxquark.linalg.least_squares import r_factor
-from jaxquark.lowrank.piecewise import Piecewise
+from jaxquark.lowrank.series import CellSeries
 from jaxquark.results.table import Table, TablePlan
 
 POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
@@ -38,7 +38,7 @@ NOISE = 16 * np.finfo(float).eps  # what the search can still measure, relative 
 
 # Functions of one variable, for their values and for their slopes, that err under a projection as
 # the expansion does along one axis.
-Profile = list[Piecewise]
+Profile = list[CellSeries]
 
 
 def tabulate(
@@ -100,7 +100,7 @@ def _busy_size(meshes: tuple[Mesh, ...]) -> float:
     return math.prod(m.powers * math.exp(-2 * m.radii @ np.log(2 * m.radii)) for m in meshes)
 
 
-def _profile(expansion: HostExpansion, axis: int, elements: Piecewise, norm: Norm) -> Profile:
+def _profile(expansion: HostExpansion, axis: int, elements: CellSeries, norm: Norm) -> Profile:
     slices: dict[int, list[np.ndarray]] = {}
     for weight, measures in norm.parts(len(expansion.axes)):
         factors = list(map(r_factor_of, expansion.axes, measures))
@@ -141,7 +141,7 @@ def _errors_sq(profile: Profile, low: np.ndarray, width: np.ndarray, powers: int
     return total
 
 
-def _projected(elements: Piecewise, mesh: Mesh) -> Float[np.ndarray, "size elements"]:
+def _projected(elements: CellSeries, mesh: Mesh) -> Float[np.ndarray, "size elements"]:
     """The projection of each element on a mesh, in powers of each cell's own variable."""
     cells = mesh.breaks[:-1], 2 * mesh.radii, mesh.powers - 1
     series, _ = project(elements.meshes[0], elements.coefficients, *cells)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from jaxquark._util.arrays import along, norms_sq
 from jaxquark.axis.quadrature import legendre, unit_gauss
-from jaxquark.lowrank.piecewise import Piecewise, Points, Values
+from jaxquark.lowrank.series import CellSeries, Points, Values
 
 DEGREE = 11  # higher saves samples on smooth functions, and wastes them at singularities
 TAIL = 2  # the top degrees that measure the error: one even and one odd
@@ -29,7 +29,7 @@ def node_points(low: Points, width: Points) -> Float[np.ndarray, "cells nodes ax
 
 
 @dataclass(frozen=True, eq=False)
-class Interpolant(Piecewise):
+class Interpolant(CellSeries):
     """The piecewise polynomial through a function's values at the nodes of each cell."""
 
     values: Inexact[np.ndarray, "cells nodes outputs"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark.axis.quadrature import lattice
-from jaxquark.lowrank.piecewise import Piecewise, Points, Values
+from jaxquark.lowrank.series import CellSeries, Points, Values
 from jaxquark.sampling.cells import ByAxis, Interpolant, nodes
 
 EXPECTED = 100  # a squared residual counts where it exceeds the cell's own estimate so many times
@@ -51,7 +51,7 @@ def first_look(resolution: int, places: Points) -> tuple[Points, Points]:
     return np.concatenate(points), np.concatenate(extents)
 
 
-def fresh_points(f: Piecewise, available: int, seed: int) -> tuple[Points, Points]:
+def fresh_points(f: CellSeries, available: int, seed: int) -> tuple[Points, Points]:
     """Points and extents: a randomly shifted lattice on each cell, denser at its edges."""
     count = max(min(np.clip(PER_CELL[f.axes] * len(f), *IN_ALL), available) // len(f), 1)
     shifts = np.random.default_rng(seed).random((len(f), 1, f.axes))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxquark._util.host import user_float64
 from jaxquark.axis.map import Domain, as_domain
-from jaxquark.lowrank.piecewise import Points, Values
+from jaxquark.lowrank.series import Points, Values
 
 # Where a call on arrays is compared with calls on numbers: no symmetry, and no round numbers.
 TRIAL_POINTS = np.outer(np.arange(1, 6), [0.7548776662, 0.5698402910]) % 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import Limits, Status
-from jaxquark.lowrank.piecewise import Piecewise, Points, Values
+from jaxquark.lowrank.series import CellSeries, Points, Values
 from jaxquark.sampling import checks
 from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis, Interpolant, node_points
 from jaxquark.sampling.checks import CheckPoints
@@ -59,7 +59,7 @@ class Sampler:
         """That of f's outputs."""
         return self.function.shape
 
-    def parts(self, f: Interpolant) -> list[Piecewise]:
+    def parts(self, f: Interpolant) -> list[CellSeries]:
         """The values, and then any slopes that the norm counts, on the unit box."""
         return [f]
 
@@ -171,7 +171,7 @@ class Sampler:
         return fine and spread and bool(earlier) and earlier[-1] < 2 * error_sq < 1e-3 * f.norm**2
 
 
-def _longest(f: Piecewise) -> int:
+def _longest(f: CellSeries) -> int:
     """Into how many intervals the cells' edges cut an axis, at most."""
     return max(map(len, f.meshes)) - 1
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxquark._util.arrays import along, norms_sq
 from jaxquark._util.status import Limits
 from jaxquark.axis.quadrature import legendre_slopes
-from jaxquark.lowrank.piecewise import Piecewise, Points
+from jaxquark.lowrank.series import CellSeries, Points
 from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis, Interpolant
 from jaxquark.sampling.function import Function
 from jaxquark.sampling.sampler import Sampler
@@ -46,7 +46,7 @@ class TracedSlopes(Sampler):
     def shape(self) -> tuple[int, ...]:
         return self.function.shape[1:]
 
-    def parts(self, f: Interpolant) -> list[Piecewise]:
+    def parts(self, f: Interpolant) -> list[CellSeries]:
         arrays = np.split(f.coefficients, 1 + f.axes, axis=-1)
         widths = 1, *(side.width for side in self.function.domain)
         return [f.with_coefficients(array * width) for array, width in zip(arrays, widths)]
@@ -55,7 +55,7 @@ class TracedSlopes(Sampler):
 class SampledSlopes(Sampler):
     """The slopes are those of the interpolant, which is refined until they are right."""
 
-    def parts(self, f: Interpolant) -> list[Piecewise]:
+    def parts(self, f: Interpolant) -> list[CellSeries]:
         return [f, *map(f.derivative, range(f.axes))]
 
     def size(self, f: Interpolant) -> float:

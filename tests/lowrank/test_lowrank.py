@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxquark.axis.cells import project
-from jaxquark.lowrank.piecewise import Piecewise
+from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.sampling.cells import Interpolant
 
@@ -55,7 +55,7 @@ def test_compression_refuses_more_axes_than_it_can_take():
 def test_any_factors_become_orthonormal():
     powers = refined(lambda t: t ** np.arange(6), 1)
     order = np.argsort(powers.low[:, 0])
-    powers = Piecewise(powers.low[order], powers.width[order], powers.coefficients[order])
+    powers = CellSeries(powers.low[order], powers.width[order], powers.coefficients[order])
     core = np.zeros((6, 6, 1))
     core[5, 1], core[1, 4], core[2, 2] = 1, 1e-3, 1e-6
     low_rank = LowRank.of([powers, powers], core, 1e-13)

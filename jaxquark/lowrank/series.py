@@ -20,7 +20,7 @@ CHUNK = 2**13  # points whose basis functions are formed at a time
 
 
 @dataclass(frozen=True, eq=False)
-class Piecewise:
+class CellSeries:
     """A polynomial on each cell, in the Legendre basis that is orthonormal on that cell.
 
     Tables and the search for extrema convert to powers and to Bernstein form, as Horner's rule and
@@ -32,7 +32,7 @@ class Piecewise:
     coefficients: Inexact[np.ndarray, "cells *degrees outputs"]
 
     @classmethod
-    def on_meshes(cls, meshes: Sequence[np.ndarray], coordinates: np.ndarray) -> "Piecewise":
+    def on_meshes(cls, meshes: Sequence[np.ndarray], coordinates: np.ndarray) -> "CellSeries":
         """On a tensor mesh. `coordinates` has a dimension for each axis, by cell and degree."""
         axes = len(meshes)
         low, width = (
@@ -74,12 +74,12 @@ class Piecewise:
         *leading, outputs = self.coefficients.shape
         return self.coefficients.reshape(math.prod(leading), outputs)
 
-    def with_coefficients(self, coefficients: np.ndarray) -> "Piecewise":
+    def with_coefficients(self, coefficients: np.ndarray) -> "CellSeries":
         """Other functions on the same cells, from coefficients or from their `matrix`."""
         shape = *self.coefficients.shape[:-1], coefficients.shape[-1]
-        return Piecewise(self.low, self.width, coefficients.reshape(shape))
+        return CellSeries(self.low, self.width, coefficients.reshape(shape))
 
-    def derivative(self, axis: int) -> "Piecewise":
+    def derivative(self, axis: int) -> "CellSeries":
         """The derivative within each cell."""
         slopes = along(legendre_slopes(self._degree(axis)), self.coefficients, axis + 1)
         return self.with_coefficients((slopes.T / self.width[:, axis]).T)
