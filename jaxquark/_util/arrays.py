@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -44,9 +45,17 @@ def pad_edge(array: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([array, array[-1:].repeat(length - len(array))])
 
 
-def along(matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
-    """Apply a matrix to one dimension of a host array."""
-    return np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+def module_of(array: Any) -> ModuleType:
+    """NumPy or `jax.numpy`, for a kernel that runs both on the host and under `jit`."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def along(matrix: np.ndarray, array: Any, axis: int) -> Any:
+    """Apply a matrix to one dimension of an array, which may be NumPy's or JAX's."""
+    if module_of(array) is np:
+        return np.moveaxis(np.tensordot(matrix, array, (1, axis)), 0, axis)
+    product = matmul(jnp.moveaxis(array, axis, -1), matrix.T.astype(array.dtype))
+    return jnp.moveaxis(product, -1, axis)
 
 
 def unfold(array: np.ndarray, axis: int) -> np.ndarray:
@@ -89,6 +98,14 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows[first[order]], np.argsort(order)[which.ravel()]
 
 
-def norms_sq(array: np.ndarray) -> np.ndarray:
+def norms_sq(array: Any) -> Any:
     """The sum of squares over all dimensions but the first."""
-    return np.sum(np.abs(array) ** 2, axis=tuple(range(1, array.ndim)))
+    return (abs(array) ** 2).sum(axis=tuple(range(1, array.ndim)))
+
+
+def norms(array: jax.Array) -> jax.Array:
+    """The roots of those sums, scaled so that no square overflows or vanishes."""
+    rows = abs(array).reshape(len(array), -1)
+    largest = rows.max(axis=1)
+    scale = jnp.where((largest > 0) & (largest < jnp.inf), largest, 1)
+    return scale * jnp.sqrt(norms_sq(rows / scale[:, None]))

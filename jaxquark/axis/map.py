@@ -5,6 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxquark._util.arrays import module_of
+
+FEWEST_FLOATS = 2**12  # along a side
+
 
 class AxisMap(NamedTuple):
     """One side of a box."""
@@ -24,18 +28,34 @@ class AxisMap(NamedTuple):
         """The widest gap between neighbouring floats in the interval, as a share of its width."""
         return math.ulp(max(abs(self.low), abs(self.high))) / self.width
 
-    def spacing_between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def spacing_between(self, low: Any, high: Any) -> Any:
         """The same for parts of the unit interval, whose own floats count too."""
-        largest = np.maximum(np.abs(self.from_unit(low)), np.abs(self.from_unit(high)))
-        return np.maximum(np.spacing(largest) / self.width, np.spacing(np.nextafter(high, 0)))
+        xp = module_of(low)
+        largest = xp.maximum(abs(self.from_unit(low)), abs(self.from_unit(high)))
+        below = xp.nextafter(high, xp.zeros_like(high))
+        return xp.maximum(xp.spacing(largest) / self.width, xp.spacing(below))
 
     def to_unit(self, x: Any) -> Any:
         return (x - self.low) / self.width
 
-    def from_unit(self, t: np.ndarray) -> np.ndarray:
+    def from_unit(self, t: Any) -> Any:
         """Points of the open unit interval map to points strictly inside, despite rounding."""
-        x = np.where(t <= 0.5, self.low + t * self.width, self.high - (1 - t) * self.width)
-        return np.clip(x, math.nextafter(self.low, math.inf), math.nextafter(self.high, -math.inf))
+        x = module_of(t).where(
+            t <= 0.5, self.low + t * self.width, self.high - (1 - t) * self.width
+        )
+        return x.clip(*self.inside(x.dtype))
+
+    def inside(self, dtype: np.dtype) -> np.ndarray:
+        """The least and the greatest number of this type that lie strictly inside."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            ends = np.array(self, dtype)
+            gap = max(np.spacing(abs(ends).max()), np.finfo(dtype).tiny)
+        if not float(gap) * FEWEST_FLOATS <= self.width:
+            raise ValueError(
+                f"The domain's side {self} holds too few {dtype} numbers to sample a traced "
+                f"function on. Shift or scale that variable, or switch on JAX's 64-bit mode."
+            )
+        return np.nextafter(ends, ends[::-1])
 
 
 Domain = tuple[AxisMap, ...]
@@ -66,7 +86,7 @@ def as_domain(domain: Any) -> Domain:
             raise ValueError(
                 f"The domain's side {interval} is empty. Widen it, or fix that variable inside f."
             )
-        if interval.spacing > 2**-12 or interval.width < np.finfo(float).tiny * 2**52:
+        if interval.spacing * FEWEST_FLOATS > 1 or interval.width < np.finfo(float).tiny * 2**52:
             raise ValueError(
                 f"The domain's side {interval} holds too few floating-point numbers. Shift or "
                 f"scale that variable."

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxquark._util.precision import working_dtype
-from jaxquark.fitting.grids import Values, sample
+from jaxquark.sampling.traceable import Values, sample
 
 Members = Int[np.ndarray, " n"]
 

@@ -14,10 +14,11 @@ from jaxquark._util.arrays import capacity
 from jaxquark._util.progress import progress_bar
 from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family
-from jaxquark.fitting.grids import Grids, Values, checking_grids
+from jaxquark.fitting.grids import Grids, checking_grids
 from jaxquark.fitting.projection import Projector, compare, projector, rounded
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.space import Space
+from jaxquark.sampling.traceable import Values
 
 CHUNK_VALUES = 2**20  # of f on each device at a time; more would leave a CPU's cache
 ACCELERATOR_FACTOR = 64  # a GPU needs far larger chunks to hide the launch of its kernels

@@ -11,10 +11,10 @@ from jaxquark._util.status import Status
 from jaxquark.axis.quadrature import lattice
 from jaxquark.batch.family import Family, Members
 from jaxquark.fitting import pipeline
-from jaxquark.fitting.grids import sample
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import sampled
 from jaxquark.sampling.function import Function
+from jaxquark.sampling.traceable import sample
 
 BLOCK = 2048  # points in each call of f, so that it is compiled once
 # More members than this are mixed into so many random combinations. These have the same expected

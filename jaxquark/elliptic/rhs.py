@@ -10,9 +10,10 @@ from jaxquark._util.arrays import norms_sq
 from jaxquark.elliptic.operator import Operator
 from jaxquark.fitting.settings import Settings
 from jaxquark.lowrank.series import CellSeries
-from jaxquark.sampling.cells import DEGREE, ByAxis, Interpolant
+from jaxquark.sampling.cells import DEGREE, ByAxis
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.function import Function
+from jaxquark.sampling.interpolant import Interpolant
 from jaxquark.sampling.sampler import Sampler
 
 EDGE = 0.1  # share of its width from which a cell's error at the boundary counts

@@ -16,8 +16,7 @@ from jaxquark.axis.map import AxisMap
 from jaxquark.axis.quadrature import Rule, gauss
 from jaxquark.formats.space import Space
 from jaxquark.linalg.traced import FEWER_TERMS, QR_COPIES
-
-Values = Inexact[Array, "..."]  # the outputs, then the grids, then their points along each axis
+from jaxquark.sampling.traceable import Values, at_point
 
 SPARE = 12  # fitting points along an axis beyond those that its elements need, against aliasing
 WARP = 2**-10  # moves fitting points off midpoints and diagonals, where formulas often read 0/0
@@ -53,42 +52,15 @@ class Grids(NamedTuple):
         return jnp.sum(jnp.broadcast_to(weights, values.shape) * (values * values.conj()).real)
 
 
-def sample(g: Callable[..., Any], points: tuple[Float[Any, "grids m"], ...]) -> Values:
-    """A traceable g on the grids, in the precision of the points. g sees one point at a time."""
-
-    def at(*point: Array) -> Array:
-        values = _call(g, point)
-        return values.astype(np.result_type(point[0].dtype, 1j if jnp.iscomplexobj(values) else 1))
-
-    for axis in range(len(points)):
-        at = jax.vmap(at, tuple(0 if n == axis else None for n in range(len(points))), -1)
-    return jax.vmap(at, out_axes=-1 - len(points))(*map(jax.device_put, points))
-
-
 def check_samples(g: Callable[..., Any], points: tuple[Float[Any, "grids m"], ...]) -> None:
     """Refuse to sample g if its values would not fit in memory. One call tells their number."""
-    value = _call(g, tuple(jax.device_put(x[0, x.shape[1] // 2]) for x in points))
+    value = at_point(g, tuple(jax.device_put(x[0, x.shape[1] // 2]) for x in points))
     count = len(points[0]) * math.prod(x.shape[1] for x in points)
     check_memory(
         SAMPLE_COPIES * count * value.size * (1 + jnp.iscomplexobj(value)),
         f"Sampling {value.size:,} output(s) of g at {count:,} points",
         f"Pass fewer outputs at a time. {FEWER_TERMS}" if value.size > 1 else FEWER_TERMS,
     )
-
-
-def _call(g: Callable[..., Any], point: tuple[Array, ...]) -> Array:
-    try:
-        return jnp.asarray(g(*point))
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            "The function must be traceable: write it with jax.numpy, and with jnp.where in place "
-            "of `if`. For other code use approximate."
-        ) from error
-    except (IndexError, TypeError, ValueError) as error:
-        try:  # it may insist on arrays, as x[:, None] does
-            return jnp.asarray(g(*(x[None] for x in point))).squeeze(0)
-        except Exception:
-            raise error from error.__cause__
 
 
 def fitting_grid(space: Space, dtype: np.dtype) -> Grids:
@@ -150,13 +122,4 @@ def _grids(space: Space, dtype: np.dtype, rules: list, copies: int) -> Grids:
 
 def _representable(side: AxisMap, t: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The nearest points strictly inside the side that `dtype` holds exactly."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        low, high = np.array(side, dtype)
-        gap = max(np.spacing(max(abs(low), abs(high))), np.finfo(dtype).tiny)
-    if not float(gap) <= 2**-12 * side.width:
-        raise ValueError(
-            f"The domain's side {side} holds too few {dtype} numbers to sample a traced function "
-            f"on. Shift or scale that variable, or switch on JAX's 64-bit mode."
-        )
-    inside = np.nextafter(low, high), np.nextafter(high, low)
-    return side.from_unit(t).astype(dtype).clip(*inside).astype(float)
+    return side.from_unit(t).astype(dtype).clip(*side.inside(dtype)).astype(float)

@@ -16,16 +16,10 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxquark._util.arrays import einsum, scatter
 from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
-from jaxquark.fitting.grids import (
-    Grids,
-    Values,
-    check_samples,
-    checking_grids,
-    fitting_grid,
-    sample,
-)
+from jaxquark.fitting.grids import Grids, check_samples, checking_grids, fitting_grid
 from jaxquark.formats.space import Space
 from jaxquark.linalg.traced import Direct, Rows, damped_qr, solver
+from jaxquark.sampling.traceable import Values, sample
 
 Coefficients = Inexact[Array, "terms *outputs"]
 

@@ -1,20 +1,25 @@
-"""Interpolation on dyadic cells, and the error that a cell's own samples suggest."""
+"""Interpolation on dyadic cells, and the error that a cell's own samples suggest.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property
+These kernels take arrays of cells. They run in NumPy where f is called from the host, and under
+`jit` where f is traced.
+"""
+
+from functools import cache
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
-from jaxquark._util.arrays import along, norms_sq
+from jaxquark._util.arrays import along, module_of, norms_sq
+from jaxquark.axis.map import Domain
 from jaxquark.axis.quadrature import legendre, unit_gauss
-from jaxquark.lowrank.series import CellSeries, Points, Values
 
 DEGREE = 11  # higher saves samples on smooth functions, and wastes them at singularities
 TAIL = 2  # the top degrees that measure the error: one even and one odd
+FEWEST_FLOATS = 16  # across a cell, so that its nodes stay apart
 
-ByAxis = Float[np.ndarray, "cells axes"]
+ByAxis = Float[Any, "cells axes"]
+Blocks = Inexact[Any, "cells *nodes_or_degrees outputs"]
 
 
 @cache
@@ -23,47 +28,58 @@ def nodes(axis: int) -> np.ndarray:
     return 0.5 + (unit_gauss(DEGREE + 1).points - 0.5) * (1 + axis / 271)
 
 
-def node_points(low: Points, width: Points) -> Float[np.ndarray, "cells nodes axes"]:
-    grid = np.stack(np.meshgrid(*map(nodes, range(low.shape[1])), indexing="ij"), axis=-1)
-    return low[:, None] + width[:, None] * grid.reshape(1, -1, low.shape[1])
+def node_lines(low: ByAxis, width: ByAxis) -> list[Float[Any, "cells nodes"]]:
+    """For each axis, the coordinates of each cell's tensor grid of nodes."""
+    lines = (nodes(axis).astype(low.dtype)[None] for axis in range(low.shape[1]))
+    return [low[:, n, None] + width[:, n, None] * line for n, line in enumerate(lines)]
 
 
-@dataclass(frozen=True, eq=False)
-class Interpolant(CellSeries):
-    """The piecewise polynomial through a function's values at the nodes of each cell."""
+def interpolate(values: Blocks, width: ByAxis) -> Blocks:
+    """From values at the nodes to coefficients in the Legendre basis that is orthonormal there."""
+    for axis in range(width.shape[1]):
+        values = along(_analysis(axis), values, axis + 1)
+    return values * by_cell(module_of(width).sqrt(width).prod(axis=1), values)
 
-    values: Inexact[np.ndarray, "cells nodes outputs"]
 
-    @classmethod
-    def of(cls, f: Callable[[Points], Values], low: Points, width: Points) -> "Interpolant":
-        points, axes = node_points(low, width), low.shape[1]
-        values = f(points.reshape(-1, axes)).reshape(*points.shape[:2], -1)
-        array = values.reshape(len(low), *[DEGREE + 1] * axes, -1)
-        for axis in range(axes):
-            array = along(_analysis(axis), array, axis + 1)
-        return cls(low, width, (array.T * np.sqrt(width.prod(axis=1))).T, values)
+def by_cell(numbers: Float[Any, " cells"], blocks: Blocks) -> Any:
+    """One number for each cell, in a shape that broadcasts against the blocks."""
+    return numbers.reshape(-1, *[1] * (blocks.ndim - 1))
 
-    def split(
-        self, f: Callable[[Points], Values], cuts: Bool[np.ndarray, "cells axes"]
-    ) -> "Interpolant":
-        """Halve cells along the marked axes, and sample the parts."""
-        kept = np.sum(cuts, axis=1) == 0
-        corners = np.array(list(np.ndindex(*[2] * self.axes)), bool)
-        parent, corner = np.nonzero((corners[None] <= cuts[:, None]).all(axis=2) & ~kept[:, None])
-        width = self.width[parent] / (1 + cuts[parent])
-        new = Interpolant.of(f, self.low[parent] + corners[corner] * width, width)
-        names = "low", "width", "coefficients", "values"
-        return Interpolant(*(np.r_[getattr(self, n)[kept], getattr(new, n)] for n in names))
 
-    def degrees_sq(self, degrees: range) -> ByAxis:
-        """The squared norm of the part of each cell that has these degrees along each axis."""
-        parts = (self.coefficients.take(degrees, axis + 1) for axis in range(self.axes))
-        return np.stack(list(map(norms_sq, parts)), axis=1)
+def degrees_sq(coefficients: Blocks, degrees: slice) -> ByAxis:
+    """The squared norm of the part of each cell that has these degrees along each axis."""
+    axes = range(1, coefficients.ndim - 1)
+    parts = [norms_sq(coefficients[(slice(None),) * axis + (degrees,)]) for axis in axes]
+    return module_of(coefficients).stack(parts, axis=1)
 
-    @cached_property
-    def tails_sq(self) -> ByAxis:
-        """The squared error that each cell's top degrees suggest."""
-        return self.degrees_sq(range(-TAIL, 0))
+
+def tails_sq(coefficients: Blocks) -> ByAxis:
+    """The squared error that each cell's top degrees suggest."""
+    return degrees_sq(coefficients, slice(-TAIL, None))
+
+
+def spacings(domain: Domain, low: ByAxis, width: ByAxis) -> ByAxis:
+    """The widest gaps between floats in each cell, on the unit box."""
+    ends = zip(domain, low.T, (low + width).T)
+    return module_of(low).stack([side.spacing_between(a, b) for side, a, b in ends], axis=1)
+
+
+def rounding_sq(coefficients: Blocks, width: ByAxis, spacing: ByAxis) -> ByAxis:
+    """The squared noise from rounding the nodes to floats, which no split can lower."""
+    return degrees_sq(coefficients, slice(1, 2)) * (spacing / width) ** 2
+
+
+def can_split(width: ByAxis, spacing: ByAxis, level: int) -> Bool[Any, "cells axes"]:
+    """Whether the halves hold enough floats, and are of at most this level."""
+    return (width >= 2 * FEWEST_FLOATS * spacing) & (width >= 2.0 ** (1 - level))
+
+
+def halves(low: ByAxis, width: ByAxis, axis: Int[Any, " cells"]) -> tuple[ByAxis, ByAxis]:
+    """Halve each cell along its axis. Cell n gives the rows 2n and 2n + 1."""
+    xp = module_of(low)
+    step = xp.where(axis[:, None] == xp.arange(low.shape[1], dtype=axis.dtype)[None], width / 2, 0)
+    lows = xp.stack([low, low + step], axis=1).reshape(-1, low.shape[1])
+    return lows, (width - step).repeat(2, axis=0)
 
 
 @cache

@@ -11,7 +11,8 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark.axis.quadrature import lattice
 from jaxquark.lowrank.series import CellSeries, Points, Values
-from jaxquark.sampling.cells import ByAxis, Interpolant, nodes
+from jaxquark.sampling.cells import ByAxis, nodes
+from jaxquark.sampling.interpolant import Interpolant
 
 EXPECTED = 100  # a squared residual counts where it exceeds the cell's own estimate so many times
 GRADED_LEVELS = 44  # how near to the boundary, or to a named point, the first look goes

@@ -8,10 +8,11 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import Limits, Status
 from jaxquark.lowrank.series import CellSeries, Points, Values
-from jaxquark.sampling import checks
-from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis, Interpolant, node_points
+from jaxquark.sampling import cells, checks
+from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.function import JAX_LENGTHS, Function
+from jaxquark.sampling.interpolant import Interpolant, node_points
 
 RESOLUTION = {1: 4096, 2: 128}  # of the first look along each axis, by the number of axes
 FLOOR = 1e-15  # relative error below which the top degrees are rounding errors
@@ -130,9 +131,8 @@ class Sampler:
 
     def _rounding_sq(self, f: Interpolant) -> ByAxis:
         """The squared noise from rounding the nodes to floats, which no split can lower."""
-        ends = zip(self.function.domain, f.low.T, (f.low + f.width).T)
-        spacings = np.stack([side.spacing_between(low, high) for side, low, high in ends], axis=1)
-        return f.degrees_sq(range(1, 2)) * (spacings / f.width) ** 2
+        spacing = cells.spacings(self.function.domain, f.low, f.width)
+        return cells.rounding_sq(f.coefficients, f.width, spacing)
 
     def _split(self, cuts: np.ndarray) -> None:
         """The nodes of the cells that go become check points."""

@@ -12,8 +12,9 @@ from jaxquark._util.arrays import along, norms_sq
 from jaxquark._util.status import Limits
 from jaxquark.axis.quadrature import legendre_slopes
 from jaxquark.lowrank.series import CellSeries, Points
-from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis, Interpolant
+from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis
 from jaxquark.sampling.function import Function
+from jaxquark.sampling.interpolant import Interpolant
 from jaxquark.sampling.sampler import Sampler
 
 # At a singularity the slopes of the degrees beyond the interpolant's hardly decay. Their sum is

@@ -10,8 +10,9 @@ import pytest
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.members import fit_chunk
 from jaxquark.fitting import projection
-from jaxquark.fitting.grids import checking_grids, sample
+from jaxquark.fitting.grids import checking_grids
 from jaxquark.linalg import traced
+from jaxquark.sampling.traceable import sample
 from tests.results.examples import legendre
 
 

@@ -6,7 +6,7 @@ import pytest
 from jaxquark.axis.cells import project
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.tucker import LowRank, compress
-from jaxquark.sampling.cells import Interpolant
+from jaxquark.sampling.interpolant import Interpolant
 
 POINTS = np.random.default_rng(0).random((500, 2))
 

@@ -1,0 +1,85 @@
+"""A user's traceable function: its values on grids, and a form of it that `jit` can cache."""
+
+import hashlib
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxquark._util.precision import working_dtype
+
+Values = Inexact[Array, "..."]  # the outputs, then the grids, then their points along each axis
+
+
+def sample(g: Callable[..., Any], points: tuple[Float[Any, "grids m"], ...]) -> Values:
+    """A traceable g on the grids, in the precision of the points. g sees one point at a time."""
+
+    def at(*point: Array) -> Array:
+        values = at_point(g, point)
+        return values.astype(np.result_type(point[0].dtype, 1j if jnp.iscomplexobj(values) else 1))
+
+    for axis in range(len(points)):
+        at = jax.vmap(at, tuple(0 if n == axis else None for n in range(len(points))), -1)
+    return jax.vmap(at, out_axes=-1 - len(points))(*map(jax.device_put, points))
+
+
+def at_point(g: Callable[..., Any], point: tuple[Array, ...]) -> Array:
+    """The value of g, with a clear error if g cannot be traced."""
+    try:
+        return jnp.asarray(g(*point))
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "The function must be traceable: write it with jax.numpy, and with jnp.where in place "
+            "of `if`. For other code use approximate."
+        ) from error
+    except (IndexError, TypeError, ValueError) as error:
+        try:  # it may insist on arrays, as x[:, None] does
+            return jnp.asarray(g(*(x[None] for x in point))).squeeze(0)
+        except Exception:
+            raise error from error.__cause__
+
+
+@dataclass(frozen=True)
+class Program:
+    """f at one point, traced once, with the arrays that it closes over as arguments.
+
+    Programs with the same code are equal. So a second build with the same f reuses the compiled
+    kernel, and one with an f that has changed in between does not.
+    """
+
+    jaxpr: Any = field(compare=False)
+    key: Hashable
+    shape: tuple[int, ...]  # of f's outputs
+    is_complex: bool
+
+    @classmethod
+    def of(cls, bind: Callable[[Any], Callable], own: Any, axes: int) -> tuple["Program", list]:
+        """Trace the function `bind(own)`, where `own` is a list. Also return its constants."""
+        point = (jax.ShapeDtypeStruct((), working_dtype()),) * axes
+        traced = jax.make_jaxpr(lambda own, point: at_point(bind(own), point))(own, point)
+        (value,), jaxpr = traced.out_avals, traced.jaxpr
+        if not value.size or value.dtype.kind not in "biufcV":
+            raise ValueError(f"f must return numbers; got an array like {value.str_short()}.")
+        return cls(jaxpr, _fingerprint(jaxpr), value.shape, value.dtype.kind == "c"), traced.consts
+
+    def __call__(self, constants: list, own: list, *point: Array) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *own, *point)[0]
+
+
+def _fingerprint(jaxpr: Any) -> Hashable:
+    """A digest of the lowered code, or a unique object where that does not tell all about f."""
+    constants, arguments = (
+        [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in part]
+        for part in (jaxpr.constvars, jaxpr.invars)
+    )
+    run = jax.jit(partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
+    try:
+        text = run.lower(constants, *arguments).as_text()
+    except Exception:  # as when f names an axis of a surrounding vmap
+        return object()
+    return object() if "callback" in text else hashlib.sha256(text.encode()).digest()
