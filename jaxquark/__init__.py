@@ -4,6 +4,7 @@ The names below are the public interface. Everything in the sub-packages is priv
 """
 
 from jaxquark import _pickles, plot
+from jaxquark._adapt import adapt
 from jaxquark._approximate import approximate, expand
 from jaxquark._approximate_batch import approximate_batch
 from jaxquark._data import fit_grid, fit_scattered
@@ -13,7 +14,7 @@ from jaxquark._solve import solve
 from jaxquark._util.status import ConvergenceWarning
 from jaxquark.batch import Batch
 from jaxquark.frame import Frame
-from jaxquark.results import Approximant
+from jaxquark.results import Approximant, Piecewise
 from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree
 
 __all__ = [
@@ -21,6 +22,8 @@ __all__ = [
     "Batch",
     "ConvergenceWarning",
     "Frame",
+    "Piecewise",
+    "adapt",
     "approximate",
     "approximate_batch",
     "expand",

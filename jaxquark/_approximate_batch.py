@@ -10,20 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquark._util.status import ConvergenceWarning, Status
-from jaxquark.batch import Batch
+from jaxquark.batch import Batch, pool
 from jaxquark.batch.devices import Devices
-from jaxquark.batch.family import Family
-from jaxquark.batch.search import Round, search
+from jaxquark.batch.family import NONE_FINITE, Family
+from jaxquark.batch.rounds import own_trees
+from jaxquark.batch.search import search
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
+from jaxquark.formats.cells import CellsPlan
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
+from jaxquark.hp.problem import Aim, Capacity
+from jaxquark.results.cell_files import CellRecord
 from jaxquark.sampling.function import domain_of
 
 # A batch gives up sooner than a single fit. Every member pays for every term, and a feature that
 # moves with the parameter fills whole axes, whose choice takes the cube of their length.
 MAX_TERMS = 20_000
 MAX_CANDIDATES = {1: 12_000, 2: 5_000}  # by the number of axes
+MAX_CELLS = 1024  # more than in `adapt`, as a member pays only for those that it needs
 NAMED = 10  # members that a warning lists
 
 
@@ -34,6 +39,8 @@ def approximate_batch(
     *,
     tol: float | None = None,
     atol: float = 0,
+    shared: bool = True,
+    max_cells: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     frame: Frame | None = None,
     outside: str = "nan",
@@ -45,7 +52,7 @@ def approximate_batch(
     max_level: int | None = None,
     progress: bool | None = None,
 ) -> Batch:
-    """Approximate f(parameter, ...) for each parameter, on one shared set of terms.
+    """Approximate f(parameter, ...) for each parameter, on shared terms or on a tree for each.
 
     Every member is verified against its own tolerance, max(tol·‖f‖, atol). Members that miss it,
     or are not finite, have `converged=False` and are named in a `ConvergenceWarning`.
@@ -53,10 +60,14 @@ def approximate_batch(
     Args:
         f: A traceable f(parameter, x) or f(parameter, x, y), for one member at one point.
         parameters: An array or any pytree of arrays, each with a leading axis of members.
+        shared: True fits all members on one set of terms, which is smallest if they are rough in
+            the same places. False builds each as `adapt` does, which follows features that move.
+        max_cells: With `shared=False`, the most cells of one member. By default 1,024.
         mesh: The devices that share the members, in one process or in many. Every process
             passes the same arguments and gets the whole batch. By default one device.
 
     The other arguments are those of `approximate`. The limits apply to the choice of the terms.
+    With `shared=False` there is no `frame`, `max_terms`, `max_samples` or `max_candidates`.
 
     Example:
         >>> b = approximate_batch(lambda p, x: x**p, jnp.linspace(0.5, 2, 100), (0, 1), tol=1e-6)
@@ -77,41 +88,103 @@ def approximate_batch(
         max_candidates=MAX_CANDIDATES[len(box)] if max_candidates is None else max_candidates,
         max_level=max_level,
     )
+    of_terms = {"frame": frame, "max_samples": max_samples, "max_candidates": max_candidates}
+    of_terms["max_terms"] = None if max_terms == MAX_TERMS else max_terms
+    _check_unused(shared, {"max_cells": max_cells} if shared else of_terms)
     try:
         with jax.core.eval_context(), jax.set_mesh(None):
-            result = search(Family(f, parameters), settings, Devices.of(mesh), progress)
+            family, devices = Family(f, parameters), Devices.of(mesh)
+            if shared:
+                batch, miss = _on_shared_terms(family, settings, outside, devices, progress)
+            else:
+                capacity = Capacity.checked(settings, max_cells, MAX_CELLS)
+                batch, miss = _on_own_trees(family, settings, capacity, outside, devices, progress)
     except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError) as cause:
+        remedy = "b[0].project(...)" if shared else "jax.vmap over adapt"
         raise TypeError(
-            "f or its parameters depend on a traced value, but choosing terms cannot be traced. "
-            "Build the batch outside jit, vmap and grad, and use b[0].project(...) inside."
+            f"f or its parameters depend on a traced value, but a batch cannot be traced. "
+            f"Build the batch outside jit, vmap and grad, or use {remedy} inside."
         ) from cause
-    _warn_of_failures(result, settings)
+    messages = [miss] if miss else []
+    if (broken := np.isnan(batch.error)).any():
+        messages.insert(
+            0,
+            f"f is not finite for {_named(broken)}, whose coefficients are NaN. Check those "
+            f"parameters, or shrink the domain.",
+        )
+    if messages:
+        warnings.warn(" ".join(messages), ConvergenceWarning, stacklevel=2)
+    return batch
+
+
+def _check_unused(shared: Any, options: dict[str, Any]) -> None:
+    if not isinstance(shared, bool | np.bool_):
+        raise TypeError(f"shared must be True or False; got {shared!r}.")
+    for name, value in options.items():
+        if value is not None:
+            remedy = "Pass shared=False too" if shared else "Limit the members by max_cells"
+            raise ValueError(
+                f"{name} has no meaning with shared={shared}. {remedy}, or leave it out."
+            )
+
+
+def _on_shared_terms(
+    family: Family, settings: Settings, outside: str, devices: Devices, progress: bool | None
+) -> tuple[Batch, str | None]:
+    """The batch, and what to say of the members that miss their tolerance."""
+    result = search(family, settings, devices, progress)
     coefficients, distance, norm, largest = result.fits
     error: Any = distance.astype(float) / np.where(distance == 0, 1, np.maximum(norm, distance))
     converged: Any = result.shares <= 1
     outcome = Outcome(error, largest.astype(float), converged, norm=settings.norm)
-    return Batch(jnp.asarray(coefficients), result.space, outside, outcome)
+    batch = Batch(jnp.asarray(coefficients), result.space, outside, outcome)
+    if not (missed := result.shares > 1).any():
+        return batch, None
+    cause = (
+        "The members may differ too much to share terms. If a feature moves with the parameter, "
+        "pass shared=False. Otherwise raise tol, or split the batch."
+    )
+    if result.status is Status.FLOAT32:
+        cause = result.status.message(None)
+    elif result.status:
+        cause = f"{cause} On the shared terms: {result.status.message(settings.budget.limits)}"
+    worst = result.shares[missed].max()
+    return (
+        batch,
+        f"The error is up to {worst:.2g} times the tolerance for {_named(missed)}. {cause}",
+    )
 
 
-def _warn_of_failures(result: Round, settings: Settings) -> None:
+def _on_own_trees(
+    family: Family,
+    settings: Settings,
+    capacity: Capacity,
+    outside: str,
+    devices: Devices,
+    progress: bool | None,
+) -> tuple[Batch, str | None]:
+    """The same for a tree for each member."""
+    built, counts, shape, last = own_trees(family, capacity, Aim.of(settings), devices, progress)
+    error: Any = built.error.astype(float)
+    converged: Any = built.converged
+    if np.isnan(error).all():
+        raise ValueError(NONE_FINITE)
+    plan, outcome = CellsPlan(settings.domain, outside, shape), Outcome(error, converged=converged)
+    record = CellRecord(
+        built.coefficients, built.partition, counts, plan, outcome, True, last.cells
+    )
     messages = []
-    if (broken := np.isnan(result.shares)).any():
-        messages.append(
-            f"f is not finite for {_named(broken)}, whose coefficients are NaN. Check those "
-            f"parameters, or shrink the domain."
-        )
-    if (missed := result.shares > 1).any():
-        cause = "The members may differ too much to share terms. Raise tol, or split the batch."
-        if result.status is Status.FLOAT32:
-            cause = result.status.message(None)
-        elif result.status:
-            cause = f"{cause} On the shared terms: {result.status.message(settings.budget.limits)}"
-        messages.append(
-            f"The error is up to {result.shares[missed].max():.2g} times the tolerance for "
-            f"{_named(missed)}. {cause}"
-        )
-    if messages:
-        warnings.warn(" ".join(messages), ConvergenceWarning, stacklevel=3)
+    for needs_cells in (True, False):
+        if (missed := ~converged & ~np.isnan(error) & (built.needs_cells == needs_cells)).any():
+            cause = last.cause(needs_cells)
+            if needs_cells and last.cells < capacity.cells:
+                cause = (
+                    f"Memory allows so many members only {last.cells} cells each. Split the batch."
+                )
+            messages.append(
+                f"The relative error is up to {error[missed].max():.1e} for {_named(missed)}. {cause}"
+            )
+    return pool.restore(record), " ".join(messages)
 
 
 def _named(mask: np.ndarray) -> str:

@@ -1,10 +1,10 @@
 """The verb `load`."""
 
-from jaxquark.batch import Batch, batch
-from jaxquark.results import Approximant, approximant, files
+from jaxquark.batch import Batch, batch, pool
+from jaxquark.results import Approximant, Piecewise, approximant, cell_files, files, piecewise
 
 
-def load(path: files.PathLike) -> Approximant | Batch:
+def load(path: files.PathLike) -> Approximant | Piecewise | Batch:
     """Read a file that `save` has written. It holds no pickle, so no code in it can run.
 
     The coefficients follow the caller's mode, with a warning if float32 loses their accuracy.
@@ -12,6 +12,8 @@ def load(path: files.PathLike) -> Approximant | Batch:
     Raises:
         ValueError: The file is cut short, altered, foreign, or from a newer release.
     """
-    record = files.read(path)
+    record = files.read(path, {files.VERSION: files.parse, cell_files.VERSION: cell_files.parse})
+    if isinstance(record, cell_files.CellRecord):
+        return pool.restore(record) if record.batch else piecewise.restore(record)
     restore = batch.restore if record.batch else approximant.restore
     return restore(record.coefficients, record.space, record.outside, record.outcome)

@@ -45,6 +45,11 @@ def pad_edge(array: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([array, array[-1:].repeat(length - len(array))])
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether a transformation is tracing any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def module_of(array: Any) -> ModuleType:
     """NumPy or `jax.numpy`, for a kernel that runs both on the host and under `jit`."""
     return jnp if isinstance(array, jax.Array) else np

@@ -28,13 +28,6 @@ class AxisMap(NamedTuple):
         """The widest gap between neighbouring floats in the interval, as a share of its width."""
         return math.ulp(max(abs(self.low), abs(self.high))) / self.width
 
-    def spacing_between(self, low: Any, high: Any) -> Any:
-        """The same for parts of the unit interval, whose own floats count too."""
-        xp = module_of(low)
-        largest = xp.maximum(abs(self.from_unit(low)), abs(self.from_unit(high)))
-        below = xp.nextafter(high, xp.zeros_like(high))
-        return xp.maximum(xp.spacing(largest) / self.width, xp.spacing(below))
-
     def to_unit(self, x: Any) -> Any:
         return (x - self.low) / self.width
 

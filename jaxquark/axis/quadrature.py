@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import gammaln
+from scipy.special import eval_legendre, gammaln, roots_jacobi
 
 
 class Rule(NamedTuple):
@@ -19,6 +19,12 @@ class Rule(NamedTuple):
 def unit_gauss(count: int) -> Rule:
     points, weights = np.polynomial.legendre.leggauss(count)
     return Rule((points + 1) / 2, weights / 2)
+
+
+def unit_lobatto(count: int) -> Rule:
+    """The Gauss-Lobatto rule, whose points include both ends."""
+    x = np.r_[-1, roots_jacobi(count - 2, 1, 1)[0], 1]
+    return Rule((x + 1) / 2, 1 / (count * (count - 1) * eval_legendre(count - 1, x) ** 2))
 
 
 def gauss(breaks: np.ndarray, counts: np.ndarray | int) -> Rule:

@@ -47,14 +47,16 @@ class Batch(OnTerms):
         return self._outcome.converged
 
     def __repr__(self) -> str:
-        members = getattr(self.coefficients, "shape", ())[:1]
-        parts = [f"{count} members" for count in members]
-        parts.append(f"{self.size} terms on {' × '.join(map(repr, self.domain))}")
+        parts = [f"{', '.join(self._sizes())} on {' × '.join(map(repr, self.domain))}"]
         if self.error is not None and np.isfinite(self.error).any():
             parts.append(f"errors up to {np.nanmax(self.error):.1e}")
         if self.converged is not None and not self.converged.all():
             parts.append(f"{np.sum(~self.converged)} not converged")
         return f"Batch({', '.join(parts)})"
+
+    def _sizes(self) -> list[str]:
+        members = getattr(self.coefficients, "shape", ())[:1]
+        return [*(f"{count} members" for count in members), f"{self.size} terms"]
 
     def __len__(self) -> int:
         return len(self._checked)
@@ -69,7 +71,10 @@ class Batch(OnTerms):
             members, outcome = index, Outcome()
         else:
             members = np.arange(len(self))[index]
-            coefficients, outcome = _members(self._checked, members), _take(self._outcome, members)
+            coefficients, outcome = (
+                _members(self._checked, members),
+                take_outcome(self._outcome, members),
+            )
         if members.ndim > 1:
             raise IndexError(f"A batch has one axis of members; got the shape {members.shape}.")
         kind = Batch if members.ndim else Approximant
@@ -85,9 +90,7 @@ class Batch(OnTerms):
         Each of the arguments has a leading axis of members.
         """
         stack = Approximant(self._checked, self._space, self._outside)
-        # JAX may read a NumPy array after the caller has changed it.
-        copies = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, arguments)
-        return jax.vmap(function)(stack, *copies)
+        return jax.vmap(function)(stack, *copied(arguments))
 
     def save(self, path: files.PathLike) -> None:
         """Write one .npz file under exactly this name. A failure leaves an older file whole."""
@@ -123,6 +126,11 @@ def _members(coefficients: Array, members: np.ndarray) -> Array:
     return fetched(coefficients)[0][np.asarray(members)]
 
 
+def copied(arguments: tuple) -> tuple:
+    """JAX may read a NumPy array after the caller has changed it."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, arguments)
+
+
 def restore(coefficients: Any, space: Space, outside: str, outcome: Outcome) -> Batch:
     """A batch from a file or a pickle, in the caller's mode. Pickles name this function."""
     if isinstance(coefficients, np.ndarray):
@@ -130,7 +138,7 @@ def restore(coefficients: Any, space: Space, outside: str, outcome: Outcome) -> 
     return Batch(coefficients, space, outside, outcome)
 
 
-def _take(outcome: Outcome, members: Any) -> Outcome:
+def take_outcome(outcome: Outcome, members: Any) -> Outcome:
     """The diagnostics of some members; plain numbers for a single one."""
 
     def take(values: Any) -> Any:

@@ -1,8 +1,11 @@
 """The devices that share a batch's members, whether in one process or in many."""
 
-from collections.abc import Callable
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -10,6 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxquark._util.arrays import capacity, pad_edge
+
+ACCELERATOR_FACTOR = 64  # a GPU needs far larger chunks to hide the launch of its kernels
+IN_FLIGHT = 3  # chunks that are queued before the host waits for the oldest
 SPLIT, COPIED = PartitionSpec("members"), PartitionSpec()
 
 
@@ -32,9 +39,25 @@ class Devices:
     def __len__(self) -> int:
         return self.mesh.size
 
-    @property
-    def are_cpus(self) -> bool:
-        return self.mesh.devices[0].platform == "cpu"
+    def chunk_size(self, members: int, affordable: int) -> int:
+        """How many members to take at a time, if one CPU does best with so many.
+
+        Each device gets a power of two, so that batches of any length share a few compilations.
+        """
+        affordable *= 1 if self.mesh.devices[0].platform == "cpu" else ACCELERATOR_FACTOR
+        return len(self) * min(capacity(affordable // 2), capacity(math.ceil(members / len(self))))
+
+    def in_chunks(
+        self, launch: Callable[[np.ndarray], Any], members: np.ndarray, size: int
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        """Each chunk of members, and its results on the host. The last is padded while it runs."""
+        queue: deque = deque()
+        for first in range(0, len(members), size):
+            chunk = members[first : first + size]
+            queue.append((chunk, launch(pad_edge(chunk, size))))
+            while len(queue) > (IN_FLIGHT if first + size < len(members) else 0):
+                chunk, results = queue.popleft()
+                yield chunk, jax.tree.map(itemgetter(slice(len(chunk))), self.fetch(results))
 
     def parallel(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         """A jitted `function(members, shared)` in which each device has its own members."""

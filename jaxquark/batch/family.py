@@ -15,6 +15,10 @@ from jaxquark.sampling.traceable import Values, sample
 Members = Int[np.ndarray, " n"]
 
 FEATURES = 32  # numbers of a parameter that are looked at to tell members apart
+NONE_FINITE = (
+    "f is not finite on the domain for any of the parameters. Shrink the domain to where f is "
+    "defined, or give f a value there."
+)
 
 
 class Family:

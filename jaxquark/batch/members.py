@@ -1,7 +1,5 @@
 """Fit and verify every member on given terms, a chunk of members at a time."""
 
-import math
-from collections import deque
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -10,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxquark._util.arrays import capacity
 from jaxquark._util.progress import progress_bar
 from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family
@@ -21,8 +18,6 @@ from jaxquark.formats.space import Space
 from jaxquark.sampling.traceable import Values
 
 CHUNK_VALUES = 2**20  # of f on each device at a time; more would leave a CPU's cache
-ACCELERATOR_FACTOR = 64  # a GPU needs far larger chunks to hide the launch of its kernels
-IN_FLIGHT = 3  # chunks that are queued before the host waits for the oldest
 STEPS = 8  # of conjugate gradients: the terms were chosen for the sweep, and each fit is verified
 
 
@@ -48,19 +43,19 @@ def fit_members(
         return [family.sample(leaves, grids) for grids in points]
 
     one = jax.eval_shape(sample, family.take(np.arange(1)), points)
-    size = _chunk_size(len(family), sum(values.size for values in one), devices)
+    size = devices.chunk_size(len(family), CHUNK_VALUES // sum(values.size for values in one))
     # f is compiled apart, and anew for each batch, since what it closes over may have changed.
     sampled, fitted = devices.parallel(sample), _compiled(devices)
-    queue: deque[Fits] = deque()
+
+    def launch(members: np.ndarray) -> Fits:
+        return fitted(sampled(devices.put(family.take(members), SPLIT), points), shared)
+
     chunks: list[Fits] = []
     with progress_bar(progress, desc="fit", total=len(family), unit="member") as bar:
-        for first in range(0, len(family), size):
-            members = np.minimum(first + np.arange(size), len(family) - 1)
-            queue.append(fitted(sampled(devices.put(family.take(members), SPLIT), points), shared))
-            while len(queue) > (IN_FLIGHT if first + size < len(family) else 0):
-                bar.update(min(size, len(family) - size * len(chunks)))
-                chunks.append(devices.fetch(queue.popleft()))
-    return Fits(*(np.concatenate(parts)[: len(family)] for parts in zip(*chunks)))
+        for members, fits in devices.in_chunks(launch, np.arange(len(family)), size):
+            chunks.append(fits)
+            bar.update(len(members))
+    return Fits(*map(np.concatenate, zip(*chunks)))
 
 
 def fit_chunk(values: list[Values], shared: tuple[Projector, Grids]) -> Fits:
@@ -83,8 +78,3 @@ def fit_chunk(values: list[Values], shared: tuple[Projector, Grids]) -> Fits:
 @lru_cache
 def _compiled(devices: Devices) -> Callable[[Any, Any], Fits]:
     return devices.parallel(fit_chunk)
-
-
-def _chunk_size(members: int, values: int, devices: Devices) -> int:
-    affordable = CHUNK_VALUES * (1 if devices.are_cpus else ACCELERATOR_FACTOR) // values
-    return len(devices) * min(capacity(affordable // 2), math.ceil(members / len(devices)))

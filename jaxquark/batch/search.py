@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxquark._util.status import Status
 from jaxquark.batch.devices import Devices
-from jaxquark.batch.family import Family, Members
+from jaxquark.batch.family import NONE_FINITE, Family, Members
 from jaxquark.batch.members import Fits, fit_members
 from jaxquark.batch.shared import NotFinite, SharedTerms, shared_terms
 from jaxquark.fitting.norm import L2
@@ -126,10 +126,7 @@ class _Representatives:
                 self._eligible[error.args[0]] = False
                 others = np.flatnonzero(self._eligible & (self._priority == 0))
                 self._add(others, GROWTH * len(error.args[0]))
-        raise ValueError(
-            "f is not finite on the domain for any of the parameters. Shrink the domain to where "
-            "f is defined, or give f a value there."
-        )
+        raise ValueError(NONE_FINITE)
 
     def _add(self, candidates: Members, count: int) -> None:
         count = min(max(count, 1), len(candidates), MOST - len(self._members))

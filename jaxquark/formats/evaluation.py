@@ -58,10 +58,9 @@ class Plan(Protocol):
     @property
     def outside(self) -> str: ...
 
-    def kernel(
-        self, coefficients: Float[Array, "n outputs"], count: int, wanted: tuple[Orders, ...]
-    ) -> Kernel:
-        """The best kernel for these derivatives at `count` points."""
+    @property
+    def kernel(self) -> Callable[..., Kernel]:
+        """From (coefficients, count, wanted, *layout) to the best kernel at `count` points."""
 
 
 @placed
@@ -70,8 +69,16 @@ def evaluate(
     coefficients: Inexact[Array | np.ndarray, "n *outputs"],
     points: tuple,
     orders: Orders | None = None,
+    layout: tuple = (),
+    starts: np.ndarray | None = None,
 ) -> Array:
-    """The function, or one derivative, at a user's points. Outputs trail."""
+    """The function, or one derivative, at a user's points. Outputs trail.
+
+    Args:
+        layout: Arrays that the kernel needs and that may be traced, but have no derivative.
+        starts: Where the function of each point starts, in a layout that holds several. It
+            broadcasts against the points, and the kernel gets it after their coordinates.
+    """
     coefficients, *given = fetched(coefficients, *points)
     arrays, rulers = read_points(plan.domain, tuple(given))
     try:
@@ -82,32 +89,38 @@ def evaluate(
             f"two axes use on_grid(xs, ys), or pass xs[:, None] and ys."
         ) from None
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(arrays))
-    request = _Request(plan, rulers, (orders,))
+    request = _Request(plan, rulers, (orders,), len(layout))
+    if starts is not None:
+        arrays, shape = [*arrays, starts], jnp.broadcast_shapes(starts.shape, shape)
     for x in arrays:
-        if isinstance(x, jax.Array) and any((layout := jax.typeof(x).sharding).spec):
-            spec = jax.P(*[None] * (len(shape) - x.ndim), *layout.spec)
-            return _on_auto_axes(request, shape, layout.update(spec=spec), coefficients, arrays)
-    return _at_points(request, shape, coefficients, arrays)
+        if isinstance(x, jax.Array) and any((sharding := jax.typeof(x).sharding).spec):
+            sharding = sharding.update(spec=jax.P(*[None] * (len(shape) - x.ndim), *sharding.spec))
+            return _on_auto_axes(request, shape, sharding, coefficients, layout, arrays)
+    return _at_points(request, shape, coefficients, layout, arrays)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _on_auto_axes(request: "_Request", shape: tuple, layout: Any, *operands: Any) -> Array:
+def _on_auto_axes(request: "_Request", shape: tuple, sharding: Any, *operands: Any) -> Array:
     """Gathers fail on a mesh's explicit axes, so leave the sharding inside to the compiler."""
     run = partial(_at_points, request, shape)
-    return jax.sharding.auto_axes(run, out_sharding=layout)(*operands)
+    return jax.sharding.auto_axes(run, out_sharding=sharding)(*operands)
 
 
-def _at_points(request: "_Request", shape: tuple, coefficients: Any, arrays: list) -> Array:
+def _at_points(
+    request: "_Request", shape: tuple, coefficients: Any, layout: tuple, arrays: list
+) -> Array:
     """Broadcast and flatten the points, apply the primitive, and restore the shape."""
     xp = np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
     count = math.prod(shape)
-    is_eager = namespace(coefficients, *arrays) is np
+    is_eager = namespace(coefficients, *layout, *arrays) is np
     if not is_eager:  # JAX may read a NumPy array after the caller has changed it
         arrays = [x.copy() if isinstance(x, np.ndarray) else x for x in arrays]
     flat = [xp.broadcast_to(x, shape).ravel() for x in arrays]
     if not is_eager and xp is np and 0 < count < PADDED_POINTS:
         flat = [pad_edge(np.asarray(x), capacity(count, MIN_CHUNK)) for x in flat]
-    (values,) = fetched(*_primitive.bind(_real_columns(coefficients), *flat, request=request))
+    (values,) = fetched(
+        *_primitive.bind(_real_columns(coefficients), *layout, *flat, request=request)
+    )
     values = values if values.shape[0] == count else values[:count]
     if jnp.iscomplexobj(coefficients):
         values = _complex_columns(values)
@@ -132,25 +145,32 @@ class _Request:
     plan: Plan
     rulers: tuple[Ruler, ...]
     wanted: tuple[Orders, ...]
+    layouts: int  # operands between the coefficients and the points
+
+    def parted(self, operands: tuple) -> tuple[tuple, tuple]:
+        """The layout and the points, from all operands but the coefficients."""
+        return operands[: self.layouts], operands[self.layouts :]
 
 
 def _compute(
-    coefficients: Array, *points: Array, request: _Request, adjoint: bool = False, fill: bool = True
+    coefficients: Array, *others: Array, request: _Request, adjoint: bool = False, fill: bool = True
 ) -> list[Array]:
-    kernel = request.plan.kernel(coefficients, points[0].shape[0], request.wanted)
+    layout, points = request.parted(others)
+    kernel = request.plan.kernel(coefficients, points[0].shape[0], request.wanted, *layout)
     outside, rulers = request.plan.outside, np.array(request.rulers)
     return _in_chunks(kernel, rulers, points, outside, request.wanted, adjoint, fill)
 
 
 @placed
-def _compute_eagerly(coefficients: Array, *points: Array, request: _Request) -> list:
+def _compute_eagerly(coefficients: Array, *others: Array, request: _Request) -> list:
     """`_compute`, on blocks of one of a few lengths, which is at most twice that of the points."""
+    layout, points = request.parted(others)
     if namespace(*points) is jnp or not (count := len(points[0])):
-        return _compute(coefficients, *points, request=request)
-    kernel, rulers = request.plan.kernel(coefficients, count, request.wanted), request.rulers
+        return _compute(coefficients, *others, request=request)
+    kernel = request.plan.kernel(coefficients, count, request.wanted, *layout)
     size = next((size for size in BLOCKS if size <= 2 * count), BLOCKS[-1])
     arrays, starts = fetched(*points), range(0, count, size)
-    shared = kernel, np.array(rulers)
+    shared = kernel, np.array(request.rulers)
     shared = jax.device_put(shared) if len(starts) > 1 else shared
 
     def block(start: int) -> list[Array]:
@@ -190,7 +210,7 @@ def _in_chunks(
     def chunk(points: Points) -> list[Array]:
         t, defined, inside = zip(*(locate(*pair, outside) for pair in zip(points, axes)))
         results, has_value = [], reduce(jnp.logical_and, defined)[:, None]
-        for values, orders in zip(kernel(t, wanted, adjoint), wanted):
+        for values, orders in zip(kernel(t + points[len(t) :], wanted, adjoint), wanted):
             for order, ruler, moves in zip(orders, axes, inside):
                 if order:
                     values = jnp.where(moves[:, None], times_power(values, ruler.slope, order), 0)
@@ -242,7 +262,7 @@ def _map_padded(chunk: Chunk, points: Points, size: int) -> list[Array]:
 
 
 # Evaluation is a primitive because only a primitive keeps all three rules below: a scan may drop
-# a custom_jvp, and a custom_vmap has no reverse mode. Its operands are coefficients, then points.
+# a custom_jvp, and a custom_vmap has no reverse mode. Operands: coefficients, layout, points.
 _primitive = Primitive("jaxquark_evaluate")
 _primitive.multiple_results = True
 
@@ -253,7 +273,7 @@ def _shapes(*operands: Any, request: _Request) -> list:
 
 def _jvp(primals: tuple, tangents: tuple, *, request: _Request) -> tuple[list, list]:
     """Slopes come from the same pass as values, so reverse mode stores nothing but them."""
-    change, *steps = tangents
+    change, steps = tangents[0], request.parted(tangents[1:])[1][: len(request.rulers)]
     moving = [axis for axis, step in enumerate(steps) if not isinstance(step, ad.Zero)]
     higher = [_raised(orders, axis) for orders in request.wanted for axis in moving]
     wanted = tuple(sorted({*request.wanted, *higher}))
@@ -272,32 +292,34 @@ def _raised(orders: Orders, axis: int) -> Orders:
 
 
 @placed
-def _transpose(cotangents: list, coefficients: Any, *points: Array, request: _Request) -> list:
+def _transpose(cotangents: list, coefficients: Any, *others: Array, request: _Request) -> list:
     """The NaN outside is a constant, which has no part in the linear map."""
 
     def linear(coefficients: Array) -> list[Array]:
-        return _compute(coefficients, *points, request=request, adjoint=True, fill=False)
+        return _compute(coefficients, *others, request=request, adjoint=True, fill=False)
 
     transposed = jax.linear_transpose(linear, coefficients.aval)
-    return [*transposed(list(map(ad.instantiate_zeros, cotangents))), *[None] * len(points)]
+    return [*transposed(list(map(ad.instantiate_zeros, cotangents))), *[None] * len(others)]
 
 
 def _batch(operands: tuple, axes: tuple, *, request: _Request) -> tuple[list, list]:
     """Mapping over points makes more points, and mapping over coefficients more outputs."""
     size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
-    coefficients, *points = (
+    coefficients, *others = (
         x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes)
     )
+    layout, points = request.parted(tuple(others))
     count, (terms, outputs) = points[0].shape[-1], coefficients.shape[-2:]
-    if axes[0] is None:
+    if all(axis is None for axis in axes[: 1 + len(layout)]):
         flat = [jnp.broadcast_to(x, (size, count)).ravel() for x in points]
-        results = _primitive.bind(coefficients, *flat, request=request)
+        results = _primitive.bind(coefficients, *layout, *flat, request=request)
         return [values.reshape(size, count, outputs) for values in results], [0] * len(results)
     if all(axis is None for axis in axes[1:]):
         columns = coefficients.swapaxes(0, 1).reshape(terms, size * outputs)
-        results = _primitive.bind(columns, *points, request=request)
+        results = _primitive.bind(columns, *others, request=request)
         return [values.reshape(count, size, outputs) for values in results], [1] * len(results)
-    # Each member has its own points. This leaves the primitive, so it must suit reverse mode.
+    # Each member has its own points or layout. This leaves the primitive, so it must suit reverse
+    # mode.
     results = jax.vmap(partial(_compute, request=request, adjoint=True), tuple(axes))(*operands)
     return results, [0] * len(results)
 

@@ -24,7 +24,7 @@ def as_axis(axis: Any, domain: Domain) -> int:
     return np.lib.array_utils.normalize_axis_index(axis, len(domain))
 
 
-def _as_box(box: Any, domain: Domain) -> Domain:
+def as_box(box: Any, domain: Domain) -> Domain:
     """Check a user's limits of integration. None means all of the domain."""
     if box is None:
         return domain
@@ -50,7 +50,7 @@ def _as_box(box: Any, domain: Domain) -> Domain:
 @placed
 def integral(space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Any) -> Array:
     """The integral over a box within the domain."""
-    box = _as_box(box, space.domain)
+    box = as_box(box, space.domain)
     factors = [_moments(space, axis, side)[space.positions[axis]] for axis, side in enumerate(box)]
     widths = [side.width for side in space.domain]
     return _weighted_sum(np.prod(factors, axis=0), coefficients, np.array(widths))
@@ -61,7 +61,7 @@ def integral_along(
     space: Space, coefficients: Inexact[Array, "terms *outputs"], axis: int, limits: Any
 ) -> Inexact[Array, "elements *outputs"]:
     """The integral along one of two axes, as coefficients of the other axis's elements."""
-    (side,) = _as_box(limits, (space.domain[axis],))
+    (side,) = as_box(limits, (space.domain[axis],))
     lines = dense(space, coefficients, axis)
     return _weighted_sum(_moments(space, axis, side), lines, np.array([space.domain[axis].width]))
 

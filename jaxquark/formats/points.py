@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxquark._util.arrays import is_traced
+from jaxquark._util.placement import fetched
 from jaxquark._util.precision import working_dtype
 from jaxquark.axis.map import AxisMap, Domain
 
@@ -49,18 +51,34 @@ def read_points(domain: Domain, points: tuple) -> tuple[list[Coordinates], tuple
     return list(arrays), rulers
 
 
+def grid_lengths(domain: Domain, axes: tuple) -> list[int]:
+    """Check the arguments of `on_grid`."""
+    shapes = [x.shape for x in read_points(domain, axes)[0]]
+    if any(len(shape) != 1 for shape in shapes):
+        raise ValueError(
+            f"on_grid takes a one-dimensional array for each axis; got shapes {shapes}. For "
+            f"points of any other shape, call the function itself."
+        )
+    return [length for (length,) in shapes]
+
+
+def grid_points(domain: Domain, axes: tuple) -> list[Coordinates]:
+    """The arguments of `on_grid`, in shapes that broadcast to the grid."""
+    lengths, arrays = grid_lengths(domain, axes), map(_as_array, fetched(*axes))
+    return [
+        x.reshape(n, *[1] * (len(axes) - 1 - axis))
+        for axis, (x, n) in enumerate(zip(arrays, lengths))
+    ]
+
+
 def _as_array(given: Any) -> Coordinates:
     if isinstance(given, jax.Array):
         return given
     if isinstance(given, np.ma.MaskedArray):
         return np.where(given.mask, np.nan, given.data)
-    if isinstance(given, list | tuple) and any(map(_is_traced, jax.tree.leaves(given))):
+    if isinstance(given, list | tuple) and is_traced(given):
         return jnp.asarray(given)
     return np.asarray(float(given) if isinstance(given, int) else given)
-
-
-def _is_traced(x: Any) -> bool:
-    return isinstance(x, jax.core.Tracer)
 
 
 def _read_axis(side: AxisMap, given: Any) -> tuple[Coordinates, Ruler]:
@@ -72,7 +90,7 @@ def _read_axis(side: AxisMap, given: Any) -> tuple[Coordinates, Ruler]:
     slack = ROUNDINGS * precision * max(abs(side.low), abs(side.high)) / side.width
     with np.errstate(over="ignore"):  # what float32 cannot hold is outside, or infinite
         low, width, rest = side.low, side.width, 0.0
-        if dtype == np.float32 and not _is_traced(x) and x.dtype != dtype:
+        if dtype == np.float32 and not is_traced(x) and x.dtype != dtype:
             x, low, width = side.to_unit(np.asarray(x, float)), 0.0, 1.0
         elif dtype == np.float32:
             slack = max(slack, ROUNDINGS * float(np.finfo(dtype).eps))

@@ -16,7 +16,7 @@ from jaxquark.formats.dense import dense
 from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.exact import exact_table, table_pays
-from jaxquark.formats.points import read_points
+from jaxquark.formats.points import grid_lengths
 from jaxquark.formats.space import Space
 
 # The exact table cuts off series at rounding level. Higher derivatives, like extrapolation, would
@@ -69,15 +69,10 @@ def on_grid(
     """Evaluate along one axis after the other; the axes still to do count as outputs."""
     coefficients, *given = fetched(coefficients, *axes)
     axes = tuple(given)
-    shapes = [x.shape for x in read_points(plan.domain, axes)[0]]
-    if any(len(shape) != 1 for shape in shapes):
-        raise ValueError(
-            f"on_grid takes a one-dimensional array for each axis; got shapes {shapes}. For "
-            f"points of any other shape, call the function itself."
-        )
+    given_lengths = grid_lengths(plan.domain, axes)
     if len(axes) == 1:
         return evaluate(plan, coefficients, axes, orders)
-    lengths = [math.inf if jax.export.is_symbolic_dim(n) else n for (n,) in shapes]
+    lengths = [math.inf if jax.export.is_symbolic_dim(n) else n for n in given_lengths]
     short, long = np.argsort(lengths, kind="stable").tolist()
     shape = list(map(len, plan.space.axes))
     elements, shape[long] = shape[long], capacity(shape[long] + 1, MIN_ELEMENTS)

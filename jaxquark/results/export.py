@@ -39,6 +39,11 @@ def exportable(cls: Class, unflatten: Callable[..., Any] | None = None) -> Class
     return cls
 
 
+def exportable_tuple(cls: type) -> None:
+    """Register a named tuple of leaves."""
+    jax.export.register_namedtuple_serialization(cls, serialized_name=f"jaxquark.{cls.__name__}")
+
+
 def _encode(value: Any) -> Any:
     """Plain values stay. Others become {constructor: arguments}."""
     if isinstance(value, np.ndarray):

@@ -1,8 +1,9 @@
-"""The file format of approximants and batches, which docs/files.md describes."""
+"""What all files share, and version 1, which holds terms. docs/files.md describes them."""
 
 import dataclasses
 import json
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxquark.results import archive
 FORMAT, VERSION = "jaxquark", 1
 DIAGNOSTICS = {"error": float, "max_error": float, "converged": bool, "samples": np.int64}
 
+Arrays = dict[str, np.ndarray]
 PathLike = str | os.PathLike[str]
 
 
@@ -38,50 +40,59 @@ class Record(NamedTuple):
 
 
 def write(path: PathLike, record: Record) -> None:
-    """Save a record under exactly this name."""
+    """Save terms under exactly this name, in version 1."""
     header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "batch": record.batch,
         "frame": dataclasses.asdict(record.space.frame),
         "domain": record.space.domain,
         "outside": record.outside,
     }
-    if record.outcome.norm:
-        header["norm"] = record.outcome.norm._asdict()
     arrays = {
-        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
         "coefficients": record.coefficients,
         "indices": np.asfortranarray(record.space.rows),  # columns compress far better than rows
     }
+    _check_type(record.coefficients)
+    check_coefficients(record.coefficients, len(record.space), record.batch)
+    write_arrays(path, VERSION, record.batch, header, arrays, record.outcome)
+
+
+def write_arrays(
+    path: PathLike, version: int, batch: bool, header: dict, arrays: Arrays, outcome: Outcome
+) -> None:
+    """Add what all versions have: the start of the header, the diagnostics and the checksum."""
+    _check_type(arrays["coefficients"])
+    header = {"format": FORMAT, "version": version, "batch": batch} | header
+    if outcome.norm:
+        header["norm"] = outcome.norm._asdict()
+    arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)} | arrays
     for name, dtype in DIAGNOSTICS.items():
-        if (value := getattr(record.outcome, name)) is not None:
+        if (value := getattr(outcome, name)) is not None:
             arrays[name] = np.asarray(value, dtype)
-    if not np.issubdtype(record.coefficients.dtype, np.inexact):
-        raise ValueError(
-            f"Cannot save coefficients of {record.coefficients.dtype}: a file holds NumPy's real "
-            f"and complex floats only. Convert them: jax.tree.map(lambda c: c.astype(float), a)."
-        )
-    _check_coefficients(record.coefficients, len(record.space), record.batch)
     archive.write(Path(path), arrays | {"sha256": archive.digest(arrays)}, compressed={"indices"})
 
 
-def read(path: PathLike) -> Record:
-    """Load a record. Whatever is wrong with the content raises a ValueError that names the file."""
+def read(path: PathLike, parsers: Mapping[int, Callable[[dict, Arrays], Any]]) -> Any:
+    """What the parser for the file's version makes of it.
+
+    Whatever is wrong with the content raises a ValueError that names the file.
+    """
     content = Path(path).read_bytes()
     try:
         arrays = archive.read(content)
         header = _header(arrays)
-        if header["version"] <= VERSION:
-            return _record(header, arrays)
+        if header["version"] <= max(parsers):
+            if not np.array_equal(arrays.pop("sha256", ()), archive.digest(arrays)):
+                raise ValueError("its content does not match its checksum")
+            if header["outside"] not in OUTSIDE:
+                raise ValueError(f"the policy outside={header['outside']!r} is unknown")
+            return parsers[header["version"]](header, arrays)
     except Exception as error:  # zipfile, zlib, NumPy and json each have several kinds
         raise ValueError(
-            f"Cannot load {path}: {str(error).rstrip('.') or 'it ends too early'}. The file is "
+            f"Cannot load {path}: {str(error).rstrip('. ') or 'it ends too early'}. The file is "
             f"damaged or was not written by `save`; restore it from a copy, or save it again."
         ) from error
     raise ValueError(
         f"Cannot load {path}: it has format version {header['version']}, and this release reads "
-        f"up to version {VERSION}. Upgrade jaxquark."
+        f"up to version {max(parsers)}. Upgrade jaxquark."
     )
 
 
@@ -92,22 +103,17 @@ def _header(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     return header
 
 
-def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
-    if not np.array_equal(arrays.pop("sha256", ()), archive.digest(arrays)):
-        raise ValueError("its content does not match its checksum")
+def parse(header: dict[str, Any], arrays: Arrays) -> Record:
+    """The record in the arrays of a file of version 1."""
     frame, domain = Frame(**header["frame"]), as_domain(header["domain"])
     coefficients, indices, batch = arrays["coefficients"], arrays["indices"], bool(header["batch"])
     if indices.shape[1:] != (len(domain), 4):
         raise ValueError(f"indices of shape {indices.shape} do not fit {len(domain)} axes")
-    if header["outside"] not in OUTSIDE:
-        raise ValueError(f"the policy outside={header['outside']!r} is unknown")
-    _check_coefficients(coefficients, len(indices), batch)
+    check_coefficients(coefficients, len(indices), batch)
     space = Space(frame, domain, as_rows(frame, indices))
     for axis in space.axes:
         _ = axis.atoms  # refuses absurd degrees
-    outcome = _outcome(arrays, members=coefficients.shape[:batch])
-    if "norm" in header:
-        outcome = dataclasses.replace(outcome, norm=_norm(header["norm"], len(domain)))
+    outcome = read_outcome(header, arrays, coefficients.shape[:batch], len(domain))
     return Record(coefficients, space, header["outside"], outcome, batch)
 
 
@@ -118,7 +124,15 @@ def _norm(entry: dict[str, Any], axes: int) -> Norm:
     return norm
 
 
-def _check_coefficients(coefficients: np.ndarray, terms: int, batch: bool) -> None:
+def _check_type(coefficients: np.ndarray) -> None:
+    if not np.issubdtype(coefficients.dtype, np.inexact):
+        raise ValueError(
+            f"Cannot save coefficients of {coefficients.dtype}: a file holds NumPy's real "
+            f"and complex floats only. Convert them: jax.tree.map(lambda c: c.astype(float), a)."
+        )
+
+
+def check_coefficients(coefficients: np.ndarray, terms: int, batch: bool) -> None:
     if coefficients.dtype.kind not in "fc" or coefficients.shape[batch:][:1] != (terms,):
         raise ValueError(
             f"{coefficients.dtype} coefficients of shape {coefficients.shape} do not fit "
@@ -126,8 +140,8 @@ def _check_coefficients(coefficients: np.ndarray, terms: int, batch: bool) -> No
         )
 
 
-def _outcome(arrays: dict[str, np.ndarray], members: tuple[int, ...]) -> Outcome:
-    known: dict[str, Any] = {}
+def read_outcome(header: dict, arrays: Arrays, members: tuple[int, ...], axes: int) -> Outcome:
+    known: dict[str, Any] = {"norm": _norm(header["norm"], axes)} if "norm" in header else {}
     for name in DIAGNOSTICS.keys() & arrays.keys():
         value = arrays[name]
         if value.shape not in ((), members) or value.dtype != DIAGNOSTICS[name]:

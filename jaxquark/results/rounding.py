@@ -4,15 +4,22 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxquark._util.precision import ENABLE_X64, in_working_precision
+from jaxquark._util.arrays import along
+from jaxquark._util.precision import ENABLE_X64, in_working_precision, working_dtype
+from jaxquark.axis.map import AxisMap
+from jaxquark.axis.quadrature import legendre, unit_gauss
 from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.verification import float32_loss
+from jaxquark.formats.cells import DEGREE, evaluate_cells
 from jaxquark.formats.space import Space
+from jaxquark.results.cell_files import CellRecord
 
+RULE = 3  # Gauss points along each axis of a cell, at which its loss is measured
 CHUNK = 64  # members that are compared at a time
 
 
@@ -25,20 +32,61 @@ def to_device(
     if rounded.dtype.itemsize >= coefficients.dtype.itemsize:
         return rounded, outcome
     loss = relative_losses(coefficients if batch else coefficients[None], space, outcome.norm or L2)
-    loss = loss if batch else loss[0]
+    return rounded, _with_losses(outcome, loss, batch)
+
+
+def cells_outcome(record: CellRecord) -> Outcome:
+    """The diagnostics that hold for stored cells in the caller's mode."""
+    if record.coefficients.real.dtype.itemsize <= working_dtype().itemsize or not len(
+        record.counts
+    ):
+        return record.outcome
+    return _with_losses(record.outcome, _cell_losses(record), record.batch)
+
+
+def _with_losses(outcome: Outcome, losses: Float[np.ndarray, " members"], batch: bool) -> Outcome:
+    """Warn and add the losses to the errors, where they are larger than those."""
+    loss = losses if batch else losses[0]
     if not (lost := loss > (0 if outcome.error is None else outcome.error)).any():
-        return rounded, outcome
+        return outcome
     warnings.warn(
         f"This approximant was built in 64-bit mode, which is now off. Rounding to float32 adds a "
         f"relative error of about {np.nanmax(loss):.0e}, so its accuracy is lost. To keep it, call "
         f"{ENABLE_X64} before loading.",
-        stacklevel=4,
+        stacklevel=5,
     )
     if outcome.error is None:
-        return rounded, Outcome(samples=outcome.samples)
+        return Outcome(samples=outcome.samples)
     error: Any = outcome.error + (loss * lost if batch else float(loss))
     converged: Any = outcome.converged & ~lost if batch and outcome.converged is not None else None
-    return rounded, replace(outcome, error=error, max_error=None, converged=converged)
+    return replace(outcome, error=error, max_error=None, converged=converged)
+
+
+def _cell_losses(record: CellRecord) -> Float[np.ndarray, " members"]:
+    """Compare calls in 32-bit mode with the stored series, by a Gauss rule on each cell."""
+    (low, width, _, _), (t, w), axes = record.partition, unit_gauss(RULE), len(record.plan.domain)
+    exact = record.coefficients.reshape(len(low), *record.plan.block, -1)
+    for axis in range(axes):
+        exact = along(legendre(t, DEGREE), exact, axis + 1)
+    grid = np.indices([RULE] * axes).reshape(axes, -1)
+    roots = np.sqrt(width.prod(axis=1))[:, None, None]
+    exact = exact.reshape(len(low), grid.shape[1], -1) / roots
+    points = tuple(low[:, n, None] + width[:, n, None] * t[grid[n]] for n in range(axes))
+    plan = replace(record.plan, domain=(AxisMap(0.0, 1.0),) * axes)
+    with np.errstate(all="ignore"):
+        arrays = jax.tree.map(in_working_precision, (record.partition, record.coefficients))
+        starts = record.starts.repeat(record.counts)[:, None].astype(np.int32)
+        found = np.asarray(evaluate_cells(plan, *arrays, points, starts=starts)).reshape(
+            exact.shape
+        )
+        roots = roots * np.sqrt(w[grid].prod(axis=0))[:, None]
+        cells = (
+            np.hypot.reduce(abs(roots * v).reshape(len(v), -1), axis=1)
+            for v in (found - exact, exact)
+        )
+        distance, size = (np.hypot.reduceat(norms, record.starts) for norms in cells)
+        losses = np.where(distance == 0, 0, distance / size)
+    return np.where(np.isfinite(size), np.nan_to_num(losses, nan=np.inf, posinf=np.inf), np.nan)
 
 
 def relative_losses(

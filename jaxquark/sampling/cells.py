@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from jaxquark._util.arrays import along, module_of, norms_sq
+from jaxquark._util.arrays import along, module_of
 from jaxquark.axis.map import Domain
 from jaxquark.axis.quadrature import legendre, unit_gauss
+from jaxquark.formats.cells import DEGREE
 
-DEGREE = 11  # higher saves samples on smooth functions, and wastes them at singularities
 TAIL = 2  # the top degrees that measure the error: one even and one odd
 FEWEST_FLOATS = 16  # across a cell, so that its nodes stay apart
 
 ByAxis = Float[Any, "cells axes"]
+Spectra = Float[Any, "cells axes degrees"]
 Blocks = Inexact[Any, "cells *nodes_or_degrees outputs"]
 
 
@@ -46,27 +47,31 @@ def by_cell(numbers: Float[Any, " cells"], blocks: Blocks) -> Any:
     return numbers.reshape(-1, *[1] * (blocks.ndim - 1))
 
 
-def degrees_sq(coefficients: Blocks, degrees: slice) -> ByAxis:
-    """The squared norm of the part of each cell that has these degrees along each axis."""
-    axes = range(1, coefficients.ndim - 1)
-    parts = [norms_sq(coefficients[(slice(None),) * axis + (degrees,)]) for axis in axes]
-    return module_of(coefficients).stack(parts, axis=1)
+def spectra_sq(coefficients: Blocks) -> Spectra:
+    """The squared norm of the part of each cell that has each degree along each axis."""
+    axes = coefficients.ndim - 2
+    energies = (abs(coefficients) ** 2).sum(axis=-1).reshape(len(coefficients), -1)
+    has_degree = np.indices([DEGREE + 1] * axes).reshape(axes, 1, -1) == np.c_[: DEGREE + 1]
+    spectra = along(has_degree.reshape(axes * (DEGREE + 1), -1), energies, 1)
+    return spectra.reshape(len(energies), axes, DEGREE + 1)
 
 
-def tails_sq(coefficients: Blocks) -> ByAxis:
+def tails_sq(spectra: Spectra) -> ByAxis:
     """The squared error that each cell's top degrees suggest."""
-    return degrees_sq(coefficients, slice(-TAIL, None))
+    return spectra[..., -TAIL:].sum(axis=-1)
 
 
 def spacings(domain: Domain, low: ByAxis, width: ByAxis) -> ByAxis:
-    """The widest gaps between floats in each cell, on the unit box."""
-    ends = zip(domain, low.T, (low + width).T)
-    return module_of(low).stack([side.spacing_between(a, b) for side, a, b in ends], axis=1)
+    """About the widest gaps between floats in each cell, in f's variables or on the unit box."""
+    xp, high = module_of(low), low + width
+    origin = np.array([[side.low / side.width for side in domain]], low.dtype)
+    largest = xp.maximum(xp.maximum(abs(origin + low), abs(origin + high)), high)
+    return largest * (np.finfo(low.dtype).eps / 2)
 
 
-def rounding_sq(coefficients: Blocks, width: ByAxis, spacing: ByAxis) -> ByAxis:
+def rounding_sq(spectra: Spectra, width: ByAxis, spacing: ByAxis) -> ByAxis:
     """The squared noise from rounding the nodes to floats, which no split can lower."""
-    return degrees_sq(coefficients, slice(1, 2)) * (spacing / width) ** 2
+    return spectra[..., 1] * (spacing / width) ** 2
 
 
 def can_split(width: ByAxis, spacing: ByAxis, level: int) -> Bool[Any, "cells axes"]:

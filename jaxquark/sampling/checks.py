@@ -41,15 +41,21 @@ def first_look(resolution: int, places: Points) -> tuple[Points, Points]:
     faces = np.stack(np.meshgrid(*[[np.nan, 0, 1]] * axes), axis=-1).reshape(-1, axes)[1:]
     for centre in [*faces, *places]:
         even = np.isnan(centre)
-        spread = lattice(NEAR_A_SIDE if even.any() else NEAR_A_POINT, axes)
-        depth = spread[:, :1] * GRADED_LEVELS + spread[:, -1:] * np.arange(axes)
-        signs = np.where(np.arange(len(spread))[:, None] >> np.arange(axes) & 1, 1, -1)
-        signs = np.select([centre == 0, centre == 1], [1, -1], signs)
-        graded = np.where(even, spread[:, -1:], centre + signs * 2.0**-depth)
+        offsets, spread = graded_offsets(NEAR_A_SIDE if even.any() else NEAR_A_POINT, axes)
+        signs = np.select([centre == 0, centre == 1], [1, -1], np.sign(offsets))
+        graded = np.where(even, spread, centre + signs * abs(offsets))
         inside = ((graded > 0) & (graded < 1)).all(axis=1)
         points.append(graded[inside])
-        extents.append(np.where(even, 1, 2.0**-depth)[inside])
+        extents.append(np.where(even, 1, abs(offsets))[inside])
     return np.concatenate(points), np.concatenate(extents)
+
+
+def graded_offsets(count: int, axes: int) -> tuple[Points, np.ndarray]:
+    """Steps in all directions that shrink geometrically, and a column of evenly spread numbers."""
+    spread = lattice(count, axes)
+    depth = spread[:, :1] * GRADED_LEVELS + spread[:, -1:] * np.arange(axes)
+    signs = np.where(np.arange(count)[:, None] >> np.arange(axes) & 1, 1, -1)
+    return signs * 2.0**-depth, spread[:, -1:]
 
 
 def fresh_points(f: CellSeries, available: int, seed: int) -> tuple[Points, Points]:

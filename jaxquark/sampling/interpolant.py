@@ -46,4 +46,8 @@ class Interpolant(CellSeries):
     @cached_property
     def tails_sq(self) -> ByAxis:
         """The squared error that each cell's top degrees suggest."""
-        return cells.tails_sq(self.coefficients)
+        return cells.tails_sq(self.spectra_sq)
+
+    @cached_property
+    def spectra_sq(self) -> cells.Spectra:
+        return cells.spectra_sq(self.coefficients)

@@ -1,0 +1,123 @@
+"""The verb `adapt`: an adaptive build that JAX can transform."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxquark._util.arrays import check_memory, is_traced
+from jaxquark._util.placement import placed
+from jaxquark._util.precision import working_dtype
+from jaxquark._util.status import ConvergenceWarning
+from jaxquark._util.tangents import tangent_of
+from jaxquark.fitting.settings import Settings
+from jaxquark.formats.cells import CellsPlan
+from jaxquark.formats.points import check_outside
+from jaxquark.hp.build import COPIES, Built, as_outputs, build, interpolants
+from jaxquark.hp.problem import Aim, Capacity, Problem
+from jaxquark.results.piecewise import Piecewise
+from jaxquark.sampling.function import domain_of
+from jaxquark.sampling.traceable import Program
+
+MAX_CELLS = 256
+
+
+def adapt(
+    f: Callable[..., Any],
+    domain: Any = None,
+    *,
+    tol: ArrayLike | None = None,
+    atol: ArrayLike = 0,
+    max_cells: int = MAX_CELLS,
+    outside: str = "nan",
+    resolution: int | None = None,
+    points: Any = None,
+    max_level: int | None = None,
+) -> Piecewise:
+    """Approximate a traceable f on adaptive cells, under `jit`, `vmap`, `grad` and `scan`.
+
+    An hp tree chooses dyadic cells and the degrees of their polynomials, for a root mean square
+    error of at most max(tol·‖f‖, atol). Gradients flow to all that f closes over, with the cells
+    held fixed. Traced code cannot warn, so check `converged`; an eager call warns too.
+
+    Args:
+        f: A traceable f(x) or f(x, y), for one point. It may return complex values, or several.
+        domain: `(a, b)` or `[(a, b), (c, d)]`, not traced. By default the unit box.
+        max_cells: The capacity of the result's arrays, and so the most cells that it can have.
+
+    The other arguments are those of `approximate`. `tol`, `atol` and `points` may be traced.
+
+    Example:
+        >>> def area(s):
+        ...     return adapt(lambda x: abs(x - s) ** 1.5, (0, 1), tol=1e-8).integral()
+        >>> round(float(jax.jit(jax.grad(area))(0.36)), 5)  # 0.36**1.5 - 0.64**1.5
+        -0.296
+    """
+    check_outside(outside)
+    if is_traced(domain):
+        raise TypeError(
+            "domain must not be traced. Build on a fixed one, and move it inside f, as in "
+            "adapt(lambda t: f(a + (b - a) * t), (0, 1))."
+        )
+    settings, aim = _checked(domain_of(f, domain), tol, atol, points, resolution, max_level)
+    capacity = Capacity.checked(settings, max_cells, MAX_CELLS)
+    program, constants = Program.of(lambda _: f, [], settings.axes)
+    task = f"A build with max_cells={capacity.cells} and outputs of shape {program.shape}"
+    check_memory(COPIES * capacity.floats(program), task, "Lower max_cells, or pass fewer outputs.")
+
+    built = _build(program, capacity, *jax.lax.stop_gradient((constants, aim)))
+    coefficients = built.coefficients
+    if is_traced(constants):
+        with jax.numpy_dtype_promotion("standard"):
+            problem = Problem(partial(program, constants, []), capacity, aim)
+            change = interpolants(problem, built.partition)
+            coefficients += tangent_of(as_outputs(change, program.shape, program.is_complex))
+    if not is_traced(built):
+        _warn_of_failure(
+            jax.device_get(built._replace(partition=None, coefficients=None)), capacity
+        )
+    plan = CellsPlan(settings.domain, outside, program.shape)
+    return Piecewise(coefficients, built.partition, built.error, built.converged, plan)
+
+
+def _checked(
+    box: Any, tol: Any, atol: Any, points: Any, resolution: Any, max_level: Any
+) -> tuple[Settings, Aim]:
+    """Check the options. Of a traced one only the shape can be checked, on a valid stand-in."""
+    given = {"tol": tol, "atol": atol, "points": points}
+    traced = {name: jnp.asarray(v, working_dtype()) for name, v in given.items() if is_traced(v)}
+    for name, value in traced.items():
+        valid = [side.low for side in box] if name == "points" else [1.0]
+        given[name] = np.resize(valid, value.shape)
+    settings = Settings.checked(box, **given, resolution=resolution, max_level=max_level)
+    if "points" in traced:
+        columns = traced.pop("points").reshape(-1, len(box)).T
+        traced["places"] = jnp.stack([side.to_unit(x) for side, x in zip(box, columns)], axis=1)
+    return settings, Aim.of(settings)._replace(**traced)
+
+
+@placed
+@partial(jax.jit, static_argnums=(0, 1))
+def _build(program: Program, capacity: Capacity, constants: list, aim: Aim) -> Built:
+    built = build(Problem(partial(program, constants, []), capacity, aim))
+    return built._replace(
+        coefficients=as_outputs(built.coefficients, program.shape, program.is_complex),
+        converged=built.converged.astype(built.error.dtype),
+    )
+
+
+def _warn_of_failure(built: Built, capacity: Capacity) -> None:
+    if built.converged:
+        return
+    message = f"The relative error is about {built.error:.1e}. {capacity.cause(built.needs_cells)}"
+    if np.isnan(built.error):
+        message = (
+            "f is not finite on a part of the domain, so the result is NaN. Shrink the domain to "
+            "where f is defined, or give f a value there."
+        )
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)

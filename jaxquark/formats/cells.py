@@ -1,0 +1,184 @@
+"""Legendre series on the leaves of a binary tree of cells, in arrays that may all be traced."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jaxquark._util.arrays import einsum, is_traced
+from jaxquark._util.lockstep import repeat_while
+from jaxquark._util.placement import fetched, placed
+from jaxquark.axis.map import Domain
+from jaxquark.axis.quadrature import unit_gauss
+from jaxquark.formats.evaluation import Kernel, Orders, Points, evaluate
+from jaxquark.formats.integrals import as_box
+from jaxquark.formats.points import locate, read_points
+from jaxquark.frame.atoms import times_power
+from jaxquark.frame.parameters import MAX_LEVEL
+
+DEGREE = 11  # higher saves samples on smooth functions, and wastes them at singularities
+MAX_CELLS = 2**16  # of one function; each step of a build looks at all of them
+
+# The columns of a split. LOWER and UPPER are links: the row of a later split, or -1 - a cell's row.
+AXIS, POSITION, LOWER, UPPER = range(4)
+
+
+class Partition(NamedTuple):
+    """Dyadic cells of the unit box, and the splits that lead to them from the first one.
+
+    Whole numbers are stored as floats, since `jax.grad` refuses a pytree with integer leaves. Rows
+    that are not in use come last, and have the degree -1. A single cell is both links of a split.
+    """
+
+    low: Float[Any, "cells axes"]
+    width: Float[Any, "cells axes"]
+    degrees: Float[Any, "cells axes"]
+    splits: Float[Any, "cells 4"]
+
+    @property
+    def is_intact(self) -> Bool[Array, ""]:
+        """False after arithmetic on all leaves of the pytree: the first split is in the middle."""
+        return self.splits[0, POSITION] == 0.5
+
+    def locate(self, t: Points, first: Array | int = 0) -> Int[Array, " m"]:
+        """The row of each point's cell, in the tree that starts at the row `first`."""
+        splits, t = jax.lax.stop_gradient((self.splits, t))
+
+        def descend(state: tuple[Array, int]) -> tuple[Array, int]:
+            link, depth = state
+            row = splits[first + jnp.maximum(link, 0)]
+            x = t[0] if len(t) == 1 else jnp.where(row[:, AXIS] == 0, *t)
+            child = jnp.where(x < row[:, POSITION], row[:, LOWER], row[:, UPPER])
+            return jnp.where(link < 0, link, child.astype(link.dtype)), depth + 1
+
+        def goes_on(state: tuple[Array, int]) -> Array:
+            return jnp.any(state[0] >= 0) & (state[1] <= len(t) * MAX_LEVEL)
+
+        start = descend((jnp.zeros_like(t[0], jnp.int32), 0))
+        return first - 1 - repeat_while(goes_on, descend, start)[0]
+
+
+UNUSED = Partition(low=0, width=1, degrees=-1, splits=-1)  # what fills the rows that are not in use
+
+
+def legendre_terms(u: Array, count: int, order: int = 0) -> list[Array]:
+    """A derivative of the orthonormal Legendre polynomials of (0, 1), by their recurrence."""
+    x, terms = 2 * u - 1, [jnp.zeros_like(u)] * (order + 1)
+    terms.append(terms[0] + float(math.prod(range(1, 2 * order, 2)) * 2**order))
+    for n in range(order, count - 1):
+        step = n - order + 1
+        terms.append((2 * n + 1) / step * x * terms[-1] - (n + order) / step * terms[-2])
+    return [math.sqrt(2 * n + 1) * term for n, term in enumerate(terms[1 : count + 1])]
+
+
+def sum_series(
+    blocks: Float[Array, "m *degrees outputs"], low: Array, width: Array, t: Points, orders: Orders
+) -> Float[Array, "m outputs"]:
+    """A derivative of each point's own series, on the cell with this lower corner and width."""
+    count = blocks.shape[1]
+    for x, start, length, order in zip(t, low.T, width.T, orders):
+        shape, order = (x.shape[0],) + (1,) * (blocks.ndim - 2), min(order, count)
+        u, slope = ((x - start) / length).reshape(shape), (1 / length).reshape(shape)
+        terms = legendre_terms(u, count, order)
+        blocks = reduce(jnp.add, (term * blocks[:, n] for n, term in enumerate(terms)))
+        blocks = times_power(blocks * jnp.sqrt(slope), slope, order)
+    return blocks
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LegendreKernel:
+    """Finds each point's cell, and sums that cell's series one axis after the other."""
+
+    coefficients: Float[Array, "cells *degrees outputs"]
+    partition: Partition
+
+    @property
+    def footprint(self) -> int:
+        return math.prod(self.coefficients.shape[1:])
+
+    def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
+        partition, axes = jax.lax.stop_gradient(self.partition), len(wanted[0])
+        cell = partition.locate(t[:axes], *t[axes:])
+        own = self.coefficients[cell], partition.low[cell], partition.width[cell]
+        spoilt = jnp.where(partition.is_intact, 1, jnp.nan).astype(t[0].dtype)
+        return [spoilt * sum_series(*own, t, orders) for orders in wanted]
+
+
+@dataclass(frozen=True)
+class CellsPlan:
+    """The plan of a `Piecewise`, whose layout is a `Partition`."""
+
+    domain: Domain
+    outside: str
+    shape: tuple[int, ...]  # of the outputs
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        """The shape of a cell's coefficients for one output."""
+        return (DEGREE + 1,) * len(self.domain)
+
+    def kernel(
+        self, coefficients: Array, count: int, wanted: tuple[Orders, ...], *layout: Array
+    ) -> Kernel:
+        shape = len(layout[0]), *self.block, coefficients.shape[1]
+        return LegendreKernel(coefficients.reshape(shape), Partition(*layout))
+
+
+@placed
+def evaluate_cells(
+    plan: CellsPlan,
+    partition: Partition,
+    coefficients: Inexact[Array, "cells *degrees_then_outputs"],
+    points: tuple,
+    orders: Orders | None = None,
+    starts: np.ndarray | None = None,
+) -> Array:
+    """The series, or a derivative, at a user's points. Several trees begin at `starts`."""
+    rows = fetched(coefficients)[0].reshape(-1, *plan.shape)
+    return evaluate(plan, rows, points, orders, tuple(partition), starts)
+
+
+@placed
+def integrate_cells(
+    plan: CellsPlan, partition: Partition, coefficients: Inexact[Array, "cells ..."], box: Any
+) -> Array:
+    """The integral over a user's box, whose limits may be traced."""
+    dtype, domain = partition.low.dtype, plan.domain
+    widths = np.array([side.width for side in domain], dtype)
+    if not is_traced(box):
+        limits = [whole.to_unit(np.array(side)) for whole, side in zip(domain, as_box(box, domain))]
+        return _integral(partition, coefficients, np.clip(limits, 0, 1).astype(dtype), widths)
+    limits = jnp.atleast_2d(jnp.asarray(box))
+    if limits.shape != (len(domain), 2):
+        raise ValueError(f"The limits must be a pair (low, high) for each axis; got {box!r}.")
+    located = (locate(x, ruler, "nan") for x, ruler in zip(*read_points(domain, tuple(limits))))
+    t, defined, _ = map(jnp.stack, zip(*located))
+    is_valid = defined.all() & (t[:, 0] <= t[:, 1]).all()
+    return jnp.where(is_valid, _integral(partition, coefficients, t, widths), np.nan)
+
+
+@jax.jit
+def _integral(
+    partition: Partition, blocks: Array, box: Float[Array, "axes 2"], widths: Array
+) -> Array:
+    """A Gauss rule on each cell's overlap with a part of the unit box, one axis after the other."""
+    partition, used = jax.lax.stop_gradient(partition), partition.degrees[:, 0] >= 0
+    points, weights = (array.astype(box.dtype) for array in unit_gauss(DEGREE // 2 + 1))
+    for limits, low, width, side in zip(box, partition.low.T, partition.width.T, widths):
+        start, end = (_share((limit - low) / width, low + width == 1) for limit in limits)
+        u = start[:, None] + (end - start)[:, None] * points[None]
+        moments = einsum("ncq,q->cn", jnp.stack(legendre_terms(u, DEGREE + 1)), weights)
+        moments *= jnp.where(used, (end - start) * jnp.sqrt(width) * side, 0)[:, None]
+        blocks = einsum("cn,cn...->c...", moments.astype(blocks.dtype), blocks)
+    return jnp.where(partition.is_intact, blocks.sum(axis=0), np.nan)
+
+
+def _share(u: Array, is_last: Array) -> Array:
+    """u clipped to [0, 1], with a slope in exactly one of two cells that share an edge."""
+    return jnp.where((u >= 0) & ((u < 1) | (is_last & (u == 1))), u, (u > 0).astype(u.dtype))

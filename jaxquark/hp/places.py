@@ -1,0 +1,45 @@
+"""Check points of a traced build that close in on the places which the user has named."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxquark._util.arrays import norms_sq
+from jaxquark.formats.cells import sum_series
+from jaxquark.hp.growth import CellTree, geometry
+from jaxquark.hp.problem import Problem
+from jaxquark.hp.tiles import LARGEST
+from jaxquark.sampling import cells
+from jaxquark.sampling.cells import ByAxis
+from jaxquark.sampling.checks import NEAR_A_POINT, graded_offsets
+
+APART = 4  # floats between a check point and its place, at which f may be infinite
+
+
+def errors_sq(
+    problem: Problem, tree: CellTree, chosen: Bool[Array, " nodes"], scale: Array
+) -> ByAxis:
+    """The squared error that each chosen leaf's worst point suggests, under the axis to be cut."""
+    low, width, _ = geometry(tree.table)
+    offsets = graded_offsets(NEAR_A_POINT, low.shape[1])[0].astype(low.dtype)
+    extents = abs(offsets)
+
+    def look(found: Array, place: Array) -> tuple[Array, None]:
+        points = place[None] + offsets
+        holds = ((points[:, None] >= low[None]) & (points[:, None] < (low + width)[None])).all(
+            axis=2
+        )
+        holds &= chosen[None]
+        gaps = cells.spacings(problem.capacity.domain, points, 0 * points)
+        counts = holds.any(axis=1) & ((extents > APART * gaps) & (points > 0)).all(axis=1)
+        leaves = holds.argmax(axis=1)
+        cell = tree.coefficients[leaves], low[leaves], width[leaves]
+        fit = sum_series(*cell, tuple(points.T), (0,) * low.shape[1])
+        values = problem.sample(list(points.T[..., None])).reshape(fit.shape)
+        root = jnp.sqrt(jnp.minimum(extents, width[leaves])).prod(axis=1, keepdims=True)
+        squares = norms_sq((root * (values - fit) / scale).clip(-LARGEST, LARGEST))
+        axis = jnp.argmax(width[leaves] / extents, axis=1)
+        return found.at[leaves, axis].max(jnp.where(counts, squares, 0)), None
+
+    found = jnp.zeros_like(low)
+    return jax.lax.scan(look, found, problem.aim.places)[0] if len(problem.aim.places) else found
