@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxquark._util.arrays import check_memory, is_traced
+from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import ConvergenceWarning
@@ -18,7 +18,7 @@ from jaxquark._util.tangents import tangent_of
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import CellsPlan
 from jaxquark.formats.points import check_outside
-from jaxquark.hp.build import COPIES, Built, as_outputs, build, interpolants
+from jaxquark.hp.build import Built, build, interpolants
 from jaxquark.hp.problem import Aim, Capacity, Problem
 from jaxquark.results.piecewise import Piecewise
 from jaxquark.sampling.function import domain_of
@@ -67,20 +67,16 @@ def adapt(
     settings, aim = _checked(domain_of(f, domain), tol, atol, points, resolution, max_level)
     capacity = Capacity.checked(settings, max_cells, MAX_CELLS)
     program, constants = Program.of(lambda _: f, [], settings.axes)
-    task = f"A build with max_cells={capacity.cells} and outputs of shape {program.shape}"
-    check_memory(COPIES * capacity.floats(program), task, "Lower max_cells, or pass fewer outputs.")
+    capacity.check_memory(program)
 
     built = _build(program, capacity, *jax.lax.stop_gradient((constants, aim)))
     coefficients = built.coefficients
     if is_traced(constants):
         with jax.numpy_dtype_promotion("standard"):
-            problem = Problem(partial(program, constants, []), capacity, aim)
-            change = interpolants(problem, built.partition)
-            coefficients += tangent_of(as_outputs(change, program.shape, program.is_complex))
+            problem = Problem(program, constants, capacity, aim)
+            coefficients += tangent_of(interpolants(problem, built.partition))
     if not is_traced(built):
-        _warn_of_failure(
-            jax.device_get(built._replace(partition=None, coefficients=None)), capacity
-        )
+        _warn_of_failure(built, capacity)
     plan = CellsPlan(settings.domain, outside, program.shape)
     return Piecewise(coefficients, built.partition, built.error, built.converged, plan)
 
@@ -104,18 +100,16 @@ def _checked(
 @placed
 @partial(jax.jit, static_argnums=(0, 1))
 def _build(program: Program, capacity: Capacity, constants: list, aim: Aim) -> Built:
-    built = build(Problem(partial(program, constants, []), capacity, aim))
-    return built._replace(
-        coefficients=as_outputs(built.coefficients, program.shape, program.is_complex),
-        converged=built.converged.astype(built.error.dtype),
-    )
+    built = build(Problem(program, constants, capacity, aim))
+    return built._replace(converged=built.converged.astype(built.error.dtype))
 
 
 def _warn_of_failure(built: Built, capacity: Capacity) -> None:
-    if built.converged:
+    error, converged, needs_cells = jax.device_get(built[2:])
+    if converged:
         return
-    message = f"The relative error is about {built.error:.1e}. {capacity.cause(built.needs_cells)}"
-    if np.isnan(built.error):
+    message = f"The relative error is about {error:.1e}. {capacity.cause(needs_cells)}"
+    if np.isnan(error):
         message = (
             "f is not finite on a part of the domain, so the result is NaN. Shrink the domain to "
             "where f is defined, or give f a value there."

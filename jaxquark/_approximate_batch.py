@@ -164,7 +164,8 @@ def _on_own_trees(
     progress: bool | None,
 ) -> tuple[Batch, str | None]:
     """The same for a tree for each member."""
-    built, counts, shape, last = own_trees(family, capacity, Aim.of(settings), devices, progress)
+    (_, counts, built), last = own_trees(family, capacity, Aim.of(settings), devices, progress)
+    shape = built.coefficients.shape[1 + settings.axes :]
     error: Any = built.error.astype(float)
     converged: Any = built.converged
     if np.isnan(error).all():
@@ -178,11 +179,10 @@ def _on_own_trees(
         if (missed := ~converged & ~np.isnan(error) & (built.needs_cells == needs_cells)).any():
             cause = last.cause(needs_cells)
             if needs_cells and last.cells < capacity.cells:
-                cause = (
-                    f"Memory allows so many members only {last.cells} cells each. Split the batch."
-                )
+                cause = f"Memory allows them only {last.cells} cells each. Split the batch."
             messages.append(
-                f"The relative error is up to {error[missed].max():.1e} for {_named(missed)}. {cause}"
+                f"The relative error is up to {error[missed].max():.1e} for {_named(missed)}. "
+                f"{cause}"
             )
     return pool.restore(record), " ".join(messages)
 

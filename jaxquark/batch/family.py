@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxquark._util.precision import working_dtype
-from jaxquark.sampling.traceable import Values, sample
+from jaxquark.sampling.traceable import Program, Values, sample
 
 Members = Int[np.ndarray, " n"]
 
@@ -49,6 +49,11 @@ class Family:
             for leaf, kind in zip(leaves, self._key_types)
         ]
         return partial(self._f, jax.tree.unflatten(self._structure, leaves))
+
+    def program(self, axes: int) -> tuple[Program, list]:
+        """f for one member at one point, and the arrays that it closes over, on the host."""
+        program, constants = Program.of(self.member, [leaf[0, ...] for leaf in self._leaves], axes)
+        return program, [c if _key_type(c) else np.asarray(c) for c in constants]
 
     def sample(self, leaves: list[Any], points: tuple) -> Values:
         """Some members on grids, with the members first."""

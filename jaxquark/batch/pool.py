@@ -17,6 +17,7 @@ from jaxquark._util.placement import fetched, placed
 from jaxquark._util.precision import in_working_precision
 from jaxquark.axis.map import Domain
 from jaxquark.batch.batch import Batch, copied, take_outcome
+from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host
 from jaxquark.formats.cells import UNUSED, CellsPlan, Partition, evaluate_cells
 from jaxquark.formats.points import read_points
@@ -81,7 +82,7 @@ class PiecewiseBatch(Batch):
 
     @classmethod
     def tree_unflatten(cls, static: Any, leaves: Any) -> Self:
-        return cls(leaves[0], *static, _partition=leaves[1])
+        return cls(leaves[0], static[0], static[1], Outcome(), leaves[1])
 
     @property
     def size(self) -> Any:
@@ -144,8 +145,13 @@ class PiecewiseBatch(Batch):
 
     @property
     def _record(self) -> CellRecord:
-        arrays, pool = jax.device_get((self.coefficients, self._partition)), self._space
-        return CellRecord(*arrays, pool.counts, pool.plan, self._outcome, True, pool.capacity)
+        (partition, coefficients), pool = (
+            jax.device_get((self._partition, self.coefficients)),
+            self._space,
+        )
+        return CellRecord(
+            coefficients, partition, pool.counts, pool.plan, self._outcome, True, pool.capacity
+        )
 
     @property
     def _arrays(self) -> tuple[Partition, Array]:
@@ -153,16 +159,17 @@ class PiecewiseBatch(Batch):
         plan, shape = self._space.plan, getattr(self.coefficients, "shape", None)
         if shape != (self._space.counts.sum(), *plan.block, *plan.shape):
             raise ValueError(
-                f"The coefficients must have a block for each cell; got the shape {shape}. In place "
-                f"of jax.vmap over a batch, use b.map(function)."
+                f"The coefficients must have a block for each cell; got the shape {shape}. In "
+                f"place of jax.vmap over a batch, use b.map(function)."
             )
         return jax.tree.map(in_working_precision, (self._partition, self.coefficients))
 
     def _member(self, member: Any) -> Piecewise:
         pool, outcome = self._space, self._outcome
         known = None if outcome.error is None else (outcome.error, outcome.converged)
-        arrays = _window(pool.capacity, self._arrays, (pool.starts, pool.counts, known), member)
-        return Piecewise(*arrays, pool.plan)
+        leaves = _window(pool.capacity, self._arrays, (pool.starts, pool.counts, known), member)
+        coefficients, partition, error, converged = leaves
+        return Piecewise(coefficients, partition, error, converged, pool.plan)
 
 
 def restore(record: CellRecord) -> PiecewiseBatch:

@@ -1,79 +1,57 @@
 """A tree for each member, in rounds of growing capacity that finished members leave."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxquark._util.arrays import MAX_BYTES, check_memory
+from jaxquark._util.arrays import MAX_BYTES
 from jaxquark._util.progress import progress_bar
 from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family, Members
-from jaxquark.hp.build import COPIES, Built, as_outputs, build
+from jaxquark.hp.build import Built, build
 from jaxquark.hp.problem import Aim, Capacity, Problem
 from jaxquark.sampling.traceable import Program
 from jaxquark.tree.table import runs
 
 FIRST_CELLS = 64  # enough for one point singularity at 1e-6; each further round compiles anew
 GROWTH = 4  # so that the rounds before its last cost a member a third more at most
-CHUNK_FLOATS = 2**18  # of results on each CPU device at a time
-MOST_MEMBERS = 128  # on each CPU device at a time
+CHUNK_FLOATS, CHUNK_MEMBERS = 2**18, 128  # on each CPU device at a time, at most
 RESULT_FLOATS = MAX_BYTES / 32  # that a round may add to the batch, which is copied a few times
 
 
-class Trees(NamedTuple):
-    """The members' results: the cells in use of one after the other, and each one's diagnostics."""
+class Finished(NamedTuple):
+    """Some members, their numbers of cells, and their results without the rows not in use."""
 
-    built: Built
+    members: Members
     counts: np.ndarray
-    shape: tuple[int, ...]  # of the outputs
-    last: Capacity  # that of the last round
+    built: Built
 
 
 def own_trees(
     family: Family, limit: Capacity, aim: Aim, devices: Devices, progress: bool | None
-) -> Trees:
-    """Build all members. Those whose tree outgrows a round's capacity start again in the next."""
-    one = [
-        jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype))
-        for leaf in family.take(np.arange(1))
-    ]
-    program, constants = Program.of(family.member, one, len(limit.domain))
-    constants = [
-        c
-        if isinstance(c, jax.Array) and jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key)
-        else np.asarray(c)
-        for c in constants
-    ]
-    per_cell = limit._replace(cells=1).floats(program)
+) -> tuple[Finished, Capacity]:
+    """Build all members, and tell the capacity of the last round.
+
+    A member whose tree outgrows a round starts again in the next, so no tree is kept in between.
+    """
+    program, constants = family.program(len(limit.domain))
+    floats = limit._replace(cells=1).floats(program)
     waiting, cells, parts = np.arange(len(family)), FIRST_CELLS, []
     with progress_bar(progress, desc="adapt", total=len(family), unit="member") as bar:
         while len(waiting):
-            most = min(limit.cells, max(int(RESULT_FLOATS / per_cell / len(waiting)), FIRST_CELLS))
-            own = limit._replace(cells=min(cells, most))
-            task = f"A member with {own.cells} cells and outputs of shape {program.shape}"
-            check_memory(
-                COPIES * own.floats(program), task, "Lower max_cells, or pass fewer outputs."
-            )
-            is_last = cells >= most
-            shared = devices.put((constants, aim, np.array(is_last)), COPIED)
-            size = devices.chunk_size(
-                len(waiting), min(CHUNK_FLOATS // own.floats(program), MOST_MEMBERS)
-            )
-            kernel, unfinished = _compiled(devices, program, own), []
-            for members, built in devices.in_chunks(
-                lambda chunk, k=kernel, s=shared: k(devices.put(family.take(chunk), SPLIT), s),
-                waiting,
-                size,
-            ):
-                stays = built.needs_cells & (not is_last)
+            most = min(limit.cells, max(int(RESULT_FLOATS / floats / len(waiting)), FIRST_CELLS))
+            capacity, is_last = limit._replace(cells=min(cells, most)), np.array(cells >= most)
+            shared, unfinished = (constants, aim, is_last), []
+            for members, built in _round(family, waiting, program, capacity, shared, devices):
+                stays = built.needs_cells & ~is_last
                 unfinished.append(members[stays])
-                parts.append(_in_use(members, built, ~stays))
-                bar.update(int(np.sum(~stays)))
+                parts.append(_finished(members, built, ~stays))
+                bar.update(len(parts[-1].members))
             waiting, cells = np.concatenate(unfinished), GROWTH * cells
-    return Trees(*_in_order(parts, len(family)), program.shape, own)
+    return _joined(parts, len(family)), capacity
 
 
 def build_chunk(program: Program, capacity: Capacity, leaves: list, shared: tuple) -> Built:
@@ -81,52 +59,59 @@ def build_chunk(program: Program, capacity: Capacity, leaves: list, shared: tupl
     constants, aim, is_last = shared
 
     def member(own: list) -> Built:
-        built = build(Problem(partial(program, constants, own), capacity, aim), settle=is_last)
-        return built._replace(
-            coefficients=as_outputs(built.coefficients, program.shape, program.is_complex)
-        )
+        return build(Problem(program, constants + own, capacity, aim), settle=is_last)
 
     return jax.vmap(member)(leaves)
 
 
+def _round(
+    family: Family,
+    members: Members,
+    program: Program,
+    capacity: Capacity,
+    shared: tuple,
+    devices: Devices,
+) -> Iterator[tuple[Members, Built]]:
+    capacity.check_memory(program)
+    size = devices.chunk_size(
+        len(members), min(CHUNK_FLOATS // capacity.floats(program), CHUNK_MEMBERS)
+    )
+    kernel, shared = _compiled(devices, program, capacity), devices.put(shared, COPIED)
+
+    def launch(chunk: Members) -> Built:
+        return kernel(devices.put(family.take(chunk), SPLIT), shared)
+
+    return devices.in_chunks(launch, members, size)
+
+
 @lru_cache(32)
-def _compiled(
-    devices: Devices, program: Program, capacity: Capacity
-) -> Callable[[Any, Any], Built]:
+def _compiled(devices: Devices, program: Program, capacity: Capacity) -> Callable[..., Built]:
     return devices.parallel(partial(build_chunk, program, capacity))
 
 
-def _in_use(
-    members: Members, built: Built, finished: np.ndarray
-) -> tuple[Members, np.ndarray, Built]:
-    """The finished members, their numbers of cells, and their results without padding."""
-    used = (built.partition.degrees[..., 0] >= 0) & finished[:, None]
-    rows = jax.tree.map(lambda array: array[used], built[:2])
-    return (
-        members[finished],
-        used[finished].sum(axis=1),
-        Built(*rows, *(a[finished] for a in built[2:])),
-    )
+def _finished(members: Members, built: Built, is_done: np.ndarray) -> Finished:
+    used = (built.partition.degrees[..., 0] >= 0) & is_done[:, None]
+    own = jax.tree.map(lambda array, at: array[at], built, _where(built, used, is_done))
+    return Finished(members[is_done], used[is_done].sum(axis=1), own)
 
 
-def _in_order(
-    parts: list[tuple[Members, np.ndarray, Built]], total: int
-) -> tuple[Built, np.ndarray]:
-    """Join the parts by member. Each is freed once it is copied."""
+def _joined(parts: list[Finished], total: int) -> Finished:
+    """All parts in the order of the members. Each is freed once it is copied."""
     counts = np.zeros(total, np.int64)
-    for members, own, _ in parts:
-        counts[members] = own
-    starts, first = np.cumsum(counts) - counts, parts[0][2]
-    lengths = Built(counts.sum(), counts.sum(), total, total, total)
-    joined = jax.tree.map(
-        lambda n, like: jax.tree.map(lambda a: np.empty((n, *a.shape[1:]), a.dtype), like),
-        lengths,
-        first,
+    for part in parts:
+        counts[part.members] = part.counts
+    starts, like = np.cumsum(counts) - counts, parts[0].built
+    whole = jax.tree.map(
+        lambda a, n: np.empty((n, *a.shape[1:]), a.dtype), like, _where(like, counts.sum(), total)
     )
     while parts:
         members, own, built = parts.pop()
         member, cell = runs(own)
-        places = [starts[members][member] + cell] * 5 + [members] * 3
-        for whole, part, at in zip(jax.tree.leaves(joined), jax.tree.leaves(built), places):
-            whole[at] = part
-    return joined, counts
+        places = _where(built, starts[members][member] + cell, members)
+        jax.tree.map(np.ndarray.__setitem__, whole, places, built)
+    return Finished(np.arange(total), counts, whole)
+
+
+def _where(built: Built, cells: Any, members: Any) -> Built:
+    """The one for each array that has a row for each cell, and the other for each diagnostic."""
+    return Built(jax.tree.map(lambda _: cells, built.partition), cells, members, members, members)

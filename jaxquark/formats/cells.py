@@ -152,12 +152,15 @@ def integrate_cells(
     dtype, domain = partition.low.dtype, plan.domain
     widths = np.array([side.width for side in domain], dtype)
     if not is_traced(box):
-        limits = [whole.to_unit(np.array(side)) for whole, side in zip(domain, as_box(box, domain))]
-        return _integral(partition, coefficients, np.clip(limits, 0, 1).astype(dtype), widths)
+        sides = [whole.to_unit(np.array(side)) for whole, side in zip(domain, as_box(box, domain))]
+        return _integral(partition, coefficients, np.clip(sides, 0, 1).astype(dtype), widths)
     limits = jnp.atleast_2d(jnp.asarray(box))
     if limits.shape != (len(domain), 2):
         raise ValueError(f"The limits must be a pair (low, high) for each axis; got {box!r}.")
-    located = (locate(x, ruler, "nan") for x, ruler in zip(*read_points(domain, tuple(limits))))
+    located = (
+        locate(jnp.asarray(x), ruler, "nan")
+        for x, ruler in zip(*read_points(domain, tuple(limits)))
+    )
     t, defined, _ = map(jnp.stack, zip(*located))
     is_valid = defined.all() & (t[:, 0] <= t[:, 1]).all()
     return jnp.where(is_valid, _integral(partition, coefficients, t, widths), np.nan)

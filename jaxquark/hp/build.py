@@ -1,10 +1,9 @@
 """The whole build as one traced computation: grow, verify, and trim."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxquark._util.lockstep import repeat_while
 from jaxquark._util.precision import HEADROOM
@@ -14,75 +13,71 @@ from jaxquark.hp.growth import CellTree
 from jaxquark.hp.problem import Problem
 from jaxquark.hp.trimming import trim
 from jaxquark.sampling import cells
-from jaxquark.sampling.cells import Blocks
 
-# A result has converged only if the part of its error that quadrature estimates is at most this
-# share of the tolerance. The estimate may then be too low by a factor 1.7 without harm.
-TRUSTED = 1 / 2
-COPIES = 8  # of a result's coefficients that a build holds at a time
-USED = 0.99  # of what that part leaves, by trimming; the rest is for rounding
+# Quadrature estimates the interpolant's error, and may be too low by this factor at a jump or a
+# point singularity. The error of trimming is exact.
+MARGIN = 2
+USED = 0.98  # of what the interpolant leaves of the tolerance; the rest is for rounding
 
 
 class Built(NamedTuple):
+    """The arrays of one result, or of several."""
+
     partition: Partition
-    coefficients: Blocks  # in real channels; NaN if f is not finite
-    error: Float[Array, ""]  # relative
-    converged: Bool[Array, ""]
-    needs_cells: Bool[Array, ""]
+    coefficients: Any  # NaN if f is not finite
+    error: Any  # relative; NaN likewise
+    converged: Any
+    needs_cells: Any
+
+
+def build(problem: Problem, settle: Array | bool = True) -> Built:
+    """The result. A tree that outgrows its capacity is left unmade, unless it is to `settle`."""
+    tree = resolve(problem, settle)
+    needs_cells, allowed = growth.needs_cells(problem, tree), problem.aim.allowed(tree.size)
+    underflow = jnp.where(tree.size > 0, HEADROOM * jnp.finfo(allowed.dtype).tiny, 0)
+    residual = jnp.hypot(tree.error, tree.floor) + underflow
+    is_finite = jnp.isfinite(residual)
+    # Even a result that has missed its tolerance can drop what is far below its error.
+    spare = jnp.maximum(USED * (allowed - MARGIN * residual), residual / 10)
+    splits = jnp.where(is_finite & (settle | ~needs_cells), tree.splits, 0)
+    partition, coefficients, distance = trim(tree, jnp.where(is_finite, spare, 1), splits)
+    error = residual + distance
+    error = jnp.where(tree.size > 0, error / tree.size, jnp.sign(error))
+    return Built(
+        partition,
+        problem.as_outputs(jnp.where(is_finite, coefficients, jnp.nan)),
+        jnp.where(is_finite, error, jnp.nan),
+        is_finite & (MARGIN * residual + distance <= allowed),
+        is_finite & needs_cells,
+    )
 
 
 def resolve(problem: Problem, settle: Array | bool = True) -> CellTree:
     """Grow and verify in turn, until all leaves are verified and none is to be split."""
 
-    def is_wanted(tree: CellTree) -> Array:
-        return settle | ~growth.needs_cells(problem, tree)
+    def due(tree: CellTree) -> Bool[Array, " nodes"]:
+        is_wanted = settle | ~growth.needs_cells(problem, tree)
+        return (tree.table[:, growth.UNVERIFIED] > 0) & is_wanted
 
     def goes_on(tree: CellTree) -> Array:
-        return growth.can_grow(problem, tree) | (_unverified(tree).any() & is_wanted(tree))
+        has_room = tree.splits + 1 < problem.capacity.cells
+        return (growth.needs_cells(problem, tree) & has_room) | due(tree).any()
 
     def step(tree: CellTree) -> CellTree:
         tree = growth.grow(problem, tree)
-        return _verified(problem, tree, _unverified(tree) & is_wanted(tree))
+        return _verified(problem, tree, due(tree))
 
     return repeat_while(goes_on, step, growth.seed(problem))
 
 
-def build(problem: Problem, settle: Array | bool = True) -> Built:
-    """The result. Unless it is to `settle` for its capacity, one that needs more is left unmade."""
-    tree = resolve(problem, settle)
-    needs_cells = growth.needs_cells(problem, tree)
-    residual, allowed = jnp.hypot(tree.error, tree.floor), problem.aim.allowed(tree.size)
-    residual += jnp.where(tree.size > 0, HEADROOM * jnp.finfo(residual.dtype).tiny, 0)  # underflow
-    is_finite = jnp.isfinite(residual)
-    spare = jnp.maximum(USED * (allowed - residual), residual / 10)
-    splits = jnp.where(is_finite & (settle | ~needs_cells), tree.splits, 0)
-    partition, coefficients, distance = trim(tree, jnp.where(is_finite, spare, 1), splits)
-    error = residual + distance
-    return Built(
-        partition,
-        jnp.where(is_finite, coefficients, jnp.nan),
-        jnp.where(is_finite, jnp.where(tree.size > 0, error / tree.size, jnp.sign(error)), jnp.nan),
-        is_finite & (residual <= TRUSTED * allowed) & (error <= allowed),
-        needs_cells & is_finite,
-    )
-
-
-def interpolants(problem: Problem, partition: Partition) -> Blocks:
+def interpolants(problem: Problem, partition: Partition) -> Array:
     """The coefficients of f's interpolant on each cell, with all degrees. They are linear in f."""
     used = partition.degrees[:, :1] >= 0
-    low, width = (jnp.where(used, array, array[:1]) for array in partition[:2])
-    values = jnp.moveaxis(problem.sample(cells.node_lines(low, width)), 1, -1)
-    return jnp.where(cells.by_cell(used, values), cells.interpolate(values, width), 0)
+    low, width = (jnp.where(used, array, array[:1]) for array in (partition.low, partition.width))
+    return problem.as_outputs(cells.interpolate(problem.at_nodes(low, width), width))
 
 
-def as_outputs(channels: Blocks, shape: tuple[int, ...], is_complex: bool) -> Array:
-    """Coefficients with f's own outputs in place of real channels."""
-    if is_complex:
-        channels = jax.lax.complex(*jnp.split(channels, 2, axis=-1))
-    return channels.reshape(*channels.shape[:-1], *shape)
-
-
-def _verified(problem: Problem, tree: CellTree, leaves: Array) -> CellTree:
+def _verified(problem: Problem, tree: CellTree, leaves: Bool[Array, " nodes"]) -> CellTree:
     """These leaves, with measured sizes and errors in place of those that their nodes suggest."""
     scale = jnp.maximum(jnp.maximum(tree.size, problem.aim.atol), jnp.finfo(tree.size.dtype).tiny)
     errors_sq, sizes_sq = tiles.measure(problem, tree, leaves, scale)
@@ -92,7 +87,3 @@ def _verified(problem: Problem, tree: CellTree, leaves: Array) -> CellTree:
     sizes = jnp.where(is_finite, scale * jnp.sqrt(sizes_sq), 0)
     rows = growth.leaf_rows(sizes, errors, tree.table[:, growth.INHERITED :], unverified=False)
     return tree.with_table(jnp.where(leaves[:, None], rows, tree.table))
-
-
-def _unverified(tree: CellTree) -> Bool[Array, " nodes"]:
-    return tree.table[:, growth.UNVERIFIED] > 0

@@ -10,18 +10,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxquark._util.arrays import norms
 from jaxquark._util.lockstep import repeat_while
+from jaxquark.formats.cells import DEGREE
 from jaxquark.hp.problem import Problem
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.tree.functionals import mark, modified_errors
 
 SHARE = 1 / 5  # of the tolerance, for the interpolant. Trimming spends the rest
-CELLS_PER_SPLIT = 32  # a step halves one leaf for so many of the capacity
+CELLS_PER_SPLIT = 32  # a step halves at most one leaf for so many of the capacity
+RESERVE = 4  # one in so many free cells is not used before the next verification
 NOISE = 2  # rounding errors of a cell's values that no split can lower
 
+Rows = Float[Array, "nodes columns"]
 
-# The columns of the table. Sizes and errors are L2 norms, as their squares might overflow. Those
-# before AXIS describe a leaf, and are zero elsewhere.
+# The columns of a node's row. Sizes and errors are L2 norms, as their squares might overflow.
+# Those before AXIS describe a leaf, and are zero elsewhere.
 (
     SIZE,
     ERROR,  # that splits can lower; infinite where f is not finite
@@ -30,28 +33,37 @@ NOISE = 2  # rounding errors of a cell's values that no split can lower
     UNVERIFIED,
     AXIS,  # along which the error is larger
     INHERITED,  # the root of the parent's ẽ
-    GEOMETRY,  # from here on, for each axis: the lower end, the width and the least error to split
+    GEOMETRY,  # from here on, for each axis: the lower end, the width, and the least error to split
 ) = range(8)
 
 
 class CellTree(NamedTuple):
     """The root is node 0, and split n has made the nodes 2n + 1 and 2n + 2."""
 
-    table: Float[Array, "nodes columns"]  # one array, so that a step writes it in one operation
+    table: Rows  # one array, so that a step writes it in one operation
     coefficients: Blocks
     parents: Int[Array, " splits"]
     splits: Int[Array, ""]
-    size: Float[Array, ""]  # these three are norms over all leaves
-    error: Float[Array, ""]
-    floor: Float[Array, ""]
+    totals: Float[Array, "3"]  # SIZE, ERROR and FLOOR over all leaves
 
-    def with_table(self, table: Array) -> "CellTree":
-        size, error, floor = norms(table[:, :MODIFIED].T)
-        return self._replace(table=table, size=size, error=error, floor=floor)
+    @property
+    def size(self) -> Array:
+        return self.totals[SIZE]
+
+    @property
+    def error(self) -> Array:
+        return self.totals[ERROR]
+
+    @property
+    def floor(self) -> Array:
+        return self.totals[FLOOR]
+
+    def with_table(self, table: Rows) -> "CellTree":
+        return self._replace(table=table, totals=norms(table[:, :MODIFIED].T))
 
 
-def geometry(rows: Float[Array, "cells columns"]) -> list[ByAxis]:
-    """The lower corners and the widths of some rows of the table, and their least errors."""
+def geometry(rows: Rows) -> list[ByAxis]:
+    """The lower corners and the widths of some nodes, and the least errors that split them."""
     return jnp.split(rows[:, GEOMETRY:], 3, axis=1)
 
 
@@ -61,14 +73,13 @@ def seed(problem: Problem) -> CellTree:
     So the code that samples f is compiled once.
     """
     axes, capacity = len(problem.capacity.domain), problem.capacity.cells
-    table = np.zeros((2 * capacity + 1, GEOMETRY + 3 * axes), problem.aim.tol.dtype)
-    table[0, [ERROR, MODIFIED]] = np.inf
-    table[:, GEOMETRY + axes : GEOMETRY + 2 * axes] = 1
-    table[0, [GEOMETRY, GEOMETRY + axes]] = -1, 2
-    root = jax.eval_shape(lambda rows: _sampled(problem, *geometry(rows)), table[:1])[1]
-    coefficients = jnp.zeros((len(table), *root.shape[1:]), root.dtype)
-    parents, splits = jnp.zeros(capacity, jnp.int32), jnp.int32(-1)
-    return CellTree(jnp.asarray(table), coefficients, parents, splits, *table[0, :MODIFIED])
+    row = np.zeros((1, GEOMETRY + 3 * axes), problem.aim.tol.dtype)
+    row[0, [ERROR, MODIFIED, GEOMETRY]] = np.inf, np.inf, -1
+    row[0, GEOMETRY + axes : GEOMETRY + 2 * axes] = [2, 1][:axes]
+    table = jnp.pad(row, ((0, 2 * capacity), (0, 0)))
+    blocks = jnp.zeros((len(table), *[DEGREE + 1] * axes, problem.program.channels), row.dtype)
+    parents = jnp.zeros(capacity, jnp.int32)
+    return CellTree(table, blocks, parents, jnp.int32(-1), table[0, :MODIFIED])
 
 
 def needs_cells(problem: Problem, tree: CellTree) -> Bool[Array, ""]:
@@ -76,75 +87,51 @@ def needs_cells(problem: Problem, tree: CellTree) -> Bool[Array, ""]:
     return tree.error > jnp.maximum(SHARE * problem.aim.allowed(tree.size), tree.floor)
 
 
-def can_grow(problem: Problem, tree: CellTree) -> Bool[Array, ""]:
-    return needs_cells(problem, tree) & (tree.splits + 1 < problem.capacity.cells)
-
-
 def grow(problem: Problem, tree: CellTree) -> CellTree:
-    """Split leaves until the errors meet the goal, or the capacity is used up."""
-    return repeat_while(lambda t: can_grow(problem, t), lambda t: _split(problem, t), tree)
+    """Split leaves until the errors meet the goal, or most of the free cells are used.
+
+    The rest is kept for what verification may find.
+    """
+    last = problem.capacity.cells - 1
+    most = last - (last - tree.splits) // RESERVE
+
+    def goes_on(tree: CellTree) -> Array:
+        return needs_cells(problem, tree) & (tree.splits < most)
+
+    def step(tree: CellTree) -> CellTree:
+        return _split(problem, tree, room=jnp.where(goes_on(tree), most - tree.splits, 0))
+
+    return repeat_while(goes_on, step, tree)
 
 
-def leaf_rows(size: Array, errors: ByAxis, rest: Array, unverified: bool) -> Array:
+def leaf_rows(size: Array, errors: ByAxis, rest: Array, unverified: bool) -> Rows:
     """Rows for leaves with these errors along each axis. `rest` has the columns from INHERITED."""
     _, width, least = jnp.split(rest[:, 1:], 3, axis=1)
-    open_errors = jnp.where(errors > least, errors, 0)
-    error, floor = (
-        reduce(jnp.hypot, e.T) for e in (open_errors, jnp.where(errors > least, 0, errors))
-    )
-    modified = modified_errors(error, rest[:, 0], -jnp.log2(width).sum(axis=1))
-    preference = jnp.where(jnp.isinf(open_errors), width, open_errors)
-    axis = (preference[:, -1] > preference[:, 0]).astype(size.dtype)
-    return jnp.column_stack(
-        [size, error, floor, modified, jnp.full_like(size, unverified), axis, rest]
-    )
+    free, stuck = jnp.where(errors > least, errors, 0), jnp.where(errors > least, 0, errors)
+    error, floor = reduce(jnp.hypot, free.T), reduce(jnp.hypot, stuck.T)
+    modified = modified_errors(error, rest[:, 0], depth=-jnp.log2(width).sum(axis=1))
+    urgency = jnp.where(jnp.isinf(free), width, free)
+    flags = jnp.full_like(size, unverified), (urgency[:, -1] > urgency[:, 0]).astype(size.dtype)
+    return jnp.column_stack([size, error, floor, modified, *flags, rest])
 
 
-def _sampled(
-    problem: Problem, low: ByAxis, width: ByAxis, inherited: Array
-) -> tuple[Array, Blocks]:
-    """New leaves, with the errors that their top degrees suggest."""
-    values = jnp.moveaxis(problem.sample(cells.node_lines(low, width)), 1, -1)
-    sizes = abs(values).reshape(len(low), -1)
-    scale = jnp.maximum(sizes.sum(axis=1), jnp.finfo(low.dtype).tiny)
-    is_finite, is_void = jnp.isfinite(scale), jnp.isnan(sizes).all(axis=1, keepdims=True)
-    unit = cells.interpolate(values * cells.by_cell(1 / scale, values), jnp.ones_like(width))
-    scale *= jnp.sqrt(width).prod(axis=1)
-    spectra, coefficients = cells.spectra_sq(unit), unit * cells.by_cell(scale, values)
-    size = jnp.where(is_finite, scale * jnp.sqrt(spectra[:, 0].sum(axis=1)), 0)
-    # A split moves the nodes off an isolated point at which f is undefined.
-    errors = jnp.where(
-        is_finite[:, None], scale[:, None] * jnp.sqrt(cells.tails_sq(spectra)), jnp.inf
-    )
-
-    spacing = cells.spacings(problem.capacity.domain, low, width)
-    noise = scale[:, None] * jnp.sqrt(cells.rounding_sq(spectra, width, spacing))
-    noise += NOISE * jnp.finfo(low.dtype).eps * size[:, None]
-    least = jnp.where(
-        cells.can_split(width, spacing, problem.capacity.level) & ~is_void,
-        jnp.where(is_finite[:, None], noise, 0),
-        jnp.inf,
-    )
-    rest = jnp.column_stack([inherited.reshape(len(low), -1)[:, 0], low, width, least])
-    return leaf_rows(size, errors, rest, unverified=True), coefficients
-
-
-def _split(problem: Problem, tree: CellTree) -> CellTree:
-    """One step: halve the marked leaves."""
-    capacity, nowhere = problem.capacity.cells, len(tree.table)
-    leaves, marked = _marked(problem, tree, -(-capacity // CELLS_PER_SPLIT))
-    splits = tree.splits + jnp.arange(len(leaves), dtype=jnp.int32)
-    marked &= can_grow(problem, tree) & (splits + 1 < capacity)
+def _split(problem: Problem, tree: CellTree, room: Array) -> CellTree:
+    """One step: halve the marked leaves, as far as there is room. Other rows are dropped."""
+    leaves, marked = _marked(problem, tree, -(-problem.capacity.cells // CELLS_PER_SPLIT))
+    rank, nowhere = jnp.arange(len(leaves), dtype=jnp.int32), len(tree.table)
+    marked &= rank < room
     old = tree.table[leaves]
-    low, width = cells.halves(*geometry(old)[:2], old[:, AXIS])
-    new, coefficients = _sampled(problem, low, width, old[:, MODIFIED].repeat(2))
+    low, width, _ = geometry(old)
+    low, width = cells.halves(low, width, old[:, AXIS])
+    new, coefficients = _sampled(problem, low, width, inherited=old[:, MODIFIED].repeat(2))
 
     rows = 2 * tree.splits + 1 + jnp.arange(len(low), dtype=jnp.int32)
     rows = jnp.where(marked.repeat(2) & (rows >= 0), rows, nowhere)
+    splits = jnp.where(marked, tree.splits + rank, nowhere)
     table = tree.table.at[jnp.where(marked, leaves, nowhere), :AXIS].set(0, mode="drop")
     return tree._replace(
         coefficients=tree.coefficients.at[rows].set(coefficients, mode="drop"),
-        parents=tree.parents.at[jnp.where(marked, splits, capacity)].set(leaves, mode="drop"),
+        parents=tree.parents.at[splits].set(leaves, mode="drop"),
         splits=tree.splits + marked.sum(dtype=jnp.int32),
     ).with_table(table.at[rows].set(new, mode="drop"))
 
@@ -162,3 +149,30 @@ def _marked(problem: Problem, tree: CellTree, count: int) -> tuple[Array, Array]
     goal_sq = relative_sq(SHARE * problem.aim.allowed(tree.size))
     errors_sq = relative_sq(tree.table[leaves, ERROR])
     return leaves, mark(modified_sq, errors_sq, jnp.maximum(errors_sq.sum(), 1), goal_sq)
+
+
+def _sampled(problem: Problem, low: ByAxis, width: ByAxis, inherited: Array) -> tuple[Rows, Blocks]:
+    """New leaves, with the errors that their top degrees suggest."""
+    values, limits = problem.at_nodes(low, width), jnp.finfo(low.dtype)
+    sizes = abs(values).reshape(len(low), -1)
+    scale = jnp.maximum(sizes.sum(axis=1, keepdims=True), limits.tiny)
+    unit = cells.interpolate(values * cells.by_cell(1 / scale, values), jnp.ones_like(width))
+    scale *= jnp.sqrt(width).prod(axis=1, keepdims=True)
+
+    spectra = cells.spectra_sq(unit)
+    spacing = cells.spacings(problem.capacity.domain, low, low + width)
+    squares = (
+        spectra[:, :1].sum(axis=2),
+        cells.tails_sq(spectra),
+        cells.rounding_sq(spectra, width, spacing),
+    )
+    size, errors, noise = (
+        jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(square), otherwise)
+        for square, otherwise in zip(squares, (0, jnp.inf, 0))
+    )
+    # A split moves the nodes off a point at which f is undefined, but not off a whole cell.
+    free = cells.can_split(width, spacing, problem.capacity.level)
+    free &= ~jnp.isnan(sizes).all(axis=1, keepdims=True)
+    least = jnp.where(free, noise + NOISE * limits.eps * size, jnp.inf)
+    rest = jnp.column_stack([inherited, low, width, least])
+    return leaf_rows(size[:, 0], errors, rest, unverified=True), unit * cells.by_cell(scale, unit)

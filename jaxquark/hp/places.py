@@ -30,7 +30,7 @@ def errors_sq(
             axis=2
         )
         holds &= chosen[None]
-        gaps = cells.spacings(problem.capacity.domain, points, 0 * points)
+        gaps = cells.spacings(problem.capacity.domain, points, points)
         counts = holds.any(axis=1) & ((extents > APART * gaps) & (points > 0)).all(axis=1)
         leaves = holds.argmax(axis=1)
         cell = tree.coefficients[leaves], low[leaves], width[leaves]

@@ -1,20 +1,26 @@
 """What a traced build is asked for."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxquark._util.arrays import check_memory
 from jaxquark._util.numbers import count
 from jaxquark._util.precision import ENABLE_X64, working_dtype
 from jaxquark._util.status import Status
 from jaxquark.axis.map import Domain
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import DEGREE, MAX_CELLS
+from jaxquark.sampling import cells
+from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.sampling.traceable import Program, sample
+
+COPIES = 8  # of a result's coefficients that a build holds at a time
 
 
 class Capacity(NamedTuple):
@@ -27,18 +33,21 @@ class Capacity(NamedTuple):
 
     @classmethod
     def checked(cls, settings: Settings, max_cells: Any, default: int) -> "Capacity":
-        cells = count("max_cells", max_cells, default)
-        if cells > MAX_CELLS:
+        most = count("max_cells", max_cells, default)
+        if most > MAX_CELLS:
             raise ValueError(
-                f"max_cells may be at most {MAX_CELLS:,}; got {cells:,}. Split the domain, or use "
+                f"max_cells may be at most {MAX_CELLS:,}; got {most:,}. Split the domain, or use "
                 f"approximate."
             )
-        return cls(settings.domain, cells, settings.budget.limits.level, settings.resolution)
+        return cls(settings.domain, most, settings.budget.limits.level, settings.resolution)
 
     def floats(self, program: Program) -> int:
         """The number of real coefficients of a result."""
-        channels = math.prod(program.shape) * (1 + program.is_complex)
-        return self.cells * (DEGREE + 1) ** len(self.domain) * channels
+        return self.cells * (DEGREE + 1) ** len(self.domain) * program.channels
+
+    def check_memory(self, program: Program) -> None:
+        task = f"A build with {self.cells} cells and outputs of shape {program.shape}"
+        check_memory(COPIES * self.floats(program), task, "Lower max_cells, or pass fewer outputs.")
 
     def cause(self, needs_cells: bool) -> str:
         """Why a build has missed its tolerance, and the remedy."""
@@ -60,8 +69,8 @@ class Aim(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> "Aim":
+        values = settings.budget.tol, settings.budget.atol, settings.places
         with np.errstate(over="ignore"):
-            values = settings.budget.tol, settings.budget.atol, settings.places
             return cls(*(np.asarray(value, working_dtype()) for value in values))
 
     def allowed(self, size: Array) -> Array:
@@ -69,15 +78,27 @@ class Aim(NamedTuple):
 
 
 class Problem(NamedTuple):
-    f: Callable[..., Array]
+    """A function on the unit box with real channels, and the options of its build."""
+
+    program: Program
+    arguments: list  # of the program, before the point
     capacity: Capacity
     aim: Aim
 
     def sample(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
-        """f on tensor grids of the unit box, in real channels; NaN wherever it is not finite."""
+        """The values on tensor grids; NaN wherever they are not finite."""
         points = tuple(side.from_unit(t) for side, t in zip(self.capacity.domain, lines))
-        values = sample(self.f, points)
-        values = values.reshape(-1, *values.shape[-1 - len(lines) :])
-        if jnp.iscomplexobj(values):
+        values = sample(partial(self.program, self.arguments), points)
+        values = values.reshape(math.prod(self.program.shape), *values.shape[-1 - len(lines) :])
+        if self.program.is_complex:
             values = jnp.concatenate([values.real, values.imag])
         return jnp.where(jnp.isfinite(values), values, jnp.nan).swapaxes(0, 1)
+
+    def at_nodes(self, low: ByAxis, width: ByAxis) -> Blocks:
+        return jnp.moveaxis(self.sample(cells.node_lines(low, width)), 1, -1)
+
+    def as_outputs(self, channels: Blocks) -> Array:
+        """Coefficients with f's own outputs in place of the channels."""
+        if self.program.is_complex:
+            channels = jax.lax.complex(*jnp.split(channels, 2, axis=-1))
+        return channels.reshape(*channels.shape[:-1], *self.program.shape)

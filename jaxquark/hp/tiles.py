@@ -12,36 +12,40 @@ from functools import cache, reduce
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxquark._util.arrays import along, einsum, norms_sq
 from jaxquark._util.lockstep import repeat
 from jaxquark.axis.quadrature import unit_lobatto
-from jaxquark.formats.cells import legendre_terms
+from jaxquark.formats.cells import DEGREE, legendre_terms
 from jaxquark.hp.growth import CellTree, geometry
 from jaxquark.hp.problem import Problem
 from jaxquark.sampling import cells
-from jaxquark.sampling.cells import DEGREE, Blocks, ByAxis
+from jaxquark.sampling.cells import Blocks, ByAxis
 
 POINTS = {1: 64, 2: 16}  # on each panel, by the number of axes
 TILES = 8  # that are evaluated at a time
-# A graded panel takes these shares of a plain one, at the lower and at the upper end. They differ
-# so that no panel ends in the middle of the box, where formulas often read 0/0.
+# A graded panel is this share of a plain one, at the lower and at the upper end. They differ so
+# that no panel ends in the middle of the box, where formulas often read 0/0.
 GRADED_SHARES = 1 / 32, 1 / 29
 GRADED_LEVELS = 36  # that it spans; the innermost point is then about 2^-44 from the boundary
 WARP = 2**-7  # moves the points of the second axis off the diagonal
+NUDGE = 1.4  # spacings, which round to the first float inside a cell
 LARGEST = 1e15  # of a value over the scale, so that its square is finite
+
+Lines = Float[Array, "tiles axes points"]
+Grids = Float[Array, "tiles channels *points"]
 
 
 def measure(
-    problem: Problem, tree: CellTree, chosen: Array, scale: Array
+    problem: Problem, tree: CellTree, chosen: Bool[Array, " nodes"], scale: Array
 ) -> tuple[ByAxis, Float[Array, " nodes"]]:
-    """The squared error of each unverified leaf along each axis, and the squared norm of f there.
+    """The squared error of each chosen leaf along each axis, and the squared norm of f there.
 
     Both are in units of `scale`, and NaN if f is not finite.
     """
     low, width, _ = geometry(tree.table)
-    axes, panels = low.shape[1], sum(_panel_counts(problem, low, width))
+    axes, panels = low.shape[1], reduce(jnp.add, _panel_counts(problem, low, width))
     counts = jnp.where(chosen, panels.prod(axis=1, dtype=jnp.int32), 0)
     ends = counts.cumsum(dtype=jnp.int32)
 
@@ -49,8 +53,7 @@ def measure(
         tiles = block * TILES + jnp.arange(TILES, dtype=jnp.int32)
         leaves = jnp.searchsorted(ends, tiles, side="right", method="compare_all")
         at = jnp.where(tiles < ends[-1], leaves, 0)
-        number, across = ends[at] - 1 - tiles, panels[at, -1]
-        panel = jnp.stack([number // across, number % across][-axes:], axis=1)
+        panel = jnp.stack(jnp.divmod(ends[at] - 1 - tiles, panels[at, -1])[-axes:], axis=1)
         found = _on_tiles(problem, tree.table[at], tree.coefficients[at], panel, scale)
         return sums.at[leaves].add(found, mode="drop")
 
@@ -59,29 +62,15 @@ def measure(
     return sums[:, :-1], sums[:, -1]
 
 
-def _panel_counts(problem: Problem, low: ByAxis, width: ByAxis) -> list[Int[Array, "cells axes"]]:
-    """The numbers of plain panels, and of graded ones at the lower and at the upper end."""
-    plain = jnp.ceil(width * (problem.capacity.resolution / POINTS[low.shape[1]]))
-    return [count.astype(jnp.int32) for count in (plain, low == 0, low + width == 1)]
-
-
 def _on_tiles(
     problem: Problem, rows: Array, blocks: Blocks, panel: Int[Array, "tiles axes"], scale: Array
 ) -> Float[Array, "tiles axes+1"]:
+    """The share of one tile of each of these leaves in what `measure` returns."""
     low, width, _ = geometry(rows)
-    local, weights = _rules(problem, low, width, panel)
-    values = problem.sample(list((low[..., None] + width[..., None] * local).swapaxes(0, 1)))
-    blocks = jnp.moveaxis(blocks * cells.by_cell(jax.lax.rsqrt(width).prod(axis=1), blocks), -1, 1)
-    roots = jnp.sqrt(weights)
-    root = roots[:, None, 0] / scale
-    if low.shape[1] == 1:
-        terms = legendre_terms(local, DEGREE + 1)
-        fit = reduce(jnp.add, (term * blocks[..., n, None] for n, term in enumerate(terms)))
-    else:
-        bases = jnp.stack(legendre_terms(local, DEGREE + 1), axis=2)
-        fit = einsum("tim,tcin->tcmn", bases[:, 0], einsum("tcij,tjn->tcin", blocks, bases[:, 1]))
-        root = root[..., None] * roots[:, None, None, 1]
-    residual, values = ((root * v).clip(-LARGEST, LARGEST) for v in (values - fit, values))
+    points, weights = _rules(problem, low, width, panel)
+    values = problem.sample(list(points.swapaxes(0, 1)))
+    fit = _series(blocks, width, (points - low[..., None]) / width[..., None])
+    residual, values = _weighted([values - fit, values], weights, scale)
     errors_sq = norms_sq(residual)[:, None]
     if low.shape[1] == 2:  # each axis has as much of the error as of the residual's roughness
         differences = np.diff(np.eye(POINTS[2]), 2, axis=0)
@@ -91,39 +80,67 @@ def _on_tiles(
     return jnp.column_stack([errors_sq, norms_sq(values)])
 
 
+def _series(blocks: Blocks, width: ByAxis, local: Lines) -> Grids:
+    """Each cell's polynomial on a grid, which is given in the cell's own coordinates."""
+    blocks = jnp.moveaxis(blocks * cells.by_cell(jax.lax.rsqrt(width).prod(axis=1), blocks), -1, 1)
+    terms = legendre_terms(local, DEGREE + 1)
+    if width.shape[1] == 1:
+        return reduce(jnp.add, (term * blocks[..., n, None] for n, term in enumerate(terms)))
+    bases = jnp.stack(terms, axis=2)
+    return einsum("tim,tcin->tcmn", bases[:, 0], einsum("tcij,tjn->tcin", blocks, bases[:, 1]))
+
+
+def _weighted(arrays: list[Grids], weights: Lines, scale: Array) -> list[Grids]:
+    """Values times the roots of their weights, over the scale.
+
+    f may be undefined at a point of negligible weight. The corners of a tile are left out, as they
+    lie within rounding of the diagonal, where a difference quotient has no correct digit.
+    """
+    roots, is_corner = jnp.sqrt(weights), np.zeros((1, 1, 1), bool)
+    root = roots[:, None, 0]
+    if weights.shape[1] == 2:
+        is_end = np.arange(POINTS[2]) % (POINTS[2] - 1) == 0
+        root, is_corner = (
+            root[..., None] * roots[:, None, None, 1],
+            is_end[None, None, :, None] & is_end,
+        )
+    left_out = is_corner | (jnp.isnan(arrays[-1]) & (root**2 < jnp.finfo(root.dtype).eps))
+    return [jnp.where(left_out, 0, root * (1 / scale) * a).clip(-LARGEST, LARGEST) for a in arrays]
+
+
+def _panel_counts(problem: Problem, low: ByAxis, width: ByAxis) -> list[Int[Array, "cells axes"]]:
+    """The numbers of plain panels, and of graded ones at the lower and at the upper end."""
+    plain = jnp.ceil(width * (problem.capacity.resolution / POINTS[low.shape[1]]))
+    return [count.astype(jnp.int32) for count in (plain, low == 0, low + width == 1)]
+
+
 def _rules(
     problem: Problem, low: ByAxis, width: ByAxis, panel: Int[Array, "tiles axes"]
-) -> tuple[list[Array], list[Array]]:
-    """For each axis, the points in each cell's own coordinates, and their weights on the box."""
-    plain, below, above = _panel_counts(problem, low, width)
-    first, last = (n.astype(low.dtype) * share for n, share in zip((below, above), GRADED_SHARES))
-    step = 1 / (first + plain.astype(low.dtype) + last)
-    kind = jnp.where(panel < plain, 0, jnp.where((panel == plain) & (below > 0), 1, 2))
-    start = jnp.where(
-        kind == 0, step * (first + panel.astype(low.dtype)), (kind - 1).astype(low.dtype)
+) -> tuple[Lines, Lines]:
+    """Points and weights on the unit box. A cell's plain panels are numbered first."""
+    counts = _panel_counts(problem, low, width)
+    plain, below, above, number = (n.astype(low.dtype) for n in (*counts, panel))
+    first, last = below * GRADED_SHARES[0], above * GRADED_SHARES[1]
+    step, high = width / (first + plain + last), low + width
+    is_plain, is_first = number < plain, number < plain + below
+    start = jnp.where(is_plain, low + step * (first + number), jnp.where(is_first, low, high))
+    length = step * jnp.where(is_plain, 1, jnp.where(is_first, first, -last))
+    t, w = (
+        jnp.where(is_plain[..., None], rules[:1], rules[1:])
+        for rules in _panel_rules(low.shape[1]).astype(low.dtype)
     )
-    length = step * jnp.where(kind == 0, 1, jnp.where(kind == 1, first, -last))
-    axes = np.arange(low.shape[1])
-    table = np.stack([_panel_rules(POINTS[len(axes)], axis) for axis in axes.tolist()], axis=2)
-    t, w = (jnp.where(kind[..., None] == 0, a[:1], a[1:]) for a in table.astype(low.dtype))
-    # Rounding must not carry a point over the cell's edge.
-    margin = (
-        (3 + axes[None]).astype(low.dtype)
-        * cells.spacings(problem.capacity.domain, low, width)
-        / width
-    )
-    points = (start[..., None] + length[..., None] * t).clip(
-        margin[..., None], 1 - margin[..., None]
-    )
-    return points, abs(length * width)[..., None] * w
+    gaps = [NUDGE * cells.spacings(problem.capacity.domain, edge, edge) for edge in (low, high)]
+    points = start[..., None] + length[..., None] * t
+    points = points.clip((low + gaps[0])[..., None], (high - gaps[1])[..., None])
+    return points, abs(length)[..., None] * w
 
 
 @cache
-def _panel_rules(count: int, axis: int) -> Float[np.ndarray, "2 2 count"]:
+def _panel_rules(axes: int) -> Float[np.ndarray, "2 2 axes points"]:
     """The points, and then the weights, of the plain and the graded rule on the unit interval."""
-    t, w = unit_lobatto(count)
-    t, w = t + axis * WARP * t * (1 - t), w * (1 + axis * WARP * (1 - 2 * t))
+    (t, w), warp = unit_lobatto(POINTS[axes]), WARP * np.arange(axes)[:, None]
+    t, w = t + warp * t * (1 - t), w * (1 + warp * (1 - 2 * t))
     # The midpoint rule in the logarithm of the distance.
-    step = GRADED_LEVELS * math.log(2) / count
-    graded = np.exp(-step * (np.arange(count) + 0.5 + axis * WARP))
-    return np.array([[t, graded], [w, graded / graded.sum()]])
+    step = GRADED_LEVELS * math.log(2) / POINTS[axes]
+    graded = np.exp(-step * (np.arange(POINTS[axes]) + 0.5 + warp))
+    return np.array([[t, graded], [w, graded / graded.sum(axis=1, keepdims=True)]])

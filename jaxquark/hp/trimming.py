@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxquark._util.arrays import along, matmul
 from jaxquark._util.lockstep import repeat
 from jaxquark.axis.cells import restriction
-from jaxquark.formats.cells import Partition
+from jaxquark.formats.cells import DEGREE, Partition
 from jaxquark.hp.growth import AXIS, CellTree, geometry
-from jaxquark.sampling.cells import DEGREE, Blocks
+from jaxquark.sampling.cells import Blocks
 from jaxquark.tree.functionals import trimmed
 
 # Penalties over the squared distance for each leaf. The first, 0, drops nothing and always does.
@@ -79,15 +79,7 @@ def _from_the_leaves(
 
     def judge(table: _Table, rows: Array, target: Array) -> tuple[_Table, Array]:
         errors_sq = _local_errors_sq(table.coefficients[rows] / unit)
-        own = (
-            jax.lax.reduce(
-                errors_sq[:, :, None] + costs[None],
-                np.array(np.inf, unit.dtype),
-                lambda a, b: jnp.where(a < b, a, b),
-                [1],
-            )
-            + table.detail_sq[rows, None]
-        )
+        own = _least(errors_sq[:, :, None] + costs[None]) + table.detail_sq[rows, None]
         least, is_leaf = trimmed(own, table.below[rows])
         return table._replace(is_leaf=table.is_leaf.at[target].set(is_leaf, mode="drop")), least
 
@@ -98,14 +90,17 @@ def _from_the_leaves(
         coarse, detail = _two_scale(table.coefficients[children], tree.table[parent, AXIS])
         detail_sq = jnp.sum((detail / unit) ** 2) + table.detail_sq[children].sum()
         parent = jnp.where(is_real, parent, count)
-        parts = zip(table, (coarse, detail_sq, least.sum(axis=0)))
-        return _Table(*(old.at[parent].set(new, mode="drop") for old, new in parts), table.is_leaf)
+        return table._replace(
+            coefficients=table.coefficients.at[parent].set(coarse, mode="drop"),
+            detail_sq=table.detail_sq.at[parent].set(detail_sq, mode="drop"),
+            below=table.below.at[parent].set(least.sum(axis=0), mode="drop"),
+        )
 
     zeros = jnp.zeros_like(tree.size, shape=(count, len(penalties)))
     table = repeat(
         splits, undo, _Table(tree.coefficients, zeros[:, 0], zeros + jnp.inf, zeros == 0)
     )
-    root = np.zeros(1, np.int32)
+    root = jnp.zeros(1, jnp.int32)
     table, least = judge(table, root, root)
     return table, least[0]
 
@@ -137,6 +132,13 @@ def _links(tree: CellTree, is_cell: Array, is_split: Array) -> Float[Array, "cel
     return jnp.stack([a.astype(position.dtype) for a in (axis, position, *children)], axis=1)
 
 
+def _least(array: Array) -> Array:
+    """The minimum over the second dimension. On a CPU `min` takes three times as long here."""
+    return jax.lax.reduce(
+        array, np.array(np.inf, array.dtype), lambda a, b: jnp.where(a < b, a, b), [1]
+    )
+
+
 def _first(mask: Bool[Array, " n"], count: int) -> Int[Array, " count"]:
     """Where the mask is true, filled up with zeros."""
     rows = jnp.where(mask, mask.cumsum(dtype=jnp.int32) - 1, count)
@@ -158,7 +160,7 @@ def _two_scale(halves: Blocks, axis: Array) -> tuple[Array, Array]:
 @cache
 def _two_scale_matrix() -> np.ndarray:
     """An orthogonal matrix whose first half of rows is the projection."""
-    parts = np.vstack(restriction(np.array([0, 0.5]), np.array([0.5, 0.5]), DEGREE))
+    parts = restriction(np.array([0, 0.5]), np.array([0.5, 0.5]), DEGREE).reshape(-1, DEGREE + 1)
     return np.vstack([parts.T, np.linalg.qr(parts, mode="complete")[0][:, DEGREE + 1 :].T])
 
 
@@ -172,7 +174,7 @@ def _local_errors_sq(coefficients: Blocks) -> Float[Array, "cells choices"]:
 def _kept(axes: int) -> Bool[np.ndarray, "choices coefficients"]:
     """Which coefficients each choice of a degree for each axis keeps."""
     degrees = np.indices([DEGREE + 1] * axes).reshape(axes, -1)
-    return (degrees[:, None] <= degrees[:, :, None]).all(axis=0)
+    return np.logical_and.reduce(degrees[:, None] <= degrees[:, :, None])
 
 
 def _terms(axes: int, dtype: np.dtype) -> np.ndarray:

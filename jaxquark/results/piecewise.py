@@ -47,7 +47,7 @@ class Piecewise:
 
     @property
     def error(self) -> Any:
-        """The relative error in L2, measured on points that were not fitted; NaN if f is not finite."""
+        """The relative L2 error, from points that were not fitted. NaN if f is not finite."""
         return self._error
 
     @property
@@ -67,7 +67,7 @@ class Piecewise:
 
     @property
     def cells(self) -> Array:
-        """The pair (low, high) of each cell and axis. A row that is not in use is a single point."""
+        """The pair (low, high) of each cell and axis. A row not in use is a single point."""
         return _bounds(self._partition, self.domain)
 
     @property
@@ -89,9 +89,8 @@ class Piecewise:
         degrees, error, converged = jax.device_get(
             (self._partition.degrees, self._error, self._converged)
         )
-        parts = [
-            f"{(degrees + 1).prod(axis=1).sum():.0f} terms in {np.sum(degrees[:, 0] >= 0)} cells on {box}"
-        ]
+        size, cells = (degrees + 1).prod(axis=1).sum(), np.sum(degrees[:, 0] >= 0)
+        parts = [f"{size:.0f} terms in {cells} cells on {box}"]
         parts += [f"outputs {self._plan.shape}"] if self._plan.shape else []
         parts += [] if error is None else [f"error {error:.1e}"]
         return f"Piecewise({', '.join(parts + ['not converged'] * bool(converged == 0))})"
@@ -142,9 +141,11 @@ class Piecewise:
         if error is not None:
             error, converged = (a.reshape([-1] * bool(stack)) for a in (error, converged))
             outcome = Outcome(error.astype(float), converged=converged == 1)
-        rows = jax.tree.map(lambda array: array[used], (coefficients, partition))
+        coefficients, partition = jax.tree.map(lambda a: a[used], (coefficients, partition))
         counts = used.reshape(-1, capacity).sum(axis=1)
-        return CellRecord(*rows, counts, self._plan, outcome, bool(stack), capacity)
+        return CellRecord(
+            coefficients, partition, counts, self._plan, outcome, bool(stack), capacity
+        )
 
     @property
     def _checked(self) -> tuple[Partition, Array]:

@@ -74,11 +74,11 @@ def _cell_losses(record: CellRecord) -> Float[np.ndarray, " members"]:
     points = tuple(low[:, n, None] + width[:, n, None] * t[grid[n]] for n in range(axes))
     plan = replace(record.plan, domain=(AxisMap(0.0, 1.0),) * axes)
     with np.errstate(all="ignore"):
-        arrays = jax.tree.map(in_working_precision, (record.partition, record.coefficients))
+        coefficients, partition = jax.tree.map(in_working_precision, record[:2])
         starts = record.starts.repeat(record.counts)[:, None].astype(np.int32)
-        found = np.asarray(evaluate_cells(plan, *arrays, points, starts=starts)).reshape(
-            exact.shape
-        )
+        found = np.asarray(
+            evaluate_cells(plan, partition, coefficients, points, starts=starts)
+        ).reshape(exact.shape)
         roots = roots * np.sqrt(w[grid].prod(axis=0))[:, None]
         cells = (
             np.hypot.reduce(abs(roots * v).reshape(len(v), -1), axis=1)

@@ -131,7 +131,7 @@ class Sampler:
 
     def _rounding_sq(self, f: Interpolant) -> ByAxis:
         """The squared noise from rounding the nodes to floats, which no split can lower."""
-        spacing = cells.spacings(self.function.domain, f.low, f.width)
+        spacing = cells.spacings(self.function.domain, f.low, f.low + f.width)
         return cells.rounding_sq(f.spectra_sq, f.width, spacing)
 
     def _split(self, cuts: np.ndarray) -> None:

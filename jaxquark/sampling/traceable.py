@@ -1,6 +1,7 @@
 """A user's traceable function: its values on grids, and a form of it that `jit` can cache."""
 
 import hashlib
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
@@ -63,12 +64,21 @@ class Program:
         point = (jax.ShapeDtypeStruct((), working_dtype()),) * axes
         traced = jax.make_jaxpr(lambda own, point: at_point(bind(own), point))(own, point)
         (value,), jaxpr = traced.out_avals, traced.jaxpr
-        if not value.size or value.dtype.kind not in "biufcV":
+        if not value.size or not (jnp.issubdtype(value.dtype, np.number) or value.dtype == bool):
             raise ValueError(f"f must return numbers; got an array like {value.str_short()}.")
-        return cls(jaxpr, _fingerprint(jaxpr), value.shape, value.dtype.kind == "c"), traced.consts
+        return cls(jaxpr, _fingerprint(jaxpr), value.shape, value.dtype.kind == "c"), list(
+            traced.consts
+        )
 
-    def __call__(self, constants: list, own: list, *point: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *own, *point)[0]
+    @property
+    def channels(self) -> int:
+        """The number of real outputs."""
+        return math.prod(self.shape) * (1 + self.is_complex)
+
+    def __call__(self, arguments: list, *point: Array) -> Array:
+        """The value, given the constants and then `own` in one list."""
+        count = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(self.jaxpr, arguments[:count], *arguments[count:], *point)[0]
 
 
 def _fingerprint(jaxpr: Any) -> Hashable:

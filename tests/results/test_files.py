@@ -96,7 +96,7 @@ def test_a_batch_keeps_the_diagnostics_of_each_member(tmp_path):
     space, coefficients = rough(terms=5)._space, np.arange(30.0).reshape(2, 5, 3)
     report = Outcome(np.array([1e-7, np.nan]), np.ones(2), np.array([True, False]), 99)
     files.write(tmp_path / "b.npz", files.Record(coefficients, space, "nan", report, True))
-    record = files.read(tmp_path / "b.npz")
+    record = files.read(tmp_path / "b.npz", {1: files.parse})
     assert (record.batch, record.space) == (True, space)
     assert_array_equal(record.coefficients, coefficients, strict=True)
     np.testing.assert_equal(vars(record.outcome), vars(report))
