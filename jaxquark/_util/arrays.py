@@ -111,6 +111,6 @@ def norms_sq(array: Any) -> Any:
 def norms(array: jax.Array) -> jax.Array:
     """The roots of those sums, scaled so that no square overflows or vanishes."""
     rows = abs(array).reshape(len(array), -1)
-    largest = rows.max(axis=1)
-    scale = jnp.where((largest > 0) & (largest < jnp.inf), largest, 1)
-    return scale * jnp.sqrt(norms_sq(rows / scale[:, None]))
+    total = rows.sum(axis=1)
+    scale = jnp.where((total > 0) & (total < jnp.inf), total, 1)
+    return scale * jnp.sqrt(norms_sq(rows * (1 / scale)[:, None]))

@@ -85,5 +85,7 @@ def _verified(problem: Problem, tree: CellTree, leaves: Bool[Array, " nodes"]) -
     is_finite = jnp.isfinite(errors_sq.sum(axis=1))
     errors = jnp.where(is_finite[:, None], scale * jnp.sqrt(errors_sq), jnp.inf)
     sizes = jnp.where(is_finite, scale * jnp.sqrt(sizes_sq), 0)
-    rows = growth.leaf_rows(sizes, errors, tree.table[:, growth.INHERITED :], unverified=False)
-    return tree.with_table(jnp.where(leaves[:, None], rows, tree.table))
+    rest = tree.table[:, growth.INHERITED :]
+    rows = jnp.column_stack([growth.leaf_columns(sizes, errors, rest, unverified=False), rest])
+    nodes = jnp.where(leaves, jnp.arange(len(rows)), len(rows))
+    return tree.with_table(tree.table.at[nodes].set(rows, mode="drop"))

@@ -16,7 +16,9 @@ from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.tree.functionals import mark, modified_errors
 
-SHARE = 1 / 5  # of the tolerance, for the interpolant. Trimming spends the rest
+# Shares of the tolerance for the interpolant: that which growth aims at, and that which verification
+# accepts. The gap saves most second verifications. Trimming spends the rest.
+SHARE, ACCEPTED = 1 / 7, 1 / 4
 CELLS_PER_SPLIT = 32  # a step halves at most one leaf for so many of the capacity
 RESERVE = 4  # one in so many free cells is not used before the next verification
 NOISE = 2  # rounding errors of a cell's values that no split can lower
@@ -33,8 +35,9 @@ Rows = Float[Array, "nodes columns"]
     UNVERIFIED,
     AXIS,  # along which the error is larger
     INHERITED,  # the root of the parent's ẽ
+    DEPTH,
     GEOMETRY,  # from here on, for each axis: the lower end, the width, and the least error to split
-) = range(8)
+) = range(9)
 
 
 class CellTree(NamedTuple):
@@ -74,17 +77,17 @@ def seed(problem: Problem) -> CellTree:
     """
     axes, capacity = len(problem.capacity.domain), problem.capacity.cells
     row = np.zeros((1, GEOMETRY + 3 * axes), problem.aim.tol.dtype)
-    row[0, [ERROR, MODIFIED, GEOMETRY]] = np.inf, np.inf, -1
+    row[0, [ERROR, MODIFIED, DEPTH, GEOMETRY]] = np.inf, np.inf, -1, -1
     row[0, GEOMETRY + axes : GEOMETRY + 2 * axes] = [2, 1][:axes]
-    table = jnp.pad(row, ((0, 2 * capacity), (0, 0)))
+    table = jnp.pad(row, ((0, 2 * capacity - 1), (0, 0)))
     blocks = jnp.zeros((len(table), *[DEGREE + 1] * axes, problem.program.channels), row.dtype)
     parents = jnp.zeros(capacity, jnp.int32)
     return CellTree(table, blocks, parents, jnp.int32(-1), table[0, :MODIFIED])
 
 
-def needs_cells(problem: Problem, tree: CellTree) -> Bool[Array, ""]:
+def needs_cells(problem: Problem, tree: CellTree, share: float = ACCEPTED) -> Bool[Array, ""]:
     """Whether the error is above its goal, and mostly of the kind that splits can lower."""
-    return tree.error > jnp.maximum(SHARE * problem.aim.allowed(tree.size), tree.floor)
+    return tree.error > jnp.maximum(share * problem.aim.allowed(tree.size), tree.floor)
 
 
 def grow(problem: Problem, tree: CellTree) -> CellTree:
@@ -93,10 +96,10 @@ def grow(problem: Problem, tree: CellTree) -> CellTree:
     The rest is kept for what verification may find.
     """
     last = problem.capacity.cells - 1
-    most = last - (last - tree.splits) // RESERVE
+    most = jnp.where(needs_cells(problem, tree), last - (last - tree.splits) // RESERVE, 0)
 
     def goes_on(tree: CellTree) -> Array:
-        return needs_cells(problem, tree) & (tree.splits < most)
+        return needs_cells(problem, tree, SHARE) & (tree.splits < most)
 
     def step(tree: CellTree) -> CellTree:
         return _split(problem, tree, room=jnp.where(goes_on(tree), most - tree.splits, 0))
@@ -104,15 +107,15 @@ def grow(problem: Problem, tree: CellTree) -> CellTree:
     return repeat_while(goes_on, step, tree)
 
 
-def leaf_rows(size: Array, errors: ByAxis, rest: Array, unverified: bool) -> Rows:
-    """Rows for leaves with these errors along each axis. `rest` has the columns from INHERITED."""
-    _, width, least = jnp.split(rest[:, 1:], 3, axis=1)
+def leaf_columns(size: Array, errors: ByAxis, rest: Array, unverified: bool) -> Array:
+    """The columns before INHERITED for leaves with these errors, given the `rest` of their rows."""
+    _, width, least = jnp.split(rest[:, 2:], 3, axis=1)
     free, stuck = jnp.where(errors > least, errors, 0), jnp.where(errors > least, 0, errors)
     error, floor = reduce(jnp.hypot, free.T), reduce(jnp.hypot, stuck.T)
-    modified = modified_errors(error, rest[:, 0], depth=-jnp.log2(width).sum(axis=1))
+    modified = modified_errors(error, inherited=rest[:, 0], depth=rest[:, 1])
     urgency = jnp.where(jnp.isinf(free), width, free)
     flags = jnp.full_like(size, unverified), (urgency[:, -1] > urgency[:, 0]).astype(size.dtype)
-    return jnp.column_stack([size, error, floor, modified, *flags, rest])
+    return jnp.column_stack([size, error, floor, modified, *flags])
 
 
 def _split(problem: Problem, tree: CellTree, room: Array) -> CellTree:
@@ -123,7 +126,8 @@ def _split(problem: Problem, tree: CellTree, room: Array) -> CellTree:
     old = tree.table[leaves]
     low, width, _ = geometry(old)
     low, width = cells.halves(low, width, old[:, AXIS])
-    new, coefficients = _sampled(problem, low, width, inherited=old[:, MODIFIED].repeat(2))
+    lineage = jnp.column_stack([old[:, MODIFIED], old[:, DEPTH] + 1])
+    new, coefficients = _sampled(problem, low, width, lineage.repeat(2, axis=0))
 
     rows = 2 * tree.splits + 1 + jnp.arange(len(low), dtype=jnp.int32)
     rows = jnp.where(marked.repeat(2) & (rows >= 0), rows, nowhere)
@@ -151,7 +155,7 @@ def _marked(problem: Problem, tree: CellTree, count: int) -> tuple[Array, Array]
     return leaves, mark(modified_sq, errors_sq, jnp.maximum(errors_sq.sum(), 1), goal_sq)
 
 
-def _sampled(problem: Problem, low: ByAxis, width: ByAxis, inherited: Array) -> tuple[Rows, Blocks]:
+def _sampled(problem: Problem, low: ByAxis, width: ByAxis, lineage: Array) -> tuple[Rows, Blocks]:
     """New leaves, with the errors that their top degrees suggest."""
     values, limits = problem.at_nodes(low, width), jnp.finfo(low.dtype)
     sizes = abs(values).reshape(len(low), -1)
@@ -172,7 +176,8 @@ def _sampled(problem: Problem, low: ByAxis, width: ByAxis, inherited: Array) -> 
     )
     # A split moves the nodes off a point at which f is undefined, but not off a whole cell.
     free = cells.can_split(width, spacing, problem.capacity.level)
-    free &= ~jnp.isnan(sizes).all(axis=1, keepdims=True)
+    free &= ~jnp.isnan(sizes[:, ::DEGREE]).all(axis=1, keepdims=True)
     least = jnp.where(free, noise + NOISE * limits.eps * size, jnp.inf)
-    rest = jnp.column_stack([inherited, low, width, least])
-    return leaf_rows(size[:, 0], errors, rest, unverified=True), unit * cells.by_cell(scale, unit)
+    rest = jnp.column_stack([lineage, low, width, least])
+    rows = jnp.column_stack([leaf_columns(size[:, 0], errors, rest, unverified=True), rest])
+    return rows, unit * cells.by_cell(scale, unit)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquark._util.arrays import along, einsum, norms_sq
+from jaxquark._util.arrays import einsum, norms_sq
 from jaxquark._util.lockstep import repeat
 from jaxquark.axis.quadrature import unit_lobatto
 from jaxquark.formats.cells import DEGREE, legendre_terms
@@ -70,14 +70,23 @@ def _on_tiles(
     points, weights = _rules(problem, low, width, panel)
     values = problem.sample(list(points.swapaxes(0, 1)))
     fit = _series(blocks, width, (points - low[..., None]) / width[..., None])
-    residual, values = _weighted([values - fit, values], weights, scale)
-    errors_sq = norms_sq(residual)[:, None]
-    if low.shape[1] == 2:  # each axis has as much of the error as of the residual's roughness
-        differences = np.diff(np.eye(POINTS[2]), 2, axis=0)
-        rough = [norms_sq(along(differences, residual, axis)) for axis in (2, 3)]
-        shares = jnp.stack(rough, axis=1) + jnp.finfo(low.dtype).tiny
-        errors_sq *= shares / shares.sum(axis=1, keepdims=True)
-    return jnp.column_stack([errors_sq, norms_sq(values)])
+    residual, values = _weighted(values - fit, values, weights, scale)
+    errors_sq, sizes_sq = (jnp.minimum(norms_sq(a), LARGEST**2) for a in (residual, values))
+    return jnp.column_stack([errors_sq[:, None] * _shares(residual, low.shape[1]), sizes_sq])
+
+
+def _shares(
+    residual: Float[Array, "tiles channels points"], axes: int
+) -> Float[Array, "tiles axes"]:
+    """Each axis has as much of a tile's error as of the second differences of its residual."""
+    if axes == 1:
+        return jnp.ones_like(residual[:, :1, 0])
+    flat = residual.reshape(len(residual), -1)
+    parts = [
+        norms_sq(flat[:, 2 * n :] - 2 * flat[:, n:-n] + flat[:, : -2 * n]) for n in (POINTS[2], 1)
+    ]
+    rough = jnp.nan_to_num(jnp.stack(parts, axis=1)).clip(jnp.finfo(flat.dtype).tiny, LARGEST**2)
+    return rough / rough.sum(axis=1, keepdims=True)
 
 
 def _series(blocks: Blocks, width: ByAxis, local: Lines) -> Grids:
@@ -90,22 +99,20 @@ def _series(blocks: Blocks, width: ByAxis, local: Lines) -> Grids:
     return einsum("tim,tcin->tcmn", bases[:, 0], einsum("tcij,tjn->tcin", blocks, bases[:, 1]))
 
 
-def _weighted(arrays: list[Grids], weights: Lines, scale: Array) -> list[Grids]:
-    """Values times the roots of their weights, over the scale.
+def _weighted(residual: Grids, values: Grids, weights: Lines, scale: Array) -> list[Array]:
+    """Both with flat grids, times the roots of the weights, and over the scale.
 
     f may be undefined at a point of negligible weight. The corners of a tile are left out, as they
     lie within rounding of the diagonal, where a difference quotient has no correct digit.
     """
-    roots, is_corner = jnp.sqrt(weights), np.zeros((1, 1, 1), bool)
-    root = roots[:, None, 0]
+    roots = jnp.sqrt(weights)
+    root = roots[:, :1]
     if weights.shape[1] == 2:
-        is_end = np.arange(POINTS[2]) % (POINTS[2] - 1) == 0
-        root, is_corner = (
-            root[..., None] * roots[:, None, None, 1],
-            is_end[None, None, :, None] & is_end,
-        )
-    left_out = is_corner | (jnp.isnan(arrays[-1]) & (root**2 < jnp.finfo(root.dtype).eps))
-    return [jnp.where(left_out, 0, root * (1 / scale) * a).clip(-LARGEST, LARGEST) for a in arrays]
+        is_inner = np.arange(POINTS[2]) % (POINTS[2] - 1) > 0
+        parts = np.array([[is_inner, ~is_inner], [is_inner | True, is_inner]], roots.dtype)
+        root = einsum("tkm,tkn->tmn", roots[:, :1] * parts[:1], roots[:, 1:] * parts[1:])[:, None]
+    counts = ~jnp.isnan(values) | (root > np.sqrt(jnp.finfo(root.dtype).eps))
+    return [jnp.where(counts, root * (1 / scale) * array, 0) for array in (residual, values)]
 
 
 def _panel_counts(problem: Problem, low: ByAxis, width: ByAxis) -> list[Int[Array, "cells axes"]]:

@@ -3,6 +3,8 @@
 For a penalty μ on each coefficient, E of a node is the lesser of its own best error + μ·terms and
 its children's sum. That is the exact optimum of `tree/penalised.py`, for several μ at once. The
 local errors are exact too, as a parent takes the L2 projection of its children's polynomials.
+
+Squared errors are in units of the squared distance allowed, for which float32 is enough.
 """
 
 from functools import cache
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquark._util.arrays import along, matmul
+from jaxquark._util.arrays import along
 from jaxquark._util.lockstep import repeat
 from jaxquark.axis.cells import restriction
 from jaxquark.formats.cells import DEGREE, Partition
@@ -21,92 +23,83 @@ from jaxquark.hp.growth import AXIS, CellTree, geometry
 from jaxquark.sampling.cells import Blocks
 from jaxquark.tree.functionals import trimmed
 
-# Penalties over the squared distance for each leaf. The first, 0, drops nothing and always does.
-PENALTIES = np.r_[0, 2.0 ** np.arange(-10, 5)]
+# The penalties that are tried, times the number of leaves. The first drops nothing, and always does.
+PENALTIES = np.r_[0, 2.0 ** np.arange(-10, 5)].astype(np.float32)
+LARGEST_SQ = 1e30  # so that sums of squares are finite
 
 
-class Trimmed(NamedTuple):
-    partition: Partition
-    coefficients: Blocks
-    distance: Float[Array, ""]  # from the leaves' interpolants
-
-
-class _Table(NamedTuple):
-    """For each node, in units of the distance allowed."""
+class _Projections(NamedTuple):
+    """For each node."""
 
     coefficients: Blocks
-    detail_sq: Float[Array, " nodes"]  # what its projection loses of the leaves under it
+    detail_sq: Float[Array, " nodes"]  # what its polynomial loses of the leaves under it
     below: Float[Array, "nodes penalties"]  # its children's sum of E; infinite for a leaf
     is_leaf: Bool[Array, "nodes penalties"]
 
 
-def trim(tree: CellTree, allowed: Array, splits: Array) -> Trimmed:
-    """Trim the first `splits` splits of the tree, which must be all of them or none."""
-    (low, width, _), dtype = geometry(tree.table), allowed.dtype
-    allowed = jnp.maximum(allowed, jnp.finfo(dtype).tiny)
-    penalties = PENALTIES.astype(dtype) / (splits + 1).astype(dtype)
-    table, root = _from_the_leaves(tree, splits, allowed, penalties)
+def trim(tree: CellTree, allowed: Array, splits: Array) -> tuple[Partition, Blocks, Array]:
+    """The cells, their coefficients, and their distance from the leaves' interpolants.
+
+    `splits` is the tree's number of splits, or 0 to skip the work for a result that is not wanted.
+    """
+    allowed = jnp.maximum(allowed, jnp.finfo(allowed.dtype).tiny)
+    penalties = PENALTIES / (splits + 1).astype(np.float32)
+    nodes, root = _from_the_leaves(tree, splits, allowed, penalties)
     # E is concave in μ and its slope is the number of terms, so a secant bounds the error.
-    errors_sq = root[:-1] - penalties[:-1] * jnp.diff(root) / jnp.diff(penalties)
-    best = jnp.max(jnp.where(errors_sq <= 1, np.arange(len(errors_sq), dtype=np.int32), 0))
-    is_leaf = table.is_leaf[:, best]
+    bounds_sq = root[:-1] - penalties[:-1] * jnp.diff(root) / jnp.diff(penalties)
+    best = jnp.max(jnp.where(bounds_sq <= 1, np.arange(len(bounds_sq), dtype=np.int32), 0))
+    is_leaf = nodes.is_leaf[:, best]
     in_tree = _from_the_root(tree, splits, is_leaf)
 
     is_cell, capacity = in_tree & is_leaf, len(tree.parents)
     leaves, used = _first(is_cell, capacity), jnp.arange(capacity) < is_cell.sum()
-    coefficients = table.coefficients[leaves]
-    errors_sq = _local_errors_sq(coefficients / allowed)
-    choice = jnp.argmin(errors_sq + penalties[best] * _terms(low.shape[1], dtype)[None], 1)
-    kept = jnp.asarray(_kept(low.shape[1]))[choice] & used[:, None]
-    coefficients = jnp.where(kept.reshape(*coefficients.shape[:-1], 1), coefficients, 0)
-    lost_sq = jnp.take_along_axis(errors_sq, choice[:, None], 1)[:, 0] + table.detail_sq[leaves]
-    degrees = jnp.stack(jnp.unravel_index(choice, coefficients.shape[1:-1]), axis=1)
-    partition = Partition(
-        low[leaves],
-        width[leaves],
-        jnp.where(used[:, None], degrees, -1).astype(dtype),
-        _links(tree, is_cell, in_tree & ~is_leaf),
+    degrees, blocks, lost_sq = _with_best_degrees(
+        nodes.coefficients[leaves], used, allowed, penalties[best]
     )
-    return Trimmed(partition, coefficients, allowed * jnp.sqrt(jnp.sum(lost_sq, where=used)))
+    low, width, _ = geometry(tree.table[leaves])
+    partition = Partition(low, width, degrees, _links(tree, is_cell, in_tree & ~is_leaf))
+    distance_sq = jnp.sum(lost_sq + nodes.detail_sq[leaves], where=used)
+    return partition, blocks, allowed * jnp.sqrt(distance_sq).astype(allowed.dtype)
 
 
 def _from_the_leaves(
     tree: CellTree, splits: Array, unit: Array, penalties: Array
-) -> tuple[_Table, Float[Array, " penalties"]]:
-    """Undo the splits, the last one first. Return the table, and E of the root."""
-    count, axes = geometry(tree.table)[0].shape
-    costs = _terms(axes, unit.dtype)[:, None] * penalties[None]
+) -> tuple[_Projections, Float[Array, " penalties"]]:
+    """Undo the splits, the last one first. Also return E of the root."""
+    nowhere, costs = len(tree.table), _terms(tree.coefficients.ndim - 2)[:, None] * penalties[None]
 
-    def judge(table: _Table, rows: Array, target: Array) -> tuple[_Table, Array]:
-        errors_sq = _local_errors_sq(table.coefficients[rows] / unit)
-        own = _least(errors_sq[:, :, None] + costs[None]) + table.detail_sq[rows, None]
-        least, is_leaf = trimmed(own, table.below[rows])
-        return table._replace(is_leaf=table.is_leaf.at[target].set(is_leaf, mode="drop")), least
+    def judge(nodes: _Projections, rows: Array, target: Array) -> tuple[_Projections, Array]:
+        errors_sq = _local_errors_sq(nodes.coefficients[rows], unit)
+        own = _least(errors_sq[:, :, None] + costs[None]) + nodes.detail_sq[rows, None]
+        least, is_leaf = trimmed(own, nodes.below[rows])
+        return nodes._replace(is_leaf=nodes.is_leaf.at[target].set(is_leaf, mode="drop")), least
 
-    def undo(step: Array, table: _Table) -> _Table:
+    def undo(step: Array, nodes: _Projections) -> _Projections:
         split, is_real = jnp.maximum(splits - 1 - step, 0), step < splits
         children, parent = 2 * split + np.array([1, 2], np.int32), tree.parents[split]
-        table, least = judge(table, children, jnp.where(is_real, children, count))
-        coarse, detail = _two_scale(table.coefficients[children], tree.table[parent, AXIS])
-        detail_sq = jnp.sum((detail / unit) ** 2) + table.detail_sq[children].sum()
-        parent = jnp.where(is_real, parent, count)
-        return table._replace(
-            coefficients=table.coefficients.at[parent].set(coarse, mode="drop"),
-            detail_sq=table.detail_sq.at[parent].set(detail_sq, mode="drop"),
-            below=table.below.at[parent].set(least.sum(axis=0), mode="drop"),
+        nodes, least = judge(nodes, children, jnp.where(is_real, children, nowhere))
+        coarse, detail = _two_scale(nodes.coefficients[children], tree.table[parent, AXIS])
+        detail_sq = _energies(detail[None], unit).sum() + nodes.detail_sq[children].sum()
+        parent = jnp.where(is_real, parent, nowhere)
+        return nodes._replace(
+            coefficients=nodes.coefficients.at[parent].set(coarse, mode="drop"),
+            detail_sq=nodes.detail_sq.at[parent].set(detail_sq, mode="drop"),
+            below=nodes.below.at[parent].set(least.sum(axis=0), mode="drop"),
         )
 
-    zeros = jnp.zeros_like(tree.size, shape=(count, len(penalties)))
-    table = repeat(
-        splits, undo, _Table(tree.coefficients, zeros[:, 0], zeros + jnp.inf, zeros == 0)
+    zeros, root = (
+        jnp.zeros_like(unit, np.float32, (nowhere, len(penalties))),
+        jnp.zeros(1, np.int32),
     )
-    root = jnp.zeros(1, jnp.int32)
-    table, least = judge(table, root, root)
-    return table, least[0]
+    nodes = repeat(
+        splits, undo, _Projections(tree.coefficients, zeros[:, 0], zeros + np.inf, zeros == 0)
+    )
+    nodes, least = judge(nodes, root, root)
+    return nodes, least[0]
 
 
 def _from_the_root(tree: CellTree, splits: Array, is_leaf: Array) -> Bool[Array, " nodes"]:
-    """Which nodes have no trimmed ancestor."""
+    """Which nodes have no ancestor that becomes a leaf."""
 
     def visit(split: Array, in_tree: Array) -> Array:
         parent = tree.parents[split]
@@ -116,27 +109,43 @@ def _from_the_root(tree: CellTree, splits: Array, is_leaf: Array) -> Bool[Array,
     return repeat(splits, visit, jnp.zeros_like(is_leaf).at[0].set(True))
 
 
+def _with_best_degrees(
+    blocks: Blocks, used: Array, unit: Array, penalty: Array
+) -> tuple[Float[Array, "cells axes"], Blocks, Float[Array, " cells"]]:
+    """Each cell's degrees, its coefficients within them, and the squared norm of the others."""
+    axes, errors_sq = blocks.ndim - 2, _local_errors_sq(blocks, unit)
+    penalised, count = errors_sq + penalty * _terms(axes)[None], errors_sq.shape[1]
+    numbers = np.arange(count, dtype=np.float32)[None]
+    choice = _least(jnp.where(penalised <= _least(penalised)[:, None], numbers, count - 1)).astype(
+        np.int32
+    )
+    kept = jnp.asarray(_kept(axes))[choice] & used[:, None]
+    degrees = jnp.stack(jnp.divmod(choice, DEGREE + 1)[-axes:], axis=1)
+    return (
+        jnp.where(used[:, None], degrees, -1).astype(blocks.dtype),
+        jnp.where(kept.reshape(*blocks.shape[:-1], 1), blocks, 0),
+        jnp.take_along_axis(errors_sq, choice[:, None], axis=1)[:, 0],
+    )
+
+
 def _links(tree: CellTree, is_cell: Array, is_split: Array) -> Float[Array, "cells 4"]:
     """The splits that remain, as `Partition` holds them. A parent comes before its children."""
     capacity = len(tree.parents)
     link = jnp.where(is_cell, -is_cell.cumsum(), is_split.cumsum() - 1)
-    split = jnp.arange(capacity, dtype=jnp.int32)
+    split, inner = jnp.arange(capacity, dtype=link.dtype), _first(is_split, capacity)
     parents = jnp.where(split < tree.splits, tree.parents, len(link))
-    inner = _first(is_split, capacity)
     lower = jnp.zeros_like(link).at[parents].set(2 * split + 1, mode="drop")[inner]
-    rows = tree.table[inner]
-    axis, (low, width, _) = rows[:, AXIS], geometry(rows)
+    children = [jnp.where(is_split[inner], link[lower + n], -1) for n in (0, 1)]
+    axis, (low, width, _) = tree.table[inner, AXIS], geometry(tree.table[inner])
     middle = low + width / 2
     position = jnp.where(axis == 0, middle[:, 0], middle[:, -1])
-    children = [jnp.where(is_split[inner], link[lower + n], -1) for n in (0, 1)]
     return jnp.stack([a.astype(position.dtype) for a in (axis, position, *children)], axis=1)
 
 
 def _least(array: Array) -> Array:
-    """The minimum over the second dimension. On a CPU `min` takes three times as long here."""
-    return jax.lax.reduce(
-        array, np.array(np.inf, array.dtype), lambda a, b: jnp.where(a < b, a, b), [1]
-    )
+    """The minimum over the second dimension. On a CPU `min` takes several times as long here."""
+    top = np.array(np.inf, array.dtype)
+    return jax.lax.reduce(array, top, lambda a, b: jnp.where(a < b, a, b), [1])
 
 
 def _first(mask: Bool[Array, " n"], count: int) -> Int[Array, " count"]:
@@ -147,7 +156,7 @@ def _first(mask: Bool[Array, " n"], count: int) -> Int[Array, " count"]:
 
 
 def _two_scale(halves: Blocks, axis: Array) -> tuple[Array, Array]:
-    """The L2 projection of two halves' polynomials on their parent, and the rest (Alpert's)."""
+    """The L2 projection of two halves' polynomials on their parent, and its multiwavelet detail."""
 
     def facing(blocks: Blocks) -> Blocks:
         return blocks if blocks.ndim == 3 else jnp.where(axis == 0, blocks, blocks.swapaxes(1, 2))
@@ -164,10 +173,14 @@ def _two_scale_matrix() -> np.ndarray:
     return np.vstack([parts.T, np.linalg.qr(parts, mode="complete")[0][:, DEGREE + 1 :].T])
 
 
-def _local_errors_sq(coefficients: Blocks) -> Float[Array, "cells choices"]:
+def _local_errors_sq(blocks: Blocks, unit: Array) -> Float[Array, "cells choices"]:
     """e_p: what each cell loses with each choice of degrees. Sums of squares do not cancel."""
-    energies = (coefficients**2).sum(axis=-1).reshape(len(coefficients), -1)
-    return matmul(energies, (~_kept(coefficients.ndim - 2)).T.astype(energies.dtype))
+    return along(~_kept(blocks.ndim - 2), _energies(blocks, unit), 1)
+
+
+def _energies(blocks: Blocks, unit: Array) -> Float[Array, "cells coefficients"]:
+    squares = ((blocks * (1 / unit)) ** 2).sum(axis=-1).reshape(len(blocks), -1)
+    return jnp.where(squares < LARGEST_SQ, squares, LARGEST_SQ).astype(np.float32)
 
 
 @cache
@@ -177,5 +190,5 @@ def _kept(axes: int) -> Bool[np.ndarray, "choices coefficients"]:
     return np.logical_and.reduce(degrees[:, None] <= degrees[:, :, None])
 
 
-def _terms(axes: int, dtype: np.dtype) -> np.ndarray:
-    return _kept(axes).sum(axis=1).astype(dtype)
+def _terms(axes: int) -> np.ndarray:
+    return _kept(axes).sum(axis=1).astype(np.float32)
