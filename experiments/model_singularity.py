@@ -1,121 +1,125 @@
-"""The paper's model singularity x₁^α on the square (section 5.3), in `Frame(3, 3, 0)`.
+"""The claim of arXiv 2504.02513, section 5.3, against true errors for x₁^α on the square.
 
-Quarklets are fitted for each tolerance, or cut by the tree from one expansion at 1e-9. Beside them
-are the wavelets of the same frame (degree 0 only), cut by the tree or taken level by level. All
-errors are true L2 errors.
+It bounds the squared error of ∂/∂x₁ by C exp(-b N^(1/5)), with b = min(2, 2α - 1) ln 2, on a tree
+of depth L and N ~ L⁵ indices. The figure goes to output/model_singularity.png.
 """
-
-import itertools
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxquark as jq
-from experiments.battery import graded_rule
+from experiments import power_curves as methods
+from experiments.power_curves import DEPTHS, FRAME, GOAL
+from experiments.power_error import Target, lower_bound
 from experiments.report import print_table, save
-from jaxquark.axis.quadrature import gauss
+from jaxquark.frame.atoms import MAX_SPLINE_DEGREE
+from jaxquark.frame.parameters import MAX_LEVEL
 
-FRAME, POWERS = jq.Frame(3, 3, 0), (0.6, 0.75, 1.5)
-QUARKS = [(0, -1, k) for k in (-2, -1, 0)]  # they sum to 1, which is all that x₂ needs
-X, W = graded_rule((0,), 997)
+POWERS = (0.6, 0.75, 1.5)
+NORMS = {1: "seminorm", 0: "L2"}
+MARKS = {1: (0.05, 1e-3, 1e-7, GOAL), 0: (1e-3, 1e-7, GOAL)}  # errors at which sizes are compared
+SKIPPED = 3  # a rate is fitted past so many points, as the smallest trees only hold the root
 
-
-def error_of(power: float, indices: np.ndarray, coefficients: np.ndarray) -> float:
-    y, v = np.polynomial.legendre.leggauss(12)
-    weights = np.prod(indices[:, :, 0] + 1, axis=1)
-    across = np.asarray(FRAME.evaluate(indices[:, 1], (y + 1) / 2)) * coefficients / weights
-    rows, which = np.unique(indices[:, 0], axis=0, return_inverse=True)
-    values = np.asarray(FRAME.evaluate(rows, X)) @ (np.eye(len(rows))[which].T @ across.T)
-    return float(np.sqrt(W @ (values - X[:, None] ** power) ** 2 @ v / 2 * (2 * power + 1)))
+Curves = dict[str, np.ndarray]
 
 
-def wavelet_expansion(power: float) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares on all wavelets of coarse levels, and on those near the edge of fine ones."""
-    rows = QUARKS + [(0, j, k) for j in range(26) for k in range(2**j if j < 9 else 32)]
-    knots = np.union1d([k / 2 ** (j + 1) for j in range(26) for k in range(72)], np.r_[:513] / 512)
-    x, w = gauss(knots[knots <= 1], 4)
-    matrix = np.asarray(FRAME.evaluate(rows, x)) * np.sqrt(w)[:, None]
-    coefficients = np.linalg.lstsq(matrix, x**power * np.sqrt(w))[0]
-    return np.array([(row, quark) for row in rows for quark in QUARKS]), coefficients.repeat(3)
+def study(target: Target) -> Curves:
+    quarklets, wavelets = methods.quarklet_expansion(target), methods.wavelet_expansion(target)
+    curves = {
+        "explicit set": methods.explicit(target),
+        "algorithm": methods.truncated(target, quarklets, jq.near_best_tree),
+        "optimum": methods.truncated(target, quarklets, jq.best_tree),
+        "refitted": methods.refitted(target),
+        "wavelet tree": methods.truncated(target, wavelets, jq.near_best_tree),
+        "uniform": methods.uniform(target),
+    }
+    if target.derivative:  # the paper's own local errors know only L2
+        in_values = methods.quarklet_expansion(Target(target.power, 0))
+        curves["algorithm for L2"] = methods.truncated(target, in_values, jq.near_best_tree)
+    return curves
 
 
-def along_the_tree(power: float, indices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Rows (#T, terms, error) as the tree grows."""
-    rows = []
-    for tol in np.geomspace(3e-2, 3e-8, 19):
-        tree = jq.near_best_tree(indices, coefficients, FRAME, tol=tol)
-        error = error_of(power, indices, coefficients * tree.kept)
-        rows.append((tree.cardinality, tree.kept.sum(), error))
-    return np.array(rows)
+def claimed_rate(power: float) -> float:
+    return min(2, 2 * power - 1) * np.log(2)
 
 
-def refitted(power: float) -> np.ndarray:
-    """The same for `approximate`, which chooses coefficients anew for each tolerance."""
-    rows = []
-    for tol in np.geomspace(1e-2, 1e-8, 13):
-        a = jq.approximate(lambda x, y: x**power + 0 * y, tol=tol, frame=FRAME)
-        tree = jq.near_best_tree(a.indices, a.coefficients, FRAME)
-        rows.append(
-            (tree.cardinality, a.size, error_of(power, a.indices, np.asarray(a.coefficients)))
-        )
-    return np.array(rows)
+def floor(target: Target) -> float:
+    """The error that no sum of elements within the library's limits can beat."""
+    return lower_bound(target, FRAME, MAX_LEVEL, MAX_SPLINE_DEGREE)
 
 
-def uniform(power: float, indices: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """The same for all wavelets below each level, on both axes."""
-    rows = []
-    for level in range(8):
-        error = error_of(power, indices, coefficients * (indices[:, 0, 1] < level))
-        axis = QUARKS + [(0, j, k) for j in range(level) for k in range(2**j)]
-        full = np.array(list(itertools.product(axis, axis)))
-        tree = jq.near_best_tree(full, np.ones(len(full)), FRAME)
-        rows.append((tree.cardinality, len(full), error))
-    return np.array(rows)
+def rate(scale: np.ndarray, errors: np.ndarray) -> float:
+    """The r of a least-squares fit of errors ≈ C exp(-r scale)."""
+    return -float(np.polyfit(scale[SKIPPED:], np.log(errors[SKIPPED:]), 1)[0])
 
 
-def rates(sizes: np.ndarray, errors: np.ndarray) -> list[float]:
-    """The s of N^-s, and the b of exp(-b N^(1/5)), fitted past the first few points."""
-    sizes, logs = sizes[3:], np.log(errors[3:])
-    return [-float(np.polyfit(scale, logs, 1)[0]) for scale in (np.log(sizes), sizes**0.2)]
+def sizes_at(curve: np.ndarray, error: float) -> str | None:
+    """#T and terms where the curve first meets this error, interpolated in logarithms."""
+    if curve[:, 2].min() > error:
+        return None
+    first = int(np.argmax(curve[:, 2] <= error))
+    nodes, terms, errors = np.log(curve[[first, max(first - 1, 0)]]).T
+    sizes = (np.exp(np.interp(np.log(error), errors, size)) for size in (nodes, terms))
+    return " / ".join(f"{size:,.0f}" for size in sizes)
+
+
+def method_row(target: Target, name: str, curve: np.ndarray) -> list:
+    nodes, terms, errors = curve.T
+    sizes = [sizes_at(curve, error) for error in MARKS[target.derivative]]
+    rates = rate(nodes**0.2, errors**2), rate(terms**0.2, errors**2), rate(np.log(terms), errors)
+    return [target.power, name, *sizes, f"{errors.min():.1e}", *rates]
+
+
+def summary_row(target: Target, curves: Curves) -> list:
+    errors = curves["explicit set"][:, 2]
+    depths = np.array(DEPTHS[: len(errors)])
+    narrow, wide = (methods.fit(target, methods.explicit_rows(12, n)).error() for n in (2, 8))
+    claimed = claimed_rate(target.power) if target.derivative else None
+    excess = curves["algorithm"][:, 0] / curves["optimum"][:, 0] - 1
+    rates = claimed, rate(depths, errors**2)
+    ratios = narrow / wide, *(f"{q:.0%}" for q in np.quantile(excess, [0.5, 1]))
+    return [NORMS[target.derivative], target.power, *rates, *ratios, f"{floor(target):.1e}"]
+
+
+def draw(target: Target, curves: Curves, by_nodes: plt.Axes, by_terms: plt.Axes) -> None:
+    """Plot errors against N^(1/5), on which scale the claimed bound is a straight line."""
+    for column, (plot, label) in enumerate([(by_nodes, "#T"), (by_terms, "terms")]):
+        for name, curve in curves.items():
+            style = "x" if name == "optimum" else ".-"
+            plot.semilogy(curve[:, column] ** 0.2, curve[:, 2], style, ms=5, lw=1, label=name)
+        ticks = np.array([10, 100, 1000, 10_000, 40_000])
+        plot.set_xticks(ticks**0.2, [f"{tick:,}" for tick in ticks])
+        plot.set(xlabel=label, xlim=(1, (45_000, 18_000)[column] ** 0.2))
+        if floor(target) > GOAL:
+            plot.axhline(floor(target), color="k", ls=":", label="floor")
+    if target.derivative:
+        nodes, _, errors = curves["explicit set"].T
+        line = errors[0] * np.exp(-claimed_rate(target.power) / 2 * (nodes**0.2 - nodes[0] ** 0.2))
+        by_nodes.plot(nodes**0.2, line, "k--", lw=1, label="claimed slope")
+    by_nodes.set_title(f"α = {target.power}, {NORMS[target.derivative]}")
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    figure, panels = plt.subplots(2, 3, figsize=(11, 6), sharey=True, layout="constrained")
-    table = []
-    for power, column in zip(POWERS, panels.T):
-        e = jq.expand(lambda x, y, a=power: x**a + 0 * y, tol=1e-9, frame=FRAME)
-        wavelets = wavelet_expansion(power)
-        for name, curve in {
-            "quarklets, refitted": refitted(power),
-            "quarklet tree": along_the_tree(power, e.indices, np.asarray(e.coefficients)),
-            "wavelet tree": along_the_tree(power, *wavelets),
-            "uniform": uniform(power, *wavelets),
-        }.items():
-            nodes, terms, errors = curve.T
-            needed = [
-                min(map(int, terms[errors <= tol]), default=None) for tol in (1e-3, 1e-6, 1e-7)
-            ]
-            table.append([power, name, *needed, *rates(terms, errors), *rates(nodes, errors)])
-            for ax, sizes, label in zip(column, (nodes, terms), ("#T", "terms")):
-                ax.loglog(sizes, errors, ".-", label=name)
-                ax.set_xlabel(label)
-        column[0].set_title(f"α = {power}")
-    panels[1, 2].legend(loc="lower right")
-    figure.supylabel("relative L2 error")
-    columns = [
-        "α",
-        "Method",
-        "Terms for 1e-3",
-        "1e-6",
-        "1e-7",
-        "s, terms",
-        "b, terms",
-        "s, #T",
-        "b, #T",
-    ]
-    print_table(columns, table)
+    figure, plots = plt.subplots(4, len(POWERS), figsize=(12, 12), layout="constrained")
+    summary = []
+    for derivative, panels in zip(NORMS, np.split(plots, 2)):
+        table = []
+        for power, column in zip(POWERS, panels.T):
+            target = Target(power, derivative)
+            curves = study(target)
+            table += [method_row(target, name, curve) for name, curve in curves.items()]
+            summary.append(summary_row(target, curves))
+            draw(target, curves, *column)
+        first, *marks = (f"{error:g}" for error in MARKS[derivative])
+        sizes = f"#T / terms for {first}", *marks
+        rates = "b, #T", "b, terms", "s, terms"
+        print_table(["α", f"Method, {NORMS[derivative]}", *sizes, "Least error", *rates], table)
+    rates, excess = ["b claimed", "b per level L"], ["Excess #T, median", "largest"]
+    print_table(["Norm", "α", *rates, "Gain of 8 shifts", *excess, "Floor"], summary)
+    figure.legend(*plots[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.supylabel("relative error")
     save(figure, "model_singularity")
 
 
