@@ -1,11 +1,17 @@
 """Smoke tests: the scripts behind the manual's figures run on their smallest case."""
 
 import re
+from fractions import Fraction
+from math import comb
 
 import jax
+import numpy as np
 import pytest
 
-from experiments import ablation, benchmark, random_functions, tolerances
+from experiments import ablation, benchmark, power_curves, random_functions, tolerances
+from experiments.power_curves import FRAME
+from experiments.power_error import Target, sampled, true_error
+from jaxquark.axis.quadrature import gauss
 
 
 @pytest.fixture(autouse=True)
@@ -37,3 +43,51 @@ def test_the_accuracy_scripts_report(capsys):
     row = next(line for line in output.splitlines() if line.startswith("| wave |"))
     assert len(re.findall(r"\d+", row)) >= row.count("|") - 2
     assert "| Converged | 2 of 2 |" in output
+
+
+@pytest.mark.parametrize(
+    "power, derivative, degree",
+    [(Fraction(3, 5), 1, 4), (Fraction(3, 4), 0, 4), (Fraction(15, 2), 0, 14)],
+)
+def test_the_true_error_of_a_polynomial_is_its_closed_form(power, derivative, degree):
+    """Elimination in the Gram matrix of 1, x, x², ... and the power leaves its squared distance."""
+    exponents = [*map(Fraction, range(degree + 3 - derivative)), power - derivative]
+    gram = np.array([[1 / (a + b + 1) for a in exponents] for b in exponents])
+    squared_norm = gram[-1, -1]
+    while len(gram) > 1:
+        gram = gram[1:, 1:] - np.outer(gram[1:, 0], gram[0, 1:]) / gram[0, 0]
+
+    # These quarks span the polynomials of degree up to `degree` + 2.
+    rows = np.array([(p, -1, k) for p in range(degree + 1) for k in (-2, 0)])
+    target = Target(float(power), derivative)
+    x, w, values = sampled(target, np.array([0.0, 1.0]), 30)
+    matrix = np.asarray(FRAME.evaluate(rows, x, derivative)) * np.sqrt(w)[:, None]
+    coefficients = np.linalg.lstsq(matrix, values * np.sqrt(w))[0] * (rows[:, 0] + 1)
+    indices = np.array([(row, quark) for row in rows for quark in power_curves.QUARKS])
+    error = true_error(target, FRAME, indices, coefficients.repeat(3))
+    assert error == pytest.approx(float(gram[0, 0] / squared_norm) ** 0.5, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("target, depth", [(Target(0.6, 1), 6), (Target(1.5, 0), 14)])
+def test_the_true_error_of_an_explicit_set_agrees_with_brute_force(target, depth):
+    """A plain Gauss rule, graded down to 2⁻²⁰⁰, needs no closed form at the singularity."""
+    rows = power_curves.explicit_rows(depth)
+    fitted = power_curves.fit(target, rows)
+    coarse = np.outer(0.5 ** np.arange(1, depth + 2), 1 + np.arange(9) / 8)
+    x, w = gauss(np.union1d(coarse, 0.5 ** np.arange(200)), 19)
+    exact = target.power**target.derivative * x ** (target.power - target.derivative)
+    matrix = np.asarray(FRAME.evaluate(rows, x, target.derivative))
+    residual = matrix @ (fitted.coefficients[::3] / (rows[:, 0] + 1)) - exact
+    expected = np.sqrt(w @ residual**2 / (w @ exact**2))
+    assert fitted.error() == pytest.approx(expected, rel=1e-4, abs=0)
+
+
+def test_the_explicit_set_has_the_papers_size_and_rate():
+    """Four more levels divide the squared seminorm by 2^(4 (2α - 1)), which is 4 at α = 3/4."""
+    coarse, fine = (
+        power_curves.fit(Target(0.75, 1), power_curves.explicit_rows(n)) for n in (4, 8)
+    )
+    assert (coarse.error() / fine.error()) ** 2 == pytest.approx(4, rel=0.02)
+    # Degrees fall from 4 to 0. Levels 0 to 3 have a copy, and levels 1 to 4 a right half.
+    degrees = [4, 3, 2, 1, 0] + [4, 3, 2, 1] + [3, 2, 1, 0]
+    assert power_curves.cardinality(coarse.indices) == sum(comb(p + 2, 2) for p in degrees)
