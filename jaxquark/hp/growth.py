@@ -16,8 +16,8 @@ from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.tree.functionals import mark, modified_errors
 
-# Shares of the tolerance for the interpolant: that which growth aims at, and that which verification
-# accepts. The gap saves most second verifications. Trimming spends the rest.
+# Shares of the tolerance for the interpolant: that which growth aims at, and that which is accepted
+# after verification. The gap saves most second verifications. Trimming spends the rest.
 SHARE, ACCEPTED = 1 / 7, 1 / 4
 CELLS_PER_SPLIT = 32  # a step halves at most one leaf for so many of the capacity
 RESERVE = 4  # one in so many free cells is not used before the next verification

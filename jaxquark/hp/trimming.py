@@ -23,7 +23,7 @@ from jaxquark.hp.growth import AXIS, CellTree, geometry
 from jaxquark.sampling.cells import Blocks
 from jaxquark.tree.functionals import trimmed
 
-# The penalties that are tried, times the number of leaves. The first drops nothing, and always does.
+# The penalties that are tried, times the number of leaves. The first drops nothing.
 PENALTIES = np.r_[0, 2.0 ** np.arange(-10, 5)].astype(np.float32)
 LARGEST_SQ = 1e30  # so that sums of squares are finite
 
