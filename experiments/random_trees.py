@@ -4,7 +4,7 @@ python -m experiments.random_trees [count] [max_cells] [first seed]
 """
 
 import sys
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxquark as jq
-from experiments.battery import graded_rule
+from experiments.battery import Case, error_on_cells
 from experiments.report import print_table
 
 CUSP, POINT, JUMP, FRONT, LAYER, PEAK, BUMP = range(7)
@@ -84,20 +84,12 @@ def build(features: list[Feature], tol: float, max_cells: int) -> jq.Piecewise:
 def true_error(features: list[Feature], c: jq.Piecewise) -> float:
     """By NumPy's values of f, on a Gauss rule that is graded toward the features."""
     features, axes = [p for p in features if p.height], len(c.domain)
-    rules = []
-    for axis in range(axes):
-        rough = [
-            p.centre[axis] for p in features if p.axis == axis or p.kind in (POINT, PEAK, BUMP)
-        ]
-        edges = np.asarray(c.cells)[:, axis].ravel()  # the residual jumps there
-        t, weights = graded_rule(rough, PANELS[axes], ORDER[axes], LEVELS, edges)
-        rules.append((t, weights * ~np.isin(t, rough)))  # a node may round onto a jump
-    points, weights = zip(*rules)
-    grid = np.meshgrid(*points, indexing="ij", sparse=True)
-    exact = sum(p.height * shapes(np, p, *grid)[p.kind]() for p in features)
-    weight = reduce(np.multiply.outer, weights)
-    residual = np.asarray(c.on_grid(*points)) - exact
-    return float(np.sqrt(np.sum(weight * residual**2) / np.sum(weight * exact**2)))
+    rough = tuple(
+        tuple(p.centre[n] for p in features if p.axis == n or p.kind in (POINT, PEAK, BUMP))
+        for n in range(axes)
+    )
+    case = Case(lambda *x: sum(p.height * shapes(np, p, *x)[p.kind]() for p in features), rough)
+    return error_on_cells(case, c, PANELS[axes], ORDER[axes], LEVELS)
 
 
 def trials(seeds: range, axes: int, max_cells: int) -> np.ndarray:

@@ -53,9 +53,9 @@ class RhsSampler(Sampler):
         extents = checks.extents * np.clip(depth, 1e-30, 1) ** 2
         return super()._residuals_sq(f, checks._replace(extents=extents))
 
-    def _split(self, cuts: np.ndarray) -> None:
+    def _split(self, cuts: np.ndarray, modified: np.ndarray) -> None:
         self.earlier.append(self.interpolant)
-        super()._split(cuts)
+        super()._split(cuts, modified)
 
 
 def load(f: CellSeries, meshes: Sequence[np.ndarray]) -> Float[np.ndarray, "*coordinates 1"]:

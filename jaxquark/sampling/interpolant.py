@@ -1,8 +1,9 @@
 """The interpolant of a function that is called from the host."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float, Inexact
 from jaxquark.lowrank.series import CellSeries, Points, Values
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import DEGREE, ByAxis
+from jaxquark.tree.functionals import modified_errors
 
 
 def node_points(low: Points, width: Points) -> Float[np.ndarray, "cells nodes axes"]:
@@ -23,24 +25,41 @@ class Interpolant(CellSeries):
     """The piecewise polynomial through a function's values at the nodes of each cell."""
 
     values: Inexact[np.ndarray, "cells nodes outputs"]
+    inherited: Float[np.ndarray, " cells"]  # the root of the modified error ẽ of each cell's parent
 
     @classmethod
-    def of(cls, f: Callable[[Points], Values], low: Points, width: Points) -> "Interpolant":
+    def of(
+        cls, f: Callable[[Points], Values], low: Points, width: Points, inherited: Any = np.inf
+    ) -> "Interpolant":
         points, axes = node_points(low, width), low.shape[1]
         values = f(points.reshape(-1, axes)).reshape(*points.shape[:2], -1)
-        blocks = values.reshape(len(low), *[DEGREE + 1] * axes, -1)
-        return cls(low, width, cells.interpolate(blocks, width), values)
+        coefficients = cells.interpolate(values.reshape(len(low), *[DEGREE + 1] * axes, -1), width)
+        return cls(low, width, coefficients, values, np.broadcast_to(inherited, len(low)))
+
+    def modified_errors(self, errors: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        """The root of each cell's ẽ, given its error."""
+        return modified_errors(errors, self.inherited, depth=-np.log2(self.volume))
 
     def split(
-        self, f: Callable[[Points], Values], cuts: Bool[np.ndarray, "cells axes"]
+        self,
+        f: Callable[[Points], Values],
+        cuts: Bool[np.ndarray, "cells axes"],
+        modified: np.ndarray,
     ) -> "Interpolant":
-        """Halve cells along the marked axes, and sample the parts."""
-        kept = np.sum(cuts, axis=1) == 0
-        corners = np.array(list(np.ndindex(*[2] * self.axes)), bool)
-        parent, corner = np.nonzero((corners[None] <= cuts[:, None]).all(axis=2) & ~kept[:, None])
-        width = self.width[parent] / (1 + cuts[parent])
-        new = Interpolant.of(f, self.low[parent] + corners[corner] * width, width)
-        names = "low", "width", "coefficients", "values"
+        """Halve cells along each marked axis in turn, and sample the last halves."""
+        kept = ~cuts.any(axis=1)
+        parent, low, width = np.flatnonzero(~kept), self.low[~kept], self.width[~kept]
+        for axis in range(self.axes):
+            cut = cuts[parent, axis]
+            halves = (
+                *cells.halves(low[cut], width[cut], np.full(cut.sum(), axis)),
+                parent[cut].repeat(2),
+            )
+            low, width, parent = (
+                np.r_[old[~cut], new] for old, new in zip((low, width, parent), halves)
+            )
+        new = Interpolant.of(f, low, width, modified[parent])
+        names = (field.name for field in fields(self))
         return Interpolant(*(np.r_[getattr(self, n)[kept], getattr(new, n)] for n in names))
 
     @cached_property

@@ -13,11 +13,10 @@ from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.function import JAX_LENGTHS, Function
 from jaxquark.sampling.interpolant import Interpolant, node_points
+from jaxquark.tree.functionals import mark
 
 RESOLUTION = {1: 4096, 2: 128}  # of the first look along each axis, by the number of axes
 FLOOR = 1e-15  # relative error below which the top degrees are rounding errors
-BULK = 1e-3  # a round splits no cell whose squared error is below this share of the largest
-FEWEST_FLOATS = 16  # across a cell, so that its nodes stay apart
 UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
 # Sampling has stalled if it has doubled the cells so often without halving the squared error.
 STALLED_DOUBLINGS = 3
@@ -110,11 +109,12 @@ class Sampler:
                 history.append((f, error_sq))
                 if self._has_stalled(history):
                     return _denoised(history)
-            cuts = self._affordable(_mark(errors_sq * free, goal_sq), errors_sq)
+            modified = f.modified_errors(np.sqrt((errors_sq * free).sum(axis=1)))
+            cuts = self._affordable(_cuts(errors_sq * free, modified, goal_sq), modified)
             if not cuts.any() or _longest(f) > self.limits.elements:
                 status = Status.MAX_CANDIDATES if cuts.any() else Status.MAX_SAMPLES
                 return self._give_up([*history, (f, error_sq + deep_sq)], status)
-            self._split(cuts)
+            self._split(cuts, modified)
 
     def _tolerance(self, f: Interpolant) -> float:
         return max(self._tol * self.size(f), self._atol)
@@ -126,28 +126,29 @@ class Sampler:
         return checks.residuals_sq(f, points)
 
     def _can_split(self, f: Interpolant) -> np.ndarray:
-        spacings = np.array([side.spacing for side in self.function.domain])
-        return f.width >= 2 * np.maximum(FEWEST_FLOATS * spacings, 2.0**-self.limits.level)
+        return cells.can_split(f.width, self._spacings(f), self.limits.level)
+
+    def _spacings(self, f: Interpolant) -> ByAxis:
+        return cells.spacings(self.function.domain, f.low, f.low + f.width)
 
     def _rounding_sq(self, f: Interpolant) -> ByAxis:
         """The squared noise from rounding the nodes to floats, which no split can lower."""
-        spacing = cells.spacings(self.function.domain, f.low, f.low + f.width)
-        return cells.rounding_sq(f.spectra_sq, f.width, spacing)
+        return cells.rounding_sq(f.spectra_sq, f.width, self._spacings(f))
 
-    def _split(self, cuts: np.ndarray) -> None:
+    def _split(self, cuts: np.ndarray, modified: np.ndarray) -> None:
         """The nodes of the cells that go become check points."""
         f, parents = self.interpolant, cuts.any(axis=1)
         points = node_points(f.low[parents], f.width[parents])
         extents = np.broadcast_to(f.width[parents, None] / DEGREE, points.shape)
         arrays = points, extents, f.values[parents]
         self.seen = self.seen.join(CheckPoints(*(a.reshape(-1, a.shape[-1]) for a in arrays)))
-        self.interpolant = f.split(self, cuts)
+        self.interpolant = f.split(self, cuts, modified)
 
-    def _affordable(self, cuts: np.ndarray, errors_sq: ByAxis) -> np.ndarray:
+    def _affordable(self, cuts: np.ndarray, modified: np.ndarray) -> np.ndarray:
         """The most urgent cuts that leave a fifth of the samples for verification."""
         left = 0.8 * self.limits.samples - self.function.samples
-        order = np.argsort(-(errors_sq * cuts).sum(axis=1), kind="stable")
-        costs = 2 ** cuts.sum(axis=1) * (DEGREE + 1) ** cuts.shape[1]
+        order = np.argsort(-modified, kind="stable")
+        costs = cuts.any(axis=1) * 2 ** cuts.sum(axis=1) * (DEGREE + 1) ** cuts.shape[1]
         cuts[order[np.cumsum(costs[order]) > left]] = False
         return cuts
 
@@ -188,8 +189,14 @@ def _denoised(history: History) -> Resolved:
     return Resolved(next(close, last), Status.NOISE, 1.2 * np.sqrt(noise_sq))
 
 
-def _mark(errors_sq: ByAxis, goal_sq: float) -> np.ndarray:
-    """Dörfler marking: cut all but the smallest errors, which together fit in half the goal."""
-    ascending = np.sort(errors_sq, axis=None)
-    harmless = int(np.sum(np.cumsum(ascending) <= goal_sq / 2))
-    return errors_sq >= max(ascending[min(harmless, errors_sq.size - 1)], BULK * ascending[-1])
+def _cuts(errors_sq: ByAxis, modified: np.ndarray, goal_sq: float) -> np.ndarray:
+    """Mark by ẽ, which each cell shares among its axes as it does its error.
+
+    A cell that is marked along both axes takes two steps of the tree at once, and the halves in
+    between are not sampled. One step at a time takes up to 1.6 times the samples.
+    """
+    sums_sq = errors_sq.sum(axis=1, keepdims=True)
+    modified_sq = modified[:, None] ** 2 * (errors_sq / np.where(sums_sq > 0, sums_sq, 1))
+    order, cuts = np.argsort(-modified_sq, axis=None, kind="stable"), np.zeros_like(errors_sq, bool)
+    cuts.flat[order] = mark(modified_sq.flat[order], errors_sq.flat[order], sums_sq.sum(), goal_sq)
+    return cuts

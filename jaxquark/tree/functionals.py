@@ -14,7 +14,7 @@ def modified_errors(errors: Any, inherited: Any, depth: Any) -> Any:
     grow, when a feature is found late. The bound keeps such a leaf from waiting for all others.
     """
     xp = module_of(errors)
-    is_bounded = errors < inherited * xp.sqrt(depth)
+    is_bounded = errors < inherited * xp.sqrt(xp.maximum(depth, 1))
     ratios = xp.where(is_bounded, errors, 0) / xp.where(is_bounded, inherited, 1)
     return errors / xp.sqrt(1 + xp.where(is_bounded, ratios**2, depth))
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxquark._util.arrays import capacity, pad
 from jaxquark._util.host import eager_float64
+from jaxquark.tree.functionals import trimmed
 from jaxquark.tree.table import NONE, TIE, ErrorTable
 from jaxquark.tree.tree import Shape
 
@@ -59,7 +60,7 @@ def grow(table: ErrorTable, steps: float, allowed_error: float) -> Growth:
 def trim(table: ErrorTable, growth: Growth) -> Shape:
     """Make a leaf of degree r wherever that is as good as the subtree."""
     node = np.arange(len(table.axis))
-    is_leaf = table.error(slice(None), growth.refinements) <= growth.error * TIE
+    is_leaf = trimmed(table.error(slice(None), growth.refinements), growth.error, TIE)[1]
     children = np.where(is_leaf[:, None], NONE, table.children[node, table.axis])
     return Shape(node, table.axis, children, growth.refinements)
 
@@ -141,7 +142,7 @@ def _updated(state: Array, links: Array, excess: Array, node: Array) -> Array:
         own[FLOOR] + excess[jnp.minimum(link[FIRST] + refinements.astype(jnp.int32), link[LAST])]
     )
     split = one[ERROR] + two[ERROR] + three[ERROR]
-    error = jnp.where(dead_end, raised, jnp.minimum(split, raised))
+    error = jnp.where(dead_end, raised, trimmed(raised, split)[0])
     penalty = own[PENALTY] + 1 / error
 
     soonest = jnp.minimum(jnp.minimum(one[DELAY], two[DELAY]), three[DELAY])

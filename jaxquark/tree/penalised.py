@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxquark.tree.functionals import trimmed
 from jaxquark.tree.nodes import X, Y, chosen_child, node_cost
 from jaxquark.tree.table import NONE, ErrorTable, distinct, runs
 
@@ -53,7 +54,9 @@ def minimise_penalised(choices: Choices, penalty: float) -> Minimiser:
             state = layer.start + np.flatnonzero(choices.children[layer, axis, 0] != NONE)
             children = choices.children[state, axis].T
             new_cost, new_error = cost[children].sum(axis=0), error[children].sum(axis=0)
-            better = new_error + penalty * new_cost < error[state] + penalty * cost[state]
+            better = ~trimmed(error[state] + penalty * cost[state], new_error + penalty * new_cost)[
+                1
+            ]
             cost[state[better]], error[state[better]] = new_cost[better], new_error[better]
     return Minimiser(penalty, cost, error)
 
