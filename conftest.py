@@ -18,3 +18,19 @@ def single_precision():
     """Run a test in JAX's default 32-bit mode."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one entry at each compilation."""
+    events = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert events.pop()
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

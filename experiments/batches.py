@@ -1,8 +1,7 @@
 """Batches against a loop over `approximate`, on many devices, and `minimize` against `project`.
 
-It runs on JAX's default device, so it is also the benchmark for a GPU. Name sections to run only
-those, as in `python -m experiments.batches speed`. Times are CPU seconds on a CPU, and wall-clock
-seconds elsewhere. The memory is the peak of this process on the host.
+Name sections to run only those, as in `python -m experiments.batches speed`. Times are CPU seconds
+on a CPU, and wall-clock seconds elsewhere. The memory is the peak of this process on the host.
 """
 
 import os
@@ -124,14 +123,17 @@ def devices() -> Iterator[tuple]:
         yield processes, count, f"{b.converged.sum()} of {len(b)}", f"{difference:.0e}"
 
 
-def on_processes(processes: int, devices: int, count: int) -> list[jq.Batch]:
+def on_processes(processes: int, devices: int, count: int, shared: bool = True) -> list[jq.Batch]:
     """The batch that each of some new processes on this machine ends up with."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     with tempfile.TemporaryDirectory() as folder:
-        calls = [(address, processes, rank, count, f"{folder}/{rank}") for rank in range(processes)]
+        calls = [
+            (address, processes, rank, count, shared, f"{folder}/{rank}")
+            for rank in range(processes)
+        ]
         workers = [
             subprocess.Popen(
                 [sys.executable, "-c", f"from experiments.batches import work; work{call}"],
@@ -150,7 +152,7 @@ def on_processes(processes: int, devices: int, count: int) -> list[jq.Batch]:
         return [jq.load(call[-1]) for call in calls]
 
 
-def work(address: str, processes: int, rank: int, count: int, path: str) -> None:
+def work(address: str, processes: int, rank: int, count: int, shared: bool, path: str) -> None:
     jax.config.update("jax_enable_x64", True)
     if processes > 1:
         options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
@@ -158,7 +160,7 @@ def work(address: str, processes: int, rank: int, count: int, path: str) -> None
     mesh = jax.make_mesh((jax.device_count(),), ("members",))
     assert mesh.size == processes * int(os.environ["JAX_NUM_CPU_DEVICES"])
     with jax.set_mesh(mesh):
-        b = jq.approximate_batch(family, members(count), mesh=mesh)
+        b = jq.approximate_batch(family, members(count), shared=shared, mesh=mesh)
     b.save(path)
 
 

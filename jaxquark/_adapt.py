@@ -67,6 +67,8 @@ def adapt(
     settings, aim = _checked(domain_of(f, domain), tol, atol, points, resolution, max_level)
     capacity = Capacity.checked(settings, max_cells, MAX_CELLS)
     program, constants = Program.of(lambda _: f, [], settings.axes)
+    if jax.sharding.get_abstract_mesh().manual_axes:  # only now is it known what f depends on
+        program, constants = Program.of(lambda _: f, [], settings.axes, (constants, aim))
     capacity.check_memory(program)
 
     built = _build(program, capacity, *jax.lax.stop_gradient((constants, aim)))

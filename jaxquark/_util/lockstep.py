@@ -36,3 +36,11 @@ def repeat_while(
 ) -> State:
     """`state = step(state)` at least as long as `goes_on(state)`."""
     return jax.lax.while_loop(lambda s: most(goes_on(s).astype(jnp.int32)) > 0, step, state)
+
+
+def varying_like(state: State, inputs: Any) -> State:
+    """A loop's first state, typed under `shard_map` to vary between devices as its inputs do."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return state
+    zero = sum(jnp.zeros_like(x, jnp.int32, shape=()) for x in jax.tree.leaves(inputs))
+    return jax.tree.map(lambda a: a + jnp.asarray(zero, a.dtype), state)

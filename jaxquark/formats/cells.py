@@ -43,7 +43,7 @@ class Partition(NamedTuple):
     @property
     def is_intact(self) -> Bool[Array, ""]:
         """False after arithmetic on all leaves of the pytree: the first split is in the middle."""
-        return self.splits[0, POSITION] == 0.5
+        return (self.splits[:1, POSITION] == 0.5).all()
 
     def locate(self, t: Points, first: Array | int = 0) -> Int[Array, " m"]:
         """The row of each point's cell, in the tree that starts at the row `first`."""
@@ -103,6 +103,8 @@ class LegendreKernel:
         return math.prod(self.coefficients.shape[1:])
 
     def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
+        if not len(self.coefficients):  # an empty batch
+            return [jnp.zeros_like(t[0], shape=(0, self.coefficients.shape[-1]))] * len(wanted)
         partition, axes = jax.lax.stop_gradient(self.partition), len(wanted[0])
         cell = partition.locate(t[:axes], *t[axes:])
         own = self.coefficients[cell], partition.low[cell], partition.width[cell]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxquark._util.arrays import norms
-from jaxquark._util.lockstep import repeat_while
+from jaxquark._util.lockstep import repeat_while, varying_like
 from jaxquark.formats.cells import DEGREE
 from jaxquark.hp.problem import Problem
 from jaxquark.sampling import cells
@@ -82,7 +82,8 @@ def seed(problem: Problem) -> CellTree:
     table = jnp.pad(row, ((0, 2 * capacity - 1), (0, 0)))
     blocks = jnp.zeros((len(table), *[DEGREE + 1] * axes, problem.program.channels), row.dtype)
     parents = jnp.zeros(capacity, jnp.int32)
-    return CellTree(table, blocks, parents, jnp.int32(-1), table[0, :MODIFIED])
+    tree = CellTree(table, blocks, parents, jnp.int32(-1), table[0, :MODIFIED])
+    return varying_like(tree, (problem.arguments, problem.aim))
 
 
 def needs_cells(problem: Problem, tree: CellTree, share: float = ACCEPTED) -> Bool[Array, ""]:
@@ -158,26 +159,21 @@ def _marked(problem: Problem, tree: CellTree, count: int) -> tuple[Array, Array]
 def _sampled(problem: Problem, low: ByAxis, width: ByAxis, lineage: Array) -> tuple[Rows, Blocks]:
     """New leaves, with the errors that their top degrees suggest."""
     values, limits = problem.at_nodes(low, width), jnp.finfo(low.dtype)
-    sizes = abs(values).reshape(len(low), -1)
-    scale = jnp.maximum(sizes.sum(axis=1, keepdims=True), limits.tiny)
+    # Zero stands in where f is undefined, and a split moves the nodes off an isolated such point.
+    is_void = jnp.isnan(values.reshape(len(low), -1, values.shape[-1])[:, ::DEGREE]).all(1).any(1)
+    values = jnp.where(jnp.isnan(values), 0, values)
+    scale = jnp.maximum(abs(values).reshape(len(low), -1).sum(axis=1, keepdims=True), limits.tiny)
     unit = cells.interpolate(values * cells.by_cell(1 / scale, values), jnp.ones_like(width))
-    scale *= jnp.sqrt(width).prod(axis=1, keepdims=True)
+    is_finite = jnp.isfinite(scale) & ~is_void[:, None]
+    scale = jnp.where(is_finite, scale, 0) * jnp.sqrt(width).prod(axis=1, keepdims=True)
 
     spectra = cells.spectra_sq(unit)
+    size = scale * jnp.sqrt(spectra[:, :1].sum(axis=2))
+    errors = jnp.where(is_finite, scale * jnp.sqrt(cells.tails_sq(spectra)), jnp.inf)
     spacing = cells.spacings(problem.capacity.domain, low, low + width)
-    squares = (
-        spectra[:, :1].sum(axis=2),
-        cells.tails_sq(spectra),
-        cells.rounding_sq(spectra, width, spacing),
-    )
-    size, errors, noise = (
-        jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(square), otherwise)
-        for square, otherwise in zip(squares, (0, jnp.inf, 0))
-    )
-    # A split moves the nodes off a point at which f is undefined, but not off a whole cell.
-    free = cells.can_split(width, spacing, problem.capacity.level)
-    free &= ~jnp.isnan(sizes[:, ::DEGREE]).all(axis=1, keepdims=True)
-    least = jnp.where(free, noise + NOISE * limits.eps * size, jnp.inf)
+    noise = scale * jnp.sqrt(cells.rounding_sq(spectra, width, spacing)) + NOISE * limits.eps * size
+    free = is_finite & cells.can_split(width, spacing, problem.capacity.level)
+    least = jnp.where(free, noise, jnp.inf)
     rest = jnp.column_stack([lineage, low, width, least])
     rows = jnp.column_stack([leaf_columns(size[:, 0], errors, rest, unverified=True), rest])
     return rows, unit * cells.by_cell(scale, unit)

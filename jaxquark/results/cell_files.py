@@ -44,7 +44,7 @@ class CellRecord(NamedTuple):
 
 def write(path: files.PathLike, record: CellRecord) -> None:
     """Save the splits, the degrees, and the coefficients within them."""
-    if not (len(record.partition.splits) == 0 or record.partition.is_intact):
+    if not record.partition.is_intact:
         raise ValueError(
             "Cannot save cells that arithmetic has changed, as jax.tree.map does with all leaves."
         )

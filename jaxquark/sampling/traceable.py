@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from jaxquark._util.lockstep import varying_like
 from jaxquark._util.precision import working_dtype
 
 Values = Inexact[Array, "..."]  # the outputs, then the grids, then their points along each axis
@@ -59,9 +60,14 @@ class Program:
     is_complex: bool
 
     @classmethod
-    def of(cls, bind: Callable[[Any], Callable], own: Any, axes: int) -> tuple["Program", list]:
-        """Trace the function `bind(own)`, where `own` is a list. Also return its constants."""
-        point = (jax.ShapeDtypeStruct((), working_dtype()),) * axes
+    def of(
+        cls, bind: Callable[[Any], Callable], own: list, axes: int, inputs: Any = ()
+    ) -> tuple["Program", list]:
+        """Trace the function `bind(own)`, and also return its constants.
+
+        Under `shard_map` the point is to vary between devices as the `inputs` do.
+        """
+        point = (varying_like(np.zeros((), working_dtype()), inputs),) * axes
         traced = jax.make_jaxpr(lambda own, point: at_point(bind(own), point))(own, point)
         (value,), jaxpr = traced.out_avals, traced.jaxpr
         if not value.size or not (jnp.issubdtype(value.dtype, np.number) or value.dtype == bool):

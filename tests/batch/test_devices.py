@@ -29,6 +29,13 @@ def test_the_results_do_not_depend_on_the_devices(alone, processes, devices):
         np.testing.assert_allclose(b(X, Y), exact, atol=1e-5)
 
 
+def test_own_trees_on_two_processes_with_two_devices_each():
+    first, second = on_processes(2, 2, 37, shared=False)
+    assert first.converged.all()
+    np.testing.assert_array_equal(first(X, Y), second(X, Y))
+    np.testing.assert_allclose(first(X, Y), family(members(37)[:, None], X, Y), atol=3e-5)
+
+
 def test_the_members_are_spread_over_the_mesh():
     """Equal results would also come from a build that ignores the mesh."""
     script = """if True:

@@ -25,11 +25,13 @@ def a(request, monkeypatch):
 
 
 def assert_fit_for_a_gpu(function, *arguments):
-    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    text = exported.mlir_module()
     products = re.findall(r"stablehlo.dot_general .*", text)
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert not re.search("callback|lapack|infeed|outfeed|stablehlo.send", text)
+    return exported
 
 
 def test_projection_and_its_gradient(a):

@@ -150,7 +150,7 @@ def test_cut_and_altered_files_load_the_same_or_are_refused(saved):
         (lambda p: np.savez(p, header=np.array([{}])), "does not hold numbers"),
         (lambda p: np.savez(p, **dict(np.load(p)) | {"error": 0.0}), "checksum"),
         (lambda p: np.savez_compressed(p, header=np.zeros(10**6)), "far more data"),
-        (lambda p: rewrite(p, {"version": 2}), "version 2.*Upgrade"),
+        (lambda p: rewrite(p, {"version": 3}), "version 3.*Upgrade"),
         (lambda p: rewrite(p, {"outside": "wrap"}), "wrap"),
         (lambda p: rewrite(p, {"domain": [[1, 0], [0, 1]]}), "reversed"),
         (lambda p: rewrite(p, {"domain": [[0, 1]]}), "do not fit 1 axes"),

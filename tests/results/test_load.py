@@ -12,22 +12,6 @@ CUBE = legendre(lambda x: x**3)
 PRODUCT = legendre(lambda x, y: x**3 * y, [(0, 1), (0, 1)])
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one entry at each compilation."""
-    events = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    jax.jit(lambda: 0)()
-    assert events.pop()
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def calls():
     """Ways to compute x³."""
     table, batch = CUBE.tabulate(), Batch(np.stack([CUBE.coefficients] * 2), CUBE._space)
