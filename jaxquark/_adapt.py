@@ -14,11 +14,11 @@ from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import ConvergenceWarning
-from jaxquark._util.tangents import tangent_of
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import CellsPlan
 from jaxquark.formats.points import check_outside
-from jaxquark.hp.build import Built, build, interpolants
+from jaxquark.hp.build import Built, build
+from jaxquark.hp.gradients import coefficient_tangents
 from jaxquark.hp.problem import Aim, Capacity, Problem
 from jaxquark.results.piecewise import Piecewise
 from jaxquark.sampling.function import domain_of
@@ -43,7 +43,8 @@ def adapt(
 
     An hp tree chooses dyadic cells and the degrees of their polynomials, for a root mean square
     error of at most max(tol·‖f‖, atol). Gradients flow to all that f closes over, with the cells
-    held fixed. Traced code cannot warn, so check `converged`; an eager call warns too.
+    held fixed: they miss the motion of a jump, and `tol` does not bound their error. Traced code
+    cannot warn, so check `converged`; an eager call warns too.
 
     Args:
         f: A traceable f(x) or f(x, y), for one point. It may return complex values, or several.
@@ -76,7 +77,7 @@ def adapt(
     if is_traced(constants):
         with jax.numpy_dtype_promotion("standard"):
             problem = Problem(program, constants, capacity, aim)
-            coefficients += tangent_of(interpolants(problem, built.partition))
+            coefficients += coefficient_tangents(problem, built.partition)
     if not is_traced(built):
         _warn_of_failure(built, capacity)
     plan = CellsPlan(settings.domain, outside, program.shape)

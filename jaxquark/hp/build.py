@@ -12,7 +12,6 @@ from jaxquark.hp import growth, places, tiles
 from jaxquark.hp.growth import CellTree
 from jaxquark.hp.problem import Problem
 from jaxquark.hp.trimming import trim
-from jaxquark.sampling import cells
 
 # Quadrature estimates the interpolant's error, and may be too low by this factor at a jump or a
 # point singularity. The error of trimming is exact.
@@ -68,13 +67,6 @@ def resolve(problem: Problem, settle: Array | bool = True) -> CellTree:
         return _verified(problem, tree, due(tree))
 
     return repeat_while(goes_on, step, growth.seed(problem))
-
-
-def interpolants(problem: Problem, partition: Partition) -> Array:
-    """The coefficients of f's interpolant on each cell, with all degrees. They are linear in f."""
-    used = partition.degrees[:, :1] >= 0
-    low, width = (jnp.where(used, array, array[:1]) for array in (partition.low, partition.width))
-    return problem.as_outputs(cells.interpolate(problem.at_nodes(low, width), width))
 
 
 def _verified(problem: Problem, tree: CellTree, leaves: Bool[Array, " nodes"]) -> CellTree:

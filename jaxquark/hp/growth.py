@@ -158,7 +158,8 @@ def _marked(problem: Problem, tree: CellTree, count: int) -> tuple[Array, Array]
 
 def _sampled(problem: Problem, low: ByAxis, width: ByAxis, lineage: Array) -> tuple[Rows, Blocks]:
     """New leaves, with the errors that their top degrees suggest."""
-    values, limits = problem.at_nodes(low, width), jnp.finfo(low.dtype)
+    values = jnp.moveaxis(problem.sample(cells.node_lines(low, width)), 1, -1)
+    limits = jnp.finfo(low.dtype)
     # Zero stands in where f is undefined, and a split moves the nodes off an isolated such point.
     is_void = jnp.isnan(values.reshape(len(low), -1, values.shape[-1])[:, ::DEGREE]).all(1).any(1)
     values = jnp.where(jnp.isnan(values), 0, values)

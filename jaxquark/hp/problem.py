@@ -16,8 +16,7 @@ from jaxquark._util.status import Status
 from jaxquark.axis.map import Domain
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import DEGREE, MAX_CELLS
-from jaxquark.sampling import cells
-from jaxquark.sampling.cells import Blocks, ByAxis
+from jaxquark.sampling.cells import Blocks
 from jaxquark.sampling.traceable import Program, sample
 
 COPIES = 8  # of a result's coefficients that a build holds at a time
@@ -93,9 +92,6 @@ class Problem(NamedTuple):
         if self.program.is_complex:
             values = jnp.concatenate([values.real, values.imag])
         return jnp.where(jnp.isfinite(values), values, jnp.nan).swapaxes(0, 1)
-
-    def at_nodes(self, low: ByAxis, width: ByAxis) -> Blocks:
-        return jnp.moveaxis(self.sample(cells.node_lines(low, width)), 1, -1)
 
     def as_outputs(self, channels: Blocks) -> Array:
         """Coefficients with f's own outputs in place of the channels."""

@@ -52,6 +52,26 @@ def test_gradients_in_two_variables_with_complex_outputs_under_strict_promotion(
     assert_allclose(slopes["s"], (s - 1.5) / np.hypot(1.5 - s, 0.5), rtol=1e-5)
 
 
+def test_a_node_on_a_cusp_leaves_the_gradient_finite(single_precision):
+    def area(s):
+        return jq.adapt(lambda x: abs(x - s) ** 0.5, tol=1e-6, max_cells=32).integral()
+
+    s = np.linspace(0.2, 0.8, 200, dtype=np.float32)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(area)))(s), s**0.5 - (1 - s) ** 0.5, atol=0.02)
+
+
+def test_forward_mode_through_a_function_that_iterates():
+    def mean_root(a):
+        def root(x):
+            return jax.lax.while_loop(
+                lambda r: abs(r * r - a - x) > 1e-14, lambda r: (r + (a + x) / r) / 2, 2.0
+            )
+
+        return jq.adapt(root, tol=1e-9, max_cells=4).integral()
+
+    assert_allclose(jax.jit(jax.jacfwd(mean_root))(1.0), 2**0.5 - 1, rtol=1e-7)
+
+
 def test_second_derivatives_through_a_scan_that_carries_the_result():
     """Each step integrates exp(a x) times the step before, so the last holds exp(3 a x)."""
 
