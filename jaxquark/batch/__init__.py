@@ -1,4 +1,4 @@
-"""Many functions on one shared set of terms, fitted on any number of devices."""
+"""Many functions on shared terms or on their own cells, fitted on any number of devices."""
 
 from jaxquark.batch.batch import Batch
 

@@ -29,6 +29,9 @@ class Batch(OnTerms):
     `approximate_batch` and `load` make one; the constructor is private. The diagnostics have an
     entry for each member, and are None once a transformation has rebuilt the pytree. The
     coefficients have the members first; `len` counts those, and `size` the shared terms.
+
+    With `shared=False` the members are `Piecewise`, and `size` has an entry for each. Their cells
+    are leaves too, `coefficients` has a block for each cell, and there is no `frame` or `indices`.
     """
 
     @property
