@@ -20,6 +20,7 @@ FEATURES = 3  # at most, in one function
 NARROWEST = {1: 1 / 1000, 2: 1 / 25}  # the stated width of a feature that is sure to be seen
 SHARES = {1: 3 / 4, 2: 1 / 4}  # of the functions; the rule in two variables has a million points
 PANELS, ORDER, LEVELS = {1: 997, 2: 37}, {1: 8, 2: 5}, 44
+FINE_ORDER = 13  # exact for the square of a polynomial error; for results that are near tol
 
 
 class Feature(NamedTuple):
@@ -81,7 +82,7 @@ def build(features: list[Feature], tol: float, max_cells: int) -> jq.Piecewise:
     return jq.adapt(f, [(0, 1)] * len(features[0].centre), tol=tol, max_cells=max_cells)
 
 
-def true_error(features: list[Feature], c: jq.Piecewise) -> float:
+def true_error(features: list[Feature], c: jq.Piecewise, order: int) -> float:
     """By NumPy's values of f, on a Gauss rule that is graded toward the features."""
     features, axes = [p for p in features if p.height], len(c.domain)
     rough = tuple(
@@ -89,7 +90,7 @@ def true_error(features: list[Feature], c: jq.Piecewise) -> float:
         for n in range(axes)
     )
     case = Case(lambda *x: sum(p.height * shapes(np, p, *x)[p.kind]() for p in features), rough)
-    return error_on_cells(case, c, PANELS[axes], ORDER[axes], LEVELS)
+    return error_on_cells(case, c, PANELS[axes], order, LEVELS)
 
 
 def trials(seeds: range, axes: int, max_cells: int) -> np.ndarray:
@@ -98,7 +99,9 @@ def trials(seeds: range, axes: int, max_cells: int) -> np.ndarray:
     for seed in seeds:
         features, tol = random_function(seed, axes)
         c = build(features, tol, max_cells)
-        error = true_error(features, c)
+        error = true_error(features, c, ORDER[axes])
+        if c.converged and error > 0.8 * tol:
+            error = true_error(features, c, FINE_ORDER)
         rows.append((bool(c.converged), error / tol, float(c.error) / max(error, 1e-300)))
         if c.converged and error > tol:
             print(f"seed {seed}: tol {tol:.1e}, true error {error:.1e}, {c}", flush=True)

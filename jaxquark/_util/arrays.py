@@ -113,4 +113,5 @@ def norms(array: jax.Array) -> jax.Array:
     rows = abs(array).reshape(len(array), -1)
     total = rows.sum(axis=1)
     scale = jnp.where((total > 0) & (total < jnp.inf), total, 1)
-    return scale * jnp.sqrt(norms_sq(rows * (1 / scale)[:, None]))
+    unit = jnp.where(rows == 0, 0, rows * (1 / scale)[:, None])  # the select keeps XLA fast
+    return scale * jnp.sqrt(norms_sq(unit))

@@ -74,10 +74,14 @@ def _verified(problem: Problem, tree: CellTree, leaves: Bool[Array, " nodes"]) -
     scale = jnp.maximum(jnp.maximum(tree.size, problem.aim.atol), jnp.finfo(tree.size.dtype).tiny)
     errors_sq, sizes_sq = tiles.measure(problem, tree, leaves, scale)
     errors_sq = jnp.maximum(errors_sq, places.errors_sq(problem, tree, leaves, scale))
-    is_finite = jnp.isfinite(errors_sq.sum(axis=1))
-    errors = jnp.where(is_finite[:, None], scale * jnp.sqrt(errors_sq), jnp.inf)
-    sizes = jnp.where(is_finite, scale * jnp.sqrt(sizes_sq), 0)
-    rest = tree.table[:, growth.INHERITED :]
-    rows = jnp.column_stack([growth.leaf_columns(sizes, errors, rest, unverified=False), rest])
+    is_defined = ~jnp.isnan(errors_sq.sum(axis=1))
+    errors = jnp.where(is_defined[:, None], scale * jnp.sqrt(errors_sq), jnp.inf)
+    sizes = jnp.where(is_defined, scale * jnp.sqrt(sizes_sq), 0)
+    # Where the nodes have missed all of f, squares overflow. That bounds the size from below, and
+    # the leaf is measured again on that scale.
+    overflows = jnp.isinf(errors_sq.sum(axis=1) + sizes_sq)
+    sizes = jnp.where(overflows, scale * jnp.finfo(scale.dtype).max ** 0.5, sizes)
+    errors, rest = jnp.where(overflows[:, None], 0, errors), tree.table[:, growth.INHERITED :]
+    rows = jnp.column_stack([growth.leaf_columns(sizes, errors, rest, unverified=overflows), rest])
     nodes = jnp.where(leaves, jnp.arange(len(rows)), len(rows))
     return tree.with_table(tree.table.at[nodes].set(rows, mode="drop"))

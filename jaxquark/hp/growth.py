@@ -79,10 +79,10 @@ def seed(problem: Problem) -> CellTree:
     row = np.zeros((1, GEOMETRY + 3 * axes), problem.aim.tol.dtype)
     row[0, [ERROR, MODIFIED, DEPTH, GEOMETRY]] = np.inf, np.inf, -1, -1
     row[0, GEOMETRY + axes : GEOMETRY + 2 * axes] = [2, 1][:axes]
-    table = jnp.pad(row, ((0, 2 * capacity - 1), (0, 0)))
+    table = jnp.pad(row, ((2 * capacity - 1, 0), (0, 0)))  # the last row is spare
     blocks = jnp.zeros((len(table), *[DEGREE + 1] * axes, problem.program.channels), row.dtype)
     parents = jnp.zeros(capacity, jnp.int32)
-    tree = CellTree(table, blocks, parents, jnp.int32(-1), table[0, :MODIFIED])
+    tree = CellTree(table, blocks, parents, jnp.int32(-1), table[-1, :MODIFIED])
     return varying_like(tree, (problem.arguments, problem.aim))
 
 
@@ -108,14 +108,14 @@ def grow(problem: Problem, tree: CellTree) -> CellTree:
     return repeat_while(goes_on, step, tree)
 
 
-def leaf_columns(size: Array, errors: ByAxis, rest: Array, unverified: bool) -> Array:
+def leaf_columns(size: Array, errors: ByAxis, rest: Array, unverified: Array | bool) -> Array:
     """The columns before INHERITED for leaves with these errors, given the `rest` of their rows."""
     _, width, least = jnp.split(rest[:, 2:], 3, axis=1)
     free, stuck = jnp.where(errors > least, errors, 0), jnp.where(errors > least, 0, errors)
     error, floor = reduce(jnp.hypot, free.T), reduce(jnp.hypot, stuck.T)
     modified = modified_errors(error, inherited=rest[:, 0], depth=rest[:, 1])
     urgency = jnp.where(jnp.isinf(free), width, free)
-    flags = jnp.full_like(size, unverified), (urgency[:, -1] > urgency[:, 0]).astype(size.dtype)
+    flags = jnp.where(unverified, 1, 0 * size), (urgency[:, -1] > urgency[:, 0]).astype(size.dtype)
     return jnp.column_stack([size, error, floor, modified, *flags])
 
 
@@ -133,12 +133,13 @@ def _split(problem: Problem, tree: CellTree, room: Array) -> CellTree:
     rows = 2 * tree.splits + 1 + jnp.arange(len(low), dtype=jnp.int32)
     rows = jnp.where(marked.repeat(2) & (rows >= 0), rows, nowhere)
     splits = jnp.where(marked, tree.splits + rank, nowhere)
-    table = tree.table.at[jnp.where(marked, leaves, nowhere), :AXIS].set(0, mode="drop")
+    parents = jnp.where(marked, leaves, nowhere)
+    both = jnp.concatenate([jnp.where(np.arange(old.shape[1])[None] < AXIS, 0, old), new])
     return tree._replace(
         coefficients=tree.coefficients.at[rows].set(coefficients, mode="drop"),
         parents=tree.parents.at[splits].set(leaves, mode="drop"),
         splits=tree.splits + marked.sum(dtype=jnp.int32),
-    ).with_table(table.at[rows].set(new, mode="drop"))
+    ).with_table(tree.table.at[jnp.concatenate([parents, rows])].set(both, mode="drop"))
 
 
 def _marked(problem: Problem, tree: CellTree, count: int) -> tuple[Array, Array]:

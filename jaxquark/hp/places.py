@@ -8,7 +8,6 @@ from jaxquark._util.arrays import norms_sq
 from jaxquark.formats.cells import sum_series
 from jaxquark.hp.growth import CellTree, geometry
 from jaxquark.hp.problem import Problem
-from jaxquark.hp.tiles import LARGEST
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import ByAxis
 from jaxquark.sampling.checks import NEAR_A_POINT, graded_offsets
@@ -37,7 +36,7 @@ def errors_sq(
         fit = sum_series(*cell, tuple(points.T), (0,) * low.shape[1])
         values = problem.sample(list(points.T[..., None])).reshape(fit.shape)
         root = jnp.sqrt(jnp.minimum(extents, width[leaves])).prod(axis=1, keepdims=True)
-        squares = norms_sq((root * (values - fit) / scale).clip(-LARGEST, LARGEST))
+        squares = norms_sq(root * (values - fit) / scale)
         axis = jnp.argmax(width[leaves] / extents, axis=1)
         return found.at[leaves, axis].max(jnp.where(counts, squares, 0)), None
 

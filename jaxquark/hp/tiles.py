@@ -31,7 +31,6 @@ GRADED_SHARES = 1 / 32, 1 / 29
 GRADED_LEVELS = 36  # that it spans; the innermost point is then about 2^-44 from the boundary
 WARP = 2**-7  # moves the points of the second axis off the diagonal
 NUDGE = 1.4  # spacings, which round to the first float inside a cell
-LARGEST = 1e15  # of a value over the scale, so that its square is finite
 
 Lines = Float[Array, "tiles axes points"]
 Grids = Float[Array, "tiles channels *points"]
@@ -42,7 +41,7 @@ def measure(
 ) -> tuple[ByAxis, Float[Array, " nodes"]]:
     """The squared error of each chosen leaf along each axis, and the squared norm of f there.
 
-    Both are in units of `scale`, and NaN if f is not finite.
+    Both are in units of `scale`: infinite if that is far too small, and NaN if f is not finite.
     """
     low, width, _ = geometry(tree.table)
     axes, panels = low.shape[1], reduce(jnp.add, _panel_counts(problem, low, width))
@@ -71,22 +70,20 @@ def _on_tiles(
     values = problem.sample(list(points.swapaxes(0, 1)))
     fit = _series(blocks, width, (points - low[..., None]) / width[..., None])
     residual, values = _weighted(values - fit, values, weights, scale)
-    errors_sq, sizes_sq = (jnp.minimum(norms_sq(a), LARGEST**2) for a in (residual, values))
+    errors_sq, sizes_sq = norms_sq(residual), norms_sq(values)
     return jnp.column_stack([errors_sq[:, None] * _shares(residual, low.shape[1]), sizes_sq])
 
 
-def _shares(
-    residual: Float[Array, "tiles channels points"], axes: int
-) -> Float[Array, "tiles axes"]:
+def _shares(residual: Grids, axes: int) -> Float[Array, "tiles axes"]:
     """Each axis has as much of a tile's error as of the second differences of its residual."""
     if axes == 1:
         return jnp.ones_like(residual[:, :1, 0])
-    flat = residual.reshape(len(residual), -1)
+    flat, limits = residual.reshape(len(residual), -1), jnp.finfo(residual.dtype)
     parts = [
         norms_sq(flat[:, 2 * n :] - 2 * flat[:, n:-n] + flat[:, : -2 * n]) for n in (POINTS[2], 1)
     ]
-    rough = jnp.nan_to_num(jnp.stack(parts, axis=1)).clip(jnp.finfo(flat.dtype).tiny, LARGEST**2)
-    return rough / rough.sum(axis=1, keepdims=True)
+    rough = jnp.nan_to_num(jnp.stack(parts, axis=1)).clip(limits.tiny, limits.max / 4)
+    return jnp.maximum(rough / rough.sum(axis=1, keepdims=True), limits.tiny)  # ∞·0 would be NaN
 
 
 def _series(blocks: Blocks, width: ByAxis, local: Lines) -> Grids:
@@ -100,7 +97,7 @@ def _series(blocks: Blocks, width: ByAxis, local: Lines) -> Grids:
 
 
 def _weighted(residual: Grids, values: Grids, weights: Lines, scale: Array) -> list[Array]:
-    """Both with flat grids, times the roots of the weights, and over the scale.
+    """Both times the roots of the weights, and over the scale.
 
     f may be undefined at a point of negligible weight. The corners of a tile are left out, as they
     lie within rounding of the diagonal, where a difference quotient has no correct digit.

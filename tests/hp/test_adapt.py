@@ -13,6 +13,11 @@ from experiments import random_trees
 from experiments.battery import BATTERY, Case, error_on_cells, true_error
 from experiments.traced import adapted
 
+
+def bump(x, y, radius):
+    return jnp.maximum(0, 1 - ((x - 0.1726) ** 2 + (y - 0.9255) ** 2) / radius**2) ** 2
+
+
 LINE = {
     "constant": lambda x: 7.0,
     "cubic": lambda x: 1 + x**3,
@@ -45,7 +50,8 @@ LINE = {
 SQUARE = {
     "bilinear": lambda x, y: 1 + x * y,
     "quotient": lambda x, y: (jnp.sin(30 * x) - jnp.sin(30 * y)) / (x - y),
-    "bump": lambda x, y: jnp.maximum(0, 1 - ((x - 0.83) ** 2 + (y - 0.21) ** 2) / 0.0025) ** 2,
+    "bump": lambda x, y: bump(x, y, 0.05),
+    "bump and layer": lambda x, y: bump(x, y, 0.023) + 4.6 * jnp.exp((x - 1) / 6e-9),
     "thin": lambda x, y: x + jnp.exp((y - 1) / 1e-9),
     "hidden jump": lambda x, y: jnp.sign(y - 0.5 - 1e-6) * jnp.cos(5 * x),
     "disc": lambda x, y: 1.0 * (jnp.hypot(x - 0.5, y - 0.45) < 0.3),
@@ -179,6 +185,17 @@ def test_two_variables_with_features_that_are_easy_to_miss():
     assert np.isnan(square("undefined").error)
 
 
+def test_two_features_that_the_first_nodes_both_miss():
+    c = square("bump and layer", 5e-3)
+    assert c.converged and c.integral() == pytest.approx(np.pi * 0.023**2 / 3, 1e-2)
+    assert c(1.0, 0.5) == pytest.approx(4.6, 0.3)
+
+
+def test_too_few_cells_for_a_bump_that_no_node_sees():
+    c = jax.jit(lambda: jq.adapt(partial(bump, radius=0.023), [(0, 1)] * 2, max_cells=1))()
+    assert not c.converged and c.error == pytest.approx(1, 0.1)
+
+
 def test_a_hidden_jump_is_split_along_its_own_axis():
     c = square("hidden jump", 1e-5)
     assert c.converged and c.num_cells < 80  # about 33 levels on each of two strips
@@ -209,10 +226,10 @@ def test_32_bit_mode(single_precision):
 
 def test_named_points_may_move_with_a_feature():
     def volume(x0):
-        def bump(x, y):
+        def f(x, y):
             return jnp.maximum(0, 1 - ((x - x0) ** 2 + (y - 0.7) ** 2) / 1e-8) ** 2
 
-        c = jq.adapt(bump, [(2, 3), (0, 2)], tol=1e-2, points=(x0, 0.7), max_cells=128)
+        c = jq.adapt(f, [(2, 3), (0, 2)], tol=1e-2, points=(x0, 0.7), max_cells=128)
         return c.integral(), c.converged
 
     volumes, converged = jax.jit(jax.vmap(volume))(jnp.array([2.3, 2.5, 2.75 + 3e-5]))
