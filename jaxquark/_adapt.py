@@ -13,18 +13,18 @@ from jax.typing import ArrayLike
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
-from jaxquark._util.status import ConvergenceWarning
+from jaxquark._util.status import IF_NOT_FINITE, ConvergenceWarning
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import CellsPlan
 from jaxquark.formats.points import check_outside
 from jaxquark.hp.build import Built, build
 from jaxquark.hp.gradients import coefficient_tangents
-from jaxquark.hp.problem import Aim, Capacity, Problem
+from jaxquark.hp.problem import Aim, Capacity, Problem, largest_value
 from jaxquark.results.piecewise import Piecewise
 from jaxquark.sampling.function import domain_of
 from jaxquark.sampling.traceable import Program
 
-MAX_CELLS = 256
+DEFAULT_CELLS = 256
 
 
 def adapt(
@@ -33,7 +33,7 @@ def adapt(
     *,
     tol: ArrayLike | None = None,
     atol: ArrayLike = 0,
-    max_cells: int = MAX_CELLS,
+    max_cells: int = DEFAULT_CELLS,
     outside: str = "nan",
     resolution: int | None = None,
     points: Any = None,
@@ -66,7 +66,7 @@ def adapt(
             "adapt(lambda t: f(a + (b - a) * t), (0, 1))."
         )
     settings, aim = _checked(domain_of(f, domain), tol, atol, points, resolution, max_level)
-    capacity = Capacity.checked(settings, max_cells, MAX_CELLS)
+    capacity = Capacity.checked(settings, max_cells, DEFAULT_CELLS)
     program, constants = Program.of(lambda _: f, [], settings.axes)
     if jax.sharding.get_abstract_mesh().manual_axes:  # only now is it known what f depends on
         program, constants = Program.of(lambda _: f, [], settings.axes, (constants, aim))
@@ -77,7 +77,7 @@ def adapt(
     if is_traced(constants):
         with jax.numpy_dtype_promotion("standard"):
             problem = Problem(program, constants, capacity, aim)
-            coefficients += coefficient_tangents(problem, built.partition)
+            coefficients += coefficient_tangents(problem, built)
     if not is_traced(built):
         _warn_of_failure(built, capacity)
     plan = CellsPlan(settings.domain, outside, program.shape)
@@ -108,13 +108,13 @@ def _build(program: Program, capacity: Capacity, constants: list, aim: Aim) -> B
 
 
 def _warn_of_failure(built: Built, capacity: Capacity) -> None:
-    error, converged, needs_cells = jax.device_get(built[2:])
+    error, converged, is_full = jax.device_get((built.error, built.converged, built.is_full))
     if converged:
         return
-    message = f"The relative error is about {error:.1e}. {capacity.cause(needs_cells)}"
+    message = f"The relative error is about {error:.1e}. {capacity.cause(is_full)}"
     if np.isnan(error):
         message = (
-            "f is not finite on a part of the domain, so the result is NaN. Shrink the domain to "
-            "where f is defined, or give f a value there."
+            f"f is not finite, or beyond {largest_value():.0e}, on a part of the domain, so the "
+            f"result is NaN. {IF_NOT_FINITE}"
         )
     warnings.warn(message, ConvergenceWarning, stacklevel=3)

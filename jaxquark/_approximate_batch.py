@@ -28,7 +28,7 @@ from jaxquark.sampling.function import domain_of
 # moves with the parameter fills whole axes, whose choice takes the cube of their length.
 MAX_TERMS = 20_000
 MAX_CANDIDATES = {1: 12_000, 2: 5_000}  # by the number of axes
-MAX_CELLS = 1024  # more than in `adapt`, as a member pays only for those that it needs
+DEFAULT_CELLS = 1024  # more than in `adapt`, as a member pays only for those that it needs
 NAMED = 10  # members that a warning lists
 
 
@@ -97,7 +97,7 @@ def approximate_batch(
             if shared:
                 batch, miss = _on_shared_terms(family, settings, outside, devices, progress)
             else:
-                capacity = Capacity.checked(settings, max_cells, MAX_CELLS)
+                capacity = Capacity.checked(settings, max_cells, DEFAULT_CELLS)
                 batch, miss = _on_own_trees(family, settings, capacity, outside, devices, progress)
     except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError) as cause:
         remedy = "b[0].project(...)" if shared else "jax.vmap over adapt"
@@ -175,10 +175,10 @@ def _on_own_trees(
         built.coefficients, built.partition, counts, plan, outcome, True, last.cells
     )
     messages = []
-    for needs_cells in (True, False):
-        if (missed := ~converged & ~np.isnan(error) & (built.needs_cells == needs_cells)).any():
-            cause = last.cause(needs_cells)
-            if needs_cells and last.cells < capacity.cells:
+    for is_full in (True, False):
+        if (missed := ~converged & ~np.isnan(error) & (built.is_full == is_full)).any():
+            cause = last.cause(is_full)
+            if is_full and last.cells < capacity.cells:
                 cause = f"Memory allows them only {last.cells} cells each. Split the batch."
             messages.append(
                 f"The relative error is up to {error[missed].max():.1e} for {_named(missed)}. "

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxquark._util.arrays import module_of
 
-FEWEST_FLOATS = 2**12  # along a side
+SIDE_FLOATS = 2**12  # the fewest floats along a side
 
 
 class AxisMap(NamedTuple):
@@ -42,8 +42,8 @@ class AxisMap(NamedTuple):
         """The least and the greatest number of this type that lie strictly inside."""
         with np.errstate(over="ignore", invalid="ignore"):
             ends = np.array(self, dtype)
-            gap = max(np.spacing(abs(ends).max()), np.finfo(dtype).tiny)
-        if not float(gap) * FEWEST_FLOATS <= self.width:
+            gap = max(np.spacing(max(*abs(ends), np.ptp(ends))), np.finfo(dtype).tiny)
+        if not float(gap) * SIDE_FLOATS <= self.width:
             raise ValueError(
                 f"The domain's side {self} holds too few {dtype} numbers to sample a traced "
                 f"function on. Shift or scale that variable, or switch on JAX's 64-bit mode."
@@ -79,7 +79,7 @@ def as_domain(domain: Any) -> Domain:
             raise ValueError(
                 f"The domain's side {interval} is empty. Widen it, or fix that variable inside f."
             )
-        if interval.spacing * FEWEST_FLOATS > 1 or interval.width < np.finfo(float).tiny * 2**52:
+        if interval.spacing * SIDE_FLOATS > 1 or interval.width < np.finfo(float).tiny * 2**52:
             raise ValueError(
                 f"The domain's side {interval} holds too few floating-point numbers. Shift or "
                 f"scale that variable."

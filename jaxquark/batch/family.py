@@ -10,15 +10,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxquark._util.precision import working_dtype
+from jaxquark._util.status import IF_NOT_FINITE
 from jaxquark.sampling.traceable import Program, Values, sample
 
 Members = Int[np.ndarray, " n"]
 
 FEATURES = 32  # numbers of a parameter that are looked at to tell members apart
-NONE_FINITE = (
-    "f is not finite on the domain for any of the parameters. Shrink the domain to where f is "
-    "defined, or give f a value there."
-)
+NONE_FINITE = f"f is not finite on the domain for any of the parameters. {IF_NOT_FINITE}"
 
 
 class Family:

@@ -31,14 +31,14 @@ MAPPED_FLOATS = 2**24  # of the members' padded coefficients that `map` forms at
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class BatchPlan:
     """All that is static about such a batch: its plan, and how many cells each member has."""
 
     plan: CellsPlan
     counts: Int[np.ndarray, " members"]
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Pool) and self._key == other._key)
+        return self is other or (isinstance(other, BatchPlan) and self._key == other._key)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -61,7 +61,7 @@ class Pool:
         return capacity(int(self.counts.max(initial=1)))
 
 
-static_types(Pool)
+static_types(BatchPlan)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -113,9 +113,9 @@ class PiecewiseBatch(Batch):
             raise TypeError("With shared=False a traced index must be one number. Use jax.vmap.")
         member, cell = runs(self._space.counts[members])
         partition, coefficients = _rows(self._arrays, self._space.starts[members][member] + cell)
-        pool = Pool(self._space.plan, self._space.counts[members])
+        own = BatchPlan(self._space.plan, self._space.counts[members])
         outcome = take_outcome(self._outcome, members)
-        return PiecewiseBatch(coefficients, pool, self._outside, outcome, partition)
+        return PiecewiseBatch(coefficients, own, self._outside, outcome, partition)
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values of all members at the same points: members first, and outputs last."""
@@ -145,12 +145,12 @@ class PiecewiseBatch(Batch):
 
     @property
     def _record(self) -> CellRecord:
-        (partition, coefficients), pool = (
+        (partition, coefficients), own = (
             jax.device_get((self._partition, self.coefficients)),
             self._space,
         )
         return CellRecord(
-            coefficients, partition, pool.counts, pool.plan, self._outcome, True, pool.capacity
+            coefficients, partition, own.counts, own.plan, self._outcome, True, own.capacity
         )
 
     @property
@@ -165,19 +165,21 @@ class PiecewiseBatch(Batch):
         return jax.tree.map(in_working_precision, (self._partition, self.coefficients))
 
     def _member(self, member: Any) -> Piecewise:
-        pool, outcome = self._space, self._outcome
+        own, outcome = self._space, self._outcome
         known = None if outcome.error is None else (outcome.error, outcome.converged)
-        leaves = _window(pool.capacity, self._arrays, (pool.starts, pool.counts, known), member)
+        leaves = _window(own.capacity, self._arrays, (own.starts, own.counts, known), member)
         coefficients, partition, error, converged = leaves
-        return Piecewise(coefficients, partition, error, converged, pool.plan)
+        return Piecewise(coefficients, partition, error, converged, own.plan)
 
 
 def restore(record: CellRecord) -> PiecewiseBatch:
     """A batch from arrays on the host, in the caller's mode. Pickles name this function."""
     outcome = rounding.cells_outcome(record)
-    coefficients, partition = jax.tree.map(in_working_precision, record[:2])
-    pool = Pool(record.plan, record.counts)
-    return PiecewiseBatch(coefficients, pool, record.plan.outside, outcome, partition)
+    coefficients, partition = jax.tree.map(
+        in_working_precision, (record.coefficients, record.partition)
+    )
+    own = BatchPlan(record.plan, record.counts)
+    return PiecewiseBatch(coefficients, own, record.plan.outside, outcome, partition)
 
 
 @placed
@@ -189,6 +191,10 @@ def _rows(arrays: Any, rows: np.ndarray) -> Any:
 @partial(jax.jit, static_argnums=0)
 def _window(capacity: int, arrays: tuple, members: tuple, member: Array) -> tuple:
     """The leaves of one member's `Piecewise`. An index that is out of range gives NaN."""
+    if not len(members[0]):  # `map` traces a member even of an empty batch
+        arrays, members = jax.tree.map(
+            lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), (arrays, members)
+        )
     start, count, known = jax.tree.map(lambda array: array[member], members)
     used = jnp.arange(capacity) < count
 
@@ -196,10 +202,8 @@ def _window(capacity: int, arrays: tuple, members: tuple, member: Array) -> tupl
         own = array[start + jnp.minimum(jnp.arange(capacity), count - 1)]
         return jnp.where(used.reshape(-1, *[1] * (own.ndim - 1)), own, fill)
 
-    partition, exists = (
-        Partition(*map(rows, arrays[0], UNUSED)),
-        abs(member + 0.5) < len(members[0]),
-    )
+    partition, total = Partition(*map(rows, arrays[0], UNUSED)), len(members[0])
+    exists = (member >= -total) & (member < total)
     error = converged = None
     if known is not None:
         error = jnp.where(exists, known[0], jnp.nan).astype(partition.low.dtype)

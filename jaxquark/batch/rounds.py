@@ -43,10 +43,10 @@ def own_trees(
     with progress_bar(progress, desc="adapt", total=len(family), unit="member") as bar:
         while len(waiting):
             most = min(limit.cells, max(int(RESULT_FLOATS / floats / len(waiting)), FIRST_CELLS))
-            capacity, is_last = limit._replace(cells=min(cells, most)), np.array(cells >= most)
-            shared, unfinished = (constants, aim, is_last), []
+            capacity, is_final = limit._replace(cells=min(cells, most)), np.array(cells >= most)
+            shared, unfinished = (constants, aim, is_final), []
             for members, built in _round(family, waiting, program, capacity, shared, devices):
-                stays = built.needs_cells & ~is_last
+                stays = built.is_full & ~is_final
                 unfinished.append(members[stays])
                 parts.append(_finished(members, built, ~stays))
                 bar.update(len(parts[-1].members))
@@ -56,10 +56,10 @@ def own_trees(
 
 def build_chunk(program: Program, capacity: Capacity, leaves: list, shared: tuple) -> Built:
     """The kernel of a round: grow, verify and trim the trees of some members in lockstep."""
-    constants, aim, is_last = shared
+    constants, aim, is_final = shared
 
     def member(own: list) -> Built:
-        return build(Problem(program, constants + own, capacity, aim), settle=is_last)
+        return build(Problem(program, constants + own, capacity, aim), is_final)
 
     return jax.vmap(member)(leaves)
 
@@ -91,7 +91,7 @@ def _compiled(devices: Devices, program: Program, capacity: Capacity) -> Callabl
 
 def _finished(members: Members, built: Built, is_done: np.ndarray) -> Finished:
     used = (built.partition.degrees[..., 0] >= 0) & is_done[:, None]
-    own = jax.tree.map(lambda array, at: array[at], built, _where(built, used, is_done))
+    own = jax.tree.map(lambda array, at: array[at], built, _by_array(built, used, is_done))
     return Finished(members[is_done], used[is_done].sum(axis=1), own)
 
 
@@ -102,16 +102,18 @@ def _joined(parts: list[Finished], total: int) -> Finished:
         counts[part.members] = part.counts
     starts, like = np.cumsum(counts) - counts, parts[0].built
     whole = jax.tree.map(
-        lambda a, n: np.empty((n, *a.shape[1:]), a.dtype), like, _where(like, counts.sum(), total)
+        lambda a, n: np.empty((n, *a.shape[1:]), a.dtype),
+        like,
+        _by_array(like, counts.sum(), total),
     )
     while parts:
         members, own, built = parts.pop()
         member, cell = runs(own)
-        places = _where(built, starts[members][member] + cell, members)
+        places = _by_array(built, starts[members][member] + cell, members)
         jax.tree.map(np.ndarray.__setitem__, whole, places, built)
     return Finished(np.arange(total), counts, whole)
 
 
-def _where(built: Built, cells: Any, members: Any) -> Built:
-    """The one for each array that has a row for each cell, and the other for each diagnostic."""
+def _by_array(built: Built, cells: Any, members: Any) -> Built:
+    """A value for each array of a result: `cells` if it has a row for each cell, else `members`."""
     return Built(jax.tree.map(lambda _: cells, built.partition), cells, members, members, members)

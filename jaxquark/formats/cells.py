@@ -1,6 +1,7 @@
 """Legendre series on the leaves of a binary tree of cells, in arrays that may all be traced."""
 
 import math
+import operator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -41,9 +42,15 @@ class Partition(NamedTuple):
     splits: Float[Any, "cells 4"]
 
     @property
-    def is_intact(self) -> Bool[Array, ""]:
-        """False after arithmetic on all leaves of the pytree: the first split is in the middle."""
-        return (self.splits[:1, POSITION] == 0.5).all()
+    def is_intact(self) -> Bool[Any, ""]:
+        """False after arithmetic on all leaves of the pytree, such as a mean of two results."""
+        whole = self.low / self.width, self.degrees, self.splits[..., [AXIS, LOWER, UPPER]]
+        are_whole = ((array == array.round()).all() for array in whole)
+        return reduce(operator.and_, are_whole, self.starts_in_the_middle)
+
+    @property
+    def starts_in_the_middle(self) -> Bool[Any, ""]:
+        return (self.splits[..., :1, POSITION] == 0.5).all()
 
     def locate(self, t: Points, first: Array | int = 0) -> Int[Array, " m"]:
         """The row of each point's cell, in the tree that starts at the row `first`."""
@@ -107,9 +114,12 @@ class LegendreKernel:
             return [jnp.zeros_like(t[0], shape=(0, self.coefficients.shape[-1]))] * len(wanted)
         partition, axes = jax.lax.stop_gradient(self.partition), len(wanted[0])
         cell = partition.locate(t[:axes], *t[axes:])
-        own = self.coefficients[cell], partition.low[cell], partition.width[cell]
-        spoilt = jnp.where(partition.is_intact, 1, jnp.nan).astype(t[0].dtype)
-        return [spoilt * sum_series(*own, t, orders) for orders in wanted]
+        blocks, low, width = self.coefficients[cell], partition.low[cell], partition.width[cell]
+        # The part of `is_intact` that costs nothing. In float32 the lower ends may be rounded.
+        distance = abs(jnp.stack(t[:axes], axis=1).clip(0, 1) - low - width / 2)
+        is_own = (distance <= width / 2 + 2 * jnp.finfo(low.dtype).eps) & (low / width % 1 == 0)
+        factor = jnp.where(partition.starts_in_the_middle & is_own.all(axis=1), 1, jnp.nan)
+        return [factor[:, None] * sum_series(blocks, low, width, t, orders) for orders in wanted]
 
 
 @dataclass(frozen=True)
@@ -165,7 +175,7 @@ def integrate_cells(
     )
     t, defined, _ = map(jnp.stack, zip(*located))
     is_valid = defined.all() & (t[:, 0] <= t[:, 1]).all()
-    return jnp.where(is_valid, _integral(partition, coefficients, t, widths), np.nan)
+    return _integral(partition, coefficients, t, widths) * jnp.where(is_valid, 1, np.nan)
 
 
 @jax.jit

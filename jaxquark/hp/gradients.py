@@ -5,18 +5,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxquark._util.tangents import tangent_of
-from jaxquark.formats.cells import Partition
+from jaxquark.hp.build import Built
 from jaxquark.hp.problem import Problem
 from jaxquark.sampling import cells
 
 STEP = 4  # spacings, by which a node leaves a singular point
 
 
-def coefficient_tangents(problem: Problem, partition: Partition) -> Array:
+def coefficient_tangents(problem: Problem, built: Built) -> Array:
     """Zeros that carry the derivatives of the coefficients.
 
     They have all degrees, since a degree that f lacks may be the one that its parameter changes.
     """
+    partition = built.partition
     used = partition.degrees[:, :1] >= 0
     low, width = (jnp.where(used, array, array[:1]) for array in (partition.low, partition.width))
     lines = cells.node_lines(low, width)
@@ -26,6 +27,7 @@ def coefficient_tangents(problem: Problem, partition: Partition) -> Array:
     )
     lines = [jnp.where(bad, t + step[:, None], t) for t, bad, step in zip(lines, singular, steps.T)]
     values = jnp.moveaxis(problem.sample(lines), 1, -1)
+    values *= jnp.where(jnp.isnan(built.error), jnp.nan, 1)  # a NaN has no finite gradient
     return tangent_of(problem.as_outputs(cells.interpolate(values, width)))
 
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark.formats.cells import sum_series
-from jaxquark.hp.growth import CellTree, geometry
+from jaxquark.hp.nodes import CellTree
 from jaxquark.hp.problem import Problem
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import ByAxis
@@ -19,7 +19,7 @@ def errors_sq(
     problem: Problem, tree: CellTree, chosen: Bool[Array, " nodes"], scale: Array
 ) -> ByAxis:
     """The squared error that each chosen leaf's worst point suggests, under the axis to be cut."""
-    low, width, _ = geometry(tree.table)
+    low, width = tree.nodes().low, tree.nodes().width
     offsets = graded_offsets(NEAR_A_POINT, low.shape[1])[0].astype(low.dtype)
     extents = abs(offsets)
 

@@ -22,6 +22,11 @@ from jaxquark.sampling.traceable import Program, sample
 COPIES = 8  # of a result's coefficients that a build holds at a time
 
 
+def largest_value() -> float:
+    """The largest that f may be, so that sums over points and cells have reciprocals."""
+    return float(np.finfo(working_dtype()).max) / 2**16
+
+
 class Capacity(NamedTuple):
     """The options that fix the shapes of a build, and so its compiled code."""
 
@@ -48,15 +53,19 @@ class Capacity(NamedTuple):
         task = f"A build with {self.cells} cells and outputs of shape {program.shape}"
         check_memory(COPIES * self.floats(program), task, "Lower max_cells, or pass fewer outputs.")
 
-    def cause(self, needs_cells: bool) -> str:
+    def cause(self, is_full: bool) -> str:
         """Why a build has missed its tolerance, and the remedy."""
-        if needs_cells:
-            return (
+        if is_full:
+            cause = (
                 f"It needs more than max_cells={self.cells} cells. Raise max_cells or tol. A jump "
                 f"or a kink along a curve, or noise, needs very many."
             )
-        deep = Status.MAX_LEVEL.value.format(level=self.level)
-        return f"{deep} Or call {ENABLE_X64} first." if working_dtype() == np.float32 else deep
+        else:
+            cause = Status.MAX_LEVEL.value.format(level=self.level)
+            cause += " If its values are near the smallest floats, scale them."
+        if working_dtype() == np.float32:
+            cause += f" If rounding to 32 bits is in the way, call {ENABLE_X64} first."
+        return cause
 
 
 class Aim(NamedTuple):
@@ -73,7 +82,7 @@ class Aim(NamedTuple):
             return cls(*(np.asarray(value, working_dtype()) for value in values))
 
     def allowed(self, size: Array) -> Array:
-        return jnp.maximum(self.tol * size, self.atol)
+        return jnp.minimum(jnp.maximum(self.tol * size, self.atol), largest_value())
 
 
 class Problem(NamedTuple):
@@ -85,13 +94,13 @@ class Problem(NamedTuple):
     aim: Aim
 
     def sample(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
-        """The values on tensor grids; NaN wherever they are not finite."""
+        """The values on tensor grids; NaN wherever they are too large or not finite."""
         points = tuple(side.from_unit(t) for side, t in zip(self.capacity.domain, lines))
         values = sample(partial(self.program, self.arguments), points)
         values = values.reshape(math.prod(self.program.shape), *values.shape[-1 - len(lines) :])
         if self.program.is_complex:
             values = jnp.concatenate([values.real, values.imag])
-        return jnp.where(jnp.isfinite(values), values, jnp.nan).swapaxes(0, 1)
+        return jnp.where(abs(values) <= largest_value(), values, jnp.nan).swapaxes(0, 1)
 
     def as_outputs(self, channels: Blocks) -> Array:
         """Coefficients with f's own outputs in place of the channels."""

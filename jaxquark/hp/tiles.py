@@ -18,7 +18,7 @@ from jaxquark._util.arrays import einsum, norms_sq
 from jaxquark._util.lockstep import repeat
 from jaxquark.axis.quadrature import unit_lobatto
 from jaxquark.formats.cells import DEGREE, legendre_terms
-from jaxquark.hp.growth import CellTree, geometry
+from jaxquark.hp.nodes import CellTree, Nodes
 from jaxquark.hp.problem import Problem
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
@@ -30,6 +30,11 @@ TILES = 8  # that are evaluated at a time
 GRADED_SHARES = 1 / 32, 1 / 29
 GRADED_LEVELS = 36  # that it spans; the innermost point is then about 2^-44 from the boundary
 WARP = 2**-7  # moves the points of the second axis off the diagonal
+# A singularity hides much of its error between points. So a leaf whose top degrees decay slowly,
+# and exceed a share of the tolerance, gets at least so many along that axis. Half as many do for a
+# point, which hides less than a line, and whose tails along the axes are within a factor LINE.
+SINGULAR_POINTS, SINGULAR_SHARE, LINE = 64, 1 / 300, 4
+FEW_FLOATS = 2**10
 NUDGE = 1.4  # spacings, which round to the first float inside a cell
 
 Lines = Float[Array, "tiles axes points"]
@@ -43,8 +48,8 @@ def measure(
 
     Both are in units of `scale`: infinite if that is far too small, and NaN if f is not finite.
     """
-    low, width, _ = geometry(tree.table)
-    axes, panels = low.shape[1], reduce(jnp.add, _panel_counts(problem, low, width))
+    nodes, allowed = tree.nodes(), problem.aim.allowed(tree.size)
+    axes, panels = nodes.low.shape[1], reduce(jnp.add, _panel_counts(problem, nodes, allowed))
     counts = jnp.where(chosen, panels.prod(axis=1, dtype=jnp.int32), 0)
     ends = counts.cumsum(dtype=jnp.int32)
 
@@ -53,20 +58,21 @@ def measure(
         leaves = jnp.searchsorted(ends, tiles, side="right", method="compare_all")
         at = jnp.where(tiles < ends[-1], leaves, 0)
         panel = jnp.stack(jnp.divmod(ends[at] - 1 - tiles, panels[at, -1])[-axes:], axis=1)
-        found = _on_tiles(problem, tree.table[at], tree.coefficients[at], panel, scale)
+        own = tree.nodes(at)
+        rules = _rules(problem, own, _panel_counts(problem, own, allowed), panel)
+        found = _on_tiles(problem, own, tree.coefficients[at], rules, scale)
         return sums.at[leaves].add(found, mode="drop")
 
-    blank = jnp.zeros_like(low, shape=(len(counts), axes + 1))
+    blank = jnp.zeros_like(scale, shape=(len(counts), axes + 1))
     sums = repeat(-(-ends[-1] // TILES), add_block, blank)
     return sums[:, :-1], sums[:, -1]
 
 
 def _on_tiles(
-    problem: Problem, rows: Array, blocks: Blocks, panel: Int[Array, "tiles axes"], scale: Array
+    problem: Problem, leaves: Nodes, blocks: Blocks, rules: tuple[Lines, Lines], scale: Array
 ) -> Float[Array, "tiles axes+1"]:
     """The share of one tile of each of these leaves in what `measure` returns."""
-    low, width, _ = geometry(rows)
-    points, weights = _rules(problem, low, width, panel)
+    low, width, (points, weights) = leaves.low, leaves.width, rules
     values = problem.sample(list(points.swapaxes(0, 1)))
     fit = _series(blocks, width, (points - low[..., None]) / width[..., None])
     residual, values = _weighted(values - fit, values, weights, scale)
@@ -105,24 +111,32 @@ def _weighted(residual: Grids, values: Grids, weights: Lines, scale: Array) -> l
     roots = jnp.sqrt(weights)
     root = roots[:, :1]
     if weights.shape[1] == 2:
-        is_inner = np.arange(POINTS[2]) % (POINTS[2] - 1) > 0
-        parts = np.array([[is_inner, ~is_inner], [is_inner | True, is_inner]], roots.dtype)
+        inner = np.r_[
+            0, np.ones(POINTS[2] - 2), 0
+        ]  # the inner rows in full, and the outer without ends
+        parts = np.array([[inner, 1 - inner], [np.ones_like(inner), inner]], roots.dtype)
         root = einsum("tkm,tkn->tmn", roots[:, :1] * parts[:1], roots[:, 1:] * parts[1:])[:, None]
     counts = ~jnp.isnan(values) | (root > np.sqrt(jnp.finfo(root.dtype).eps))
     return [jnp.where(counts, root * (1 / scale) * array, 0) for array in (residual, values)]
 
 
-def _panel_counts(problem: Problem, low: ByAxis, width: ByAxis) -> list[Int[Array, "cells axes"]]:
+def _panel_counts(problem: Problem, nodes: Nodes, allowed: Array) -> list[Int[Array, "cells axes"]]:
     """The numbers of plain panels, and of graded ones at the lower and at the upper end."""
-    plain = jnp.ceil(width * (problem.capacity.resolution / POINTS[low.shape[1]]))
-    return [count.astype(jnp.int32) for count in (plain, low == 0, low + width == 1)]
+    points = POINTS[nodes.low.shape[1]]
+    is_line = nodes.slow_tail > LINE * nodes.slow_tail[:, ::-1]
+    least = jnp.where(is_line, SINGULAR_POINTS, SINGULAR_POINTS // 2)
+    least = jnp.where(nodes.slow_tail > SINGULAR_SHARE * allowed, least, 0)
+    plain = jnp.ceil(jnp.maximum(nodes.width * problem.capacity.resolution, least) / points)
+    return [
+        count.astype(jnp.int32) for count in (plain, nodes.low == 0, nodes.low + nodes.width == 1)
+    ]
 
 
 def _rules(
-    problem: Problem, low: ByAxis, width: ByAxis, panel: Int[Array, "tiles axes"]
+    problem: Problem, leaves: Nodes, counts: list[Array], panel: Int[Array, "tiles axes"]
 ) -> tuple[Lines, Lines]:
     """Points and weights on the unit box. A cell's plain panels are numbered first."""
-    counts = _panel_counts(problem, low, width)
+    low, width = leaves.low, leaves.width
     plain, below, above, number = (n.astype(low.dtype) for n in (*counts, panel))
     first, last = below * GRADED_SHARES[0], above * GRADED_SHARES[1]
     step, high = width / (first + plain + last), low + width
@@ -134,6 +148,9 @@ def _rules(
         for rules in _panel_rules(low.shape[1]).astype(low.dtype)
     )
     gaps = [NUDGE * cells.spacings(problem.capacity.domain, edge, edge) for edge in (low, high)]
+    # The lower edge belongs to the cell, but f may be anything on one float. That counts if it is
+    # one of few.
+    gaps[0] = jnp.where(width < FEW_FLOATS * gaps[1], 0, gaps[0])
     points = start[..., None] + length[..., None] * t
     points = points.clip((low + gaps[0])[..., None], (high - gaps[1])[..., None])
     return points, abs(length)[..., None] * w

@@ -19,7 +19,7 @@ from jaxquark._util.arrays import along
 from jaxquark._util.lockstep import repeat
 from jaxquark.axis.cells import restriction
 from jaxquark.formats.cells import DEGREE, Partition
-from jaxquark.hp.growth import AXIS, CellTree, geometry
+from jaxquark.hp.nodes import CellTree
 from jaxquark.sampling.cells import Blocks
 from jaxquark.tree.functionals import trimmed
 
@@ -56,8 +56,10 @@ def trim(tree: CellTree, allowed: Array, splits: Array) -> tuple[Partition, Bloc
     degrees, blocks, lost_sq = _with_best_degrees(
         nodes.coefficients[leaves], used, allowed, penalties[best]
     )
-    low, width, _ = geometry(tree.table[leaves])
-    partition = Partition(low, width, degrees, _links(tree, is_cell, in_tree & ~is_leaf))
+    cells = tree.nodes(leaves)
+    partition = Partition(
+        cells.low, cells.width, degrees, _links(tree, is_cell, in_tree & ~is_leaf)
+    )
     distance_sq = jnp.sum(lost_sq + nodes.detail_sq[leaves], where=used)
     return partition, blocks, allowed * jnp.sqrt(distance_sq).astype(allowed.dtype)
 
@@ -78,7 +80,7 @@ def _from_the_leaves(
         split, is_real = jnp.maximum(splits - 1 - step, 0), step < splits
         children, parent = 2 * split + np.array([1, 2], np.int32), tree.parents[split]
         nodes, least = judge(nodes, children, jnp.where(is_real, children, nowhere))
-        coarse, detail = _two_scale(nodes.coefficients[children], tree.table[parent, AXIS])
+        coarse, detail = _two_scale(nodes.coefficients[children], tree.nodes(parent[None]).axis[0])
         detail_sq = _energies(detail[None], unit).sum() + nodes.detail_sq[children].sum()
         parent = jnp.where(is_real, parent, nowhere)
         return nodes._replace(
@@ -136,8 +138,8 @@ def _links(tree: CellTree, is_cell: Array, is_split: Array) -> Float[Array, "cel
     parents = jnp.where(split < tree.splits, tree.parents, len(link))
     lower = jnp.zeros_like(link).at[parents].set(2 * split + 1, mode="drop")[inner]
     children = [jnp.where(is_split[inner], link[lower + n], -1) for n in (0, 1)]
-    axis, (low, width, _) = tree.table[inner, AXIS], geometry(tree.table[inner])
-    middle = low + width / 2
+    nodes = tree.nodes(inner)
+    axis, middle = nodes.axis, nodes.low + nodes.width / 2
     position = jnp.where(axis == 0, middle[:, 0], middle[:, -1])
     return jnp.stack([a.astype(position.dtype) for a in (axis, position, *children)], axis=1)
 
@@ -158,12 +160,12 @@ def _first(mask: Bool[Array, " n"], count: int) -> Int[Array, " count"]:
 def _two_scale(halves: Blocks, axis: Array) -> tuple[Array, Array]:
     """The L2 projection of two halves' polynomials on their parent, and its multiwavelet detail."""
 
-    def facing(blocks: Blocks) -> Blocks:
+    def split_axis_first(blocks: Blocks) -> Blocks:
         return blocks if blocks.ndim == 3 else jnp.where(axis == 0, blocks, blocks.swapaxes(1, 2))
 
-    both = along(_two_scale_matrix(), facing(halves).reshape(-1, *halves.shape[2:]), 0)
+    both = along(_two_scale_matrix(), split_axis_first(halves).reshape(-1, *halves.shape[2:]), 0)
     coarse, detail = both.reshape(halves.shape)
-    return facing(coarse[None])[0], detail
+    return split_axis_first(coarse[None])[0], detail
 
 
 @cache

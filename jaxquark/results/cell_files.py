@@ -44,7 +44,9 @@ class CellRecord(NamedTuple):
 
 def write(path: files.PathLike, record: CellRecord) -> None:
     """Save the splits, the degrees, and the coefficients within them."""
-    if not record.partition.is_intact:
+    with np.errstate(all="ignore"):
+        is_intact = record.partition.is_intact
+    if not is_intact:
         raise ValueError(
             "Cannot save cells that arithmetic has changed, as jax.tree.map does with all leaves."
         )
@@ -100,7 +102,7 @@ def parse(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellRecord:
     coefficients = np.zeros(within.shape + plan.shape, packed.dtype)
     coefficients[within] = packed
     partition = _partition(counts, degrees, splits.astype(np.int64))
-    outcome = files.read_outcome(header, arrays, counts.shape[:batch], len(domain))
+    outcome = files.read_outcome(header, arrays, counts.shape if batch else (), len(domain))
     return CellRecord(coefficients, partition, counts, plan, outcome, batch, capacity)
 
 
@@ -111,6 +113,7 @@ def _within(degrees: Int[np.ndarray, "cells axes"]) -> Bool[np.ndarray, "cells *
 
 def _partition(counts: np.ndarray, degrees: np.ndarray, splits: np.ndarray) -> Partition:
     """Follow the links of all functions from their roots, one level at a time."""
+    axes_split, links = splits[:, 0], splits[:, 1:]
     starts, (total, axes) = np.cumsum(counts) - counts, degrees.shape
     low, width, position = np.zeros((total, axes)), np.ones((total, axes)), np.full(total, 0.5)
     visits = np.zeros((2, total), int)  # of each split and of each cell
@@ -124,12 +127,12 @@ def _partition(counts: np.ndarray, degrees: np.ndarray, splits: np.ndarray) -> P
         np.add.at(visits, (is_cell.astype(int), row), 1)
         low[row[is_cell]], width[row[is_cell]] = corner[is_cell], sides[is_cell]
         member, row, corner, sides = (a[~is_cell] for a in (member, row, corner, sides))
-        axis = splits[row, 0]
+        axis = axes_split[row]
         if np.any(visits[0, row] > 1) or np.any((axis < 0) | (axis >= axes)):
             raise ValueError("its splits do not form a tree")
         corner, sides = halves(corner, sides, axis)
         position[row] = corner[1::2][np.arange(len(row)), axis]
-        member, link = member.repeat(2), splits[row, 1:].ravel()
+        member, link = member.repeat(2), links[row].ravel()
     if np.any(visits[1] != 1):
         raise ValueError("its splits do not lead to each cell once")
     splits[visits[0] == 0] = 0, -1, -1

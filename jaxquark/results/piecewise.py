@@ -63,7 +63,7 @@ class Piecewise:
     @property
     def num_cells(self) -> Array:
         """The number of cells in use. They are the first rows of `cells` and `degrees`."""
-        return _size(jnp.minimum(self._partition.degrees, 0))
+        return _count(self._partition.degrees)
 
     @property
     def cells(self) -> Array:
@@ -81,19 +81,17 @@ class Piecewise:
         return self._plan.domain
 
     def __repr__(self) -> str:
-        box, leaves = " × ".join(map(repr, self.domain)), jax.tree.leaves(self)
-        if is_traced(leaves) or not all(isinstance(leaf, jax.Array) for leaf in leaves):
+        box = " × ".join(map(repr, self.domain))
+        if not self._is_whole:
             return f"Piecewise(on {box})"
         if stack := self._partition.low.shape[:-2]:
             return f"Piecewise(a stack of shape {stack} on {box})"
-        degrees, error, converged = jax.device_get(
-            (self._partition.degrees, self._error, self._converged)
-        )
-        size, cells = (degrees + 1).prod(axis=1).sum(), np.sum(degrees[:, 0] >= 0)
-        parts = [f"{size:.0f} terms in {cells} cells on {box}"]
-        parts += [f"outputs {self._plan.shape}"] if self._plan.shape else []
-        parts += [] if error is None else [f"error {error:.1e}"]
-        return f"Piecewise({', '.join(parts + ['not converged'] * bool(converged == 0))})"
+        parts = [f"{self.size} terms in {self.num_cells} cells on {box}"]
+        if self._plan.shape:
+            parts.append(f"outputs {self._plan.shape}")
+        if self.error is not None:
+            parts.append(f"error {self.error:.1e}" + ("" if self.converged else ", not converged"))
+        return f"Piecewise({', '.join(parts)})"
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
@@ -125,9 +123,23 @@ class Piecewise:
         cell_files.write(path, self._record)
 
     def __reduce__(self) -> tuple:
-        if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self)):
+        if not self._is_whole:
             return Piecewise, tuple(vars(self).values())
         return restore, (self._record, self._partition.low.shape[:-2])
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether the leaves are the concrete arrays of one function, or of a stack of them."""
+        leaves = jax.tree.leaves(self)
+        if is_traced(leaves) or not all(isinstance(a, jax.Array) and a.size for a in leaves):
+            return False
+        partition, rows = jax.device_get(self._partition), self._partition.low.shape[:-1]
+        shapes = [array.shape for array in (self.coefficients, *partition)]
+        columns = self._plan.block + self._plan.shape, *[(len(self.domain),)] * 3, (4,)
+        with np.errstate(all="ignore"):
+            return (
+                bool(rows) and shapes == [rows + c for c in columns] and bool(partition.is_intact)
+            )
 
     @property
     def _record(self) -> CellRecord:
@@ -139,7 +151,7 @@ class Piecewise:
         used = partition.degrees[..., 0] >= 0
         outcome = Outcome()
         if error is not None:
-            error, converged = (a.reshape([-1] * bool(stack)) for a in (error, converged))
+            error, converged = (a.ravel() if stack else a for a in (error, converged))
             outcome = Outcome(error.astype(float), converged=converged == 1)
         coefficients, partition = jax.tree.map(lambda a: a[used], (coefficients, partition))
         counts = used.reshape(-1, capacity).sum(axis=1)
@@ -208,6 +220,11 @@ def restore(record: CellRecord, stack: tuple[int, ...] = ()) -> Piecewise:
 @jax.jit
 def _is_one(flag: Array) -> Array:
     return flag == 1
+
+
+@jax.jit
+def _count(degrees: Array) -> Array:
+    return (degrees[..., 0] >= 0).sum(axis=-1)
 
 
 @jax.jit

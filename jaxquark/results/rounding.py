@@ -74,7 +74,9 @@ def _cell_losses(record: CellRecord) -> Float[np.ndarray, " members"]:
     points = tuple(low[:, n, None] + width[:, n, None] * t[grid[n]] for n in range(axes))
     plan = replace(record.plan, domain=(AxisMap(0.0, 1.0),) * axes)
     with np.errstate(all="ignore"):
-        coefficients, partition = jax.tree.map(in_working_precision, record[:2])
+        coefficients, partition = jax.tree.map(
+            in_working_precision, (record.coefficients, record.partition)
+        )
         starts = record.starts.repeat(record.counts)[:, None].astype(np.int32)
         found = np.asarray(
             evaluate_cells(plan, partition, coefficients, points, starts=starts)

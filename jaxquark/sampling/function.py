@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxquark._util.host import user_float64
+from jaxquark._util.status import IF_NOT_FINITE
 from jaxquark.axis.map import Domain, as_domain
 from jaxquark.lowrank.series import Points, Values
 
@@ -90,7 +91,7 @@ class Function:
                 raise ValueError(
                     f"f({', '.join(map(repr, x[worst].tolist()))}) is "
                     f"{values[worst].reshape(self.shape)}, and f is not finite beside that point "
-                    f"either. Shrink the domain to where f is defined, or give f a value there."
+                    f"either. {IF_NOT_FINITE}"
                 )
             values[failed] = beside
         return values

@@ -17,6 +17,13 @@ from jaxquark._util.precision import working_dtype
 
 Values = Inexact[Array, "..."]  # the outputs, then the grids, then their points along each axis
 
+UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
 
 def sample(g: Callable[..., Any], points: tuple[Float[Any, "grids m"], ...]) -> Values:
     """A traceable g on the grids, in the precision of the points. g sees one point at a time."""
@@ -34,7 +41,7 @@ def at_point(g: Callable[..., Any], point: tuple[Array, ...]) -> Array:
     """The value of g, with a clear error if g cannot be traced."""
     try:
         return jnp.asarray(g(*point))
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+    except UNTRACEABLE as error:
         raise TypeError(
             "The function must be traceable: write it with jax.numpy, and with jnp.where in place "
             "of `if`. For other code use approximate."

@@ -48,6 +48,7 @@ def test_calls_maps_and_indices(b, monkeypatch):
     for index in slice(5, 200, 7), S > 0.7, np.array([299, 0, 0]), slice(0):
         part = b[index]
         assert_array_equal(part(X), b(X)[index])
+        assert part.map(lambda c: c.size).shape == (len(part),)
         assert_array_equal([part.error, part.size], [b.error[index], b.size[index]])
     traced = jax.jit(lambda b, i: b[i](0.1))
     assert traced(b, -1) == pytest.approx(float(b[-1](0.1))) and np.isnan(traced(b, 300))

@@ -24,6 +24,12 @@ LINE = {
     "tiny": lambda x: 1e-200 * jnp.sqrt(x),
     "root": jnp.sqrt,
     "huge": lambda x: 1e200 * jnp.sqrt(x),
+    "near overflow": lambda x: jnp.finfo(x.dtype).max / 30 * (1 + jnp.sin(5 * x) / 2),
+    "near underflow": lambda x: jnp.finfo(x.dtype).tiny * 1e4 * abs(x - 0.3) ** 0.5,
+    "tiny background": lambda x: (
+        jnp.finfo(x.dtype).tiny * 8e6 * jnp.sin(40 * x) + (abs(x - 0.0439) < 1e-3)
+    ),
+    "beside an edge": lambda x: jnp.log(abs(x - 0.24999643862247467)),
     "zero": lambda x: 0 * x,
     "rounding": lambda x: jnp.cos(x) ** 2 + jnp.sin(x) ** 2 - 1,
     "x log x": lambda x: x * jnp.log(x),
@@ -121,6 +127,14 @@ def test_the_scale_of_the_values_does_not_matter():
         assert c.integral() / scale == pytest.approx(2 / 3, 1e-6)
 
 
+@pytest.mark.parametrize("bits", [32, 64])
+def test_values_near_the_limits_of_the_floats_end_and_say_so(bits):
+    with jax.enable_x64(bits == 64):
+        assert np.isnan(line("near overflow").error) and not line("near underflow").converged
+        assert line("tiny background", 1.4e-6).integral() == pytest.approx(2e-3, 1e-3)
+        assert line("wave", atol=np.inf).converged
+
+
 def test_zero_and_pure_rounding():
     for c in line("zero"), line("zero", atol=1e-12), line("rounding", atol=1e-12):
         assert c.converged and c.size == 1 and abs(c(0.3)) < 1e-12 and np.isfinite(c.error)
@@ -191,6 +205,22 @@ def test_two_features_that_the_first_nodes_both_miss():
     assert c(1.0, 0.5) == pytest.approx(4.6, 0.3)
 
 
+def test_singular_lines_hide_no_error_between_the_check_points():
+    def f(place, power, x, y):
+        return abs(x - place) ** power * (1 + y)
+
+    build = jax.jit(lambda *p: jq.adapt(partial(f, *p[:2]), [(0, 1)] * 2, tol=p[2], max_cells=64))
+    random = np.random.default_rng(0)
+    for power in np.repeat([-0.25, 0.1], 25):
+        place, tol = (
+            random.uniform(0.02, 0.98),
+            10 ** random.uniform(-2.5, -1.5) / (1 + 99 * (power > 0)),
+        )
+        c = build(place, power, tol)
+        case = Case(lambda x, y, p=(place, power): f(*p, x, y), ((place,), ()))
+        assert c.converged and error_on_cells(case, c, 7, 8, 34) < tol
+
+
 def test_too_few_cells_for_a_bump_that_no_node_sees():
     c = jax.jit(lambda: jq.adapt(partial(bump, radius=0.023), [(0, 1)] * 2, max_cells=1))()
     assert not c.converged and c.error == pytest.approx(1, 0.1)
@@ -215,6 +245,7 @@ def test_32_bit_mode(single_precision):
     assert line("logarithm", 1e-5).error < 1e-3  # it runs out of floats, and hits the singular one
     assert line("unbounded", 1e-3).converged and line("dyadic jump", 1e-6).converged
     assert line("thin", 1e-4)(1e-9) == pytest.approx(1 + 1e3 / np.e, 1e-2)
+    assert not line("beside an edge", 3e-4).converged  # it would be off by 18 on one float
     layer = line("upper layer", 1e-4)  # floats are too coarse there
     assert (
         not layer.converged and 0.3 < layer.error / error_of(layer, LINE["upper layer"], (1,)) < 3
@@ -271,6 +302,7 @@ def test_the_finest_level_is_kept_and_named():
     [
         (np.sin, {}, TypeError, "must be traceable"),
         (lambda x: x if x > 0 else -x, {}, TypeError, "must be traceable"),
+        (lambda x: [1.0, 2.0][x.astype(int)], {}, TypeError, "must be traceable"),
         ([1, 2], {}, TypeError, "must be callable"),
         (lambda x: jnp.zeros(0), {}, ValueError, "must return numbers"),
         (lambda x: jnp.zeros(10**6), {}, ValueError, "GB of memory"),
@@ -295,3 +327,8 @@ def test_what_cannot_be_traced_says_so(single_precision):
         jax.jit(lambda tol: jq.adapt(jnp.sin, tol=tol))(jnp.ones(2))
     with pytest.raises(ValueError, match="too few float32 numbers"):
         jq.adapt(jnp.sin, (1e6, 1e6 + 1))
+
+
+def test_rounding_inside_f_is_not_blamed_on_the_cells(single_precision):
+    with pytest.warns(jq.ConvergenceWarning, match="spacing of floating.*jax_enable_x64"):
+        assert jq.adapt(lambda x: jnp.sin(20 * x), (100, 101)).num_cells < 20

@@ -99,6 +99,29 @@ def test_arithmetic_on_all_leaves_is_not_silent(c, tmp_path):
         doubled.save(tmp_path / "c.npz")
 
 
+def test_a_mean_of_two_results_is_not_silent(c):
+    other = jq.load(FIXTURES / "version_2_batch.npz")
+    mean = jax.tree.map(lambda a, b: (a + b) / 2, other[0], other[1])
+    assert np.isnan(mean(np.linspace(0, 1, 9))).any() and np.isnan(mean.integral()).all()
+
+
+def test_copies_keep_any_leaves(c):
+    for change in jnp.negative, jnp.sum, jnp.zeros_like, lambda a: a[None][:0], np.shape:
+        odd = jax.tree.map(change, c)
+        np.testing.assert_equal(
+            jax.tree.leaves(jax.device_get(pickle.loads(pickle.dumps(odd)))),
+            jax.tree.leaves(jax.device_get(odd)),
+        )
+        assert "Piecewise" in repr(odd)
+    assert jax.jit(lambda c: copy.deepcopy(c)(1.0, 11.0))(c) == pytest.approx(11)
+
+
+def test_eager_calls_pass_the_transfer_guard(c):
+    with jax.transfer_guard("disallow"):
+        results = c.num_cells, c.size, c.converged, c.degrees, c.cells, c(X, Y), c.integral()
+    assert results[0] == 8
+
+
 def test_a_stack_has_diagnostics_and_works_under_vmap(c):
     stack = pickle.loads(pickle.dumps(jax.tree.map(lambda leaf: jnp.stack([leaf] * 3), c)))
     assert stack.size.tolist() == [c.size] * 3 and stack.converged.all() and "stack" in repr(stack)
