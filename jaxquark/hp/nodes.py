@@ -12,11 +12,10 @@ from jaxquark._util.precision import HEADROOM
 from jaxquark.formats.cells import DEGREE
 from jaxquark.hp.problem import Problem
 from jaxquark.sampling import cells
-from jaxquark.sampling.cells import TAIL, Blocks, ByAxis
+from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.tree.functionals import modified_errors
 
 NOISE = 4  # times the rounding of the nodes: check points are rounded too, and so is f's arithmetic
-SLOW_DECAY = 0.005  # of the top degrees' squares over those before them, as at a singularity
 
 Table = Float[Array, "nodes columns"]
 Column = Float[Any, " nodes"]
@@ -37,7 +36,7 @@ class Nodes(NamedTuple):
     low: ByAxis
     width: ByAxis
     noise: ByAxis  # the error below which a split is of no use; infinite if none is allowed
-    slow_tail: ByAxis  # the norm of the top degrees if they decay slowly, or else 0
+    tail: ByAxis  # the norm of the top degrees
 
     @classmethod
     def of(cls, table: Table) -> "Nodes":
@@ -108,11 +107,8 @@ def sampled(problem: Problem, nodes: Nodes) -> tuple[Nodes, Blocks]:
     scale = jnp.where(is_finite, scale, 0) * jnp.sqrt(width).prod(axis=1, keepdims=True)
 
     spectra = cells.spectra_sq(unit)
-    size, tails_sq = scale * jnp.sqrt(spectra[:, :1].sum(axis=2)), cells.tails_sq(spectra)
-    tails, is_slow = (
-        scale * jnp.sqrt(tails_sq),
-        tails_sq > SLOW_DECAY * cells.tails_sq(spectra[..., :-TAIL]),
-    )
+    size = scale * jnp.sqrt(spectra[:, :1].sum(axis=2))
+    tails = scale * jnp.sqrt(cells.tails_sq(spectra))
     spacing = cells.spacings(problem.capacity.domain, low, low + width)
     rounding = scale * jnp.sqrt(cells.rounding_sq(spectra, width, spacing)) + limits.eps / 2 * size
     noise = NOISE * rounding + HEADROOM * limits.tiny
@@ -121,7 +117,7 @@ def sampled(problem: Problem, nodes: Nodes) -> tuple[Nodes, Blocks]:
         size=size[:, 0],
         unverified=jnp.ones_like(nodes.size),
         noise=jnp.where(free, noise, jnp.inf),
-        slow_tail=jnp.where(is_slow, tails, 0),
+        tail=tails,
     )
     return nodes.with_errors(jnp.where(is_finite, tails, jnp.inf)), unit * cells.by_cell(
         scale, unit

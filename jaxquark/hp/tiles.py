@@ -30,9 +30,9 @@ TILES = 8  # that are evaluated at a time
 GRADED_SHARES = 1 / 32, 1 / 29
 GRADED_LEVELS = 36  # that it spans; the innermost point is then about 2^-44 from the boundary
 WARP = 2**-7  # moves the points of the second axis off the diagonal
-# A singularity hides much of its error between points. So a leaf whose top degrees decay slowly,
-# and exceed a share of the tolerance, gets at least so many along that axis. Half as many do for a
-# point, which hides less than a line, and whose tails along the axes are within a factor LINE.
+# A singularity hides much of its error between points. So a leaf whose top degrees exceed a share
+# of the tolerance gets at least so many along that axis. Half as many do for a point, which hides
+# less than a line, and whose tails along the axes are within a factor LINE.
 SINGULAR_POINTS, SINGULAR_SHARE, LINE = 64, 1 / 300, 4
 FEW_FLOATS = 2**10
 NUDGE = 1.4  # spacings, which round to the first float inside a cell
@@ -109,23 +109,23 @@ def _weighted(residual: Grids, values: Grids, weights: Lines, scale: Array) -> l
     lie within rounding of the diagonal, where a difference quotient has no correct digit.
     """
     roots = jnp.sqrt(weights)
-    root = roots[:, :1]
+    root = roots[:, :1] * (1 / scale)
     if weights.shape[1] == 2:
         inner = np.r_[
             0, np.ones(POINTS[2] - 2), 0
         ]  # the inner rows in full, and the outer without ends
         parts = np.array([[inner, 1 - inner], [np.ones_like(inner), inner]], roots.dtype)
-        root = einsum("tkm,tkn->tmn", roots[:, :1] * parts[:1], roots[:, 1:] * parts[1:])[:, None]
-    counts = ~jnp.isnan(values) | (root > np.sqrt(jnp.finfo(root.dtype).eps))
-    return [jnp.where(counts, root * (1 / scale) * array, 0) for array in (residual, values)]
+        root = einsum("tkm,tkn->tmn", root * parts[:1], roots[:, 1:] * parts[1:])[:, None]
+    counts = ~jnp.isnan(values) | (root > np.sqrt(jnp.finfo(root.dtype).eps) / scale)
+    return [jnp.where(counts, root * array, 0) for array in (residual, values)]
 
 
 def _panel_counts(problem: Problem, nodes: Nodes, allowed: Array) -> list[Int[Array, "cells axes"]]:
     """The numbers of plain panels, and of graded ones at the lower and at the upper end."""
     points = POINTS[nodes.low.shape[1]]
-    is_line = nodes.slow_tail > LINE * nodes.slow_tail[:, ::-1]
+    is_line = nodes.tail > LINE * nodes.tail[:, ::-1]
     least = jnp.where(is_line, SINGULAR_POINTS, SINGULAR_POINTS // 2)
-    least = jnp.where(nodes.slow_tail > SINGULAR_SHARE * allowed, least, 0)
+    least = jnp.where(nodes.tail > SINGULAR_SHARE * allowed, least, 0)
     plain = jnp.ceil(jnp.maximum(nodes.width * problem.capacity.resolution, least) / points)
     return [
         count.astype(jnp.int32) for count in (plain, nodes.low == 0, nodes.low + nodes.width == 1)
