@@ -19,7 +19,7 @@ from jaxquark.formats.cells import CellsPlan
 from jaxquark.formats.points import check_outside
 from jaxquark.hp.build import Built, build
 from jaxquark.hp.gradients import coefficient_tangents
-from jaxquark.hp.problem import Aim, Capacity, Problem, largest_value
+from jaxquark.hp.problem import Capacity, TracedAim, TracedProblem, largest_value
 from jaxquark.results.piecewise import Piecewise
 from jaxquark.sampling.function import domain_of
 from jaxquark.sampling.traceable import Program
@@ -76,7 +76,7 @@ def adapt(
     coefficients = built.coefficients
     if is_traced(constants):
         with jax.numpy_dtype_promotion("standard"):
-            problem = Problem(program, constants, capacity, aim)
+            problem = TracedProblem(program, constants, capacity, aim)
             coefficients += coefficient_tangents(problem, built)
     if not is_traced(built):
         _warn_of_failure(built, capacity)
@@ -86,7 +86,7 @@ def adapt(
 
 def _checked(
     box: Any, tol: Any, atol: Any, points: Any, resolution: Any, max_level: Any
-) -> tuple[Settings, Aim]:
+) -> tuple[Settings, TracedAim]:
     """Check the options. Of a traced one only the shape can be checked, on a valid stand-in."""
     given = {"tol": tol, "atol": atol, "points": points}
     traced = {name: jnp.asarray(v, working_dtype()) for name, v in given.items() if is_traced(v)}
@@ -97,13 +97,13 @@ def _checked(
     if "points" in traced:
         columns = traced.pop("points").reshape(-1, len(box)).T
         traced["places"] = jnp.stack([side.to_unit(x) for side, x in zip(box, columns)], axis=1)
-    return settings, Aim.of(settings)._replace(**traced)
+    return settings, TracedAim.of(settings)._replace(**traced)
 
 
 @placed
 @partial(jax.jit, static_argnums=(0, 1))
-def _build(program: Program, capacity: Capacity, constants: list, aim: Aim) -> Built:
-    built = build(Problem(program, constants, capacity, aim))
+def _build(program: Program, capacity: Capacity, constants: list, aim: TracedAim) -> Built:
+    built = build(TracedProblem(program, constants, capacity, aim))
     return built._replace(converged=built.converged.astype(built.error.dtype))
 
 

@@ -20,7 +20,7 @@ from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import CellsPlan
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
-from jaxquark.hp.problem import Aim, Capacity
+from jaxquark.hp.problem import Capacity, TracedAim
 from jaxquark.results.cell_files import CellRecord
 from jaxquark.sampling.function import domain_of
 
@@ -164,7 +164,9 @@ def _on_own_trees(
     progress: bool | None,
 ) -> tuple[Batch, str | None]:
     """The same for a tree for each member."""
-    (_, counts, built), last = own_trees(family, capacity, Aim.of(settings), devices, progress)
+    (_, counts, built), last = own_trees(
+        family, capacity, TracedAim.of(settings), devices, progress
+    )
     shape = built.coefficients.shape[1 + settings.axes :]
     error: Any = built.error.astype(float)
     converged: Any = built.converged

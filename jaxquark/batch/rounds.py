@@ -12,7 +12,7 @@ from jaxquark._util.progress import progress_bar
 from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family, Members
 from jaxquark.hp.build import Built, build
-from jaxquark.hp.problem import Aim, Capacity, Problem
+from jaxquark.hp.problem import Capacity, TracedAim, TracedProblem
 from jaxquark.sampling.traceable import Program
 from jaxquark.tree.table import runs
 
@@ -31,7 +31,7 @@ class Finished(NamedTuple):
 
 
 def own_trees(
-    family: Family, limit: Capacity, aim: Aim, devices: Devices, progress: bool | None
+    family: Family, limit: Capacity, aim: TracedAim, devices: Devices, progress: bool | None
 ) -> tuple[Finished, Capacity]:
     """Build all members, and tell the capacity of the last round.
 
@@ -59,7 +59,7 @@ def build_chunk(program: Program, capacity: Capacity, leaves: list, shared: tupl
     constants, aim, is_final = shared
 
     def member(own: list) -> Built:
-        return build(Problem(program, constants + own, capacity, aim), is_final)
+        return build(TracedProblem(program, constants + own, capacity, aim), is_final)
 
     return jax.vmap(member)(leaves)
 

@@ -10,7 +10,7 @@ from jaxquark._util.precision import HEADROOM
 from jaxquark.formats.cells import Partition
 from jaxquark.hp import growth, places, tiles
 from jaxquark.hp.nodes import CellTree
-from jaxquark.hp.problem import Problem
+from jaxquark.hp.problem import TracedProblem
 from jaxquark.hp.trimming import trim
 
 # Quadrature estimates the interpolant's error, and may be too low by this factor at a jump or a
@@ -30,7 +30,7 @@ class Built(NamedTuple):
     is_full: Any  # whether more cells would have helped
 
 
-def build(problem: Problem, is_final: Array | bool = True) -> Built:
+def build(problem: TracedProblem, is_final: Array | bool = True) -> Built:
     """The result. If it is not final, a tree that outgrows its capacity is left unfinished."""
     tree = resolve(problem, is_final)
     is_full, allowed = growth.needs_cells(problem, tree), problem.aim.allowed(tree.size)
@@ -51,7 +51,7 @@ def build(problem: Problem, is_final: Array | bool = True) -> Built:
     )
 
 
-def resolve(problem: Problem, is_final: Array | bool = True) -> CellTree:
+def resolve(problem: TracedProblem, is_final: Array | bool = True) -> CellTree:
     """Grow and verify in turn, until all leaves are verified and none is to be split."""
 
     def to_verify(tree: CellTree) -> Bool[Array, " nodes"]:
@@ -68,7 +68,7 @@ def resolve(problem: Problem, is_final: Array | bool = True) -> CellTree:
     return repeat_while(goes_on, step, growth.seed(problem))
 
 
-def _verified(problem: Problem, tree: CellTree, leaves: Bool[Array, " nodes"]) -> CellTree:
+def _verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes"]) -> CellTree:
     """These leaves, with measured sizes and errors in place of those that their nodes suggest."""
     limits = jnp.finfo(tree.size.dtype)
     scale = jnp.maximum(jnp.maximum(tree.size, problem.aim.allowed(0 * tree.size)), limits.tiny)

@@ -6,13 +6,13 @@ from jaxtyping import Array, Bool
 
 from jaxquark._util.tangents import tangent_of
 from jaxquark.hp.build import Built
-from jaxquark.hp.problem import Problem
+from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling import cells
 
 STEP = 4  # spacings, by which a node leaves a singular point
 
 
-def coefficient_tangents(problem: Problem, built: Built) -> Array:
+def coefficient_tangents(problem: TracedProblem, built: Built) -> Array:
     """Zeros that carry the derivatives of the coefficients.
 
     They have all degrees, since a degree that f lacks may be the one that its parameter changes.
@@ -31,7 +31,7 @@ def coefficient_tangents(problem: Problem, built: Built) -> Array:
     return tangent_of(problem.as_outputs(cells.interpolate(values, width)))
 
 
-def _singular(problem: Problem, lines: list[Array]) -> list[Bool[Array, "cells nodes"]]:
+def _singular(problem: TracedProblem, lines: list[Array]) -> list[Bool[Array, "cells nodes"]]:
     """The lines of nodes on which f has no finite slope.
 
     In float32 a node often rounds onto a cusp, where the derivative in its place is infinite too.

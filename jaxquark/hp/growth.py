@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 from jaxquark._util.lockstep import repeat_while, varying_like
 from jaxquark.formats.cells import DEGREE
 from jaxquark.hp.nodes import CellTree, Nodes, sampled
-from jaxquark.hp.problem import Problem
+from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling import cells
 from jaxquark.tree.functionals import mark
 
@@ -18,7 +18,7 @@ CELLS_PER_SPLIT = 32  # a step halves at most one leaf for so many of the capaci
 RESERVE = 4  # one in so many free cells is not used before the next verification
 
 
-def seed(problem: Problem) -> CellTree:
+def seed(problem: TracedProblem) -> CellTree:
     """The tree before its first step.
 
     Its spare last row holds a leaf whose upper half is the unit box. So the first step samples the
@@ -44,17 +44,17 @@ def seed(problem: Problem) -> CellTree:
     return varying_like(tree, (problem.arguments, problem.aim))
 
 
-def needs_cells(problem: Problem, tree: CellTree, share: float = ACCEPTED) -> Bool[Array, ""]:
+def needs_cells(problem: TracedProblem, tree: CellTree, share: float = ACCEPTED) -> Bool[Array, ""]:
     """Whether the error is above its goal, and mostly of the kind that splits can lower."""
     return tree.error > jnp.maximum(share * problem.aim.allowed(tree.size), tree.floor)
 
 
-def free_cells(problem: Problem, tree: CellTree) -> Array:
+def free_cells(problem: TracedProblem, tree: CellTree) -> Array:
     capacity = problem.capacity.cells
     return jnp.where(tree.steps < capacity, capacity - 1 - tree.splits, 0)
 
 
-def grow(problem: Problem, tree: CellTree) -> CellTree:
+def grow(problem: TracedProblem, tree: CellTree) -> CellTree:
     """Split leaves until the errors meet the goal, or most of the free cells are used.
 
     The rest is kept for what verification may find.
@@ -68,7 +68,7 @@ def grow(problem: Problem, tree: CellTree) -> CellTree:
     return repeat_while(lambda t: room(t) > 0, lambda t: _split(problem, t, room(t)), tree)
 
 
-def _split(problem: Problem, tree: CellTree, room: Array) -> CellTree:
+def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
     """One step: halve the marked leaves, as far as there is room. Other rows are dropped."""
     leaves, marked = _marked(problem, tree, -(-problem.capacity.cells // CELLS_PER_SPLIT))
     rank, nowhere = jnp.arange(len(leaves), dtype=jnp.int32), len(tree.table)
@@ -93,7 +93,7 @@ def _split(problem: Problem, tree: CellTree, room: Array) -> CellTree:
     return tree.with_rows(rows, jnp.concatenate([old.as_parents().table, new.table]))
 
 
-def _marked(problem: Problem, tree: CellTree, count: int) -> tuple[Array, Array]:
+def _marked(problem: TracedProblem, tree: CellTree, count: int) -> tuple[Array, Array]:
     """The leaves with the largest ẽ in descending order, and which first few of them to split."""
 
     def relative_sq(errors: Array) -> Array:

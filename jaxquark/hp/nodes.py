@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxquark._util.arrays import norms
 from jaxquark._util.precision import HEADROOM
 from jaxquark.formats.cells import DEGREE
-from jaxquark.hp.problem import Problem
+from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.tree.functionals import modified_errors
@@ -92,7 +92,7 @@ class CellTree(NamedTuple):
         return self._replace(table=table, size=size, error=error, floor=floor)
 
 
-def sampled(problem: Problem, nodes: Nodes) -> tuple[Nodes, Blocks]:
+def sampled(problem: TracedProblem, nodes: Nodes) -> tuple[Nodes, Blocks]:
     """New leaves with the errors that their top degrees suggest, and their interpolants."""
     low, width, limits = nodes.low, nodes.width, np.finfo(nodes.low.dtype)
     values = jnp.moveaxis(problem.sample(cells.node_lines(low, width)), 1, -1)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 from jaxquark._util.arrays import norms_sq
 from jaxquark.formats.cells import sum_series
 from jaxquark.hp.nodes import CellTree
-from jaxquark.hp.problem import Problem
+from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import ByAxis
 from jaxquark.sampling.checks import NEAR_A_POINT, graded_offsets
@@ -16,7 +16,7 @@ APART = 4  # floats between a check point and its place, at which f may be infin
 
 
 def errors_sq(
-    problem: Problem, tree: CellTree, chosen: Bool[Array, " nodes"], scale: Array
+    problem: TracedProblem, tree: CellTree, chosen: Bool[Array, " nodes"], scale: Array
 ) -> ByAxis:
     """The squared error that each chosen leaf's worst point suggests, under the axis to be cut."""
     low, width = tree.nodes().low, tree.nodes().width

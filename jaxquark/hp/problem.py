@@ -68,7 +68,7 @@ class Capacity(NamedTuple):
         return cause
 
 
-class Aim(NamedTuple):
+class TracedAim(NamedTuple):
     """The options that may be traced. The error may be max(tol·‖f‖, atol)."""
 
     tol: Float[Any, ""]
@@ -76,7 +76,7 @@ class Aim(NamedTuple):
     places: Float[Any, "places axes"]  # on the unit box
 
     @classmethod
-    def of(cls, settings: Settings) -> "Aim":
+    def of(cls, settings: Settings) -> "TracedAim":
         values = settings.budget.tol, settings.budget.atol, settings.places
         with np.errstate(over="ignore"):
             return cls(*(np.asarray(value, working_dtype()) for value in values))
@@ -85,13 +85,13 @@ class Aim(NamedTuple):
         return jnp.minimum(jnp.maximum(self.tol * size, self.atol), largest_value())
 
 
-class Problem(NamedTuple):
+class TracedProblem(NamedTuple):
     """A function on the unit box with real channels, and the options of its build."""
 
     program: Program
     arguments: list  # of the program, before the point
     capacity: Capacity
-    aim: Aim
+    aim: TracedAim
 
     def sample(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
         """The values on tensor grids; NaN wherever they are too large or not finite."""

@@ -19,7 +19,7 @@ from jaxquark._util.lockstep import repeat
 from jaxquark.axis.quadrature import unit_lobatto
 from jaxquark.formats.cells import DEGREE, legendre_terms
 from jaxquark.hp.nodes import CellTree, Nodes
-from jaxquark.hp.problem import Problem
+from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 
@@ -42,7 +42,7 @@ Grids = Float[Array, "tiles channels *points"]
 
 
 def measure(
-    problem: Problem, tree: CellTree, chosen: Bool[Array, " nodes"], scale: Array
+    problem: TracedProblem, tree: CellTree, chosen: Bool[Array, " nodes"], scale: Array
 ) -> tuple[ByAxis, Float[Array, " nodes"]]:
     """The squared error of each chosen leaf along each axis, and the squared norm of f there.
 
@@ -69,7 +69,7 @@ def measure(
 
 
 def _on_tiles(
-    problem: Problem, leaves: Nodes, blocks: Blocks, rules: tuple[Lines, Lines], scale: Array
+    problem: TracedProblem, leaves: Nodes, blocks: Blocks, rules: tuple[Lines, Lines], scale: Array
 ) -> Float[Array, "tiles axes+1"]:
     """The share of one tile of each of these leaves in what `measure` returns."""
     low, width, (points, weights) = leaves.low, leaves.width, rules
@@ -120,7 +120,9 @@ def _weighted(residual: Grids, values: Grids, weights: Lines, scale: Array) -> l
     return [jnp.where(counts, root * array, 0) for array in (residual, values)]
 
 
-def _panel_counts(problem: Problem, nodes: Nodes, allowed: Array) -> list[Int[Array, "cells axes"]]:
+def _panel_counts(
+    problem: TracedProblem, nodes: Nodes, allowed: Array
+) -> list[Int[Array, "cells axes"]]:
     """The numbers of plain panels, and of graded ones at the lower and at the upper end."""
     points = POINTS[nodes.low.shape[1]]
     is_line = nodes.tail > LINE * nodes.tail[:, ::-1]
@@ -133,7 +135,7 @@ def _panel_counts(problem: Problem, nodes: Nodes, allowed: Array) -> list[Int[Ar
 
 
 def _rules(
-    problem: Problem, leaves: Nodes, counts: list[Array], panel: Int[Array, "tiles axes"]
+    problem: TracedProblem, leaves: Nodes, counts: list[Array], panel: Int[Array, "tiles axes"]
 ) -> tuple[Lines, Lines]:
     """Points and weights on the unit box. A cell's plain panels are numbered first."""
     low, width = leaves.low, leaves.width

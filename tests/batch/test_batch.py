@@ -48,8 +48,8 @@ def test_a_moving_singularity_names_the_members_that_miss():
         return abs(x - s) ** 0.5
 
     s = np.linspace(0.2, 0.8, 30)
-    with pytest.warns(jq.ConvergenceWarning, match=r"tolerance for members \d.*max_terms=130"):
-        b = jq.approximate_batch(cusp, s, tol=1e-3, max_terms=130)
+    with pytest.warns(jq.ConvergenceWarning, match=r"tolerance for members \d.*max_terms=120"):
+        b = jq.approximate_batch(cusp, s, tol=1e-3, max_terms=120)
     true = errors(b, cusp, s, lambda s: ((s,),), panels=997)
     assert 0 < b.converged.sum() < len(s)
     assert true[b.converged].max() < 1e-3

@@ -11,7 +11,7 @@ from jaxquark.axis.map import as_domain
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import Family
 from jaxquark.batch.rounds import build_chunk
-from jaxquark.hp.problem import Aim, Capacity
+from jaxquark.hp.problem import Capacity, TracedAim
 from jaxquark.sampling.traceable import Program
 from tests.batch.test_export import assert_fit_for_a_gpu
 
@@ -150,6 +150,6 @@ def test_a_build_and_its_gradient_export_for_cuda(single_precision):
 def test_the_kernel_of_a_round_exports_for_cuda():
     program, constants = Family(lambda s, x: abs(x - s) ** 0.5, np.ones(4)).program(1)
     capacity = Capacity(as_domain((0, 1)), cells=64, level=50, resolution=4096)
-    shared = constants, Aim(np.array(1e-6), np.array(0.0), np.zeros((0, 1))), np.array(True)
+    shared = constants, TracedAim(np.array(1e-6), np.array(0.0), np.zeros((0, 1))), np.array(True)
     kernel = Devices.of(None).parallel(lambda *arrays: build_chunk(program, capacity, *arrays))
     assert_fit_for_a_gpu(kernel, [np.ones(4)], shared)

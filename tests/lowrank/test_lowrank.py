@@ -20,7 +20,8 @@ def refined(f, axes):
     random = np.random.default_rng(1)
     piecewise = Interpolant.of(f, np.zeros((1, axes)), np.ones((1, axes)))
     for share in (1, 0.6, 0.5, 0.4, 0.3):
-        piecewise = piecewise.split(f, random.random(piecewise.low.shape) < share)
+        cuts = random.random(piecewise.low.shape) < share
+        piecewise = piecewise.split(f, cuts, piecewise.inherited)
     return piecewise
 
 
