@@ -15,12 +15,12 @@ from experiments.report import geometric_mean, print_table
 from jaxquark.axis import candidates
 from jaxquark.axis.basis import Basis
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.map import as_domain
+from jaxquark.axis.domain import as_domain
 from jaxquark.axis.selection import ROUGHNESS
 from jaxquark.axis.system import AxisSystem, Measure
 from jaxquark.fitting.pipeline import MARGIN
+from jaxquark.fitting.sampled import sampled
 from jaxquark.fitting.settings import DEFAULT_FRAME, Settings
-from jaxquark.fitting.source import sampled
 from jaxquark.fitting.terms import select_bases, select_terms
 from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.function import Function

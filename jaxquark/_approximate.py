@@ -6,8 +6,9 @@ from typing import Any
 from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.progress import stages
 from jaxquark.fitting.pipeline import fit
+from jaxquark.fitting.relative import fit_relative
+from jaxquark.fitting.sampled import sampled
 from jaxquark.fitting.settings import MAX_TERMS, Settings
-from jaxquark.fitting.source import sampled
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
 from jaxquark.results import Approximant
@@ -21,12 +22,13 @@ def approximate(
     tol: float | None = None,
     atol: float = 0,
     frame: Frame | None = None,
-    norm: str = "L2",
+    norm: str | None = None,
     zero_boundary: Any = False,
     refit: bool = True,
     outside: str = "nan",
     resolution: int | None = None,
     points: Any = None,
+    breaks: Any = None,
     max_terms: int | None = MAX_TERMS,
     max_samples: int | None = None,
     max_candidates: int | None = None,
@@ -77,6 +79,7 @@ def approximate(
         refit=refit,
         resolution=resolution,
         points=points,
+        breaks=breaks,
         max_terms=max_terms,
         max_samples=max_samples,
         max_candidates=max_candidates,
@@ -84,8 +87,12 @@ def approximate(
     )
     with stages(progress, "approximate") as announce:
         announce("sample")
-        source = sampled(Function(f, settings.domain), settings)
-        space, coefficients, outcome, size = fit(source, settings, announce)
+        function = Function(f, settings.domain)
+        if settings.norm.name == "relative":
+            result = fit_relative(function, settings, announce)
+        else:
+            result = fit(sampled(function, settings), settings, announce)
+    space, coefficients, outcome, size = result
     check_range("f", size, size * (outcome.tolerance or 0), coefficients)
     outcome.warn(settings.budget.limits, stacklevel=2)
     return Approximant(in_working_precision(coefficients), space, outside, outcome)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxquark._util.progress import stages
-from jaxquark.axis.map import as_domain
+from jaxquark.axis.domain import as_domain, as_plain_domain
 from jaxquark.elliptic.data import as_function
 from jaxquark.elliptic.fixed import solve_on_terms
 from jaxquark.elliptic.operator import Operator
@@ -64,7 +64,7 @@ def solve(
         space = terms._space
         return Approximant(solve_on_terms(space, operator, *data), space, terms._outside)
 
-    box = as_domain(domain)
+    box = as_plain_domain(domain, "solve")
     settings = Settings.checked(box, tol=tol, frame=frame, points=points, max_terms=max_terms)
     with stages(progress, "solve") as announce:
         announce("solve on a mesh")
@@ -76,6 +76,11 @@ def solve(
 def _check_terms(terms: Any, domain: Any, **adaptive: Any) -> None:
     if not isinstance(terms, Approximant):
         raise TypeError(f"terms must be an earlier solution; got {type(terms).__name__}.")
+    if not terms._space.is_plain:
+        raise ValueError(
+            "terms must be continuous, on plain sides, and not fitted in the relative norm. Pass "
+            "an earlier solution, or an approximant that was built with breaks=False."
+        )
     if domain is not None and as_domain(domain) != terms.domain:
         raise ValueError(f"terms is on {list(terms.domain)}, not on {domain}. Leave domain out.")
     if given := [name for name, value in adaptive.items() if value is not None]:

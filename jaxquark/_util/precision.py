@@ -24,6 +24,14 @@ def in_working_precision(values: Any) -> Array:
     return jnp.asarray(values, dtype)
 
 
+def rounded_up(values: np.ndarray, dtype: Any) -> np.ndarray:
+    """The least numbers of a type that are not below the values, and that JAX does not flush."""
+    with np.errstate(over="ignore"):
+        rounded = values.astype(dtype)
+    rounded = np.where(rounded < values, np.nextafter(rounded, np.inf), rounded)
+    return np.where(values > 0, np.maximum(rounded, np.finfo(dtype).tiny), rounded)
+
+
 def check_range(name: str, size: float, tolerance: float, coefficients: np.ndarray) -> None:
     """Refuse a result whose absolute tolerance or coefficients the caller's mode cannot hold."""
     limits, largest = np.finfo(working_dtype()), float(np.abs(coefficients).max(initial=0))

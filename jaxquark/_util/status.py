@@ -63,7 +63,14 @@ class Status(Enum):
         "More terms did not lower the error. Check that f is zero on the sides that zero_boundary "
         "marks, or raise tol."
     )
-    NOT_IN_H1 = "More terms did not lower the error. f may have a jump, and so no H1 norm. Use L2."
+    NOT_IN_H1 = (
+        "More terms did not lower the error. f may have a jump that is not at a break, and so no "
+        "H1 norm. Use L2."
+    )
+    ROOT = (
+        "A relative tolerance cannot hold where f is zero, or tends to zero. Pass atol, or a "
+        "larger one: the absolute error that is allowed there."
+    )
     FLOAT32 = f"Rounding to 32 bits is in the way. Raise tol, or call {ENABLE_X64} first."
     ROUNDING = (
         "More terms did not lower the error. Rounding errors, or noise in the input, are the "

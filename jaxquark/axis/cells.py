@@ -38,10 +38,12 @@ def project(
     width: np.ndarray,
     degree: int,
     derivative: int = 0,
+    density: np.ndarray | None = None,
 ) -> tuple[Series, Float[np.ndarray, " intervals"]]:
     """The L2 projections on polynomials of a degree on some intervals, which may overlap.
 
     Also returns the squared L2 norm of the error on each interval, or that of its derivative.
+    A `density` on the cells weights those norms, but not the projections.
     """
     interval, cell = overlaps(breaks, low, width)
     start = np.maximum(low[interval], breaks[cell])
@@ -62,4 +64,5 @@ def project(
         values = own @ slopes / np.diff(breaks)[cell, None, None]
         found = legendre_slopes(degree) @ fits / width[:, None, None]
     values -= basis @ found[interval]
-    return fits, np.add.reduceat(np.einsum("pqn,pqn->p", values, values), firsts)
+    errors_sq = np.einsum("pqn,pqn->p", values, values) * (1 if density is None else density[cell])
+    return fits, np.add.reduceat(errors_sq, firsts)

@@ -12,13 +12,14 @@ from scipy.sparse import csc_array
 
 from jaxquark._util.arrays import capacity, pad
 from jaxquark._util.host import eager_float64
-from jaxquark.axis.quadrature import Rule, gauss, local_degrees
+from jaxquark.axis.quadrature import Rule, gauss, local_degrees, wave_degrees
 from jaxquark.frame import Frame, atoms
 from jaxquark.frame.indices import Rows, weights
 from jaxquark.linalg.least_squares import Block
 
 # The host evaluates all dictionaries in tiles of one shape, so that they share one compilation.
 TILE_POINTS, TILE_ATOMS = 256, 64
+PEAK_POINTS = 12  # on a cell at least; the error of a spline has one or two lobes there
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +47,39 @@ class Dictionary:
     @cached_property
     def knots(self) -> np.ndarray:
         """All knots in ascending order, with 0 and 1."""
-        cells, start, length, pieces, *_ = self.atoms
-        steps = np.minimum(np.arange(pieces.shape[1] + 1), length[:, None])
-        return np.union1d(start[:, None] + steps / cells[:, None], [0.0, 1.0])
+        a = self.atoms
+        steps = np.arange(a.pieces.shape[1])
+        inner = a.start[:, None] + steps * (steps < a.length[:, None]) / a.cells[:, None]
+        return np.union1d(np.r_[inner.ravel(), a.end] % 1, [0.0, 1.0])
 
     def degrees(self, breaks: np.ndarray) -> np.ndarray:
         """The elements' degree, to rounding, on each cell of breaks that include the knots."""
         splines = self.atoms.pieces.shape[2] - 1 if self.atoms.length.any() else 0
-        return np.maximum(splines, local_degrees(breaks, self.atoms.legendre.max(initial=0)))
+        return np.maximum(splines, self.smooth_degrees(breaks))
+
+    def smooth_degrees(self, breaks: np.ndarray, at_least: int = 0) -> np.ndarray:
+        """That of the polynomials and the waves, or of a Legendre polynomial of a higher degree."""
+        degrees = local_degrees(breaks, self.atoms.legendre.max(initial=at_least))
+        if frequency := self.atoms.frequencies.max(initial=0):
+            return np.maximum(degrees, wave_degrees(np.pi * frequency * np.diff(breaks)))
+        return degrees
 
     def rule(self, breaks: ArrayLike = (), degree: int = 0) -> Rule:
         """A rule that is exact for products of the elements and of splines on other breaks."""
         breaks = np.union1d(self.knots, breaks)
         return gauss(breaks, np.maximum(self.degrees(breaks), degree) + 1)
+
+    def chebyshev_points(self, breaks: ArrayLike = ()) -> np.ndarray:
+        """Ascending points from one end to the other of each cell of the knots and breaks."""
+        breaks = np.union1d(self.knots, breaks)
+        counts = np.maximum(2 * self.smooth_degrees(breaks), PEAK_POINTS)
+        cell = np.arange(len(counts)).repeat(counts)
+        steps = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
+        t = (
+            breaks[cell]
+            + np.diff(breaks)[cell] * np.sin(np.pi / 2 * steps / (counts[cell] - 1)) ** 2
+        )
+        return np.minimum(t, np.nextafter(breaks[cell + 1], 0))
 
     def evaluate(self, t: Float[Array, " m"], derivative: int = 0) -> Float[Array, "m n"]:
         """The matrix of values, traceable and in the precision of t."""
@@ -74,19 +95,22 @@ class Dictionary:
     def blocks(self, t: np.ndarray, derivative: int = 0) -> Iterator[Block]:
         """The same matrix at ascending points, without most of its zeros."""
         start, end, degrees = self.atoms.start, self.atoms.end, self.atoms.legendre
-        polynomials = np.flatnonzero(degrees >= 0)
+        polynomials, waves = np.flatnonzero(degrees >= 0), np.flatnonzero(self.atoms.wave)
         orthonormal = np.diag(np.sqrt(2 * np.arange(degrees.max(initial=0) + 1) + 1))
         series = csc_array(legder(self.atoms.blended(orthonormal), derivative, scl=2))
+        sines = self.atoms.frequencies[waves], self.atoms.phases[waves], derivative
         for first in range(0, len(t), TILE_POINTS):
             points = slice(first, min(first + TILE_POINTS, len(t)))
             x = t[points]
-            splines = np.flatnonzero((self.atoms.length > 0) & (start <= x[-1]) & (end >= x[0]))
+            reaches = (end >= x[0]) | (start + 1 <= x[-1]) | (self.atoms.beyond != 0)
+            splines = np.flatnonzero((self.atoms.length > 0) & (start <= x[-1]) & reaches)
             plain = degrees[splines] < 0  # the others are ramps, which have a polynomial too
             smooth = legvander(2 * x - 1, series.shape[0] - 1) @ series
             tiles = np.hstack([smooth[:, :0], *self._tiles(splines, x, derivative)])
             smooth[:, np.searchsorted(polynomials, splines[~plain])] += tiles[:, ~plain]
-            columns = np.r_[polynomials, splines[plain]]
-            yield Block(points, columns, np.c_[smooth, tiles[:, plain]] / self.weights[columns])
+            columns = np.r_[polynomials, waves, splines[plain]]
+            values = np.c_[smooth, atoms.sines(x, *sines), tiles[:, plain]]
+            yield Block(points, columns, values / self.weights[columns])
 
     def _tiles(self, splines: np.ndarray, x: np.ndarray, derivative: int) -> list[np.ndarray]:
         padded = pad(x, TILE_POINTS)
@@ -100,4 +124,5 @@ class Dictionary:
     def _operands(self) -> tuple[np.ndarray, ...]:
         count, longest, powers = self.atoms.pieces.shape
         pieces = pad(self.atoms.pieces, count, longest, capacity(powers, 8))
-        return atoms.operands(self.atoms._replace(pieces=pieces), np.dtype(float))
+        splines = self.atoms._replace(pieces=pieces, wave=0 * self.atoms.wave)
+        return atoms.operands(splines, np.dtype(float))

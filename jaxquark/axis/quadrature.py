@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import eval_legendre, gammaln, roots_jacobi
+from scipy.special import eval_legendre, gammaln, roots_jacobi, roots_legendre
+
+DENSE_GAUSS = 1024  # points; NumPy finds them from a dense matrix, which takes the cube of that
 
 
 class Rule(NamedTuple):
@@ -17,7 +19,8 @@ class Rule(NamedTuple):
 
 @cache
 def unit_gauss(count: int) -> Rule:
-    points, weights = np.polynomial.legendre.leggauss(count)
+    rule = np.polynomial.legendre.leggauss if count <= DENSE_GAUSS else roots_legendre
+    points, weights = rule(count)
     return Rule((points + 1) / 2, weights / 2)
 
 
@@ -59,9 +62,16 @@ def legendre_slopes(degree: int) -> Float[np.ndarray, "degree+1 degree+1"]:
 def local_degrees(breaks: np.ndarray, degree: int) -> np.ndarray:
     """The degree that each cell needs to hold a Legendre polynomial of `degree` to rounding.
 
-    In the angle θ with x = sin²(θ/2) the polynomial is a wave. On a cell over which it turns by
-    2ω, its n-th coefficient is about (ω/2)ⁿ/n!. The 0.6 in place of ½ allows for the bend in θ.
+    In the angle θ with x = sin²(θ/2) the polynomial is a wave.
     """
     turns = (degree + 0.5) * np.diff(np.arcsin(np.sqrt(breaks)))
-    n = np.arange(1, degree + 1)
+    return np.minimum(wave_degrees(turns), degree)
+
+
+def wave_degrees(turns: np.ndarray) -> np.ndarray:
+    """The same for a wave whose phase grows by 2ω on each cell, given ω.
+
+    Its n-th coefficient is about (ω/2)ⁿ/n!. The 0.6 in place of ½ allows for a varying frequency.
+    """
+    n = np.arange(1, int(2 * turns.max(initial=0)) + 64)
     return np.searchsorted(np.exp((gammaln(n + 1) + np.log(1e-15)) / n) / 0.6, turns)

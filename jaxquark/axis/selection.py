@@ -10,10 +10,12 @@ from jaxquark._util.status import Limits
 from jaxquark.axis import candidates
 from jaxquark.axis.basis import AxisTarget, Basis, by_measure
 from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.map import AxisMap, Warp
+from jaxquark.axis.quadrature import legendre
 from jaxquark.axis.system import AxisSystem, Measure
 from jaxquark.frame import Frame
 from jaxquark.frame.boundary import Ends, ramps, vanishes
-from jaxquark.frame.indices import Rows, is_polynomial
+from jaxquark.frame.indices import Kind, Rows, is_polynomial
 from jaxquark.linalg.greedy import forward_selection
 from jaxquark.linalg.reweighting import decaying_selection
 from jaxquark.linalg.stepwise import Goal, stepwise_selection
@@ -44,6 +46,13 @@ class BasisOptions:
     pinned: Ends = (False, False)  # the ends at which every element is to be zero
     given: Rows | None = None  # candidates, in place of those at the targets' rough places
     decaying: bool = False  # whether the coefficients must decay, for truncation without a refit
+    side: AxisMap = AxisMap(0, 1)  # with the breaks
+    density: np.ndarray | None = None  # weights the mean square, on the targets' mesh
+
+    @property
+    def is_periodic(self) -> bool:
+        """A seam that is a break joins nothing."""
+        return self.side.warp is Warp.WRAP and self.side.low not in self.side.breaks
 
 
 def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[Basis]:
@@ -54,18 +63,21 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
     The targets must share a mesh, except for those at the ends.
     """
     if options.given is not None:
-        first = candidates.polynomials(candidates.ROOT_POLYNOMIALS, options.pinned)
+        count = candidates.ROOT_POLYNOMIALS
+        first = candidates.polynomials(count, options.pinned, options.is_periodic)
         rows = np.r_[first, options.given] if options.frame.enriched else options.given
         return _mixtures(targets, distinct(rows)[0], options)
     inner = [target for target in targets if target.measure is not Measure.ENDS]
     series = np.dstack([target.functions.coefficients * target.weights for target in inner])
+    topology = _topology(targets, options)
 
     def rough_cells(share: float) -> candidates.Cells:
-        breaks, level = inner[0].functions.meshes[0], options.limits.level
-        return candidates.rough_cells(breaks, series, share**2 * options.error_sq, level)
+        mesh, level = inner[0].functions.meshes[0], options.limits.level
+        threshold_sq = share**2 * options.error_sq
+        return candidates.rough_cells(mesh, series, threshold_sq, level, topology, options.density)
 
     def mixtures(cells: candidates.Cells) -> list[Basis]:
-        rows, limited = candidates.within(options.limits.candidates, options.frame, cells)
+        rows, limited = candidates.within(options.limits.candidates, options.frame, cells, topology)
         bases = _mixtures(targets, _pinned(inner[0], rows, options), options)
         return [basis._replace(limited=basis.limited or limited) for basis in bases]
 
@@ -82,35 +94,60 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
     return bases
 
 
+def _topology(targets: Sequence[AxisTarget], options: BasisOptions) -> candidates.Topology:
+    """A break is a jump if the step would exceed the error on the smaller cell beside it."""
+    knots, (_, functions, weights) = options.side.edges[1:-1], targets[0]
+    mesh, series = functions.meshes[0], functions.coefficients * weights
+    widths, above = np.diff(mesh), np.searchsorted(mesh, knots)
+    ends = legendre(np.arange(2.0), series.shape[1] - 1) @ series / np.sqrt(widths)[:, None, None]
+    masses = widths * (1 if options.density is None else options.density)
+    steps_sq = norms_sq(ends[above, 0] - ends[above - 1, 1]) * masses[[above - 1, above]].min(
+        axis=0
+    )
+    return candidates.Topology(knots, steps_sq > options.error_sq, options.is_periodic)
+
+
 def _polynomials(targets: Sequence[AxisTarget], cells: int, options: BasisOptions) -> Basis | None:
     """As many polynomials as the targets' Legendre series need, unless that is very many."""
     most = DEGREES_PER_CELL * cells + 2 * candidates.ROOT_POLYNOMIALS
     most, count = min(most, MAX_POLYNOMIALS, options.limits.elements), 1
-    legendre = Dictionary(options.frame, candidates.polynomials(most))
+    rows = candidates.polynomials(most, is_periodic=options.is_periodic)
+    orthonormal, error_sq = Dictionary(options.frame, rows), options.error_sq
+    error_sq /= 1 if options.density is None else options.density.max()
     for measure, (functions, weights) in by_measure(targets).items():
         if measure is not Measure.ENDS:
-            system = AxisSystem(legendre, Measure.VALUES, functions)
+            system = AxisSystem(orthonormal, Measure.VALUES, functions)
             series = system.matrix.correlate(values := system.targets * weights)
             rest = values - system.matrix.combine(np.arange(most), series)
             tails_sq = np.sum(rest**2) + np.cumsum(np.r_[0, norms_sq(series)[::-1]])
-            if tails_sq[0] > options.error_sq:
+            if tails_sq[0] > error_sq:
                 return None
-            count = max(count, int(np.sum(tails_sq > options.error_sq)) + measure.derivative)
-    rows = candidates.polynomials(min(count + SPARE_DEGREES, MAX_POLYNOMIALS), options.pinned)
-    elements = Dictionary(options.frame, rows)
-    systems = {m: AxisSystem(elements, m, f) for m, (f, _) in by_measure(targets).items()}
+            count = max(count, int(np.sum(tails_sq > error_sq)) + measure.derivative)
+    count = min(count + SPARE_DEGREES, MAX_POLYNOMIALS)
+    rows = candidates.polynomials(count, options.pinned, options.is_periodic)
+    systems = _systems(targets, rows, options)
     return Basis.of(targets, systems, np.arange(len(rows)), options.damping, options.error_sq)
+
+
+def _systems(
+    targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions
+) -> dict[Measure, AxisSystem]:
+    elements = Dictionary(options.frame, rows)
+    return {
+        measure: AxisSystem(elements, measure, functions, options.density)
+        for measure, (functions, _) in by_measure(targets).items()
+    }
 
 
 def _mixtures(targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions) -> list[Basis]:
     """Stepwise regression from each start: for the slopes, and then for the values."""
-    pool, groups = Dictionary(options.frame, rows), by_measure(targets)
-    systems = {measure: AxisSystem(pool, measure, f) for measure, (f, _) in groups.items()}
+    systems, groups = _systems(targets, rows, options), by_measure(targets)
     measures = [measure for measure in (Measure.SLOPES, Measure.VALUES) if measure in groups]
     goal = Goal(options.error_sq, max(options.limits.elements // len(measures), 1))
-    degree, level, _, _ = rows.T
+    degree, level, _, kind = rows.T
     # Slopes miss a constant, so with several targets the start holds one, and it always stays.
-    coarse = (level < options.frame.coarsest_level) & (degree == 0) & (len(targets) > 1)
+    coarse = (level < options.frame.coarsest_level) | (kind == Kind.SEGMENT)
+    coarse &= (degree == 0) & (len(targets) > 1)
 
     def search(start: int) -> Basis:
         chosen = np.union1d(0, np.flatnonzero(coarse | is_polynomial(rows) & (degree < start)))
@@ -144,7 +181,7 @@ def _pinned(target: AxisTarget, rows: Rows, options: BasisOptions) -> Rows:
         for end in np.flatnonzero(options.pinned).tolist():
             tried, last = ramps(frame, rows, end), slice(len(first[0]), None)
             elements = Dictionary(frame, np.r_[first[0], tried])
-            system = AxisSystem(elements, target.measure, [target.functions])
+            system = AxisSystem(elements, target.measure, [target.functions], options.density)
             r, coordinates, _ = system.factor().weighted(target.weights)
             first.append(tried[forward_selection(r[last, last], coordinates[last], 0, 1)[0]])
     rows = np.concatenate([*first, rows[~is_polynomial(rows)]])

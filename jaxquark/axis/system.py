@@ -45,11 +45,16 @@ class Functions(Protocol):
 class AxisSystem:
     """The measure of some elements as a matrix, and functions on one mesh as its `targets`.
 
-    The functions are what the measure should find: for slopes, they are slopes already.
+    The functions are what the measure should find: for slopes, they are slopes already. A
+    `density` on the cells of their mesh weights the mean square.
     """
 
     def __init__(
-        self, elements: Dictionary, measure: Measure, functions: Sequence[Functions] = ()
+        self,
+        elements: Dictionary,
+        measure: Measure,
+        functions: Sequence[Functions] = (),
+        density: np.ndarray | None = None,
     ) -> None:
         if measure is Measure.ENDS:
             points, weights = Rule(np.arange(2.0), np.full(2, 0.5))
@@ -58,6 +63,9 @@ class AxisSystem:
             points, weights = elements.rule(functions[0].meshes[0], degree)
         else:
             points, weights = elements.rule()
+        if density is not None:
+            cells = np.searchsorted(functions[0].meshes[0][1:-1], points, side="right")
+            weights = weights * density[cells]
         roots, values = np.sqrt(weights), [f(points[:, None]) for f in functions]
         self.elements, self._measure = elements, measure
         self.matrix = BlockMatrix(elements.blocks(points, measure.derivative), len(elements), roots)

@@ -11,8 +11,8 @@ from jaxquark._util.status import Status
 from jaxquark.axis.quadrature import lattice
 from jaxquark.batch.family import Family, Members
 from jaxquark.fitting import pipeline
+from jaxquark.fitting.sampled import sampled
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import sampled
 from jaxquark.sampling.function import Function
 from jaxquark.sampling.traceable import sample
 

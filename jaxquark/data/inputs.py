@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxquark.axis.map import Domain, as_domain
+from jaxquark.axis.domain import as_plain_domain
+from jaxquark.axis.map import Domain
 from jaxquark.data.guesses import Points, Values
 
 COLLINEAR_RATIO = 1e-9  # of the least to the greatest singular value of points on a line
@@ -59,7 +60,7 @@ def read_table(axes: Any, values: Any) -> GridData:
             + "The values look transposed: pass values.swapaxes(0, 1), or swap the axes. " * swapped
             + "values[i, j] belongs to (axes[0][i], axes[1][j]), and any outputs come last."
         )
-    domain = as_domain([(x.min(), x.max()) for x in coordinates])
+    domain = as_plain_domain([(x.min(), x.max()) for x in coordinates], "fit_grid")
     channels, holes, units = _read_values(data, len(shape), domain)
     orders = np.ix_(*map(np.argsort, coordinates))
     sites = [side.to_unit(np.sort(x)) for side, x in zip(domain, coordinates)]
@@ -145,7 +146,8 @@ def _check_extent(x: np.ndarray) -> None:
 
 
 def _read_box(domain: Any, x: np.ndarray) -> Domain:
-    box = as_domain(np.c_[x.min(axis=0), x.max(axis=0)] if domain is None else domain)
+    domain = np.c_[x.min(axis=0), x.max(axis=0)] if domain is None else domain
+    box = as_plain_domain(domain, "fit_scattered")
     if len(box) != x.shape[1]:
         raise ValueError(
             f"The domain has {len(box)} side(s), but the points have {x.shape[1]} coordinate(s)."

@@ -10,7 +10,7 @@ from jaxquark.elliptic.data import blaming, scalar_function
 from jaxquark.elliptic.diagonalisation import Sides
 from jaxquark.elliptic.modes import nodes
 from jaxquark.fitting.settings import Settings
-from jaxquark.sampling.sampler import Sampler
+from jaxquark.sampling.sampler import Sampler, first_look
 
 # A step between neighbouring floats is a jump above this share of the data. A root like
 # (1 - x)^0.2 stays below it. Smaller jumps show in the error instead.
@@ -38,7 +38,8 @@ class Side:
         """A mesh on which no narrow feature can hide from a solution of this size."""
         budget, own = settings.budget, Settings.checked(self.function.domain)
         places = settings.places[:, [1 - self.axis]]
-        sampler = Sampler(self.function, own.resolution, places, own.budget.limits)
+        look = first_look(self.function, own.resolution, places, own.budget.limits)
+        sampler = Sampler(self.function, look, own.budget.limits)
         atol = budget.tol * size / sampler.scale
         return sampler.resolve(budget.tol, atol, budget.SAMPLING)[0].interpolant.meshes[0]
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark.elliptic.operator import Operator
+from jaxquark.fitting.sampled import look_at
 from jaxquark.fitting.settings import Settings
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.sampling.cells import DEGREE, ByAxis
@@ -23,7 +24,7 @@ class RhsSampler(Sampler):
     """A sampler for the dual of the energy norm. The function need not be square integrable."""
 
     def __init__(self, function: Function, settings: Settings, operator: Operator) -> None:
-        super().__init__(function, settings.resolution, settings.places, settings.budget.limits)
+        super().__init__(function, look_at(function, settings), settings.budget.limits)
         self.operator = operator
         self.earlier: list[Interpolant] = [self.interpolant]
 

@@ -66,7 +66,7 @@ def _reference(problem: Problem) -> tuple[Reference, float]:
         tolerance,
         Channels((), False, problem.unit),
         pinned,
-        samples=problem.rhs.function.samples,
+        samples=lambda: problem.rhs.function.samples,
         unchecked_error=math.hypot(*errors.values()),
         status=max(errors, key=errors.__getitem__),
     )

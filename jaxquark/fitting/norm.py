@@ -1,18 +1,20 @@
-"""The norms of errors: weighted sums of the mean squares of values and of slopes."""
+"""The norms of errors: sums of mean squares of values and of slopes, or the largest value."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxquark._util.arrays import transform
-from jaxquark.axis.map import Domain
+from jaxquark.axis.map import Domain, Warp
 from jaxquark.axis.system import Measure, r_factor_of
-from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host import HostExpansion, largest
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.series import CellSeries
 
-NAMES = ("L2", "H1")  # that users can ask for
+POINTWISE = ("max", "relative")
+NAMES = ("L2", "H1", *POINTWISE)  # that users can ask for
 # The energy norm hardly sees boundary values, and without reaction it misses a constant. So their
 # mean square joins it when terms are fitted, with a weight that keeps their error well below tol.
 BOUNDARY_WEIGHT = 200
@@ -23,25 +25,59 @@ Weighted = list[tuple[Any, Measures]]
 
 
 class Norm(NamedTuple):
-    """A name, and the weights of the values and of the slope along each axis of the unit box."""
+    """A name, and the weights of the values and of the slope along each axis of the unit box.
+
+    A fit in the relative norm is one in the maximum norm, of f or of its logarithm. An error of
+    `unit` in that sum of terms is a relative error of 1, to first order.
+    """
 
     name: str
     values: Any = 1.0
     slopes: tuple[Any, ...] = ()
+    unit: float | None = None
+    is_logarithmic: bool = False
 
     @classmethod
     def named(cls, name: Any, domain: Domain) -> "Norm":
-        """Check a user's `norm`."""
+        """Check a user's `norm`. By default it is L2, where the domain has a mean."""
+        is_infinite = any(side.warp is Warp.ARCTAN for side in domain)
+        name = ("max" if is_infinite else "L2") if name is None else name
         if not isinstance(name, str) or name not in NAMES:
             raise ValueError(f"norm must be one of {NAMES}; got {name!r}.")
+        if name in POINTWISE:
+            return cls(name)
+        if is_infinite:
+            raise ValueError(
+                f"{name} is a mean over the domain, and an infinite one has none. Use norm='max' "
+                f"or 'relative', or cut the domain off."
+            )
         if name == "L2":
             return L2
+        if not all(side.is_affine for side in domain):
+            raise ValueError(
+                "H1 does not work on a LogAxis. Approximate f(exp(u)) on a plain side instead."
+            )
         if not all(1 / WIDEST < side.width < WIDEST for side in domain):
             raise ValueError(
                 f"H1 cannot weigh slopes against values on {list(domain)}, as their squares differ "
                 f"by more than floats can hold. Scale the variable."
             )
         return cls(name, 1.0, tuple(side.width**-2 for side in domain))
+
+    @property
+    def is_pointwise(self) -> bool:
+        return self.name in POINTWISE
+
+    def absolute(self, relative: float, size: float) -> float:
+        """The error in the sum of terms that makes a relative one, given the sum's norm."""
+        error = relative * (size if self.unit is None else self.unit)
+        return math.log1p(error) if self.is_logarithmic else error
+
+    def relative(self, error: float, size: float) -> float:
+        """The inverse of `absolute`. A zero function has the relative error 0 or 1."""
+        with np.errstate(over="ignore"):
+            error = np.expm1(error) if self.is_logarithmic else error
+            return float(error / (self.unit or size or error or math.inf))
 
     def parts(self, axes: int) -> Weighted:
         """The weight and the measures of the values, and then those of the slopes."""
@@ -55,6 +91,8 @@ class Norm(NamedTuple):
 
     def of(self, expansion: HostExpansion) -> float:
         """The norm of an expansion, in units of its scale."""
+        if self.is_pointwise:
+            return largest(expansion)
         total = 0.0
         for weight, measures in self.parts(len(expansion.axes)):
             r_factors = list(map(r_factor_of, expansion.axes, measures))

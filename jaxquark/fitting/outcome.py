@@ -20,6 +20,7 @@ class Outcome:
     tolerance: float | None = None  # relative
     status: Status | None = None  # the cause, if the tolerance was missed
     tree: Any = None  # the one that chose the terms, if one did
+    place: tuple[float, ...] | None = None  # of the largest error, in a pointwise norm
 
     def warn(self, limits: Limits | None, stacklevel: int) -> None:
         """Warn if the tolerance was missed. `stacklevel` counts from the caller."""
@@ -27,6 +28,9 @@ class Outcome:
             return
         message = f"The relative error is {self.error:.1e}, above the {self.tolerance:.1e} asked "
         message += f"for. {self.status.message(limits)}"
+        if self.place is not None:
+            place = ", ".join(f"{x:.6g}" for x in self.place)
+            message += f" The place is {f'({place})' if len(self.place) > 1 else f'x = {place}'}."
         if self.error > 0.5 and self.status in GAVE_UP:
             message += " If f is zero but for rounding, pass atol."
         warnings.warn(message, ConvergenceWarning, stacklevel + 1)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxquark._util.host import on_host
 from jaxquark._util.status import Status
 from jaxquark.fitting.budget import LARGEST, SMALLEST, Budget
+from jaxquark.fitting.minimax import select_minimax
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Source
@@ -46,25 +47,30 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
         announce("resolve")
         reference = source(aim.share)
         goal = _goal(reference, aim, budget)
+        settings = replace(settings, domain=reference.domain or settings.domain)
+        announce("choose terms")
         with on_host():
-            announce("choose terms")
             targets = reference.targets(budget.LOW_RANK * goal)
-            bases = select_bases(targets, goal, reference, settings)
-            terms = select_terms(bases, targets, goal, settings)
-            announce("verify")
-            outcome = verify(terms, targets, reference, budget)
+            if reference.norm.is_pointwise:
+                terms = select_minimax(targets[0].function, goal, reference, settings)
+            else:
+                bases = select_bases(targets, goal, reference, settings)
+                terms = select_terms(bases, targets, goal, settings)
+        announce("verify")
+        outcome = verify(terms, targets, reference, budget)
 
         if best and not _improves(outcome, best.outcome):
             break
         if best and best.outcome.status is Status.MAX_TERMS and not outcome.converged:
             outcome = replace(outcome, status=Status.MAX_TERMS)  # it is why this round aimed higher
         coefficients = reference.channels.restore(terms.coefficients)
-        best = Fit(terms.space, coefficients, outcome, reference.size * reference.channels.scale)
+        space = replace(terms.space, link=reference.link)
+        best = Fit(space, coefficients, outcome, reference.size * reference.channels.scale)
         if not (following := _next_aim(aim, outcome, budget)):
             break
         aim = following
     assert best is not None
-    return best
+    return best._replace(outcome=replace(best.outcome, samples=reference.samples()))
 
 
 def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:
@@ -74,9 +80,13 @@ def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:
     a tenth of the function, so that the result resembles it.
     """
     size, own = reference.size, reference.unchecked_error
+    floor = max(budget.floor(reference.tolerance, size), SMALLEST)
+    if reference.norm.is_pointwise:  # errors add up, and its own are allowed for where they are
+        left = min(MARGIN * aim.share * reference.tolerance, LARGEST) - own
+        least = reference.norm.absolute(aim.least, size * reference.channels.scale)
+        return max(left, own / 10, least / reference.channels.scale, floor)
     left = np.sqrt(max(min(MARGIN * aim.share * reference.tolerance, LARGEST) ** 2 - own**2, 0))
     attainable = min(max(reference.attainable, own / 3), size / 10)
-    floor = max(budget.floor(reference.tolerance, size), SMALLEST)
     return max(left, attainable, aim.least * size, floor)
 
 

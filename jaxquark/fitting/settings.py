@@ -8,7 +8,8 @@ import numpy as np
 from jaxquark._util.numbers import count
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import Limits
-from jaxquark.axis.map import Domain
+from jaxquark.axis.domain import with_given_breaks
+from jaxquark.axis.map import Domain, Warp
 from jaxquark.fitting.budget import Budget, tolerances
 from jaxquark.fitting.norm import Norm
 from jaxquark.frame import Frame
@@ -40,6 +41,7 @@ class Settings:
     refit: bool
     resolution: int
     places: Points
+    finds_breaks: bool
 
     @property
     def axes(self) -> int:
@@ -57,11 +59,12 @@ class Settings:
         tol: float | None = None,
         atol: float = 0,
         frame: Frame | None = None,
-        norm: str = "L2",
+        norm: str | None = "L2",
         zero_boundary: Any = False,
         refit: bool = True,
         resolution: int | None = None,
         points: Any = None,
+        breaks: Any = False,
         max_terms: int | None = None,
         max_samples: int | None = None,
         max_candidates: int | None = None,
@@ -71,7 +74,10 @@ class Settings:
         if not isinstance(frame, Frame | None):
             raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
         checked_norm, pinned = Norm.named(norm, domain), _zero_boundary(domain, zero_boundary)
-        if not refit and (norm != "L2" or np.any(pinned)):
+        frame = frame or DEFAULT_FRAME
+        domain = with_given_breaks(domain, None if breaks is False else breaks)
+        _check_elements(domain, pinned, checked_norm, frame.enriched and bool(refit))
+        if not refit and (checked_norm.name != "L2" or np.any(pinned)):
             raise ValueError(
                 "refit=False, and so expand, works only in L2 and without zero_boundary. Use "
                 "approximate with its default refit."
@@ -95,8 +101,24 @@ class Settings:
             min(count("max_level", max_level, MAX_LEVEL), MAX_LEVEL),
         )
         budget = Budget(*tolerances(tol, atol), limits, np.finfo(working_dtype()))
-        frame = frame or DEFAULT_FRAME
-        return cls(domain, frame, checked_norm, budget, pinned, bool(refit), lines, places)
+        if checked_norm.name == "relative" and not budget.tol:  # only atol is left
+            checked_norm = Norm("max")
+        finds = breaks is not False and frame.enriched and bool(refit)
+        return cls(domain, frame, checked_norm, budget, pinned, bool(refit), lines, places, finds)
+
+
+def _check_elements(domain: Domain, pinned: tuple[Ends, ...], norm: Norm, is_rich: bool) -> None:
+    """Refuse what the frame has no elements for."""
+    for side, ends in zip(domain, pinned):
+        if (side.breaks or side.warp is Warp.WRAP) and not is_rich:
+            raise ValueError(
+                "breaks and PeriodicAxis need an enriched frame and a refit, as the paper's frame "
+                "has no elements for them. Leave out frame and refit, or pass a plain pair."
+            )
+        if any(ends) and side.warp is Warp.WRAP:
+            raise ValueError(f"{side} has no boundary. Leave it out of zero_boundary.")
+        if any(ends) and norm.name == "relative":
+            raise ValueError("zero_boundary does not work in the relative norm. Use norm='max'.")
 
 
 def _first_look(resolution: int, places: Points) -> int:
@@ -129,7 +151,8 @@ def _places(domain: Domain, points: Any) -> Points:
     if given.size and (given.ndim > 2 or np.shape(given)[-1:] != (2,) and len(domain) == 2):
         raise ValueError(f"points must hold one row for each point; got the shape {given.shape}.")
     given = given.reshape(-1, len(domain))
-    places = np.stack([side.to_unit(x) for side, x in zip(domain, given.T)], axis=1)
+    with np.errstate(invalid="ignore"):
+        places = np.stack([side.to_unit(side.wrapped(x)) for side, x in zip(domain, given.T)], 1)
     if (outside := ~((places >= 0) & (places <= 1)).all(axis=1)).any():
         raise ValueError(
             f"points holds {given[outside][0].tolist()}, which is outside the domain {domain}. "

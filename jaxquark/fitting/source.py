@@ -1,4 +1,4 @@
-"""What the pipeline needs of a function, whatever it comes from; and the source that samples."""
+"""What the pipeline needs of a function, whatever it comes from."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,18 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._util.channels import Channels, real_columns
+from jaxquark._util.channels import Channels
 from jaxquark._util.status import Status
-from jaxquark.axis.system import Measure
+from jaxquark.axis.map import Domain
+from jaxquark.fitting.allowance import Allowance
 from jaxquark.fitting.norm import Measures, Norm
-from jaxquark.fitting.settings import Settings
+from jaxquark.formats.link import Link
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.indices import Rows
-from jaxquark.lowrank.tucker import LowRank, compress
+from jaxquark.lowrank.series import Points, Values
+from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.checks import CheckPoints
-from jaxquark.sampling.function import Function
-from jaxquark.sampling.sampler import UNDERESTIMATE, Sampler
-from jaxquark.sampling.slopes import h1_sampler
 
 
 class Target(NamedTuple):
@@ -28,17 +27,30 @@ class Target(NamedTuple):
     function: LowRank
 
 
+class Truth(NamedTuple):
+    """The function itself, for the search for the largest error. Its values are real columns."""
+
+    f: Callable[[Points], Values]
+    known: CheckPoints  # from which the search starts
+    available: Callable[[], int]  # the samples that it may still take
+
+
 @dataclass(frozen=True)
 class Reference:
     """An accurate stand-in for the function. Sizes and errors are in units of `channels.scale`."""
 
-    low_rank: Callable[[Measures, float], LowRank]  # what these measures find, to an L2 accuracy
+    low_rank: Callable[[Measures, float], LowRank]  # what these measures find, to an accuracy
     norm: Norm
     size: float  # in that norm
     tolerance: float
     channels: Channels
     pinned: tuple[Ends, ...]  # the sides on which every term is to be zero
-    samples: int | None = None
+    domain: Domain | None = None  # with the breaks, if the source has found any
+    link: Link | None = None
+    samples: Callable[[], int | None] = lambda: None  # how many it has taken so far
+    truth: Truth | None = None
+    # In the maximum norm, the error to aim at along each axis, as a multiple of the tolerance.
+    allowances: Sequence[Allowance] = ()
     checks: CheckPoints | None = None  # values of the function that it was not made from
     unchecked_error: float = 0  # the part of its own error that those cannot show
     attainable: float = 0  # the least error that is worth aiming at
@@ -54,41 +66,3 @@ class Reference:
 
 # A source gives a reference that is good enough for a share of the tolerance.
 Source = Callable[[float], Reference]
-
-
-def sampled(function: Function, settings: Settings) -> Source:
-    """The source that interpolates a callable on adaptive cells."""
-    budget, norm = settings.budget, settings.norm
-    kind = h1_sampler if norm.slopes else Sampler
-    sampler = kind(function, settings.resolution, settings.places, budget.limits)
-    atol = budget.atol / sampler.scale
-
-    def resolve(share: float) -> Reference:
-        resolved, checks = sampler.resolve(budget.tol, atol, share * budget.SAMPLING)
-        f = resolved.interpolant
-        parts, size = sampler.parts(f), sampler.size(f)
-        # Values cannot check slopes, so there the interpolant's own estimate counts.
-        slopes_sq = np.sum(sampler.weights(f) * f.tails_sq) if norm.slopes else 0
-        values = checks.values[:, : parts[0].matrix.shape[1]]
-        is_complex = np.iscomplexobj(f.values)
-        values = real_columns(values.astype(complex) if is_complex else values.real)
-
-        def low_rank(measures: Measures, accuracy: float) -> LowRank:
-            slope = 1 + measures.index(Measure.SLOPES) if Measure.SLOPES in measures else 0
-            return compress(parts[slope], accuracy)
-
-        return Reference(
-            low_rank,
-            norm,
-            size,
-            max(budget.tol * size, atol),
-            Channels(sampler.shape, is_complex, sampler.scale),
-            settings.zero_boundary,
-            samples=sampler.function.samples,
-            checks=checks._replace(values=values),
-            unchecked_error=max(UNDERESTIMATE * np.sqrt(slopes_sq), resolved.hidden_error),
-            attainable=resolved.error,
-            status=resolved.status,
-        )
-
-    return resolve

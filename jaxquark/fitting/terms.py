@@ -21,6 +21,7 @@ from jaxquark.linalg import galerkin
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions, Subset
 from jaxquark.linalg.stepwise import SLACK, Goal
 from jaxquark.linalg.subset import select_subset
+from jaxquark.sampling.checks import CheckPoints
 from jaxquark.tree import Tree, near_best_tree
 
 TREE_END = 0.01  # share of the error that the coefficients outside the largest tree tried may have
@@ -34,10 +35,15 @@ class Terms(NamedTuple):
     errors_sq: np.ndarray  # the exact squared distance from each target, with its weight
     status: Status | None  # the limit that kept them from their goal
     tree: Tree | None = None
+    peaks: CheckPoints | None = None  # in the maximum norm: where they are farthest from the target
 
 
 def select_bases(
-    targets: Sequence[Target], goal: float, reference: Reference, settings: Settings
+    targets: Sequence[Target],
+    goal: float,
+    reference: Reference,
+    settings: Settings,
+    densities: Sequence[np.ndarray] = (),
 ) -> Sequence[Basis]:
     """The elements of each axis, whose products together fit the targets well within the goal."""
     budget, axes = settings.budget, settings.axes
@@ -56,6 +62,8 @@ def select_bases(
             reference.pinned[axis],
             given=reference.candidates[axis] if reference.candidates else None,
             decaying=not settings.refit,
+            side=settings.domain[axis],
+            density=densities[axis] if densities else None,
         )
         own = [
             AxisTarget(measures[axis], f.factors[axis], f.singular_values(axis) * np.sqrt(weight))

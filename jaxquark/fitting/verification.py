@@ -9,8 +9,9 @@ from jaxtyping import Float, Inexact
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.channels import real_columns
+from jaxquark._util.host import on_host
 from jaxquark._util.status import Status
-from jaxquark.axis.map import AxisMap
+from jaxquark.axis.map import unit_domain
 from jaxquark.axis.quadrature import lattice
 from jaxquark.axis.system import Measure
 from jaxquark.fitting.budget import SMALLEST, Budget
@@ -18,6 +19,7 @@ from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.source import Reference, Target
 from jaxquark.fitting.terms import Terms
+from jaxquark.fitting.worst import worst_points
 from jaxquark.formats.evaluation import evaluate
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.space import Space
@@ -33,17 +35,21 @@ def verify(
     terms: Terms, targets: Sequence[Target], reference: Reference, budget: Budget
 ) -> Outcome:
     """The error of the terms in the caller's mode, and its main cause if it is too large."""
-    errors_sq, max_error, loss = terms.errors_sq.copy(), None, 0.0
-    if reference.checks:
-        errors_sq[0], largest = _checked(terms, targets[0].function, reference.checks)
-        max_error = largest * reference.channels.scale
-    if budget.precision.bits == 32:
-        loss = math.hypot(*float32_loss(terms.space, terms.coefficients, reference.norm)[0])
-    in_norm = [Measure.ENDS not in target.measures for target in targets]
-    error = math.hypot(np.sqrt(errors_sq[in_norm].sum()), reference.unchecked_error, loss)
+    with on_host():
+        expansion, scale = (
+            HostExpansion.of(terms.space, terms.coefficients),
+            reference.channels.scale,
+        )
+        norm, loss = reference.norm, 0.0
+        if budget.precision.bits == 32:
+            loss = math.hypot(*float32_loss(terms.space, terms.coefficients, norm)[0])
+    worst = worst_points(expansion, terms, reference) if reference.truth else None
     allowed = max(reference.tolerance, SMALLEST)
-    if (with_penalties := np.sqrt(errors_sq.sum())) > allowed:  # a miss there must show too
-        error = max(error, with_penalties)
+    if worst and norm.is_pointwise:
+        error = worst.distance + reference.unchecked_error + loss
+    else:
+        with on_host():
+            error = _mean_error(expansion, terms, targets, reference, loss)
     converged = bool(error <= allowed)
 
     own_error = max(reference.attainable, reference.unchecked_error)
@@ -57,32 +63,44 @@ def verify(
         else None,
         Status.FLOAT32 if budget.precision.bits == 32 else Status.ROUNDING,
     ]
-    unit = reference.size or error or math.inf
     return Outcome(
-        float(error / unit),
-        max_error,
+        norm.relative(error * scale, reference.size * scale),
+        worst.max_error if worst else None,
         converged,
-        reference.samples,
-        reference.norm,
-        float(reference.tolerance / unit),
+        reference.samples(),
+        norm,
+        norm.relative(reference.tolerance * scale, (reference.size or error) * scale),
         None if converged else next(filter(None, causes)),
         terms.tree,
+        worst.place if worst and norm.is_pointwise else None,
     )
 
 
-def _checked(terms: Terms, target: LowRank, checks: CheckPoints) -> tuple[float, float]:
-    """The squared L2 error and the largest error of a fit a of f, with a control variate.
+def _mean_error(
+    fit: HostExpansion, terms: Terms, targets: Sequence[Target], reference: Reference, loss: float
+) -> float:
+    errors_sq = terms.errors_sq.copy()
+    if reference.checks:
+        errors_sq[0] = _checked(fit, errors_sq[0], targets[0].function, reference.checks)
+    in_norm = [Measure.ENDS not in target.measures for target in targets]
+    error = math.hypot(np.sqrt(errors_sq[in_norm].sum()), reference.unchecked_error, loss)
+    with_penalties = np.sqrt(errors_sq.sum())  # a miss there must show too
+    is_missed = with_penalties > max(reference.tolerance, SMALLEST)
+    return max(error, with_penalties) if is_missed else error
+
+
+def _checked(fit: HostExpansion, known_sq: float, target: LowRank, checks: CheckPoints) -> float:
+    """The squared L2 error of a fit a of f, with a control variate.
 
     A few points for each cell estimate ‖a - f‖² only roughly. They estimate ‖a - g‖², where g is
     the target, with nearly the same fault, which is known and so can be taken out. The rough
     estimate still bounds the result: from below against chance, and from above as the known
     distance includes the damping, which is all of it where the fit is exact.
     """
-    expansion, weights = HostExpansion.of(terms.space, terms.coefficients), checks.extents.prod(1)
-    fit = expansion(checks.points) * expansion.scale
-    rough = weights @ (misses_sq := norms_sq(fit - checks.values))
-    corrected = terms.errors_sq[0] + rough - weights @ norms_sq(fit - target(checks.points))
-    return np.clip(corrected, rough / 2, 100 * rough), float(np.sqrt(misses_sq.max()))
+    values, weights = fit(checks.points) * fit.scale, checks.extents.prod(axis=1)
+    rough = weights @ norms_sq(values - checks.values)
+    corrected = known_sq + rough - weights @ norms_sq(values - target(checks.points))
+    return np.clip(corrected, rough / 2, 100 * rough)
 
 
 def float32_loss(
@@ -96,18 +114,17 @@ def float32_loss(
     columns = real_columns(coefficients.reshape(len(space), math.prod(coefficients.shape[1:])))
     scales = np.abs(columns).max(axis=0, initial=np.finfo(float).tiny)
     expansion, (points, weights) = HostExpansion.of(space, columns / scales), _rule_on_knots(space)
-    plan = TermsPlan(Space(space.frame, (AxisMap(0, 1),) * len(space.axes), space.rows), "clamp")
+    plan = TermsPlan(Space(space.frame, unit_domain(space.domain), space.rows), "clamp")
     squares = np.zeros((2, len(scales)))
     for weight, measures in norm.parts(len(space.axes)):
         orders = tuple(measure.derivative for measure in measures)
         exact = expansion(points, orders) * expansion.scale
         with jax.core.eval_context(), jax.enable_x64(False), np.errstate(all="ignore"):
             single = evaluate(plan, columns.astype(np.float32), tuple(points.T), orders)
-            squares += (
-                weight * weights @ np.stack([np.asarray(single) / scales - exact, exact]) ** 2
-            )
+            both = np.stack([np.asarray(single) / scales - exact, exact]) ** 2
+            squares += both.max(axis=1) if norm.is_pointwise else weight * weights @ both
     loss, size = np.sqrt(np.where(np.isnan(squares), np.inf, squares)) * scales
-    return loss, size
+    return loss, size if norm.unit is None else np.full_like(size, norm.unit)
 
 
 def _rule_on_knots(space: Space) -> tuple[np.ndarray, np.ndarray]:

@@ -170,8 +170,8 @@ def integrate_cells(
     if limits.shape != (len(domain), 2):
         raise ValueError(f"The limits must be a pair (low, high) for each axis; got {box!r}.")
     located = (
-        locate(jnp.asarray(x), ruler, "nan")
-        for x, ruler in zip(*read_points(domain, tuple(limits)))
+        locate(jnp.asarray(x), reading.ruler, "nan")
+        for x, reading in zip(*read_points(domain, tuple(limits)))
     )
     t, defined, _ = map(jnp.stack, zip(*located))
     is_valid = defined.all() & (t[:, 0] <= t[:, 1]).all()

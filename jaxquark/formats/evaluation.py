@@ -23,10 +23,11 @@ from jaxtyping import Array, Float, Inexact
 from jaxquark._util.arrays import capacity, pad_edge
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark.axis.map import Domain
-from jaxquark.formats.points import Ruler, locate, read_points
-from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE, times_power
+from jaxquark.formats import chain
+from jaxquark.formats.chain import Orders
+from jaxquark.formats.points import Reading, Ruler, locate, read_points
+from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 
-Orders = tuple[int, ...]  # one partial derivative: how often along each axis
 Points = tuple[Float[Array, " m"], ...]
 Chunk = Callable[[Points], list[Array]]
 
@@ -80,7 +81,7 @@ def evaluate(
             broadcasts against the points, and the kernel gets it after their coordinates.
     """
     coefficients, *given = fetched(coefficients, *points)
-    arrays, rulers = read_points(plan.domain, tuple(given))
+    arrays, readings = read_points(plan.domain, tuple(given))
     try:
         shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     except ValueError:
@@ -89,7 +90,7 @@ def evaluate(
             f"two axes use on_grid(xs, ys), or pass xs[:, None] and ys."
         ) from None
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(arrays))
-    request = _Request(plan, rulers, (orders,), len(layout))
+    request = _Request(plan, readings, (orders,), len(layout))
     if starts is not None:
         arrays, shape = [*arrays, starts], jnp.broadcast_shapes(starts.shape, shape)
     for x in arrays:
@@ -143,9 +144,13 @@ def _complex_columns(values: Float[Any, "m 2*columns"]) -> Inexact[Any, "m colum
 @dataclass(frozen=True)
 class _Request:
     plan: Plan
-    rulers: tuple[Ruler, ...]
+    readings: tuple[Reading, ...]
     wanted: tuple[Orders, ...]
     layouts: int  # operands between the coefficients and the points
+
+    @property
+    def rulers(self) -> list[Ruler]:
+        return [reading.ruler for reading in self.readings]
 
     def parted(self, operands: tuple) -> tuple[tuple, tuple]:
         """The layout and the points, from all operands but the coefficients."""
@@ -157,8 +162,8 @@ def _compute(
 ) -> list[Array]:
     layout, points = request.parted(others)
     kernel = request.plan.kernel(coefficients, points[0].shape[0], request.wanted, *layout)
-    outside, rulers = request.plan.outside, np.array(request.rulers)
-    return _in_chunks(kernel, rulers, points, outside, request.wanted, adjoint, fill)
+    outside = request.plan.outside
+    return _in_chunks(kernel, request.rulers, points, outside, request.wanted, adjoint, fill)
 
 
 @placed
@@ -170,7 +175,7 @@ def _compute_eagerly(coefficients: Array, *others: Array, request: _Request) -> 
     kernel = request.plan.kernel(coefficients, count, request.wanted, *layout)
     size = next((size for size in BLOCKS if size <= 2 * count), BLOCKS[-1])
     arrays, starts = fetched(*points), range(0, count, size)
-    shared = kernel, np.array(request.rulers)
+    shared = kernel, request.rulers
     shared = jax.device_put(shared) if len(starts) > 1 else shared
 
     def block(start: int) -> list[Array]:
@@ -191,7 +196,7 @@ def _chunk_size(kernel: Kernel, adjoint: bool, floats: int) -> int:
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _in_chunks(
     kernel: Kernel,
-    rulers: Array,
+    rulers: list[Ruler],
     points: Points,
     outside: str,
     wanted: tuple[Orders, ...],
@@ -204,18 +209,15 @@ def _in_chunks(
     Where there is no value the result is NaN if `fill`, and else zero.
     """
     # Without the barrier XLA would add the two parts of a constant lower end, and lose the rest.
-    axes = [Ruler(*row) for row in jax.lax.optimization_barrier(rulers)]
+    axes = jax.lax.optimization_barrier(rulers)
 
     @jax.jit  # one trace serves all calls of one length
     def chunk(points: Points) -> list[Array]:
         t, defined, inside = zip(*(locate(*pair, outside) for pair in zip(points, axes)))
-        results, has_value = [], reduce(jnp.logical_and, defined)[:, None]
-        for values, orders in zip(kernel(t + points[len(t) :], wanted, adjoint), wanted):
-            for order, ruler, moves in zip(orders, axes, inside):
-                if order:
-                    values = jnp.where(moves[:, None], times_power(values, ruler.slope, order), 0)
-            results.append(jnp.where(has_value, values, jnp.nan if fill else 0))
-        return results
+        needed, has_value = chain.needed(wanted, axes), reduce(jnp.logical_and, defined)[:, None]
+        found = dict(zip(needed, kernel(t + points[len(t) :], needed, adjoint)))
+        results = (chain.derivative(found, orders, axes, t, inside) for orders in wanted)
+        return [jnp.where(has_value, values, jnp.nan if fill else 0) for values in results]
 
     def loop(size: int, points: Points) -> list[Array]:
         size = jax.core.min_dim(size, points[0].shape[0])  # the count may be symbolic
@@ -273,7 +275,7 @@ def _shapes(*operands: Any, request: _Request) -> list:
 
 def _jvp(primals: tuple, tangents: tuple, *, request: _Request) -> tuple[list, list]:
     """Slopes come from the same pass as values, so reverse mode stores nothing but them."""
-    change, steps = tangents[0], request.parted(tangents[1:])[1][: len(request.rulers)]
+    change, steps = tangents[0], request.parted(tangents[1:])[1][: len(request.readings)]
     moving = [axis for axis, step in enumerate(steps) if not isinstance(step, ad.Zero)]
     higher = [_raised(orders, axis) for orders in request.wanted for axis in moving]
     wanted = tuple(sorted({*request.wanted, *higher}))

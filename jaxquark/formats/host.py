@@ -1,7 +1,7 @@
 """An expansion on the host, for the algorithms whose steps depend on its values."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,13 +10,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxquark._util.arrays import scatter, transform
+from jaxquark._util.arrays import along, scatter, transform
 from jaxquark._util.channels import Channels, real_columns
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.system import r_factor_of
 from jaxquark.formats.space import Space
 from jaxquark.lowrank.series import Points
 from jaxquark.lowrank.tucker import contract
+
+GRID_FLOATS = 2**20  # values on a grid that are formed at a time
 
 
 def concrete(values: ArrayLike, verb: str) -> np.ndarray:
@@ -83,3 +85,28 @@ class HostExpansion(NamedTuple):
         """The L2 norm if no terms cancelled. Rounding errors are in proportion to it."""
         sizes = [np.diag(np.linalg.norm(r_factor_of(axis), axis=0)) for axis in self.axes]
         return float(np.linalg.norm(transform(sizes, self.dense)))
+
+    def lines(self) -> list[np.ndarray]:
+        """For each axis, points that show the extrema of the elements' sums."""
+        return [axis.chebyshev_points() for axis in self.axes]
+
+
+def on_lines(
+    matrices: Sequence[np.ndarray], core: np.ndarray
+) -> Iterator[Float[np.ndarray, "*points channels"]]:
+    """A sum of products on a tensor grid, for a few points of the first axis at a time."""
+    first, *others = matrices
+    rest = along(others[0], core, 1) if others else core
+    step = max(GRID_FLOATS // max(math.prod(rest.shape[1:]), 1), 1)
+    for start in range(0, len(first), step):
+        yield along(first[start : start + step], rest, 0)
+
+
+def grid_values(expansion: HostExpansion) -> Iterator[Float[np.ndarray, "*points channels"]]:
+    matrices = list(map(Dictionary.sample, expansion.axes, expansion.lines()))
+    return on_lines(matrices, expansion.dense)
+
+
+def largest(expansion: HostExpansion) -> float:
+    """The greatest length of the channels on a grid, which is within a few percent of the norm."""
+    return max(float(np.linalg.norm(part, axis=-1).max()) for part in grid_values(expansion))

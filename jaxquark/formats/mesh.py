@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxquark.frame.parameters import on_grid_of_breaks
+
 MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
 
 
@@ -84,7 +86,7 @@ class Mesh:
 
     def split(self, cells: np.ndarray) -> "Mesh":
         """The mesh with some cells halved."""
-        return Mesh(np.union1d(self.breaks, self.centres[cells]), self.powers)
+        return Mesh(np.union1d(self.breaks, on_grid_of_breaks(self.centres[cells])), self.powers)
 
     def locator(self, dtype: np.dtype) -> Locator:
         nodes, bits, depth = self._tree

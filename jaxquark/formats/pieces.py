@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import cheb2poly, poly2cheb
 from numpy.polynomial.polynomial import polyvander
+from scipy.special import factorial
 
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.quadrature import legendre, local_degrees, unit_gauss
+from jaxquark.axis.quadrature import legendre, unit_gauss
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.mesh import Mesh
-from jaxquark.frame.atoms import Atoms
+from jaxquark.frame.atoms import Atoms, sines
 from jaxquark.lowrank.series import CellSeries
 
 # Legendre polynomials below this degree are kept whole. Higher ones would cancel in powers of u.
@@ -27,13 +28,13 @@ PIECE_POWERS, MAX_CUTS = (16, 32), 100
 
 @lru_cache(CACHED_AXES)
 def exact_mesh(axis: Dictionary) -> Mesh:
-    """The knots, and the further breaks that the Legendre polynomials need."""
+    """The knots, and the further breaks that the polynomials and waves need."""
     degree, spline_powers = axis.atoms.legendre.max(initial=0), axis.atoms.pieces.shape[2]
-    if degree < WHOLE_POWERS:
+    if degree < WHOLE_POWERS and not axis.atoms.wave.any():
         return Mesh(axis.knots, max(spline_powers, WHOLE_POWERS))
     for powers in PIECE_POWERS:
         mesh = Mesh(axis.knots, max(spline_powers, powers))
-        while np.any(wide := local_degrees(mesh.breaks, max(degree, powers)) >= powers):
+        while np.any(wide := axis.smooth_degrees(mesh.breaks, powers) >= powers):
             mesh = mesh.split(wide)
         if len(mesh.breaks) - len(axis.knots) <= max(MAX_CUTS, len(axis.knots)):
             break
@@ -48,6 +49,8 @@ def pieces(axis: Dictionary) -> Float[np.ndarray, "cells powers elements"]:
     cell, element, series = _spline_series(axis.atoms, mesh)
     result[cell, : series.shape[1], element] = series
     result[..., degrees >= 0] += axis.atoms.blended(_legendre_series(degrees.max(initial=0), mesh))
+    result[:, 0] += (mesh.centres[:, None] > axis.atoms.end) * axis.atoms.beyond
+    result[..., axis.atoms.wave > 0] = _wave_series(axis.atoms.take(axis.atoms.wave > 0), mesh)
     return result / axis.weights
 
 
@@ -63,7 +66,8 @@ def as_piecewise(axis: Dictionary) -> CellSeries:
 
 def _spline_series(atoms: Atoms, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pair of a cell and a spline that lives on it, and the spline's series there."""
-    position = (mesh.centres[:, None] - atoms.start) * atoms.cells
+    is_wrapped = (atoms.start < 0) & (mesh.centres[:, None] > atoms.end)
+    position = (mesh.centres[:, None] - is_wrapped - atoms.start) * atoms.cells
     cell, element = np.nonzero((position > 0) & (position < atoms.length))
     piece, fraction = np.divmod(position[cell, element], 1)
     centre, radius = 2 * fraction - 1, 2 * mesh.radii[cell] * atoms.cells[element]
@@ -86,6 +90,17 @@ def _legendre_series(degree: int, mesh: Mesh) -> Float[np.ndarray, "cells powers
         higher = ((2 * n + 1) * _times_line(current, centre, radius) - n * lower) / (n + 1)
         lower, current = current, higher
     return result
+
+
+def _wave_series(waves: Atoms, mesh: Mesh) -> Float[np.ndarray, "cells powers waves"]:
+    """The same for the waves, whose Taylor series are known."""
+    orders = np.arange(2 * mesh.powers)
+    turns = 2 * np.pi * mesh.radii[:, None, None] * waves.frequencies
+    values = [
+        sines(mesh.centres, waves.frequencies, waves.phases + n * np.pi / 2) for n in range(4)
+    ]
+    series = np.stack(values, axis=1)[:, orders % 4] * turns ** orders[:, None]
+    return (_economiser(mesh.powers).T / factorial(orders)) @ series
 
 
 def _times_line(series: np.ndarray, centre: np.ndarray, radius: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Query points: checks, the map to the unit box, and what happens outside it."""
 
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -10,23 +12,55 @@ from jaxtyping import Array, Bool, Float
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import fetched
 from jaxquark._util.precision import working_dtype
-from jaxquark.axis.map import AxisMap, Domain
+from jaxquark.axis.map import AxisMap, Domain, Warp, wrap
 
 OUTSIDE = ("nan", "clamp", "extrapolate")
 # Rounding errors past an end that count as inside: one of the caller's, and one of our map's.
 ROUNDINGS = 2
+FEW_SEGMENTS = 32  # among more, bisection is faster than comparing with all
+CACHED_RULERS = 64
 
 Coordinates = Array | np.ndarray
 
 
-class Ruler(NamedTuple):
-    """Maps one coordinate to the unit interval: t = (x - low - rest) / width."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ruler:
+    """Maps one coordinate to the unit interval. Rulers of one kind share their compiled code."""
+
+    numbers: Any  # the fields of `Line`, as one array
+    segments: Any  # those of `AxisMap.segments`, or None without breaks
+    warp: Warp = field(metadata={"static": True})
+    is_mapped: bool = field(metadata={"static": True})  # whether the host has mapped x already
+
+    @property
+    def line(self) -> "Line":
+        return Line(*self.numbers)
+
+
+class Line(NamedTuple):
+    """t = (u - low - rest) / width, where u is the warp of (x - centre) / length."""
 
     low: Any
     rest: Any  # what the working precision cannot hold of the lower end
+    high: Any
     width: Any
+    centre: Any
+    length: Any
     slack: Any  # how far t may lie past an end and still be inside
-    slope: Any  # dt/dx in the user's units, even if the host has mapped x already
+
+
+class Reading(NamedTuple):
+    """All that determines a ruler. Unlike a ruler it can be hashed."""
+
+    side: AxisMap
+    dtype: np.dtype
+    precision: float  # of the user's points
+    is_mapped: bool
+
+    @property
+    def ruler(self) -> Ruler:
+        return _ruler(self)
 
 
 def check_outside(outside: str) -> None:
@@ -36,19 +70,21 @@ def check_outside(outside: str) -> None:
 
 def to_domain(side: AxisMap, t: np.ndarray) -> np.ndarray:
     """Points of the closed unit interval on a side; unlike `from_unit` it reaches the ends."""
-    return np.select([t == 0, t == 1], [side.low, side.high], side.from_unit(t))
+    at, ends = np.searchsorted(side.knots, t, side="right"), np.r_[side.low, side.breaks, side.high]
+    x = np.clip(side.point(t), ends[at], np.nextafter(ends[at + 1], -np.inf))
+    return np.select([t == np.r_[0, side.knots][at], t == 1], [ends[at], side.high], x)
 
 
-def read_points(domain: Domain, points: tuple) -> tuple[list[Coordinates], tuple[Ruler, ...]]:
-    """One array in the working precision for each axis, and its ruler. Host arrays stay there."""
+def read_points(domain: Domain, points: tuple) -> tuple[list[Coordinates], tuple[Reading, ...]]:
+    """One array in the working precision for each axis, and its reading. Host arrays stay there."""
     if len(points) != len(domain):
         call = "a(x)" if len(domain) == 1 else "a(x, y), or a(*points.T) for rows of points"
         raise TypeError(
             f"A function on {list(domain)} takes one argument for each axis; got "
             f"{len(points)}. Call it as {call}."
         )
-    arrays, rulers = zip(*map(_read_axis, domain, points))
-    return list(arrays), rulers
+    arrays, readings = zip(*map(_read_axis, domain, points))
+    return list(arrays), readings
 
 
 def grid_lengths(domain: Domain, axes: tuple) -> list[int]:
@@ -81,33 +117,60 @@ def _as_array(given: Any) -> Coordinates:
     return np.asarray(float(given) if isinstance(given, int) else given)
 
 
-def _read_axis(side: AxisMap, given: Any) -> tuple[Coordinates, Ruler]:
+def _read_axis(side: AxisMap, given: Any) -> tuple[Coordinates, Reading]:
     x = _as_array(given)
     floating, dtype = jnp.issubdtype(x.dtype, jnp.floating), working_dtype()
     if not floating and x.dtype.kind not in "biu":
         raise TypeError(f"Points must be real numbers; got {type(given).__name__} of {x.dtype}.")
     precision = max(float(jnp.finfo(x.dtype if floating else float).eps), np.finfo(float).eps)
-    slack = ROUNDINGS * precision * max(abs(side.low), abs(side.high)) / side.width
-    with np.errstate(over="ignore"):  # what float32 cannot hold is outside, or infinite
-        low, width, rest = side.low, side.width, 0.0
-        if dtype == np.float32 and not is_traced(x) and x.dtype != dtype:
-            x, low, width = side.to_unit(np.asarray(x, float)), 0.0, 1.0
-        elif dtype == np.float32:
-            slack = max(slack, ROUNDINGS * float(np.finfo(dtype).eps))
-            rest = low - float(np.float32(low))
-        ruler = Ruler(*np.array([low, rest, width, slack, 1 / side.width], dtype))
-        return x.astype(dtype, copy=False), ruler
+    is_mapped = dtype == np.float32 and not is_traced(x) and x.dtype != dtype
+    with np.errstate(all="ignore"):  # what float32 cannot hold is outside, or infinite
+        if is_mapped:
+            x = side.to_unit(side.wrapped(np.asarray(x, float)), dtype)
+        return x.astype(dtype, copy=False), Reading(side, dtype, precision, is_mapped)
+
+
+@lru_cache(CACHED_RULERS)
+def _ruler(reading: Reading) -> Ruler:
+    side, dtype, precision, is_mapped = reading
+    line, reach = side.line, max(map(abs, side.line)) + (not side.is_affine)
+    slack = ROUNDINGS * precision * reach / line.width
+    if dtype == np.float32 and not is_mapped:
+        slack = max(slack, ROUNDINGS * float(np.finfo(dtype).eps))
+    with np.errstate(over="ignore"):
+        rest = line.low - float(dtype.type(line.low))
+        numbers = np.array(Line(line.low, rest, line.high, line.width, *side.units, slack), dtype)
+    segments = side.segments(dtype) if side.breaks and not is_mapped else None
+    return Ruler(numbers, segments, side.warp, is_mapped)
 
 
 def locate(
     x: Float[Array, " m"], ruler: Ruler, outside: str
 ) -> tuple[Float[Array, " m"], Bool[Array, " m"], Bool[Array, " m"]]:
     """A harmless point of the unit interval, whether it has a value, and whether it is inside."""
-    t = (x - ruler.low - ruler.rest) / ruler.width
-    inside = (t >= -ruler.slack) & (t <= 1 + ruler.slack)
+    t, slack = x if ruler.is_mapped else _to_unit(x, ruler), ruler.line.slack
+    inside = (t >= -slack) & (t <= 1 + slack)
+    if ruler.warp is Warp.WRAP:
+        inside, outside = jnp.isfinite(t), "nan"
     defined = {"nan": inside, "clamp": ~jnp.isnan(t), "extrapolate": jnp.isfinite(t)}[outside]
     if outside == "extrapolate":
         return jnp.where(defined, t, 0), defined, defined
     fixed = jax.lax.stop_gradient(t)
     nearest = jnp.where(fixed > 0, jnp.minimum(fixed, 1), 0)
     return nearest + jnp.where(inside, t - fixed, 0), defined, inside
+
+
+def _to_unit(x: Array, ruler: Ruler) -> Array:
+    """Comparisons of x decide the segment, so that rounding t takes no point across a break."""
+    line = ruler.line
+    u = x = wrap(x, line.low, line.high) if ruler.warp is Warp.WRAP else x
+    if ruler.warp in (Warp.LOG, Warp.ARCTAN):
+        u = ruler.warp((x - line.centre) / line.length)
+    t = (u - line.low - line.rest) / line.width
+    if ruler.segments is None:
+        return t
+    starts, first, last = ruler.segments
+    method = "compare_all" if len(starts) <= FEW_SEGMENTS else "scan_unrolled"
+    at = jnp.searchsorted(starts[1:], x, side="right", method=method)
+    fixed = jax.lax.stop_gradient(t)
+    return fixed.clip(first[at], last[at]) + jnp.where(jnp.isinf(t), 0, t - fixed)

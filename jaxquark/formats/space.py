@@ -8,8 +8,10 @@ from jaxtyping import Int
 
 from jaxquark._util.arrays import distinct
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.map import Domain
+from jaxquark.axis.map import Domain, Warp
+from jaxquark.formats.link import Link
 from jaxquark.frame import Frame
+from jaxquark.frame.indices import is_discontinuous
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Space:
     frame: Frame
     domain: Domain
     rows: Int[np.ndarray, "terms axes 4"]
+    link: Link | None = None  # from the sum of the terms to the values, in the relative norm
 
     def __post_init__(self) -> None:
         rows = np.array(self.rows, np.int64, order="C")
@@ -39,19 +42,25 @@ class Space:
         return hash(self._key)
 
     def __reduce__(self) -> tuple:
-        return Space, (self.frame, self.domain, self.rows)
+        return Space, (self.frame, self.domain, self.rows, self.link)
 
     def __repr__(self) -> str:
         return f"Space({len(self)} terms on {self.domain})"
 
     @cached_property
     def _key(self) -> tuple:
-        return self.frame, self.domain, self.rows.tobytes()
+        return self.frame, self.domain, self.rows.tobytes(), self.link
 
     @cached_property
     def _factors(self) -> list[tuple[Dictionary, np.ndarray]]:
         found = map(distinct, np.moveaxis(self.rows, 1, 0))
         return [(Dictionary(self.frame, rows), positions) for rows, positions in found]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the terms are continuous, and there is no link and no warp."""
+        is_warped = any(side.warp is not Warp.NONE for side in self.domain)
+        return not (self.link or is_warped or is_discontinuous(self.rows).any())
 
     @property
     def axes(self) -> tuple[Dictionary, ...]:

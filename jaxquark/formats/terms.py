@@ -49,7 +49,7 @@ class TermsPlan:
 @lru_cache(CACHED_AXES)
 def axis_space(space: Space, axis: int) -> Space:
     """The space of one variable whose terms are the distinct elements along an axis."""
-    return Space(space.frame, (space.domain[axis],), space.axes[axis].rows[:, None])
+    return Space(space.frame, (space.domain[axis],), space.axes[axis].rows[:, None], space.link)
 
 
 @placed

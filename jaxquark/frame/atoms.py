@@ -1,47 +1,58 @@
 """Frame elements of one variable, packed into arrays that a jitted kernel evaluates."""
 
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import capacity, pad
-from jaxquark.frame.indices import Kind, Rows, is_polynomial, is_quark
+from jaxquark._util.arrays import capacity, module_of, pad
+from jaxquark._util.precision import rounded_up
+from jaxquark.frame import breaks
+from jaxquark.frame.indices import Kind, Rows, is_on_segment, is_one_sided, is_polynomial, is_quark
 from jaxquark.frame.parameters import FrameParameters
 from jaxquark.frame.quarklets import boundary_count, quarklet
 from jaxquark.frame.splines import Spline, quark
 
 MAX_SPLINE_DEGREE = 40  # exact arithmetic takes about a second a quarklet here
-MAX_POLYNOMIAL_DEGREE = 4095
+MAX_POLYNOMIAL_DEGREE = 8191
 
 
 class Atoms(NamedTuple):
-    """Each atom is a spline on equal cells, a blend of two Legendre polynomials, or their sum.
+    """Each atom is a spline on equal cells, a blend of two Legendre polynomials, both, or a wave.
 
     Piece i of a spline is a polynomial in u from -1 to 1 on the cell that starts at
-    `start + i / cells`. Its coefficients are `pieces[atom, i]`, with the constant first.
+    `start + i / cells`. Its coefficients are `pieces[atom, i]`, with the constant first. The
+    part of a spline below 0 wraps around to the upper end.
     """
 
     cells: Float[np.ndarray, " n"]  # 2^level; 1 for a polynomial
     start: Float[np.ndarray, " n"]
+    end: Float[np.ndarray, " n"]  # exact, as a spline may jump there; 1 for a polynomial
+    beyond: Float[np.ndarray, " n"]  # the constant value from the end onward
     length: Float[np.ndarray, " n"]  # pieces in the support; 0 for a polynomial
     pieces: Float[np.ndarray, "n piece power"]
     legendre: np.ndarray  # the degree of the polynomial; -1 if there is none
     blend: Float[np.ndarray, "n 2"]  # its shares of the Legendre degrees p and max(p - 2, 0)
-
-    @property
-    def end(self) -> np.ndarray:
-        """Where the spline ends; 1 if there is none."""
-        return np.where(self.length > 0, self.start + self.length / self.cells, 1.0)
+    wave: np.ndarray  # the p of a wave; 0 if there is none
 
     @property
     def polynomials(self) -> int:
         """How many Legendre polynomials the kernel must compute, rounded up to share kernels."""
         needed = int(self.legendre.max(initial=-1)) + 1
         return capacity(needed, 8) if needed else 0
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """The periods that each wave has on the unit interval."""
+        return (self.wave + 1) // 2
+
+    @property
+    def phases(self) -> np.ndarray:
+        """A wave is √2 sin(2π · frequency · x + phase). Other atoms have 0 for both."""
+        return np.where((self.wave > 0) & (self.wave % 2 == 0), np.pi / 2, 0)
 
     def blended(self, table: Float[np.ndarray, "*x degrees"]) -> Float[np.ndarray, "*x n"]:
         """The polynomials of the atoms that have one, given the orthonormal Legendre ones."""
@@ -62,21 +73,29 @@ def pack(frame: FrameParameters, rows: Rows) -> Atoms:
             f"{MAX_SPLINE_DEGREE} for quarks and quarklets and {MAX_POLYNOMIAL_DEGREE} for "
             f"polynomials."
         )
-    quarks = is_quark(frame, rows)
-    cells = 1 << np.where(quarks, np.maximum(rows[:, 1], frame.coarsest_level), rows[:, 1] + 1)
-    cells[polynomial] = 1
-    longest = 2 * (frame.order + frame.vanishing_moments - 1)
-    powers = frame.order + rows[~polynomial, 0].max(initial=0)
+    degree, level, _, kind = rows.T
+    quarks, at_break = is_quark(frame, rows), is_on_segment(rows) | is_one_sided(rows)
+    cells = 2.0 ** np.select(
+        [polynomial | at_break, quarks], [0, np.maximum(level, frame.coarsest_level)], level + 1
+    )
+    powers = frame.order + degree[~polynomial & ~at_break].max(initial=0)
+    powers = max(powers, breaks.POWERS * at_break.any())
+    longest = max(2 * (frame.order + frame.vanishing_moments - 1), breaks.POWERS * at_break.any())
     pieces = np.zeros((len(rows), longest, powers))
-    first, count = np.zeros((2, len(rows)))
+    start, end, count = np.zeros(len(rows)), np.ones(len(rows)), np.zeros(len(rows))
     for n in np.flatnonzero(~polynomial):
-        spline = _spline(frame, bool(quarks[n]), int(rows[n, 0]), int(cells[n]), int(rows[n, 2]))
-        first[n], count[n] = spline.first, len(spline.pieces)
-        pieces[n] = pad(spline.pieces, longest, powers) * np.sqrt(cells[n])
-    ramp = rows[:, 3] == Kind.RAMP
+        if at_break[n]:
+            start[n], end[n], cells[n], own = breaks.element(*rows[n].tolist())
+        else:
+            first, own = _spline(frame, bool(quarks[n]), int(cells[n]), *rows[n].tolist())
+            start[n], end[n] = first / cells[n], (first + len(own)) / cells[n]
+        pieces[n], count[n] = pad(own, longest, powers) * np.sqrt(cells[n]), len(own)
+    ramp, rise, wave = (kind == k for k in (Kind.RAMP, Kind.RISE, Kind.WAVE))
     pieces[ramp] /= -np.sqrt(cells[ramp, None, None])
-    legendre = np.select([polynomial, ramp], [rows[:, 0], 1], -1).astype(np.int32)
-    return Atoms(cells.astype(float), first / cells, count, pieces, legendre, _blend(rows))
+    pieces[rise] /= np.sqrt(cells[rise, None, None])
+    legendre = np.select([polynomial & ~wave, ramp], [degree, 1], -1).astype(np.int32)
+    blend = _blend(rows) * (legendre >= 0)[:, None]
+    return Atoms(cells, start, end, 1.0 * rise, count, pieces, legendre, blend, degree * wave)
 
 
 def _blend(rows: Rows) -> np.ndarray:
@@ -89,9 +108,11 @@ def _blend(rows: Rows) -> np.ndarray:
     return np.where(kind[:, None] == Kind.RAMP, line, blend)
 
 
-def _spline(frame: FrameParameters, is_quark: bool, degree: int, cells: int, shift: int) -> Spline:
+def _spline(frame: FrameParameters, is_quark: bool, cells: int, *row: int) -> Spline:
     """Any quark or quarklet is a translate of one on a level with few cells."""
-    order, moments = frame.order, frame.vanishing_moments
+    (degree, _, shift, kind), order, moments = row, frame.order, frame.vanishing_moments
+    if kind == Kind.WRAPPED:
+        return Spline(shift, _rounded_quark(order, degree, order, 0).pieces)
     stride, boundary = (1, 0) if is_quark else (2, boundary_count(order, moments))
     few = min(cells, capacity(2 * (order + moments)))
     last_inner = cells - order if is_quark else cells // 2 - 1 - boundary
@@ -122,38 +143,42 @@ def evaluate(atoms: Atoms, x: Float[Array, " m"], derivative: int = 0) -> Float[
 def operands(atoms: Atoms, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     """What `kernel` reads. The start comes in two parts, as float32 cannot hold a deep one."""
     start = atoms.start.astype(dtype)
-    floats = (atoms.cells, start, atoms.start - start, atoms.length, atoms.pieces)
-    splines = (*(array.astype(dtype) for array in floats), atoms.end == 1)
-    return *splines, atoms.legendre, atoms.blend.astype(dtype)
+    first = rounded_up(np.where(atoms.start == 0, -np.inf, atoms.start % 1), dtype)
+    stop = rounded_up(np.where(atoms.end == 1, np.inf, atoms.end), dtype)
+    floats = atoms.cells, start, atoms.start - start, first, stop, atoms.beyond, atoms.length
+    waves = np.c_[atoms.frequencies, atoms.phases][:, : 2 * atoms.wave.any()]
+    arrays = (array.astype(dtype) for array in (*floats, atoms.pieces, waves, atoms.blend))
+    return *arrays, atoms.legendre
 
 
 @partial(jax.jit, static_argnames=("polynomials", "derivative"))
 def kernel(arrays: tuple[Array, ...], x: Array, polynomials: int, derivative: int) -> Array:
     """The matrix of `evaluate`, by Horner's rule and a three-term recurrence."""
-    *spline, legendre, blend = arrays
-    piecewise = partial(_piecewise, derivative=derivative)
-    values = jax.vmap(piecewise, (None, 0, 0, 0, 0, 0, 0), 1)(x, *spline)
+    *spline, waves, blend, legendre = arrays
+    values = jax.vmap(partial(_piecewise, x, derivative), out_axes=1)(*spline)
     if polynomials > derivative:
         table = _legendre(x, polynomials, derivative)
         shares = [table[jnp.maximum(legendre - 2 * i, 0)] * blend[:, i, None] for i in (0, 1)]
         values += (shares[0] + shares[1]).T
+    if waves.size:
+        values += sines(x, waves[:, 0], waves[:, 1], derivative)
     return values
 
 
-def _piecewise(
-    x: Array,
-    cells: Array,
-    start: Array,
-    rest: Array,
-    count: Array,
-    pieces: Array,
-    at_end: Array,
-    derivative: int,
-) -> Array:
+def sines(x: Any, frequencies: Any, phases: Any, derivative: int = 0) -> Float[Any, "m n"]:
+    """A derivative of the waves, in NumPy or in JAX."""
+    xp, rates = module_of(x), 2 * np.pi * frequencies[None]
+    angles = 2 * np.pi * (x[:, None] * frequencies[None] % 1) + phases[None]
+    return 2**0.5 * rates**derivative * xp.sin(angles + derivative % 4 * np.pi / 2)
+
+
+def _piecewise(x: Array, derivative: int, *atom: Array) -> Array:
+    cells, start, rest, first, stop, beyond, count, pieces = atom
     if derivative >= pieces.shape[1]:
         return x * 0
-    t = (x - start - rest) * cells
-    inside = ((t >= 0) | (start == 0)) & ((t < count) | at_end) & (count > 0)
+    wraps, is_past = start < 0, x >= stop
+    inside = jnp.where(wraps, (x >= first) | ~is_past, (x >= first) & ~is_past) & (count > 0)
+    t = (jnp.where(wraps & is_past, x - 1, x) - start - rest) * cells
     t = jnp.where(inside, t, 0)  # far away Horner's rule would overflow and spoil gradients
     piece = jnp.clip(jnp.floor(jax.lax.stop_gradient(t)), 0, jnp.maximum(count - 1, 0))
     u, index = 2 * (t - piece) - 1, piece.astype(jnp.int32)
@@ -162,7 +187,8 @@ def _piecewise(
     value = jnp.zeros_like(u)
     for coefficients in pieces.T[::-1]:
         value = value * u + coefficients.at[index].get(mode="clip")
-    return jnp.where(inside, times_power(value, 2 * cells, derivative), x * 0)
+    elsewhere = x * 0 if derivative else x * 0 + jnp.where(is_past, beyond, 0)
+    return jnp.where(inside, times_power(value, 2 * cells, derivative), elsewhere)
 
 
 def times_power(values: Array, base: Array, exponent: int) -> Array:

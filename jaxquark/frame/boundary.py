@@ -5,7 +5,7 @@ from jaxtyping import Bool
 
 from jaxquark.frame.atoms import pack
 from jaxquark.frame.indices import Kind, Rows
-from jaxquark.frame.parameters import FrameParameters
+from jaxquark.frame.parameters import MAX_LEVEL, FrameParameters
 
 Ends = tuple[bool, bool]  # a statement about the lower end, and about the upper end
 
@@ -17,7 +17,8 @@ def vanishes(frame: FrameParameters, rows: Rows, ends: Ends) -> Bool[np.ndarray,
     if not any(ends):
         return np.ones(len(rows), bool)
     atoms, (degree, _, shift, kind) = pack(frame, rows), rows.T
-    result = kind != Kind.POLYNOMIAL
+    result = ~np.isin(kind, (Kind.POLYNOMIAL, Kind.WAVE)) & (atoms.start >= 0)
+    result &= (kind != Kind.RISE) | (not ends[1])
     for end in np.flatnonzero(ends):
         piece = atoms.pieces[np.arange(len(rows)), end * (atoms.length.astype(int) - 1)]
         value = piece @ (2.0 * end - 1) ** np.arange(piece.shape[1])
@@ -46,6 +47,6 @@ def ramps(frame: FrameParameters, rows: Rows, end: int) -> Rows:
     Without, its level part would have to be built from the quarks of all coarser levels.
     """
     degree, level, shift, kind = rows.T
-    outermost = shift == (2.0**level - 1 if end else 1 - frame.order)
+    outermost = shift == (2.0 ** np.minimum(level, MAX_LEVEL) - 1 if end else 1 - frame.order)
     quarks = rows[outermost & (degree == 0) & (kind == Kind.QUARK)]
     return np.c_[quarks[:, :3], np.full(len(quarks), Kind.RAMP)]

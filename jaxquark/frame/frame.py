@@ -27,8 +27,8 @@ class Frame(FrameParameters):
         coarsest_level: The paper's j0. By default the lowest at which the construction works.
         delta: The δ > 1 of the weights w = (p + 1)^(δ/2).
         enriched: Whether the frame also holds the quarks of all finer levels (kind 1), the
-            orthonormal Legendre polynomials (kind 2), and for zero boundary values pinned
-            polynomials (kind 3) and ramps (kind 4).
+            orthonormal Legendre polynomials (kind 2), and the elements for zero boundary values
+            (kinds 3 and 4), periodic axes (5 and 6) and breaks (7 to 10).
     """
 
     def evaluate(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxquark.frame.parameters import MAX_LEVEL, FrameParameters
+from jaxquark.frame.parameters import BREAK_BITS, MAX_LEVEL, FrameParameters
 
 Rows = Int[np.ndarray, "*n 4"]
 
@@ -22,6 +22,18 @@ class Kind(IntEnum):
     POLYNOMIAL = 2  # the orthonormal Legendre polynomial of degree p, with j = k = 0
     PINNED = 3  # a polynomial of unit norm that is zero at both ends, or for p = 1 at the end k
     RAMP = 4  # 1 - x less the first B-spline of level j, or x less the last; k is that B-spline's
+    # For periodic axes:
+    WAVE = 5  # √2 sin(π(p + 1)x) for odd p, and √2 cos(πpx) for even p, with j = k = 0
+    WRAPPED = 6  # an inner quark with k < 0, whose part below 0 continues below 1
+    # For breaks, whose places are given in units of 2^-BREAK_BITS:
+    SEGMENT = 7  # on [j, k) only: 1, a line, or a polynomial that is zero at both ends
+    RISE = 8  # 0 up to j, 1 from k, and linear between them
+    AFTER = 9  # the B-spline of level j that starts at k with a jump in its p-th derivative
+    BEFORE = 10  # its mirror image, which ends at k
+
+
+BREAK_DEGREE = 7  # of the elements of the last four kinds
+WRAPPED_LEVEL = 3  # the coarsest on which a quark is shorter than the period
 
 
 def as_rows(frame: FrameParameters, indices: ArrayLike) -> Rows:
@@ -53,11 +65,14 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
     pinned = kind == Kind.PINNED
     end = np.where(pinned, 1 + (degree == 1), 1 << np.clip(level, j0, MAX_LEVEL))
     astray = (shift < 0) | (shift >= end)
+    on_segment, one_sided, whole = is_on_segment(rows), is_one_sided(rows), 1 << BREAK_BITS
+    reach = (degree + 1) * 2.0 ** (BREAK_BITS - np.clip(level, 0, MAX_LEVEL))
+    room = np.where(kind == Kind.AFTER, whole - shift, shift)
     return [
         (degree < 0, "the degree p must be at least 0"),
         (~paper & (not frame.enriched), "only an enriched frame has kinds other than 0"),
         (~np.isin(kind, list(Kind)), f"the kind must be from 0 to {max(Kind):d}"),
-        (level > MAX_LEVEL, f"the level j must be at most {MAX_LEVEL}"),
+        (~on_segment & (level > MAX_LEVEL), f"the level j must be at most {MAX_LEVEL}"),
         (paper & (level < j0 - 1), f"the level j must be at least {j0 - 1}, that of the quarks"),
         (quarks & ~paper & (level <= j0), f"a quark of kind 1 or 4 needs a level above {j0}"),
         (
@@ -73,7 +88,28 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
             pinned & ((degree < 1) | (level != 0) | astray),
             "a pinned polynomial has p >= 1 and j = k = 0, or p = k = 1",
         ),
-        (~quarks & astray, "a quarklet needs 0 <= k < 2^j"),
+        (paper & ~quarks & astray, "a quarklet needs 0 <= k < 2^j"),
+        (
+            (kind == Kind.WAVE) & ((degree < 1) | (level != 0) | (shift != 0)),
+            "a wave has p >= 1 and j = k = 0",
+        ),
+        (
+            (kind == Kind.WRAPPED) & ((level < WRAPPED_LEVEL) | (shift >= 0)),
+            f"a wrapped quark needs j >= {WRAPPED_LEVEL} and k < 0",
+        ),
+        (
+            (on_segment | one_sided) & ((shift < 0) | (shift > whole) | (degree > BREAK_DEGREE)),
+            f"an element at a break needs 0 <= k <= 2^{BREAK_BITS} and p <= {BREAK_DEGREE}",
+        ),
+        (
+            on_segment & ((level >= shift) | (level < (kind == Kind.SEGMENT) * (shift - whole))),
+            "a segment needs j < k, and only one of kind 7 may wrap around, at most once",
+        ),
+        ((kind == Kind.RISE) & (degree != 1), "a rise has p = 1"),
+        (
+            one_sided & ((level < 0) | (reach > room)),
+            "a one-sided B-spline must lie within the unit interval",
+        ),
     ]
 
 
@@ -86,11 +122,25 @@ def is_quark(frame: FrameParameters, rows: Rows) -> np.ndarray:
     """Which rows name a quark. A ramp names the one that it is made from."""
     level, kind = rows[..., 1], rows[..., 3]
     coarse = (kind == Kind.PAPER) & (level < frame.coarsest_level)
-    return coarse | (kind == Kind.QUARK) | (kind == Kind.RAMP)
+    return coarse | np.isin(kind, (Kind.QUARK, Kind.RAMP, Kind.WRAPPED))
 
 
 def is_polynomial(rows: Rows) -> np.ndarray:
-    return np.isin(rows[..., 3], (Kind.POLYNOMIAL, Kind.PINNED))
+    """Which rows name an algebraic or a trigonometric polynomial on the whole interval."""
+    return np.isin(rows[..., 3], (Kind.POLYNOMIAL, Kind.PINNED, Kind.WAVE))
+
+
+def is_on_segment(rows: Rows) -> np.ndarray:
+    return np.isin(rows[..., 3], (Kind.SEGMENT, Kind.RISE))
+
+
+def is_one_sided(rows: Rows) -> np.ndarray:
+    return np.isin(rows[..., 3], (Kind.AFTER, Kind.BEFORE))
+
+
+def is_discontinuous(rows: Rows) -> np.ndarray:
+    degree, kind = rows[..., 0], rows[..., 3]
+    return (kind == Kind.SEGMENT) & (degree < 2) | is_one_sided(rows) & (degree == 0)
 
 
 def weights(frame: FrameParameters, rows: Rows) -> Float[np.ndarray, "*n"]:
@@ -100,13 +150,20 @@ def weights(frame: FrameParameters, rows: Rows) -> Float[np.ndarray, "*n"]:
 
 def owners(frame: FrameParameters, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The level and shift of the dyadic cell that owns each row in the tree."""
+    order, j0, at_root = (
+        frame.order,
+        frame.coarsest_level,
+        is_polynomial(rows) | is_on_segment(rows),
+    )
     _, level, shift, kind = np.moveaxis(rows, -1, 0)
-    order, j0 = frame.order, frame.coarsest_level
-    coarse, fine = (kind == Kind.PAPER) & (level < j0), np.isin(kind, (Kind.QUARK, Kind.RAMP))
+    level, shift = level * ~at_root, shift * ~at_root
+    coarse, one_sided = (kind == Kind.PAPER) & (level < j0), is_one_sided(rows)
+    fine = is_quark(frame, rows) & ~coarse
     spread, count = (2**j0 - 1) * (shift * coarse + order - 1), 2**j0 + order - 2
     nearest = (2 * spread + count) // (2 * count)
     under = np.clip(shift + order // 2, 0, (1 << np.maximum(level, 0)) - 1) // 2
+    beside = (shift - (kind == Kind.BEFORE)) >> (BREAK_BITS - level)
     return (
         np.select([coarse, fine], [j0, level - 1], level),
-        np.select([coarse, fine, is_polynomial(rows)], [nearest, under, 0], shift),
+        np.select([coarse, fine, one_sided], [nearest, under, beside], shift),
     )

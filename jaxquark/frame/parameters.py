@@ -4,10 +4,18 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+import numpy as np
+
 ORDERS = range(2, 7)
 MAX_MOMENTS = 12
 MAX_COARSEST_LEVEL = 8  # all 2^j0 quarks are candidates of every fit
 MAX_LEVEL = 50  # a cell of this level is eight floats wide near x = 1
+# Breaks are multiples of the spacing of floats below 1, so that all their differences are exact.
+BREAK_BITS = 53
+
+
+def on_grid_of_breaks(t: np.ndarray) -> np.ndarray:
+    return np.round(t * 2.0**BREAK_BITS) / 2.0**BREAK_BITS
 
 
 @dataclass(frozen=True, init=False)

@@ -19,6 +19,15 @@ Values = Inexact[np.ndarray, "m outputs"]
 CHUNK = 2**13  # points whose basis functions are formed at a time
 
 
+def tensor_cells(meshes: Sequence[np.ndarray]) -> tuple[Points, Points]:
+    """The lower corners and the widths of the cells of a tensor mesh."""
+    low, width = (
+        np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(meshes))
+        for lines in ([mesh[:-1] for mesh in meshes], map(np.diff, meshes))
+    )
+    return low, width
+
+
 @dataclass(frozen=True, eq=False)
 class CellSeries:
     """A polynomial on each cell, in the Legendre basis that is orthonormal on that cell.
@@ -34,11 +43,7 @@ class CellSeries:
     @classmethod
     def on_meshes(cls, meshes: Sequence[np.ndarray], coordinates: np.ndarray) -> "CellSeries":
         """On a tensor mesh. `coordinates` has a dimension for each axis, by cell and degree."""
-        axes = len(meshes)
-        low, width = (
-            np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, axes)
-            for lines in ([mesh[:-1] for mesh in meshes], map(np.diff, meshes))
-        )
+        axes, (low, width) = len(meshes), tensor_cells(meshes)
         split = [
             n
             for m, size in zip(meshes, coordinates.shape)
@@ -78,6 +83,10 @@ class CellSeries:
         """Other functions on the same cells, from coefficients or from their `matrix`."""
         shape = *self.coefficients.shape[:-1], coefficients.shape[-1]
         return CellSeries(self.low, self.width, coefficients.reshape(shape))
+
+    def scaled(self, factors: Float[np.ndarray, " cells"]) -> "CellSeries":
+        """The product with a function that is constant on each cell."""
+        return self.with_coefficients((self.coefficients.T * factors).T)
 
     def derivative(self, axis: int) -> "CellSeries":
         """The derivative within each cell."""

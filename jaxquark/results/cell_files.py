@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxquark._util.arrays import check_memory
-from jaxquark.axis.map import as_domain
+from jaxquark.axis.domain import from_header, to_header
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.cells import (
     AXIS,
@@ -57,7 +57,7 @@ def write(path: files.PathLike, record: CellRecord) -> None:
         present = nonzero.any(axis=tuple({*range(1, axes + 1)} - {axis + 1}))
         degrees[:, axis] = np.maximum(degrees[:, axis], (present * np.arange(DEGREE + 1)).max(1))
     header = {
-        "domain": record.plan.domain,
+        "domain": to_header(record.plan.domain),
         "outside": record.plan.outside,
         "max_cells": record.capacity,
     }
@@ -73,7 +73,7 @@ def write(path: files.PathLike, record: CellRecord) -> None:
 def parse(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellRecord:
     """The record in a file's arrays, or a ValueError that says what contradicts what."""
     domain, batch, capacity = (
-        as_domain(header["domain"]),
+        from_header(header["domain"]),
         bool(header["batch"]),
         header["max_cells"],
     )

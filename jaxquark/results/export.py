@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxquark.axis.domain import from_header, to_header
 from jaxquark.axis.map import AxisMap
 from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan
@@ -18,6 +19,7 @@ Class = TypeVar("Class", bound=type)
 # All that reading can construct. Serialised functions hold these names.
 _constructors: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
+    "side": lambda text: from_header(json.loads(text))[0],
     "array": lambda entries, dtype, shape: np.array(entries, dtype).reshape(shape),
 }
 
@@ -48,6 +50,8 @@ def _encode(value: Any) -> Any:
     """Plain values stay. Others become {constructor: arguments}."""
     if isinstance(value, np.ndarray):
         return {"array": [value.ravel().tolist(), value.dtype.name, value.shape]}
+    if isinstance(value, AxisMap) and value != tuple(value):
+        return {"side": [json.dumps(to_header((value,)))]}
     if dataclasses.is_dataclass(value):
         parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif isinstance(value, tuple):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxquark.axis.map import as_domain
+from jaxquark.axis.domain import from_header, to_header
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.points import OUTSIDE
@@ -43,7 +43,7 @@ def write(path: PathLike, record: Record) -> None:
     """Save terms under exactly this name, in version 1."""
     header = {
         "frame": dataclasses.asdict(record.space.frame),
-        "domain": record.space.domain,
+        "domain": to_header(record.space.domain),
         "outside": record.outside,
     }
     arrays = {
@@ -105,7 +105,7 @@ def _header(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
 def parse(header: dict[str, Any], arrays: Arrays) -> Record:
     """The record in the arrays of a file of version 1."""
-    frame, domain = Frame(**header["frame"]), as_domain(header["domain"])
+    frame, domain = Frame(**header["frame"]), from_header(header["domain"])
     coefficients, indices, batch = arrays["coefficients"], arrays["indices"], bool(header["batch"])
     if indices.shape[1:] != (len(domain), 4):
         raise ValueError(f"indices of shape {indices.shape} do not fit {len(domain)} axes")

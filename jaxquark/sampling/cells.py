@@ -64,7 +64,7 @@ def tails_sq(spectra: Spectra) -> ByAxis:
 def spacings(domain: Domain, low: ByAxis, high: ByAxis) -> ByAxis:
     """About the widest gaps between floats in each cell, in f's variables or on the unit box."""
     xp = module_of(low)
-    origin = np.array([[side.low / side.width for side in domain]], low.dtype)
+    origin = np.array([[side.origin for side in domain]], low.dtype)
     largest = xp.maximum(xp.maximum(abs(origin + low), abs(origin + high)), high)
     return largest * (np.finfo(low.dtype).eps / 2)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxquark._util.arrays import norms_sq
+from jaxquark.axis.map import Domain
 from jaxquark.axis.quadrature import lattice
 from jaxquark.lowrank.series import CellSeries, Points, Values
 from jaxquark.sampling.cells import ByAxis, nodes
@@ -31,6 +32,9 @@ class CheckPoints(NamedTuple):
 
     def join(self, other: "CheckPoints") -> "CheckPoints":
         return CheckPoints(*map(np.concatenate, zip(self, other)))
+
+    def take(self, selection: np.ndarray) -> "CheckPoints":
+        return CheckPoints(*(field[selection] for field in self))
 
 
 def first_look(resolution: int, places: Points) -> tuple[Points, Points]:
@@ -68,29 +72,45 @@ def fresh_points(f: CellSeries, available: int, seed: int) -> tuple[Points, Poin
     return points.reshape(-1, f.axes), extents.reshape(-1, f.axes)
 
 
-def residuals_sq(f: Interpolant, checks: CheckPoints) -> ByAxis:
-    """The squared error that each cell's worst check point suggests, under the axis to be cut."""
+def within_cells(f: CellSeries, checks: CheckPoints) -> CheckPoints:
+    """The same points, with extents of at most a quarter of their cells."""
+    return checks._replace(extents=np.minimum(checks.extents, f.width[f.locate(checks.points)] / 4))
+
+
+def residuals_sq(f: Interpolant, checks: CheckPoints, volumes: np.ndarray | None) -> ByAxis:
+    """The squared error that each cell's worst check point suggests, under the axis to be cut.
+
+    A point counts for the volume that is given for its cell, or else for its own extents.
+    """
     cells = f.locate(checks.points)
     squares, width = norms_sq(f(checks.points, cells) - checks.values), f.width[cells]
-    volumes = np.minimum(checks.extents, width).prod(axis=1)
-    return _unexpected(f, cells, np.argmax(width / checks.extents, axis=1), squares, volumes)
+    shares = np.minimum(checks.extents, width).prod(axis=1) if volumes is None else volumes[cells]
+    return _unexpected(f, cells, np.argmax(width / checks.extents, axis=1), squares, shares)
 
 
-def jumps_sq(f: Interpolant) -> ByAxis:
+def face_points(
+    f: CellSeries, normal: int, side: int, edges: np.ndarray
+) -> tuple[Points, np.ndarray, np.ndarray]:
+    """Points on one face of each cell, unless it ends a segment; their cells, and those across."""
+    places = PLACES_ON_A_FACE if f.axes > 1 else np.zeros(1)
+    local = np.where(np.arange(f.axes) == normal, side, places[:, None])
+    points = (f.low[:, None] + f.width[:, None] * local).reshape(-1, f.axes)
+    inner = np.flatnonzero(~np.isin(points[:, normal], edges))
+    points = points[inner]
+    return points, inner // len(places), f.locate(points if side else np.nextafter(points, 0))
+
+
+def jumps_sq(f: Interpolant, domain: Domain, volumes: np.ndarray | None) -> ByAxis:
     """The same from jumps between neighbours, which can hide in the margin beyond the nodes."""
     errors_sq, axes = np.zeros_like(f.width), np.arange(f.axes)
-    places = PLACES_ON_A_FACE if f.axes > 1 else np.zeros(1)
     for normal, side in np.ndindex(f.axes, 2):
-        local = np.where(axes == normal, side, places[:, None])
-        points = (f.low[:, None] + f.width[:, None] * local).reshape(-1, f.axes)
-        inner = np.flatnonzero(points[:, normal] != side)
-        points, own = points[inner], inner // len(places)
-        other = f.locate(points if side else np.nextafter(points, 0))
+        points, own, other = face_points(f, normal, side, domain[normal].edges)
         squares = norms_sq(f(points, own) - f(points, other)) - _expected(f)[own]
-        volumes = np.minimum(f.width[own], f.width[other]).prod(axis=1) * nodes(0)[0]
+        margins = np.minimum(f.width[own], f.width[other]).prod(axis=1) * nodes(0)[0]
+        shares = margins if volumes is None else volumes[other]
         # Narrowing the neighbour along the face first lets a thin ridge be followed quickly.
         excess = np.where(axes == normal, 1.5, f.width[other] / f.width[own])
-        errors_sq += _unexpected(f, other, np.argmax(excess, axis=1), squares, volumes)
+        errors_sq += _unexpected(f, other, np.argmax(excess, axis=1), squares, shares)
     return errors_sq
 
 

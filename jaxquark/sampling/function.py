@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxquark._util.host import user_float64
 from jaxquark._util.status import IF_NOT_FINITE
-from jaxquark.axis.map import Domain, as_domain
+from jaxquark.axis.domain import as_domain
+from jaxquark.axis.map import Domain
 from jaxquark.lowrank.series import Points, Values
 
 # Where a call on arrays is compared with calls on numbers: no symmetry, and no round numbers.
@@ -69,7 +70,7 @@ class Function:
     def __init__(self, f: Callable[..., Any], domain: Domain) -> None:
         self.f, self.domain, self.samples = f, domain, 0
         self._uses_jax = False
-        trial = self._on_box(TRIAL_POINTS[:, : len(domain)])
+        trial = self.on_box(TRIAL_POINTS[:, : len(domain)])
         with user_float64(), np.errstate(all="ignore"):
             self._method, expected = self._slowest_method(trial)
             for method in (self._outputs_last, self._outputs_first, self._mapped):
@@ -81,11 +82,11 @@ class Function:
             raise ValueError(f"f returned no values, but an array of shape {self.shape}.")
 
     def __call__(self, t: Points) -> Values:
-        x = self._on_box(t)
-        values = self._evaluate(x)
+        x = self.on_box(t)
+        values = self.at(x)
         if (failed := ~np.isfinite(values).all(axis=1)).any():  # perhaps only at that very point
             step = np.arange(2, 2 + t.shape[1]) * [side.spacing for side in self.domain]
-            beside = self._evaluate(self._on_box(t[failed] + step * np.sign(0.51 - t[failed])))
+            beside = self.at(self.on_box(t[failed] + step * np.sign(0.51 - t[failed])))
             if not np.isfinite(beside).all():
                 worst = np.flatnonzero(failed)[np.argmin(np.isfinite(beside).all(axis=1))]
                 raise ValueError(
@@ -96,10 +97,11 @@ class Function:
             values[failed] = beside
         return values
 
-    def _on_box(self, t: Points) -> Points:
+    def on_box(self, t: Points) -> Points:
         return np.stack([side.from_unit(s) for side, s in zip(self.domain, t.T)], axis=1)
 
-    def _evaluate(self, x: Points) -> Values:
+    def at(self, x: Points) -> Values:
+        """The values at points of the user's box, finite or not."""
         parts, done = [], 0
         with user_float64(), np.errstate(all="ignore"):
             while done < len(x):

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from jaxquark.lowrank.series import CellSeries, Points, Values
+from jaxquark.axis.map import Domain
+from jaxquark.frame.parameters import on_grid_of_breaks
+from jaxquark.lowrank.series import CellSeries, Points, Values, tensor_cells
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import DEGREE, ByAxis
 from jaxquark.tree.functionals import modified_errors
@@ -18,6 +20,15 @@ def node_points(low: Points, width: Points) -> Float[np.ndarray, "cells nodes ax
     axes = low.shape[1]
     grid = np.indices([DEGREE + 1] * axes).reshape(axes, -1)
     return np.stack([line[:, at] for line, at in zip(cells.node_lines(low, width), grid)], axis=-1)
+
+
+def _halves(low: Points, width: Points, axis: int) -> tuple[Points, Points]:
+    """Beside a break a cell is not dyadic. Its middle is then rounded, so that edges stay exact."""
+    lows, widths = cells.halves(low, width, np.full(len(low), axis))
+    step = on_grid_of_breaks(widths[::2, axis])
+    lows[1::2, axis] = low[:, axis] + step
+    widths[::2, axis], widths[1::2, axis] = step, width[:, axis] - step
+    return lows, widths
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +47,11 @@ class Interpolant(CellSeries):
         coefficients = cells.interpolate(values.reshape(len(low), *[DEGREE + 1] * axes, -1), width)
         return cls(low, width, coefficients, values, np.broadcast_to(inherited, len(low)))
 
+    @classmethod
+    def on_segments(cls, f: Callable[[Points], Values], domain: Domain) -> "Interpolant":
+        """With one cell for each product of segments."""
+        return cls.of(f, *tensor_cells([side.edges for side in domain]))
+
     def modified_errors(self, errors: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
         """The root of each cell's ẽ, given its error."""
         return modified_errors(errors, self.inherited, depth=-np.log2(self.volume))
@@ -51,10 +67,7 @@ class Interpolant(CellSeries):
         parent, low, width = np.flatnonzero(~kept), self.low[~kept], self.width[~kept]
         for axis in range(self.axes):
             cut = cuts[parent, axis]
-            halves = (
-                *cells.halves(low[cut], width[cut], np.full(cut.sum(), axis)),
-                parent[cut].repeat(2),
-            )
+            halves = *_halves(low[cut], width[cut], axis), parent[cut].repeat(2)
             low, width, parent = (
                 np.r_[old[~cut], new] for old, new in zip((low, width, parent), halves)
             )

@@ -1,18 +1,22 @@
 """Adaptive sampling: split the cells of an interpolant until it resolves the function."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxquark._util.arrays import norms_sq
-from jaxquark._util.status import Limits, Status
+from jaxquark._util.status import GAVE_UP, Limits, Status
+from jaxquark.axis.map import Domain
 from jaxquark.lowrank.series import CellSeries, Points, Values
 from jaxquark.sampling import cells, checks
 from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis
 from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.edges import EdgeDetector
 from jaxquark.sampling.function import JAX_LENGTHS, Function
 from jaxquark.sampling.interpolant import Interpolant, node_points
+from jaxquark.sampling.worst import limit_points
 from jaxquark.tree.functionals import mark
 
 RESOLUTION = {1: 4096, 2: 128}  # of the first look along each axis, by the number of axes
@@ -21,7 +25,11 @@ UNDERESTIMATE = 3  # about how much the top degrees understate the error at a si
 # Sampling has stalled if it has doubled the cells so often without halving the squared error.
 STALLED_DOUBLINGS = 3
 SPREAD = 0.2  # share of the box that noise fills, where a layer or a curve does not
+# Cells are searched for breaks if they have this share of the squared goal: once refinement is
+# done, or as soon as they are this narrow, as a jump would otherwise take it to the finest level.
+SUSPECT, DEEP = 1e-4, 2.0**-10
 
+Transform = Callable[[Points, Values], Values]
 History = list[tuple[Interpolant, float]]  # growing interpolants, and their squared errors
 
 
@@ -34,25 +42,47 @@ class Resolved(NamedTuple):
     hidden_error: float = 0  # in places too narrow for them
 
 
+def first_look(function: Function, resolution: int, places: Points, limits: Limits) -> CheckPoints:
+    """The function's values at as many of the first points as a third of the samples allows."""
+    points, extents = checks.first_look(resolution, places)
+    affordable = np.random.default_rng(0).permutation(len(points))[: limits.samples // 3]
+    return CheckPoints(points[affordable], extents[affordable], function(points[affordable]))
+
+
 class Sampler:
     """Resolves a function in L2. Values are divided by `scale`, so that their squares are safe.
 
-    A sampler for another norm overrides what differs of `shape`, `parts`, `size` and `weights`.
+    It adds the breaks that it finds to the function's domain. `transform` is applied to all values.
+    A sampler for another norm overrides how errors are weighted and summed.
     """
 
-    def __init__(self, function: Function, resolution: int, places: Points, limits: Limits) -> None:
-        self.function, self.limits, axes = function, limits, len(function.domain)
-        points, extents = checks.first_look(resolution, places)
-        affordable = np.random.default_rng(0).permutation(len(points))[: limits.samples // 3]
-        values = function(points[affordable])
+    floor = FLOOR
+
+    def __init__(
+        self,
+        function: Function,
+        look: CheckPoints,
+        limits: Limits,
+        finds_breaks: bool = False,
+        transform: Transform | None = None,
+    ) -> None:
+        self.function, self.limits = function, limits
+        self._transform = transform or (lambda points, values: values)
+        values, axes = self._transform(look.points, look.values), len(function.domain)
         self.scale = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
-        self.seen = CheckPoints(points[affordable], extents[affordable], values / self.scale)
-        self.interpolant = Interpolant.of(self, np.zeros((1, axes)), np.ones((1, axes)))
-        self._first_look = max(resolution, RESOLUTION[axes]) ** axes
-        self._fresh: tuple[Interpolant, CheckPoints] | None = None
+        self.seen = look._replace(values=values / self.scale)
+        self.interpolant = Interpolant.on_segments(self, function.domain)
+        self._first_look = max(len(values) * 5 // 6, RESOLUTION[axes] ** axes)
+        self._fresh: tuple[Interpolant, CheckPoints, CheckPoints] | None = None
+        self._edges = EdgeDetector(function, self) if finds_breaks else None
 
     def __call__(self, points: Points) -> Values:
-        return self.function(points) / self.scale
+        return self._transform(points, self.function(points)) / self.scale
+
+    @property
+    def available(self) -> int:
+        """The samples that are left."""
+        return self.limits.samples - self.function.samples - JAX_LENGTHS[-1]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,22 +101,36 @@ class Sampler:
         """What a squared L2 error counts for in the norm."""
         return np.ones_like(f.width)
 
+    def total(self, errors_sq: ByAxis) -> float:
+        """The squared error of all cells, from their weighted ones."""
+        return float(errors_sq.sum())
+
+    def limits_of(self, f: Interpolant) -> CheckPoints:
+        """The function's limits on the boundary and at the breaks."""
+        return limit_points(self, f, self.function.domain, self.available)
+
     def resolve(self, tol: float, atol: float, share: float) -> tuple[Resolved, CheckPoints]:
         """An interpolant, and fresh values of f that it was not made from and that agree with it.
 
         It aims at a share of the tolerance max(tol·size, atol), with `atol` in units of `scale`.
         """
         self._tol, self._atol, self._share = tol, min(atol, 1 / FLOOR**2), share
+        if self._edges and self._fresh is None:
+            self._restart(self._edges.at_seams(self._goal_sq(self.interpolant) ** 0.5, self._spare))
         while True:
             resolved = self._refine()
             f = resolved.interpolant
             if self._fresh is None or self._fresh[0] is not f:
-                left = self.limits.samples - self.function.samples - JAX_LENGTHS[-1]
-                points, extents = checks.fresh_points(f, left, seed=self.function.samples)
-                self._fresh = f, CheckPoints(points, extents, self(points))
-                self.seen = self.seen.join(self._fresh[1])
-            errors_sq = self.weights(f) * self._residuals_sq(f, self._fresh[1])
-            if resolved.status or errors_sq[self._can_split(f)].sum() <= self._goal_sq(f):
+                points, extents = checks.fresh_points(f, self.available, self.function.samples)
+                fresh = CheckPoints(points, extents, self(points))
+                self._fresh = f, fresh, self._evidence(f, fresh)
+                self.seen = self.seen.join(self._fresh[2])
+            errors_sq = self.weights(f) * self._residuals_sq(f, self._fresh[2])
+            enough_sq = self._enough_sq(self._goal_sq(f), np.inf if resolved.status else 0)
+            if (
+                resolved.status in GAVE_UP
+                or self.total(errors_sq * self._can_split(f)) <= enough_sq
+            ):
                 return resolved, self._fresh[1]
 
     def _refine(self) -> Resolved:
@@ -96,13 +140,21 @@ class Sampler:
             f = self.interpolant
             goal_sq, weights, free = self._goal_sq(f), self.weights(f), self._can_split(f)
             noise_sq = f.tails_sq * (free & (f.tails_sq <= self._rounding_sq(f)))
-            errors_sq, rounding_sq = weights * (f.tails_sq - noise_sq), np.sum(weights * noise_sq)
-            if errors_sq[free].sum() <= max(goal_sq, errors_sq[~free].sum() + rounding_sq):
-                errors_sq += weights * (self._residuals_sq(f, self.seen) + checks.jumps_sq(f))
-            error_sq, deep_sq = errors_sq[free].sum(), errors_sq[~free].sum()
+            errors_sq, rounding_sq = (
+                weights * (f.tails_sq - noise_sq),
+                self.total(weights * noise_sq),
+            )
+            stuck_sq = self.total(errors_sq * ~free) + rounding_sq
+            is_smooth = self.total(errors_sq * free) <= self._enough_sq(goal_sq, stuck_sq)
+            if self._found_breaks(SUSPECT * goal_sq / weights, 1 if is_smooth else DEEP):
+                history = []
+                continue
+            if is_smooth:
+                errors_sq += self._contradictions_sq(f)
+            error_sq, deep_sq = self.total(errors_sq * free), self.total(errors_sq * ~free)
             if max(error_sq, deep_sq + rounding_sq) <= goal_sq:
                 return Resolved(f)
-            if error_sq <= deep_sq + rounding_sq:
+            if error_sq <= self._enough_sq(goal_sq, deep_sq + rounding_sq):
                 status = Status.MAX_LEVEL if deep_sq > rounding_sq else Status.FLOAT_SPACING
                 return Resolved(f, status, *UNDERESTIMATE * np.sqrt([rounding_sq, deep_sq]))
             if not history or len(f) > 1.3 * len(history[-1][0]):
@@ -110,20 +162,64 @@ class Sampler:
                 if self._has_stalled(history):
                     return _denoised(history)
             modified = f.modified_errors(np.sqrt((errors_sq * free).sum(axis=1)))
-            cuts = self._affordable(_cuts(errors_sq * free, modified, goal_sq), modified)
+            cuts = self._affordable(self._marked(errors_sq * free, modified, goal_sq), modified)
             if not cuts.any() or _longest(f) > self.limits.elements:
                 status = Status.MAX_CANDIDATES if cuts.any() else Status.MAX_SAMPLES
                 return self._give_up([*history, (f, error_sq + deep_sq)], status)
             self._split(cuts, modified)
 
+    def _found_breaks(self, least_sq: ByAxis, widest: float) -> bool:
+        if self._edges is None:
+            return False
+        return self._restart(self._edges.in_cells(self.interpolant, least_sq, widest, self._spare))
+
+    def _restart(self, domain: Domain) -> bool:
+        """Start from the segments if there are new breaks, and enough samples for those."""
+        cost = math.prod((len(side.breaks) + 1) * (DEGREE + 1) for side in domain)
+        if domain == self.function.domain or 4 * cost > self._spare:
+            return False
+        self._keep_nodes(np.arange(len(self.interpolant)))
+        for axis, side in enumerate(domain):  # rounding may have put them on the wrong side
+            t = self.seen.points[:, axis]
+            is_clear = np.equal(*np.searchsorted(side.knots, [t - side.margin, t + side.margin]))
+            self.seen = self.seen.take(is_clear)
+        self.function.domain = domain
+        self.interpolant = Interpolant.on_segments(self, domain)
+        return True
+
+    @property
+    def _spare(self) -> int:
+        """The samples that are left, less a fifth of all for verification."""
+        return int(0.8 * self.limits.samples) - self.function.samples
+
+    def _enough_sq(self, goal_sq: float, stuck_sq: float) -> float:
+        """The error of the cells that can be split, below which that is of no more use."""
+        return max(goal_sq, stuck_sq)
+
+    def _evidence(self, f: Interpolant, fresh: CheckPoints) -> CheckPoints:
+        """The new values that an interpolant must agree with."""
+        return fresh
+
+    def _volumes(self, f: Interpolant) -> np.ndarray | None:
+        """What a check point in each cell counts for, if not for its extents."""
+        return None
+
+    def _contradictions_sq(self, f: Interpolant) -> ByAxis:
+        """The weighted errors that check points and neighbours show."""
+        jumps_sq = checks.jumps_sq(f, self.function.domain, self._volumes(f))
+        return self.weights(f) * (self._residuals_sq(f, self.seen) + jumps_sq)
+
+    def _residuals_sq(self, f: Interpolant, points: CheckPoints) -> ByAxis:
+        return checks.residuals_sq(f, points, self._volumes(f))
+
+    def _marked(self, errors_sq: ByAxis, modified: np.ndarray, goal_sq: float) -> np.ndarray:
+        return _cuts(errors_sq, modified, goal_sq)
+
     def _tolerance(self, f: Interpolant) -> float:
         return max(self._tol * self.size(f), self._atol)
 
     def _goal_sq(self, f: Interpolant) -> float:
-        return max(self._share * self._tolerance(f), FLOOR * self.size(f)) ** 2
-
-    def _residuals_sq(self, f: Interpolant, points: CheckPoints) -> ByAxis:
-        return checks.residuals_sq(f, points)
+        return max(self._share * self._tolerance(f), self.floor * self.size(f)) ** 2
 
     def _can_split(self, f: Interpolant) -> np.ndarray:
         return cells.can_split(f.width, self._spacings(f), self.limits.level)
@@ -136,20 +232,22 @@ class Sampler:
         return cells.rounding_sq(f.spectra_sq, f.width, self._spacings(f))
 
     def _split(self, cuts: np.ndarray, modified: np.ndarray) -> None:
+        self._keep_nodes(np.flatnonzero(cuts.any(axis=1)))
+        self.interpolant = self.interpolant.split(self, cuts, modified)
+
+    def _keep_nodes(self, parents: np.ndarray) -> None:
         """The nodes of the cells that go become check points."""
-        f, parents = self.interpolant, cuts.any(axis=1)
+        f = self.interpolant
         points = node_points(f.low[parents], f.width[parents])
         extents = np.broadcast_to(f.width[parents, None] / DEGREE, points.shape)
         arrays = points, extents, f.values[parents]
         self.seen = self.seen.join(CheckPoints(*(a.reshape(-1, a.shape[-1]) for a in arrays)))
-        self.interpolant = f.split(self, cuts, modified)
 
     def _affordable(self, cuts: np.ndarray, modified: np.ndarray) -> np.ndarray:
-        """The most urgent cuts that leave a fifth of the samples for verification."""
-        left = 0.8 * self.limits.samples - self.function.samples
+        """The most urgent cuts that the spare samples allow."""
         order = np.argsort(-modified, kind="stable")
         costs = cuts.any(axis=1) * 2 ** cuts.sum(axis=1) * (DEGREE + 1) ** cuts.shape[1]
-        cuts[order[np.cumsum(costs[order]) > left]] = False
+        cuts[order[np.cumsum(costs[order]) > self._spare]] = False
         return cuts
 
     def _give_up(self, history: History, status: Status) -> Resolved:
@@ -165,8 +263,8 @@ class Sampler:
 
         A fast wave also stalls for a while, so this is judged well beyond the first look.
         """
-        f, error_sq = history[-1]
-        earlier = [e for g, e in history if len(g) <= len(f) >> STALLED_DOUBLINGS]
+        f, error_sq = history[-1][0], history[-1][0].tails_sq.sum()
+        earlier = [g.tails_sq.sum() for g, _ in history if len(g) <= len(f) >> STALLED_DOUBLINGS]
         fine = f.values[..., 0].size > 8 * self._first_look
         spread = np.sqrt(f.tails_sq.sum(axis=1) * f.volume).sum() ** 2 > SPREAD * error_sq
         return fine and spread and bool(earlier) and earlier[-1] < 2 * error_sq < 1e-3 * f.norm**2
@@ -179,7 +277,7 @@ def _longest(f: CellSeries) -> int:
 
 def _denoised(history: History) -> Resolved:
     """The smallest interpolant that differs from the last by little more than noise."""
-    last, tails_sq = history[-1]
+    last, tails_sq = history[-1][0], history[-1][0].tails_sq.sum()
     random = np.random.default_rng(0)
     cell = random.choice(len(last), 20_000, p=last.volume / last.volume.sum())
     some = cell, random.integers(last.values.shape[1], size=len(cell))

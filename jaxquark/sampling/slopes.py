@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquark._util.arrays import along, norms_sq
-from jaxquark._util.status import Limits
 from jaxquark.axis.quadrature import legendre_slopes
-from jaxquark.lowrank.series import CellSeries, Points
+from jaxquark.lowrank.series import CellSeries
 from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis
 from jaxquark.sampling.function import Function
 from jaxquark.sampling.interpolant import Interpolant
@@ -22,13 +21,12 @@ from jaxquark.sampling.sampler import Sampler
 MARGIN = 16
 
 
-def h1_sampler(function: Function, resolution: int, places: Points, limits: Limits) -> Sampler:
+def h1_sampler(function: Function) -> tuple[type[Sampler], Function]:
     """Slopes come from autodiff if f can be traced, and from its samples otherwise."""
     try:
-        with_gradient = Function(jax.jit(_with_gradient(function.f)), function.domain)
+        return TracedSlopes, Function(jax.jit(_with_gradient(function.f)), function.domain)
     except Exception:  # f is known to work on numbers, and tracing can fail in any way
-        return SampledSlopes(function, resolution, places, limits)
-    return TracedSlopes(with_gradient, resolution, places, limits)
+        return SampledSlopes, function
 
 
 def _with_gradient(f: Callable[..., Any]) -> Callable[..., jax.Array]:

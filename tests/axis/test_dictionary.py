@@ -4,7 +4,7 @@ from scipy.integrate import quad
 
 from jaxquark import Frame
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.map import as_domain
+from jaxquark.axis.domain import as_domain
 
 FRAME = Frame(6, enriched=True)
 ROWS = np.array([(0, 0, 0, 2), (90, 0, 0, 2), (2, 3, 1, 0), (1, 30, -2, 1), (0, 7, 120, 1)])

@@ -6,7 +6,7 @@ from scipy.special import eval_sh_legendre
 
 import jaxquark as jq
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.map import as_domain
+from jaxquark.axis.domain import as_domain
 from jaxquark.formats.space import Space
 from jaxquark.frame.boundary import pinned_polynomials, ramps, vanishes
 

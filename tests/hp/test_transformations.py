@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxquark as jq
 from jaxquark._util.lockstep import repeat, repeat_while
-from jaxquark.axis.map import as_domain
+from jaxquark.axis.domain import as_domain
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import Family
 from jaxquark.batch.rounds import build_chunk

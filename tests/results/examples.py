@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
 from jaxquark import Approximant, Frame
-from jaxquark.axis.map import as_domain
+from jaxquark.axis.domain import as_domain
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.space import Space
 

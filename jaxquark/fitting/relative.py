@@ -1,0 +1,160 @@
+"""The relative norm, as the maximum norm of f or of its logarithm.
+
+If f has one sign, an error in log|f| is a relative error in f. With `atol`, the logarithm is that
+of f plus a shift, or f is fitted as it is where its range is small enough for that.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxquark._util.status import Status
+from jaxquark.fitting import pipeline
+from jaxquark.fitting.budget import TIGHTEST_TOL, Budget
+from jaxquark.fitting.norm import Norm
+from jaxquark.fitting.sampled import look_at, sampled
+from jaxquark.fitting.settings import Settings
+from jaxquark.formats.link import Link
+from jaxquark.formats.points import to_domain
+from jaxquark.lowrank.series import Values
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.function import Function
+from jaxquark.sampling.worst import climb
+
+SMALLEST = 1e-300  # below it f is losing digits to underflow, and counts as zero
+NEAR = 100  # times the level atol/tol: a function that comes so low may have roots
+STAND_IN = 0.01  # of f's size: the level for a result that cannot meet its tolerance
+VANISHING = 1e-3  # of the median of |f|: if the worst error is at a smaller value, that is why
+RESTARTS = 4  # after values that the link cannot take
+BISECTIONS = 50
+
+
+class Scaling(NamedTuple):
+    """How f is fitted, and whether it has a root that the tolerance does not allow for."""
+
+    link: Link | None
+    unit: float  # see `Norm`
+    has_root: bool = False
+
+    @property
+    def norm(self) -> Norm:
+        return Norm("relative", unit=self.unit, is_logarithmic=bool(self.link))
+
+
+class _OutOfRange(Exception):
+    """Raised with values that have no logarithm."""
+
+
+def scaling_for(values: Values, budget: Budget) -> Scaling:
+    """The cheapest way to meet max(tol·|f|, atol) in each output, given the range of f."""
+    level, top = budget.atol / budget.tol, abs(values).max(axis=0)
+    tightest = TIGHTEST_TOL[budget.precision.bits]
+    if np.iscomplexobj(values) or not top.any():
+        least = max(abs(values).min(), level)
+        has_root = not level and least < tightest * top.max()
+        return Scaling(None, (STAND_IN * top.max() if has_root else least) or 1, has_root)
+    signs = np.where(values.max(axis=0) >= top, 1, -1)
+    low = (signs * values).min(axis=0)
+    if not level and low.min() > SMALLEST:
+        return Scaling(Link.of(signs, 0), 1)
+    if has_root := not level:
+        underflows = np.any((values != 0) & (abs(values) < SMALLEST**0.8)) and low.min() >= 0
+        level = SMALLEST / budget.tol if underflows else STAND_IN * top[top > 0].min()
+    # The shift puts a layer around each root, which pays only if f itself would need many digits.
+    least = 10 * tightest if low.min() < -level else tightest ** (2 / 3)
+    if low.min() < NEAR * level and budget.tol * level >= least * top.max():
+        return Scaling(None, level, has_root)
+    shift = level + 2 * np.maximum(-low, 0)
+    return Scaling(Link.of(signs, -signs * shift), level / (level + shift.max()), has_root)
+
+
+def settings_for(scaling: Scaling, settings: Settings) -> Settings:
+    """With the absolute tolerance of the sum of terms."""
+    budget = replace(settings.budget, tol=0, atol=scaling.norm.absolute(settings.budget.tol, 0))
+    return replace(settings, norm=scaling.norm, budget=budget)
+
+
+def fit_relative(
+    function: Function, settings: Settings, announce: Callable[[str], None]
+) -> pipeline.Fit:
+    """Choose the scaling from the first look, and again if later values contradict it."""
+    look = look_at(function, settings)
+    values = np.r_[look.values, _least(function, look, settings)]
+    for restart in range(RESTARTS + 1):
+        scaling = scaling_for(values, settings.budget)
+        if restart == RESTARTS:  # there is a pole
+            scaling = Scaling(None, settings.budget.atol / settings.budget.tol or 1, True)
+        try:
+            result = _fit(function, scaling, look, settings, announce)
+            break
+        except _OutOfRange as error:
+            values = np.r_[values, error.args[1]]
+            look = look.join(CheckPoints(error.args[0], np.ones_like(error.args[0]), error.args[1]))
+    outcome = result.outcome
+    if scaling.has_root:
+        place = _root(function, look)
+        outcome = replace(outcome, error=math.inf, converged=False, status=Status.ROOT, place=place)
+    elif outcome.status and outcome.place and _vanishes(function, outcome.place, values):
+        outcome = replace(outcome, status=Status.ROOT)
+    outcome = replace(outcome, samples=function.samples, tolerance=settings.budget.tol)
+    return result._replace(outcome=outcome, size=float(abs(values).max()))
+
+
+def _fit(
+    function: Function,
+    scaling: Scaling,
+    look: CheckPoints,
+    settings: Settings,
+    announce: Callable[[str], None],
+) -> pipeline.Fit:
+    def transform(points: np.ndarray, values: Values) -> Values:
+        if scaling.link is None:
+            return values
+        with np.errstate(all="ignore"):
+            sums = scaling.link.inverse(values, values.shape[1:])
+        if np.iscomplexobj(sums) or (is_out := ~(sums > math.log(SMALLEST)).all(axis=1)).any():
+            rows = slice(None) if np.iscomplexobj(sums) else is_out
+            raise _OutOfRange(points[rows], values[rows])
+        return sums
+
+    own = settings_for(scaling, settings)
+    source = sampled(function, own, look, transform)
+    return pipeline.fit(lambda share: replace(source(share), link=scaling.link), own, announce)
+
+
+def _least(function: Function, look: CheckPoints, settings: Settings) -> Values:
+    """For complex values, those at a few minima of the modulus: they set the tolerance."""
+    if not np.iscomplexobj(look.values):
+        return look.values[:0]
+
+    def smallness(_: np.ndarray, values: Values) -> np.ndarray:
+        return 1 / (abs(values).min(axis=1) + SMALLEST)
+
+    starts = look.take(np.argsort(-smallness(look.points, look.values))[:8])
+    starts = starts._replace(extents=np.minimum(starts.extents, 4 / settings.resolution))
+    available = settings.budget.limits.samples // 10
+    return climb(function, smallness, starts, function.domain, available).values
+
+
+def _root(function: Function, look: CheckPoints) -> tuple[float, ...]:
+    """By bisection between the extremes of the output that comes lowest."""
+    tops = look.values[abs(look.values).argmax(axis=0), np.arange(look.values.shape[1])]
+    signs = np.where(tops.real < 0, -1, 1)
+    heights = abs(look.values) if np.iscomplexobj(tops) else signs * look.values
+    output = heights.min(axis=0).argmin()
+    high, low = (look.points[pick(heights[:, output])] for pick in (np.argmax, np.argmin))
+    for _ in range(BISECTIONS * np.isrealobj(tops)):
+        middle = (high + low) / 2
+        is_above = signs[output] * function(middle[None])[0, output] > SMALLEST
+        high, low = (middle, low) if is_above else (high, middle)
+    return tuple(float(to_domain(side, t)) for side, t in zip(function.domain, low))
+
+
+def _vanishes(function: Function, place: tuple[float, ...], values: Values) -> bool:
+    t = [side.to_unit(np.array(x)) for side, x in zip(function.domain, place)]
+    margins = np.array([side.margin for side in function.domain])
+    there = function(np.clip(t, margins, 1 - margins)[None])[0]
+    return bool(np.any(abs(there) < VANISHING * np.median(abs(values), axis=0)))

@@ -1,0 +1,104 @@
+"""The source that interpolates a callable on adaptive cells."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxquark._util.arrays import norms_sq
+from jaxquark._util.channels import Channels, real_columns
+from jaxquark.axis.system import Measure
+from jaxquark.fitting.allowance import Allowance, decaying_ends
+from jaxquark.fitting.budget import TIGHTEST_TOL
+from jaxquark.fitting.norm import Measures
+from jaxquark.fitting.settings import Settings
+from jaxquark.fitting.source import Reference, Source, Truth
+from jaxquark.lowrank.series import Values
+from jaxquark.lowrank.tucker import LowRank, compress
+from jaxquark.sampling.checks import CheckPoints, within_cells
+from jaxquark.sampling.function import Function
+from jaxquark.sampling.interpolant import Interpolant
+from jaxquark.sampling.pointwise import PointwiseSampler
+from jaxquark.sampling.sampler import FLOOR, UNDERESTIMATE, Sampler, Transform, first_look
+from jaxquark.sampling.slopes import h1_sampler
+
+
+def look_at(function: Function, settings: Settings) -> CheckPoints:
+    return first_look(function, settings.resolution, settings.places, settings.budget.limits)
+
+
+def sampled(
+    function: Function,
+    settings: Settings,
+    look: CheckPoints | None = None,
+    transform: Transform | None = None,
+) -> Source:
+    """The source for `transform` of the function's values. The first look may be known."""
+    budget, norm = settings.budget, settings.norm
+    kind: type[Sampler] = PointwiseSampler if norm.is_pointwise else Sampler
+    if norm.slopes:
+        kind, function = h1_sampler(function)
+    look = look or look_at(function, settings)
+    sampler = kind(function, look, budget.limits, settings.finds_breaks, transform)
+    atol = budget.atol / sampler.scale
+
+    def resolve(share: float) -> Reference:
+        resolved, checks = sampler.resolve(budget.tol, atol, share * budget.SAMPLING)
+        f = resolved.interpolant
+        parts, size = sampler.parts(f), sampler.size(f)
+        # Values cannot check slopes, so there the interpolant's own estimate counts.
+        slopes_sq = np.sum(sampler.weights(f) * f.tails_sq) if norm.slopes else 0
+        is_complex = np.iscomplexobj(f.values)
+
+        def columns(values: Values) -> Values:
+            values = values[:, : parts[0].matrix.shape[1]]
+            return real_columns(values.astype(complex) if is_complex else values.real)
+
+        def low_rank(measures: Measures, accuracy: float) -> LowRank:
+            slope = 1 + measures.index(Measure.SLOPES) if Measure.SLOPES in measures else 0
+            return compress(parts[slope], accuracy)
+
+        known = sampler.seen if norm.is_pointwise else checks.join(sampler.limits_of(f))
+        known = within_cells(f, known._replace(values=columns(known.values)))
+        reference = Reference(
+            low_rank,
+            norm,
+            size,
+            max(budget.tol * size, atol),
+            Channels(sampler.shape, is_complex, sampler.scale),
+            settings.zero_boundary,
+            function.domain,
+            samples=lambda: function.samples,
+            truth=Truth(lambda t: columns(sampler(t)), known, lambda: sampler.available),
+            checks=checks._replace(values=columns(checks.values)),
+            unchecked_error=max(UNDERESTIMATE * np.sqrt(slopes_sq), resolved.hidden_error),
+            attainable=resolved.error,
+            status=resolved.status,
+        )
+        if isinstance(sampler, PointwiseSampler):
+            return _pointwise(reference, sampler, f, TIGHTEST_TOL[budget.precision.bits] * size)
+        return reference
+
+    return resolve
+
+
+def _pointwise(
+    reference: Reference, sampler: PointwiseSampler, f: Interpolant, floor: float
+) -> Reference:
+    """With its own errors as allowances. Verification sees them, so none is hidden."""
+    tolerance, allowances = max(reference.tolerance, floor / 5, FLOOR**2), []
+    sizes = np.sqrt(norms_sq(sampler.seen.values)) / (reference.size or 1)
+    sides = zip(sampler.function.domain, sampler.seen.points.T)
+    decays = [decaying_ends(side, t, sizes) for side, t in sides]
+    least = (floor / tolerance) ** (1 / max(sum(map(any, decays)), 1))
+    for mesh, errors, ends in zip(f.meshes, sampler.profiles(f), decays):
+        allowances.append(Allowance.of(mesh, errors / tolerance, ends, least))
+    densities = list(map(Allowance.density, allowances, f.meshes))
+
+    def low_rank(measures: Measures, accuracy: float) -> LowRank:
+        noise = FLOOR / 5 * reference.size * np.sqrt(np.prod([len(d) for d in densities]))
+        return compress(f, max(accuracy / 3, noise), densities)
+
+    own = max(reference.attainable, reference.unchecked_error)
+    return replace(
+        reference, low_rank=low_rank, allowances=allowances, unchecked_error=0, attainable=own
+    )

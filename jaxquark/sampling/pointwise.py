@@ -1,0 +1,65 @@
+"""The sampler that resolves a function in the maximum norm."""
+
+import numpy as np
+
+from jaxquark._util.arrays import norms_sq
+from jaxquark.axis.cells import overlaps
+from jaxquark.sampling import checks
+from jaxquark.sampling.cells import ByAxis
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.interpolant import Interpolant
+from jaxquark.sampling.sampler import FLOOR, Sampler
+from jaxquark.sampling.worst import climb
+from jaxquark.tree.functionals import BULK
+
+PEAK = 5  # about the largest value of the top Legendre polynomials, over their root mean square
+SEARCHES = 32  # for the worst point, each in a cell of its own
+
+
+class PointwiseSampler(Sampler):
+    """Errors are the largest on each cell, and the worst cell counts in place of their sum."""
+
+    floor = PEAK * FLOOR
+
+    def size(self, f: Interpolant) -> float:
+        nodes = f.values.reshape(-1, f.values.shape[-1])
+        return float(np.sqrt(max(norms_sq(values).max() for values in (nodes, self.seen.values))))
+
+    def weights(self, f: Interpolant) -> ByAxis:
+        return np.broadcast_to(PEAK**2 / f.volume[:, None], f.width.shape)
+
+    def total(self, errors_sq: ByAxis) -> float:
+        return float(errors_sq.sum(axis=1).max())
+
+    def profiles(self, f: Interpolant) -> list[np.ndarray]:
+        """The largest error along each axis, on each interval of its mesh and on those beside."""
+        errors, profiles = np.sqrt(self.weights(f) * f.tails_sq + self._contradictions_sq(f)), []
+        for mesh, low, width, own in zip(f.meshes, f.low.T, f.width.T, errors.T):
+            (cell, interval), padded = overlaps(mesh, low, width), np.zeros(len(mesh) + 1)
+            np.maximum.at(padded, interval + 1, own[cell])
+            profiles.append(np.max([padded[:-2], padded[1:-1], padded[2:]], axis=0))
+        return profiles
+
+    def _volumes(self, f: Interpolant) -> np.ndarray:
+        return f.volume / PEAK**2
+
+    def _enough_sq(self, goal_sq: float, stuck_sq: float) -> float:
+        """One cell that cannot be resolved excuses no other."""
+        return goal_sq
+
+    def _marked(self, errors_sq: ByAxis, modified: np.ndarray, goal_sq: float) -> np.ndarray:
+        is_worst = errors_sq.sum(axis=1) > max(goal_sq, BULK * self.total(errors_sq))
+        return is_worst[:, None] & (errors_sq >= errors_sq.max(axis=1, keepdims=True) / 4)
+
+    def _evidence(self, f: Interpolant, fresh: CheckPoints) -> CheckPoints:
+        """Fresh points, limits, and what a search finds from the worst point of the worst cells."""
+        cells, misses_sq = f.locate(fresh.points), norms_sq(f(fresh.points) - fresh.values)
+        order = np.argsort(-misses_sq)
+        order = order[np.sort(np.unique(cells[order], return_index=True)[1])][:SEARCHES]
+        starts = checks.within_cells(f, fresh.take(order))
+
+        def miss(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return np.sqrt(norms_sq(f(points) - values))
+
+        found = fresh.join(self.limits_of(f))
+        return found.join(climb(self, miss, starts, self.function.domain, self.available))

@@ -1,0 +1,77 @@
+"""Where an error is largest: the limits of f at the ends of segments, and a pattern search."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxquark.axis.map import AxisMap, Domain
+from jaxquark.lowrank.series import CellSeries, Points, Values
+from jaxquark.sampling.checks import CheckPoints
+
+DISTANCES = np.array([1, 4, 16])  # from an end, in margins
+SLOWEST = 0.95  # ratio of successive differences that is still extrapolated in full
+STENCIL = np.array([-4, -3, -2, -1, 1, 2, 3, 4]) / 4  # and a radius shrinks to its spacing
+FLAT = 0.05  # a search ends where the stencil's values differ by less than this share
+STEPS = 27  # reach from the whole interval to the spacing of floats
+
+
+def limit_points(
+    f: Callable[[Points], Values], cells: CellSeries, domain: Domain, available: int
+) -> CheckPoints:
+    """The cells' corners and midpoints on the boundary and beside the breaks, with f's limits.
+
+    f is never sampled there. Aitken's extrapolation from three points is exact for c + xᵖ.
+    """
+    local = np.indices([3] * cells.axes).reshape(cells.axes, -1).T / 2
+    points = (cells.low[:, None] + cells.width[:, None] * local).reshape(-1, cells.axes)
+    is_edge = np.stack([np.isin(t, side.edges) for t, side in zip(points.T, domain)], axis=1)
+    inward = np.tile(1 - 2 * local, (len(cells), 1)) * is_edge
+    _, first = np.unique(np.c_[points, inward], axis=0, return_index=True)
+    first = first[inward[first].any(axis=1)][: max(available, 0) // len(DISTANCES)]
+    points, steps = points[first], inward[first] * [side.margin for side in domain]
+    extents = np.where(steps, abs(steps), cells.width[first // len(local)] / 4)
+    if not len(points):
+        return CheckPoints(points, extents, cells(points))
+    values = f(np.concatenate([points + n * steps for n in DISTANCES]))
+    near, middle, far = np.split(values, len(DISTANCES))
+    with np.errstate(all="ignore"):
+        ratio = np.nan_to_num(((near - middle) / (middle - far)).real).clip(0, SLOWEST)
+    points = np.where((steps < 0) & (points < 1), np.nextafter(points, 0), points)
+    return CheckPoints(points, extents, near + (near - middle) * ratio / (1 - ratio))
+
+
+def climb(
+    f: Callable[[Points], Values],
+    size: Callable[[Points, Values], np.ndarray],
+    starts: CheckPoints,
+    domain: Domain,
+    available: int,
+) -> CheckPoints:
+    """Local maxima of `size(points, f(points))`, by a pattern search along one axis at a time."""
+    points, radii, values = (array.copy() for array in starts)
+    best, active = size(points, values), np.arange(len(points))
+    for _ in range(STEPS):
+        is_flat = np.ones(len(active), bool)
+        for axis in range(len(domain)):
+            available -= (len(active) + 2) * len(STENCIL)  # calls of JAX code are padded
+            if available < 0 or not len(active):
+                return CheckPoints(points, starts.extents, values)
+            tried = points[active].repeat(len(STENCIL), axis=0)
+            tried[:, axis] += np.outer(radii[active, axis], STENCIL).ravel()
+            tried = np.stack([_inside(t, s) for t, s in zip(tried.T, domain)], axis=1)
+            sizes = size(tried, found := f(tried)).reshape(len(active), -1)
+            top = sizes.argmax(axis=1) + len(STENCIL) * np.arange(len(active))
+            better = sizes.flat[top] > best[active]
+            moved, top = active[better], top[better]
+            points[moved], values[moved], best[moved] = tried[top], found[top], sizes.flat[top]
+            is_flat &= sizes.min(axis=1) >= (1 - FLAT) * best[active]
+            radii[active, axis] *= STENCIL[1] - STENCIL[0]
+        is_free = (radii[active] > [side.spacing / 4 for side in domain]).any(axis=1)
+        active = active[~is_flat & is_free]
+    return CheckPoints(points, starts.extents, values)
+
+
+def _inside(t: np.ndarray, side: AxisMap) -> np.ndarray:
+    """The nearest points that keep a margin from the ends of their segments."""
+    at = np.searchsorted(side.edges[1:-1], t, side="right")
+    return t.clip(side.edges[at] + side.margin, side.edges[at + 1] - side.margin)
