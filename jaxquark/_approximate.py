@@ -1,13 +1,15 @@
 """The main verbs: from a function to an approximant."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.progress import stages
+from jaxquark.fitting.advice import blind_spot
 from jaxquark.fitting.pipeline import fit
 from jaxquark.fitting.relative import fit_relative
-from jaxquark.fitting.sampled import sampled
+from jaxquark.fitting.sampled import look_at, sampled
 from jaxquark.fitting.settings import MAX_TERMS, Settings
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
@@ -37,18 +39,20 @@ def approximate(
 ) -> Approximant:
     """Approximate f with an error of at most max(tol·‖f‖, atol), in few terms.
 
-    Norms are root mean squares over the domain. If the tolerance is not met, the best result so
-    far is returned with `converged=False`, and a `ConvergenceWarning` says why.
+    By default norms are root mean squares over the domain. If the tolerance is not met, the best
+    result so far is returned with `converged=False`, and a `ConvergenceWarning` says why.
 
     Args:
         f: Any callable f(x) or f(x, y). It gets float64 arrays if it can take them, and single
             numbers otherwise, never on the boundary. It may return complex values, or several.
-        domain: `(a, b)` or `[(a, b), (c, d)]`. By default the unit box.
+        domain: `(a, b)` or `[(a, b), (c, d)]`. By default the unit box. An end may be infinite,
+            and a side may be a `LogAxis` or a `PeriodicAxis`.
         tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
         atol: The absolute tolerance, in the units of f.
         frame: By default `Frame(order=6, enriched=True)`.
-        norm: "L2", or "H1" for the root mean of |f|² + |∇f|². Tolerances and `error` refer to it.
-            The gradient comes from autodiff if f is traceable, and from the samples otherwise.
+        norm: Tolerances and `error` refer to it. "L2" is the default, and "max" that on an infinite
+            domain. "relative" asks for max(tol·|f|, atol) at each point, in each output. "H1" is
+            the root mean of |f|² + |∇f|², with the gradient from autodiff if f is traceable.
         zero_boundary: The sides on which every term is to be zero: True for all, or one flag for
             each number in `domain`, as in `[(True, False), (False, False)]` for the left side.
         refit: False gives the paper's own approximant: coefficients that decay, truncated by the
@@ -56,6 +60,8 @@ def approximate(
         outside: What points outside the domain give: "nan", "clamp" or "extrapolate".
         resolution: The first look at f has this many points for each axis.
         points: Places where f may have a feature that is too narrow for the first look.
+        breaks: Known places of jumps and kinks, one array for each axis. Others are found by edge
+            detection. False switches that off, and keeps the result continuous.
         max_terms: The most terms of the result.
         max_samples: The most points that f is asked for.
         max_candidates: The most frame elements that are tried along one axis. A sixteenth as
@@ -88,13 +94,16 @@ def approximate(
     with stages(progress, "approximate") as announce:
         announce("sample")
         function = Function(f, settings.domain)
+        look = None if settings.norm.slopes else look_at(function, settings)
         if settings.norm.name == "relative":
-            result = fit_relative(function, settings, announce)
+            result = fit_relative(function, settings, announce, look)
         else:
-            result = fit(sampled(function, settings), settings, announce)
+            result = fit(sampled(function, settings, look), settings, announce)
     space, coefficients, outcome, size = result
     check_range("f", size, size * (outcome.tolerance or 0), coefficients)
     outcome.warn(settings.budget.limits, stacklevel=2)
+    if outcome.converged and (advice := blind_spot(look, result, settings, tol is None)):
+        warnings.warn(advice, stacklevel=2)
     return Approximant(in_working_precision(coefficients), space, outside, outcome)
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxquark._util.status import ConvergenceWarning, Status
 from jaxquark.batch import Batch, pool
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import NONE_FINITE, Family
+from jaxquark.batch.relative import scaled
 from jaxquark.batch.rounds import own_trees
 from jaxquark.batch.search import search
 from jaxquark.fitting.outcome import Outcome
@@ -39,6 +41,7 @@ def approximate_batch(
     *,
     tol: float | None = None,
     atol: float = 0,
+    norm: str | None = None,
     shared: bool = True,
     max_cells: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
@@ -46,6 +49,7 @@ def approximate_batch(
     outside: str = "nan",
     resolution: int | None = None,
     points: Any = None,
+    breaks: Any = None,
     max_terms: int | None = MAX_TERMS,
     max_samples: int | None = None,
     max_candidates: int | None = None,
@@ -54,7 +58,7 @@ def approximate_batch(
 ) -> Batch:
     """Approximate f(parameter, ...) for each parameter, on shared terms or on a tree for each.
 
-    Every member is verified against its own tolerance, max(tol·‖f‖, atol). Members that miss it,
+    Every member is verified against its own tolerance, in `norm`. Members that miss it,
     or are not finite, have `converged=False` and are named in a `ConvergenceWarning`.
 
     Args:
@@ -67,7 +71,8 @@ def approximate_batch(
             passes the same arguments and gets the whole batch. By default one device.
 
     The other arguments are those of `approximate`. The limits apply to the choice of the terms.
-    With `shared=False` there is no `frame`, `max_terms`, `max_samples` or `max_candidates`.
+    With `shared=False` there is no `frame`, `breaks`, `max_terms`, `max_samples` or
+    `max_candidates`. Shared terms find only breaks that stay in place. There is no `norm="H1"`.
 
     Example:
         >>> b = approximate_batch(lambda p, x: x**p, jnp.linspace(0.5, 2, 100), (0, 1), tol=1e-6)
@@ -81,14 +86,19 @@ def approximate_batch(
         tol=tol,
         atol=atol,
         frame=frame,
+        norm=norm,
         resolution=resolution,
         points=points,
+        breaks=breaks,
         max_terms=max_terms,
         max_samples=max_samples,
         max_candidates=MAX_CANDIDATES[len(box)] if max_candidates is None else max_candidates,
         max_level=max_level,
     )
     of_terms = {"frame": frame, "max_samples": max_samples, "max_candidates": max_candidates}
+    if settings.norm.slopes:
+        raise ValueError("A batch has no norm 'H1'. Use approximate for each member.")
+    of_terms["breaks"] = None if breaks is False else breaks
     of_terms["max_terms"] = None if max_terms == MAX_TERMS else max_terms
     _check_unused(shared, {"max_cells": max_cells} if shared else of_terms)
     try:
@@ -132,19 +142,25 @@ def _on_shared_terms(
     family: Family, settings: Settings, outside: str, devices: Devices, progress: bool | None
 ) -> tuple[Batch, str | None]:
     """The batch, and what to say of the members that miss their tolerance."""
+    link, own = None, settings.norm
+    if own.name == "relative":
+        family, settings, link, own = scaled(family, settings)
     result = search(family, settings, devices, progress)
     coefficients, distance, norm, largest = result.fits
     error: Any = distance.astype(float) / np.where(distance == 0, 1, np.maximum(norm, distance))
+    error[np.isinf(result.shares)] = np.inf
     converged: Any = result.shares <= 1
-    outcome = Outcome(error, largest.astype(float), converged, norm=settings.norm)
-    batch = Batch(jnp.asarray(coefficients), result.space, outside, outcome)
+    outcome = Outcome(error, None if link else largest.astype(float), converged, norm=own)
+    batch = Batch(jnp.asarray(coefficients), replace(result.space, link=link), outside, outcome)
     if not (missed := result.shares > 1).any():
         return batch, None
     cause = (
         "The members may differ too much to share terms. If a feature moves with the parameter, "
         "pass shared=False. Otherwise raise tol, or split the batch."
     )
-    if result.status is Status.FLOAT32:
+    if own.name == "relative" and np.isinf(result.shares).any():
+        cause = Status.ROOT.value
+    elif result.status is Status.FLOAT32:
         cause = result.status.message(None)
     elif result.status:
         cause = f"{cause} On the shared terms: {result.status.message(settings.budget.limits)}"

@@ -12,8 +12,12 @@ def load(path: files.PathLike) -> Approximant | Piecewise | Batch:
     Raises:
         ValueError: The file is cut short, altered, foreign, or from a newer release.
     """
-    record = files.read(path, {files.VERSION: files.parse, cell_files.VERSION: cell_files.parse})
+    record = files.read(path, {1: files.parse, files.VERSION: _parse})
     if isinstance(record, cell_files.CellRecord):
         return pool.restore(record) if record.batch else piecewise.restore(record)
     restore = batch.restore if record.batch else approximant.restore
     return restore(record.coefficients, record.space, record.outside, record.outcome)
+
+
+def _parse(header: dict, arrays: files.Arrays) -> files.Record | cell_files.CellRecord:
+    return (files.parse if "indices" in arrays else cell_files.parse)(header, arrays)

@@ -16,6 +16,7 @@ from jaxquark._util.numbers import count
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import ConvergenceWarning
 from jaxquark.fitting.projection import Projector, projector
+from jaxquark.formats.integrals import sum_norm
 from jaxquark.results import Approximant
 
 STEPS = 100
@@ -84,7 +85,7 @@ def minimize(
     solve = partial(_solve, loss, optimizer, count("steps", steps, STEPS, least=0))
     result, run = jax.jit(solve)(a, projector(a._space, working_dtype()))
     if isinstance(run.finite, jax.core.Tracer):
-        return result * jnp.where(run.finite, 1, jnp.nan)
+        return jax.tree.map(lambda c: c * jnp.where(run.finite, 1, jnp.nan).astype(c.dtype), result)
     _review(run)
     return result
 
@@ -103,7 +104,7 @@ def _solve(
         return _one_real_number(loss(moved(white)))
 
     if optimizer is not None:
-        norm = jax.lax.stop_gradient(a.norm())
+        norm = jax.lax.stop_gradient(sum_norm(a._space, a._checked))
         optimizer = _adapted(optimizer, jnp.where(norm > 0, norm, 1))
         run = _descend(objective, size, optimizer, steps, patience=steps + 1)
         return moved(run.best), run

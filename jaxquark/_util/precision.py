@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+TIGHTEST_TOL = {32: 1e-6, 64: 1e-14}  # by the bits of the mode
 HEADROOM = 100  # between a result and the limits of the caller's numbers
 
 

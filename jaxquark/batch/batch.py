@@ -15,6 +15,7 @@ from jaxquark._util.precision import in_working_precision
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host
 from jaxquark.formats.evaluation import evaluate
+from jaxquark.formats.link import linked
 from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan
 from jaxquark.results import Approximant, files, rounding
@@ -38,6 +39,11 @@ class Batch(OnTerms):
     def error(self) -> Any:
         """Each member's relative error; NaN if the member is not finite."""
         return self._outcome.error
+
+    @property
+    def error_norm(self) -> str | None:
+        """The norm of `error`: "L2", "max" or "relative"."""
+        return self._outcome.norm.name if self._outcome.norm else None
 
     @property
     def max_error(self) -> Any:
@@ -85,7 +91,8 @@ class Batch(OnTerms):
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values of all members at the same points: members first, and outputs last."""
-        return _values(TermsPlan(self._space, self._outside), self._checked, points)
+        sums = _values(TermsPlan(self._space, self._outside), self._checked, points)
+        return linked(self._space.link, lambda _: sums, self._checked.shape[2:], (0,) * len(points))
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(member, *arguments)` under `jax.vmap`, as in `b.map(lambda a: a.integral())`.

@@ -1,16 +1,19 @@
 """A traceable function and the parameters of its members."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from numbers import Number
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import IF_NOT_FINITE
+from jaxquark.formats.link import Link
 from jaxquark.sampling.traceable import Program, Values, sample
 
 Members = Int[np.ndarray, " n"]
@@ -21,6 +24,8 @@ NONE_FINITE = f"f is not finite on the domain for any of the parameters. {IF_NOT
 
 class Family:
     """Holds the parameters on the host, as a list of leaves in the working precision."""
+
+    units: np.ndarray | None = None  # in the relative norm, what stands for each member's norm
 
     def __init__(self, f: Callable[..., Any], parameters: Any) -> None:
         leaves, self._structure = jax.tree.flatten(parameters, _is_list_of_numbers)
@@ -33,6 +38,17 @@ class Family:
                 f"first axis, and there must be a member; got the shapes "
                 f"{[leaf.shape for leaf in self._leaves]}. Close over what all members share."
             )
+
+    def linked(self, link: Link | None, units: np.ndarray) -> "Family":
+        """The family of the sums that the link takes to this one, with known norms."""
+
+        def sums(parameter: Any, *point: Any) -> Any:
+            values = jnp.asarray(self._f(parameter, *point), point[0].dtype)
+            return link.inverse(values, values.shape) if link else values
+
+        family = copy.copy(self)
+        family._f, family.units = sums if link else self._f, units
+        return family
 
     def __len__(self) -> int:
         return len(self._leaves[0])

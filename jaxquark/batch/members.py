@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquark._util.progress import progress_bar
+from jaxquark.batch import pointwise
 from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family
-from jaxquark.fitting.grids import Grids, checking_grids
-from jaxquark.fitting.projection import Projector, compare, projector, rounded
+from jaxquark.fitting.grids import Grids, checking_grids, pointwise_grid
+from jaxquark.fitting.projection import Projector, compare, projector, residual, rounded
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.space import Space
 from jaxquark.sampling.traceable import Values
 
 CHUNK_VALUES = 2**20  # of f on each device at a time; more would leave a CPU's cache
 STEPS = 8  # of conjugate gradients: the terms were chosen for the sweep, and each fit is verified
+BETWEEN = 1.05  # what a peak that is not searched may have over its nearest point of the grid
 
 
 class Fits(NamedTuple):
@@ -34,9 +36,10 @@ def fit_members(
     family: Family, space: Space, settings: Settings, devices: Devices, progress: bool | None
 ) -> Fits:
     """The fits of all members, on the host."""
-    dtype = settings.budget.precision.dtype
-    checks = rounded(checking_grids(space, dtype, settings.resolution, settings.places), dtype)
-    shared = devices.put((projector(space, dtype), checks), COPIED)
+    dtype, is_pointwise = settings.budget.precision.dtype, settings.norm.is_pointwise
+    grids = pointwise_grid if is_pointwise else checking_grids
+    checks = rounded(grids(space, dtype, settings.resolution, settings.places), dtype)
+    shared = devices.put((projector(space, dtype, is_pointwise), checks), COPIED)
     points = shared[0].grid.points, shared[1].points
 
     def sample(leaves: list, points: tuple) -> list[Values]:
@@ -45,17 +48,25 @@ def fit_members(
     one = jax.eval_shape(sample, family.take(np.arange(1)), points)
     size = devices.chunk_size(len(family), CHUNK_VALUES // sum(values.size for values in one))
     # f is compiled apart, and anew for each batch, since what it closes over may have changed.
-    sampled, fitted = devices.parallel(sample), _compiled(devices)
+    sampled, fitted = devices.parallel(sample), _compiled(devices, is_pointwise)
+
+    def search(own: tuple, _: None) -> Fits:
+        return jax.vmap(lambda leaves, *rest: _refined(family.member(leaves), space, *rest))(*own)
+
+    refined = devices.parallel(search)
 
     def launch(members: np.ndarray) -> Fits:
-        return fitted(sampled(devices.put(family.take(members), SPLIT), points), shared)
+        leaves = devices.put(family.take(members), SPLIT)
+        found = fitted(sampled(leaves, points), shared)
+        return refined((leaves, *found), None) if is_pointwise else found
 
     chunks: list[Fits] = []
     with progress_bar(progress, desc="fit", total=len(family), unit="member") as bar:
         for members, fits in devices.in_chunks(launch, np.arange(len(family)), size):
             chunks.append(fits)
             bar.update(len(members))
-    return Fits(*map(np.concatenate, zip(*chunks)))
+    fits = Fits(*map(np.concatenate, zip(*chunks)))
+    return fits if family.units is None else fits._replace(norm=family.units)
 
 
 def fit_chunk(values: list[Values], shared: tuple[Projector, Grids]) -> Fits:
@@ -75,6 +86,25 @@ def fit_chunk(values: list[Values], shared: tuple[Projector, Grids]) -> Fits:
     return jax.vmap(fit)(*values)
 
 
+def fit_chunk_pointwise(values: list[Values], shared: tuple[Projector, Grids]) -> tuple[Fits, Any]:
+    """The same in the maximum norm, with the points from which to search for larger errors."""
+    arrays, checks = shared
+
+    def fit(fitted: Values, fresh: Values) -> tuple[Fits, Any]:
+        coefficients, axes = arrays.fit(fitted, STEPS), len(checks.points)
+        errors = pointwise.lengths(residual(checks, arrays.positions, coefficients, fresh), axes)
+        fits = Fits(coefficients, errors.max(), pointwise.lengths(fresh, axes).max(), errors.max())
+        fits = jax.tree.map(lambda a: jnp.where(jnp.isfinite(errors).all(), a, jnp.nan), fits)
+        return fits, pointwise.starts_of(errors[0], [x[0] for x in checks.points])
+
+    return jax.vmap(fit)(*values)
+
+
+def _refined(g: Callable[..., Any], space: Space, fits: Fits, starts: Any) -> Fits:
+    largest = jnp.maximum(fits.largest, pointwise.searched(g, space, fits.coefficients, starts))
+    return fits._replace(distance=BETWEEN * largest, largest=largest)
+
+
 @lru_cache
-def _compiled(devices: Devices) -> Callable[[Any, Any], Fits]:
-    return devices.parallel(fit_chunk)
+def _compiled(devices: Devices, is_pointwise: bool) -> Callable[[Any, Any], Any]:
+    return devices.parallel(fit_chunk_pointwise if is_pointwise else fit_chunk)

@@ -1,5 +1,6 @@
 """Choose terms for a few members, fit all, and let those that fail join the few."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ from jaxquark._util.status import Status
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import NONE_FINITE, Family, Members
 from jaxquark.batch.members import Fits, fit_members
-from jaxquark.batch.shared import NotFinite, SharedTerms, shared_terms
-from jaxquark.fitting.norm import L2
+from jaxquark.batch.shared import NotFinite, SharedTerms, common_breaks, shared_terms
+from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.space import Space
 from jaxquark.results.rounding import relative_losses
@@ -36,6 +37,12 @@ class Round(NamedTuple):
 
 def search(family: Family, settings: Settings, devices: Devices, progress: bool | None) -> Round:
     """The first round in which all members are safe, or else the best."""
+    if settings.finds_breaks:
+        domain = common_breaks(family, settings)
+        agreed = (
+            side.with_breaks(devices.agree(_bits(side.breaks)).view(float)) for side in domain
+        )
+        settings = replace(settings, domain=tuple(agreed))
     chosen, best = _Representatives(family, settings, devices), None
     is_rounded = False
     for _ in range(ROUNDS):
@@ -53,10 +60,18 @@ def search(family: Family, settings: Settings, devices: Devices, progress: bool 
     return _in_float32(best, settings) if is_rounded else best
 
 
+def _bits(numbers: tuple[float, ...]) -> np.ndarray:
+    return np.array(numbers, float).view(np.int64)
+
+
 def _in_float32(exact: Round, settings: Settings) -> Round:
     """Add what calls lose in 32-bit mode. The members' grids hold only points that float32 can."""
-    loss = relative_losses(exact.fits.coefficients, exact.space, L2) * exact.fits.norm
-    fits = exact.fits._replace(distance=np.hypot(exact.fits.distance, loss))
+    coefficients, distance, norm, _ = exact.fits
+    if settings.norm.is_pointwise:
+        distance = distance + relative_losses(coefficients, exact.space, Norm("max", unit=1))
+    else:
+        distance = np.hypot(distance, relative_losses(coefficients, exact.space, L2) * norm)
+    fits = exact.fits._replace(distance=distance)
     shares = _shares(fits, settings)
     is_cause = np.any((shares > 1) & (exact.shares < shares / 2))
     return Round(exact.space, fits, shares, Status.FLOAT32 if is_cause else exact.status)
@@ -99,7 +114,7 @@ class _Representatives:
     def learn_from(self, latest: Round) -> bool:
         """Prepare another round, if one is needed and may help."""
         self._norms = latest.fits.norm.astype(float)
-        self._eligible &= ~np.isnan(latest.shares)
+        self._eligible &= np.isfinite(latest.shares)
         shares = np.where(self._eligible, latest.shares, 0)
         if latest.status in UNRESOLVED and shares.max() > SAFE:
             return self._give_up_outliers(shares)

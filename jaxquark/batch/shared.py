@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxquark._util.host import user_float64
 from jaxquark._util.status import Status
+from jaxquark.axis.map import Domain
 from jaxquark.axis.quadrature import lattice
 from jaxquark.batch.family import Family, Members
 from jaxquark.fitting import pipeline
@@ -21,6 +22,8 @@ BLOCK = 2048  # points in each call of f, so that it is compiled once
 # squared error on any terms, and keep the pipeline's work from growing with the members.
 CHANNELS = 16
 AIM = 0.5  # of one member's tolerance, for the joint error of a few; it leaves room for the others
+FOR_BREAKS = 100_000  # samples of one member, which reach its jumps along the axes long before
+SAME = 1e-12  # the distance on the unit interval up to which two members share a break
 
 
 class SharedTerms(NamedTuple):
@@ -39,14 +42,14 @@ def shared_terms(
 
     Norms that are not known yet are NaN.
     """
-    stack, budget = _Stack(family, members), settings.budget
+    stack, budget = Stack(family, members), settings.budget
     norms = np.where(np.isnan(norms), stack.norms(settings), norms)
     allowed = np.maximum(budget.tol * norms, budget.atol) / priority
     # The errors of many members add up in squares, but not evenly; this is halfway between.
     aim = AIM * max(len(members) / CHANNELS, 1) ** (1 / 4)
     # In units of the tolerances. The relative one guards against a norm that was far too low.
-    tol = aim * budget.tol / np.linalg.norm(priority)
-    joint = replace(settings, budget=replace(budget, tol=tol, atol=aim))
+    tol = aim * budget.tol / np.linalg.norm(priority) * (family.units is None)
+    joint = replace(settings, finds_breaks=False, budget=replace(budget, tol=tol, atol=aim))
     mixing = np.eye(len(members))
     if len(members) > CHANNELS:
         mixing = np.random.default_rng(0).choice([-1, 1], (len(members), CHANNELS)) / CHANNELS**0.5
@@ -65,11 +68,35 @@ def shared_terms(
     return SharedTerms(rows, result.outcome.status)
 
 
+def common_breaks(family: Family, settings: Settings) -> Domain:
+    """The domain with the breaks that two members far apart both have. Others move."""
+    members, found = family.spread(np.arange(len(family)), 2), []
+    stack = Stack(family, members)
+    for column in range(len(members)):
+        try:
+            function = Function(lambda *x, n=column: stack(*x)[..., n], settings.domain)
+            own = settings.with_limits(samples=min(settings.budget.limits.samples, FOR_BREAKS))
+            domain = sampled(function, own)(1).domain
+        except ValueError:  # the fit of all members will name those that are not finite
+            return settings.domain
+        found.append(domain or settings.domain)
+        if domain == settings.domain:
+            return settings.domain
+    return tuple(
+        ours.with_breaks(np.compress(_is_near(ours.knots, theirs.knots), ours.breaks))
+        for ours, theirs in zip(found[0], found[-1])
+    )
+
+
+def _is_near(knots: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return (abs(knots[:, None] - others) < SAME).any(axis=1)
+
+
 def _any_term(settings: Settings) -> np.ndarray:
     return np.array([[(0, settings.frame.coarsest_level - 1, 0, 0)] * settings.axes])
 
 
-class _Stack:
+class Stack:
     """Some members as one NumPy function in float64, with the members as its last axis."""
 
     def __init__(self, family: Family, members: Members) -> None:
@@ -78,12 +105,18 @@ class _Stack:
             values = jax.vmap(lambda own: sample(family.member(own), lines), out_axes=-1)(leaves)
             return values.reshape(-1, len(points), len(members)).swapaxes(0, 1)
 
-        self._members, self._at = members, jax.jit(at)
+        self._family, self._at = family, jax.jit(at)
+        self.with_members(members)
+
+    def with_members(self, members: Members) -> "Stack":
+        """Change to as many other members, with no new compilation."""
+        self._members = members
         self._leaves = [
             leaf.astype(np.result_type(leaf, float)) if leaf.dtype.kind in "fc" else leaf
-            for leaf in family.take(members)
+            for leaf in self._family.take(members)
         ]
         self._finite = np.ones(len(members), bool)  # in the latest call
+        return self
 
     def __call__(self, *point: np.ndarray) -> np.ndarray:
         points = np.stack(point, axis=-1).reshape(-1, len(point))
@@ -94,10 +127,14 @@ class _Stack:
         return values[: len(points)].reshape(np.shape(point[0]) + values.shape[1:])
 
     def norms(self, settings: Settings) -> np.ndarray:
-        """Rough root mean squares."""
+        """Rough norms."""
         points = lattice(BLOCK, settings.axes).T
         sizes = np.abs(self(*(side.from_unit(t) for side, t in zip(settings.domain, points))))
         self.check_finite()
+        if self._family.units is not None:
+            return self._family.units[self._members]
+        if settings.norm.is_pointwise:
+            return sizes.max(axis=(0, 1))
         return np.hypot.reduce(sizes.reshape(-1, len(self._members))) / BLOCK**0.5
 
     def check_finite(self) -> None:

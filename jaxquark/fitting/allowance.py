@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark.axis.map import AxisMap
+from jaxquark.sampling.tails import Tails
 
 EXCUSED = 3  # times the error of the interpolant, which the terms cannot follow
 # The mesh of the weights has at least these breaks. Polynomials err most near the ends.
@@ -19,23 +19,11 @@ class Allowance(NamedTuple):
     factors: np.ndarray
 
     @classmethod
-    def even(cls, mesh: np.ndarray) -> "Allowance":
-        mesh = np.union1d(mesh, BREAKS)
-        return cls(mesh, np.ones(len(mesh) - 1))
-
-    @classmethod
-    def of(
-        cls, mesh: np.ndarray, errors: np.ndarray, decays: tuple[bool, bool], least: float
-    ) -> "Allowance":
-        """Given the interpolant's errors on a mesh, and the lowest aim, both over the tolerance.
-
-        Toward an infinite end at which f is integrable the aim falls like dt/dx, so that the
-        error is integrable too.
-        """
-        near = TAIL[least < 16 * TAIL**2]
-        fine = np.unique(np.r_[mesh, BREAKS, near * decays[0], 1 - near * decays[1]])
-        distances = np.where(decays, np.c_[fine[1:], 1 - fine[:-1]], 1).min(axis=1)
-        aims = np.clip(4 * distances**2, min(least, 1), 1)
+    def of(cls, mesh: np.ndarray, errors: np.ndarray, tails: Tails) -> "Allowance":
+        """Given the interpolant's errors on a mesh, over the tolerance."""
+        near = TAIL[tails.aims(2 * TAIL) > tails.least]
+        fine = np.unique(np.r_[mesh, BREAKS, near * tails.decays[0], 1 - near * tails.decays[1]])
+        aims = tails.aims(np.where(tails.decays, np.c_[fine[1:], 1 - fine[:-1]], 1).min(axis=1))
         return cls(fine, np.maximum(aims, EXCUSED * cls(mesh, errors).at(fine[:-1])))
 
     def at(self, t: np.ndarray) -> np.ndarray:
@@ -45,12 +33,3 @@ class Allowance(NamedTuple):
         """Weights under which each cell of a mesh counts alike, whatever its size."""
         least = np.minimum(self.at(mesh[:-1]), self.at(np.nextafter(mesh[1:], 0)))
         return 1 / (np.diff(mesh) * least**2)
-
-
-def decaying_ends(side: AxisMap, t: np.ndarray, sizes: np.ndarray) -> tuple[bool, bool]:
-    """The infinite ends toward which sizes of at most 1 fall faster than 1/x."""
-    low, high = (
-        bool(np.isinf(end) and np.all((sizes <= distances**1.1)[distances < 2.0**-40]))
-        for end, distances in zip(side, (t, 1 - t))
-    )
-    return low, high

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxquark._util.numbers import real
-from jaxquark._util.precision import ENABLE_X64, working_dtype
+from jaxquark._util.precision import ENABLE_X64, TIGHTEST_TOL, working_dtype
 from jaxquark._util.status import Limits
 
 # By the bits of the caller's mode.
 DEFAULT_TOL = {32: 1e-4, 64: 1e-6}
-TIGHTEST_TOL = {32: 1e-6, 64: 1e-14}
 SMALLEST, LARGEST = 1e-100, 1e100  # bounds on an error, so that its square is safe
 
 

@@ -44,11 +44,11 @@ class Peaks(NamedTuple):
 
 def select_minimax(f: LowRank, goal: float, reference: Reference, settings: Settings) -> Terms:
     """Few terms that are within the goal of f everywhere, or else the nearest that were found."""
-    allowances = reference.allowances or [Allowance.even(u.meshes[0]) for u in f.factors]
+    allowances = reference.allowances
     meshes = [allowance.mesh for allowance in allowances]
     f = f._replace(factors=tuple(map(_on_mesh, f.factors, meshes)))
     densities, tried = [a.density(a.mesh) for a in allowances], []
-    for number in range(ROUNDS):
+    for number in range(FREE_ROUNDS if reference.status else ROUNDS):
         terms = _weighted_fit(f, densities, FIRST[settings.axes] * goal, reference, settings)
         peaks = _peaks(terms, f, allowances, goal)
         worst = max(shares.max() for shares in peaks.shares)

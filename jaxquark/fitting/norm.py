@@ -9,7 +9,8 @@ import numpy as np
 from jaxquark._util.arrays import transform
 from jaxquark.axis.map import Domain, Warp
 from jaxquark.axis.system import Measure, r_factor_of
-from jaxquark.formats.host import HostExpansion, largest
+from jaxquark.formats.host import HostExpansion, grid_values, largest
+from jaxquark.formats.space import Space
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.series import CellSeries
 
@@ -101,6 +102,30 @@ class Norm(NamedTuple):
 
 
 L2 = Norm("L2")
+
+
+def norm_for(space: Space, coefficients: np.ndarray, name: Any) -> Norm:
+    """A user's `norm` for an expansion that does not know its own."""
+    if space.link:
+        if name not in (None, "relative"):
+            raise ValueError(
+                f"This approximant stores a logarithm, so its norm is 'relative'; got {name!r}. "
+                f"Leave norm out, or approximate it anew."
+            )
+        return Norm("relative", unit=0.5 if any(space.link.offset) else 1, is_logarithmic=True)
+    if (norm := Norm.named(name, space.domain)).name != "relative":
+        return norm
+    expansion = HostExpansion.of(space, coefficients)
+    parts = (part.reshape(-1, part.shape[-1]) for part in grid_values(expansion))
+    ends = np.array([(part.min(axis=0), part.max(axis=0)) for part in parts]).swapaxes(0, 1)
+    least = np.maximum(ends[0].min(axis=0), -ends[1].max(axis=0))  # of |a|, if it has one sign
+    least = least.reshape(-1, 1 + expansion.channels.is_complex).max(axis=1).min()
+    if not least > 0:
+        raise ValueError(
+            "This approximant has a root, where a relative tolerance cannot hold. Use norm='max', "
+            "or build it with norm='relative' and atol."
+        )
+    return norm._replace(unit=float(least) * expansion.scale)
 
 
 def measured(measure: Measure, functions: CellSeries) -> CellSeries:

@@ -5,7 +5,7 @@ fixed linear map from the function's values on a grid to the coefficients.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -69,42 +69,43 @@ class Comparison(NamedTuple):
 def project(space: Space, g: Callable[..., Any], dtype: np.dtype) -> Coefficients:
     """Fit g on the terms by weighted least squares at Gauss points, and give the coefficients."""
     arrays = projector(space, dtype)
-    return _fit(arrays, _sampled(g, arrays.grid))
+    return _fit(arrays, _sampled(g, arrays.grid, space))
 
 
 def misfit(space: Space, coefficients: Coefficients, g: Callable[..., Any]) -> Float[Array, ""]:
     """Estimate ‖a - g‖ / ‖g‖, from points that `project` does not use."""
     grids = _checking_grids(space, coefficients.real.dtype)
-    values = _sampled(g, grids)
+    values = _sampled(g, grids, space)
     if (outputs := values.shape[: -len(space.domain) - 1]) != coefficients.shape[1:]:
         raise ValueError(
             f"g has outputs of shape {outputs}, but the approximant has {coefficients.shape[1:]}. "
             f"To see how well the terms suit g, use a.project(g).misfit(g)."
         )
-    return _misfit(grids, space.positions, coefficients, values)
+    return _misfit(grids, space.positions, coefficients, values, bool(space.link))
 
 
 def compare(
     grids: Grids, positions: tuple, coefficients: Coefficients, values: Values
 ) -> Comparison:
     """Measure an expansion's distance from a function's values, by quadrature on the grids."""
-    shape = [matrix.shape[-1] for matrix in grids.elements]
-    axes = tuple(range(len(shape)))
-    dense = jnp.moveaxis(
-        scatter(coefficients, positions, shape), axes, [n - len(axes) for n in axes]
-    )
-    residual = grids.evaluate(dense) - values
+    misses = residual(grids, positions, coefficients, values)
     # Squares must neither overflow nor vanish, whatever the units.
     scale = jax.lax.stop_gradient(jnp.abs(values).max())
     scale = jnp.where(scale > 0, scale, 1)
-    distance, norm = (scale * _root(grids.norm_sq(v / scale)) for v in (residual, values))
-    return Comparison(distance, norm, jnp.abs(residual).max())
+    distance, norm = (scale * _root(grids.norm_sq(v / scale)) for v in (misses, values))
+    return Comparison(distance, norm, jnp.abs(misses).max())
+
+
+def residual(grids: Grids, positions: tuple, coefficients: Coefficients, values: Values) -> Values:
+    shape = [matrix.shape[-1] for matrix in grids.elements]
+    dense, axes = scatter(coefficients, positions, shape), range(len(shape))
+    return grids.evaluate(jnp.moveaxis(dense, axes, [n - len(axes) for n in axes])) - values
 
 
 @lru_cache(CACHED_SPACES)
-def projector(space: Space, dtype: np.dtype) -> Projector:
+def projector(space: Space, dtype: np.dtype, is_pointwise: bool = False) -> Projector:
     """Factor a space. The arrays stay on the host, so that no tracer can enter the cache."""
-    damping, grid = DAMPING[np.finfo(dtype).bits], fitting_grid(space, dtype)
+    damping, grid = DAMPING[np.finfo(dtype).bits], fitting_grid(space, dtype, is_pointwise)
     analyses, r_factors, norms = [], [], np.ones(len(space))
     with on_host():
         for (weights,), (elements,), at in zip(grid.weights, grid.elements, space.positions):
@@ -131,13 +132,22 @@ def _checking_grids(space: Space, dtype: np.dtype) -> Grids:
     return rounded(checking_grids(space, dtype), dtype)
 
 
-def _sampled(g: Any, grids: Grids) -> Values:
+def _sampled(g: Any, grids: Grids, space: Space) -> Values:
     if not callable(g):
         raise TypeError(
             f"g must be callable; got {type(g).__name__}. For a constant c pass lambda *x: c."
         )
     check_samples(g, grids.points)
-    return sample(g, grids.points)
+    return unlinked(sample(g, grids.points), space)
+
+
+def unlinked(values: Values, space: Space) -> Values:
+    """What the sum of the terms must be on some grids, for the function to have these values."""
+    if space.link is None:
+        return values
+    grid = range(-1 - len(space.domain), 0)
+    moved = jnp.moveaxis(values, grid, range(len(grid)))
+    return jnp.moveaxis(space.link.inverse(moved, moved.shape[len(grid) :]), range(len(grid)), grid)
 
 
 @placed
@@ -147,11 +157,13 @@ def _fit(arrays: Projector, values: Values) -> Coefficients:
 
 
 @placed
-@jax.jit
-def _misfit(grids: Grids, positions: tuple, coefficients: Coefficients, values: Values) -> Array:
+@partial(jax.jit, static_argnums=4)
+def _misfit(
+    grids: Grids, positions: tuple, coefficients: Coefficients, values: Values, is_logarithm: bool
+) -> Array:
     grids, positions = jax.lax.optimization_barrier((grids, positions))
     distance, norm, _ = compare(grids, positions, coefficients, values)
-    return distance / jnp.where(distance == 0, 1, norm)
+    return distance if is_logarithm else distance / jnp.where(distance == 0, 1, norm)
 
 
 def _root(square: Array) -> Array:

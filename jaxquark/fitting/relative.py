@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxquark._util.precision import ENABLE_X64, TIGHTEST_TOL
 from jaxquark._util.status import Status
 from jaxquark.fitting import pipeline
-from jaxquark.fitting.budget import TIGHTEST_TOL, Budget
+from jaxquark.fitting.budget import Budget
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.sampled import look_at, sampled
 from jaxquark.fitting.settings import Settings
@@ -78,10 +79,13 @@ def settings_for(scaling: Scaling, settings: Settings) -> Settings:
 
 
 def fit_relative(
-    function: Function, settings: Settings, announce: Callable[[str], None]
+    function: Function,
+    settings: Settings,
+    announce: Callable[[str], None],
+    look: CheckPoints | None = None,
 ) -> pipeline.Fit:
     """Choose the scaling from the first look, and again if later values contradict it."""
-    look = look_at(function, settings)
+    look = look or look_at(function, settings)
     values = np.r_[look.values, _least(function, look, settings)]
     for restart in range(RESTARTS + 1):
         scaling = scaling_for(values, settings.budget)
@@ -100,6 +104,12 @@ def fit_relative(
     elif outcome.status and outcome.place and _vanishes(function, outcome.place, values):
         outcome = replace(outcome, status=Status.ROOT)
     outcome = replace(outcome, samples=function.samples, tolerance=settings.budget.tol)
+    least = float(np.maximum(abs(values), settings.budget.atol / settings.budget.tol).min())
+    if not scaling.has_root and settings.budget.precision.tiny > np.float64(least):
+        raise ValueError(
+            f"f falls to {least:.0e}, which 32-bit numbers cannot hold. Pass atol, or call "
+            f"{ENABLE_X64} first."
+        )
     return result._replace(outcome=outcome, size=float(abs(values).max()))
 
 

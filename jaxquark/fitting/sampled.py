@@ -4,11 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
 from jaxquark._util.channels import Channels, real_columns
 from jaxquark.axis.system import Measure
-from jaxquark.fitting.allowance import Allowance, decaying_ends
-from jaxquark.fitting.budget import TIGHTEST_TOL
+from jaxquark.fitting.allowance import Allowance
 from jaxquark.fitting.norm import Measures
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Source, Truth
@@ -75,23 +73,21 @@ def sampled(
             status=resolved.status,
         )
         if isinstance(sampler, PointwiseSampler):
-            return _pointwise(reference, sampler, f, TIGHTEST_TOL[budget.precision.bits] * size)
+            return _pointwise(reference, sampler, f)
         return reference
 
     return resolve
 
 
-def _pointwise(
-    reference: Reference, sampler: PointwiseSampler, f: Interpolant, floor: float
-) -> Reference:
+def _pointwise(reference: Reference, sampler: PointwiseSampler, f: Interpolant) -> Reference:
     """With its own errors as allowances. Verification sees them, so none is hidden."""
-    tolerance, allowances = max(reference.tolerance, floor / 5, FLOOR**2), []
-    sizes = np.sqrt(norms_sq(sampler.seen.values)) / (reference.size or 1)
-    sides = zip(sampler.function.domain, sampler.seen.points.T)
-    decays = [decaying_ends(side, t, sizes) for side, t in sides]
-    least = (floor / tolerance) ** (1 / max(sum(map(any, decays)), 1))
-    for mesh, errors, ends in zip(f.meshes, sampler.profiles(f), decays):
-        allowances.append(Allowance.of(mesh, errors / tolerance, ends, least))
+    tolerance = max(reference.tolerance, 2 * FLOOR * reference.size, FLOOR**2)
+    errors = [profile / tolerance for profile in sampler.profiles(f)]
+    allowances = list(map(Allowance.of, f.meshes, errors, sampler.tails))
+    pinned = tuple(
+        (ends[0] or tails.vanishes[0], ends[1] or tails.vanishes[1])
+        for ends, tails in zip(reference.pinned, sampler.tails)
+    )
     densities = list(map(Allowance.density, allowances, f.meshes))
 
     def low_rank(measures: Measures, accuracy: float) -> LowRank:
@@ -100,5 +96,10 @@ def _pointwise(
 
     own = max(reference.attainable, reference.unchecked_error)
     return replace(
-        reference, low_rank=low_rank, allowances=allowances, unchecked_error=0, attainable=own
+        reference,
+        low_rank=low_rank,
+        pinned=pinned,
+        allowances=allowances,
+        unchecked_error=0,
+        attainable=own,
     )

@@ -1,6 +1,9 @@
 """Integrals and norms, from quadrature that is exact for the terms."""
 
-from functools import lru_cache
+import math
+import warnings
+from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -8,15 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxquark._util.placement import placed
+from jaxquark._util.arrays import is_traced
+from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.map import AxisMap, Domain
-from jaxquark.axis.quadrature import gauss
+from jaxquark.axis.integration import IntegralRule, integral_rule
+from jaxquark.axis.map import AxisMap, Domain, Warp, unit_domain
 from jaxquark.axis.system import r_factor_of
 from jaxquark.formats.dense import dense
 from jaxquark.formats.direct import CACHED_AXES
+from jaxquark.formats.link import linked
+from jaxquark.formats.pieces import exact_mesh
 from jaxquark.formats.points import ROUNDINGS
 from jaxquark.formats.space import Space
+from jaxquark.formats.terms import TermsPlan, on_grid
+
+# For the exponential of a sum. It spans at most 1,400 e-folds, and so a few tens on each panel.
+LINK_PANELS, LINK_DEGREE = 64, 15
+# A tail is divergent if it is uncertain by this share of the integral's scale, and is worth a
+# warning above so many times the relative error of the fit.
+DIVERGENT, UNCERTAIN = 1e-2, 10
+DEFAULT_ERROR = 1e-6  # where none is known
+UNIT = AxisMap(0.0, 1.0)
 
 
 def as_axis(axis: Any, domain: Domain) -> int:
@@ -26,10 +41,8 @@ def as_axis(axis: Any, domain: Domain) -> int:
 
 def as_box(box: Any, domain: Domain) -> Domain:
     """Check a user's limits of integration. None means all of the domain."""
-    if box is None:
-        return domain
     try:
-        limits = np.atleast_2d(np.asarray(box, float))
+        limits = np.atleast_2d(np.asarray(domain if box is None else box, float))
     except (TypeError, ValueError):
         limits = np.zeros(0)
     if limits.shape != (len(domain), 2):
@@ -39,68 +52,148 @@ def as_box(box: Any, domain: Domain) -> Domain:
         )
     sides = tuple(AxisMap(*pair) for pair in limits.tolist())
     for side, whole in zip(sides, domain):
-        slack = ROUNDINGS * whole.spacing * whole.width
-        if not whole.low - slack <= side.low <= side.high <= whole.high + slack:
+        ulps = [math.ulp(end) for end in whole]
+        below, above = ROUNDINGS * np.array([max(ulps)] * 2 if whole.is_affine else ulps)
+        with np.errstate(invalid="ignore"):
+            is_inside = whole.low - below <= side.low <= side.high <= whole.high + above
+        if not (0 <= side.width < math.inf if whole.warp is Warp.WRAP else is_inside):
             raise ValueError(
                 f"The limits {side} must lie within the domain's side {whole}, the lower one first."
             )
     return sides
 
 
-@placed
-def integral(space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Any) -> Array:
-    """The integral over a box within the domain."""
-    box = as_box(box, space.domain)
-    factors = [_moments(space, axis, side)[space.positions[axis]] for axis, side in enumerate(box)]
-    widths = [side.width for side in space.domain]
-    return _weighted_sum(np.prod(factors, axis=0), coefficients, np.array(widths))
+def integral(
+    space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Any, error: float | None
+) -> Array:
+    """The integral over a box within the domain, given the relative error of the fit."""
+    limits, axes = as_box(box, space.domain), len(space.domain)
+    rules = [rule_along(space, axis, side) for axis, side in enumerate(limits)]
+    if space.link:
+        values = _linked_values(space, coefficients, rules)
+        totals = _contracted([rule.weights for rule in rules], values)
+    else:
+        moments = list(map(_moments, space.domain, space.axes, limits))
+        totals = _contracted(moments, dense(space, coefficients))
+    factor = 1.0
+    if any(len(rule.weights) > 1 for rule in rules):
+        factor = check_tails(totals, axes, norm(space, coefficients), error)
+    return _first(totals, factor, np.array([rule.length for rule in rules]))
 
 
-@placed
 def integral_along(
-    space: Space, coefficients: Inexact[Array, "terms *outputs"], axis: int, limits: Any
+    space: Space, coefficients: Array, axis: int, limits: Any, error: float | None
 ) -> Inexact[Array, "elements *outputs"]:
     """The integral along one of two axes, as coefficients of the other axis's elements."""
     (side,) = as_box(limits, (space.domain[axis],))
-    lines = dense(space, coefficients, axis)
-    return _weighted_sum(_moments(space, axis, side), lines, np.array([space.domain[axis].width]))
+    moments, factor = _moments(space.domain[axis], space.axes[axis], side), 1.0
+    totals = _contracted([moments], dense(space, coefficients, axis))
+    if len(moments) > 1:  # coefficients may cancel, so the tails are judged as functions
+        sizes = _contracted([np.eye(len(moments)), r_factor_of(space.axes[1 - axis])], totals)
+        factor = check_tails(sizes, 1, norm(space, coefficients), error)
+    return _first(totals, factor, np.array([rule_along(space, axis, side).length]))
 
 
-@jax.jit
-def _weighted_sum(weights: Array, values: Array, widths: Array) -> Array:
-    total = jnp.tensordot(weights, values, 1, precision="highest")
-    for width in jax.lax.optimization_barrier(widths):  # their product alone may overflow
-        total = total * width
-    return total
+def check_tails(totals: Any, axes: int, size: Any, error: float | None) -> Any:
+    """Refuse a divergent integral, or under a trace return NaN in place of 1.
+
+    The first `axes` dimensions of `totals` belong to the rows of the rules.
+    """
+    xp = namespace(totals, size)
+    totals, size = jax.lax.stop_gradient((totals, size)) if xp is jnp else fetched(totals, size)
+    sizes = abs(totals).reshape(math.prod(totals.shape[:axes]), -1).max(axis=1)
+    share = sizes[1:].max() / xp.maximum(sizes[0] + size, np.finfo(sizes.dtype).tiny)
+    if is_traced(share):
+        return jnp.where(share > DIVERGENT, jnp.nan, 1)
+    if share > DIVERGENT:
+        raise ValueError(
+            "The integral diverges toward infinity, or converges too slowly to tell: the function "
+            "must fall faster than 1/x. Pass finite limits, or build it with a smaller tol."
+        )
+    if share > max(UNCERTAIN * (error or DEFAULT_ERROR), np.finfo(sizes.dtype).eps ** 0.5):
+        warnings.warn(
+            f"The tail toward infinity leaves a relative uncertainty of about {10 * share:.0e} in "
+            f"the integral, and may diverge. If it is like a fractional power of x, integrate "
+            f"f(exp(u)) exp(u) instead.",
+            stacklevel=4,
+        )
+    return 1.0
 
 
-def _moments(space: Space, axis: int, side: AxisMap) -> Float[np.ndarray, " elements"]:
-    """The integrals of an axis's elements over the image of `side` in the unit interval."""
-    low, high = np.clip(space.domain[axis].to_unit(np.array(side)), 0, 1).tolist()
-    return _unit_moments(space.axes[axis], low, high)
+def rule_along(space: Space, axis: int, limits: AxisMap) -> IntegralRule:
+    return _rule(space.domain[axis], space.axes[axis], limits, bool(space.link))
 
 
 @lru_cache(CACHED_AXES)
-def _unit_moments(axis: Dictionary, low: float, high: float) -> np.ndarray:
-    breaks = np.union1d(axis.knots[(axis.knots > low) & (axis.knots < high)], [low, high])
-    moments = np.zeros(len(axis))
-    if low < high:
-        points, weights = gauss(breaks, axis.degrees(breaks) + 1)
-        for block in axis.blocks(points):
-            moments[block.columns] += weights[block.rows] @ block.values
+def _rule(side: AxisMap, elements: Dictionary, limits: AxisMap, is_linked: bool) -> IntegralRule:
+    if not is_linked:
+        return integral_rule(side, limits, elements.knots, elements.degrees)
+    knots = np.union1d(exact_mesh(elements).breaks, np.arange(LINK_PANELS) / LINK_PANELS)
+    return integral_rule(side, limits, knots, lambda mesh: np.full(len(mesh) - 1, LINK_DEGREE))
+
+
+@lru_cache(CACHED_AXES)
+def _moments(side: AxisMap, elements: Dictionary, limits: AxisMap) -> Float[np.ndarray, "rows n"]:
+    """The rows of the rule, applied to each element."""
+    points, weights, _ = _rule(side, elements, limits, False)
+    moments = np.zeros((len(weights), len(elements)))
+    for block in elements.blocks(points):
+        moments[:, block.columns] += weights[:, block.rows] @ block.values
     return moments
 
 
+def _linked_values(space: Space, coefficients: Array, rules: Sequence[IntegralRule]) -> Array:
+    plan = TermsPlan(Space(space.frame, unit_domain(space.domain), space.rows), "clamp")
+    sums = partial(on_grid, plan, coefficients, tuple(rule.points for rule in rules))
+    return linked(space.link, sums, coefficients.shape[1:], (0,) * len(rules))
+
+
 @placed
+@jax.jit
+def _contracted(matrices: list[Array], values: Array) -> Array:
+    """Apply one matrix to each of the first dimensions."""
+    for axis, matrix in enumerate(jax.lax.optimization_barrier(matrices)):
+        values = jnp.moveaxis(
+            jnp.tensordot(matrix, values, (1, axis), precision="highest"), 0, axis
+        )
+    return values
+
+
+@placed
+@jax.jit
+def _first(totals: Array, factor: Array, lengths: Array) -> Array:
+    total = totals[(0,) * len(lengths)] * factor
+    for length in jax.lax.optimization_barrier(lengths):  # their product alone may overflow
+        total = total * length
+    return total
+
+
 def norm(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float[Array, ""]:
-    """The root of the mean over the domain of the squares, summed over the outputs."""
+    """The root of the mean over the unit box of the squares, summed over the outputs."""
+    if not space.link:
+        return sum_norm(space, coefficients)
+    rules = [_rule(UNIT, elements, UNIT, True) for elements in space.axes]
+    roots = [np.sqrt(rule.weights[0]) for rule in rules]
+    return _norm([], _weighted(roots, _linked_values(space, coefficients, rules)))
+
+
+@placed
+def sum_norm(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float[Array, ""]:
+    """That of the sum of the terms, before any link."""
     return _norm([r_factor_of(axis) for axis in space.axes], dense(space, coefficients))
+
+
+@placed
+@jax.jit
+def _weighted(weights: list[Array], values: Array) -> Array:
+    for axis, own in enumerate(weights):
+        values = values * jnp.expand_dims(own, [n for n in range(values.ndim) if n != axis])
+    return values
 
 
 @jax.jit
 def _norm(r_factors: list[Array], values: Array) -> Array:
-    for axis, factor in enumerate(jax.lax.optimization_barrier(r_factors)):
-        values = jnp.tensordot(factor, values, (1, axis), precision="highest")
+    values = _contracted(r_factors, values)
     scale = jax.lax.stop_gradient(jnp.abs(values).max(initial=0))
     vanishes = scale == 0  # the root has no slope there; take that of the squared norm, zero
     values = values / jnp.where(vanishes, 1, scale)

@@ -49,7 +49,7 @@ def pieces(axis: Dictionary) -> Float[np.ndarray, "cells powers elements"]:
     cell, element, series = _spline_series(axis.atoms, mesh)
     result[cell, : series.shape[1], element] = series
     result[..., degrees >= 0] += axis.atoms.blended(_legendre_series(degrees.max(initial=0), mesh))
-    result[:, 0] += (mesh.centres[:, None] > axis.atoms.end) * axis.atoms.beyond
+    result[:, 0] += (mesh.breaks[:-1, None] >= axis.atoms.end) * axis.atoms.beyond
     result[..., axis.atoms.wave > 0] = _wave_series(axis.atoms.take(axis.atoms.wave > 0), mesh)
     return result / axis.weights
 
@@ -66,10 +66,14 @@ def as_piecewise(axis: Dictionary) -> CellSeries:
 
 def _spline_series(atoms: Atoms, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each pair of a cell and a spline that lives on it, and the spline's series there."""
-    is_wrapped = (atoms.start < 0) & (mesh.centres[:, None] > atoms.end)
-    position = (mesh.centres[:, None] - is_wrapped - atoms.start) * atoms.cells
-    cell, element = np.nonzero((position > 0) & (position < atoms.length))
-    piece, fraction = np.divmod(position[cell, element], 1)
+    low = mesh.breaks[:-1, None]  # unlike the centre of a cell, this is exact
+    is_wrapped = (atoms.start < 0) & (low >= atoms.end)
+    holds = np.where(is_wrapped, low >= atoms.start + 1, (low >= atoms.start) & (low < atoms.end))
+    cell, element = np.nonzero(holds & (atoms.length > 0))
+    offset = mesh.centres[cell] - is_wrapped[cell, element] - atoms.start[element]
+    position = offset * atoms.cells[element]
+    piece = np.minimum(position // 1, atoms.length[element] - 1)
+    fraction = position - piece
     centre, radius = 2 * fraction - 1, 2 * mesh.radii[cell] * atoms.cells[element]
     original = atoms.pieces[element, piece.astype(int)]
     series = np.zeros_like(original)

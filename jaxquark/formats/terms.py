@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jaxquark.formats.dense import dense
 from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.exact import exact_table, table_pays
+from jaxquark.formats.link import linked
 from jaxquark.formats.points import grid_lengths
 from jaxquark.formats.space import Space
 
@@ -44,6 +45,14 @@ class TermsPlan:
     def along(self, axis: int) -> "TermsPlan":
         """The plan of the distinct elements along one axis."""
         return TermsPlan(axis_space(self.space, axis), self.outside)
+
+
+def values_of(
+    plan: TermsPlan, coefficients: Array, points: tuple, orders: Orders = (), grid: bool = False
+) -> Array:
+    """The function or a derivative, at points or on a grid: the sum of the terms, and its link."""
+    sums = partial(on_grid if grid else evaluate, plan, coefficients, points)
+    return linked(plan.space.link, sums, coefficients.shape[1:], orders or (0,) * len(plan.domain))
 
 
 @lru_cache(CACHED_AXES)

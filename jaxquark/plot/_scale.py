@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxquark.axis.map import AxisMap
+from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.formats.points import to_domain
 from jaxquark.plot._canvas import Axes
 
@@ -23,31 +23,37 @@ TICK_PLAY = 0.04  # share of the axis by which a tick may move to reach a round 
 
 
 class Scale(NamedTuple):
-    """A piecewise linear map from a side of the box to positions between 0 and 1."""
+    """A map from a side of the box to positions from 0 to 1: its warp, then piecewise linear."""
 
-    breaks: np.ndarray
+    side: AxisMap
+    breaks: np.ndarray  # in x, or on the unit interval if the side has a warp
     positions: np.ndarray
 
     @classmethod
     def of(cls, side: AxisMap, knots: np.ndarray, stretch: bool) -> "Scale":
         """The linear scale, or one that shows each cell between knots of the unit interval."""
-        breaks = np.unique(to_domain(side, np.union1d(knots, [0, 1])))
-        shares = np.diff(breaks) / side.width
+        breaks = np.union1d(knots, [0, 1])
+        breaks = np.unique(to_domain(side, breaks)) if side.is_affine else breaks
+        shares = np.diff(breaks) / np.ptp(breaks)
         widths = np.maximum(shares, NARROWEST)
         if stretch and np.max(widths / shares) > LEAST_STRETCH * np.min(widths / shares):
-            return cls(breaks, np.r_[0, np.cumsum(widths)] / widths.sum())
-        return cls(np.array(side), np.array([0.0, 1.0]))
+            return cls(side, breaks, np.r_[0, np.cumsum(widths)] / widths.sum())
+        return cls(side, breaks[[0, -1]], np.array([0.0, 1.0]))
 
     def position(self, x: np.ndarray) -> np.ndarray:
+        if not self.side.is_affine:
+            x = np.maximum(self.side.to_unit(np.asarray(x, float)), -1)
         return _continued(x, self.breaks, self.positions)
 
     def point(self, position: np.ndarray) -> np.ndarray:
-        return _continued(position, self.positions, self.breaks)
+        x = _continued(position, self.positions, self.breaks)
+        return x if self.side.is_affine else self.side.point(x)
 
     def apply(self, ax: Axes, name: str, margin: float = 0) -> None:
         """Make this the scale of the axis "x" or "y"."""
-        if len(self.breaks) == 2:
-            ax.set(**{f"{name}label": name})
+        if len(self.breaks) == 2 and self.side.warp is not Warp.ARCTAN:
+            logarithmic = {f"{name}scale": "log"} if self.side.warp is Warp.LOG else {}
+            ax.set(**{f"{name}label": name}, **logarithmic)
         else:
             getattr(ax, f"set_{name}scale")("function", functions=(self.position, self.point))
             ax.set(**{f"{name}label": f"{name} (stretched)"})
@@ -57,8 +63,8 @@ class Scale(NamedTuple):
     def _mark(self, axis: "Axis") -> None:
         middles = np.linspace(0, 1, TICKS)[1:-1]
         inner = map(_roundest, self.point(middles - TICK_PLAY), self.point(middles + TICK_PLAY))
-        ticks = [self.breaks[0], *inner, self.breaks[-1]]
-        labels = [f"{ticks[0]:g}", *map(_label, ticks[1:-1]), f"{ticks[-1]:g}"]
+        ticks = np.insert(self.point(np.arange(2.0)), 1, list(inner)).tolist()
+        labels = [f"{self.side.low:g}", *map(_label, ticks[1:-1]), f"{self.side.high:g}"]
         axis.set_ticks(ticks, labels, fontsize="small")
 
 

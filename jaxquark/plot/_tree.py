@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquark.axis.map import AxisMap, Domain
-from jaxquark.formats.points import to_domain
 from jaxquark.frame.indices import as_rows, owners
 from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant, pyplot
 from jaxquark.plot._scale import Scale
@@ -102,7 +101,7 @@ def _bars(
 ) -> Any:
     from matplotlib.collections import PolyCollection
 
-    levels, ends = -np.log2(np.diff(boxes[:, 0])), to_domain(domain[0], boxes[:, 0])
+    levels, ends = -np.log2(np.diff(boxes[:, 0])), domain[0].point(boxes[:, 0])
     corners = np.stack([ends[:, [0, 1, 1, 0]], levels + [-0.5, -0.5, 0.5, 0.5]], axis=-1)
     outline = min(0.5, 50 / max(len(levels), 1))  # or lines would hide the bars of a large tree
     bars = PolyCollection(
@@ -127,7 +126,7 @@ def _rectangles(
 
     widths = np.ptp(boxes, axis=2)
     order = np.lexsort((-widths.max(axis=1), -widths.prod(axis=1)))  # large cells are drawn first
-    x, y = (to_domain(side, boxes[order, n]) for n, side in enumerate(domain))
+    x, y = (side.point(boxes[order, n]) for n, side in enumerate(domain))
     corners = np.stack([x[:, [0, 1, 1, 0]], y[:, [0, 0, 1, 1]]], axis=-1)
     rectangles = PolyCollection(
         list(corners), array=degrees[order], edgecolors="black", linewidths=0.4, **colours
@@ -152,7 +151,7 @@ def _dots(
     for name, side, unit in zip("xy", domain, centres):
         scale = Scale.of(side, unit, stretch)
         scale.apply(ax, name, MARGIN)
-        points.append(to_domain(side, unit))
+        points.append(side.point(unit))
         gap = np.diff(scale.position(np.unique(points[-1]))).min(initial=gap)
     length = min(ax.bbox.size) * 72 / ax.figure.dpi
     size = np.clip(0.9 * gap * length, *DOT_SIZES)

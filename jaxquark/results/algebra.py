@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -10,15 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxquark._util.arrays import distinct, scatter
+from jaxquark._util.arrays import distinct, is_traced, scatter
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
-from jaxquark.axis.map import Domain
+from jaxquark.axis.map import Domain, without_breaks
+from jaxquark.formats.link import Link
 from jaxquark.formats.space import Space
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import Kind
 
 SCALARS: tuple[type, ...] = (Number, np.ndarray, np.generic, jax.Array)
+
+
+NOT_LINEAR = (
+    "A fit in the relative norm stores a logarithm, so it takes only real numbers that are not "
+    "traced, as a shift or as a factor other than 0. Combine its values instead, or approximate "
+    "the formula: approximate(lambda x: a(x) + b(x), a.domain, norm='relative')."
+)
 
 
 class Expansion(NamedTuple):
@@ -42,6 +51,17 @@ def _as_scalar(value: Any) -> Any:
 def scaled(operation: Callable[[Any, Any], Any], coefficients: Array, scalar: Any) -> Array:
     """The product or the quotient of coefficients and a user's scalar."""
     return operation(*fetched(coefficients, _as_scalar(scalar)))
+
+
+def relinked(space: Space, factor: Any = 1, shift: Any = 0) -> Space:
+    """The space on which the same coefficients of a logarithm give factor · values + shift."""
+    numbers = factor, shift
+    is_concrete = all(isinstance(n, SCALARS) for n in numbers) and not is_traced(numbers)
+    is_real = is_concrete and not any(np.iscomplexobj(n) or np.ndim(n) for n in numbers)
+    if not (is_real and np.isfinite(numbers).all() and factor):
+        raise TypeError(NOT_LINEAR)
+    scale, offset = np.array(space.link) * float(factor)
+    return replace(space, link=Link.of(scale, offset + float(shift)))
 
 
 @placed
@@ -72,9 +92,11 @@ def constant_terms(frame: Frame, domain: Domain) -> tuple[Space, float]:
 @placed
 def add(left: Expansion, right: Expansion) -> Expansion:
     """The sum on the terms of `left`, followed by those that only `right` has."""
+    if left.space.link or right.space.link:
+        raise TypeError(NOT_LINEAR)
     for name, ours, theirs in (
         ("frame", left.space.frame, right.space.frame),
-        ("domain", left.space.domain, right.space.domain),
+        ("domain", without_breaks(left.space.domain), without_breaks(right.space.domain)),
         ("shape of outputs", left.coefficients.shape[1:], right.coefficients.shape[1:]),
     ):
         if ours != theirs:
@@ -86,6 +108,8 @@ def add(left: Expansion, right: Expansion) -> Expansion:
     if left.space == right.space:
         return Expansion(parts[0] + parts[1], left.space)
     rows, places = distinct(np.concatenate([left.space.rows, right.space.rows]))
-    space = Space(left.space.frame, left.space.domain, rows)
+    sides = zip(left.space.domain, right.space.domain)
+    domain = tuple(ours.with_breaks(ours.breaks + theirs.breaks) for ours, theirs in sides)
+    space = Space(left.space.frame, domain, rows)
     both = namespace(*parts).concatenate(parts)
     return Expansion(scatter(both, (places,), (len(space),)), space)

@@ -13,15 +13,15 @@ from jaxtyping import Array
 
 from jaxquark._util.precision import in_working_precision, working_dtype
 from jaxquark.fitting import projection
-from jaxquark.fitting.norm import L2, Norm
+from jaxquark.fitting.norm import L2, Norm, norm_for
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host, integrals
-from jaxquark.formats.evaluation import evaluate
 from jaxquark.formats.space import Space
-from jaxquark.formats.terms import TermsPlan, axis_space, on_grid, on_line
+from jaxquark.formats.terms import TermsPlan, axis_space, on_line, values_of
 from jaxquark.results import algebra, files, roots, rounding, tabulation, truncation
 from jaxquark.results.derivative import Derivative, as_orders
 from jaxquark.results.extrema import Extremum, extremum
+from jaxquark.results.marginal import marginal
 from jaxquark.results.pytree import OnTerms
 from jaxquark.results.table import Table
 from jaxquark.tree import near_best_tree
@@ -43,7 +43,7 @@ class Approximant(OnTerms):
 
     @property
     def max_error(self) -> float | None:
-        """The largest absolute error seen on those points."""
+        """The largest absolute error that was found, by a search if the function can be called."""
         return self._outcome.max_error
 
     @property
@@ -58,7 +58,7 @@ class Approximant(OnTerms):
 
     @property
     def error_norm(self) -> str | None:
-        """The norm of `error`: "L2", "H1", or "energy" for the result of `solve`."""
+        """The norm of `error`: "L2", "H1", "max", "relative", or "energy" after `solve`."""
         return self._outcome.norm.name if self._outcome.norm else None
 
     @cached_property
@@ -84,11 +84,11 @@ class Approximant(OnTerms):
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        return evaluate(self._terms, self._checked, points)
+        return values_of(self._terms, self._checked, points)
 
     def on_grid(self, *axes: ArrayLike) -> Array:
         """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
-        return on_grid(self._terms, self._checked, axes, (0,) * len(axes))
+        return values_of(self._terms, self._checked, axes, grid=True)
 
     def tabulate(self, tol: float | None = None, *, norm: str | None = None) -> Table:
         """A piecewise polynomial for hot loops: a callable pytree for jit, vmap and grad.
@@ -96,15 +96,17 @@ class Approximant(OnTerms):
         Args:
             tol: The relative distance that it may keep from the approximant. By default a tenth
                 of `error`, or 1e-10 if no error is known in this norm.
-            norm: That of `tol`: "L2" or "H1". By default `error_norm`, or "L2" if that is None.
+            norm: That of `tol`, as in `approximate`. By default `error_norm`, if that is known.
         """
-        coefficients, (known, own) = host.finite(self._checked, "tabulate"), self._in_norm(norm)
+        coefficients = host.finite(self._checked, "tabulate")
+        known, own = self._in_norm(norm)
         return tabulation.tabulate(self._terms, coefficients, tol, known.error, own)
 
     def project(self, g: Callable[..., Any]) -> "Approximant":
         """The least-squares fit of a traceable g on these terms: linear in g, and traceable.
 
-        The terms do not adapt to g. `misfit` tells how well they suit it.
+        The terms do not adapt to g. `misfit` tells how well they suit it. After a fit in the
+        relative norm, both work on the logarithm of g.
         """
         coefficients = projection.project(self._space, g, working_dtype())
         return Approximant(coefficients, self._space, self._outside)
@@ -131,8 +133,7 @@ class Approximant(OnTerms):
             max_terms: The most terms that it may have.
             refit: False keeps the coefficients in a near-best tree as they are, which is the
                 paper's truncation. That is efficient only for the result of `expand`.
-            norm: That of `tol` and `error`: "L2" or "H1". By default `error_norm`, or "L2" if that
-                is None.
+            norm: That of `tol` and `error`. By default `error_norm`, if that is known.
         """
         coefficients, space, outcome = truncation.truncate(
             self._space,
@@ -154,6 +155,8 @@ class Approximant(OnTerms):
     def integral(self, box: Any = None, *, axis: int | None = None) -> Any:
         """The integral over the domain or a part of it, or along one of two axes.
 
+        One that diverges at infinity raises a ValueError, or is NaN under a transformation.
+
         Args:
             box: A pair (low, high) for each axis that is integrated over. By default all of it.
             axis: 0 integrates over x and returns an approximant in y; 1 does the reverse.
@@ -161,8 +164,13 @@ class Approximant(OnTerms):
         if axis is not None:
             axis = integrals.as_axis(axis, self.domain)
         if axis is None or len(self.domain) == 1:
-            return integrals.integral(self._space, self._checked, box)
-        return self._without(axis, integrals.integral_along(self._space, self._checked, axis, box))
+            return integrals.integral(self._space, self._checked, box, self.error)
+        if self._space.link:
+            coefficients = host.finite(self._checked, "In the relative norm, integral(axis=...)")
+            fit = marginal(self._space, coefficients, axis, box, self.error)
+            return Approximant(in_working_precision(fit.coefficients), fit.space, self._outside)
+        along = integrals.integral_along(self._space, self._checked, axis, box, self.error)
+        return self._without(axis, along)
 
     def slice(self, *, x: ArrayLike | None = None, y: ArrayLike | None = None) -> "Approximant":
         """The approximant of one variable that is left when either x or y is fixed."""
@@ -186,14 +194,15 @@ class Approximant(OnTerms):
 
     def minimum(self) -> Extremum:
         """The global minimum of a real function, as a pair (value, point)."""
-        return extremum(self._space, host.real_scalar(self._checked, "minimum"), sign=1)
+        return extremum(self._space, host.real_scalar(self._checked, "minimum"), self._outcome, 1)
 
     def maximum(self) -> Extremum:
         """The global maximum of a real function, as a pair (value, point)."""
-        return extremum(self._space, host.real_scalar(self._checked, "maximum"), sign=-1)
+        return extremum(self._space, host.real_scalar(self._checked, "maximum"), self._outcome, -1)
 
     def norm(self) -> Array:
         """The root mean square over the domain. The squares of several outputs are summed."""
+        Norm.named("L2", self.domain)  # an infinite domain has no mean
         return integrals.norm(self._space, self._checked)
 
     def save(self, path: files.PathLike) -> None:
@@ -213,6 +222,8 @@ class Approximant(OnTerms):
 
     def __add__(self, other: "Approximant | ArrayLike") -> "Approximant":
         ours = algebra.Expansion(self._checked, self._space)
+        if self._space.link:
+            return self._relinked(shift=other)
         if not isinstance(other, Approximant):
             return Approximant(*algebra.add(ours, algebra.constant(other, ours)), self._outside)
         total = algebra.add(ours, algebra.Expansion(other._checked, other._space))
@@ -225,23 +236,35 @@ class Approximant(OnTerms):
         return -self + other
 
     def __neg__(self) -> "Approximant":
+        if self._space.link:
+            return self._relinked(factor=-1)
         return Approximant(algebra.negated(self.coefficients), self._space, self._outside)
 
     def __mul__(self, scalar: ArrayLike) -> "Approximant":
+        if self._space.link:
+            return self._relinked(factor=scalar)
         product = algebra.scaled(operator.mul, self._checked, scalar)
         return Approximant(product, self._space, self._outside)
 
     def __truediv__(self, scalar: ArrayLike) -> "Approximant":
+        if self._space.link:
+            return self._relinked(factor=operator.truediv(1, scalar))
         quotient = algebra.scaled(operator.truediv, self._checked, scalar)
         return Approximant(quotient, self._space, self._outside)
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def _relinked(self, **change: Any) -> "Approximant":
+        space = algebra.relinked(self._space, **change)
+        return Approximant(self.coefficients, space, self._outside)
+
     def _in_norm(self, name: str | None) -> tuple[Outcome, Norm]:
         """The diagnostics that hold in a user's `norm`, and that norm."""
-        own = self._outcome.norm or L2
-        norm = own if name is None or name == own.name else Norm.named(name, self.domain)
-        return self._outcome if norm == own else Outcome(samples=self.samples), norm
+        own = self._outcome.norm
+        if own and name in (None, own.name):
+            return self._outcome, own
+        norm = norm_for(self._space, np.asarray(self._checked), name)
+        return self._outcome if (own or L2) == norm else Outcome(samples=self.samples), norm
 
     def _without(self, axis: int, coefficients: Array) -> "Approximant":
         """An approximant on the elements of the other axis."""

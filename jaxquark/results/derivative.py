@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jaxquark._util.precision import in_working_precision
-from jaxquark.formats.evaluation import Orders, evaluate
-from jaxquark.formats.terms import TermsPlan, on_grid
+from jaxquark.formats.evaluation import Orders
+from jaxquark.formats.terms import TermsPlan, values_of
 from jaxquark.results.export import exportable
 
 
@@ -40,8 +40,10 @@ class Derivative:
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        return evaluate(self._terms, in_working_precision(self.coefficients), points, self._orders)
+        return values_of(self._terms, in_working_precision(self.coefficients), points, self._orders)
 
     def on_grid(self, *axes: ArrayLike) -> Array:
         """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
-        return on_grid(self._terms, in_working_precision(self.coefficients), axes, self._orders)
+        return values_of(
+            self._terms, in_working_precision(self.coefficients), axes, self._orders, True
+        )

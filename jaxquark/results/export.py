@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxquark.axis.domain import from_header, to_header
 from jaxquark.axis.map import AxisMap
+from jaxquark.formats.link import Link
 from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan
 from jaxquark.frame import Frame
@@ -72,4 +73,4 @@ def _decode(value: Any) -> Any:
     return _constructors[name](*map(_decode, parts))
 
 
-static_types(AxisMap, Frame, Space, TermsPlan)
+static_types(AxisMap, Frame, Link, Space, TermsPlan)

@@ -16,14 +16,18 @@ from jaxtyping import Float
 from numpy.polynomial.polynomial import polypow
 
 from jaxquark._util.arrays import along
+from jaxquark.axis.map import Warp
+from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
+from jaxquark.results.local_errors import local_errors
 
 MAX_BOXES = 2**11  # only a valley with a level floor leaves more boxes to search
 ROUNDINGS = 16  # of a box's largest coefficient: a smaller gain is noise
 MAX_GAP = 1e-6  # of the norm: a larger gap between the result and its proven bound gets a warning
+EXACT = 1e-11  # of the norm: with a smaller error, an extremum of zero is not worth a warning
 
 
 class Extremum(NamedTuple):
@@ -42,8 +46,9 @@ class Boxes(NamedTuple):
         return Boxes(*(field[selection] for field in self))
 
 
-def extremum(space: Space, coefficients: np.ndarray, sign: int) -> Extremum:
+def extremum(space: Space, coefficients: np.ndarray, outcome: Outcome, sign: int) -> Extremum:
     """Find the minimum for sign 1, and the maximum for sign -1, by branch and bound."""
+    sign *= int(np.sign(space.link.shaped(())[0])) if space.link else 1
     unit = HostExpansion.of(space, sign * coefficients)
     search = _BranchAndBound()
     boxes = _join([search.prune(strip) for strip in _strips(unit)])
@@ -56,10 +61,25 @@ def extremum(space: Space, coefficients: np.ndarray, sign: int) -> Extremum:
             f"beyond the value found. A slice across the valley or ridge gives all digits.",
             stacklevel=3,
         )
-    point = (
-        float(to_domain(side, np.array(t))) for side, t in zip(space.domain, search.best.point)
-    )
-    return Extremum(sign * search.best.value * unit.scale, tuple(point))
+    value, point = sign * search.best.value * unit.scale, []
+    volume, bound = 1.0, 1.0
+    for side, axis, t, is_upper in zip(space.domain, unit.axes, search.best.point, search.corner):
+        is_limit = is_upper and (t in side.knots or t == 1 and side.warp is Warp.WRAP)
+        t = np.nextafter(t, 0) if is_limit else t  # the value belongs to the left side
+        point.append(float(to_domain(side, np.array(t))))
+        volume *= 2 * exact_mesh(axis).radii[exact_mesh(axis).find(np.array(t))]
+    error = float(local_errors(unit, np.array(volume), outcome)[1])
+    if space.link:
+        scale, offset = space.link.shaped(())
+        growth = np.exp(value + np.log(abs(scale)))
+        value, bound = offset + np.sign(scale) * growth, growth
+    if abs(value) <= error * unit.scale * bound and error > EXACT * unit.norm():
+        warnings.warn(
+            f"The extremum {value:.1e} is smaller than the fit's error there, which may be "
+            f"{error * unit.scale * bound:.1e}. A smaller tol or norm='relative' may resolve it.",
+            stacklevel=3,
+        )
+    return Extremum(float(value), tuple(point))
 
 
 class _BranchAndBound:
@@ -67,13 +87,14 @@ class _BranchAndBound:
 
     def __init__(self) -> None:
         self.best, self.unexplored = Extremum(math.inf, ()), math.inf
+        self.corner: tuple[int, ...] = ()  # of the best value's box: 0 for lower, -1 for upper
 
     def prune(self, boxes: Boxes) -> Boxes:
         """Update the best value from the corners, and keep the boxes that may beat it."""
         for corner in itertools.product((0, -1), repeat=boxes.low.shape[1]):
             values = np.moveaxis(boxes.bernstein, 0, -1)[corner]
             if values.min(initial=math.inf) < self.best.value:
-                n = values.argmin()
+                n, self.corner = values.argmin(), corner
                 self.best = Extremum(
                     float(values[n]), tuple(boxes.low[n] - boxes.width[n] * corner)
                 )

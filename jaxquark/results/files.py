@@ -1,4 +1,4 @@
-"""What all files share, and version 1, which holds terms. docs/files.md describes them."""
+"""What all files share, and those that hold terms. docs/files.md describes them."""
 
 import dataclasses
 import json
@@ -12,13 +12,14 @@ import numpy as np
 from jaxquark.axis.domain import from_header, to_header
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
+from jaxquark.formats.link import Link
 from jaxquark.formats.points import OUTSIDE
 from jaxquark.formats.space import Space
 from jaxquark.frame import Frame
-from jaxquark.frame.indices import as_rows
+from jaxquark.frame.indices import Kind, as_rows
 from jaxquark.results import archive
 
-FORMAT, VERSION = "jaxquark", 1
+FORMAT, VERSION = "jaxquark", 2
 DIAGNOSTICS = {"error": float, "max_error": float, "converged": bool, "samples": np.int64}
 
 Arrays = dict[str, np.ndarray]
@@ -40,7 +41,7 @@ class Record(NamedTuple):
 
 
 def write(path: PathLike, record: Record) -> None:
-    """Save terms under exactly this name, in version 1."""
+    """Save terms under exactly this name, in version 1 if that can hold them."""
     header = {
         "frame": dataclasses.asdict(record.space.frame),
         "domain": to_header(record.space.domain),
@@ -52,7 +53,11 @@ def write(path: PathLike, record: Record) -> None:
     }
     _check_type(record.coefficients)
     check_coefficients(record.coefficients, len(record.space), record.batch)
-    write_arrays(path, VERSION, record.batch, header, arrays, record.outcome)
+    if link := record.space.link:
+        header["link"] = link._asdict()
+    is_plain = all(side == tuple(side) for side in record.space.domain)
+    is_old = is_plain and not link and record.space.rows[..., 3].max(initial=0) <= Kind.RAMP
+    write_arrays(path, 1 if is_old else VERSION, record.batch, header, arrays, record.outcome)
 
 
 def write_arrays(
@@ -62,7 +67,8 @@ def write_arrays(
     _check_type(arrays["coefficients"])
     header = {"format": FORMAT, "version": version, "batch": batch} | header
     if outcome.norm:
-        header["norm"] = outcome.norm._asdict()
+        entries = list(outcome.norm._asdict().items())
+        header["norm"] = dict(entries if outcome.norm.unit else entries[:3])
     arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)} | arrays
     for name, dtype in DIAGNOSTICS.items():
         if (value := getattr(outcome, name)) is not None:
@@ -104,21 +110,33 @@ def _header(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def parse(header: dict[str, Any], arrays: Arrays) -> Record:
-    """The record in the arrays of a file of version 1."""
+    """The record in the arrays of a file of terms."""
     frame, domain = Frame(**header["frame"]), from_header(header["domain"])
     coefficients, indices, batch = arrays["coefficients"], arrays["indices"], bool(header["batch"])
     if indices.shape[1:] != (len(domain), 4):
         raise ValueError(f"indices of shape {indices.shape} do not fit {len(domain)} axes")
     check_coefficients(coefficients, len(indices), batch)
-    space = Space(frame, domain, as_rows(frame, indices))
+    link = _link(header["link"], coefficients.shape[1 + batch :]) if "link" in header else None
+    space = Space(frame, domain, as_rows(frame, indices), link)
     for axis in space.axes:
         _ = axis.atoms  # refuses absurd degrees
     outcome = read_outcome(header, arrays, coefficients.shape[:batch], len(domain))
     return Record(coefficients, space, header["outside"], outcome, batch)
 
 
+def _link(entry: dict[str, Any], outputs: tuple[int, ...]) -> Link:
+    link = Link.of(entry["scale"], entry["offset"])
+    if not (np.isfinite(link.shaped(outputs)).all() and all(link.scale)):
+        raise ValueError(f"the link {entry} is not valid")
+    return link
+
+
 def _norm(entry: dict[str, Any], axes: int) -> Norm:
     norm = Norm(str(entry["name"]), float(entry["values"]), tuple(map(float, entry["slopes"])))
+    if (unit := entry.get("unit")) is not None:
+        if not 0 < unit < np.inf:
+            raise ValueError(f"the norm {entry} has no positive unit")
+        norm = norm._replace(unit=float(unit), is_logarithmic=bool(entry["is_logarithmic"]))
     if len(norm.slopes) not in (0, axes) or not all(w >= 0 for w, _ in norm.parts(axes)):
         raise ValueError(f"the norm {entry} does not fit {axes} axes")
     return norm

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxquark.axis.map import Domain
+from jaxquark.axis.map import Domain, without_breaks
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.space import Space
 from jaxquark.frame import Frame
@@ -53,4 +53,12 @@ class OnTerms:
     @property
     def domain(self) -> Domain:
         """A pair (low, high) for each axis."""
-        return self._space.domain
+        return without_breaks(self._space.domain)
+
+    @property
+    def breaks(self) -> tuple[np.ndarray, ...]:
+        """The places of jumps and kinks along each axis: those given, and those that were found.
+
+        At a break the value is that from the right.
+        """
+        return tuple(np.array(side.breaks, float) for side in self._space.domain)

@@ -11,18 +11,16 @@ from jaxtyping import Float
 from numpy.polynomial import polynomial
 
 from jaxquark._util.precision import working_dtype
-from jaxquark.axis.map import AxisMap
+from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.mesh import Mesh
 from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
+from jaxquark.results.local_errors import local_errors
 
 ROUNDINGS = 16  # of the terms' sizes: a value below this has no sign
-PEAK_FACTOR = 4  # the largest error was sampled, and at a kink the true one is a few times larger
-CELL_FACTOR = 10  # how far the error on a cell may rise above its root mean square there
-CEILING = 3  # times √error: at a pole or a jump the error is large, but so is the function
 WIDE = 0.01  # of the domain: zeros this far apart are a stretch, and not one multiple root
 BISECTIONS = 110  # enough for all digits of a root in the smallest cell next to 0
 
@@ -37,51 +35,76 @@ def roots(
         )
     if atol is not None and not 0 <= atol < np.inf:
         raise ValueError(f"atol must be a number from 0 up, or None; got {atol!r}.")
-    unit = HostExpansion.of(space, coefficients)
+    unit, (side,) = HostExpansion.of(space, coefficients), space.domain
     (axis,), column = unit.axes, unit.dense[:, 0]
     mesh, series = exact_mesh(axis), pieces(axis) @ column
     sizes = np.abs(pieces(axis)).sum(axis=1) @ np.abs(column)
-    allowed = _local_errors(unit, mesh, outcome) if atol is None else float(atol) / unit.scale
-    allowed = allowed + ROUNDINGS * np.finfo(working_dtype()).eps * sizes
-    t = _turning_points(series, mesh)
-    values = _values(series, mesh, t)
-    signs = np.where(np.abs(values) <= allowed[mesh.find(t)], 0, np.sign(values))
-    _check_isolated(t, signs, space.domain[0])
-    return to_domain(space.domain[0], _from_signs(series, mesh, t, signs))
-
-
-def _local_errors(unit: HostExpansion, mesh: Mesh, outcome: Outcome) -> Float[np.ndarray, " cells"]:
-    """How far the fit may be from its function on each cell, if all its error were there."""
-    error, peak, norm = outcome.error or 0, (outcome.max_error or 0) / unit.scale, unit.norm()
-    anywhere = min(PEAK_FACTOR * peak, CEILING * np.sqrt(error) * norm)
-    return np.minimum(anywhere, CELL_FACTOR * error * norm / np.sqrt(2 * mesh.radii))
-
-
-def _check_isolated(t: np.ndarray, signs: np.ndarray, side: AxisMap) -> None:
+    if space.link:  # the values are zero where the sum has a certain level
+        with np.errstate(all="ignore"):
+            level = space.link.inverse(np.zeros(()), ())
+        if not np.isfinite(level):
+            return np.zeros(0)
+        series[:, 0] -= level / unit.scale
+        atol = atol and atol / abs(space.link.offset[0])
+    likely, possible = local_errors(unit, 2 * mesh.radii, outcome)
+    if atol is not None:
+        likely = possible = np.full(mesh.cells, float(atol) / unit.scale)
+    t = _turning_points(series, mesh, side)
+    values, cells = _values(series, mesh, t), mesh.find(t)
+    allowed = (likely + ROUNDINGS * np.finfo(working_dtype()).eps * sizes)[cells]
+    signs = np.where(np.abs(values) <= allowed, 0, np.sign(values))
     if not signs.any():
         raise ValueError(
             "This approximant cannot be told from zero anywhere, so every point is a root. If it "
             "is only small, pass a smaller atol."
         )
-    edges = np.flatnonzero(np.diff(np.r_[False, signs == 0, False]))
-    for first, last in zip(t[edges[::2]], t[edges[1::2] - 1]):
-        if last - first > WIDE:
-            low, high = to_domain(side, np.array([first, last]))
-            warnings.warn(
-                f"The approximant cannot be told from zero between {low:g} and {high:g}, so one "
-                f"root stands for all of that stretch. A tighter fit may resolve it.",
-                stacklevel=4,
-            )
+    if (is_unsure := (signs != 0) & (np.abs(values) <= possible[cells])).any():
+        _warn(
+            f"Near {to_domain(side, t[is_unsure][0]):g} the approximant is smaller than its error"
+        )
+    found = np.sort(np.r_[_crossings(series, mesh, t, signs, side), _touches(t, signs, side)])
+    return _on_side(found, side)
 
 
-def _from_signs(series: np.ndarray, mesh: Mesh, t: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """One root for each change of sign, and one for each other run of turning points at zero."""
+def _warn(fault: str, stacklevel: int = 4) -> None:
+    warnings.warn(
+        f"{fault}, so roots may be missing there. A smaller tol, or norm='max' or 'relative', may "
+        f"resolve it.",
+        stacklevel=stacklevel,
+    )
+
+
+def _crossings(
+    series: np.ndarray, mesh: Mesh, t: np.ndarray, signs: np.ndarray, side: AxisMap
+) -> np.ndarray:
+    """One root for each change of sign, unless the function jumps across zero."""
     clear = np.flatnonzero(signs)
     left, right = clear[:-1], clear[1:]
-    crosses = signs[left] != signs[right]
-    crossings = _bisect(series, mesh, t[left[crosses]], t[right[crosses]], signs[left[crosses]])
-    touches = t[(left + right) // 2][~crosses & (right > left + 1)]
-    return np.sort(np.r_[crossings, touches, t[[0, -1]][signs[[0, -1]] == 0]])
+    is_jump = (right == left + 1) & np.isin(t[right], side.knots)
+    crosses = (signs[left] != signs[right]) & ~is_jump
+    return _bisect(series, mesh, t[left[crosses]], t[right[crosses]], signs[left[crosses]])
+
+
+def _touches(t: np.ndarray, signs: np.ndarray, side: AxisMap) -> list[float]:
+    """One root for each short run of turning points at zero, across which the sign stays."""
+    edges, padded = np.flatnonzero(np.diff(np.r_[False, signs == 0, False])), np.r_[0, signs, 0]
+    found = []
+    for first, last in zip(edges[::2], edges[1::2] - 1):
+        if t[last] - t[first] > WIDE:
+            low, high = to_domain(side, t[[first, last]])
+            _warn(f"The approximant cannot be told from zero between {low:g} and {high:g}", 5)
+        elif padded[first] * padded[last + 2] >= 0:
+            at = 0 if first == 0 else -1 if last == len(t) - 1 else (first + last + 1) // 2
+            found.append(t[at])
+    return found
+
+
+def _on_side(t: np.ndarray, side: AxisMap) -> np.ndarray:
+    """In the user's variable. Infinity is no root, and the seam of a period is only one."""
+    if side.warp is Warp.WRAP and len(t) and t[-1] == 1:
+        t = np.union1d(0, t[:-1])
+    x = to_domain(side, t)
+    return x[np.isfinite(x)]
 
 
 def _values(series: np.ndarray, mesh: Mesh, t: np.ndarray) -> np.ndarray:
@@ -90,9 +113,10 @@ def _values(series: np.ndarray, mesh: Mesh, t: np.ndarray) -> np.ndarray:
     return polynomial.polyval(u, series[cell].T, tensor=False)
 
 
-def _turning_points(series: np.ndarray, mesh: Mesh) -> np.ndarray:
-    """The ends, and the points between them at which the function changes direction."""
-    candidates = [mesh.breaks]
+def _turning_points(series: np.ndarray, mesh: Mesh, side: AxisMap) -> np.ndarray:
+    """The ends of the segments, and the points at which the function changes direction."""
+    ends = np.r_[side.edges, np.nextafter(side.edges[1:-1], 0)]
+    candidates = [mesh.breaks, ends]
     for slope, centre, radius in zip(polynomial.polyder(series, axis=1), mesh.centres, mesh.radii):
         if abs(slope[0]) <= np.abs(slope[1:]).sum():  # or else it keeps its sign on the cell
             slope = polynomial.polytrim(slope, np.finfo(float).eps * np.abs(slope).max())
@@ -100,7 +124,7 @@ def _turning_points(series: np.ndarray, mesh: Mesh) -> np.ndarray:
             candidates.append(centre + radius * u[np.abs(u) < 1])
     t = np.unique(np.concatenate(candidates))
     directions = np.sign(np.diff(_values(series, mesh, t)))
-    return t[np.r_[True, directions[:-1] != directions[1:], True]]
+    return t[np.r_[True, directions[:-1] != directions[1:], True] | np.isin(t, ends)]
 
 
 def _bisect(

@@ -1,15 +1,17 @@
 """The piecewise polynomial that `Approximant.tabulate` returns."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jaxquark._util.precision import in_working_precision
-from jaxquark.axis.map import Domain
+from jaxquark.axis.map import Domain, without_breaks
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.horner import HornerKernel
+from jaxquark.formats.link import Link, linked
 from jaxquark.formats.mesh import Mesh
 from jaxquark.results.export import exportable, static_types
 
@@ -21,6 +23,7 @@ class TablePlan:
     domain: Domain
     outside: str
     meshes: tuple[Mesh, ...]
+    link: Link | None = None
 
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
         shape = [n for mesh in self.meshes for n in (mesh.cells, mesh.powers)]
@@ -43,7 +46,7 @@ class Table:
     @property
     def domain(self) -> Domain:
         """A pair (low, high) for each axis."""
-        return self._layout.domain
+        return without_breaks(self._layout.domain)
 
     def __repr__(self) -> str:
         meshes = self._layout.meshes
@@ -52,4 +55,6 @@ class Table:
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        return evaluate(self._layout, in_working_precision(self.coefficients), points)
+        plan, coefficients = self._layout, in_working_precision(self.coefficients)
+        sums = partial(evaluate, plan, coefficients, points)
+        return linked(plan.link, sums, coefficients.shape[1:], (0,) * len(plan.domain))

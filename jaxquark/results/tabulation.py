@@ -56,7 +56,10 @@ def tabulate(
     meshes = _choose_meshes(profiles, allowed, columns=expansion.dense.shape[-1])
     table = transform(list(map(_projected, elements, meshes)), expansion.dense)
     entries = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
-    return Table(in_working_precision(entries), TablePlan(terms.domain, terms.outside, meshes))
+    return Table(
+        in_working_precision(entries),
+        TablePlan(terms.domain, terms.outside, meshes, terms.space.link),
+    )
 
 
 def _allowed_error(

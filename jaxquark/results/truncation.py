@@ -8,12 +8,16 @@ import numpy as np
 from jaxquark._util.arrays import scatter
 from jaxquark._util.host import on_host
 from jaxquark._util.numbers import count, real
+from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
 from jaxquark._util.status import CANDIDATES_PER_ELEMENT, Status
+from jaxquark.axis.map import without_breaks
+from jaxquark.axis.quadrature import lattice
 from jaxquark.fitting import pipeline
+from jaxquark.fitting.allowance import Allowance
 from jaxquark.fitting.norm import Measures, Norm, measured
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Reference
+from jaxquark.fitting.settings import MAX_FIRST_LOOK, Settings
+from jaxquark.fitting.source import Reference, Truth
 from jaxquark.fitting.terms import cut_by_tree
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.pieces import as_piecewise
@@ -21,6 +25,10 @@ from jaxquark.formats.space import Space
 from jaxquark.frame.boundary import pinned_ends
 from jaxquark.linalg.stepwise import Goal
 from jaxquark.lowrank.tucker import LowRank
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.tails import tails_of
+
+TAIL, TAIL_POINTS = 2.0**-20, 32  # how near to an infinite end its decay is judged, and on how many
 
 Result = tuple[np.ndarray, Space, Outcome]
 
@@ -40,14 +48,19 @@ def truncate(
     if tol is not None and real("tol", tol) <= 0:
         raise ValueError(f"tol must be positive; got {tol}. It is a relative error, such as 1e-3.")
     most, known = min(count("max_terms", max_terms, len(space)), len(space)), before.error or 0.0
-    settings = Settings.checked(space.domain, frame=space.frame)
+    if not refit and norm.is_pointwise:
+        raise ValueError(f"refit=False does not work in the norm {norm.name!r}. Leave it out.")
+    settings = Settings.checked(without_breaks(space.domain), frame=space.frame, norm="max")
+    settings = replace(settings, domain=space.domain, norm=norm)
     settings = settings.with_limits(terms=most, candidates=2 * CANDIDATES_PER_ELEMENT * most)
 
     outcome = replace(before, error=known, norm=norm)
+    if not known < math.inf:
+        raise ValueError(f"This approximant has no finite error. {Status.ROOT.value}")
     if most < len(space) or (most and (tol or 0) > known):
         with on_host():
             expansion = HostExpansion.of(space, coefficients)
-            reference = _reference(expansion, norm, tol or 0, known)
+            reference = _reference(space, expansion, norm, tol or 0, known)
             if refit:  # among each axis's elements again, and then among their products
                 fewer, smaller, after, _ = pipeline.fit(
                     lambda _: reference, settings, lambda _: None
@@ -56,6 +69,8 @@ def truncate(
                 smaller, fewer, after = _cut(space, expansion, reference, most)
         if most < len(space) or (after.converged and len(fewer) < len(space)):
             coefficients, space, outcome = smaller, fewer, replace(after, samples=before.samples)
+            if norm.is_pointwise:
+                outcome = replace(outcome, max_error=None, place=None)
 
     converged = None if tol is None else bool((outcome.error or 0) <= tol)
     status = Status.INHERITED_ERROR if 2 * known > (outcome.error or 0) else outcome.status
@@ -66,7 +81,9 @@ def truncate(
     return coefficients, space, outcome
 
 
-def _reference(expansion: HostExpansion, norm: Norm, tol: float, known: float) -> Reference:
+def _reference(
+    space: Space, expansion: HostExpansion, norm: Norm, tol: float, known: float
+) -> Reference:
     """The expansion itself, whose own relative error is `known`.
 
     That error is nearly orthogonal to the truncation's, so the two add in squares. The tolerance
@@ -78,7 +95,7 @@ def _reference(expansion: HostExpansion, norm: Norm, tol: float, known: float) -
         factors = list(map(measured, measures, map(as_piecewise, expansion.axes)))
         return LowRank.of(factors, expansion.dense, accuracy)
 
-    return Reference(
+    reference = Reference(
         low_rank,
         norm,
         size,
@@ -87,6 +104,34 @@ def _reference(expansion: HostExpansion, norm: Norm, tol: float, known: float) -
         tuple(pinned_ends(axis.frame, axis.rows) for axis in expansion.axes),
         unchecked_error=known * size,
         candidates=[axis.rows for axis in expansion.axes],
+    )
+    return _pointwise(reference, space, expansion, tol, known) if norm.is_pointwise else reference
+
+
+def _pointwise(
+    reference: Reference, space: Space, expansion: HostExpansion, tol: float, known: float
+) -> Reference:
+    """The same in the maximum norm, where errors add up, and a search checks the distance."""
+    size, scale, axes = reference.size, expansion.scale, len(space.domain)
+    tolerance, own = (reference.norm.absolute(e, size * scale) / scale for e in (tol, known))
+    exact = LowRank(tuple(map(as_piecewise, expansion.axes)), expansion.dense)
+    far = np.random.default_rng(0).choice([TAIL, 1 - TAIL], (TAIL_POINTS, axes))
+    points = np.where(np.resize(np.eye(axes), far.shape), far, lattice(TAIL_POINTS, axes))
+    sizes = np.linalg.norm(expansion(points), axis=1) / (size or 1)
+    floor = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
+    tails = tails_of(space.domain, points, sizes, 2 * TAIL, tolerance / (size or 1), floor)
+    allowances = [
+        Allowance.of(u.meshes[0], np.zeros(len(u)), t) for u, t in zip(exact.factors, tails)
+    ]
+    known_points = CheckPoints(points, np.full_like(points, 1 / TAIL_POINTS), expansion(points))
+    return replace(
+        reference,
+        low_rank=lambda measures, accuracy: exact,
+        tolerance=tolerance * (tol > known),
+        link=space.link,
+        truth=Truth(expansion.__call__, known_points, lambda: MAX_FIRST_LOOK),
+        allowances=allowances,
+        unchecked_error=own,
     )
 
 

@@ -1,44 +1,78 @@
 """The sampler that resolves a function in the maximum norm."""
 
+from functools import cached_property
+
 import numpy as np
 
 from jaxquark._util.arrays import norms_sq
+from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
 from jaxquark.axis.cells import overlaps
 from jaxquark.sampling import checks
 from jaxquark.sampling.cells import ByAxis
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.interpolant import Interpolant
 from jaxquark.sampling.sampler import FLOOR, Sampler
+from jaxquark.sampling.tails import Tails, tails_of
 from jaxquark.sampling.worst import climb
 from jaxquark.tree.functionals import BULK
 
 PEAK = 5  # about the largest value of the top Legendre polynomials, over their root mean square
+NOISE = 8  # times the error that rounding the nodes typically causes
+FAR = 2.0**-40  # from an infinite end: where the first look shows how f decays
 SEARCHES = 32  # for the worst point, each in a cell of its own
 
 
 class PointwiseSampler(Sampler):
     """Errors are the largest on each cell, and the worst cell counts in place of their sum."""
 
-    floor = PEAK * FLOOR
+    floor, innermost = PEAK * FLOOR, 2.0**-70
+
+    @cached_property
+    def tails(self) -> list[Tails]:
+        size = self.size(self.interpolant) or 1
+        sizes, tol = np.sqrt(norms_sq(self.seen.values)) / size, self._tolerance(self.interpolant)
+        floor = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
+        return tails_of(self.function.domain, self.seen.points, sizes, FAR, tol / size, floor)
 
     def size(self, f: Interpolant) -> float:
         nodes = f.values.reshape(-1, f.values.shape[-1])
         return float(np.sqrt(max(norms_sq(values).max() for values in (nodes, self.seen.values))))
 
     def weights(self, f: Interpolant) -> ByAxis:
-        return np.broadcast_to(PEAK**2 / f.volume[:, None], f.width.shape)
+        """The last cell of an integrable tail counts for more, so the cells are graded there."""
+        weights = np.repeat(PEAK**2 / f.volume[:, None], f.axes, axis=1)
+        for own, low, width, tails in zip(weights.T, f.low.T, f.width.T, self.tails):
+            is_last = (low == 0) & tails.decays[0] | (low + width == 1) & tails.decays[1]
+            own[is_last] /= tails.aims(width[is_last]) ** 2
+        return weights
 
     def total(self, errors_sq: ByAxis) -> float:
         return float(errors_sq.sum(axis=1).max())
 
     def profiles(self, f: Interpolant) -> list[np.ndarray]:
         """The largest error along each axis, on each interval of its mesh and on those beside."""
-        errors, profiles = np.sqrt(self.weights(f) * f.tails_sq + self._contradictions_sq(f)), []
+        errors_sq = np.maximum(f.tails_sq, super()._rounding_sq(f))
+        errors_sq += super()._contradictions_sq(f) / self.weights(f)
+        errors, profiles = PEAK * np.sqrt(errors_sq / f.volume[:, None]), []
         for mesh, low, width, own in zip(f.meshes, f.low.T, f.width.T, errors.T):
             (cell, interval), padded = overlaps(mesh, low, width), np.zeros(len(mesh) + 1)
             np.maximum.at(padded, interval + 1, own[cell])
             profiles.append(np.max([padded[:-2], padded[1:-1], padded[2:]], axis=0))
         return profiles
+
+    def _rounding_sq(self, f: Interpolant) -> ByAxis:
+        """With room to spare, as the halves of a noisy cell are as noisy as it is."""
+        return NOISE**2 * super()._rounding_sq(f)
+
+    def _residuals_sq(self, f: Interpolant, points: CheckPoints) -> ByAxis:
+        return self._beyond_rounding(f, super()._residuals_sq(f, points))
+
+    def _contradictions_sq(self, f: Interpolant) -> ByAxis:
+        weights = self.weights(f)
+        return weights * self._beyond_rounding(f, super()._contradictions_sq(f) / weights)
+
+    def _beyond_rounding(self, f: Interpolant, errors_sq: ByAxis) -> ByAxis:
+        return errors_sq * (errors_sq > self._rounding_sq(f).sum(axis=1, keepdims=True))
 
     def _volumes(self, f: Interpolant) -> np.ndarray:
         return f.volume / PEAK**2

@@ -57,6 +57,7 @@ class Sampler:
     """
 
     floor = FLOOR
+    innermost: float | None = None  # how near to an end at 0 limits are taken; else its margin
 
     def __init__(
         self,
@@ -107,7 +108,7 @@ class Sampler:
 
     def limits_of(self, f: Interpolant) -> CheckPoints:
         """The function's limits on the boundary and at the breaks."""
-        return limit_points(self, f, self.function.domain, self.available)
+        return limit_points(self, f, self.function.domain, self.available, self.innermost)
 
     def resolve(self, tol: float, atol: float, share: float) -> tuple[Resolved, CheckPoints]:
         """An interpolant, and fresh values of f that it was not made from and that agree with it.

@@ -16,11 +16,16 @@ STEPS = 27  # reach from the whole interval to the spacing of floats
 
 
 def limit_points(
-    f: Callable[[Points], Values], cells: CellSeries, domain: Domain, available: int
+    f: Callable[[Points], Values],
+    cells: CellSeries,
+    domain: Domain,
+    available: int,
+    innermost: float | None,
 ) -> CheckPoints:
     """The cells' corners and midpoints on the boundary and beside the breaks, with f's limits.
 
-    f is never sampled there. Aitken's extrapolation from three points is exact for c + xᵖ.
+    f is never sampled there. Aitken's extrapolation from three points is exact for c + xᵖ. At an
+    end at 0, where floats are dense, they may start as near as `innermost`.
     """
     local = np.indices([3] * cells.axes).reshape(cells.axes, -1).T / 2
     points = (cells.low[:, None] + cells.width[:, None] * local).reshape(-1, cells.axes)
@@ -29,6 +34,8 @@ def limit_points(
     _, first = np.unique(np.c_[points, inward], axis=0, return_index=True)
     first = first[inward[first].any(axis=1)][: max(available, 0) // len(DISTANCES)]
     points, steps = points[first], inward[first] * [side.margin for side in domain]
+    if innermost:
+        steps[(points == 0) & [side.origin == 0 for side in domain]] = innermost
     extents = np.where(steps, abs(steps), cells.width[first // len(local)] / 4)
     if not len(points):
         return CheckPoints(points, extents, cells(points))
