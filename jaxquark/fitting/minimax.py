@@ -21,13 +21,14 @@ from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.checks import CheckPoints
 
-ROUNDS = 8
+ROUNDS, HOPELESS_ROUNDS = 8, 2
+LIMITED = Status.MAX_TERMS, Status.MAX_CANDIDATES
 ACCEPTED = (
     0.9  # of the goal, on the grid. The rest is for the reference, and for between its points
 )
 AIM = 0.6  # of the goal, for the largest error on each cell
 FIRST = {1: 0.5, 2: 1.0}  # the weighted error of the first round over the goal, by the axes
-FREE_ROUNDS = 2  # in which weights may fall too; after them the error must come down
+GAIN = 0.9  # a fit that has missed is worth another round if it has this share of the best terms
 STEP = 30  # the most that a round changes a weight
 PEAKS = 48  # local maxima that verification searches from
 NOISE = 3e-16  # of the weighted norm: what rounding leaves of any fit
@@ -47,40 +48,21 @@ def select_minimax(f: LowRank, goal: float, reference: Reference, settings: Sett
     allowances = reference.allowances
     meshes = [allowance.mesh for allowance in allowances]
     f = f._replace(factors=tuple(map(_on_mesh, f.factors, meshes)))
-    densities, tried = [a.density(a.mesh) for a in allowances], []
-    for number in range(FREE_ROUNDS if reference.status else ROUNDS):
+    densities, tried = [allowance.density(allowance.mesh) for allowance in allowances], []
+    for number in range(HOPELESS_ROUNDS if reference.attainable > reference.tolerance else ROUNDS):
         terms = _weighted_fit(f, densities, FIRST[settings.axes] * goal, reference, settings)
-        peaks = _peaks(terms, f, allowances, goal)
-        worst = max(shares.max() for shares in peaks.shares)
-        rank = max(peaks.plain, ACCEPTED), max(worst, ACCEPTED), len(terms.space)
+        peaks, size = _peaks(terms, f, allowances, goal), len(terms.space)
+        rank = max(peaks.plain, ACCEPTED), max(peaks.shares[0].max(), ACCEPTED), size
         tried.append((rank, terms._replace(peaks=_starts(peaks))))
-        if DEBUG:
-            print(
-                number,
-                len(terms.space),
-                [len(a) for a in terms.space.axes],
-                worst,
-                [len(t) for t in peaks.lines],
-            )
-        is_done = min(rank[1] for rank, _ in tried) <= ACCEPTED and number >= FREE_ROUNDS - 1
-        if is_done or not len(terms.space) and worst <= ACCEPTED or terms.status in LIMITED:
+        _, worst, fewest = min(rank for rank, _ in tried)
+        may_gain = size < GAIN * fewest or not number and size
+        if worst <= ACCEPTED and not may_gain or terms.status in LIMITED:
             break
-        densities = list(
-            map(
-                _reweighted,
-                densities,
-                meshes,
-                peaks.lines,
-                peaks.shares,
-                [number] * 2,
-                [settings.axes] * 2,
-            )
-        )
+        lowest = 1 if number else STEP**-0.5  # after the first round the error must come down
+        for density, mesh, t, shares in zip(densities, meshes, peaks.lines, peaks.shares):
+            excess = np.maximum.reduceat(shares, np.searchsorted(t, mesh[:-1])) / AIM
+            density *= np.clip(excess ** (2 / settings.axes), lowest, STEP)
     return min(tried, key=lambda pair: pair[0])[1]
-
-
-DEBUG = False
-LIMITED = Status.MAX_TERMS, Status.MAX_CANDIDATES
 
 
 def _on_mesh(u: CellSeries, mesh: np.ndarray) -> CellSeries:
@@ -118,14 +100,6 @@ def _peaks(terms: Terms, f: LowRank, allowances: Sequence[Allowance], goal: floa
     shares = [np.concatenate(by_row), np.max(by_column, axis=0)]
     partners = [np.concatenate(in_row), np.take_along_axis(np.array(in_column), worst_part, 0)[0]]
     return Peaks(lines, shares[: len(lines)], partners[: len(lines)], plain)
-
-
-def _reweighted(
-    density: np.ndarray, mesh: np.ndarray, t: np.ndarray, shares: np.ndarray, number: int, axes: int
-) -> np.ndarray:
-    excess = np.maximum.reduceat(shares, np.searchsorted(t, mesh[:-1])) / AIM
-    lowest = 1 / STEP**0.5 if number < FREE_ROUNDS - 1 else 1
-    return density * np.clip(excess ** (2 / axes), lowest, STEP)
 
 
 def _starts(peaks: Peaks) -> CheckPoints:
