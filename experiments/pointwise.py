@@ -59,7 +59,9 @@ def largest_relative_error(f: Callable[..., np.ndarray], a: jq.Approximant, coun
 def special() -> Iterator[tuple]:
     yield "Function", "tol", "Terms", "Converged", "`error`", "True error", "Seconds"
     for name, (f, domain, tol) in SPECIAL.items():
-        a, seconds = timed(lambda f=f, d=domain, t=tol: jq.approximate(f, d, tol=t, norm="relative"))
+        a, seconds = timed(
+            lambda f=f, d=domain, t=tol: jq.approximate(f, d, tol=t, norm="relative")
+        )
         errors = (f"{error:.1e}" for error in (a.error, largest_relative_error(f, a, POINTS)))
         yield name, f"{tol:.0e}", a.size, a.converged, *errors, seconds
 
@@ -88,7 +90,11 @@ def random_problem(seed: int, norm: str) -> tuple[Case, float, float]:
     values, kind = f(*np.meshgrid(*dense_lines(rough), sparse=True)), random.integers(3)
     low, span, tol = values.min(), np.ptp(values), max(tol, 10.0 ** (len(rough) - 9))
     if norm == "max" or kind == 0:
-        return Case(f, tuple(rough)), tol, (norm != "max") * tol * span * 10 ** random.uniform(-3, 0)
+        return (
+            Case(f, tuple(rough)),
+            tol,
+            (norm != "max") * tol * span * 10 ** random.uniform(-3, 0),
+        )
     decades, lift = random.uniform(-40, 40), 10 ** random.uniform(-2, 0)
     outer = (lambda s: 10 ** (decades * s)) if kind == 1 else (lambda s: -s - lift)
     return Case(lambda *x: outer((f(*x) - low) / span), tuple(rough)), tol, 0
@@ -130,7 +136,10 @@ def _random(norm: str) -> Iterator[tuple]:
         share = true_share(case, a, **options)
         rows.append((a.converged, share, a.error / tol, a.size, seconds))
         if not a.converged or share > 1:
-            print(f"seed {seed}: {share:.2g} times tol={tol:.1e}, {seconds:.0f} s, {a}", file=sys.stderr)
+            print(
+                f"seed {seed}: {share:.2g} times tol={tol:.1e}, {seconds:.0f} s, {a}",
+                file=sys.stderr,
+            )
     converged, shares, estimates, sizes, times = map(np.array, zip(*rows))
     yield (
         norm,

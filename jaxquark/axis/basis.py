@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxquark._util.arrays import norms_sq
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.system import AxisSystem, Functions, Measure
 from jaxquark.linalg.greedy import backward_elimination
-from jaxquark.linalg.least_squares import Factor
+from jaxquark.linalg.least_squares import Factor, r_factor
 
 
 class AxisTarget(NamedTuple):
@@ -53,6 +54,24 @@ class Basis(NamedTuple):
         spare = np.sum(weighted.error_sq + np.cumsum(costs[:-1]) <= error_sq)
         order = order[spare:][::-1]
         return cls(pool.take(chosen[order]), [factors[0].take(order)])
+
+    @classmethod
+    def orthonormal(
+        cls,
+        pool: Dictionary,
+        series: np.ndarray,
+        rest: np.ndarray,
+        weights: np.ndarray,
+        error_sq: float,
+    ) -> "Basis":
+        """The same for one target and its `orthonormal_series`, which needs no factorisation."""
+        order = np.argsort(costs := norms_sq(series * weights), kind="stable")
+        spare = np.sum(np.sum((rest * weights) ** 2) + np.cumsum(costs[order[:-1]]) <= error_sq)
+        elements, remainder = pool.take(order[spare:][::-1]), np.r_[rest, series[order[:spare]]]
+        factor = Factor(
+            np.diag(1 / elements.weights), series[order[spare:][::-1]], r_factor(remainder)
+        )
+        return cls(elements, [factor])
 
     def error_sq(self, targets: Sequence[AxisTarget]) -> float:
         return sum(f.weighted(target.weights).error_sq for f, target in zip(self.factors, targets))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial.legendre import legder, legvander
 from numpy.typing import ArrayLike
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, diags_array
 
 from jaxquark._util.arrays import capacity, pad
 from jaxquark._util.host import eager_float64
@@ -96,8 +96,9 @@ class Dictionary:
         """The same matrix at ascending points, without most of its zeros."""
         start, end, degrees = self.atoms.start, self.atoms.end, self.atoms.legendre
         polynomials, waves = np.flatnonzero(degrees >= 0), np.flatnonzero(self.atoms.wave)
-        orthonormal = np.diag(np.sqrt(2 * np.arange(degrees.max(initial=0) + 1) + 1))
-        series = csc_array(legder(self.atoms.blended(orthonormal), derivative, scl=2))
+        series = self._series
+        if derivative:
+            series = csc_array(legder(series.toarray(), derivative, scl=2))
         sines = self.atoms.frequencies[waves], self.atoms.phases[waves], derivative
         for first in range(0, len(t), TILE_POINTS):
             points = slice(first, min(first + TILE_POINTS, len(t)))
@@ -119,6 +120,12 @@ class Dictionary:
         with eager_float64():
             tiles = [atoms.kernel(arrays, padded, 0, derivative) for arrays in operands]
         return [np.asarray(tile)[: len(x), : len(part)] for tile, part in zip(tiles, parts)]
+
+    @cached_property
+    def _series(self) -> csc_array:
+        """The polynomials in NumPy's Legendre basis, which is not normalised."""
+        roots = np.sqrt(2 * np.arange(self.atoms.legendre.max(initial=0) + 1) + 1)
+        return csc_array(self.atoms.blended(csc_array(diags_array(roots))))
 
     @cached_property
     def _operands(self) -> tuple[np.ndarray, ...]:

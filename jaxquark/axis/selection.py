@@ -12,8 +12,10 @@ from jaxquark.axis.basis import AxisTarget, Basis, by_measure
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.axis.quadrature import legendre
+from jaxquark.axis.series import orthonormal_series
 from jaxquark.axis.system import AxisSystem, Measure
 from jaxquark.frame import Frame
+from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 from jaxquark.frame.boundary import Ends, ramps, vanishes
 from jaxquark.frame.indices import Kind, Rows, is_polynomial
 from jaxquark.linalg.greedy import forward_selection
@@ -28,7 +30,9 @@ MISS, NOISE = 1.1, 1e-11
 # wave. The second start is tried if the first has given at most SHORT_BASIS elements.
 STARTS, SHORT_BASIS = (4, candidates.ROOT_POLYNOMIALS), 64
 SPARE_DEGREES = 4  # beyond those of the Legendre series, which ignores pinned ends
-MAX_POLYNOMIALS = 2048
+# The most polynomials: for functions with local features, and for those that are rough all over.
+# They cost less than splines, so one axis may keep more of them than of other elements.
+MAX_POLYNOMIALS, CANDIDATES_PER_POLYNOMIAL = (2048, MAX_POLYNOMIAL_DEGREE + 1), 10
 DEGREES_PER_CELL = 4  # polynomials tried for each rough interval; splines need two or three
 # Polynomials alone compete if they are fewer than so many times a mixture. They win outright if
 # they are fewer than so many times the rough intervals, each of which would need an element.
@@ -82,7 +86,7 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
         return [basis._replace(limited=basis.limited or limited) for basis in bases]
 
     cells = rough_cells(ROUGHNESS)
-    smooth = _polynomials(targets, len(cells), options) if options.frame.enriched else None
+    smooth = _polynomials(targets, cells, options) if options.frame.enriched else None
     if smooth and len(smooth.elements) < SMOOTH * len(cells):
         return [smooth]
     bases = mixtures(cells)
@@ -107,24 +111,29 @@ def _topology(targets: Sequence[AxisTarget], options: BasisOptions) -> candidate
     return candidates.Topology(knots, steps_sq > options.error_sq, options.is_periodic)
 
 
-def _polynomials(targets: Sequence[AxisTarget], cells: int, options: BasisOptions) -> Basis | None:
+def _polynomials(
+    targets: Sequence[AxisTarget], cells: candidates.Cells, options: BasisOptions
+) -> Basis | None:
     """As many polynomials as the targets' Legendre series need, unless that is very many."""
-    most = DEGREES_PER_CELL * cells + 2 * candidates.ROOT_POLYNOMIALS
-    most, count = min(most, MAX_POLYNOMIALS, options.limits.elements), 1
-    rows = candidates.polynomials(most, is_periodic=options.is_periodic)
-    orthonormal, error_sq = Dictionary(options.frame, rows), options.error_sq
-    error_sq /= 1 if options.density is None else options.density.max()
+    limit = min(MAX_POLYNOMIALS[0], options.limits.elements)
+    is_plain = len(targets) == 1 and not any(options.pinned) and options.density is None
+    if is_plain and 2.0 ** cells[:, 0].max(initial=0) < len(cells):
+        limit = min(MAX_POLYNOMIALS[1], options.limits.candidates // CANDIDATES_PER_POLYNOMIAL)
+    most, count = min(DEGREES_PER_CELL * len(cells) + 2 * candidates.ROOT_POLYNOMIALS, limit), 1
+    elements = Dictionary(
+        options.frame, candidates.polynomials(most, is_periodic=options.is_periodic)
+    )
+    error_sq = options.error_sq / (1 if options.density is None else options.density.max())
     for measure, (functions, weights) in by_measure(targets).items():
         if measure is not Measure.ENDS:
-            system = AxisSystem(orthonormal, Measure.VALUES, functions)
-            series = system.matrix.correlate(values := system.targets * weights)
-            rest = values - system.matrix.combine(np.arange(most), series)
-            tails_sq = np.sum(rest**2) + np.cumsum(np.r_[0, norms_sq(series)[::-1]])
-            if tails_sq[0] > error_sq:
+            if not (found := orthonormal_series(elements, functions, weights, error_sq)):
                 return None
+            if is_plain:
+                return Basis.orthonormal(elements, *found, weights, error_sq)
+            series, rest = (array * weights for array in found)
+            tails_sq = np.sum(rest**2) + np.cumsum(np.r_[0, norms_sq(series)[::-1]])
             count = max(count, int(np.sum(tails_sq > error_sq)) + measure.derivative)
-    count = min(count + SPARE_DEGREES, MAX_POLYNOMIALS)
-    rows = candidates.polynomials(count, options.pinned, options.is_periodic)
+    rows = candidates.polynomials(count + SPARE_DEGREES, options.pinned, options.is_periodic)
     systems = _systems(targets, rows, options)
     return Basis.of(targets, systems, np.arange(len(rows)), options.damping, options.error_sq)
 

@@ -55,8 +55,11 @@ def sampled(
             slope = 1 + measures.index(Measure.SLOPES) if Measure.SLOPES in measures else 0
             return compress(parts[slope], accuracy)
 
-        known = sampler.seen if norm.is_pointwise else checks.join(sampler.limits_of(f))
-        known = within_cells(f, known._replace(values=columns(known.values)))
+        if norm.is_pointwise:
+            known, fresh = within_cells(f, sampler.seen), 0
+        else:
+            known, fresh = checks.join(sampler.limits_of(f)), len(checks.points)
+        known = known._replace(values=columns(known.values))
         reference = Reference(
             low_rank,
             norm,
@@ -66,8 +69,7 @@ def sampled(
             settings.zero_boundary,
             function.domain,
             samples=lambda: function.samples,
-            truth=Truth(lambda t: columns(sampler(t)), known, lambda: sampler.available),
-            checks=checks._replace(values=columns(checks.values)),
+            truth=Truth(lambda t: columns(sampler(t)), known, fresh, lambda: sampler.available),
             unchecked_error=max(UNDERESTIMATE * np.sqrt(slopes_sq), resolved.hidden_error),
             attainable=resolved.error,
             status=resolved.status,

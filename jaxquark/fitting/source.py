@@ -28,10 +28,11 @@ class Target(NamedTuple):
 
 
 class Truth(NamedTuple):
-    """The function itself, for the search for the largest error. Its values are real columns."""
+    """The function itself, for verification. Its values are real columns."""
 
     f: Callable[[Points], Values]
     known: CheckPoints  # from which the search starts
+    fresh: int  # the first so many are a quadrature rule that the reference was not made from
     available: Callable[[], int]  # the samples that it may still take
 
 
@@ -51,8 +52,7 @@ class Reference:
     truth: Truth | None = None
     # In the maximum norm, the error to aim at along each axis, as a multiple of the tolerance.
     allowances: Sequence[Allowance] = ()
-    checks: CheckPoints | None = None  # values of the function that it was not made from
-    unchecked_error: float = 0  # the part of its own error that those cannot show
+    unchecked_error: float = 0  # the part of its own error that the truth cannot show
     attainable: float = 0  # the least error that is worth aiming at
     status: Status | None = None  # the cause, if one of those two is large
     candidates: Sequence[Rows] | None = None  # for each axis, if the source prescribes them

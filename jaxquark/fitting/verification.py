@@ -19,7 +19,7 @@ from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.source import Reference, Target
 from jaxquark.fitting.terms import Terms
-from jaxquark.fitting.worst import worst_points
+from jaxquark.fitting.worst import worst_point
 from jaxquark.formats.evaluation import evaluate
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.space import Space
@@ -35,21 +35,18 @@ def verify(
     terms: Terms, targets: Sequence[Target], reference: Reference, budget: Budget
 ) -> Outcome:
     """The error of the terms in the caller's mode, and its main cause if it is too large."""
+    norm, scale, truth = reference.norm, reference.channels.scale, reference.truth
     with on_host():
-        expansion, scale = (
-            HostExpansion.of(terms.space, terms.coefficients),
-            reference.channels.scale,
-        )
-        norm, loss = reference.norm, 0.0
+        fit, loss = HostExpansion.of(terms.space, terms.coefficients), 0.0
+        values = fit(truth.known.points) * fit.scale if truth else np.zeros((0, 0))
         if budget.precision.bits == 32:
             loss = math.hypot(*float32_loss(terms.space, terms.coefficients, norm)[0])
-    worst = worst_points(expansion, terms, reference) if reference.truth else None
-    allowed = max(reference.tolerance, SMALLEST)
+    worst = worst_point(fit, values, terms, reference) if truth else None
     if worst and norm.is_pointwise:
         error = worst.distance + reference.unchecked_error + loss
     else:
-        with on_host():
-            error = _mean_error(expansion, terms, targets, reference, loss)
+        error = _mean_error(values, terms, targets, reference, loss)
+    allowed = max(reference.tolerance, SMALLEST)
     converged = bool(error <= allowed)
 
     own_error = max(reference.attainable, reference.unchecked_error)
@@ -77,11 +74,13 @@ def verify(
 
 
 def _mean_error(
-    fit: HostExpansion, terms: Terms, targets: Sequence[Target], reference: Reference, loss: float
+    values: np.ndarray, terms: Terms, targets: Sequence[Target], reference: Reference, loss: float
 ) -> float:
     errors_sq = terms.errors_sq.copy()
-    if reference.checks:
-        errors_sq[0] = _checked(fit, errors_sq[0], targets[0].function, reference.checks)
+    if reference.truth:
+        fresh = np.arange(reference.truth.fresh)
+        checks = reference.truth.known.take(fresh)
+        errors_sq[0] = _checked(values[fresh], errors_sq[0], targets[0].function, checks)
     in_norm = [Measure.ENDS not in target.measures for target in targets]
     error = math.hypot(np.sqrt(errors_sq[in_norm].sum()), reference.unchecked_error, loss)
     with_penalties = np.sqrt(errors_sq.sum())  # a miss there must show too
@@ -89,15 +88,15 @@ def _mean_error(
     return max(error, with_penalties) if is_missed else error
 
 
-def _checked(fit: HostExpansion, known_sq: float, target: LowRank, checks: CheckPoints) -> float:
-    """The squared L2 error of a fit a of f, with a control variate.
+def _checked(values: np.ndarray, known_sq: float, target: LowRank, checks: CheckPoints) -> float:
+    """The squared L2 error of a fit a of f, from its values, with a control variate.
 
     A few points for each cell estimate ‖a - f‖² only roughly. They estimate ‖a - g‖², where g is
     the target, with nearly the same fault, which is known and so can be taken out. The rough
     estimate still bounds the result: from below against chance, and from above as the known
     distance includes the damping, which is all of it where the fit is exact.
     """
-    values, weights = fit(checks.points) * fit.scale, checks.extents.prod(axis=1)
+    weights = checks.extents.prod(axis=1)
     rough = weights @ norms_sq(values - checks.values)
     corrected = known_sq + rough - weights @ norms_sq(values - target(checks.points))
     return np.clip(corrected, rough / 2, 100 * rough)

@@ -24,16 +24,16 @@ class Worst(NamedTuple):
     max_error: float  # of the values, in the user's units
 
 
-def worst_points(fit: HostExpansion, terms: Terms, reference: Reference) -> Worst:
-    """Compare with all that is known of the function, and search from the worst points."""
+def worst_point(fit: HostExpansion, values: Values, terms: Terms, reference: Reference) -> Worst:
+    """Search from the worst of the known points, at which the fit has these values."""
     assert reference.truth is not None
-    (f, known, available), domain = reference.truth, terms.space.domain
+    (f, known, _, available), domain = reference.truth, terms.space.domain
 
     def miss(points: Points, values: Values) -> np.ndarray:
         with on_host():
             return np.sqrt(norms_sq(fit(points) * fit.scale - values))
 
-    misses = miss(known.points, known.values)
+    misses = np.sqrt(norms_sq(values - known.values))
     starts = known.take(np.argsort(-misses)[: SEARCHES[reference.norm.is_pointwise]])
     if terms.peaks and available() > len(terms.peaks.points):
         starts = starts.join(terms.peaks._replace(values=f(terms.peaks.points)))

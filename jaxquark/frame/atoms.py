@@ -54,10 +54,10 @@ class Atoms(NamedTuple):
         """A wave is √2 sin(2π · frequency · x + phase). Other atoms have 0 for both."""
         return np.where((self.wave > 0) & (self.wave % 2 == 0), np.pi / 2, 0)
 
-    def blended(self, table: Float[np.ndarray, "*x degrees"]) -> Float[np.ndarray, "*x n"]:
+    def blended(self, table: Float[Any, "*x degrees"]) -> Float[Any, "*x n"]:
         """The polynomials of the atoms that have one, given the orthonormal Legendre ones."""
         degrees, (own, lower) = self.legendre[self.legendre >= 0], self.blend[self.legendre >= 0].T
-        return own * table[..., degrees] + lower * table[..., np.maximum(degrees - 2, 0)]
+        return table[..., degrees] * own + table[..., np.maximum(degrees - 2, 0)] * lower
 
     def take(self, selection: np.ndarray | slice) -> "Atoms":
         return Atoms(*(field[selection] for field in self))

@@ -18,6 +18,8 @@ def r_factor(matrix: np.ndarray) -> np.ndarray:
     """The R of a QR factorisation."""
     if not matrix.size:
         return matrix[:0]
+    if not matrix[1:, 0].any() and not np.tril(matrix, -1).any():
+        return matrix[: min(matrix.shape)].copy()
     block = min(BLOCK_SIZE, *matrix.shape)
     return np.triu(lapack.dgeqrt(block, matrix)[0][: min(matrix.shape)])
 

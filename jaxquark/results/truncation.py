@@ -129,7 +129,7 @@ def _pointwise(
         low_rank=lambda measures, accuracy: exact,
         tolerance=tolerance * (tol > known),
         link=space.link,
-        truth=Truth(expansion.__call__, known_points, lambda: MAX_FIRST_LOOK),
+        truth=Truth(expansion.__call__, known_points, 0, lambda: MAX_FIRST_LOOK),
         allowances=allowances,
         unchecked_error=own,
     )
