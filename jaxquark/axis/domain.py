@@ -83,6 +83,8 @@ def with_given_breaks(domain: Domain, breaks: Any) -> Domain:
         return domain
     try:
         is_flat = not np.iterable(breaks) or not any(map(np.iterable, breaks))
+        if breaks is True:
+            raise TypeError
         given = [breaks] if is_flat and len(domain) == 1 else list(breaks)
         lists = [np.asarray([] if places is None else places, float) for places in given]
         if len(lists) != len(domain) or any(x.ndim not in (1, len(domain) % 2) for x in lists):

@@ -125,9 +125,10 @@ class EdgeDetector:
             low[active], high[active] = t[rows, at], t[rows, at + DIFFERENCE]
             peaks[step, active], steps[active] = sizes[rows, at], step + 1
             active = active[high[active] - low[active] > POINTS * spacing]
-        last, earlier = (peaks[steps - n, np.arange(len(low))] for n in (1, 1 + SPAN))
-        power = np.log(earlier / last) / (SPAN * np.log(SHRINK))
-        is_break = (abs(power[:, None] - POWERS) < NEAR).any(axis=1) & (steps > SPAN)
+        span = np.clip(steps - 1, 1, SPAN)  # shorter only where floats are coarse
+        last, earlier = (peaks[steps - n, np.arange(len(low))] for n in (1, 1 + span))
+        power = np.log(earlier / last) / (span * np.log(SHRINK))
+        is_break = (abs(power[:, None] - POWERS) < NEAR).any(axis=1) & (steps > 2)
         is_break &= high - low < max(WIDEST, SHRINK * POINTS * spacing)
         return brackets._replace(
             low=low, high=high, powers=np.where(is_break, power.round(), np.nan)

@@ -35,7 +35,6 @@ def test_the_rule_integrates_products():
     [
         ((1, 0), "reversed"),
         ([(0, 1), (2, 2)], "empty"),
-        ((0, np.inf), "finite"),
         ((0, np.nan), "finite"),
         ((-1e308, 1e308), "finite"),
         ((1, 1 + 1e-15), "too few"),

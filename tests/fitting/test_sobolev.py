@@ -32,10 +32,14 @@ def test_several_outputs(library):
 
 
 @pytest.mark.parametrize("library", [np, jnp])
-def test_a_jump_has_no_h1_approximant(library):
+def test_a_jump_has_an_h1_approximant_only_with_a_break(library):
+    def f(x):
+        return x + library.where(x > 0.5, 1, 0)
+
     with pytest.warns(jq.ConvergenceWarning, match="jump"):
-        a = jq.approximate(lambda x: x + library.where(x > 0.5, 1, 0), tol=1e-3, norm="H1")
-    assert not a.converged
+        assert not jq.approximate(f, tol=1e-3, norm="H1", breaks=False).converged
+    a = jq.approximate(f, tol=1e-3, norm="H1")
+    assert a.converged and a(0.75) == pytest.approx(1.75)
 
 
 @pytest.mark.parametrize("f", [jnp.exp, lambda x: 1 + 0 * x])

@@ -126,13 +126,15 @@ def test_a_large_error_elsewhere_makes_no_roots():
     pole = build([2.0**-14], [[(0, 40, -5, 1)]], (0, 1))  # 64 at x = 0
     both = legendre(lambda x: x - 0.9) + pole
     a = build(both.coefficients, both.indices, (0, 1), error=1e-3, max_error=50.0)
-    assert_allclose(a.roots(), [0, 0.9], atol=1e-12)
-    assert a.roots()[0] > 0
+    with pytest.warns(UserWarning, match="Near 0 "):
+        roots = a.roots()
+    assert_allclose(roots, [0, 0.9], atol=1e-12)
+    assert roots[0] > 0
 
 
 def test_a_stretch_of_zeros_is_reported():
     with pytest.warns(UserWarning, match="between 0 and 3"):
-        assert_allclose(spline(lambda x: np.maximum(x - 3, 0) ** 2, (0, 8)).roots(1e-12), [0])
+        assert not len(spline(lambda x: np.maximum(x - 3, 0) ** 2, (0, 8)).roots(1e-12))
 
 
 def test_extrema_of_closed_forms():

@@ -55,8 +55,11 @@ def test_the_locator_agrees_with_a_binary_search(dtype):
 
 @pytest.mark.parametrize("kind", Kind)
 def test_pieces_are_the_elements_of_every_kind(kind):
-    rows = []
-    for row in itertools.product((0, 1, 2, 9), (-1, 0, 3, 45), (-5, 0, 1, 5), [kind]):
+    rows, levels, shifts = [], (-1, 0, 3, 45), (-5, 0, 1, 5)
+    if kind >= Kind.SEGMENT:
+        shifts = [int(place * 2**53) for place in (0.3, 0.6 + 1e-9, 1)]
+        levels = levels if kind > Kind.RISE else [int(place * 2**53) for place in (-0.1, 0, 0.6)]
+    for row in itertools.product((0, 1, 2, 9), levels, shifts, [kind]):
         with contextlib.suppress(ValueError):
             rows.append(as_rows(ENRICHED, [row])[0])
     assert len(rows) > 1
