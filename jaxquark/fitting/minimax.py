@@ -92,7 +92,7 @@ def _peaks(terms: Terms, f: LowRank, allowances: Sequence[Allowance], goal: floa
         errors = np.sqrt(np.einsum("...c,...c->...", part, part)).reshape(len(part), -1)
         own = rows[start : start + len(part), None]
         raised = np.maximum(np.maximum(own, columns), 1)
-        shares = errors / np.where(raised > 1, raised, own * columns)
+        shares = errors / np.where(raised > 1, raised, np.minimum(own, columns))
         found.append((shares.max(1), shares.argmax(1), shares.max(0), start + shares.argmax(0)))
         start, plain = start + len(part), max(plain, (errors / raised).max())
     by_row, in_row, by_column, in_column = zip(*found)

@@ -28,7 +28,7 @@ from jaxquark.formats.terms import TermsPlan, on_grid
 # For the exponential of a sum. It spans at most 1,400 e-folds, and so a few tens on each panel.
 LINK_PANELS, LINK_DEGREE = 64, 15
 # A tail is divergent if it is uncertain by this share of the integral's scale, and is worth a
-# warning above so many times the relative error of the fit, for each of its variables.
+# warning above so many times the relative error of the fit.
 DIVERGENT, UNCERTAIN = 1e-2, 10
 DEFAULT_ERROR = 1e-6  # where none is known
 UNIT = AxisMap(0.0, 1.0)
@@ -77,7 +77,7 @@ def integral(
         totals = _contracted(moments, dense(space, coefficients))
     factor = 1.0
     if any(len(rule.weights) > 1 for rule in rules):
-        factor = check_tails(totals, axes, norm(space, coefficients), error, axes)
+        factor = check_tails(totals, axes, norm(space, coefficients), error)
     return _first(totals, factor, np.array([rule.length for rule in rules]))
 
 
@@ -94,7 +94,7 @@ def integral_along(
     return _first(totals, factor, np.array([rule_along(space, axis, side).length]))
 
 
-def check_tails(totals: Any, axes: int, size: Any, error: float | None, dimension: int = 2) -> Any:
+def check_tails(totals: Any, axes: int, size: Any, error: float | None) -> Any:
     """Refuse a divergent integral, or under a trace return NaN in place of 1.
 
     The first `axes` dimensions of `totals` belong to the rows of the rules.
@@ -110,9 +110,7 @@ def check_tails(totals: Any, axes: int, size: Any, error: float | None, dimensio
             "The integral diverges toward infinity, or converges too slowly to tell: the function "
             "must fall faster than 1/x. Pass finite limits, or build it with a smaller tol."
         )
-    if share > max(
-        UNCERTAIN**dimension * (error or DEFAULT_ERROR), np.finfo(sizes.dtype).eps ** 0.5
-    ):
+    if share > max(UNCERTAIN * (error or DEFAULT_ERROR), np.finfo(sizes.dtype).eps ** 0.5):
         warnings.warn(
             f"The tail toward infinity leaves a relative uncertainty of about {10 * share:.0e} in "
             f"the integral, and may diverge. If it is like a fractional power of x, integrate "

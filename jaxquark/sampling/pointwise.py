@@ -39,12 +39,16 @@ class PointwiseSampler(Sampler):
         return float(np.sqrt(max(norms_sq(values).max() for values in (nodes, self.seen.values))))
 
     def weights(self, f: Interpolant) -> ByAxis:
-        """The last cell of an integrable tail counts for more, so the cells are graded there."""
-        weights = np.repeat(PEAK**2 / f.volume[:, None], f.axes, axis=1)
-        for own, low, width, tails in zip(weights.T, f.low.T, f.width.T, self.tails):
-            is_last = (low == 0) & tails.decays[0] | (low + width == 1) & tails.decays[1]
-            own[is_last] /= tails.aims(width[is_last]) ** 2
-        return weights
+        """The last cells of integrable tails count for more, so the cells are graded there."""
+        aims, is_last = np.ones(len(f)), np.zeros(len(f), bool)
+        for low, width, tails in zip(f.low.T, f.width.T, self.tails):
+            distances = np.where(tails.decays, np.c_[low + width, 1 - low], 1).min(axis=1)
+            aims, is_last = (
+                aims * tails.aims(distances),
+                is_last | (distances == width) & (width < 1),
+            )
+        aims = np.where(is_last, np.maximum(aims, self.tails[0].least), 1)
+        return np.broadcast_to((PEAK**2 / f.volume / aims**2)[:, None], f.width.shape)
 
     def total(self, errors_sq: ByAxis) -> float:
         return float(errors_sq.sum(axis=1).max())

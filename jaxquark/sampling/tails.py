@@ -34,6 +34,6 @@ def tails_of(
         if (is_near := distances < near).any():
             vanishes[axis, end] = np.all(sizes[is_near] <= NEGLIGIBLE * tol)
             decays[axis, end] = np.all((sizes <= distances**FASTER)[is_near])
-    least = (floor / max(tol, floor)) ** (1 / max(decays.any(axis=1).sum(), 1))
+    least = floor / max(tol, floor)
     pairs = zip(vanishes.tolist(), decays.tolist())
     return [Tails((a, b), (c, d), least) for (a, b), (c, d) in pairs]

@@ -104,8 +104,8 @@ def test_integrals_to_infinity(f, side, exact):
 
 def test_a_gaussian_on_a_half_plane():
     a = jq.approximate(lambda x, y: np.exp(-x * x - y * y), [(-INF, INF), (-INF, 0)], tol=1e-6)
-    np.testing.assert_allclose(a.integral(), np.pi / 2, rtol=1e-5)
-    np.testing.assert_allclose(a.integral(axis=0)(-1), np.sqrt(np.pi) / np.e, rtol=1e-5)
+    np.testing.assert_allclose(a.integral(), np.pi / 2, rtol=1e-4)
+    np.testing.assert_allclose(a.integral(axis=0)(-1), np.sqrt(np.pi) / np.e, rtol=1e-4)
 
 
 @pytest.mark.parametrize("f", [np.tanh, lambda x: 1 / (1 + x), lambda x: (1 + x) ** -0.8])

@@ -57,7 +57,7 @@ def test_the_locator_agrees_with_a_binary_search(dtype):
 def test_pieces_are_the_elements_of_every_kind(kind):
     rows, levels, shifts = [], (-1, 0, 3, 45), (-5, 0, 1, 5)
     if kind >= Kind.SEGMENT:
-        shifts = [int(place * 2**53) for place in (0.3, 0.6 + 1e-9, 1)]
+        shifts = [int(place * 2**53) for place in (0.3, 0.6 + 1e-5, 1)]
         levels = levels if kind > Kind.RISE else [int(place * 2**53) for place in (-0.1, 0, 0.6)]
     for row in itertools.product((0, 1, 2, 9), levels, shifts, [kind]):
         with contextlib.suppress(ValueError):
