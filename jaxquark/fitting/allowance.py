@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from jaxquark.sampling.tails import Tails
 
@@ -19,12 +20,19 @@ class Allowance(NamedTuple):
     factors: np.ndarray
 
     @classmethod
-    def of(cls, mesh: np.ndarray, errors: np.ndarray, tails: Tails) -> "Allowance":
-        """Given the interpolant's errors on a mesh, over the tolerance."""
+    def of(
+        cls, mesh: np.ndarray, errors: np.ndarray, tails: Tails, relaxed: np.ndarray
+    ) -> "Allowance":
+        """Given the interpolant's errors on a mesh, and the local tolerance, over the least one.
+
+        An error on one interval is a step at its ends, so it excuses its neighbours too.
+        """
+        excused = EXCUSED * scipy.ndimage.maximum_filter1d(errors / relaxed, 3)
+        factors = relaxed * np.maximum(excused, relaxed > 1)
         near = TAIL[tails.aims(2 * TAIL) > tails.least]
         fine = np.unique(np.r_[mesh, BREAKS, near * tails.decays[0], 1 - near * tails.decays[1]])
         aims = tails.aims(np.where(tails.decays, np.c_[fine[1:], 1 - fine[:-1]], 1).min(axis=1))
-        return cls(fine, np.maximum(aims, EXCUSED * cls(mesh, errors).at(fine[:-1])))
+        return cls(fine, np.maximum(aims, cls(mesh, factors).at(fine[:-1])))
 
     def at(self, t: np.ndarray) -> np.ndarray:
         return self.factors[np.searchsorted(self.mesh[1:-1], t, side="right")]

@@ -38,6 +38,8 @@ def sampled(
     look = look or look_at(function, settings)
     sampler = kind(function, look, budget.limits, settings.finds_breaks, transform)
     atol = budget.atol / sampler.scale
+    if isinstance(sampler, PointwiseSampler) and norm.unit and not norm.is_logarithmic:
+        sampler.level = norm.unit / sampler.scale
 
     def resolve(share: float) -> Reference:
         resolved, checks = sampler.resolve(budget.tol, atol, share * budget.SAMPLING)
@@ -85,7 +87,8 @@ def _pointwise(reference: Reference, sampler: PointwiseSampler, f: Interpolant) 
     """With its own errors as allowances. Verification sees them, so none is hidden."""
     tolerance = max(reference.tolerance, 2 * FLOOR * reference.size, FLOOR**2)
     errors = [profile / tolerance for profile in sampler.profiles(f)]
-    allowances = list(map(Allowance.of, f.meshes, errors, sampler.tails))
+    relaxed = sampler.relaxations(f)
+    allowances = list(map(Allowance.of, f.meshes, errors, sampler.tails, relaxed))
     pinned = tuple(
         (ends[0] or tails.vanishes[0], ends[1] or tails.vanishes[1])
         for ends, tails in zip(reference.pinned, sampler.tails)
@@ -102,6 +105,7 @@ def _pointwise(reference: Reference, sampler: PointwiseSampler, f: Interpolant) 
         low_rank=low_rank,
         pinned=pinned,
         allowances=allowances,
+        relaxations=list(map(Allowance, f.meshes, relaxed)),
         unchecked_error=0,
         attainable=own,
     )

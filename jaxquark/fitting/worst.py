@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.host import on_host
+from jaxquark.fitting.allowance import Allowance
 from jaxquark.fitting.source import Reference
 from jaxquark.fitting.terms import Terms
 from jaxquark.formats.host import HostExpansion
@@ -29,18 +30,23 @@ def worst_point(fit: HostExpansion, values: Values, terms: Terms, reference: Ref
     assert reference.truth is not None
     (f, known, _, available), domain = reference.truth, terms.space.domain
 
+    def granted(points: Points) -> np.ndarray:
+        factors = map(Allowance.at, reference.relaxations, points.T)
+        return np.max([np.ones(len(points)), *factors], axis=0)
+
     def miss(points: Points, values: Values) -> np.ndarray:
         with on_host():
-            return np.sqrt(norms_sq(fit(points) * fit.scale - values))
+            return np.sqrt(norms_sq(fit(points) * fit.scale - values)) / granted(points)
 
-    misses = np.sqrt(norms_sq(values - known.values))
+    misses = np.sqrt(norms_sq(values - known.values)) / granted(known.points)
     starts = known.take(np.argsort(-misses)[: SEARCHES[reference.norm.is_pointwise]])
     if terms.peaks and available() > len(terms.peaks.points):
         starts = starts.join(terms.peaks._replace(values=f(terms.peaks.points)))
     found = climb(f, miss, starts, domain, available())
     known, misses = known.join(found), np.r_[misses, miss(found.points, found.values)]
 
-    errors, scale = misses * reference.channels.scale, reference.channels.scale
+    scale = reference.channels.scale
+    errors = misses * granted(known.points) * scale
     if reference.link:
         factors = abs(np.array(reference.link.scale))
         with np.errstate(over="ignore"):

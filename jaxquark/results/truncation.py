@@ -121,7 +121,8 @@ def _pointwise(
     floor = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
     tails = tails_of(space.domain, points, sizes, 2 * TAIL, tolerance / (size or 1), floor)
     allowances = [
-        Allowance.of(u.meshes[0], np.zeros(len(u)), t) for u, t in zip(exact.factors, tails)
+        Allowance.of(u.meshes[0], np.zeros(len(u)), t, np.ones(len(u)))
+        for u, t in zip(exact.factors, tails)
     ]
     known_points = CheckPoints(points, np.full_like(points, 1 / TAIL_POINTS), expansion(points))
     return replace(

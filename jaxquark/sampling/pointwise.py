@@ -26,6 +26,7 @@ class PointwiseSampler(Sampler):
     """Errors are the largest on each cell, and the worst cell counts in place of their sum."""
 
     floor, innermost = PEAK * FLOOR, 2.0**-70
+    level: float | None = None  # if set, the tolerance grows with |f| above it
 
     @cached_property
     def tails(self) -> list[Tails]:
@@ -48,21 +49,38 @@ class PointwiseSampler(Sampler):
                 is_last | (distances == width) & (width < 1),
             )
         aims = np.where(is_last, np.maximum(aims, self.tails[0].least), 1)
+        if self.level is not None:
+            aims = np.where((raised := self._raised(f)) > 1, raised, aims)
         return np.broadcast_to((PEAK**2 / f.volume / aims**2)[:, None], f.width.shape)
+
+    def relaxations(self, f: Interpolant) -> list[np.ndarray]:
+        """For each interval of each mesh, a lower bound on |f| over `level` in its strip, or 1."""
+        if self.level is None:
+            return [np.ones(len(mesh) - 1) for mesh in f.meshes]
+        peaks = np.sqrt(2 * np.indices(f.coefficients.shape[1:-1]) + 1).prod(axis=0).ravel()
+        sizes = abs(f.coefficients).reshape(len(f), len(peaks), -1) * peaks[:, None]
+        least = (sizes[:, 0] - sizes[:, 1:].sum(axis=1)).min(axis=1) / np.sqrt(f.volume)
+        factors = np.maximum(least / self.level, 1)
+        return [-_largest_by_strip(f, axis, -factors) for axis in range(f.axes)]
+
+    def _raised(self, f: Interpolant) -> np.ndarray:
+        """What the strips allow on each cell."""
+        raised = np.ones(len(f))
+        for mesh, low, width, own in zip(f.meshes, f.low.T, f.width.T, self.relaxations(f)):
+            cell, interval = overlaps(mesh, low, width)
+            firsts = np.searchsorted(cell, np.arange(len(f)))
+            raised = np.maximum(raised, np.minimum.reduceat(own[interval], firsts))
+        return raised
 
     def total(self, errors_sq: ByAxis) -> float:
         return float(errors_sq.sum(axis=1).max())
 
     def profiles(self, f: Interpolant) -> list[np.ndarray]:
-        """The largest error along each axis, on each interval of its mesh and on those beside."""
+        """The largest error along each axis, on each interval of its mesh."""
         errors_sq = np.maximum(f.tails_sq, super()._rounding_sq(f))
         errors_sq += super()._contradictions_sq(f) / self.weights(f)
-        errors, profiles = PEAK * np.sqrt(errors_sq / f.volume[:, None]), []
-        for mesh, low, width, own in zip(f.meshes, f.low.T, f.width.T, errors.T):
-            (cell, interval), padded = overlaps(mesh, low, width), np.zeros(len(mesh) + 1)
-            np.maximum.at(padded, interval + 1, own[cell])
-            profiles.append(np.max([padded[:-2], padded[1:-1], padded[2:]], axis=0))
-        return profiles
+        errors = PEAK * np.sqrt(errors_sq / f.volume[:, None])
+        return [_largest_by_strip(f, axis, own) for axis, own in enumerate(errors.T)]
 
     def _rounding_sq(self, f: Interpolant) -> ByAxis:
         """With room to spare, as the halves of a noisy cell are as noisy as it is."""
@@ -92,7 +110,7 @@ class PointwiseSampler(Sampler):
     def _evidence(self, f: Interpolant, fresh: CheckPoints) -> CheckPoints:
         """Fresh points, limits, and what a search finds from the worst point of the worst cells."""
         cells, misses_sq = f.locate(fresh.points), norms_sq(f(fresh.points) - fresh.values)
-        order = np.argsort(-misses_sq)
+        order = np.argsort(-misses_sq * (self.weights(f)[:, 0] * f.volume)[cells])
         order = order[np.sort(np.unique(cells[order], return_index=True)[1])][:SEARCHES]
         starts = checks.within_cells(f, fresh.take(order))
 
@@ -101,3 +119,11 @@ class PointwiseSampler(Sampler):
 
         found = fresh.join(self.limits_of(f))
         return found.join(climb(self, miss, starts, self.function.domain, self.available))
+
+
+def _largest_by_strip(f: Interpolant, axis: int, numbers: np.ndarray) -> np.ndarray:
+    """The largest number among the cells over each interval of an axis's mesh."""
+    cell, interval = overlaps(f.meshes[axis], f.low[:, axis], f.width[:, axis])
+    largest = np.full(len(f.meshes[axis]) - 1, -np.inf)
+    np.maximum.at(largest, interval, numbers[cell])
+    return largest
