@@ -18,6 +18,7 @@ from experiments.random_functions import random_case
 from experiments.report import print_table, timed
 
 POINTS, FUNCTIONS = 100_000, 300
+TIGHTEST = {1: 1e-8, 2: 1e-6}  # by the axes; below it many cusps outrun the spacing of floats
 SPECIAL = {
     "K_ν(x)": (scipy.special.kv, [(0, 5), jq.LogAxis(1e-3, 50)], 1e-8),
     "`gammaincinv`": (scipy.special.gammaincinv, [(0.1, 10), jq.LogAxis(1e-6, 0.99)], 1e-6),
@@ -88,7 +89,7 @@ def random_problem(seed: int, norm: str) -> tuple[Case, float, float]:
         return case.f(*x) + height * (x[axis] >= place) * np.cos(sum(x))
 
     values, kind = f(*np.meshgrid(*dense_lines(rough), sparse=True)), random.integers(3)
-    low, span, tol = values.min(), np.ptp(values), max(tol, 10.0 ** (len(rough) - 9))
+    low, span, tol = values.min(), np.ptp(values), max(tol, TIGHTEST[len(rough)])
     if norm == "max" or kind == 0:
         return (
             Case(f, tuple(rough)),

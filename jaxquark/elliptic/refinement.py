@@ -18,7 +18,7 @@ from jaxquark.elliptic.operator import Operator
 from jaxquark.elliptic.rhs import RhsSampler, load
 from jaxquark.fitting.settings import Settings
 from jaxquark.sampling.cells import DEGREE, TAIL
-from jaxquark.sampling.sampler import UNDERESTIMATE, Resolved
+from jaxquark.sampling.stalling import UNDERESTIMATE, Resolved
 from jaxquark.tree.functionals import BULK
 
 FIRST_SHARE = 0.1  # of its own norm that the error of rhs may be, before the solution is known

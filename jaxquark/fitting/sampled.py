@@ -16,8 +16,9 @@ from jaxquark.sampling.checks import CheckPoints, within_cells
 from jaxquark.sampling.function import Function
 from jaxquark.sampling.interpolant import Interpolant
 from jaxquark.sampling.pointwise import PointwiseSampler
-from jaxquark.sampling.sampler import FLOOR, UNDERESTIMATE, Sampler, Transform, first_look
+from jaxquark.sampling.sampler import FLOOR, Sampler, Transform, first_look
 from jaxquark.sampling.slopes import h1_sampler
+from jaxquark.sampling.stalling import UNDERESTIMATE
 
 
 def look_at(function: Function, settings: Settings) -> CheckPoints:

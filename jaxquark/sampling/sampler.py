@@ -2,44 +2,37 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import GAVE_UP, Limits, Status
 from jaxquark.axis.map import Domain
 from jaxquark.lowrank.series import CellSeries, Points, Values
 from jaxquark.sampling import cells, checks
-from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis
+from jaxquark.sampling.cells import DEGREE, ByAxis
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector
 from jaxquark.sampling.function import JAX_LENGTHS, Function
 from jaxquark.sampling.interpolant import Interpolant, node_points
+from jaxquark.sampling.stalling import (
+    UNDERESTIMATE,
+    History,
+    Resolved,
+    denoised,
+    given_up,
+    has_stalled,
+    longest,
+)
 from jaxquark.sampling.worst import limit_points
 from jaxquark.tree.functionals import mark
 
 RESOLUTION = {1: 4096, 2: 128}  # of the first look along each axis, by the number of axes
 FLOOR = 1e-15  # relative error below which the top degrees are rounding errors
-UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
-# Sampling has stalled if it has doubled the cells so often without halving the squared error.
-STALLED_DOUBLINGS = 3
-SPREAD = 0.2  # share of the box that noise fills, where a layer or a curve does not
 # Cells are searched for breaks if they have this share of the squared goal: once refinement is
 # done, or as soon as they are this narrow, as a jump would otherwise take it to the finest level.
 SUSPECT, DEEP = 1e-4, 2.0**-10
 
 Transform = Callable[[Points, Values], Values]
-History = list[tuple[Interpolant, float]]  # growing interpolants, and their squared errors
-
-
-class Resolved(NamedTuple):
-    """An interpolant, and what is known about it if it is less accurate than was asked for."""
-
-    interpolant: Interpolant
-    status: Status | None = None
-    error: float = 0  # as far as check points can see it
-    hidden_error: float = 0  # in places too narrow for them
 
 
 def first_look(function: Function, resolution: int, places: Points, limits: Limits) -> CheckPoints:
@@ -128,10 +121,8 @@ class Sampler:
                 self.seen = self.seen.join(self._fresh[2])
             errors_sq = self.weights(f) * self._residuals_sq(f, self._fresh[2])
             enough_sq = self._enough_sq(self._goal_sq(f), np.inf if resolved.status else 0)
-            if (
-                resolved.status in GAVE_UP
-                or self.total(errors_sq * self._can_split(f)) <= enough_sq
-            ):
+            agrees = self.total(errors_sq * self._can_split(f)) <= enough_sq
+            if agrees or resolved.status in GAVE_UP:
                 return resolved, self._fresh[1]
 
     def _refine(self) -> Resolved:
@@ -141,10 +132,8 @@ class Sampler:
             f = self.interpolant
             goal_sq, weights, free = self._goal_sq(f), self.weights(f), self._can_split(f)
             noise_sq = f.tails_sq * (free & (f.tails_sq <= self._rounding_sq(f)))
-            errors_sq, rounding_sq = (
-                weights * (f.tails_sq - noise_sq),
-                self.total(weights * noise_sq),
-            )
+            errors_sq = weights * (f.tails_sq - noise_sq)
+            rounding_sq = self.total(weights * noise_sq)
             stuck_sq = self.total(errors_sq * ~free) + rounding_sq
             is_smooth = self.total(errors_sq * free) <= self._enough_sq(goal_sq, stuck_sq)
             if self._found_breaks(SUSPECT * goal_sq / weights, 1 if is_smooth else DEEP):
@@ -160,13 +149,14 @@ class Sampler:
                 return Resolved(f, status, *UNDERESTIMATE * np.sqrt([rounding_sq, deep_sq]))
             if not history or len(f) > 1.3 * len(history[-1][0]):
                 history.append((f, error_sq))
-                if self._has_stalled(history):
-                    return _denoised(history)
+                if has_stalled(history, self._first_look):
+                    return denoised(history)
             modified = f.modified_errors(np.sqrt((errors_sq * free).sum(axis=1)))
             cuts = self._affordable(self._marked(errors_sq * free, modified, goal_sq), modified)
-            if not cuts.any() or _longest(f) > self.limits.elements:
+            if not cuts.any() or longest(f) > self.limits.elements:
                 status = Status.MAX_CANDIDATES if cuts.any() else Status.MAX_SAMPLES
-                return self._give_up([*history, (f, error_sq + deep_sq)], status)
+                history.append((f, error_sq + deep_sq))
+                return given_up(history, status, self._tolerance(f), self.limits)
             self._split(cuts, modified)
 
     def _found_breaks(self, least_sq: ByAxis, widest: float) -> bool:
@@ -250,42 +240,6 @@ class Sampler:
         costs = cuts.any(axis=1) * 2 ** cuts.sum(axis=1) * (DEGREE + 1) ** cuts.shape[1]
         cuts[order[np.cumsum(costs[order]) > self._spare]] = False
         return cuts
-
-    def _give_up(self, history: History, status: Status) -> Resolved:
-        """Unless the last interpolant may still do, settle for one that is quick to fit."""
-        f, error_sq = history[-1]
-        if UNDERESTIMATE * np.sqrt(error_sq) > self._tolerance(f):
-            most = max(self.limits.reduced().elements, _longest(history[0][0]))
-            f, error_sq = [pair for pair in history if _longest(pair[0]) <= most][-1]
-        return Resolved(f, status, UNDERESTIMATE * np.sqrt(error_sq))
-
-    def _has_stalled(self, history: History) -> bool:
-        """Whether a small error is spread over the box, and more samples have not lowered it.
-
-        A fast wave also stalls for a while, so this is judged well beyond the first look.
-        """
-        f, error_sq = history[-1][0], history[-1][0].tails_sq.sum()
-        earlier = [g.tails_sq.sum() for g, _ in history if len(g) <= len(f) >> STALLED_DOUBLINGS]
-        fine = f.values[..., 0].size > 8 * self._first_look
-        spread = np.sqrt(f.tails_sq.sum(axis=1) * f.volume).sum() ** 2 > SPREAD * error_sq
-        return fine and spread and bool(earlier) and earlier[-1] < 2 * error_sq < 1e-3 * f.norm**2
-
-
-def _longest(f: CellSeries) -> int:
-    """Into how many intervals the cells' edges cut an axis, at most."""
-    return max(map(len, f.meshes)) - 1
-
-
-def _denoised(history: History) -> Resolved:
-    """The smallest interpolant that differs from the last by little more than noise."""
-    last, tails_sq = history[-1][0], history[-1][0].tails_sq.sum()
-    random = np.random.default_rng(0)
-    cell = random.choice(len(last), 20_000, p=last.volume / last.volume.sum())
-    some = cell, random.integers(last.values.shape[1], size=len(cell))
-    points, values = node_points(last.low, last.width)[some], last.values[some]
-    noise_sq = tails_sq * (DEGREE + 1) / TAIL / last.axes  # it spreads evenly over the degrees
-    close = (f for f, _ in history if norms_sq(f(points) - values).mean() <= 2.5 * noise_sq)
-    return Resolved(next(close, last), Status.NOISE, 1.2 * np.sqrt(noise_sq))
 
 
 def _cuts(errors_sq: ByAxis, modified: np.ndarray, goal_sq: float) -> np.ndarray:

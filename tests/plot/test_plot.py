@@ -163,3 +163,26 @@ def test_matplotlib_is_optional():
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout == "imported\n" and "pip install 'jaxquark[plot]'" in run.stderr
+
+
+@pytest.mark.parametrize("stretch", [False, True])
+@pytest.mark.parametrize("side", [jq.LogAxis(1e-3, 1e3), (0, np.inf), (-np.inf, np.inf)])
+def test_other_kinds_of_axes_are_drawn_in_the_users_coordinates(side, stretch, ax):
+    def f(x):
+        return 2 + np.tanh(x - 1)
+
+    a = jq.approximate(f, side, norm="relative", tol=1e-4)
+    x, y = jq.plot.function(a, ax=ax, stretch=stretch).lines[0].get_data()
+    assert_allclose(y, f(x), rtol=1e-4)
+    assert x.max() > 500 and np.isfinite(ax.get_xlim()).all()
+    across = ax.transLimits.transform(ax.transScale.transform([[1, 2]]))[0, 0]
+    assert 0.2 < across < 0.8  # where a linear scale would squeeze the step against an end
+    assert jq.plot.error(a, f, ax=ax.figure.add_subplot()).lines[0].get_ydata().max() < 3e-4
+    assert np.isfinite(jq.plot.tree(a, ax=ax.figure.add_subplot()).get_xlim()).all()
+
+
+def test_an_image_on_a_logarithmic_and_an_infinite_axis(ax):
+    a = jq.approximate(lambda x, y: np.log(x) / (1 + y), [jq.LogAxis(1, 1e4), (0, np.inf)])
+    jq.plot.function(a, ax=ax)
+    assert ax.get_xscale() == "log" and ax.get_yticklabels()[-1].get_text() == "inf"
+    assert_allclose(ax.collections[0].get_array().max(), np.log(1e4), rtol=0.01)

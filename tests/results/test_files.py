@@ -83,6 +83,26 @@ def test_the_quarklets_of_version_1_keep_their_scale_and_sign():
     assert_allclose(a([0.01, 0.3, 0.47, 0.9]), values_when_saved, rtol=0, atol=1e-11)
 
 
+def test_terms_of_version_2_keep_their_kinds_axes_and_link():
+    a = jq.load(FIXTURES / "version_2_terms.npz")
+    assert set(a.indices[..., 3].ravel()) >= set(range(5, 11)) and a.error_norm == "relative"
+    assert a.domain == (jq.LogAxis(1, 100), jq.PeriodicAxis(0, 1))
+    x, y = np.r_[np.geomspace(1, 100, 99), 2.99, 3, 3.01][:, None], np.linspace(-1, 1, 401)
+    logarithm = (x >= 3) + np.exp(-30 * abs(x - 3)) + abs(x - 50) / 10
+    assert_allclose(a(x, y), -np.exp(logarithm + 0.01 / (1.01 - np.cos(2 * np.pi * y))), rtol=1e-4)
+
+
+def test_version_2_is_written_only_when_it_is_needed(tmp_path):
+    def version(f, domain, **options):
+        jq.approximate(f, domain, **options).save(tmp_path / "a.npz")
+        with np.load(tmp_path / "a.npz") as file:
+            return json.loads(file["header"].tobytes(), parse_constant=pytest.fail)["version"]
+
+    assert version(np.exp, (0, 1), norm="max") == 1
+    assert version(np.exp, (0, 1), norm="relative") == version(np.sign, (-1, 1)) == 2
+    assert version(np.tanh, (0, np.inf)) == 2 and jq.load(tmp_path / "a.npz")(np.inf) > 0.999
+
+
 def test_indices_take_under_16_bytes_a_term(tmp_path):
     rng = np.random.default_rng(0)
     elements = [(rng.integers(3), j, rng.integers(2**j), 1) for j in rng.integers(20, 51, 2000)]
