@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxquark.frame.parameters import on_grid_of_breaks
 
 MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
+SMALLEST_RADIUS = 2.0**-53  # the centre of a smaller cell near 1 is no float
 
 
 def take(array: Array | np.ndarray, index: Int[Array, "*m"]) -> Array:
@@ -88,6 +89,15 @@ class Mesh:
         """The mesh with some cells halved."""
         return Mesh(np.union1d(self.breaks, on_grid_of_breaks(self.centres[cells])), self.powers)
 
+    def split_dyadically(self, cells: np.ndarray) -> "Mesh":
+        """The mesh with some cells cut near their centres, at points with few binary digits."""
+        step = np.ldexp(0.5, np.frexp(self.radii[cells])[1])  # a power of two, within the radius
+        places = np.round(self.centres[cells] / step) * step
+        return Mesh(np.union1d(self.breaks, places), self.powers)
+
+    def can_split(self, cells: np.ndarray) -> bool:
+        return bool(np.all(self.radii[cells] > SMALLEST_RADIUS))
+
     def locator(self, dtype: np.dtype) -> Locator:
         nodes, bits, depth = self._tree
         rounded = self.centres.astype(dtype)
@@ -111,3 +121,6 @@ class Mesh:
             starts, used = lows[divided], used + len(lows)
             layers.append(np.where(divided, used + ((np.cumsum(divided) - 1) << bits), ~cell))
         return np.concatenate(layers).astype(np.int32), bits, depth
+
+
+Meshes = tuple[Mesh, ...]  # one for each axis

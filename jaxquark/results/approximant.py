@@ -95,12 +95,13 @@ class Approximant(OnTerms):
 
         Args:
             tol: The relative distance that it may keep from the approximant. By default a tenth
-                of `error`, or 1e-10 if no error is known in this norm.
+                of `error`, or 1e-10 if no error is known in this norm. In "max" and "relative" it
+                holds at every point, and the default is what a converged fit left of its own `tol`.
             norm: That of `tol`, as in `approximate`. By default `error_norm`, if that is known.
         """
         coefficients = host.finite(self._checked, "tabulate")
         known, own = self._in_norm(norm)
-        return tabulation.tabulate(self._terms, coefficients, tol, known.error, own)
+        return tabulation.tabulate(self._terms, coefficients, tol, known, own)
 
     def project(self, g: Callable[..., Any]) -> "Approximant":
         """The least-squares fit of a traceable g on these terms: linear in g, and traceable.

@@ -1,0 +1,184 @@
+"""Tables in the maximum norm: interpolation Ix ⊗ Iy at the Chebyshev points of each cell.
+
+The error is (a - Ix a) + Ix (a - Iy a). Where a cell of the table overlaps a polynomial piece of
+the expansion, both parts are polynomials, and the sum of the moduli of their Chebyshev coefficients
+bounds them at every point. That bound is tight, as the error is mostly one Chebyshev polynomial.
+Each axis first finds its mesh on some lines alone; then every pair of cells is checked.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.polynomial.chebyshev import cheb2poly, chebpts1, chebvander
+from numpy.polynomial.polynomial import polyvander
+from scipy.sparse import bsr_array
+
+from jaxquark._util.arrays import along, transform
+from jaxquark._util.precision import working_dtype
+from jaxquark.axis.cells import overlaps
+from jaxquark.formats.host import GRID_FLOATS, HostExpansion, largest, on_lines
+from jaxquark.formats.mesh import Mesh, Meshes
+from jaxquark.formats.pieces import exact_mesh, pieces
+from jaxquark.results.table_projection import NOISE
+
+LINE_STRIDE = 5  # about two lines to a piece: they only guide the search, and the check is complete
+
+
+class Overlaps(NamedTuple):
+    """Chebyshev coefficients of some functions, on the overlaps of cells with their pieces."""
+
+    exact: Float[np.ndarray, "overlaps degrees functions"]
+    fitted: Float[np.ndarray, "overlaps powers functions"]
+    residual: Float[np.ndarray, "overlaps rows functions"]  # with further rows for rounding
+    firsts: Int[np.ndarray, " cells"]  # the first overlap of each cell
+
+
+class PowerPieces(NamedTuple):
+    """Functions of one variable, as power series on the cells of a mesh."""
+
+    mesh: Mesh
+    series: Float[np.ndarray, "cells powers functions"]
+
+    def at(self, cell: np.ndarray, origin: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Some pieces at origin + steps. That sum is never formed, as it would be rounded."""
+        u = (origin - self.mesh.centres[cell] + steps) / self.mesh.radii[cell]
+        blocks = polyvander(u.ravel(), self.mesh.powers - 1)[:, None]
+        rows = blocks, np.broadcast_to(cell, u.shape).ravel(), np.arange(u.size + 1)
+        matrix = self.series.reshape(self.mesh.size, self.series.shape[-1])
+        values = bsr_array(rows, (u.size, self.mesh.size)) @ matrix
+        return values.reshape(*u.shape, matrix.shape[1])
+
+    def interpolated(self, mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
+        """The Chebyshev coefficients of the interpolants on some cells of another mesh."""
+        centres, steps = mesh.centres[cells, None], mesh.radii[cells, None] * chebpts1(mesh.powers)
+        low, high = mesh.breaks[:-1][cells, None], mesh.breaks[1:][cells, None]
+        piece = self.mesh.find(np.clip(centres + steps, low, np.nextafter(high, 0)))
+        return _analysis(mesh.powers) @ self.at(piece, centres, steps)
+
+    def compared(self, mesh: Mesh, cells: np.ndarray) -> Overlaps:
+        """The functions beside their interpolants on some cells of another mesh."""
+        low, high = mesh.breaks[cells], mesh.breaks[cells + 1]
+        which, piece = overlaps(self.mesh.breaks, low, high - low)
+        start = np.maximum(low[which], self.mesh.breaks[piece])[:, None]
+        size = np.minimum(high[which], self.mesh.breaks[piece + 1])[:, None] - start
+        count, cell = max(self.mesh.powers, mesh.powers), cells[which, None]
+        exact = _analysis(count) @ self.at(piece[:, None], start, size * (chebpts1(count) + 1) / 2)
+        u = start - mesh.centres[cell] + size * (chebpts1(mesh.powers) + 1) / 2
+        fits = self.interpolated(mesh, cells)[which]
+        fitted = _analysis(mesh.powers) @ chebvander(u / mesh.radii[cell], mesh.powers - 1) @ fits
+        # Horner's rule loses a rounding error of each power. The constant's is set aside at once.
+        rounding = float(np.finfo(working_dtype()).eps) * _from_chebyshev(mesh.powers)[1:] @ fits
+        residual = np.concatenate([exact, rounding], axis=1)
+        residual[:, : mesh.powers] -= fitted
+        return Overlaps(exact, fitted, residual, np.searchsorted(which, np.arange(len(cells))))
+
+
+class TableInterpolation:
+    """Finds the meshes and the entries of a table. Errors are in units of the expansion's scale."""
+
+    def __init__(self, expansion: HostExpansion, max_cells: int) -> None:
+        self.expansion, self.max_cells, self.size = expansion, max_cells, largest(expansion)
+        self.elements = [PowerPieces(exact_mesh(axis), pieces(axis)) for axis in expansion.axes]
+        samples = [a.sample(t[::LINE_STRIDE]) for a, t in zip(expansion.axes, expansion.lines())]
+        self.lines = [expansion.dense[:, None]]
+        if len(samples) > 1:
+            self.lines = [
+                along(samples[1 - axis], expansion.dense.swapaxes(0, axis), 1) for axis in (0, 1)
+            ]
+        moduli = on_lines(list(map(abs, samples)), abs(expansion.dense))
+        magnitude = max(float(np.linalg.norm(part, axis=-1).max()) for part in moduli)
+        self.rounding = float(np.finfo(working_dtype()).eps) * self.size
+        self.floor = max(NOISE * magnitude, 2 * self.rounding)
+        self.tightest = self.floor / (self.size or 1)
+
+    def propose(self, axis: int, mesh: Mesh, allowed: float) -> Mesh | None:
+        """Split cells until the bound holds on the lines. None if the limits come first."""
+        fresh = np.ones(mesh.cells, bool)
+        while mesh.cells <= self.max_cells:
+            fails = fresh.copy()
+            fails[fresh] = (
+                self._on_lines(axis, mesh, np.flatnonzero(fresh)) > allowed - self.rounding
+            )
+            if not fails.any():
+                return mesh
+            if not mesh.can_split(fails):
+                break
+            mesh, fresh = mesh.split_dyadically(fails), np.repeat(fails, 1 + fails)
+        return None
+
+    def verified(self, meshes: Meshes, allowed: float) -> Meshes | None:
+        """Split cells until the bound holds on all of them. None if the limits come first."""
+        if len(meshes) == 1:  # the only line is the function itself
+            return meshes
+        while max(mesh.cells for mesh in meshes) <= self.max_cells:
+            along_x, along_y = self._bounds(meshes)
+            fails = along_x + along_y > allowed - self.rounding
+            if not fails.any():
+                return meshes
+            blamed = (fails & (along_x >= along_y)).any(1), (fails & (along_x < along_y)).any(0)
+            if not all(map(Mesh.can_split, meshes, blamed)):
+                break
+            meshes = tuple(map(Mesh.split_dyadically, meshes, blamed))
+        return None
+
+    def entries(self, meshes: Meshes) -> Float[np.ndarray, "*sizes channels"]:
+        """The coefficients of the powers of each cell's own variables."""
+        fits = (f.interpolated(mesh, slice(None)) for f, mesh in zip(self.elements, meshes))
+        matrices = [fit.reshape(mesh.size, fit.shape[-1]) for fit, mesh in zip(fits, meshes)]
+        table = transform(matrices, self.expansion.dense)
+        blocks = table.reshape(*(n for m in meshes for n in (m.cells, m.powers)), table.shape[-1])
+        for axis, mesh in enumerate(meshes):  # last, since single elements would cancel in powers
+            blocks = along(_from_chebyshev(mesh.powers), blocks, 2 * axis + 1)
+        return blocks.reshape(table.shape)
+
+    def _on_lines(self, axis: int, mesh: Mesh, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
+        functions, lines, bounds = self.elements[axis], self.lines[axis], []
+        step = max(GRID_FLOATS // (functions.mesh.powers * max(len(lines), 1)), 1)
+        for start in range(0, len(cells), step):
+            found = functions.compared(mesh, cells[start : start + step])
+            squares = sum(
+                _sums(found.residual, line[:, :, None]) ** 2 for line in lines.transpose(2, 0, 1)
+            )
+            bounds.append(np.maximum.reduceat(np.sqrt(squares).max(axis=1), found.firsts))
+        return np.concatenate(bounds)
+
+    def _bounds(self, meshes: Meshes) -> Float[np.ndarray, "2 cells cells"]:
+        """The bounds on a - Ix a and on Ix (a - Iy a), for each pair of cells."""
+        x, y = (f.compared(m, np.arange(m.cells)) for f, m in zip(self.elements, meshes))
+        squares = np.zeros((2, len(x.exact), len(y.exact)))
+        for core in np.moveaxis(self.expansion.dense, -1, 0):
+            squares[0] += _sums(x.residual, np.tensordot(core, y.exact, (1, 2))) ** 2
+            squares[1] += _sums(x.fitted, np.tensordot(core, y.residual, (1, 2))) ** 2
+        return np.sqrt(np.maximum.reduceat(np.maximum.reduceat(squares, x.firsts, 1), y.firsts, 2))
+
+
+def _sums(
+    left: Float[np.ndarray, "m rows inner"], right: Float[np.ndarray, "inner n columns"]
+) -> Float[np.ndarray, "m n"]:
+    """The sum of the moduli in each block of a matrix product, which is never formed whole."""
+    (count, rows, inner), (_, others, columns) = left.shape, right.shape
+    matrix, sums = right.reshape(inner, others * columns), np.empty((count, others))
+    step = max(GRID_FLOATS // (rows * others * columns), 1)
+    for start in range(0, count, step):
+        part = left[start : start + step]
+        product = part.reshape(len(part) * rows, inner) @ matrix
+        by_rows = np.abs(product, out=product).reshape(len(part), rows, others, columns).sum(axis=1)
+        sums[start : start + step] = by_rows.sum(axis=-1)
+    return sums
+
+
+@cache
+def _analysis(count: int) -> np.ndarray:
+    """From the values at the Chebyshev points to the Chebyshev coefficients."""
+    return np.linalg.inv(chebvander(chebpts1(count), count - 1))
+
+
+@cache
+def _from_chebyshev(powers: int) -> np.ndarray:
+    """Column n holds the coefficients in u of the n-th Chebyshev polynomial."""
+    matrix = np.zeros((powers, powers))
+    for n in range(powers):
+        matrix[: n + 1, n] = cheb2poly([0] * n + [1])
+    return matrix
