@@ -37,6 +37,7 @@ MIN_CHUNK = 64  # fewer rows starve a matrix product
 ACCELERATOR_FACTOR = 128  # a GPU needs far longer chunks to hide the launch of its kernels
 PADDED_POINTS = 2**13  # up to here, padding costs less than a compilation for each new count
 BLOCKS = (2**18, 2**14, 2**10, 2**6)  # points in an eager launch; each length is compiled once
+ALIGNMENT = 64  # bytes; XLA's CPU backend copies an array that starts elsewhere
 
 
 class Kernel(Protocol):
@@ -179,12 +180,22 @@ def _compute_eagerly(coefficients: Array, *others: Array, request: _Request) -> 
     shared = jax.device_put(shared) if len(starts) > 1 else shared
 
     def block(start: int) -> list[Array]:
-        part = tuple(pad_edge(x[start : start + size], size) for x in arrays)
-        used = min(size, count - start)
+        used, part = min(size, count - start), tuple(x[start : start + size] for x in arrays)
+        part = part if used == size else tuple(pad_edge(x, size) for x in part)
         return _in_chunks(*shared, part, request.plan.outside, request.wanted, False, True, used)
 
     blocks = zip(*map(block, starts))
-    return [np.concatenate([np.asarray(part) for part in parts])[:count] for parts in blocks]
+    return [_joined([np.asarray(part) for part in parts])[:count] for parts in blocks]
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    """The rows of all parts, in memory that JAX can take over without a copy."""
+    if len(parts) == 1:
+        return parts[0]
+    size = sum(part.nbytes for part in parts)
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    aligned = memory[-memory.ctypes.data % ALIGNMENT :][:size].view(parts[0].dtype)
+    return np.concatenate(parts, out=aligned.reshape(sum(map(len, parts)), parts[0].shape[1]))
 
 
 def _chunk_size(kernel: Kernel, adjoint: bool, floats: int) -> int:

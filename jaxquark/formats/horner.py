@@ -4,15 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxquark.formats.evaluation import Orders, Points
-from jaxquark.formats.mesh import Locator, take
+from jaxquark.formats.mesh import Locator
+from jaxquark.formats.search import take
 
-VECTOR_FLOATS = 8  # rows of this length and more are read with vector instructions
+SMALL_BLOCK = 64  # floats of a cell; up to here one gather is faster than one for each row
+FEW_POINTS = 16  # up to here, a branch costs more than it saves
+
+Result = TypeVar("Result")
 
 
 @jax.tree_util.register_dataclass
@@ -28,8 +33,22 @@ class HornerKernel:
         return math.prod(self.table.shape[1::2]) * self.table.shape[-1]
 
     def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
-        *first, (cell, u, slope) = (locate(x) for locate, x in zip(self.locators, t))
+        is_few = jax.core.min_dim(FEW_POINTS, t[0].shape[0]) == t[0].shape[0]
+
+        def apart(compute: Callable[[], Result]) -> Result:
+            return compute() if adjoint or is_few else _unfused(compute, t[0])
+
+        def located() -> list[tuple[Array, Array, Array | None]]:
+            found = (locate(x) for locate, x in zip(self.locators, t))
+            return [
+                (cell, u, slope if any(orders[axis] for orders in wanted) else None)
+                for axis, (cell, u, slope) in enumerate(found)
+            ]
+
+        is_shared = len(t) == 1 and len(wanted) > 1  # XLA then searches once, of its own accord
+        *first, (cell, u, slope) = located() if is_shared else apart(located)
         cells, powers, outputs = self.table.shape[-3:]
+        blocks = self.table.reshape(*self.table.shape[:-2], powers * outputs)
         rows = self.table.reshape(math.prod(self.table.shape[:-2]), powers * outputs)
 
         def line(order: int) -> Float[Array, "m powers*outputs"]:
@@ -40,13 +59,14 @@ class HornerKernel:
             places = [(strip * count + n) * cells + cell for n in range(count)]
             if adjoint:  # the transpose of each gather fills a whole table, so make only one
                 block = list(jnp.unstack(take(rows, jnp.stack(places))))
+            elif self.footprint <= SMALL_BLOCK:
+                block = list(jnp.unstack(take(blocks, (strip, slice(None), cell)), axis=1))
             else:
                 block = [take(rows, place) for place in places]
             return _horner(block, v, steepness, order)
 
-        apart = bool(first) and not adjoint and rows.shape[1] >= VECTOR_FLOATS
         lines = {
-            order: _unfused(partial(line, order), cell) if apart else line(order)
+            order: apart(partial(line, order)) if first else line(order)
             for order in {orders[0] for orders in wanted}
         }
         return [
@@ -55,20 +75,23 @@ class HornerKernel:
         ]
 
 
-def _unfused(compute: Callable[[], Array], cell: Array) -> Array:
+def _unfused(compute: Callable[[], Result], t: Array) -> Result:
     """`compute()`, in a branch that is always taken, which XLA's CPU backend compiles alone.
 
-    Otherwise it shares the gathers among several loops, and copies them to memory float by float
-    rather than reading them into vector registers. That takes three times as long.
+    Otherwise it repeats the search in each loop that needs a cell, and copies gathered rows to
+    memory float by float rather than reading them into vector registers. Each can triple the time.
     """
 
-    def in_branch() -> Array:
-        return jax.lax.cond(jnp.all(cell[:1] >= 0), compute, lambda: jnp.zeros_like(compute()))
+    def in_branch() -> Result:
+        def never() -> Result:
+            return jax.tree.map(jnp.zeros_like, compute())
+
+        return jax.lax.cond(jnp.any(jnp.isnan(t[:1])), never, compute)
 
     return jax.lax.platform_dependent(cpu=in_branch, default=compute)
 
 
-def _horner(coefficients: list[Array], u: Array, slope: Array, order: int) -> Array:
+def _horner(coefficients: list[Array], u: Array, slope: Array | None, order: int) -> Array:
     """A derivative in t of the polynomials whose n-th coefficients are `coefficients[n]`."""
     if order >= len(coefficients):
         return 0 * coefficients[0]
@@ -77,5 +100,6 @@ def _horner(coefficients: list[Array], u: Array, slope: Array, order: int) -> Ar
     while scaled:
         value = value * u[:, None] + scaled.pop()
     for _ in range(order):  # one at a time, since the power of a tiny cell's slope can overflow
+        assert slope is not None
         value = value * slope[:, None]
     return value

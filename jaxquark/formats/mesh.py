@@ -1,47 +1,35 @@
-"""A partition of the unit interval at dyadic points, with a branch-free search for its cells."""
+"""A partition of the unit interval at multiples of 2⁻⁵³, and the places of points in its cells."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from jaxquark._util.precision import rounded_up
+from jaxquark.formats.search import Search, search_for, take
 from jaxquark.frame.parameters import on_grid_of_breaks
 
-MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
 SMALLEST_RADIUS = 2.0**-53  # the centre of a smaller cell near 1 is no float
-
-
-def take(array: Array | np.ndarray, index: Int[Array, "*m"]) -> Array:
-    """Rows at indices that are known to be valid."""
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Locator:
-    """A search tree that reads `bits` binary digits of a point in each of `depth` steps.
+    """Finds the cells of points, and their places within them."""
 
-    An entry of `nodes` is the offset of the next node, or ~cell once the cell is known.
-    """
-
-    nodes: Int[np.ndarray, " entries"]
+    search: Search
+    compared: Float[np.ndarray, " few"]  # the breaks that the search leaves out
     centres: tuple[Float[np.ndarray, " cells"], ...]  # a sum: one float32 cannot hold a deep one
     slopes: Float[np.ndarray, " cells"]
-    bits: int = field(metadata={"static": True})
-    depth: int = field(metadata={"static": True})
 
     def __call__(self, t: Float[Array, " m"]) -> tuple[Array, Array, Array]:
         """The cell, the position u in it from -1 to 1, and du/dt. The end cells extend outward."""
-        rest, entry = jnp.clip(t, 0, 1), jnp.zeros(t.shape, jnp.int32)
-        for _ in range(self.depth):
-            rest = rest * 2**self.bits
-            digit = jnp.minimum(jnp.floor(rest), 2**self.bits - 1)
-            below = take(self.nodes, jnp.maximum(entry, 0) + digit.astype(jnp.int32))
-            rest, entry = rest - digit, jnp.where(entry < 0, entry, below)
-        cell = ~entry
+        cell = self.search(t)
+        for place in self.compared:
+            cell = jnp.where(t >= place, cell + 1, cell)
         for part in self.centres:
             t = t - take(part, cell)
         slope = take(self.slopes, cell)
@@ -99,28 +87,15 @@ class Mesh:
         return bool(np.all(self.radii[cells] > SMALLEST_RADIUS))
 
     def locator(self, dtype: np.dtype) -> Locator:
-        nodes, bits, depth = self._tree
+        search, compared = self._search
         rounded = self.centres.astype(dtype)
         rest = (self.centres - rounded).astype(dtype)
         centres = (rounded, rest) if rest.any() else (rounded,)
-        return Locator(nodes, centres, (1 / self.radii).astype(dtype), bits, depth)
+        return Locator(search, rounded_up(compared, dtype), centres, (1 / self.radii).astype(dtype))
 
     @cached_property
-    def _tree(self) -> tuple[np.ndarray, int, int]:
-        level = max(max(b.as_integer_ratio()[1] for b in self.breaks.tolist()).bit_length() - 1, 1)
-        depth = -(-level // MAX_BITS)
-        bits = -(-level // depth)
-        # In units of the last digit, since a float cannot hold the digits beyond the 53rd.
-        breaks = (self.breaks * 2.0 ** (bits * depth)).astype(np.int64)
-        layers, starts, used = [], np.zeros(1, np.int64), 0
-        for step in reversed(range(depth)):
-            width = 1 << bits * step
-            lows = (starts[:, None] + width * np.arange(1 << bits)).ravel()
-            cell = np.searchsorted(breaks, lows, side="right") - 1
-            divided = breaks[cell + 1] < lows + width
-            starts, used = lows[divided], used + len(lows)
-            layers.append(np.where(divided, used + ((np.cumsum(divided) - 1) << bits), ~cell))
-        return np.concatenate(layers).astype(np.int32), bits, depth
+    def _search(self) -> tuple[Search, np.ndarray]:
+        return search_for(self.breaks)
 
 
 Meshes = tuple[Mesh, ...]  # one for each axis

@@ -156,7 +156,7 @@ def locate(
     if outside == "extrapolate":
         return jnp.where(defined, t, 0), defined, defined
     fixed = jax.lax.stop_gradient(t)
-    nearest = jnp.where(fixed > 0, jnp.minimum(fixed, 1), 0)
+    nearest = jnp.where(fixed > 0, jnp.where(fixed < 1, fixed, 1), 0)
     return nearest + jnp.where(inside, t - fixed, 0), defined, inside
 
 

@@ -25,6 +25,9 @@ from jaxquark.results.table_projection import TableProjection
 
 POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
 CACHED_FLOATS = 2**19  # 4 MB; beyond it, cache misses cost more than another degree
+# 128 KB. Beyond it a pointwise table skips the lowest degree: the next takes half the memory or
+# less, and under a tenth more time.
+SMALL_FLOATS = 2**14
 MAX_CELLS = 2**13  # along one axis; it bounds the memory of the search
 ERROR_SHARE = 0.1  # this raises the approximant's error by a tenth, or in quadrature by 0.5 %
 LEFT_SHARE = 0.9  # of what a fit left of its tolerance; its search may have missed a little
@@ -91,26 +94,31 @@ def _default_distance(outcome: Outcome, norm: Norm, size: float) -> float:
 
 
 def _choose_meshes(method: Method, domain: Domain, allowed: float) -> Meshes:
-    """The lowest degree whose table fits the cache, or else the one with the least traffic."""
+    """The lowest degree whose table fits the cache, or else the one with the least traffic.
+
+    A proposal is verified only once it could be the choice, as that is costly and may enlarge it.
+    """
     columns, large = method.expansion.dense.shape[-1], []
 
-    def fits_cache(meshes: Meshes) -> bool:
-        return columns * _busy_size(meshes) <= CACHED_FLOATS
+    def floats(meshes: Meshes) -> int:
+        return columns * math.prod(mesh.size for mesh in meshes)
 
-    def fits_memory(meshes: Meshes) -> bool:
-        return columns * math.prod(mesh.size for mesh in meshes) <= MAX_FLOATS
+    def fits_cache(meshes: Meshes) -> bool:
+        if isinstance(method, TableInterpolation) and meshes[0].powers == POWERS[0]:
+            return floats(meshes) <= SMALL_FLOATS
+        return columns * _busy_size(meshes) <= CACHED_FLOATS
 
     for powers in POWERS:
         found = [method.propose(n, Mesh(s.edges, powers), allowed) for n, s in enumerate(domain)]
         meshes: Meshes | None = None if None in found else tuple(filter(None, found))
-        if meshes and fits_memory(meshes) and fits_cache(meshes):  # else the check can wait
+        if meshes and floats(meshes) <= MAX_FLOATS and fits_cache(meshes):
             meshes = method.verified(meshes, allowed)
-        if meshes and fits_memory(meshes):
+        if meshes and floats(meshes) <= MAX_FLOATS:
             if fits_cache(meshes):
                 return meshes
             large.append(meshes)
     for proposal in sorted(large, key=lambda m: _busy_size(m) * m[0].powers ** len(m)):
-        if (meshes := method.verified(proposal, allowed)) and fits_memory(meshes):
+        if (meshes := method.verified(proposal, allowed)) and floats(meshes) <= MAX_FLOATS:
             return meshes
     raise ValueError(
         f"A table of this accuracy would need more than {MAX_FLOATS:,} numbers, or "

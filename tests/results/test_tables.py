@@ -11,6 +11,7 @@ from jaxquark.axis.dictionary import Dictionary
 from jaxquark.formats.exact import MIN_POINTS, table_pays
 from jaxquark.formats.mesh import Mesh
 from jaxquark.formats.pieces import exact_mesh, pieces
+from jaxquark.formats.search import ExponentSearch, RadixSearch
 from jaxquark.frame.indices import Kind, as_rows
 from jaxquark.results import tabulation
 from tests.results.examples import (
@@ -25,6 +26,7 @@ from tests.results.examples import (
 )
 
 MANY = 2**19 + 1
+GRADED = 2.0 ** -np.arange(1, 51)
 
 
 def distance(f, g, domain):
@@ -43,14 +45,27 @@ def distance(f, g, domain):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_the_locator_agrees_with_a_binary_search(dtype):
-    graded = 2.0 ** -np.arange(1, 51)
-    mesh = Mesh(np.unique(np.r_[0, 1, graded, 1 - graded, np.floor(1 / 3 / graded) * graded]), 4)
+@pytest.mark.parametrize(
+    ("breaks", "search", "compared"),
+    [
+        (np.r_[GRADED, 1 - GRADED, np.floor(1 / 3 / GRADED) * GRADED], RadixSearch, 0),
+        (np.r_[GRADED, 1.25 * GRADED], ExponentSearch, 0),
+        (np.r_[GRADED[:30], 0.7, 0.9], ExponentSearch, 2),
+        (np.r_[0.25, 0.5, 0.7], RadixSearch, 1),
+        (np.linspace(0.5, 1, 24), RadixSearch, 0),
+        (np.zeros(0), RadixSearch, 0),
+    ],
+)
+def test_the_locator_agrees_with_a_binary_search(breaks, search, compared, dtype):
+    mesh = Mesh(np.union1d([0, 1], breaks), 4)
+    locator = mesh.locator(np.dtype(dtype))
+    assert isinstance(locator.search, search) and len(locator.compared) >= compared
     near = mesh.breaks.astype(dtype)
     t = np.r_[near, np.nextafter(near[1:], dtype(0)), np.nextafter(near, dtype(1))]
-    cell, u, _ = jax.jit(lambda locate, t: locate(t))(mesh.locator(np.dtype(dtype)), t)
+    cell, u, _ = jax.jit(lambda locate, t: locate(t))(locator, t)
     assert_array_equal(cell, np.searchsorted(mesh.breaks[1:-1], t, side="right"))
     assert_allclose(u, (t - mesh.centres[cell]) / mesh.radii[cell], atol=4 * np.finfo(dtype).eps)
+    assert_array_equal(locator(np.array([-3, 7], dtype))[0], [0, mesh.cells - 1])
 
 
 @pytest.mark.parametrize("kind", Kind)

@@ -1,0 +1,116 @@
+"""Branch-free searches for the cell of a point, which look its binary digits up in a table.
+
+A break belongs to the cell on its right, and the end cells extend outward. Minima, maxima and
+conversions to integers are written as selects and bit casts: XLA's own take care of NaN and of
+overflow, which here costs as much as the look-up.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
+MAX_COMPARED = 8  # so many comparisons cost less than one more step in the tree
+
+
+def take(array: Array | np.ndarray, index: Int[Array, "*m"] | tuple) -> Array:
+    """Rows at indices that are known to be valid."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RadixSearch:
+    """A tree that reads `bits` binary digits of a point in each of `depth` steps.
+
+    An entry of `nodes` is the offset of the next node, or ~cell once the cell is known.
+    """
+
+    nodes: Int[np.ndarray, " entries"]
+    bits: int = field(metadata={"static": True})
+    depth: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, breaks: np.ndarray) -> "RadixSearch":
+        level = max(int(_levels(breaks).max()), 1)
+        depth = -(-level // MAX_BITS)
+        bits = -(-level // depth)
+        # In units of the last digit, since a float cannot hold the digits beyond the 53rd.
+        breaks = (breaks * 2.0 ** (bits * depth)).astype(np.int64)
+        layers, starts, used = [], np.zeros(1, np.int64), 0
+        for step in reversed(range(depth)):
+            width = 1 << bits * step
+            lows = (starts[:, None] + width * np.arange(1 << bits)).ravel()
+            cell = np.searchsorted(breaks, lows, side="right") - 1
+            divided = breaks[cell + 1] < lows + width
+            starts, used = lows[divided], used + len(lows)
+            layers.append(np.where(divided, used + ((np.cumsum(divided) - 1) << bits), ~cell))
+        return cls(np.concatenate(layers).astype(np.int32), bits, depth)
+
+    def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
+        rest, entry, last = _clipped(t, 0), jnp.zeros(t.shape, jnp.int32), 2**self.bits - 1
+        for _ in range(self.depth):
+            rest = rest * 2**self.bits
+            digit = jnp.where(rest < last, jnp.floor(rest), last)
+            index = _as_bits(digit + 2.0 ** jnp.finfo(t.dtype).nmant).astype(jnp.int32) & last
+            below = take(self.nodes, jnp.maximum(entry, 0) + index)
+            rest, entry = rest - digit, jnp.where(entry < 0, entry, below)
+        return ~entry
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ExponentSearch:
+    """One look-up of a point's exponent and its first `bits` digits, for meshes graded toward 0.
+
+    The entries of `cells` run from 2**-octaves to 1, with 2**bits in each octave.
+    """
+
+    cells: Int[np.ndarray, " entries"]
+    bits: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, breaks: np.ndarray) -> "ExponentSearch | None":
+        """None if the table would be larger than a node of the tree."""
+        fractions, exponents = np.frexp(breaks[1:])
+        bits, octaves = int(_levels(2 * fractions).max()), 2 - int(exponents[0])
+        if octaves << bits > 1 << MAX_BITS:
+            return None
+        lows = np.outer(2.0 ** np.arange(-octaves, 0), 1 + np.arange(1 << bits) / (1 << bits))
+        cells = np.searchsorted(breaks[1:-1], np.append(lows, 1), side="right")
+        return cls(cells.astype(np.int32), bits)
+
+    def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
+        octaves, floats = (len(self.cells) - 1) >> self.bits, jnp.finfo(t.dtype)
+        key = _as_bits(_clipped(t, 2.0**-octaves)) >> (floats.nmant - self.bits)
+        first = (floats.maxexp - 1 - octaves) << self.bits
+        return take(self.cells, key.astype(jnp.int32) - first)
+
+
+Search = RadixSearch | ExponentSearch
+
+
+def search_for(breaks: np.ndarray) -> tuple[Search, Float[np.ndarray, " few"]]:
+    """The search with the fewest steps, and a few breaks of many digits that it leaves out."""
+    steps = -(-_levels(breaks) // MAX_BITS)
+    is_deep = steps > np.sort(steps)[:-MAX_COMPARED].max(initial=1)
+    if is_deep.any() and (whole := ExponentSearch.of(breaks)):
+        return whole, breaks[:0]
+    tree = RadixSearch.of(breaks[~is_deep])
+    return (tree.depth > 1 and ExponentSearch.of(breaks[~is_deep])) or tree, breaks[is_deep]
+
+
+def _levels(numbers: np.ndarray) -> np.ndarray:
+    """How many binary digits each number has after the point."""
+    return np.array([x.as_integer_ratio()[1].bit_length() - 1 for x in numbers.tolist()])
+
+
+def _clipped(t: Array, least: float) -> Array:
+    return jnp.where(t > least, jnp.where(t < 1, t, 1), least)
+
+
+def _as_bits(x: Array) -> Array:
+    return jax.lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
