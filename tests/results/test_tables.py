@@ -13,6 +13,7 @@ from jaxquark.formats.mesh import Mesh
 from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.formats.search import ExponentSearch, RadixSearch
 from jaxquark.frame.indices import Kind, as_rows
+from jaxquark.frame.parameters import BREAK_BITS
 from jaxquark.results import tabulation
 from tests.results.examples import (
     BOX,
@@ -70,8 +71,11 @@ def test_the_locator_agrees_with_a_binary_search(breaks, search, compared, dtype
 
 @pytest.mark.parametrize("kind", Kind)
 def test_pieces_are_the_elements_of_every_kind(kind):
-    rows = []
-    for row in itertools.product((0, 1, 2, 9), (-1, 0, 3, 45), (-5, 0, 1, 5), [kind]):
+    rows, levels, shifts = [], (-1, 0, 3, 45), (-5, 0, 1, 5)
+    if kind >= Kind.SEGMENT:  # these rows hold the places of breaks
+        shifts = tuple(round(place * 2**BREAK_BITS) for place in (-0.2, 0, 0.3, 0.7, 1))
+        levels = shifts if kind <= Kind.RISE else levels
+    for row in itertools.product((0, 1, 2, 9), levels, shifts, [kind]):
         with contextlib.suppress(ValueError):
             rows.append(as_rows(ENRICHED, [row])[0])
     assert len(rows) > 1
