@@ -8,7 +8,15 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import ablation, benchmark, power_curves, random_functions, tolerances
+import jaxquark as jq
+from experiments import (
+    ablation,
+    benchmark,
+    power_curves,
+    random_functions,
+    tolerances,
+    treeweave_peer,
+)
 from experiments.power_curves import FRAME
 from experiments.power_error import Target, sampled, true_error
 from jaxquark.axis.quadrature import gauss
@@ -91,3 +99,12 @@ def test_the_explicit_set_has_the_papers_size_and_rate():
     # Degrees fall from 4 to 0. Levels 0 to 3 have a copy, and levels 1 to 4 a right half.
     degrees = [4, 3, 2, 1, 0] + [4, 3, 2, 1] + [3, 2, 1, 0]
     assert power_curves.cardinality(coarse.indices) == sum(comb(p + 2, 2) for p in degrees)
+
+
+def test_the_comparison_with_treeweave_counts_all_bytes_and_the_true_error(monkeypatch):
+    monkeypatch.setattr(treeweave_peer, "POINTS", 10**5)
+    monkeypatch.setattr(treeweave_peer, "REPEATS", 0)
+    found = treeweave_peer.measure(treeweave_peer.BATTERY["wave"])
+    assert 1e-8 < found["Largest error", "table"] <= 1e-6
+    table = jq.approximate(np.square, norm="max").tabulate()
+    assert treeweave_peer.table_bytes(table) == 8 * (4 + 1 + 1) + 4 * 2  # one cubic, two nodes
