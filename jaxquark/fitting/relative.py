@@ -28,7 +28,7 @@ from jaxquark.sampling.worst import climb
 SMALLEST = 1e-300  # below it f is losing digits to underflow, and counts as zero
 NEAR = 100  # times the level atol/tol: a function that comes so low may have roots
 STAND_IN = 0.01  # of f's size: the level for a result that cannot meet its tolerance
-VANISHING = 1e-3  # of the median of |f|: if the worst error is at a smaller value, that is why
+FARTHER = 2**12  # margins from a place; if f has doubled there, it tends to zero at the place
 RESTARTS = 4  # after values that the link cannot take
 BISECTIONS = 50
 
@@ -101,8 +101,10 @@ def fit_relative(
     if scaling.has_root:
         place = _root(function, look)
         outcome = replace(outcome, error=math.inf, converged=False, status=Status.ROOT, place=place)
-    elif outcome.status and outcome.place and _vanishes(function, outcome.place, values):
+    elif outcome.status and outcome.place and _vanishes(function, outcome.place):
         outcome = replace(outcome, status=Status.ROOT)
+    elif outcome.status and _is_below_rounding(scaling, result, settings):
+        outcome = replace(outcome, status=Status.ROOT, place=_root(function, look))
     outcome = replace(outcome, samples=function.samples, tolerance=settings.budget.tol)
     least = float(np.maximum(abs(values), settings.budget.atol / settings.budget.tol).min())
     if not scaling.has_root and settings.budget.precision.tiny > np.float64(least):
@@ -163,8 +165,19 @@ def _root(function: Function, look: CheckPoints) -> tuple[float, ...]:
     return tuple(float(to_domain(side, t)) for side, t in zip(function.domain, low))
 
 
-def _vanishes(function: Function, place: tuple[float, ...], values: Values) -> bool:
-    t = [side.to_unit(np.array(x)) for side, x in zip(function.domain, place)]
+def _vanishes(function: Function, place: tuple[float, ...]) -> bool:
+    t = np.array([side.to_unit(np.array(x)) for side, x in zip(function.domain, place)])
     margins = np.array([side.margin for side in function.domain])
-    there = function(np.clip(t, margins, 1 - margins)[None])[0]
-    return bool(np.any(abs(there) < VANISHING * np.median(abs(values), axis=0)))
+    points = t + FARTHER * margins * np.c_[[0, 1, -1]] * np.where(t < 0.5, 1, -1)
+    there, *beside = abs(function(points.clip(margins, 1 - margins)))
+    return bool(np.any(2 * there < np.max(beside, axis=0)))
+
+
+def _is_below_rounding(scaling: Scaling, result: pipeline.Fit, settings: Settings) -> bool:
+    """Whether the error that is allowed at the least values is lost among the largest."""
+    tightest = TIGHTEST_TOL[settings.budget.precision.bits]
+    if scaling.link:  # only a shift for negative values brings the unit below ½
+        return scaling.unit < 0.4 and scaling.unit * settings.budget.tol < tightest * (
+            1 + result.size
+        )
+    return scaling.unit * settings.budget.tol < tightest * result.size

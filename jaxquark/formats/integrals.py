@@ -74,7 +74,7 @@ def integral(
         totals = _contracted([rule.weights for rule in rules], values)
     else:
         moments = list(map(_moments, space.domain, space.axes, limits))
-        totals = _contracted(moments, dense(space, coefficients))
+        totals = _against_terms(moments, space, coefficients)
     factor = 1.0
     if any(len(rule.weights) > 1 for rule in rules):
         factor = check_tails(totals, axes, norm(space, coefficients), error)
@@ -87,7 +87,7 @@ def integral_along(
     """The integral along one of two axes, as coefficients of the other axis's elements."""
     (side,) = as_box(limits, (space.domain[axis],))
     moments, factor = _moments(space.domain[axis], space.axes[axis], side), 1.0
-    totals = _contracted([moments], dense(space, coefficients, axis))
+    totals = _against_terms([moments], space, coefficients, axis)
     if len(moments) > 1:  # coefficients may cancel, so the tails are judged as functions
         sizes = _contracted([np.eye(len(moments)), r_factor_of(space.axes[1 - axis])], totals)
         factor = check_tails(sizes, 1, norm(space, coefficients), error)
@@ -146,6 +146,11 @@ def _linked_values(space: Space, coefficients: Array, rules: Sequence[IntegralRu
     plan = TermsPlan(Space(space.frame, unit_domain(space.domain), space.rows), "clamp")
     sums = partial(on_grid, plan, coefficients, tuple(rule.points for rule in rules))
     return linked(space.link, sums, coefficients.shape[1:], (0,) * len(rules))
+
+
+@placed
+def _against_terms(moments: list, space: Space, coefficients: Array, first: int = 0) -> Array:
+    return _contracted(moments, dense(space, coefficients, first))
 
 
 @placed

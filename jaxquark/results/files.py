@@ -69,6 +69,8 @@ def write_arrays(
     if outcome.norm:
         entries = list(outcome.norm._asdict().items())
         header["norm"] = dict(entries if outcome.norm.unit else entries[:3])
+        if outcome.norm.is_pointwise and 0 < (outcome.tolerance or 0) < np.inf:
+            header["tolerance"] = outcome.tolerance
     arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)} | arrays
     for name, dtype in DIAGNOSTICS.items():
         if (value := getattr(outcome, name)) is not None:
@@ -160,6 +162,8 @@ def check_coefficients(coefficients: np.ndarray, terms: int, batch: bool) -> Non
 
 def read_outcome(header: dict, arrays: Arrays, members: tuple[int, ...], axes: int) -> Outcome:
     known: dict[str, Any] = {"norm": _norm(header["norm"], axes)} if "norm" in header else {}
+    if "tolerance" in header:
+        known["tolerance"] = float(header["tolerance"])
     for name in DIAGNOSTICS.keys() & arrays.keys():
         value = arrays[name]
         if value.shape not in ((), members) or value.dtype != DIAGNOSTICS[name]:

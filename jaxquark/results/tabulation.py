@@ -88,8 +88,6 @@ def _default_distance(outcome: Outcome, norm: Norm, size: float) -> float:
     # A root makes the relative error infinite, but the fit is as good as asked for away from it.
     if outcome.tolerance:
         return ERROR_SHARE * norm.absolute(outcome.tolerance, size)
-    if norm.is_pointwise and not norm.is_logarithmic and 0 < (outcome.max_error or 0) < math.inf:
-        return ERROR_SHARE * (outcome.max_error or 0)
     return norm.absolute(UNKNOWN_ERROR_TOL, size)
 
 

@@ -112,6 +112,7 @@ def test_files_pickles_and_exports_keep_the_link_and_the_norm(growth, tmp_path):
     exported = jax.export.export(jax.jit(lambda a: a(3.0)))(growth).serialize()
     for again in jq.load(tmp_path / "a"), pickle.loads(pickle.dumps(growth)):
         assert again(3) == growth(3) and again.error == growth.error
+        assert again.tabulate().coefficients.shape == growth.tabulate().coefficients.shape
         assert again.truncate(0.1).error_norm == "relative"
         np.testing.assert_allclose(jax.export.deserialize(exported).call(again), -np.exp(9))
 
@@ -157,6 +158,11 @@ def test_a_root_without_atol_is_named(f, place):
         a = jq.approximate(f, norm="relative")
     point = (0.9,) * len(a.domain)
     assert not a.converged and a.error >= 1 and abs(a(*point) / f(*point) - 1) < 1e-5
+
+
+def test_an_atol_that_rounding_cannot_meet_at_a_root_is_named():
+    with pytest.warns(jq.ConvergenceWarning, match="larger one.*x = 3.14159"):
+        jq.approximate(np.sin, (1, 5), norm="relative", atol=1e-30)
 
 
 def test_the_relative_norm_in_single_precision(single_precision):
