@@ -83,4 +83,4 @@ def _verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " node
     sizes = jnp.where(overflows, scale * limits.max**0.5, sizes)
     nodes = tree.nodes()._replace(size=sizes, unverified=overflows)
     nodes = nodes.with_errors(jnp.where(overflows[:, None], 0, errors))
-    return tree.with_rows(jnp.where(leaves, jnp.arange(len(leaves)), len(leaves)), nodes.table)
+    return tree.with_table(jnp.where(leaves[None], nodes.table, tree.table))

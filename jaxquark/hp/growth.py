@@ -32,7 +32,7 @@ def seed(problem: TracedProblem) -> CellTree:
     )
     shape = 2 * capacity, *[DEGREE + 1] * axes, problem.program.channels
     tree = CellTree(
-        table=jnp.pad(leaf.table, ((2 * capacity - 1, 0), (0, 0))),
+        table=jnp.pad(leaf.table, ((0, 0), (2 * capacity - 1, 0))),
         coefficients=jnp.zeros(shape, first.dtype),
         parents=jnp.zeros(capacity, jnp.int32),
         splits=jnp.int32(-1),
@@ -71,7 +71,7 @@ def grow(problem: TracedProblem, tree: CellTree) -> CellTree:
 def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
     """One step: halve the marked leaves, as far as there is room. Other rows are dropped."""
     leaves, marked = _marked(problem, tree, -(-problem.capacity.cells // CELLS_PER_SPLIT))
-    rank, nowhere = jnp.arange(len(leaves), dtype=jnp.int32), len(tree.table)
+    rank, nowhere = jnp.arange(len(leaves), dtype=jnp.int32), len(tree.coefficients)
     marked &= rank < room
     old = tree.nodes(leaves)
     low, width = cells.halves(old.low, old.width, old.axis)
@@ -90,7 +90,7 @@ def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
         steps=tree.steps + (room > 0).astype(jnp.int32),
     )
     rows = jnp.concatenate([parents, children])
-    return tree.with_rows(rows, jnp.concatenate([old.as_parents().table, new.table]))
+    return tree.with_nodes(rows, jnp.hstack([old.as_parents().table, new.table]))
 
 
 def _marked(problem: TracedProblem, tree: CellTree, count: int) -> tuple[Array, Array]:

@@ -17,12 +17,12 @@ from jaxquark.tree.functionals import modified_errors
 
 NOISE = 4  # times the rounding of the nodes: check points are rounded too, and so is f's arithmetic
 
-Table = Float[Array, "nodes columns"]
+Table = Float[Array, "fields nodes"]  # each step reads a few fields of all nodes
 Column = Float[Any, " nodes"]
 
 
 class Nodes(NamedTuple):
-    """Some rows of the table. Sizes and errors are L2 norms, as their squares might overflow."""
+    """Some nodes of the table. Sizes and errors are L2 norms, as their squares might overflow."""
 
     # These five describe a leaf, and are zero elsewhere.
     size: Column
@@ -41,8 +41,8 @@ class Nodes(NamedTuple):
     @classmethod
     def of(cls, table: Table) -> "Nodes":
         columns = cls._fields.index("low")
-        by_axis = jnp.split(table[:, columns:], len(cls._fields) - columns, axis=1)
-        return cls(*table[:, :columns].T, *by_axis)
+        by_axis = jnp.split(table[columns:], len(cls._fields) - columns)
+        return cls(*table[:columns], *(part.T for part in by_axis))
 
     @classmethod
     def blank(cls, like: ByAxis) -> "Nodes":
@@ -51,7 +51,7 @@ class Nodes(NamedTuple):
 
     @property
     def table(self) -> Table:
-        return jnp.column_stack([field.astype(self.low.dtype) for field in self])
+        return jnp.vstack([field.T.astype(self.low.dtype) for field in self])
 
     def as_parents(self) -> "Nodes":
         zeros = jnp.zeros_like(self.size)
@@ -83,12 +83,14 @@ class CellTree(NamedTuple):
     floor: Float[Array, ""]
 
     def nodes(self, rows: Any = slice(None)) -> Nodes:
-        return Nodes.of(self.table[rows])
+        return Nodes.of(self.table[:, rows])
 
-    def with_rows(self, rows: Int[Array, " n"], table: Table) -> "CellTree":
-        """Write rows of the table. Those beyond its end are dropped."""
-        table = self.table.at[rows].set(table, mode="drop")
-        size, error, floor = norms(table[:, : Nodes._fields.index("modified")].T)
+    def with_nodes(self, rows: Int[Array, " n"], table: Table) -> "CellTree":
+        """Write some nodes. Those beyond the end of the table are dropped."""
+        return self.with_table(self.table.at[:, rows].set(table, mode="drop"))
+
+    def with_table(self, table: Table) -> "CellTree":
+        size, error, floor = norms(table[: Nodes._fields.index("modified")])
         return self._replace(table=table, size=size, error=error, floor=floor)
 
 

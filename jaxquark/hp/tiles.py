@@ -9,7 +9,6 @@ which the leaf's polynomial takes two matrix products, with no search for each p
 import math
 from functools import cache, reduce
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -17,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxquark._util.arrays import einsum, norms_sq
 from jaxquark._util.lockstep import repeat
 from jaxquark.axis.quadrature import unit_lobatto
-from jaxquark.formats.cells import DEGREE, legendre_terms
+from jaxquark.hp.grids import Grids, Lines, series, stored
 from jaxquark.hp.nodes import CellTree, Nodes
 from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling import cells
@@ -36,9 +35,6 @@ WARP = 2**-7  # moves the points of the second axis off the diagonal
 SINGULAR_POINTS, SINGULAR_SHARE, LINE = 64, 1 / 300, 4
 FEW_FLOATS = 2**10
 NUDGE = 1.4  # spacings, which round to the first float inside a cell
-
-Lines = Float[Array, "tiles axes points"]
-Grids = Float[Array, "tiles channels *points"]
 
 
 def measure(
@@ -72,10 +68,11 @@ def _on_tiles(
     problem: TracedProblem, leaves: Nodes, blocks: Blocks, rules: tuple[Lines, Lines], scale: Array
 ) -> Float[Array, "tiles axes+1"]:
     """The share of one tile of each of these leaves in what `measure` returns."""
-    low, width, (points, weights) = leaves.low, leaves.width, rules
-    values = problem.sample(list(points.swapaxes(0, 1)))
-    fit = _series(blocks, width, (points - low[..., None]) / width[..., None])
-    residual, values = _weighted(values - fit, values, weights, scale)
+    low, width, (points, roots) = leaves.low, leaves.width, rules
+    lines = list(points.swapaxes(0, 1))
+    values = problem.sample(lines if len(lines) == 1 else list(map(stored, lines)))
+    fit = series(blocks, low, width, points)
+    residual, values = _weighted(values - fit, values, roots, scale)
     errors_sq, sizes_sq = norms_sq(residual), norms_sq(values)
     return jnp.column_stack([errors_sq[:, None] * _shares(residual, low.shape[1]), sizes_sq])
 
@@ -85,32 +82,20 @@ def _shares(residual: Grids, axes: int) -> Float[Array, "tiles axes"]:
     if axes == 1:
         return jnp.ones_like(residual[:, :1, 0])
     flat, limits = residual.reshape(len(residual), -1), jnp.finfo(residual.dtype)
-    parts = [
-        norms_sq(flat[:, 2 * n :] - 2 * flat[:, n:-n] + flat[:, : -2 * n]) for n in (POINTS[2], 1)
-    ]
+    steps = (flat[:, 2 * n :] - 2 * flat[:, n:-n] + flat[:, : -2 * n] for n in (POINTS[2], 1))
+    parts = [norms_sq(jnp.where(jnp.isnan(d), 0, d)) for d in steps]  # the select keeps XLA fast
     rough = jnp.nan_to_num(jnp.stack(parts, axis=1)).clip(limits.tiny, limits.max / 4)
     return jnp.maximum(rough / rough.sum(axis=1, keepdims=True), limits.tiny)  # ∞·0 would be NaN
 
 
-def _series(blocks: Blocks, width: ByAxis, local: Lines) -> Grids:
-    """Each cell's polynomial on a grid, which is given in the cell's own coordinates."""
-    blocks = jnp.moveaxis(blocks * cells.by_cell(jax.lax.rsqrt(width).prod(axis=1), blocks), -1, 1)
-    terms = legendre_terms(local, DEGREE + 1)
-    if width.shape[1] == 1:
-        return reduce(jnp.add, (term * blocks[..., n, None] for n, term in enumerate(terms)))
-    bases = jnp.stack(terms, axis=2)
-    return einsum("tim,tcin->tcmn", bases[:, 0], einsum("tcij,tjn->tcin", blocks, bases[:, 1]))
-
-
-def _weighted(residual: Grids, values: Grids, weights: Lines, scale: Array) -> list[Array]:
+def _weighted(residual: Grids, values: Grids, roots: Lines, scale: Array) -> list[Array]:
     """Both times the roots of the weights, and over the scale.
 
     f may be undefined at a point of negligible weight. The corners of a tile are left out, as they
     lie within rounding of the diagonal, where a difference quotient has no correct digit.
     """
-    roots = jnp.sqrt(weights)
     root = roots[:, :1] * (1 / scale)
-    if weights.shape[1] == 2:
+    if roots.shape[1] == 2:
         inner = np.r_[
             0, np.ones(POINTS[2] - 2), 0
         ]  # the inner rows in full, and the outer without ends
@@ -137,7 +122,7 @@ def _panel_counts(
 def _rules(
     problem: TracedProblem, leaves: Nodes, counts: list[Array], panel: Int[Array, "tiles axes"]
 ) -> tuple[Lines, Lines]:
-    """Points and weights on the unit box. A cell's plain panels are numbered first."""
+    """Points on the unit box, and the roots of their weights. A cell's plain panels are numbered first."""
     low, width = leaves.low, leaves.width
     plain, below, above, number = (n.astype(low.dtype) for n in (*counts, panel))
     first, last = below * GRADED_SHARES[0], above * GRADED_SHARES[1]
@@ -155,15 +140,15 @@ def _rules(
     gaps[0] = jnp.where(width < FEW_FLOATS * gaps[1], 0, gaps[0])
     points = start[..., None] + length[..., None] * t
     points = points.clip((low + gaps[0])[..., None], (high - gaps[1])[..., None])
-    return points, abs(length)[..., None] * w
+    return points, jnp.sqrt(abs(length))[..., None] * w
 
 
 @cache
 def _panel_rules(axes: int) -> Float[np.ndarray, "2 2 axes points"]:
-    """The points, and then the weights, of the plain and the graded rule on the unit interval."""
+    """The points, then the roots of the weights, of the plain and the graded rule on (0, 1)."""
     (t, w), warp = unit_lobatto(POINTS[axes]), WARP * np.arange(axes)[:, None]
     t, w = t + warp * t * (1 - t), w * (1 + warp * (1 - 2 * t))
     # The midpoint rule in the logarithm of the distance.
     step = GRADED_LEVELS * math.log(2) / POINTS[axes]
     graded = np.exp(-step * (np.arange(POINTS[axes]) + 0.5 + warp))
-    return np.array([[t, graded], [w, graded / graded.sum(axis=1, keepdims=True)]])
+    return np.array([[t, graded], np.sqrt([w, graded / graded.sum(axis=1, keepdims=True)])])

@@ -68,7 +68,10 @@ def _from_the_leaves(
     tree: CellTree, splits: Array, unit: Array, penalties: Array
 ) -> tuple[_Projections, Float[Array, " penalties"]]:
     """Undo the splits, the last one first. Also return E of the root."""
-    nowhere, costs = len(tree.table), _terms(tree.coefficients.ndim - 2)[:, None] * penalties[None]
+    nowhere, costs = (
+        len(tree.coefficients),
+        _terms(tree.coefficients.ndim - 2)[:, None] * penalties[None],
+    )
 
     def judge(nodes: _Projections, rows: Array, target: Array) -> tuple[_Projections, Array]:
         errors_sq = _local_errors_sq(nodes.coefficients[rows], unit)
