@@ -1,6 +1,6 @@
 """Does `adapt` ever claim a tolerance that it has missed? 10,000 random functions tell.
 
-python -m experiments.random_trees [count] [max_cells] [first seed]
+python -m experiments.random_trees [count] [max_cells] [first seed] [L2, max or relative]
 """
 
 import sys
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxquark as jq
-from experiments.battery import Case, error_on_cells
+from experiments.battery import Case, error_on_cells, largest_error
 from experiments.report import print_table
 
 CUSP, POINT, JUMP, FRONT, LAYER, PEAK, BUMP = range(7)
@@ -71,48 +71,68 @@ def random_function(seed: int, axes: int) -> tuple[list[Feature], float]:
     return [random_feature(random, axes, h) for h in heights], 10 ** random.uniform(-9, -3)
 
 
-@partial(jax.jit, static_argnums=2)
-def build(features: list[Feature], tol: float, max_cells: int) -> jq.Piecewise:
+def random_shift(seed: int, tol: float) -> tuple[float, float]:
+    """For the relative norm: a constant that is added to f, and atol. Either may be zero."""
+    random = np.random.default_rng([seed, 0])
+    shift, atol = 10 ** random.uniform(-6, 1.5), max(tol * 10 ** random.uniform(-6, 0), 1e-13)
+    return shift * (random.random() < 2 / 3), atol * (random.random() < 1 / 2)
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def build(
+    features: list[Feature], shift: float, tol: float, atol: float, max_cells: int, norm: str
+) -> jq.Piecewise:
     stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *features)
 
     def f(*x: jax.Array) -> jax.Array:
         parts = jax.vmap(lambda p: p.height * jax.lax.switch(p.kind, shapes(jnp, p, *x)))(stack)
-        return parts.sum()
+        return shift + parts.sum()
 
-    return jq.adapt(f, [(0, 1)] * len(features[0].centre), tol=tol, max_cells=max_cells)
+    box = [(0, 1)] * len(features[0].centre)
+    return jq.adapt(f, box, tol=tol, atol=atol, norm=norm, max_cells=max_cells)
 
 
-def true_error(features: list[Feature], c: jq.Piecewise, order: int) -> float:
-    """By NumPy's values of f, on a Gauss rule that is graded toward the features."""
-    features, axes = [p for p in features if p.height], len(c.domain)
+def as_case(features: list[Feature], shift: float) -> Case:
+    """f in NumPy, and the places toward which a rule must be graded."""
+    features, axes = [p for p in features if p.height], len(features[0].centre)
     rough = tuple(
         tuple(p.centre[n] for p in features if p.axis == n or p.kind in (POINT, PEAK, BUMP))
         for n in range(axes)
     )
-    case = Case(lambda *x: sum(p.height * shapes(np, p, *x)[p.kind]() for p in features), rough)
-    return error_on_cells(case, c, PANELS[axes], order, LEVELS)
+    return Case(
+        lambda *x: shift + sum(p.height * shapes(np, p, *x)[p.kind]() for p in features), rough
+    )
 
 
-def trials(seeds: range, axes: int, max_cells: int) -> np.ndarray:
+def true_error(case: Case, c: jq.Piecewise, tol: float, atol: float) -> float:
+    """In the norm of the build."""
+    if c.error_norm != "L2":
+        return largest_error(case, c, atol / tol if c.error_norm == "relative" else None)
+    axes = len(c.domain)
+    error = error_on_cells(case, c, PANELS[axes], ORDER[axes], LEVELS)
+    is_close = c.converged and error > 0.8 * tol
+    return error_on_cells(case, c, PANELS[axes], FINE_ORDER, LEVELS) if is_close else error
+
+
+def trials(seeds: range, axes: int, max_cells: int, norm: str = "L2") -> np.ndarray:
     """Rows: whether it converged, its true error over tol, and `error` over the true error."""
     rows = []
     for seed in seeds:
         features, tol = random_function(seed, axes)
-        c = build(features, tol, max_cells)
-        error = true_error(features, c, ORDER[axes])
-        if c.converged and error > 0.8 * tol:
-            error = true_error(features, c, FINE_ORDER)
+        shift, atol = random_shift(seed, tol) if norm == "relative" else (0.0, 0.0)
+        c = build(features, shift, tol, atol, max_cells, norm)
+        error = true_error(as_case(features, shift), c, tol, atol)
         rows.append((bool(c.converged), error / tol, float(c.error) / max(error, 1e-300)))
         if c.converged and error > tol:
             print(f"seed {seed}: tol {tol:.1e}, true error {error:.1e}, {c}", flush=True)
     return np.array(rows)
 
 
-def main(count: int = 10_000, max_cells: int = 512, first: int = 0) -> None:
+def main(count: int = 10_000, max_cells: int = 512, first: int = 0, norm: str = "L2") -> None:
     jax.config.update("jax_enable_x64", True)
     table = []
     for axes, share in SHARES.items():
-        rows = trials(range(first, first + round(share * count)), axes, max_cells)
+        rows = trials(range(first, first + round(share * count)), axes, max_cells, norm)
         converged, misses, estimates = rows[:, 0] == 1, rows[:, 1], rows[:, 2]
         within = (estimates[~converged] > 0.5) & (estimates[~converged] < 2)
         false_claims, worst = int(np.sum(misses[converged] > 1)), misses[converged].max(initial=0)
@@ -138,4 +158,4 @@ def main(count: int = 10_000, max_cells: int = 512, first: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:4]), *sys.argv[4:])

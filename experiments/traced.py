@@ -11,9 +11,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 import jaxquark as jq
-from experiments.battery import BATTERY, TRACEABLE, Case, error_on_cells, true_error
+from experiments.battery import BATTERY, TRACEABLE, Case, error_on_cells, largest_error, true_error
 from experiments.report import in_new_process, peak_megabytes, print_table, timed, use_one_core
 
 TOL, FEW_CELLS = 1e-6, (1, 2, 4, 8, 16, 32)
@@ -25,20 +26,20 @@ FAMILIES: dict[str, Callable] = {
 }
 
 
-def adapted(name: str, tol: float, max_cells: int = 256) -> jq.Piecewise:
+def adapted(name: str, tol: float, max_cells: int = 256, norm: str = "L2") -> jq.Piecewise:
     """A function of the battery. All with the same number of variables share one compilation."""
     axes = len(BATTERY[name].rough)
-    return _adapted(axes, max_cells, _names(axes).index(name), tol)
+    return _adapted(axes, max_cells, norm, _names(axes).index(name), tol)
 
 
 def _names(axes: int) -> list[str]:
     return [name for name, case in BATTERY.items() if len(case.rough) == axes]
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _adapted(axes: int, max_cells: int, index: int, tol: float) -> jq.Piecewise:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _adapted(axes: int, max_cells: int, norm: str, index: int, tol: float) -> jq.Piecewise:
     f = partial(jax.lax.switch, index, [TRACEABLE[name].f for name in _names(axes)])
-    return jq.adapt(f, [(0, 1)] * axes, tol=tol, max_cells=max_cells)
+    return jq.adapt(f, [(0, 1)] * axes, tol=tol, norm=norm, max_cells=max_cells)
 
 
 def battery() -> Iterator[tuple]:
@@ -74,6 +75,24 @@ def battery() -> Iterator[tuple]:
             1e3 * seconds,
             estimates,
         )
+
+
+def pointwise() -> Iterator[tuple]:
+    """The battery in the maximum norm, and a function that falls by 176 decades in the relative."""
+    yield "Function", "Cells", "Terms", "Converged", "`error` / tol", "True error / tol", "ms"
+
+    def row(name: str, build: Callable, case: Case, tol: float, floor: float | None) -> tuple:
+        c = build()
+        seconds = min(timed(lambda: jax.block_until_ready(build()))[1] for _ in range(3))
+        errors = float(c.error) / tol, largest_error(case, c, floor) / tol
+        return name, int(c.num_cells), int(c.size), bool(c.converged), *errors, 1e3 * seconds
+
+    for name, case in BATTERY.items():
+        yield row(name, partial(adapted, name, TOL, 1024, "max"), case, TOL, None)
+    options = {"tol": 1e-10, "norm": "relative", "max_cells": 512}
+    erfc = jax.jit(lambda: jq.adapt(lambda t: jax.scipy.special.erfc(20 * t), **options))
+    case = Case(lambda t: scipy.special.erfc(20 * t), ((),))
+    yield row("erfc on (0, 20), relative 1e-10", erfc, case, options["tol"], 0)
 
 
 def moving() -> Iterator[tuple]:
@@ -117,7 +136,7 @@ def _family(name: str) -> dict:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     use_one_core()
-    sections = {section.__name__: section for section in (battery, moving)}
+    sections = {section.__name__: section for section in (battery, pointwise, moving)}
     for name in sys.argv[1:] or sections:
         rows = sections[name]()
         print_table(next(rows), rows)

@@ -33,6 +33,7 @@ def adapt(
     *,
     tol: ArrayLike | None = None,
     atol: ArrayLike = 0,
+    norm: str | None = None,
     max_cells: int = DEFAULT_CELLS,
     outside: str = "nan",
     resolution: int | None = None,
@@ -41,14 +42,18 @@ def adapt(
 ) -> Piecewise:
     """Approximate a traceable f on adaptive cells, under `jit`, `vmap`, `grad` and `scan`.
 
-    An hp tree chooses dyadic cells and the degrees of their polynomials, for a root mean square
-    error of at most max(tol·‖f‖, atol). Gradients flow to all that f closes over, with the cells
-    held fixed: they miss the motion of a jump, and `tol` does not bound their error. Traced code
-    cannot warn, so check `converged`; an eager call warns too.
+    An hp tree chooses dyadic cells and the degrees of their polynomials, for an error of at most
+    max(tol·‖f‖, atol). Gradients flow to all that f closes over, with the cells held fixed: they
+    miss the motion of a jump, and `tol` does not bound their error. Traced code cannot warn, so
+    check `converged`; an eager call warns too.
 
     Args:
         f: A traceable f(x) or f(x, y), for one point. It may return complex values, or several.
-        domain: `(a, b)` or `[(a, b), (c, d)]`, not traced. By default the unit box.
+        domain: `(a, b)` or `[(a, b), (c, d)]`, not traced. By default the unit box. An end may be
+            infinite, and a pair may be a `LogAxis` or a `PeriodicAxis`.
+        norm: "L2" bounds the root mean square error, and "max" the largest. "relative" bounds that
+            of each output by max(tol·|f|, atol) at each point. By default "L2", or "max" on an
+            infinite axis.
         max_cells: The capacity of the result's arrays, and so the most cells that it can have.
 
     The other arguments are those of `approximate`. `tol`, `atol` and `points` may be traced.
@@ -65,7 +70,8 @@ def adapt(
             "domain must not be traced. Build on a fixed one, and move it inside f, as in "
             "adapt(lambda t: f(a + (b - a) * t), (0, 1))."
         )
-    settings, aim = _checked(domain_of(f, domain), tol, atol, points, resolution, max_level)
+    fixed = {"norm": norm, "resolution": resolution, "max_level": max_level}
+    settings, aim = _checked(domain_of(f, domain), tol, atol, points, fixed)
     capacity = Capacity.checked(settings, max_cells, DEFAULT_CELLS)
     program, constants = Program.of(lambda _: f, [], settings.axes)
     if jax.sharding.get_abstract_mesh().manual_axes:  # only now is it known what f depends on
@@ -80,12 +86,12 @@ def adapt(
             coefficients += coefficient_tangents(problem, built)
     if not is_traced(built):
         _warn_of_failure(built, capacity)
-    plan = CellsPlan(settings.domain, outside, program.shape)
+    plan = CellsPlan(settings.domain, outside, program.shape, capacity.norm)
     return Piecewise(coefficients, built.partition, built.error, built.converged, plan)
 
 
 def _checked(
-    box: Any, tol: Any, atol: Any, points: Any, resolution: Any, max_level: Any
+    box: Any, tol: Any, atol: Any, points: Any, fixed: dict[str, Any]
 ) -> tuple[Settings, TracedAim]:
     """Check the options. Of a traced one only the shape can be checked, on a valid stand-in."""
     given = {"tol": tol, "atol": atol, "points": points}
@@ -93,10 +99,12 @@ def _checked(
     for name, value in traced.items():
         valid = [side.low for side in box] if name == "points" else [1.0]
         given[name] = np.resize(valid, value.shape)
-    settings = Settings.checked(box, **given, resolution=resolution, max_level=max_level)
+    settings = Settings.checked(box, **given, **fixed)
     if "points" in traced:
         columns = traced.pop("points").reshape(-1, len(box)).T
-        traced["places"] = jnp.stack([side.to_unit(x) for side, x in zip(box, columns)], axis=1)
+        traced["places"] = jnp.stack(
+            [side.to_unit(side.wrapped(x)) for side, x in zip(box, columns)], axis=1
+        )
     return settings, TracedAim.of(settings)._replace(**traced)
 
 
@@ -108,10 +116,12 @@ def _build(program: Program, capacity: Capacity, constants: list, aim: TracedAim
 
 
 def _warn_of_failure(built: Built, capacity: Capacity) -> None:
-    error, converged, is_full = jax.device_get((built.error, built.converged, built.is_full))
+    error, converged, is_full, worst = jax.device_get(
+        (built.error, built.converged, built.is_full, built.worst)
+    )
     if converged:
         return
-    message = f"The relative error is about {error:.1e}. {capacity.cause(is_full)}"
+    message = f"The relative error is about {error:.1e}. {capacity.cause(is_full, worst)}"
     if np.isnan(error):
         message = (
             f"f is not finite, or beyond {largest_value():.0e}, on a part of the domain, so the "

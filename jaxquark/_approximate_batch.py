@@ -1,5 +1,6 @@
 """The verb `approximate_batch`: from a family of functions to a batch."""
 
+import operator
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -39,6 +40,7 @@ def approximate_batch(
     *,
     tol: float | None = None,
     atol: float = 0,
+    norm: str | None = None,
     shared: bool = True,
     max_cells: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
@@ -81,6 +83,7 @@ def approximate_batch(
         tol=tol,
         atol=atol,
         frame=frame,
+        norm=norm,
         resolution=resolution,
         points=points,
         max_terms=max_terms,
@@ -172,14 +175,18 @@ def _on_own_trees(
     converged: Any = built.converged
     if np.isnan(error).all():
         raise ValueError(NONE_FINITE)
-    plan, outcome = CellsPlan(settings.domain, outside, shape), Outcome(error, converged=converged)
+    plan = CellsPlan(settings.domain, outside, shape, capacity.norm)
+    outcome = Outcome(error, converged=converged, norm=settings.norm)
     record = CellRecord(
         built.coefficients, built.partition, counts, plan, outcome, True, last.cells
     )
     messages = []
     for is_full in (True, False):
         if (missed := ~converged & ~np.isnan(error) & (built.is_full == is_full)).any():
-            cause = last.cause(is_full)
+            member = np.argmax(np.where(missed, error, -1))
+            cause = last.cause(is_full, jax.tree.map(operator.itemgetter(member), built.worst))
+            if built.worst is not None and missed.sum() > 1:
+                cause = f"{cause[:-1]} in member {member}."
             if is_full and last.cells < capacity.cells:
                 cause = f"Memory allows them only {last.cells} cells each. Split the batch."
             messages.append(

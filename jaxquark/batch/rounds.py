@@ -116,4 +116,5 @@ def _joined(parts: list[Finished], total: int) -> Finished:
 
 def _by_array(built: Built, cells: Any, members: Any) -> Built:
     """A value for each array of a result: `cells` if it has a row for each cell, else `members`."""
-    return Built(jax.tree.map(lambda _: cells, built.partition), cells, members, members, members)
+    partition = jax.tree.map(lambda _: cells, built.partition)
+    return jax.tree.map(lambda _: members, built)._replace(partition=partition, coefficients=cells)

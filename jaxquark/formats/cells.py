@@ -11,19 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxquark._util.arrays import einsum, is_traced
 from jaxquark._util.lockstep import repeat_while
 from jaxquark._util.placement import fetched, placed
 from jaxquark.axis.map import Domain
-from jaxquark.axis.quadrature import unit_gauss
 from jaxquark.formats.evaluation import Kernel, Orders, Points, evaluate
-from jaxquark.formats.integrals import as_box
-from jaxquark.formats.points import locate, read_points
 from jaxquark.frame.atoms import times_power
 from jaxquark.frame.parameters import MAX_LEVEL
 
 DEGREE = 11  # higher saves samples on smooth functions, and wastes them at singularities
 MAX_CELLS = 2**16  # of one function; each step of a build looks at all of them
+NORMS = ("L2", "max", "relative")
 
 # The columns of a split. LOWER and UPPER are links: the row of a later split, or -1 - a cell's row.
 AXIS, POSITION, LOWER, UPPER = range(4)
@@ -129,6 +126,7 @@ class CellsPlan:
     domain: Domain
     outside: str
     shape: tuple[int, ...]  # of the outputs
+    norm: str = "L2"  # of the build's error
 
     @property
     def block(self) -> tuple[int, ...]:
@@ -154,46 +152,3 @@ def evaluate_cells(
     """The series, or a derivative, at a user's points. Several trees begin at `starts`."""
     rows = fetched(coefficients)[0].reshape(-1, *plan.shape)
     return evaluate(plan, rows, points, orders, tuple(partition), starts)
-
-
-@placed
-def integrate_cells(
-    plan: CellsPlan, partition: Partition, coefficients: Inexact[Array, "cells ..."], box: Any
-) -> Array:
-    """The integral over a user's box, whose limits may be traced."""
-    dtype, domain = partition.low.dtype, plan.domain
-    widths = np.array([side.width for side in domain], dtype)
-    if not is_traced(box):
-        sides = [whole.to_unit(np.array(side)) for whole, side in zip(domain, as_box(box, domain))]
-        return _integral(partition, coefficients, np.clip(sides, 0, 1).astype(dtype), widths)
-    limits = jnp.atleast_2d(jnp.asarray(box))
-    if limits.shape != (len(domain), 2):
-        raise ValueError(f"The limits must be a pair (low, high) for each axis; got {box!r}.")
-    located = (
-        locate(jnp.asarray(x), reading.ruler, "nan")
-        for x, reading in zip(*read_points(domain, tuple(limits)))
-    )
-    t, defined, _ = map(jnp.stack, zip(*located))
-    is_valid = defined.all() & (t[:, 0] <= t[:, 1]).all()
-    return _integral(partition, coefficients, t, widths) * jnp.where(is_valid, 1, np.nan)
-
-
-@jax.jit
-def _integral(
-    partition: Partition, blocks: Array, box: Float[Array, "axes 2"], widths: Array
-) -> Array:
-    """A Gauss rule on each cell's overlap with a part of the unit box, one axis after the other."""
-    partition, used = jax.lax.stop_gradient(partition), partition.degrees[:, 0] >= 0
-    points, weights = (array.astype(box.dtype) for array in unit_gauss(DEGREE // 2 + 1))
-    for limits, low, width, side in zip(box, partition.low.T, partition.width.T, widths):
-        start, end = (_share((limit - low) / width, low + width == 1) for limit in limits)
-        u = start[:, None] + (end - start)[:, None] * points[None]
-        moments = einsum("ncq,q->cn", jnp.stack(legendre_terms(u, DEGREE + 1)), weights)
-        moments *= jnp.where(used, (end - start) * jnp.sqrt(width) * side, 0)[:, None]
-        blocks = einsum("cn,cn...->c...", moments.astype(blocks.dtype), blocks)
-    return jnp.where(partition.is_intact, blocks.sum(axis=0), np.nan)
-
-
-def _share(u: Array, is_last: Array) -> Array:
-    """u clipped to [0, 1], with a slope in exactly one of two cells that share an edge."""
-    return jnp.where((u >= 0) & ((u < 1) | (is_last & (u == 1))), u, (u > 0).astype(u.dtype))

@@ -6,18 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxquark._util.lockstep import repeat_while
-from jaxquark._util.precision import HEADROOM
 from jaxquark.formats.cells import Partition
-from jaxquark.hp import growth, places, tiles
+from jaxquark.hp import growth, tiles, worst
+from jaxquark.hp.losses import losses_of
 from jaxquark.hp.nodes import CellTree
-from jaxquark.hp.problem import TracedProblem
+from jaxquark.hp.problem import TracedProblem, Worst
 from jaxquark.hp.trimming import trim
-
-# Quadrature estimates the interpolant's error, and may be too low by this factor at a jump or a
-# point singularity. The error of trimming is exact.
-MARGIN = 2
-USED = 0.98  # of what the interpolant leaves of the tolerance; the rest is for rounding
-NEGLIGIBLE = 0.1  # share of its error that a result may still drop if it has missed the tolerance
 
 
 class Built(NamedTuple):
@@ -28,27 +22,35 @@ class Built(NamedTuple):
     error: Any  # relative; NaN likewise
     converged: Any
     is_full: Any  # whether more cells would have helped
+    worst: Worst | None  # in a pointwise norm
 
 
 def build(problem: TracedProblem, is_final: Array | bool = True) -> Built:
     """The result. If it is not final, a tree that outgrows its capacity is left unfinished."""
     tree = resolve(problem, is_final)
-    is_full, allowed = growth.needs_cells(problem, tree), problem.aim.allowed(tree.size)
-    underflow = jnp.where(tree.size > 0, HEADROOM * jnp.finfo(allowed.dtype).tiny, 0)
-    residual = jnp.hypot(tree.error, tree.floor) + underflow
-    is_finite = jnp.isfinite(residual)
-    for_trimming = jnp.maximum(USED * (allowed - MARGIN * residual), NEGLIGIBLE * residual)
+    is_full, is_finite = growth.needs_cells(problem, tree), jnp.isfinite(tree.error + tree.floor)
     splits = jnp.where(is_finite & (is_final | ~is_full), tree.splits, 0)
-    partition, coefficients, distance = trim(tree, jnp.where(is_finite, for_trimming, 1), splits)
-    error = residual + distance
-    error = jnp.where(tree.size > 0, error / tree.size, jnp.sign(error))
+    partition, coefficients, error, converged = trim(tree, losses_of(problem, tree), splits)
     return Built(
         partition,
         problem.as_outputs(jnp.where(is_finite, coefficients, jnp.nan)),
         error=jnp.where(is_finite, error, jnp.nan),
-        converged=is_finite & (MARGIN * residual + distance <= allowed),
+        converged=is_finite & converged,
         is_full=is_finite & is_full,
+        worst=_worst_leaf(problem, tree) if problem.is_pointwise else None,
     )
+
+
+def _worst_leaf(problem: TracedProblem, tree: CellTree) -> Worst:
+    """Of those with about the largest error, the smallest."""
+    nodes = tree.nodes()
+    errors = jnp.hypot(nodes.error, nodes.floor)
+    leaf = jnp.argmax(jnp.where(errors >= errors.max() / 2, nodes.depth, -1))
+    low, width = nodes.low[leaf], nodes.width[leaf]
+    is_first, is_last = low == 0, low + width == 1
+    place = jnp.where(is_first == is_last, low + width / 2, is_last.astype(low.dtype))
+    is_root = (problem.aim.tol * tree.least[leaf] <= problem.aim.atol).any()
+    return Worst(place, is_root & problem.is_relative)
 
 
 def resolve(problem: TracedProblem, is_final: Array | bool = True) -> CellTree:
@@ -63,24 +65,6 @@ def resolve(problem: TracedProblem, is_final: Array | bool = True) -> CellTree:
 
     def step(tree: CellTree) -> CellTree:
         tree = growth.grow(problem, tree)
-        return _verified(problem, tree, to_verify(tree))
+        return (worst if problem.is_pointwise else tiles).verified(problem, tree, to_verify(tree))
 
     return repeat_while(goes_on, step, growth.seed(problem))
-
-
-def _verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes"]) -> CellTree:
-    """These leaves, with measured sizes and errors in place of those that their nodes suggest."""
-    limits = jnp.finfo(tree.size.dtype)
-    scale = jnp.maximum(jnp.maximum(tree.size, problem.aim.allowed(0 * tree.size)), limits.tiny)
-    errors_sq, sizes_sq = tiles.measure(problem, tree, leaves, scale)
-    errors_sq = jnp.maximum(errors_sq, places.errors_sq(problem, tree, leaves, scale))
-    is_defined = ~jnp.isnan(errors_sq.sum(axis=1))
-    errors = jnp.where(is_defined[:, None], scale * jnp.sqrt(errors_sq), jnp.inf)
-    sizes = jnp.where(is_defined, scale * jnp.sqrt(sizes_sq), 0)
-    # Where the nodes have missed all of f, squares overflow. That bounds the size from below, and
-    # the leaf is measured again on that scale.
-    overflows = jnp.isinf(errors_sq.sum(axis=1) + sizes_sq)
-    sizes = jnp.where(overflows, scale * limits.max**0.5, sizes)
-    nodes = tree.nodes()._replace(size=sizes, unverified=overflows)
-    nodes = nodes.with_errors(jnp.where(overflows[:, None], 0, errors))
-    return tree.with_table(jnp.where(leaves[None], nodes.table, tree.table))

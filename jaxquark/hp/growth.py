@@ -6,10 +6,11 @@ from jaxtyping import Array, Bool
 
 from jaxquark._util.lockstep import repeat_while, varying_like
 from jaxquark.formats.cells import DEGREE
-from jaxquark.hp.nodes import CellTree, Nodes, sampled
+from jaxquark.hp.leaves import sampled
+from jaxquark.hp.nodes import CellTree, Nodes
 from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling import cells
-from jaxquark.tree.functionals import mark
+from jaxquark.tree.functionals import BULK, mark
 
 # Shares of the tolerance for the interpolant: that which growth aims at, and that which is accepted
 # after verification. The gap saves most second verifications. Trimming spends the rest.
@@ -40,13 +41,18 @@ def seed(problem: TracedProblem) -> CellTree:
         size=leaf.size[0],
         error=leaf.error[0],
         floor=leaf.floor[0],
+        least=jnp.zeros((2 * capacity, problem.groups), first.dtype),
     )
     return varying_like(tree, (problem.arguments, problem.aim))
 
 
 def needs_cells(problem: TracedProblem, tree: CellTree, share: float = ACCEPTED) -> Bool[Array, ""]:
-    """Whether the error is above its goal, and mostly of the kind that splits can lower."""
-    return tree.error > jnp.maximum(share * problem.aim.allowed(tree.size), tree.floor)
+    """Whether the error is above its goal, and mostly of the kind that splits can lower.
+
+    In a pointwise norm, one cell that cannot be resolved excuses no other.
+    """
+    goal = share * problem.allowed(tree.size)
+    return tree.error > (goal if problem.is_pointwise else jnp.maximum(goal, tree.floor))
 
 
 def free_cells(problem: TracedProblem, tree: CellTree) -> Array:
@@ -90,7 +96,7 @@ def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
         steps=tree.steps + (room > 0).astype(jnp.int32),
     )
     rows = jnp.concatenate([parents, children])
-    return tree.with_nodes(rows, jnp.hstack([old.as_parents().table, new.table]))
+    return tree.with_nodes(problem, rows, jnp.hstack([old.as_parents().table, new.table]))
 
 
 def _marked(problem: TracedProblem, tree: CellTree, count: int) -> tuple[Array, Array]:
@@ -100,9 +106,14 @@ def _marked(problem: TracedProblem, tree: CellTree, count: int) -> tuple[Array, 
         share = errors / jnp.where(tree.error > 0, tree.error, 1)
         return jnp.where(jnp.isinf(errors), 1, share**2).astype(jnp.float32)
 
+    nodes, goal = tree.nodes(), SHARE * problem.allowed(tree.size)
+    modified = (
+        jnp.where(nodes.error > goal, nodes.modified, 0) if problem.is_pointwise else nodes.modified
+    )
     # In float32, and behind barriers, XLA selects the largest rather than sorting all.
-    top = jax.lax.top_k(relative_sq(tree.nodes().modified), count)
+    top = jax.lax.top_k(relative_sq(modified), count)
     modified_sq, leaves = map(jax.lax.optimization_barrier, top)
-    goal_sq = relative_sq(SHARE * problem.aim.allowed(tree.size))
+    if problem.is_pointwise:
+        return leaves, modified_sq > BULK * modified_sq[0]
     errors_sq = relative_sq(tree.nodes(leaves).error)
-    return leaves, mark(modified_sq, errors_sq, jnp.maximum(errors_sq.sum(), 1), goal_sq)
+    return leaves, mark(modified_sq, errors_sq, jnp.maximum(errors_sq.sum(), 1), relative_sq(goal))

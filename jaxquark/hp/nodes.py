@@ -1,28 +1,22 @@
-"""The arrays of a tree while it grows, and the local errors of its leaves."""
+"""The arrays of a tree while it grows."""
 
 from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxquark._util.arrays import norms
-from jaxquark._util.precision import HEADROOM
-from jaxquark.formats.cells import DEGREE
 from jaxquark.hp.problem import TracedProblem
-from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.tree.functionals import modified_errors
-
-NOISE = 4  # times the rounding of the nodes: check points are rounded too, and so is f's arithmetic
 
 Table = Float[Array, "fields nodes"]  # each step reads a few fields of all nodes
 Column = Float[Any, " nodes"]
 
 
 class Nodes(NamedTuple):
-    """Some nodes of the table. Sizes and errors are L2 norms, as their squares might overflow."""
+    """Some nodes of the table. Sizes and errors are norms, as their squares might overflow."""
 
     # These five describe a leaf, and are zero elsewhere.
     size: Column
@@ -81,46 +75,18 @@ class CellTree(NamedTuple):
     size: Float[Array, ""]  # these three are norms over all leaves
     error: Float[Array, ""]
     floor: Float[Array, ""]
+    least: Float[Array, "nodes groups"]  # in a pointwise norm, a bound of |f| on each verified leaf
 
     def nodes(self, rows: Any = slice(None)) -> Nodes:
         return Nodes.of(self.table[:, rows])
 
-    def with_nodes(self, rows: Int[Array, " n"], table: Table) -> "CellTree":
+    def with_nodes(
+        self, problem: TracedProblem, rows: Int[Array, " n"], table: Table
+    ) -> "CellTree":
         """Write some nodes. Those beyond the end of the table are dropped."""
-        return self.with_table(self.table.at[:, rows].set(table, mode="drop"))
+        return self.with_table(problem, self.table.at[:, rows].set(table, mode="drop"))
 
-    def with_table(self, table: Table) -> "CellTree":
-        size, error, floor = norms(table[: Nodes._fields.index("modified")])
+    def with_table(self, problem: TracedProblem, table: Table) -> "CellTree":
+        fields = table[: Nodes._fields.index("modified")]
+        size, error, floor = fields.max(axis=1) if problem.is_pointwise else norms(fields)
         return self._replace(table=table, size=size, error=error, floor=floor)
-
-
-def sampled(problem: TracedProblem, nodes: Nodes) -> tuple[Nodes, Blocks]:
-    """New leaves with the errors that their top degrees suggest, and their interpolants."""
-    low, width, limits = nodes.low, nodes.width, np.finfo(nodes.low.dtype)
-    values = jnp.moveaxis(problem.sample(cells.node_lines(low, width)), 1, -1)
-    # Zero stands in where f is undefined, and a split moves the nodes off an isolated such point.
-    # A cell is given up if f is undefined on nodes from one end of it to the other.
-    across = values.reshape(len(low), -1, values.shape[-1])[:, ::DEGREE]
-    is_void = jnp.isnan(across).all(axis=1).any(axis=1, keepdims=True)
-    values, sizes = (jnp.where(jnp.isnan(values), 0, v) for v in (values, abs(values)))
-    scale = jnp.maximum(sizes.reshape(len(low), -1).sum(axis=1, keepdims=True), limits.tiny)
-    unit = cells.interpolate(values * cells.by_cell(1 / scale, values), jnp.ones_like(width))
-    is_finite = (scale < 1 / limits.tiny) & ~is_void
-    scale = jnp.where(is_finite, scale, 0) * jnp.sqrt(width).prod(axis=1, keepdims=True)
-
-    spectra = cells.spectra_sq(unit)
-    size = scale * jnp.sqrt(spectra[:, :1].sum(axis=2))
-    tails = scale * jnp.sqrt(cells.tails_sq(spectra))
-    spacing = cells.spacings(problem.capacity.domain, low, low + width)
-    rounding = scale * jnp.sqrt(cells.rounding_sq(spectra, width, spacing)) + limits.eps / 2 * size
-    noise = NOISE * rounding + HEADROOM * limits.tiny
-    free = is_finite & cells.can_split(width, spacing, problem.capacity.level)
-    nodes = nodes._replace(
-        size=size[:, 0],
-        unverified=jnp.ones_like(nodes.size),
-        noise=jnp.where(free, noise, jnp.inf),
-        tail=tails,
-    )
-    return nodes.with_errors(jnp.where(is_finite, tails, jnp.inf)), unit * cells.by_cell(
-        scale, unit
-    )

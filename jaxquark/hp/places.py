@@ -1,10 +1,11 @@
 """Check points of a traced build that close in on the places which the user has named."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxquark._util.arrays import norms_sq
 from jaxquark.formats.cells import sum_series
 from jaxquark.hp.nodes import CellTree
 from jaxquark.hp.problem import TracedProblem
@@ -15,10 +16,16 @@ from jaxquark.sampling.checks import NEAR_A_POINT, graded_offsets
 APART = 4  # floats between a check point and its place, at which f may be infinite
 
 
-def errors_sq(
-    problem: TracedProblem, tree: CellTree, chosen: Bool[Array, " nodes"], scale: Array
+def worst(
+    problem: TracedProblem,
+    tree: CellTree,
+    chosen: Bool[Array, " nodes"],
+    error: Callable[[Array, Array, Array, ByAxis], Array],
 ) -> ByAxis:
-    """The squared error that each chosen leaf's worst point suggests, under the axis to be cut."""
+    """The error that each chosen leaf's worst point suggests, under the axis to be cut.
+
+    `error` gets the points' residuals, values, leaves, and the extents that they stand for.
+    """
     low, width = tree.nodes().low, tree.nodes().width
     offsets = graded_offsets(NEAR_A_POINT, low.shape[1])[0].astype(low.dtype)
     extents = abs(offsets)
@@ -35,10 +42,9 @@ def errors_sq(
         cell = tree.coefficients[leaves], low[leaves], width[leaves]
         fit = sum_series(*cell, tuple(points.T), (0,) * low.shape[1])
         values = problem.sample(list(points.T[..., None])).reshape(fit.shape)
-        root = jnp.sqrt(jnp.minimum(extents, width[leaves])).prod(axis=1, keepdims=True)
-        squares = norms_sq(root * (values - fit) / scale)
+        errors = error(values - fit, values, leaves, jnp.minimum(extents, width[leaves]))
         axis = jnp.argmax(width[leaves] / extents, axis=1)
-        return found.at[leaves, axis].max(jnp.where(counts, squares, 0)), None
+        return found.at[leaves, axis].max(jnp.where(counts, errors, 0)), None
 
     found = jnp.zeros_like(low)
     return jax.lax.scan(look, found, problem.aim.places)[0] if len(problem.aim.places) else found

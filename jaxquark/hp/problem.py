@@ -13,9 +13,11 @@ from jaxquark._util.arrays import check_memory
 from jaxquark._util.numbers import count
 from jaxquark._util.precision import ENABLE_X64, working_dtype
 from jaxquark._util.status import Status
-from jaxquark.axis.map import Domain
+from jaxquark.axis.map import AxisMap, Domain, Warp
+from jaxquark.fitting.norm import POINTWISE
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.cells import DEGREE, MAX_CELLS
+from jaxquark.formats.cells import DEGREE, MAX_CELLS, NORMS
+from jaxquark.formats.points import to_domain
 from jaxquark.sampling.cells import Blocks
 from jaxquark.sampling.traceable import Program, sample
 
@@ -27,6 +29,13 @@ def largest_value() -> float:
     return float(np.finfo(working_dtype()).max) / 2**16
 
 
+class Worst(NamedTuple):
+    """Where a build in a pointwise norm has its largest error."""
+
+    place: Float[Any, " axes"]  # on the unit box
+    is_root: Any  # whether only `atol` allows an error there
+
+
 class Capacity(NamedTuple):
     """The options that fix the shapes of a build, and so its compiled code."""
 
@@ -34,6 +43,7 @@ class Capacity(NamedTuple):
     cells: int
     level: int
     resolution: int
+    norm: str = "L2"
 
     @classmethod
     def checked(cls, settings: Settings, max_cells: Any, default: int) -> "Capacity":
@@ -43,7 +53,13 @@ class Capacity(NamedTuple):
                 f"max_cells may be at most {MAX_CELLS:,}; got {most:,}. Split the domain, or use "
                 f"approximate."
             )
-        return cls(settings.domain, most, settings.budget.limits.level, settings.resolution)
+        if settings.norm.name not in NORMS:
+            raise ValueError(
+                f"Polynomials on cells are not continuous, so they have no {settings.norm.name} "
+                f"norm. Use one of {NORMS}, or approximate."
+            )
+        level = settings.budget.limits.level
+        return cls(settings.domain, most, level, settings.resolution, settings.norm.name)
 
     def floats(self, program: Program) -> int:
         """The number of real coefficients of a result."""
@@ -53,19 +69,29 @@ class Capacity(NamedTuple):
         task = f"A build with {self.cells} cells and outputs of shape {program.shape}"
         check_memory(COPIES * self.floats(program), task, "Lower max_cells, or pass fewer outputs.")
 
-    def cause(self, is_full: bool) -> str:
+    def cause(self, is_full: bool, worst: Worst | None) -> str:
         """Why a build has missed its tolerance, and the remedy."""
+        is_root = worst is not None and worst.is_root
         if is_full:
             cause = (
                 f"It needs more than max_cells={self.cells} cells. Raise max_cells or tol. A jump "
                 f"or a kink along a curve, or noise, needs very many."
             )
+            cause += f" {Status.ROOT.value}" if is_root else ""
+        elif is_root:
+            cause = Status.ROOT.value
         else:
             cause = Status.MAX_LEVEL.value.format(level=self.level)
             cause += " If its values are near the smallest floats, scale them."
         if working_dtype() == np.float32:
             cause += f" If rounding to 32 bits is in the way, call {ENABLE_X64} first."
-        return cause
+        if worst is None:
+            return cause
+        place = ", ".join(
+            f"{to_domain(side, np.array(t, float)):.6g}"
+            for side, t in zip(self.domain, worst.place)
+        )
+        return f"{cause} The place is {f'({place})' if len(self.domain) > 1 else f'x = {place}'}."
 
 
 class TracedAim(NamedTuple):
@@ -93,9 +119,32 @@ class TracedProblem(NamedTuple):
     capacity: Capacity
     aim: TracedAim
 
-    def sample(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
-        """The values on tensor grids; NaN wherever they are too large or not finite."""
-        points = tuple(side.from_unit(t) for side, t in zip(self.capacity.domain, lines))
+    @property
+    def is_pointwise(self) -> bool:
+        return self.capacity.norm in POINTWISE
+
+    @property
+    def is_relative(self) -> bool:
+        return self.capacity.norm == "relative"
+
+    @property
+    def groups(self) -> int:
+        """The number of sets of channels that each have a tolerance of their own."""
+        return math.prod(self.program.shape) if self.is_relative else 1
+
+    def allowed(self, size: Array) -> Array:
+        """The error that f of this size may have. In the relative norm errors are shares of it."""
+        return jnp.ones_like(size) if self.is_relative else self.aim.allowed(size)
+
+    def sample(
+        self, lines: list[Float[Array, "grids m"]], closed: bool = False
+    ) -> Float[Array, "grids channels *m"]:
+        """The values on tensor grids; NaN wherever they are too large or not finite.
+
+        The points keep off the boundary, unless the box is `closed`.
+        """
+        place = _with_ends if closed else AxisMap.from_unit
+        points = tuple(map(place, self.capacity.domain, lines))
         values = sample(partial(self.program, self.arguments), points)
         values = values.reshape(math.prod(self.program.shape), *values.shape[-1 - len(lines) :])
         if self.program.is_complex:
@@ -107,3 +156,11 @@ class TracedProblem(NamedTuple):
         if self.program.is_complex:
             channels = jax.lax.complex(*jnp.split(channels, 2, axis=-1))
         return channels.reshape(*channels.shape[:-1], *self.program.shape)
+
+
+def _with_ends(side: AxisMap, t: Array) -> Array:
+    """As `from_unit`, but 0 and 1 map to the ends. A period lacks its upper one."""
+    x = side.from_unit(t)
+    x = jnp.where(t == 0, side.low, x) if math.isfinite(side.low) else x
+    has_upper = math.isfinite(side.high) and side.warp is not Warp.WRAP
+    return jnp.where(t == 1, side.high, x) if has_upper else x

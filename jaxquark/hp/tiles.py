@@ -7,7 +7,8 @@ which the leaf's polynomial takes two matrix products, with no search for each p
 """
 
 import math
-from functools import cache, reduce
+from collections.abc import Callable
+from functools import cache, partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxquark._util.arrays import einsum, norms_sq
 from jaxquark._util.lockstep import repeat
 from jaxquark.axis.quadrature import unit_lobatto
+from jaxquark.hp import places
 from jaxquark.hp.grids import Grids, Lines, series, stored
 from jaxquark.hp.nodes import CellTree, Nodes
 from jaxquark.hp.problem import TracedProblem
@@ -37,14 +39,42 @@ FEW_FLOATS = 2**10
 NUDGE = 1.4  # spacings, which round to the first float inside a cell
 
 
-def measure(
-    problem: TracedProblem, tree: CellTree, chosen: Bool[Array, " nodes"], scale: Array
-) -> tuple[ByAxis, Float[Array, " nodes"]]:
-    """The squared error of each chosen leaf along each axis, and the squared norm of f there.
+def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes"]) -> CellTree:
+    """These leaves, with measured sizes and errors in place of those that their nodes suggest."""
+    limits = jnp.finfo(tree.size.dtype)
+    scale = jnp.maximum(jnp.maximum(tree.size, problem.aim.allowed(0 * tree.size)), limits.tiny)
 
-    Both are in units of `scale`: infinite if that is far too small, and NaN if f is not finite.
+    def at_places(residual: Array, values: Array, rows: Array, extents: ByAxis) -> Array:
+        return norms_sq(jnp.sqrt(extents).prod(axis=1, keepdims=True) * residual / scale)
+
+    blank = jnp.zeros_like(scale, shape=(len(leaves), len(problem.capacity.domain) + 1))
+    sums = collect(problem, tree, leaves, partial(_on_tiles, problem, scale), blank)
+    errors_sq = jnp.maximum(sums[:, :-1], places.worst(problem, tree, leaves, at_places))
+    sizes_sq = sums[:, -1]
+    is_defined = ~jnp.isnan(errors_sq.sum(axis=1))
+    errors = jnp.where(is_defined[:, None], scale * jnp.sqrt(errors_sq), jnp.inf)
+    sizes = jnp.where(is_defined, scale * jnp.sqrt(sizes_sq), 0)
+    # Where the nodes have missed all of f, squares overflow. That bounds the size from below, and
+    # the leaf is measured again on that scale.
+    overflows = jnp.isinf(errors_sq.sum(axis=1) + sizes_sq)
+    sizes = jnp.where(overflows, scale * limits.max**0.5, sizes)
+    nodes = tree.nodes()._replace(size=sizes, unverified=overflows)
+    nodes = nodes.with_errors(jnp.where(overflows[:, None], 0, errors))
+    return tree.with_table(problem, jnp.where(leaves[None], nodes.table, tree.table))
+
+
+def collect(
+    problem: TracedProblem,
+    tree: CellTree,
+    chosen: Bool[Array, " nodes"],
+    look: Callable[[Nodes, Blocks, tuple[Lines, Lines], Array], Array],
+    blank: Float[Array, "nodes columns"],
+) -> Float[Array, "nodes columns"]:
+    """The sums, or in a pointwise norm the maxima, of what `look` finds on each leaf's tiles.
+
+    It gets some tiles' leaves, coefficients and rules, and a mask that is false for padding.
     """
-    nodes, allowed = tree.nodes(), problem.aim.allowed(tree.size)
+    nodes, allowed = tree.nodes(), problem.allowed(tree.size)
     axes, panels = nodes.low.shape[1], reduce(jnp.add, _panel_counts(problem, nodes, allowed))
     counts = jnp.where(chosen, panels.prod(axis=1, dtype=jnp.int32), 0)
     ends = counts.cumsum(dtype=jnp.int32)
@@ -56,18 +86,26 @@ def measure(
         panel = jnp.stack(jnp.divmod(ends[at] - 1 - tiles, panels[at, -1])[-axes:], axis=1)
         own = tree.nodes(at)
         rules = _rules(problem, own, _panel_counts(problem, own, allowed), panel)
-        found = _on_tiles(problem, own, tree.coefficients[at], rules, scale)
-        return sums.at[leaves].add(found, mode="drop")
+        found = look(own, tree.coefficients[at], rules, tiles < ends[-1])
+        return (sums.at[leaves].max if problem.is_pointwise else sums.at[leaves].add)(
+            found, mode="drop"
+        )
 
-    blank = jnp.zeros_like(scale, shape=(len(counts), axes + 1))
-    sums = repeat(-(-ends[-1] // TILES), add_block, blank)
-    return sums[:, :-1], sums[:, -1]
+    return repeat(-(-ends[-1] // TILES), add_block, blank)
 
 
 def _on_tiles(
-    problem: TracedProblem, leaves: Nodes, blocks: Blocks, rules: tuple[Lines, Lines], scale: Array
+    problem: TracedProblem,
+    scale: Array,
+    leaves: Nodes,
+    blocks: Blocks,
+    rules: tuple[Lines, Lines],
+    _: Array,
 ) -> Float[Array, "tiles axes+1"]:
-    """The share of one tile of each of these leaves in what `measure` returns."""
+    """Each tile's squared error along each axis, and the squared norm of f there.
+
+    Both are in units of `scale`: infinite if that is far too small, and NaN if f is not finite.
+    """
     low, width, (points, roots) = leaves.low, leaves.width, rules
     lines = list(points.swapaxes(0, 1))
     values = problem.sample(lines if len(lines) == 1 else list(map(stored, lines)))
@@ -132,23 +170,28 @@ def _rules(
     length = step * jnp.where(is_plain, 1, jnp.where(is_first, first, -last))
     t, w = (
         jnp.where(is_plain[..., None], rules[:1], rules[1:])
-        for rules in _panel_rules(low.shape[1]).astype(low.dtype)
+        for rules in _panel_rules(low.shape[1], problem.is_pointwise).astype(low.dtype)
     )
     gaps = [NUDGE * cells.spacings(problem.capacity.domain, edge, edge) for edge in (low, high)]
     # The lower edge belongs to the cell, but f may be anything on one float. That counts if it is
     # one of few.
     gaps[0] = jnp.where(width < FEW_FLOATS * gaps[1], 0, gaps[0])
+    if problem.is_pointwise:  # every float counts, and so do the ends of the box
+        gaps = [0 * low, jnp.where(high == 1, 0, gaps[1])]
     points = start[..., None] + length[..., None] * t
     points = points.clip((low + gaps[0])[..., None], (high - gaps[1])[..., None])
     return points, jnp.sqrt(abs(length))[..., None] * w
 
 
 @cache
-def _panel_rules(axes: int) -> Float[np.ndarray, "2 2 axes points"]:
-    """The points, then the roots of the weights, of the plain and the graded rule on (0, 1)."""
+def _panel_rules(axes: int, closed: bool) -> Float[np.ndarray, "2 2 axes points"]:
+    """The points and the roots of the weights, of the plain and the graded rule on (0, 1)."""
     (t, w), warp = unit_lobatto(POINTS[axes]), WARP * np.arange(axes)[:, None]
     t, w = t + warp * t * (1 - t), w * (1 + warp * (1 - 2 * t))
     # The midpoint rule in the logarithm of the distance.
     step = GRADED_LEVELS * math.log(2) / POINTS[axes]
     graded = np.exp(-step * (np.arange(POINTS[axes]) + 0.5 + warp))
-    return np.array([[t, graded], np.sqrt([w, graded / graded.sum(axis=1, keepdims=True)])])
+    roots = np.sqrt([w, graded / graded.sum(axis=1, keepdims=True)])
+    if closed:
+        graded[:, [0, -1]] = 1, 0
+    return np.array([[t, graded], roots])

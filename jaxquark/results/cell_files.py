@@ -1,6 +1,7 @@
 """Files of version 2, which hold polynomials on cells. docs/files.md describes them."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from jaxtyping import Bool, Int
 
 from jaxquark._util.arrays import check_memory
 from jaxquark.axis.domain import from_header, to_header
+from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.cells import (
     AXIS,
     DEGREE,
     LOWER,
     MAX_CELLS,
+    NORMS,
     POSITION,
     UPPER,
     CellsPlan,
@@ -67,7 +70,8 @@ def write(path: files.PathLike, record: CellRecord) -> None:
         "degrees": degrees,
         "splits": record.partition.splits[:, [AXIS, LOWER, UPPER]].astype(np.int32),
     }
-    files.write_arrays(path, VERSION, record.batch, header, arrays, record.outcome)
+    outcome = replace(record.outcome, norm=Norm(record.plan.norm))
+    files.write_arrays(path, VERSION, record.batch, header, arrays, outcome)
 
 
 def parse(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellRecord:
@@ -96,13 +100,18 @@ def parse(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellRecord:
         raise ValueError(f"its degrees are not all from 0 to {DEGREE}")
     within = _within(degrees)
     files.check_coefficients(packed, int(within.sum()), batch=False)
-    plan = CellsPlan(domain, header["outside"], packed.shape[1:])
+    outcome = files.read_outcome(header, arrays, counts.shape if batch else (), len(domain))
+    if (norm := outcome.norm or L2).name not in NORMS:
+        raise ValueError(f"its norm {norm.name!r} is not one of {NORMS}")
+    plan, outcome = (
+        CellsPlan(domain, header["outside"], packed.shape[1:], norm.name),
+        replace(outcome, norm=norm),
+    )
     floats = max(len(degrees), capacity) * math.prod(plan.block + plan.shape)
     check_memory(floats, "Loading it", "")
     coefficients = np.zeros(within.shape + plan.shape, packed.dtype)
     coefficients[within] = packed
     partition = _partition(counts, degrees, splits.astype(np.int64))
-    outcome = files.read_outcome(header, arrays, counts.shape if batch else (), len(domain))
     return CellRecord(coefficients, partition, counts, plan, outcome, batch, capacity)
 
 

@@ -1,5 +1,6 @@
 """The pytree that `adapt` returns."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,10 +13,11 @@ from jaxtyping import Array, Inexact
 
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.precision import in_working_precision
-from jaxquark.axis.map import Domain
+from jaxquark.axis.map import AxisMap, Domain
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host
-from jaxquark.formats.cells import UNUSED, CellsPlan, Partition, evaluate_cells, integrate_cells
+from jaxquark.formats.cell_integrals import integrate_cells
+from jaxquark.formats.cells import UNUSED, CellsPlan, Partition, evaluate_cells
 from jaxquark.formats.evaluation import Orders
 from jaxquark.formats.points import grid_points
 from jaxquark.results import cell_files, files, rounding
@@ -47,8 +49,16 @@ class Piecewise:
 
     @property
     def error(self) -> Any:
-        """The relative L2 error, from points that were not fitted. NaN if f is not finite."""
+        """The relative error in `error_norm`, from points that were not fitted.
+
+        In a pointwise norm it is an upper estimate. It is NaN if f is not finite.
+        """
         return self._error
+
+    @property
+    def error_norm(self) -> str:
+        """The norm of `error` and `converged`: "L2", "max" or "relative"."""
+        return self._plan.norm
 
     @property
     def converged(self) -> Any:
@@ -90,7 +100,8 @@ class Piecewise:
         if self._plan.shape:
             parts.append(f"outputs {self._plan.shape}")
         if self.error is not None:
-            parts.append(f"error {self.error:.1e}" + ("" if self.converged else ", not converged"))
+            name = "error" if self.error_norm == "L2" else f"{self.error_norm} error"
+            parts.append(f"{name} {self.error:.1e}" + ("" if self.converged else ", not converged"))
         return f"Piecewise({', '.join(parts)})"
 
     def __call__(self, *points: ArrayLike) -> Array:
@@ -109,13 +120,16 @@ class Piecewise:
         return PiecewiseDerivative(self, as_orders(orders, len(self.domain)))
 
     def integral(self, box: Any = None) -> Array:
-        """The integral over the domain or a part of it.
+        """The integral in x over the domain or a part of it.
 
         Args:
             box: A pair (low, high) for each axis. Traced limits give NaN if they are outside the
-                domain or reversed.
+                domain or reversed. On a periodic axis they may span any number of periods.
+
+        Raises:
+            ValueError: The integral to an infinite limit diverges. If traced, it is NaN instead.
         """
-        return integrate_cells(self._plan, *self._checked, box)
+        return integrate_cells(self._plan, *self._checked, self._error, box)
 
     def save(self, path: files.PathLike) -> None:
         """Write one .npz file under exactly this name. A failure leaves an older file whole."""
@@ -235,9 +249,11 @@ def _size(degrees: Array) -> Array:
 @partial(jax.jit, static_argnums=1)
 def _bounds(partition: Partition, domain: Domain) -> Array:
     ends = jnp.stack([partition.low, partition.low + partition.width], axis=-1)
-    ends = jnp.where(partition.degrees[..., None] >= 0, ends, 0)
-    sides = [
-        (1 - ends[..., n, :]) * side.low + ends[..., n, :] * side.high
-        for n, side in enumerate(domain)
-    ]
+    used = partition.degrees[..., :1] >= 0
+    sides = [_on_side(side, ends[..., n, :], used) for n, side in enumerate(domain)]
     return jnp.stack(sides, axis=-2)
+
+
+def _on_side(side: AxisMap, t: Array, used: Array) -> Array:
+    x = jnp.where(t == 0, side.low, jnp.where(t == 1, side.high, side.point(t)))
+    return jnp.where(used, x, next(filter(math.isfinite, side), 0.0))

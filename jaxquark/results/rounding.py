@@ -81,6 +81,8 @@ def _cell_losses(record: CellRecord) -> Float[np.ndarray, " members"]:
         found = np.asarray(
             evaluate_cells(plan, partition, coefficients, points, starts=starts)
         ).reshape(exact.shape)
+        if record.plan.norm != "L2":
+            return _largest_losses(record, found - exact, exact)
         roots = roots * np.sqrt(w[grid].prod(axis=0))[:, None]
         cells = (
             np.hypot.reduce(abs(roots * v).reshape(len(v), -1), axis=1)
@@ -88,6 +90,22 @@ def _cell_losses(record: CellRecord) -> Float[np.ndarray, " members"]:
         )
         distance, size = (np.hypot.reduceat(norms, record.starts) for norms in cells)
         losses = np.where(distance == 0, 0, distance / size)
+    return np.where(np.isfinite(size), np.nan_to_num(losses, nan=np.inf, posinf=np.inf), np.nan)
+
+
+def _largest_losses(
+    record: CellRecord, changes: np.ndarray, exact: Inexact[np.ndarray, "cells points outputs"]
+) -> Float[np.ndarray, " members"]:
+    """The same in a pointwise norm."""
+
+    def largest(values: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(values.max(axis=(1, 2)), record.starts)
+
+    size = largest(abs(exact))
+    unit = (
+        abs(exact) if record.plan.norm == "relative" else size.repeat(record.counts)[:, None, None]
+    )
+    losses = largest(np.where(changes == 0, 0, abs(changes) / unit))
     return np.where(np.isfinite(size), np.nan_to_num(losses, nan=np.inf, posinf=np.inf), np.nan)
 
 
