@@ -13,7 +13,7 @@ from jaxquark._util.arrays import check_memory
 from jaxquark._util.numbers import count
 from jaxquark._util.precision import ENABLE_X64, working_dtype
 from jaxquark._util.status import Status
-from jaxquark.axis.map import AxisMap, Domain, Warp
+from jaxquark.axis.map import Domain
 from jaxquark.fitting.norm import POINTWISE
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import DEGREE, MAX_CELLS, NORMS
@@ -136,16 +136,13 @@ class TracedProblem(NamedTuple):
         """The error that f of this size may have. In the relative norm errors are shares of it."""
         return jnp.ones_like(size) if self.is_relative else self.aim.allowed(size)
 
-    def sample(
-        self, lines: list[Float[Array, "grids m"]], closed: bool = False
-    ) -> Float[Array, "grids channels *m"]:
-        """The values on tensor grids; NaN wherever they are too large or not finite.
+    def sample(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
+        """The values on tensor grids of the unit box, which are kept off its boundary."""
+        return self.at([side.from_unit(t) for side, t in zip(self.capacity.domain, lines)])
 
-        The points keep off the boundary, unless the box is `closed`.
-        """
-        place = _with_ends if closed else AxisMap.from_unit
-        points = tuple(map(place, self.capacity.domain, lines))
-        values = sample(partial(self.program, self.arguments), points)
+    def at(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
+        """The values on grids in f's variables; NaN wherever they are too large or not finite."""
+        values = sample(partial(self.program, self.arguments), tuple(lines))
         values = values.reshape(math.prod(self.program.shape), *values.shape[-1 - len(lines) :])
         if self.program.is_complex:
             values = jnp.concatenate([values.real, values.imag])
@@ -156,11 +153,3 @@ class TracedProblem(NamedTuple):
         if self.program.is_complex:
             channels = jax.lax.complex(*jnp.split(channels, 2, axis=-1))
         return channels.reshape(*channels.shape[:-1], *self.program.shape)
-
-
-def _with_ends(side: AxisMap, t: Array) -> Array:
-    """As `from_unit`, but 0 and 1 map to the ends. A period lacks its upper one."""
-    x = side.from_unit(t)
-    x = jnp.where(t == 0, side.low, x) if math.isfinite(side.low) else x
-    has_upper = math.isfinite(side.high) and side.warp is not Warp.WRAP
-    return jnp.where(t == 1, side.high, x) if has_upper else x

@@ -160,7 +160,7 @@ def _panel_counts(
 def _rules(
     problem: TracedProblem, leaves: Nodes, counts: list[Array], panel: Int[Array, "tiles axes"]
 ) -> tuple[Lines, Lines]:
-    """Points on the unit box, and the roots of their weights. A cell's plain panels are numbered first."""
+    """Points on the unit box, and the roots of their weights. A cell's plain panels come first."""
     low, width = leaves.low, leaves.width
     plain, below, above, number = (n.astype(low.dtype) for n in (*counts, panel))
     first, last = below * GRADED_SHARES[0], above * GRADED_SHARES[1]

@@ -1,10 +1,14 @@
 """Verification in a pointwise norm: the largest residual on each tile, and a search between points.
 
 The points of a tile see a smooth residual to a few percent, but miss the tip of a cusp. So each
-tile is searched on ever smaller grids, around the point at which its residual bends most. That
-finds a tip even where the residual is larger elsewhere.
+tile is searched on ever smaller grids, around the point at which its residual bends most. Bends
+are taken twice, as in a fourth difference, which finds a tip even where the smooth part of the
+residual is larger. The search is in f's variables, whose floats may be far denser than those of
+the unit box.
 """
 
+import math
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -14,6 +18,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxquark._util.lockstep import repeat_while
 from jaxquark._util.precision import HEADROOM
+from jaxquark.axis.map import AxisMap, Domain, Warp
+from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.hp import places, pointwise, tiles
 from jaxquark.hp.grids import Grids, Lines, series
 from jaxquark.hp.nodes import CellTree, Nodes
@@ -22,19 +28,24 @@ from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 
-STENCIL = 9  # points along each axis; a step keeps two of their eight gaps
+STENCIL = 13  # points along each axis of a grid
+REACH = 2  # gaps that a step keeps on each side, as a tip may be that far from the largest bend
 # A search ends at a bend below this share of the error allowed or found. The tip of |x|^p lies
-# about 2/p bends beyond the points.
-FLAT = 1 / 300
+# up to 5/p bends beyond the points.
+FLAT = 1 / 1000
 DIP = 8  # bends by which |f| may fall between points: 1 at a root, and more where gaps differ
+# To the lower end, which is sampled itself. No cell could resolve what lies nearer, and formulas
+# that are good everywhere else often lose all their digits there.
+NEAREST = 2.0 ** -(MAX_LEVEL + 14)
 UNSEEN = 2  # times the error found on a leaf of few floats, as a tip may lie between two of them
 
 
 class _Search(NamedTuple):
     """For each tile."""
 
-    ends: Float[Array, "tiles axes 2"]  # of the next grid
+    ends: Float[Array, "tiles axes 2"]  # of the next grid, in f's variables
     error: Float[Array, " tiles"]
+    size: Float[Array, " tiles"]  # the largest |f|
     goes_on: Bool[Array, " tiles"]
     steps: Array
 
@@ -52,8 +63,7 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
         least = jnp.minimum(tree.least[rows], lengths(problem, values))
         return weighted(problem, lengths(problem, residual), least)
 
-    spacing = cells.spacings(problem.capacity.domain, nodes.low, nodes.low + nodes.width)
-    has_few = (nodes.width < tiles.FEW_FLOATS * spacing).any(axis=1)
+    has_few = _has_few_floats(problem, nodes).any(axis=1)
     errors = pointwise.by_axis(jnp.where(has_few, UNSEEN, 1) * error[:, 0], roughness)
     errors = jnp.maximum(errors, places.worst(problem, tree, leaves, at_places))
     nodes = nodes._replace(size=size[:, 0], unverified=jnp.zeros_like(nodes.size))
@@ -70,46 +80,96 @@ def _on_tiles(
     is_real: Array,
 ) -> Float[Array, "tiles columns"]:
     """Each tile's error, largest |f|, roughness along each axis, and minus its least |f|."""
-    points, limits = rules[0], jnp.finfo(allowed.dtype)
+    (t, roots), domain, limits = rules, problem.capacity.domain, jnp.finfo(allowed.dtype)
+    low, high = leaves.low[..., None], (leaves.low + leaves.width)[..., None]
 
-    def compared(points: Lines) -> tuple[Grids, Grids]:
-        values = problem.sample(list(points.swapaxes(0, 1)), closed=True)
-        return values, values - series(blocks, leaves.low, leaves.width, points)
+    def compared(x: Lines, t: Lines) -> tuple[Grids, Grids]:
+        values = problem.at(list(x.swapaxes(0, 1)))
+        return values, values - series(blocks, leaves.low, leaves.width, t)
 
-    values, residual = compared(points)
+    has_few = _has_few_floats(problem, leaves)
+    points = jnp.where(t < NEAREST, 0, t)
+    x = _by_side(_with_ends, domain, points)
+    values, residual = compared(x, points)
     sizes = lengths(problem, values)
     size, least = largest(sizes), pointwise.least_between(sizes, points, DIP)
 
-    def narrowed(search: _Search, points: Lines, residual: Grids) -> _Search:
+    def narrowed(
+        search: _Search, x: Lines, points: Lines, values: Grids, residual: Grids
+    ) -> _Search:
         error = weighted(problem, largest(lengths(problem, residual)), least)
-        error = jnp.where(search.goes_on, jnp.maximum(search.error, error), search.error)
-        bend = reduce(jnp.add, (lengths(problem, b) for b in bends(residual, points)))
-        ends, bend = _around_worst(weighted(problem, bend, least), points)
+        error = jnp.maximum(search.error, jnp.where(search.goes_on, error, 0))
+        size = largest(lengths(problem, values)).max(axis=1)
+        size = jnp.maximum(search.size, jnp.where(search.goes_on, size, 0))
+        # Across few floats the polynomial has steps, while f is straight but for its tip.
+        curves = (jnp.where(cells.by_cell(few, values), values, residual) for few in has_few.T)
+        twice = (bends(bends(curve, points)[n], points)[n] for n, curve in enumerate(curves))
+        bend = reduce(jnp.add, (lengths(problem, part) for part in twice))
+        ends, bend = _around_worst(weighted(problem, bend, least), x)
         goes_on = search.goes_on & (bend > FLAT * jnp.maximum(allowed, error))
-        return _Search(ends, error, goes_on, search.steps + 1)
+        return _Search(ends, error, size, goes_on, search.steps + 1)
 
     def step(search: _Search) -> _Search:
         first, last = search.ends[..., :1], search.ends[..., 1:]
         shares = np.linspace(0, 1, STENCIL, dtype=first.dtype)[None, None]
-        points = jnp.where(shares < 1, first + (last - first) * shares, last)
-        return narrowed(search, points, compared(points)[1])
+        x = jnp.where(shares < 1, first + (last - first) * shares, last)
+        x = _by_side(_off_zero, domain, x)
+        values, residual = compared(x, _by_side(AxisMap.to_unit, domain, x).clip(low, high))
+        return narrowed(search, x, x, values, residual)
 
     underflow = weighted(problem, jnp.where(size > 0, HEADROOM * limits.tiny, size), least)
-    search = narrowed(_Search(points, underflow, is_real, jnp.int32(0)), points, residual)
-    search = repeat_while(lambda s: s.goes_on.any() & (2 * s.steps <= limits.nmant), step, search)
+    search = _Search(x, underflow, 0 * underflow, is_real, jnp.int32(0))
+    search = narrowed(search, x, points, values, residual)
+    # Bends do not tell where a tip is among points that are graded, or that coincide.
+    is_blind = has_few[..., None] | (roots[..., :1] > 2 * roots[..., -1:])
+    beyond = jnp.where(has_few[..., None], (high - low) / cells.FEWEST_FLOATS, 0)  # its last gap
+    whole = _by_side(_with_ends, domain, jnp.minimum(points + beyond, high)).max(axis=2)
+    search = search._replace(
+        ends=jnp.where(is_blind, jnp.stack([x.min(axis=2), whole], axis=2), search.ends),
+        goes_on=search.goes_on | (is_real & has_few.any(axis=1)),
+    )
+    search = repeat_while(lambda s: s.goes_on.any() & (s.steps <= limits.nmant), step, search)
 
     roughness = jnp.stack([largest(lengths(problem, b)) for b in bends(residual, points)], axis=2)
     roughness = pointwise.roughness(problem, roughness, least, blocks, leaves.width)
-    error = jnp.where(_is_undefined(problem, leaves, values, rules), jnp.inf, search.error)
-    return jnp.column_stack([error, size.max(axis=1), roughness, -least])
+    error = jnp.where(
+        _is_undefined(problem, leaves, values, (points, roots)), jnp.inf, search.error
+    )
+    return jnp.column_stack([error, search.size, roughness, -least])
+
+
+def _has_few_floats(problem: TracedProblem, nodes: Nodes) -> Bool[Array, "cells axes"]:
+    spacing = cells.spacings(problem.capacity.domain, nodes.low, nodes.low + nodes.width)
+    return nodes.width < tiles.FEW_FLOATS * spacing
+
+
+def _by_side(function: Callable[[AxisMap, Array], Array], domain: Domain, points: Lines) -> Lines:
+    return jnp.stack(list(map(function, domain, points.swapaxes(0, 1))), axis=1)
+
+
+def _with_ends(side: AxisMap, t: Array) -> Array:
+    """As `from_unit`, but 0 and 1 map to the ends. A period lacks its upper one."""
+    x = side.from_unit(t)
+    x = jnp.where(t == 0, side.low, x) if math.isfinite(side.low) else x
+    has_upper = math.isfinite(side.high) and side.warp is not Warp.WRAP
+    return jnp.where(t == 1, side.high, x) if has_upper else x
+
+
+def _off_zero(side: AxisMap, x: Array) -> Array:
+    """x, or 0 if it is that near to an end at 0."""
+    return jnp.where(abs(x) < NEAREST * side.line.width, 0, x) if 0 in side else x
 
 
 def _around_worst(bend: Array, points: Lines) -> tuple[Float[Array, "tiles axes 2"], Array]:
-    """The neighbours of the inner point nearest to each grid's largest bend, and that bend."""
+    """The points that are REACH gaps from each grid's largest bend, and that bend.
+
+    Bends at an edge are copies, so an outer gap is never left out alone.
+    """
     flat, (_, axes, count) = bend.reshape(len(bend), -1), points.shape
-    best = jnp.stack(jnp.divmod(flat.argmax(axis=1), count)[-axes:], axis=1).clip(1, count - 2)
-    beside = jnp.stack([best - 1, best + 1], axis=2)
-    return jnp.take_along_axis(points, beside, axis=2), flat.max(axis=1)
+    best = jnp.stack(jnp.divmod(flat.argmax(axis=1), count)[-axes:], axis=1)
+    first, last = best - REACH, best + REACH
+    beside = [jnp.where(first > 1, first, 0), jnp.where(last < count - 2, last, count - 1)]
+    return jnp.take_along_axis(points, jnp.stack(beside, axis=2), axis=2), flat.max(axis=1)
 
 
 def _is_undefined(
