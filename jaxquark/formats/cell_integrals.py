@@ -22,7 +22,6 @@ EXPLAINED = 2, 4 * DEGREE**2
 PEAK = 5  # about how far max|f| may exceed its largest root mean square on a cell
 ROUNDINGS = 16  # of the values, which count as error
 TAIL_SHARE = 0.1  # of the integral of |f|, that may depend on the value and the slope at an end
-ANYWHERE = AxisMap(-1e300, 1e300)  # where limits on a periodic axis may lie
 
 Limits = Float[Any, "axes 2"]
 
@@ -51,9 +50,8 @@ def integrate_cells(
 
 def _limits(box: Any, domain: Domain) -> Limits:
     """Checked limits, in the form that `moments` takes."""
-    reach = tuple(ANYWHERE if side.warp is Warp.WRAP else side for side in domain)
     rows = []
-    for side, x in zip(domain, np.array(domain if box is None else as_box(box, reach))):
+    for side, x in zip(domain, np.array(as_box(box, domain))):
         t = side.to_unit(x)
         forms = {Warp.WRAP: t - np.floor(t[0]), Warp.ARCTAN: (x - side.units[0]) / side.units[1]}
         rows.append(forms.get(side.warp, t.clip(0, 1)))
