@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxquark as jq
-from experiments.battery import Case, error_on_cells, largest_error
+from experiments.battery import Case, error_on_cells, largest_error_on_cells
 from experiments.report import print_table
 
 CUSP, POINT, JUMP, FRONT, LAYER, PEAK, BUMP = range(7)
@@ -107,7 +107,7 @@ def as_case(features: list[Feature], shift: float) -> Case:
 def true_error(case: Case, c: jq.Piecewise, tol: float, atol: float) -> float:
     """In the norm of the build."""
     if c.error_norm != "L2":
-        return largest_error(case, c, atol / tol if c.error_norm == "relative" else None)
+        return largest_error_on_cells(case, c, atol / tol if c.error_norm == "relative" else None)
     axes = len(c.domain)
     error = error_on_cells(case, c, PANELS[axes], ORDER[axes], LEVELS)
     is_close = c.converged and error > 0.8 * tol

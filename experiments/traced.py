@@ -14,7 +14,14 @@ import numpy as np
 import scipy.special
 
 import jaxquark as jq
-from experiments.battery import BATTERY, TRACEABLE, Case, error_on_cells, largest_error, true_error
+from experiments.battery import (
+    BATTERY,
+    TRACEABLE,
+    Case,
+    error_on_cells,
+    largest_error_on_cells,
+    true_error,
+)
 from experiments.report import in_new_process, peak_megabytes, print_table, timed, use_one_core
 
 TOL, FEW_CELLS = 1e-6, (1, 2, 4, 8, 16, 32)
@@ -84,7 +91,7 @@ def pointwise() -> Iterator[tuple]:
     def row(name: str, build: Callable, case: Case, tol: float, floor: float | None) -> tuple:
         c = build()
         seconds = min(timed(lambda: jax.block_until_ready(build()))[1] for _ in range(3))
-        errors = float(c.error) / tol, largest_error(case, c, floor) / tol
+        errors = float(c.error) / tol, largest_error_on_cells(case, c, floor) / tol
         return name, int(c.num_cells), int(c.size), bool(c.converged), *errors, 1e3 * seconds
 
     for name, case in BATTERY.items():

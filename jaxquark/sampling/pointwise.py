@@ -7,6 +7,7 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
 from jaxquark.axis.cells import overlaps
+from jaxquark.lowrank.series import Points
 from jaxquark.sampling import checks
 from jaxquark.sampling.cells import ByAxis
 from jaxquark.sampling.checks import CheckPoints
@@ -19,6 +20,7 @@ from jaxquark.tree.functionals import BULK
 PEAK = 5  # about the largest value of the top Legendre polynomials, over their root mean square
 NOISE = 8  # times the error that rounding the nodes typically causes
 FAR = 2.0**-40  # from an infinite end: where the first look shows how f decays
+HINT = 1000  # times its tails: a cusp in a cell makes a smaller miss than that
 SEARCHES = 32  # for the worst point, each in a cell of its own
 
 
@@ -87,7 +89,21 @@ class PointwiseSampler(Sampler):
         return NOISE**2 * super()._rounding_sq(f)
 
     def _residuals_sq(self, f: Interpolant, points: CheckPoints) -> ByAxis:
-        return self._beyond_rounding(f, super()._residuals_sq(f, points))
+        """A cell whose tails hint at the miss is cut where they are largest."""
+        errors_sq = self._beyond_rounding(f, super()._residuals_sq(f, points))
+        sums_sq, tops_sq = errors_sq.sum(axis=1), f.tails_sq.max(axis=1)
+        by_tails = sums_sq[:, None] * (f.tails_sq == tops_sq[:, None])
+        return np.where((sums_sq < HINT**2 * tops_sq)[:, None], by_tails, errors_sq)
+
+    def _fresh_points(self, f: Interpolant) -> tuple[Points, Points]:
+        """Only on the cells that are new, as the others have kept theirs."""
+        points, extents = super()._fresh_points(f)
+        if self._fresh is None:
+            return points, extents
+        widths = (g.width[g.locate(points)] for g in (f, self._fresh[0]))
+        is_new = np.not_equal(*widths).any(axis=1)
+        is_new[0] = True
+        return points[is_new], extents[is_new]
 
     def _contradictions_sq(self, f: Interpolant) -> ByAxis:
         weights = self.weights(f)

@@ -115,7 +115,7 @@ class Sampler:
             resolved = self._refine()
             f = resolved.interpolant
             if self._fresh is None or self._fresh[0] is not f:
-                points, extents = checks.fresh_points(f, self.available, self.function.samples)
+                points, extents = self._fresh_points(f)
                 fresh = CheckPoints(points, extents, self(points))
                 self._fresh = f, fresh, self._evidence(f, fresh)
                 self.seen = self.seen.join(self._fresh[2])
@@ -186,6 +186,9 @@ class Sampler:
     def _enough_sq(self, goal_sq: float, stuck_sq: float) -> float:
         """The error of the cells that can be split, below which that is of no more use."""
         return max(goal_sq, stuck_sq)
+
+    def _fresh_points(self, f: Interpolant) -> tuple[Points, Points]:
+        return checks.fresh_points(f, self.available, self.function.samples)
 
     def _evidence(self, f: Interpolant, fresh: CheckPoints) -> CheckPoints:
         """The new values that an interpolant must agree with."""

@@ -12,7 +12,7 @@ from jax.scipy.special import erfc
 
 import jaxquark as jq
 from experiments import random_trees
-from experiments.battery import Case, largest_error
+from experiments.battery import Case, largest_error_on_cells
 from tests.results.test_files import rewrite
 
 X = np.unique(np.r_[np.linspace(0, 1, 5001), 0.3, 2.0 ** -np.arange(60)])
@@ -48,7 +48,7 @@ def test_a_cone_and_a_singular_edge():
         return xp.hypot(x - 0.4, y - 0.55) + y**0.75 * (1 + x)
 
     c = jq.adapt(partial(f, jnp), tol=1e-6, norm="max")
-    true = largest_error(Case(partial(f, np), ((0.4,), (0.55,))), c)
+    true = largest_error_on_cells(Case(partial(f, np), ((0.4,), (0.55,))), c)
     assert c.converged and c.error_norm == "max" and c.error <= 1e-6
     assert 0.5 < true / c.error < 1.05 and true <= 1e-6
 
@@ -92,7 +92,7 @@ def test_a_jump_costs_the_other_cells_no_accuracy():
 
 def test_erfc_keeps_ten_digits_over_176_decades():
     c = line("relative", "erfc", 1e-10)
-    true = largest_error(Case(lambda x: scipy.special.erfc(20 * x), ((),)), c, 0)
+    true = largest_error_on_cells(Case(lambda x: scipy.special.erfc(20 * x), ((),)), c, 0)
     assert c.converged and true <= 1e-10 and 0.5 < true / c.error < 1.05
 
 
