@@ -151,7 +151,9 @@ def _on_shared_terms(
     error: Any = distance.astype(float) / np.where(distance == 0, 1, np.maximum(norm, distance))
     error[np.isinf(result.shares)] = np.inf
     converged: Any = result.shares <= 1
-    outcome = Outcome(error, None if link else largest.astype(float), converged, norm=own)
+    outcome = Outcome(
+        error, None if own.name == "relative" else largest.astype(float), converged, norm=own
+    )
     batch = Batch(jnp.asarray(coefficients), replace(result.space, link=link), outside, outcome)
     if not (missed := result.shares > 1).any():
         return batch, None

@@ -68,8 +68,8 @@ class Status(Enum):
         "H1 norm. Use L2."
     )
     ROOT = (
-        "A relative tolerance cannot hold where f is zero, or tends to zero. Pass atol, or a "
-        "larger one: the absolute error that is allowed there."
+        "A relative tolerance cannot hold where f is zero, tends to zero or changes sign. Pass "
+        "atol, or a larger one: the absolute error that is allowed there."
     )
     FLOAT32 = f"Rounding to 32 bits is in the way. Raise tol, or call {ENABLE_X64} first."
     ROUNDING = (

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
 from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.axis.quadrature import gauss, legendre, legendre_slopes, unit_gauss
 
-EXTRA = 12  # points on each panel for a smooth factor that is no polynomial
-E_FOLDS = 4  # of dx/dt on one panel of a logarithmic axis
+EXTRA = 12  # points on each panel for an integrand that is no polynomial in x
 NARROW = 2.0**-8  # on a last cell below this width, dx/dt is a pole and little else
 
 Degrees = Callable[[np.ndarray], np.ndarray]  # of the integrand on each cell of a mesh
@@ -32,24 +32,14 @@ def integral_rule(
     side: AxisMap, limits: tuple[float, float], knots: np.ndarray, degrees: Degrees
 ) -> IntegralRule:
     """The rule between two limits, for a function that is smooth between the knots."""
-    length = side.width if side.is_affine else side.units[1]
+    if not side.is_affine:
+        return _warped_rule(side, limits, knots, degrees)
     spans = _spans(side, *limits)
-    is_open = [math.isinf(x) and bool(spans) and limits[0] < limits[1] for x in limits]
-    ends = np.reshape([span[:2] for span in spans], -1)
-    mesh = np.unique(np.r_[knots, ends, _panels(side, np.r_[knots, ends])])
-    counts = degrees(mesh) + 1 + EXTRA * (not side.is_affine)
-    for end in np.flatnonzero(is_open):
-        counts[-end] -= EXTRA * (np.diff(mesh)[-end] < NARROW)
-    points, weights = gauss(mesh, counts)
+    mesh = np.union1d(knots, [span[:2] for span in spans])
+    points, weights = gauss(mesh, counts := degrees(mesh) + 1)
     lows = mesh[:-1].repeat(counts)
     weights = weights * sum(times * ((lows >= a) & (lows < b)) for a, b, times in spans)
-    rows = [weights if side.is_affine else weights * side.jacobian(points) / length]
-    for end in np.flatnonzero(is_open):
-        last = slice(-counts[-1], None) if end else slice(counts[0])
-        found = _finite_part(side, np.diff(mesh)[-end], counts[-end], degrees(mesh)[-end])
-        rows += [0 * weights, 0 * weights]
-        rows[0][last], rows[-2][last], rows[-1][last] = found[:, :: 1 - 2 * end]
-    return IntegralRule(points, np.array(rows), length)
+    return IntegralRule(points, weights[None], side.width)
 
 
 def _spans(side: AxisMap, low: float, high: float) -> list[tuple[float, float, float]]:
@@ -61,15 +51,36 @@ def _spans(side: AxisMap, low: float, high: float) -> list[tuple[float, float, f
     return [(0, 1, last - first), (0, b, 1), (0, a, -1)] if last > first else [(a, b, 1)]
 
 
-def _panels(side: AxisMap, marks: np.ndarray) -> np.ndarray:
-    """Breaks between which dx/dt is smooth: even ones, or graded ones as far as the marks reach."""
-    if side.warp is Warp.LOG:
-        return np.linspace(0, 1, math.ceil(side.line.width / E_FOLDS) + 1)
-    panels, graded = [np.zeros(0)], 2.0 ** -np.arange(1, 54)
-    for end in np.flatnonzero(np.isinf(side)):
-        distances = abs(marks - end)
-        panels.append(abs(end - graded[graded >= distances[distances > 0].min(initial=0.5)]))
-    return np.concatenate(panels)
+def _warped_rule(
+    side: AxisMap, limits: tuple[float, float], knots: np.ndarray, degrees: Degrees
+) -> IntegralRule:
+    """Gauss points in x itself, as far limits lose their digits on the unit interval.
+
+    The panels double in length with the distance from the centre. The last reaches to infinity.
+    """
+    (centre, length), inner = side.units, side.point(knots[(knots > 0) & (knots < 1)])
+    marks = np.r_[inner, limits, centre + length * np.array([-1, 1]) * (side.warp is Warp.ARCTAN)]
+    marks = marks.clip(*np.clip(limits, *side))
+    if not len(marks := marks[np.isfinite(marks)]) or limits[0] == limits[1]:
+        return IntegralRule(np.full(1, 0.5), np.zeros((1, 1)), length)
+    with np.errstate(over="ignore"):
+        steps = length * 2.0 ** np.arange(-1022 * (side.warp is Warp.LOG), 1023)
+    edges = np.union1d(marks, np.clip(centre + np.r_[-steps, 0, steps], marks.min(), marks.max()))
+    edges = edges if len(edges) > 1 else edges.repeat(2)
+    x, weights = gauss(edges, degrees(side.to_unit(edges).clip(0, 1)) + 1 + EXTRA)
+    points, rows = side.to_unit(x).clip(0, 1), weights[None] / length
+    for end in np.flatnonzero(np.isinf(limits)):
+        width = math.atan2(length, abs(edges[-end] - centre)) / side.line.width
+        degree = degrees(abs(end - np.sort([0, width])[:: 1 - 2 * end]))[0]
+        count = degree + 1 + EXTRA * (width >= NARROW)
+        tail, last = (
+            abs(end - width * unit_gauss(count).points),
+            _finite_part(side, width, count, degree),
+        )
+        rows = scipy.linalg.block_diag(rows, last[1:])
+        points, rows[0, -count:] = np.r_[points, tail], last[0]
+    order = np.argsort(points, kind="stable")
+    return IntegralRule(points[order], rows[:, order], length)
 
 
 def _finite_part(side: AxisMap, width: float, count: int, degree: int) -> np.ndarray:

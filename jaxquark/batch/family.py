@@ -25,7 +25,9 @@ NONE_FINITE = f"f is not finite on the domain for any of the parameters. {IF_NOT
 class Family:
     """Holds the parameters on the host, as a list of leaves in the working precision."""
 
-    units: np.ndarray | None = None  # in the relative norm, what stands for each member's norm
+    # In the relative norm: what stands for each member's norm, and atol/tol.
+    units: np.ndarray | None = None
+    level: float | None = None
 
     def __init__(self, f: Callable[..., Any], parameters: Any) -> None:
         leaves, self._structure = jax.tree.flatten(parameters, _is_list_of_numbers)
@@ -39,7 +41,7 @@ class Family:
                 f"{[leaf.shape for leaf in self._leaves]}. Close over what all members share."
             )
 
-    def linked(self, link: Link | None, units: np.ndarray) -> "Family":
+    def linked(self, link: Link | None, units: np.ndarray, level: float) -> "Family":
         """The family of the sums that the link takes to this one, with known norms."""
 
         def sums(parameter: Any, *point: Any) -> Any:
@@ -47,7 +49,7 @@ class Family:
             return link.inverse(values, values.shape) if link else values
 
         family = copy.copy(self)
-        family._f, family.units = sums if link else self._f, units
+        family._f, family.units, family.level = sums if link else self._f, units, level
         return family
 
     def __len__(self) -> int:

@@ -1,7 +1,7 @@
 """Fit and verify every member on given terms, a chunk of members at a time."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -46,12 +46,16 @@ def fit_members(
         return [family.sample(leaves, grids) for grids in points]
 
     one = jax.eval_shape(sample, family.take(np.arange(1)), points)
+    # The least modulus of complex values is not known well enough to serve as their unit.
+    level = family.level if jnp.iscomplexobj(one[0]) else None
     size = devices.chunk_size(len(family), CHUNK_VALUES // sum(values.size for values in one))
     # f is compiled apart, and anew for each batch, since what it closes over may have changed.
-    sampled, fitted = devices.parallel(sample), _compiled(devices, is_pointwise)
+    sampled, fitted = devices.parallel(sample), _compiled(devices, is_pointwise, level)
 
     def search(own: tuple, _: None) -> Fits:
-        return jax.vmap(lambda leaves, *rest: _refined(family.member(leaves), space, *rest))(*own)
+        return jax.vmap(lambda leaves, *rest: _refined(family.member(leaves), space, level, *rest))(
+            *own
+        )
 
     refined = devices.parallel(search)
 
@@ -66,7 +70,12 @@ def fit_members(
             chunks.append(fits)
             bar.update(len(members))
     fits = Fits(*map(np.concatenate, zip(*chunks)))
-    return fits if family.units is None else fits._replace(norm=family.units)
+    if family.units is None:
+        return fits
+    distance = (
+        fits.distance if level is None else fits.distance * np.where(family.units, family.units, 1)
+    )
+    return fits._replace(distance=distance, norm=family.units)
 
 
 def fit_chunk(values: list[Values], shared: tuple[Projector, Grids]) -> Fits:
@@ -86,13 +95,17 @@ def fit_chunk(values: list[Values], shared: tuple[Projector, Grids]) -> Fits:
     return jax.vmap(fit)(*values)
 
 
-def fit_chunk_pointwise(values: list[Values], shared: tuple[Projector, Grids]) -> tuple[Fits, Any]:
+def fit_chunk_pointwise(
+    values: list[Values], shared: tuple[Projector, Grids], level: float | None
+) -> tuple[Fits, Any]:
     """The same in the maximum norm, with the points from which to search for larger errors."""
     arrays, checks = shared
 
     def fit(fitted: Values, fresh: Values) -> tuple[Fits, Any]:
         coefficients, axes = arrays.fit(fitted, STEPS), len(checks.points)
-        errors = pointwise.lengths(residual(checks, arrays.positions, coefficients, fresh), axes)
+        errors = pointwise.errors_of(
+            residual(checks, arrays.positions, coefficients, fresh), fresh, axes, level
+        )
         fits = Fits(coefficients, errors.max(), pointwise.lengths(fresh, axes).max(), errors.max())
         fits = jax.tree.map(lambda a: jnp.where(jnp.isfinite(errors).all(), a, jnp.nan), fits)
         return fits, pointwise.starts_of(errors[0], [x[0] for x in checks.points])
@@ -100,11 +113,19 @@ def fit_chunk_pointwise(values: list[Values], shared: tuple[Projector, Grids]) -
     return jax.vmap(fit)(*values)
 
 
-def _refined(g: Callable[..., Any], space: Space, fits: Fits, starts: Any) -> Fits:
-    largest = jnp.maximum(fits.largest, pointwise.searched(g, space, fits.coefficients, starts))
+def _refined(
+    g: Callable[..., Any], space: Space, level: float | None, fits: Fits, starts: Any
+) -> Fits:
+    largest = jnp.maximum(
+        fits.largest, pointwise.searched(g, space, fits.coefficients, starts, level)
+    )
     return fits._replace(distance=BETWEEN * largest, largest=largest)
 
 
 @lru_cache
-def _compiled(devices: Devices, is_pointwise: bool) -> Callable[[Any, Any], Any]:
-    return devices.parallel(fit_chunk_pointwise if is_pointwise else fit_chunk)
+def _compiled(
+    devices: Devices, is_pointwise: bool, level: float | None
+) -> Callable[[Any, Any], Any]:
+    return devices.parallel(
+        partial(fit_chunk_pointwise, level=level) if is_pointwise else fit_chunk
+    )

@@ -28,6 +28,14 @@ def lengths(values: Values, axes: int) -> Array:
     return top * jnp.sqrt(((sizes / jnp.where(top > 0, top, 1)[None]) ** 2).sum(axis=0))
 
 
+def errors_of(misses: Values, values: Values, axes: int, level: float | None) -> Array:
+    """The lengths of the misses, or given a level the largest relative error of an output."""
+    if level is None:
+        return lengths(misses, axes)
+    shares = abs(misses) / jnp.maximum(abs(values), max(level, float(jnp.finfo(values.dtype).tiny)))
+    return shares.reshape(-1, *values.shape[-axes - 1 :]).max(axis=0)
+
+
 def starts_of(errors: Array, lines: list[Array]) -> Starts:
     """The highest peaks on a tensor grid. A sharp one counts for more, as its tip may be hidden."""
     score, is_peak = errors, jnp.ones_like(errors, bool)
@@ -43,7 +51,9 @@ def starts_of(errors: Array, lines: list[Array]) -> Starts:
     return jnp.array([[x[at] for x, at in zip(lines, indices)], radii]).swapaxes(1, 2)
 
 
-def searched(g: Callable[..., Any], space: Space, coefficients: Array, starts: Starts) -> Array:
+def searched(
+    g: Callable[..., Any], space: Space, coefficients: Array, starts: Starts, level: float | None
+) -> Array:
     """The largest error that a search along one axis at a time finds."""
     dtype, axes = starts.dtype, len(space.domain)
     stencil = np.r_[0, STENCIL].astype(dtype)
@@ -51,7 +61,9 @@ def searched(g: Callable[..., Any], space: Space, coefficients: Array, starts: S
     def errors(points: Float[Array, "m axes"]) -> Array:
         values = sample(g, tuple(points.T[..., None]))
         fit = evaluate(TermsPlan(space, "clamp"), coefficients, tuple(points.T))
-        found = lengths(jnp.moveaxis(fit, 0, -1).reshape(values.shape) - values, axes).ravel()
+        found = errors_of(
+            jnp.moveaxis(fit, 0, -1).reshape(values.shape) - values, values, axes, level
+        ).ravel()
         for side, x in zip(space.domain, points.T):
             gaps = abs(x[:, None] - np.array(side.breaks, dtype)[None])
             found = jnp.where((gaps < clearance(side, dtype)[None]).any(axis=1), 0, found)

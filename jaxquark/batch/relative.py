@@ -41,7 +41,7 @@ def scaled(family: Family, settings: Settings) -> Scaled:
     unit = float(units[units > 0].min(initial=np.inf))
     norm = Norm("relative", unit=unit if unit < np.inf else 1, is_logarithmic=bool(link))
     settings = replace(settings, norm=Norm("max"), budget=replace(budget, atol=0))
-    return Scaled(family.linked(link, units), settings, link, norm)
+    return Scaled(family.linked(link, units, budget.atol / budget.tol), settings, link, norm)
 
 
 def _extremes(family: Family, settings: Settings) -> np.ndarray:

@@ -23,7 +23,8 @@ def blind_spot(
         return None
     error, atol = fit.outcome.error or 0, settings.budget.atol / fit.size
     variation = np.sqrt(np.var(values, axis=0).sum())
-    if is_default_tol and max(atol, NOISE) < variation <= settings.budget.tol:
+    is_offset = np.linalg.norm(values.mean(axis=0)) > 1 / 2
+    if is_default_tol and is_offset and max(atol, NOISE) < variation <= settings.budget.tol:
         return (
             f"f varies by about {variation * fit.size:.1e}, which is below the default tol="
             f"{settings.budget.tol:g} times its size, so the fit is nearly constant. Pass tol=0 to "

@@ -27,12 +27,12 @@ class Allowance(NamedTuple):
 
         An error on one interval is a step at its ends, so it excuses its neighbours too.
         """
-        excused = EXCUSED * scipy.ndimage.maximum_filter1d(errors / relaxed, 3)
-        factors = relaxed * np.maximum(excused, relaxed > 1)
         near = TAIL[tails.aims(2 * TAIL) > tails.least]
         fine = np.unique(np.r_[mesh, BREAKS, near * tails.decays[0], 1 - near * tails.decays[1]])
         aims = tails.aims(np.where(tails.decays, np.c_[fine[1:], 1 - fine[:-1]], 1).min(axis=1))
-        return cls(fine, np.maximum(aims, cls(mesh, factors).at(fine[:-1])))
+        errors, relaxed = (cls(mesh, array).at(fine[:-1]) for array in (errors, relaxed))
+        excused = EXCUSED * scipy.ndimage.maximum_filter1d(errors / relaxed, 3)
+        return cls(fine, relaxed * np.maximum(excused, np.where(relaxed > 1, 1, aims)))
 
     def at(self, t: np.ndarray) -> np.ndarray:
         return self.factors[np.searchsorted(self.mesh[1:-1], t, side="right")]

@@ -104,28 +104,35 @@ class Norm(NamedTuple):
 L2 = Norm("L2")
 
 
-def norm_for(space: Space, coefficients: np.ndarray, name: Any) -> Norm:
-    """A user's `norm` for an expansion that does not know its own."""
-    if space.link:
-        if name not in (None, "relative"):
-            raise ValueError(
-                f"This approximant stores a logarithm, so its norm is 'relative'; got {name!r}. "
-                f"Leave norm out, or approximate it anew."
-            )
-        return Norm("relative", unit=0.5 if any(space.link.offset) else 1, is_logarithmic=True)
-    if (norm := Norm.named(name, space.domain)).name != "relative":
+def norm_for(space: Space, coefficients: np.ndarray, name: Any, has_tol: bool) -> Norm:
+    """A user's `norm` for an expansion that does not know its own.
+
+    A root is refused in the relative norm, unless the user has asked for no tolerance.
+    """
+    if space.link and name not in (None, "relative"):
+        raise ValueError(
+            f"This approximant stores a logarithm, so its norm is 'relative'; got {name!r}. Leave "
+            f"norm out, or approximate it anew."
+        )
+    if (norm := Norm.named("relative" if space.link else name, space.domain)).name != "relative":
         return norm
     expansion = HostExpansion.of(space, coefficients)
     parts = (part.reshape(-1, part.shape[-1]) for part in grid_values(expansion))
-    ends = np.array([(part.min(axis=0), part.max(axis=0)) for part in parts]).swapaxes(0, 1)
-    least = np.maximum(ends[0].min(axis=0), -ends[1].max(axis=0))  # of |a|, if it has one sign
+    ends = np.array([(part.min(axis=0), part.max(axis=0)) for part in parts]) * expansion.scale
+    ends = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+    if space.link:  # the values over their derivative in the sum
+        scale, offset = np.array(space.link)
+        with np.errstate(over="ignore"):
+            ends = 1 + offset / scale * np.exp(-ends * (offset != 0))
+    least = abs(ends).min(axis=0) * (np.sign(ends).prod(axis=0) > 0)
     least = least.reshape(-1, 1 + expansion.channels.is_complex).max(axis=1).min()
-    if not least > 0:
+    if not least > 0 and (has_tol or not space.link):
         raise ValueError(
-            "This approximant has a root, where a relative tolerance cannot hold. Use norm='max', "
-            "or build it with norm='relative' and atol."
+            "This approximant has a root, where a relative tolerance cannot hold. Approximate it "
+            "anew with norm='max', or with norm='relative' and atol."
         )
-    return norm._replace(unit=float(least) * expansion.scale)
+    unit = min(least or 1, 1) if space.link else least
+    return norm._replace(unit=float(unit), is_logarithmic=bool(space.link))
 
 
 def measured(measure: Measure, functions: CellSeries) -> CellSeries:

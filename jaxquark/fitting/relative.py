@@ -107,7 +107,7 @@ def fit_relative(
         outcome = replace(outcome, status=Status.ROOT, place=_root(function, look))
     outcome = replace(outcome, samples=function.samples, tolerance=settings.budget.tol)
     least = float(np.maximum(abs(values), settings.budget.atol / settings.budget.tol).min())
-    if not scaling.has_root and settings.budget.precision.tiny > np.float64(least):
+    if least and not scaling.has_root and settings.budget.precision.tiny > np.float64(least):
         raise ValueError(
             f"f falls to {least:.0e}, which 32-bit numbers cannot hold. Pass atol, or call "
             f"{ENABLE_X64} first."

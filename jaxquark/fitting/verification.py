@@ -113,13 +113,20 @@ def float32_loss(
     columns = real_columns(coefficients.reshape(len(space), math.prod(coefficients.shape[1:])))
     scales = np.abs(columns).max(axis=0, initial=np.finfo(float).tiny)
     expansion, (points, weights) = HostExpansion.of(space, columns / scales), _rule_on_knots(space)
-    plan = TermsPlan(Space(space.frame, unit_domain(space.domain), space.rows), "clamp")
+    domain, given = list(unit_domain(space.domain)), list(points.T.copy())
+    for axis, side in enumerate(space.domain):
+        if not side.is_affine:  # a warp is rounded too, as it is when its argument is traced
+            largest = np.finfo(np.float32).max
+            x = side.from_unit(points[:, axis]).clip(-largest, largest).astype(np.float32)
+            domain[axis], given[axis] = side, x
+            points[:, axis] = side.to_unit(x.astype(float)).clip(0, 1)
+    plan = TermsPlan(Space(space.frame, tuple(domain), space.rows), "clamp")
     squares = np.zeros((2, len(scales)))
     for weight, measures in norm.parts(len(space.axes)):
         orders = tuple(measure.derivative for measure in measures)
         exact = expansion(points, orders) * expansion.scale
         with jax.core.eval_context(), jax.enable_x64(False), np.errstate(all="ignore"):
-            single = evaluate(plan, columns.astype(np.float32), tuple(points.T), orders)
+            single = evaluate(plan, columns.astype(np.float32), tuple(given), orders)
             both = np.stack([np.asarray(single) / scales - exact, exact]) ** 2
             squares += both.max(axis=1) if norm.is_pointwise else weight * weights @ both
     loss, size = np.sqrt(np.where(np.isnan(squares), np.inf, squares)) * scales

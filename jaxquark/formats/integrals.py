@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from jaxquark.axis.map import AxisMap, Domain, Warp, unit_domain
 from jaxquark.axis.system import r_factor_of
 from jaxquark.formats.dense import dense
 from jaxquark.formats.direct import CACHED_AXES
+from jaxquark.formats.host import HostExpansion, on_lines
 from jaxquark.formats.link import linked
 from jaxquark.formats.pieces import exact_mesh
 from jaxquark.formats.points import ROUNDINGS
@@ -27,9 +28,9 @@ from jaxquark.formats.terms import TermsPlan, on_grid
 
 # For the exponential of a sum. It spans at most 1,400 e-folds, and so a few tens on each panel.
 LINK_PANELS, LINK_DEGREE = 64, 15
-# A tail is divergent if it is uncertain by this share of the integral's scale, and is worth a
-# warning above so many times the relative error of the fit.
-DIVERGENT, UNCERTAIN = 1e-2, 10
+# A tail is worth a warning if it is uncertain by so many times the relative error of the fit. It is
+# divergent if that share of the integral's scale also exceeds the first bound, or the second alone.
+DIVERGENT, UNCERTAIN = (0.01, 0.2), 10
 DEFAULT_ERROR = 1e-6  # where none is known
 UNIT = AxisMap(0.0, 1.0)
 
@@ -78,6 +79,7 @@ def integral(
     factor = 1.0
     if any(len(rule.weights) > 1 for rule in rules):
         factor = check_tails(totals, axes, norm(space, coefficients), error)
+    _check_length(space, coefficients, rules, error)
     return _first(totals, factor, np.array([rule.length for rule in rules]))
 
 
@@ -91,7 +93,34 @@ def integral_along(
     if len(moments) > 1:  # coefficients may cancel, so the tails are judged as functions
         sizes = _contracted([np.eye(len(moments)), r_factor_of(space.axes[1 - axis])], totals)
         factor = check_tails(sizes, 1, norm(space, coefficients), error)
-    return _first(totals, factor, np.array([rule_along(space, axis, side).length]))
+    rules = [_rule(UNIT, elements, UNIT, False) for elements in space.axes]
+    rules[axis] = rule_along(space, axis, side)
+    _check_length(space, coefficients, rules, error)
+    return _first(totals, factor, np.array([rules[axis].length]))
+
+
+def _check_length(
+    space: Space, coefficients: Array, rules: Sequence[IntegralRule], error: float | None
+) -> None:
+    """Warn if an even error, over the long stretches that a warp hides, costs half the digits."""
+    if not error or space.link or is_traced(coefficients) or all(s.is_affine for s in space.domain):
+        return
+    fit = HostExpansion.of(space, np.asarray(coefficients))
+    # Toward infinity the fit is tighter, so only its length near the centre counts.
+    weights = [
+        rule.weights[0] if len(rule.weights) == 1 else rule.weights[0].clip(0, 1 / len(rule.points))
+        for rule in rules
+    ]
+    matrices = [axis.sample(rule.points) for axis, rule in zip(fit.axes, rules)]
+    lines = [np.linalg.norm(part, axis=-1) for part in on_lines(matrices, fit.dense)]
+    total = reduce(lambda sizes, own: own @ sizes, weights, np.concatenate(lines))
+    share = error * fit.norm() * math.prod(own.sum() for own in weights) / (total or math.inf)
+    if share > math.sqrt(error) and share > np.finfo(float).eps ** 0.5:
+        warnings.warn(
+            f"Over so long an interval the fit's error may add {share:.0e} of the integral of |f|, "
+            f"or more. Build with norm='relative' or a smaller tol, or pass nearer limits.",
+            stacklevel=4,
+        )
 
 
 def check_tails(totals: Any, axes: int, size: Any, error: float | None) -> Any:
@@ -103,9 +132,10 @@ def check_tails(totals: Any, axes: int, size: Any, error: float | None) -> Any:
     totals, size = jax.lax.stop_gradient((totals, size)) if xp is jnp else fetched(totals, size)
     sizes = abs(totals).reshape(math.prod(totals.shape[:axes]), -1).max(axis=1)
     share = sizes[1:].max() / xp.maximum(sizes[0] + size, np.finfo(sizes.dtype).tiny)
+    divergent = np.clip(UNCERTAIN * (error or 0), *DIVERGENT)
     if is_traced(share):
-        return jnp.where(share > DIVERGENT, jnp.nan, 1)
-    if share > DIVERGENT:
+        return jnp.where(share > divergent, jnp.nan, 1)
+    if share > divergent:
         raise ValueError(
             "The integral diverges toward infinity, or converges too slowly to tell: the function "
             "must fall faster than 1/x. Pass finite limits, or build it with a smaller tol."

@@ -100,7 +100,7 @@ class Approximant(OnTerms):
             norm: That of `tol`, as in `approximate`. By default `error_norm`, if that is known.
         """
         coefficients = host.finite(self._checked, "tabulate")
-        known, own = self._in_norm(norm)
+        known, own = self._in_norm(norm, tol is not None)
         return tabulation.tabulate(self._terms, coefficients, tol, known, own)
 
     def project(self, g: Callable[..., Any]) -> "Approximant":
@@ -259,12 +259,12 @@ class Approximant(OnTerms):
         space = algebra.relinked(self._space, **change)
         return Approximant(self.coefficients, space, self._outside)
 
-    def _in_norm(self, name: str | None) -> tuple[Outcome, Norm]:
+    def _in_norm(self, name: str | None, has_tol: bool = True) -> tuple[Outcome, Norm]:
         """The diagnostics that hold in a user's `norm`, and that norm."""
         own = self._outcome.norm
         if own and name in (None, own.name):
             return self._outcome, own
-        norm = norm_for(self._space, np.asarray(self._checked), name)
+        norm = norm_for(self._space, np.asarray(self._checked), name, has_tol)
         return self._outcome if (own or L2) == norm else Outcome(samples=self.samples), norm
 
     def _without(self, axis: int, coefficients: Array) -> "Approximant":

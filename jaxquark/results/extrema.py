@@ -16,7 +16,8 @@ from jaxtyping import Float
 from numpy.polynomial.polynomial import polypow
 
 from jaxquark._util.arrays import along
-from jaxquark.axis.map import Warp
+from jaxquark._util.precision import working_dtype
+from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.pieces import exact_mesh, pieces
@@ -66,7 +67,7 @@ def extremum(space: Space, coefficients: np.ndarray, outcome: Outcome, sign: int
     for side, axis, t, is_upper in zip(space.domain, unit.axes, search.best.point, search.corner):
         is_limit = is_upper and (t in side.knots or t == 1 and side.warp is Warp.WRAP)
         t = np.nextafter(t, 0) if is_limit else t  # the value belongs to the left side
-        point.append(float(to_domain(side, np.array(t))))
+        point.append(_in_segment(side, t))
         volume *= 2 * exact_mesh(axis).radii[exact_mesh(axis).find(np.array(t))]
     error = float(local_errors(unit, np.array(volume), outcome)[1])
     if space.link:
@@ -80,6 +81,14 @@ def extremum(space: Space, coefficients: np.ndarray, outcome: Outcome, sign: int
             stacklevel=3,
         )
     return Extremum(float(value), tuple(point))
+
+
+def _in_segment(side: AxisMap, t: float) -> float:
+    """The user's x, which stays on its side of a break when it is rounded to the caller's mode."""
+    x, at = to_domain(side, np.array(t)), np.searchsorted(side.knots, t, side="right")
+    starts = np.r_[side.segments(working_dtype())[0], np.inf].astype(working_dtype())
+    last = np.nextafter(starts[at + 1], -np.inf) if at < len(side.knots) else np.inf
+    return float(np.clip(x, float(starts[at]), float(last)))
 
 
 class _BranchAndBound:

@@ -19,7 +19,7 @@ def local_errors(
     """
     error, norm = outcome.error or 0, outcome.norm
     if norm and norm.is_pointwise:
-        error = error if error < np.inf else 0
+        error = error if error < np.inf else outcome.tolerance or 0  # that holds away from roots
         bound = norm.absolute(error, norm.of(unit) * unit.scale) / unit.scale
         return (np.full_like(volumes, bound * (1 + 1 / PEAK_FACTOR)),) * 2
     size, peak = unit.norm(), (outcome.max_error or 0) / unit.scale

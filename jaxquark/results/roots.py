@@ -90,8 +90,10 @@ def _touches(t: np.ndarray, signs: np.ndarray, side: AxisMap) -> list[float]:
     edges, padded = np.flatnonzero(np.diff(np.r_[False, signs == 0, False])), np.r_[0, signs, 0]
     found = []
     for first, last in zip(edges[::2], edges[1::2] - 1):
-        if t[last] - t[first] > WIDE:
-            low, high = to_domain(side, t[[first, last]])
+        low, high = to_domain(side, t[[first, last]])
+        if np.isinf([low, high]).any():
+            _warn(f"The approximant cannot be told from zero toward {max(low, high, key=abs):g}", 5)
+        elif t[last] - t[first] > WIDE:
             _warn(f"The approximant cannot be told from zero between {low:g} and {high:g}", 5)
         elif padded[first] * padded[last + 2] >= 0:
             at = 0 if first == 0 else -1 if last == len(t) - 1 else (first + last + 1) // 2
@@ -100,11 +102,10 @@ def _touches(t: np.ndarray, signs: np.ndarray, side: AxisMap) -> list[float]:
 
 
 def _on_side(t: np.ndarray, side: AxisMap) -> np.ndarray:
-    """In the user's variable. Infinity is no root, and the seam of a period is only one."""
+    """In the user's variable. The two ends of a period are one root."""
     if side.warp is Warp.WRAP and len(t) and t[-1] == 1:
         t = np.union1d(0, t[:-1])
-    x = to_domain(side, t)
-    return x[np.isfinite(x)]
+    return to_domain(side, t)
 
 
 def _values(series: np.ndarray, mesh: Mesh, t: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import jaxquark as jq
 
@@ -82,7 +83,6 @@ def test_an_infinite_axis(lorentz):
         exact = ((-1) ** order * math.factorial(order) / (2 - 1j) ** (order + 1)).imag
         np.testing.assert_allclose(lorentz.derivative(order)(2), exact, rtol=1e-7)
     np.testing.assert_allclose((lorentz - 0.2).roots(), [-2, 2])
-    assert not len(lorentz.roots())
     np.testing.assert_allclose(jax.jit(lambda a: a.integral())(lorentz), np.pi, atol=1e-9)
     np.testing.assert_allclose(lorentz.integral((-INF, 1)), 0.75 * np.pi, atol=1e-9)
     np.testing.assert_allclose(lorentz.integral((1, 1e3)), np.arctan(1e3) - np.pi / 4, atol=1e-9)
@@ -157,7 +157,7 @@ def test_single_precision_under_strict_promotion(side, single_precision):
         for values in a(x), jax.jit(a)(jnp.asarray(x)):
             assert values.dtype == np.float32 and abs(values - f(x)).max() < 1e-4
         np.testing.assert_allclose(jax.grad(a)(0.5), (f(0.501) - f(0.499)) / 0.002, rtol=1e-2)
-        assert np.isfinite(a.integral())
+        np.testing.assert_allclose(a.integral((1, 2)), quad(f, 1, 2)[0], atol=1e-4)
 
 
 def test_projection_keeps_the_axes(mixed):
@@ -190,3 +190,38 @@ def test_solve_refuses_them(mixed):
         jq.solve(1, jq.LogAxis(1, 2))
     with pytest.raises(ValueError, match="plain"):
         jq.solve(1, terms=mixed)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-6, 1e-8])
+@pytest.mark.parametrize("width", [1, 2**0.5])
+def test_the_gaussian_integral_has_the_accuracy_of_the_fit(width, tol):
+    a = jq.approximate(lambda x: np.exp(-((x / width) ** 2)), (-INF, INF), tol=tol)
+    np.testing.assert_allclose(a.integral(), width * np.sqrt(np.pi), rtol=10 * tol)
+
+
+def test_far_limits_keep_their_digits():
+    one = jq.approximate(lambda x: 1 + 0 * x, (0, INF))
+    for low, high in (1e8, 1e8 + 1), (0, 1e20), (3, 3):
+        np.testing.assert_allclose(one.integral((low, high)), high - low)
+
+
+def test_an_integral_that_the_error_swamps_names_the_relative_norm():
+    def f(x):
+        return 1 / (1 + x * x)
+
+    side = jq.LogAxis(1e-9, 1e9)
+    with pytest.warns(UserWarning, match="norm='relative'"):
+        jq.approximate(f, side).integral()
+    np.testing.assert_allclose(jq.approximate(f, side, norm="relative").integral(), np.pi / 2, 1e-6)
+
+
+def test_a_root_that_is_lost_in_an_infinite_tail_gets_a_warning():
+    with pytest.warns(UserWarning, match="cannot be told from zero toward inf"):
+        assert not len(jq.approximate(lambda x: (x - 200) / (1 + x) ** 4, (0, INF)).roots())
+
+
+def test_the_error_includes_the_rounding_of_the_warp(single_precision):
+    with pytest.warns(jq.ConvergenceWarning, match="32 bits"):
+        a = jq.approximate(lambda x: np.sin(1e4 * x), jq.LogAxis(1, 1.001), norm="max")
+    x = np.linspace(1, 1.001, 2000, dtype=np.float32)
+    assert a.error / 2 < abs(a(jnp.asarray(x)) - np.sin(1e4 * x.astype(float))).max() < 2 * a.error

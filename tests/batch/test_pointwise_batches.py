@@ -1,5 +1,7 @@
 """Batches on shared terms in the maximum and the relative norm, and with breaks."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -54,3 +56,13 @@ def test_a_jump_that_stays_in_place_is_found():
     assert b.converged.all() and b.breaks[0].tolist() == [0.7]
     exact = np.where(X < 0.7, np.exp(s[:, None] * X), s[:, None])
     np.testing.assert_allclose(b(X), exact, atol=5e-6)
+
+
+def test_a_complex_member_is_judged_at_its_least_modulus():
+    s = np.array([0.3, 0.41])
+    with warnings.catch_warnings(action="ignore", category=jq.ConvergenceWarning):
+        b = jq.approximate_batch(
+            lambda s, x: (x - s + 1e-8j) * jnp.exp(x), s, norm="relative", tol=1e-4
+        )
+    true = abs(b.map(lambda a, s: a(s), s) / (1e-8j * np.exp(s)) - 1)
+    assert np.all(true < 1.1 * b.error) and np.all(true[b.converged] <= 1e-4)

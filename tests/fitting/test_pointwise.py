@@ -172,3 +172,21 @@ def test_the_relative_norm_in_single_precision(single_precision):
         np.testing.assert_allclose(a.integral(), np.sqrt(np.pi) / 2, rtol=1e-4)
     with pytest.raises(ValueError, match="32-bit numbers cannot hold. Pass atol"):
         jq.approximate(lambda x: np.exp(-x * x), (0, 20), norm="relative")
+
+
+def test_truncation_after_a_shift_is_relative_to_the_shifted_values():
+    a = jq.approximate(lambda x: 2 + np.sin(9 * x), norm="relative", tol=1e-9)
+    np.testing.assert_allclose((a - 0.999).truncate(1e-3)(X), 1.001 + np.sin(9 * X), rtol=1e-3)
+    with pytest.raises(ValueError, match="has a root"):
+        (a - 2).truncate(1e-3)
+
+
+@pytest.mark.parametrize("norm", ["max", "relative"])
+def test_zero_is_exact(norm):
+    a = jq.approximate(lambda x: 0 * x, norm=norm)
+    assert a.converged and a(0.5) == 0
+
+
+def test_a_narrow_peak_is_not_taken_for_an_offset():
+    a = jq.approximate(lambda x: np.exp(-((x - 100) ** 2)), (-np.inf, np.inf))
+    assert abs(a(100) - 1) < 1e-6

@@ -133,6 +133,8 @@ def test_single_precision_keeps_each_point_on_its_side(single_precision):
     doubles, singles = 0.7 + np.array([-1e-12, 0]), np.float32(0.7) + np.float32([0, 6e-8])
     for values in a(doubles), jax.jit(a)(singles):
         np.testing.assert_allclose(values, [0.7, -0.3], atol=1e-5)
+    for value, point in a.minimum(), a.maximum():
+        np.testing.assert_allclose(jax.jit(a)(*point), value, atol=1e-5)
 
 
 @pytest.mark.parametrize(
