@@ -15,6 +15,7 @@ from experiments import (
     power_curves,
     random_functions,
     tolerances,
+    tree_ablation,
     treeweave_peer,
 )
 from experiments.power_curves import FRAME
@@ -108,3 +109,10 @@ def test_the_comparison_with_treeweave_counts_all_bytes_and_the_true_error(monke
     assert 1e-8 < found["Largest error", "table"] <= 1e-6
     table = jq.approximate(np.square, norm="max").tabulate()
     assert treeweave_peer.table_bytes(table) == 8 * (4 + 1 + 1) + 4 * 2  # one cubic, two nodes
+
+
+def test_the_tree_of_adapt_beats_a_fixed_degree(capsys):
+    tree_ablation.main(["root"])
+    row = next(line for line in capsys.readouterr().out.splitlines() if "root" in line)
+    worst, best, _, _, tree = (int(cell) for cell in row.split("|")[2:-1])
+    assert tree < best < worst and 1.5 * tree < worst

@@ -23,6 +23,7 @@ from jaxquark.linalg.reweighting import decaying_selection
 from jaxquark.linalg.stepwise import Goal, stepwise_selection
 
 ROUGHNESS = 1 / 20  # share of the axis's error above which an interval brings candidates
+ROUNDING = 2e-15  # of a projection on polynomials
 # The candidates were too few if the squared error exceeds MISS times its goal, unless the relative
 # error is below NOISE, where rounding is the likelier cause.
 MISS, NOISE = 1.1, 1e-11
@@ -78,6 +79,9 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
     def rough_cells(share: float) -> candidates.Cells:
         mesh, level = inner[0].functions.meshes[0], options.limits.level
         threshold_sq = share**2 * options.error_sq
+        if options.density is not None:  # rounding makes each cell rough to about this
+            heaviest_sq = np.max(norms_sq(series) * options.density)
+            threshold_sq = max(threshold_sq, ROUNDING**2 * heaviest_sq)
         return candidates.rough_cells(mesh, series, threshold_sq, level, topology, options.density)
 
     def mixtures(cells: candidates.Cells) -> list[Basis]:

@@ -22,6 +22,7 @@ ACCEPTED = 0.9  # of the goal; the rest is for the reference, and for peaks betw
 AIM = 0.6  # of the goal, for the largest error on each cell
 FIRST = {1: 0.5, 2: 1.0}  # the weighted error of the first round over the goal, by the axes
 GAIN = 0.9  # a fit that has missed is worth another round if it has this share of the best terms
+PROGRESS = 0.9  # two rounds that leave more than this share of the error were the last
 STEP = 30  # the most that a round changes a weight
 NOISE = 3e-16  # of the weighted norm: what rounding leaves of any fit
 
@@ -39,7 +40,8 @@ def select_minimax(f: LowRank, goal: float, reference: Reference, settings: Sett
         tried.append((rank, terms._replace(peaks=highest(peaks))))
         _, worst, fewest = min(rank for rank, _ in tried)
         may_gain = size < GAIN * fewest or not number and size
-        if worst <= ACCEPTED and not may_gain or terms.status in LIMITED:
+        is_stuck = worst > PROGRESS * min((rank[1] for rank, _ in tried[:-2]), default=np.inf)
+        if worst <= ACCEPTED and not may_gain or is_stuck and worst > 1 or terms.status in LIMITED:
             break
         lowest = 1 if number else STEP**-0.5  # after the first round the error must come down
         for density, mesh, t, shares in zip(densities, meshes, peaks.lines, peaks.shares):

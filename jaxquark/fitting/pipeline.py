@@ -21,6 +21,7 @@ ROUNDS = 5
 MARGIN = 0.97  # share of the tolerance that the first round aims at
 PROGRESS = 0.95  # a round that leaves more than this share of the error was the last
 FEW_TERMS = 5000  # under a higher limit on the terms, another round costs much and gains little
+POINTWISE_FLOOR = 2e-14  # of the largest value; below it more terms only follow rounding
 RETRIED = (Status.FLOAT32, Status.ROUNDING, Status.NOT_IN_H1)  # misses that no limit has caused
 
 
@@ -51,7 +52,7 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
         announce("choose terms")
         with on_host():
             targets = reference.targets(budget.LOW_RANK * goal)
-            if reference.norm.is_pointwise:
+            if reference.allowances:
                 terms = select_minimax(targets[0].function, goal, reference, settings)
             else:
                 bases = select_bases(targets, goal, reference, settings)
@@ -81,10 +82,10 @@ def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:
     """
     size, own = reference.size, reference.unchecked_error
     floor = max(budget.floor(reference.tolerance, size), SMALLEST)
-    if reference.norm.is_pointwise:  # errors add up, and its own are allowed for where they are
+    if reference.allowances:  # errors add up, and its own are allowed for where they are
         left = min(MARGIN * aim.share * reference.tolerance, LARGEST) - own
         least = reference.norm.absolute(aim.least, size * reference.channels.scale)
-        return max(left, own / 10, least / reference.channels.scale, floor)
+        return max(left, own / 10, least / reference.channels.scale, floor, POINTWISE_FLOOR * size)
     left = np.sqrt(max(min(MARGIN * aim.share * reference.tolerance, LARGEST) ** 2 - own**2, 0))
     attainable = min(max(reference.attainable, own / 3), size / 10)
     return max(left, attainable, aim.least * size, floor)

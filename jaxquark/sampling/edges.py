@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxquark._util.arrays import norms_sq
-from jaxquark.axis.domain import MAX_BREAKS, with_more_breaks
+from jaxquark.axis.domain import APART, MAX_BREAKS, with_more_breaks
 from jaxquark.axis.map import MARGIN, Domain, Warp
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.sampling import checks
@@ -87,6 +87,8 @@ class EdgeDetector:
             if most <= 0 or not is_new.any() or is_noise or self._wasted > WASTED * before:
                 continue
             found = self._on_all_lines(axis, brackets.take(np.flatnonzero(is_new)[:most]))
+            gaps = abs(found.low[:, None] - side.edges).min(axis=1)
+            found = found.take(gaps > APART * side.margin)
             jumps, kinks = (found.take(found.powers == power) for power in POWERS)
             places = np.r_[self._first_floats(axis, jumps), self._crossings(axis, kinks)]
             domain[axis] = with_more_breaks(side, places)
@@ -159,7 +161,8 @@ class EdgeDetector:
         while np.any(high - 1 > low):
             points[:, axis] = _floats(middle := low + (high - low) // 2)
             values = self._function.at(points)
-            is_left = abs(values - left).sum(axis=1) < abs(values - right).sum(axis=1)
+            with np.errstate(all="ignore"):  # at a pole any of the floats will do
+                is_left = abs(values - left).sum(axis=1) < abs(values - right).sum(axis=1)
             is_left |= middle == low
             low, high = np.where(is_left, middle, low), np.where(is_left, high, middle)
         return _floats(high)

@@ -27,7 +27,7 @@ SEARCHES = 32  # for the worst point, each in a cell of its own
 class PointwiseSampler(Sampler):
     """Errors are the largest on each cell, and the worst cell counts in place of their sum."""
 
-    floor, innermost = PEAK * FLOOR, 2.0**-70
+    floor, innermost = 2 * PEAK * FLOOR, 2.0**-70
     level: float | None = None  # if set, the tolerance grows with |f| above it
 
     @cached_property

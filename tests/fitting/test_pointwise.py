@@ -190,3 +190,9 @@ def test_zero_is_exact(norm):
 def test_a_narrow_peak_is_not_taken_for_an_offset():
     a = jq.approximate(lambda x: np.exp(-((x - 100) ** 2)), (-np.inf, np.inf))
     assert abs(a(100) - 1) < 1e-6
+
+
+def test_a_jump_along_a_curve_gives_a_fit_that_resembles_it():
+    with pytest.warns(jq.ConvergenceWarning, match="along a curve"):
+        a = jq.approximate(lambda x, y: x * x + y * y < 0.5, norm="max", max_samples=100_000)
+    assert a.error > 0.4 and abs(a.integral() - np.pi / 8) < 0.01
