@@ -46,6 +46,8 @@ def entries(name: str, thing: Any, depth: int = 2) -> Iterator[str]:
     yield f"{'#' * depth} `{name}`\n\n{code * callable_by_users}{markdown(thing)}\n"
     if inspect.ismodule(thing):
         members = {member: getattr(thing, member) for member in thing.__all__}
+    elif thing in (jq.LogAxis, jq.PeriodicAxis):  # their methods are the library's own
+        members = {}
     else:
         ours = [c for c in getattr(thing, "__mro__", ()) if c.__module__.startswith("jaxquark")]
         members = {member: value for c in ours[::-1] for member, value in vars(c).items()}

@@ -12,7 +12,7 @@ from jaxquark._load import load
 from jaxquark._minimize import minimize
 from jaxquark._solve import solve
 from jaxquark._util.status import ConvergenceWarning
-from jaxquark.axis.map import LogAxis, PeriodicAxis
+from jaxquark.axis.kinds import LogAxis, PeriodicAxis
 from jaxquark.batch import Batch
 from jaxquark.frame import Frame
 from jaxquark.results import Approximant, Piecewise

@@ -5,15 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark.axis.map import (
-    SIDE_FLOATS,
-    AxisMap,
-    Domain,
-    InfiniteAxis,
-    LogAxis,
-    PeriodicAxis,
-    Warp,
-)
+from jaxquark.axis.kinds import InfiniteAxis, LogAxis, PeriodicAxis
+from jaxquark.axis.map import SIDE_FLOATS, AxisMap, Domain, Warp
 
 KINDS: dict[str, type[AxisMap]] = {
     "linear": AxisMap,
@@ -125,7 +118,7 @@ def to_header(domain: Domain) -> list[Any]:
     names = {kind: name for name, kind in KINDS.items()}
     return [
         tuple(side)
-        if side == tuple(side)
+        if side.is_plain
         else {
             "kind": names[type(side)],
             "ends": [end if math.isfinite(end) else None for end in side],

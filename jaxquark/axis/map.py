@@ -54,8 +54,9 @@ class AxisMap(_Ends):
         return repr(tuple(self))
 
     def __eq__(self, other: object) -> bool:
-        """A plain side equals its pair. Sides that differ must not share compiled code."""
-        theirs = getattr(other, "warp", Warp.NONE), getattr(other, "breaks", ())
+        """A side equals the pair that gives it. Sides that differ must not share compiled code."""
+        of_pair = Warp.ARCTAN if self.warp is Warp.ARCTAN else Warp.NONE
+        theirs = getattr(other, "warp", of_pair), getattr(other, "breaks", ())
         return (self.warp, self.breaks) == theirs and tuple.__eq__(self, other) is True
 
     def __ne__(self, other: object) -> bool:
@@ -72,6 +73,10 @@ class AxisMap(_Ends):
     @property
     def width(self) -> float:
         return self.high - self.low
+
+    @property
+    def is_plain(self) -> bool:
+        return self.warp is Warp.NONE and not self.breaks
 
     @property
     def is_affine(self) -> bool:
@@ -170,96 +175,6 @@ class AxisMap(_Ends):
         """The inverse of `to_unit`, up to rounding."""
         lower, upper = self.low + t * self.width, self.high - (1 - t) * self.width
         return module_of(t).where(t <= 0.5, lower, upper)
-
-
-class LogAxis(AxisMap):
-    """A side on which every decade gets the same room: use it in place of a pair in `domain`.
-
-    Calls, derivatives and integrals are still in x. Means, as in `norm="L2"`, are over log x.
-
-    Example:
-        >>> from jaxquark import approximate
-        >>> a = approximate(lambda x: x / (1 + x), LogAxis(1e-6, 1e6), norm="relative")
-        >>> f"{a(1e-5):.4e}"
-        '9.9999e-06'
-    """
-
-    warp = Warp.LOG
-
-    def __repr__(self) -> str:
-        return f"LogAxis({self.low!r}, {self.high!r})"
-
-    @property
-    def units(self) -> tuple[float, float]:
-        return 0.0, math.sqrt(self.low) * math.sqrt(self.high)
-
-    @property
-    def origin(self) -> float:
-        return 1 + 1 / self.line.width
-
-    def jacobian(self, t: Any) -> Any:
-        return self.point(t) * self.line.width
-
-    def _holds_enough(self, ends: np.ndarray) -> bool:
-        return super()._holds_enough(ends) and ends[0] >= np.finfo(ends.dtype).tiny
-
-    def point(self, t: Any) -> Any:
-        xp, steps = module_of(t), self.line.width
-        lower, upper = xp.exp(xp.minimum(t, 0.5) * steps), xp.exp(xp.maximum(t - 1, -0.5) * steps)
-        return xp.where(t <= 0.5, self.low * lower, self.high * upper)
-
-
-class PeriodicAxis(AxisMap):
-    """One period of a periodic variable: use it in place of a pair in `domain`.
-
-    Queries wrap around, and a fit is as smooth across the seam as it is elsewhere.
-
-    Example:
-        >>> from jaxquark import approximate
-        >>> a = approximate(lambda x: np.exp(np.sin(x)), PeriodicAxis(0, 2 * np.pi), tol=1e-10)
-        >>> round(float(a(100)), 8)
-        0.60268197
-    """
-
-    warp = Warp.WRAP
-
-    def __repr__(self) -> str:
-        return f"PeriodicAxis({self.low!r}, {self.high!r})"
-
-    def wrapped(self, x: Any) -> Any:
-        return wrap(x, self.low, self.high)
-
-
-class InfiniteAxis(AxisMap):
-    """A half-line or the whole line, whose warp is an arctangent."""
-
-    warp = Warp.ARCTAN
-
-    @property
-    def units(self) -> tuple[float, float]:
-        centre = next(filter(math.isfinite, self), 0.0)
-        return centre, max(abs(centre), 1.0)
-
-    @property
-    def origin(self) -> float:
-        return 0.0 if self.low == 0 else 1.0
-
-    def jacobian(self, t: Any) -> Any:
-        return self.units[1] * self.line.width * (1 + self._tangent(t) ** 2)
-
-    def _holds_enough(self, ends: np.ndarray) -> bool:
-        return self.units[1] * SIDE_FLOATS < float(np.finfo(ends.dtype).max)
-
-    def point(self, t: Any) -> Any:
-        return self.units[0] + self.units[1] * self._tangent(t)
-
-    def _tangent(self, t: Any) -> Any:
-        """z, from the angle to the nearer end. It stays finite at an infinite one."""
-        xp, least = module_of(t), float(np.finfo(module_of(t).result_type(t)).eps) / 4
-        lower, upper = (xp.tan(self.line.width * xp.minimum(s, 0.5)) for s in (t, 1 - t))
-        lower = -1 / xp.maximum(lower, least) if math.isinf(self.low) else lower
-        upper = 1 / xp.maximum(upper, least) if math.isinf(self.high) else -upper
-        return xp.where(t <= 0.5, lower, upper)
 
 
 Domain = tuple[AxisMap, ...]

@@ -51,7 +51,7 @@ def _encode(value: Any) -> Any:
     """Plain values stay. Others become {constructor: arguments}."""
     if isinstance(value, np.ndarray):
         return {"array": [value.ravel().tolist(), value.dtype.name, value.shape]}
-    if isinstance(value, AxisMap) and value != tuple(value):
+    if isinstance(value, AxisMap) and not value.is_plain:
         return {"side": [json.dumps(to_header((value,)))]}
     if dataclasses.is_dataclass(value):
         parts = [getattr(value, field.name) for field in dataclasses.fields(value)]

@@ -55,7 +55,7 @@ def write(path: PathLike, record: Record) -> None:
     check_coefficients(record.coefficients, len(record.space), record.batch)
     if link := record.space.link:
         header["link"] = link._asdict()
-    is_plain = all(side == tuple(side) for side in record.space.domain)
+    is_plain = all(side.is_plain for side in record.space.domain)
     is_old = is_plain and not link and record.space.rows[..., 3].max(initial=0) <= Kind.RAMP
     write_arrays(path, 1 if is_old else VERSION, record.batch, header, arrays, record.outcome)
 

@@ -77,7 +77,7 @@ def test_points_outside_a_logarithmic_axis(outside, expected):
 
 def test_an_infinite_axis(lorentz):
     x = np.array([-INF, -1e300, -30, 0, 0.5, 1e4, INF])
-    assert lorentz.error_norm == "max" and lorentz.domain[0] == lorentz.domain[0]
+    assert lorentz.error_norm == "max" and lorentz.domain == ((-INF, INF),)
     np.testing.assert_allclose(lorentz(x), [0, 0, 1 / 901, 1, 0.8, 1 / (1e8 + 1), 0], atol=1e-12)
     for order in range(1, 5):  # those of the imaginary part of 1/(x - i)
         exact = ((-1) ** order * math.factorial(order) / (2 - 1j) ** (order + 1)).imag
