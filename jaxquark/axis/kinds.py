@@ -12,8 +12,8 @@ from jaxquark.axis.map import SIDE_FLOATS, AxisMap, Warp, wrap
 class LogAxis(AxisMap):
     """A side on which every decade gets the same room: use it in place of a pair in `domain`.
 
-    `LogAxis(low, high)` is a pair of positive numbers. Calls, derivatives and integrals are still in x.
-    Means, as in `norm="L2"`, are over log x.
+    `LogAxis(low, high)` is a pair of positive numbers. Calls, derivatives and integrals are
+    still in x. Means, as in `norm="L2"`, are over log x.
 
     Example:
         >>> from jaxquark import approximate

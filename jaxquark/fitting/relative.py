@@ -22,7 +22,7 @@ from jaxquark.formats.link import Link
 from jaxquark.formats.points import to_domain
 from jaxquark.lowrank.series import Values
 from jaxquark.sampling.checks import CheckPoints
-from jaxquark.sampling.function import Function
+from jaxquark.sampling.function import JAX_LENGTHS, Function
 from jaxquark.sampling.worst import climb
 
 SMALLEST = 1e-300  # below it f is losing digits to underflow, and counts as zero
@@ -99,12 +99,12 @@ def fit_relative(
             look = look.join(CheckPoints(error.args[0], np.ones_like(error.args[0]), error.args[1]))
     outcome = result.outcome
     if scaling.has_root:
-        place = _root(function, look)
+        place = _root(function, look, settings)
         outcome = replace(outcome, error=math.inf, converged=False, status=Status.ROOT, place=place)
     elif outcome.status and outcome.place and _vanishes(function, outcome.place):
         outcome = replace(outcome, status=Status.ROOT)
     elif outcome.status and _is_below_rounding(scaling, result, settings):
-        outcome = replace(outcome, status=Status.ROOT, place=_root(function, look))
+        outcome = replace(outcome, status=Status.ROOT, place=_root(function, look, settings))
     outcome = replace(outcome, samples=function.samples, tolerance=settings.budget.tol)
     least = float(np.maximum(abs(values), settings.budget.atol / settings.budget.tol).min())
     if least and not scaling.has_root and settings.budget.precision.tiny > np.float64(least):
@@ -151,14 +151,15 @@ def _least(function: Function, look: CheckPoints, settings: Settings) -> Values:
     return climb(function, smallness, starts, function.domain, available).values
 
 
-def _root(function: Function, look: CheckPoints) -> tuple[float, ...]:
+def _root(function: Function, look: CheckPoints, settings: Settings) -> tuple[float, ...]:
     """By bisection between the extremes of the output that comes lowest."""
     tops = look.values[abs(look.values).argmax(axis=0), np.arange(look.values.shape[1])]
     signs = np.where(tops.real < 0, -1, 1)
     heights = abs(look.values) if np.iscomplexobj(tops) else signs * look.values
     output = heights.min(axis=0).argmin()
     high, low = (look.points[pick(heights[:, output])] for pick in (np.argmax, np.argmin))
-    for _ in range(BISECTIONS * np.isrealobj(tops)):
+    affordable = (settings.budget.limits.samples - function.samples) // JAX_LENGTHS[-1]
+    for _ in range(min(BISECTIONS, affordable) * np.isrealobj(tops)):
         middle = (high + low) / 2
         is_above = signs[output] * function(middle[None])[0, output] > SMALLEST
         high, low = (middle, low) if is_above else (high, middle)
@@ -175,9 +176,7 @@ def _vanishes(function: Function, place: tuple[float, ...]) -> bool:
 
 def _is_below_rounding(scaling: Scaling, result: pipeline.Fit, settings: Settings) -> bool:
     """Whether the error that is allowed at the least values is lost among the largest."""
-    tightest = TIGHTEST_TOL[settings.budget.precision.bits]
-    if scaling.link:  # only a shift for negative values brings the unit below ½
-        return scaling.unit < 0.4 and scaling.unit * settings.budget.tol < tightest * (
-            1 + result.size
-        )
-    return scaling.unit * settings.budget.tol < tightest * result.size
+    if scaling.link and scaling.unit > 0.4:  # only a shift for negative values brings it below ½
+        return False
+    noise = TIGHTEST_TOL[settings.budget.precision.bits] * (result.size + bool(scaling.link))
+    return scaling.unit * settings.budget.tol < noise

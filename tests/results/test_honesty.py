@@ -10,7 +10,8 @@ import jaxquark as jq
 def test_a_wide_range_of_values_names_the_relative_norm():
     with pytest.warns(UserWarning, match="most of the domain.*norm='relative'"):
         a = jq.approximate(scipy.special.kv, [(0, 5), (1e-3, 50)], tol=1e-4)
-    assert a.converged
+    b = jq.approximate(scipy.special.kv, a.domain, tol=1e-4, norm="relative")
+    assert a.converged and abs(b(1, 1) / 0.6019072302 - 1) < 1e-4
 
 
 def test_variation_below_the_default_tolerance_names_tol():
