@@ -19,13 +19,13 @@ from jaxquark.sampling.worst import climb
 SEARCHES = {False: 6, True: 32}
 
 
-class Worst(NamedTuple):
+class WorstPoint(NamedTuple):
     distance: float  # of the sum of terms, in the reference's units
     place: tuple[float, ...]
     max_error: float  # of the values, in the user's units
 
 
-def worst_point(fit: HostExpansion, values: Values, terms: Terms, reference: Reference) -> Worst:
+def worst_point(fit: HostExpansion, values: Values, terms: Terms, reference: Reference) -> WorstPoint:
     """Search from the worst of the known points, at which the fit has these values."""
     assert reference.truth is not None
     (f, known, _, available), domain = reference.truth, terms.space.domain
@@ -52,4 +52,4 @@ def worst_point(fit: HostExpansion, values: Values, terms: Terms, reference: Ref
         with np.errstate(over="ignore"):
             errors = np.expm1(errors) * (factors * np.exp(known.values * scale)).max(axis=1)
     place = (float(to_domain(side, t)) for side, t in zip(domain, known.points[misses.argmax()]))
-    return Worst(float(misses.max()), tuple(place), float(errors.max()))
+    return WorstPoint(float(misses.max()), tuple(place), float(errors.max()))
