@@ -66,7 +66,7 @@ def test_the_default_table_meets_the_tolerance_of_the_fit():
         ({"error": 1e-4, "tolerance": 1e-8, "converged": False}, 1e-5),
         ({"error": 1e-4, "converged": True}, 1e-5),
         ({"error": np.inf, "tolerance": 1e-4, "converged": False}, 1e-5),
-        ({"error": np.inf, "max_error": 1e-4 * np.exp(3)}, 1e-5),
+        ({"error": np.inf}, 1e-10),
         ({}, 1e-10),
     ],
 )
