@@ -71,7 +71,10 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
             break
         aim = following
     assert best is not None
-    return best._replace(outcome=replace(best.outcome, samples=reference.samples()))
+    status = best.outcome.status
+    if reference.norm.is_pointwise and status is Status.ROUNDING:  # one stuck cell is enough
+        status = reference.status or status
+    return best._replace(outcome=replace(best.outcome, samples=reference.samples(), status=status))
 
 
 def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:
