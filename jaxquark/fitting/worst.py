@@ -25,7 +25,9 @@ class WorstPoint(NamedTuple):
     max_error: float  # of the values, in the user's units
 
 
-def worst_point(fit: HostExpansion, values: Values, terms: Terms, reference: Reference) -> WorstPoint:
+def worst_point(
+    fit: HostExpansion, values: Values, terms: Terms, reference: Reference
+) -> WorstPoint:
     """Search from the worst of the known points, at which the fit has these values."""
     assert reference.truth is not None
     (f, known, _, available), domain = reference.truth, terms.space.domain
