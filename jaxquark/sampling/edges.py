@@ -57,12 +57,14 @@ class EdgeDetector:
     def __init__(self, function: Function, values: Callable[[Points], Values]) -> None:
         self._function, self._values, self._wasted = function, values, 0
         self._searched = [np.zeros(0) for _ in function.domain]
+        self._seams = [n for n, side in enumerate(function.domain) if side.warp is Warp.WRAP]
 
     def at_seams(self, least: float, available: int) -> Domain:
         """The domain, with a break at each seam where the difference exceeds `least`."""
         domain, axes = list(self._function.domain), len(self._searched)
-        for axis, side in enumerate(domain):
-            if side.warp is Warp.WRAP and available > 4 * axes * POINTS * STEPS:
+        while self._seams:  # each is searched once
+            side = domain[axis := self._seams.pop(0)]
+            if available > 4 * axes * POINTS * STEPS:
                 corners, half = np.c_[np.arange(2 * axes - 1) / 3].repeat(axes, 1), 1 / 64
                 ends = np.full(len(corners), half)
                 brackets = Brackets(-ends, ends, corners, np.full_like(corners, 1 / 3), ends)

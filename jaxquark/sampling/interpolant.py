@@ -1,6 +1,6 @@
 """The interpolant of a function that is called from the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from jaxquark.axis.map import Domain
 from jaxquark.frame.parameters import on_grid_of_breaks
 from jaxquark.lowrank.series import CellSeries, Points, Values, tensor_cells
 from jaxquark.sampling import cells
@@ -48,9 +47,9 @@ class Interpolant(CellSeries):
         return cls(low, width, coefficients, values, np.broadcast_to(inherited, len(low)))
 
     @classmethod
-    def on_segments(cls, f: Callable[[Points], Values], domain: Domain) -> "Interpolant":
-        """With one cell for each product of segments."""
-        return cls.of(f, *tensor_cells([side.edges for side in domain]))
+    def on_grid(cls, f: Callable[[Points], Values], meshes: Sequence[np.ndarray]) -> "Interpolant":
+        """On the cells of a tensor mesh."""
+        return cls.of(f, *tensor_cells(meshes))
 
     def modified_errors(self, errors: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
         """The root of each cell's ẽ, given its error."""

@@ -1,7 +1,7 @@
 """Adaptive sampling: split the cells of an interpolant until it resolves the function."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -46,6 +46,7 @@ class Sampler:
     """Resolves a function in L2. Values are divided by `scale`, so that their squares are safe.
 
     It adds the breaks that it finds to the function's domain. `transform` is applied to all values.
+    The first cells are those of `meshes`, or else the segments.
     A sampler for another norm overrides how errors are weighted and summed.
     """
 
@@ -59,13 +60,14 @@ class Sampler:
         limits: Limits,
         finds_breaks: bool = False,
         transform: Transform | None = None,
+        meshes: Sequence[np.ndarray] = (),
     ) -> None:
         self.function, self.limits = function, limits
         self._transform = transform or (lambda points, values: values)
         values, axes = self._transform(look.points, look.values), len(function.domain)
         self.scale = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
         self.seen = look._replace(values=values / self.scale)
-        self.interpolant = Interpolant.on_segments(self, function.domain)
+        self.interpolant = Interpolant.on_grid(self, meshes or [s.edges for s in function.domain])
         self._first_look = max(len(values) * 5 // 6, RESOLUTION[axes] ** axes)
         self._fresh: tuple[Interpolant, CheckPoints, CheckPoints] | None = None
         self._edges = EdgeDetector(function, self) if finds_breaks else None
@@ -108,11 +110,8 @@ class Sampler:
 
         It aims at a share of the tolerance max(tol·size, atol), with `atol` in units of `scale`.
         """
-        self._tol, self._atol, self._share = tol, min(atol, 1 / FLOOR**2), share
-        if self._edges and self._fresh is None:
-            self._restart(self._edges.at_seams(self._goal_sq(self.interpolant) ** 0.5, self._spare))
         while True:
-            resolved = self._refine()
+            resolved = self.refine(tol, atol, share)
             f = resolved.interpolant
             if self._fresh is None or self._fresh[0] is not f:
                 points, extents = self._fresh_points(f)
@@ -125,8 +124,11 @@ class Sampler:
             if agrees or resolved.status in GAVE_UP:
                 return resolved, self._fresh[1]
 
-    def _refine(self) -> Resolved:
+    def refine(self, tol: float, atol: float, share: float) -> Resolved:
         """Split cells until neither their tails nor the check points show a larger error."""
+        self._tol, self._atol, self._share = tol, min(atol, 1 / FLOOR**2), share
+        if self._edges:
+            self._restart(self._edges.at_seams(self._goal_sq(self.interpolant) ** 0.5, self._spare))
         history: History = []
         while True:
             f = self.interpolant
@@ -175,7 +177,7 @@ class Sampler:
             is_clear = np.equal(*np.searchsorted(side.knots, [t - side.margin, t + side.margin]))
             self.seen = self.seen.take(is_clear)
         self.function.domain = domain
-        self.interpolant = Interpolant.on_segments(self, domain)
+        self.interpolant = Interpolant.on_grid(self, [side.edges for side in domain])
         return True
 
     @property
