@@ -7,9 +7,10 @@ from typing import Any
 from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.progress import stages
 from jaxquark.fitting.advice import blind_spot
+from jaxquark.fitting.crossed import source_for
 from jaxquark.fitting.pipeline import fit
 from jaxquark.fitting.relative import fit_relative
-from jaxquark.fitting.sampled import look_at, sampled
+from jaxquark.fitting.sampled import look_at
 from jaxquark.fitting.settings import MAX_TERMS, Settings
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
@@ -28,6 +29,7 @@ def approximate(
     zero_boundary: Any = False,
     refit: bool = True,
     outside: str = "nan",
+    sampling: str | None = None,
     resolution: int | None = None,
     points: Any = None,
     breaks: Any = None,
@@ -58,6 +60,8 @@ def approximate(
         refit: False gives the paper's own approximant: coefficients that decay, truncated by the
             near-best tree and otherwise unchanged. It has more terms.
         outside: What points outside the domain give: "nan", "clamp" or "extrapolate".
+        sampling: "thorough", the default, searches for narrow features and resolves f on cells.
+            "frugal" takes far fewer samples, by cross approximation after a small first look.
         resolution: The first look at f has this many points for each axis.
         points: Places where f may have a feature that is too narrow for the first look.
         breaks: Known places of jumps and kinks, one array for each axis. Others are found by edge
@@ -83,6 +87,7 @@ def approximate(
         norm=norm,
         zero_boundary=zero_boundary,
         refit=refit,
+        sampling=sampling,
         resolution=resolution,
         points=points,
         breaks=breaks,
@@ -98,7 +103,7 @@ def approximate(
         if settings.norm.name == "relative":
             result = fit_relative(function, settings, announce, look)
         else:
-            result = fit(sampled(function, settings, look), settings, announce)
+            result = fit(source_for(function, settings, look), settings, announce)
     space, coefficients, outcome, size = result
     check_range("f", size, size * (outcome.tolerance or 0), coefficients)
     outcome.warn(settings.budget.limits, stacklevel=2)

@@ -46,6 +46,10 @@ class Status(Enum):
         "kink along a curve, noise, or very many features. Raise tol or max_candidates, or split "
         "the domain."
     )
+    MAX_RANK = (
+        "f is not of low rank at this tolerance. It may have a jump, a kink or a thin ridge that "
+        "is not parallel to the axes, or noise. Raise tol, or change variables so that it is."
+    )
     MAX_LEVEL = (
         "f is not resolved at max_level={level}, or at the spacing of floating-point numbers. It "
         "may have a jump or a pole. Raise tol or max_level, or end the domain short of it."
@@ -98,4 +102,4 @@ class Status(Enum):
 
 
 # The causes for which sampling gives up on a function as a whole, as it does on pure rounding.
-GAVE_UP = (Status.MAX_SAMPLES, Status.MAX_CANDIDATES, Status.NOISE)
+GAVE_UP = (Status.MAX_SAMPLES, Status.MAX_CANDIDATES, Status.MAX_RANK, Status.NOISE)

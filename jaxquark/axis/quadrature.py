@@ -40,9 +40,13 @@ def gauss(breaks: np.ndarray, counts: np.ndarray | int) -> Rule:
 
 
 def lattice(count: int, axes: int) -> Float[np.ndarray, "count axes"]:
-    """A Fibonacci lattice for one or two axes. No points share a coordinate, and none is dyadic."""
+    """A Fibonacci lattice, continued on further axes as a Kronecker sequence.
+
+    No points share a coordinate, and none is dyadic.
+    """
     n = np.arange(count) + 1 / np.e
-    return np.stack([n / count, n * (np.sqrt(5) - 1) / 2 % 1], axis=1)[:, np.arange(axes)]
+    further = np.outer(n, np.sqrt([2, 3, 7, 11, 13, 19, 23, 29])) % 1
+    return np.c_[n / count, n * (np.sqrt(5) - 1) / 2 % 1, further][:, np.arange(axes)]
 
 
 def legendre(t: np.ndarray, degree: int) -> Float[np.ndarray, "*t degree+1"]:

@@ -15,8 +15,9 @@ from jaxquark._util.precision import ENABLE_X64, TIGHTEST_TOL
 from jaxquark._util.status import Status
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.budget import Budget
+from jaxquark.fitting.crossed import source_for
 from jaxquark.fitting.norm import Norm
-from jaxquark.fitting.sampled import look_at, sampled
+from jaxquark.fitting.sampled import look_at
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.link import Link
 from jaxquark.formats.points import to_domain
@@ -133,7 +134,7 @@ def _fit(
         return sums
 
     own = settings_for(scaling, settings)
-    source = sampled(function, own, look, transform)
+    source = source_for(function, own, look, transform)
     return pipeline.fit(lambda share: replace(source(share), link=scaling.link), own, announce)
 
 

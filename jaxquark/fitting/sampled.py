@@ -1,6 +1,8 @@
 """The source that interpolates a callable on adaptive cells."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,8 @@ from jaxquark.lowrank.series import Values
 from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.sampling.checks import CheckPoints, within_cells
 from jaxquark.sampling.function import Function
-from jaxquark.sampling.interpolant import Interpolant
+from jaxquark.sampling.probes import small_look
+from jaxquark.sampling.tails import Tails
 from jaxquark.sampling.pointwise import PointwiseSampler
 from jaxquark.sampling.sampler import FLOOR, Sampler, Transform, first_look
 from jaxquark.sampling.slopes import h1_sampler
@@ -25,7 +28,12 @@ RESEMBLANCE = 0.05  # a relative L2 error
 
 
 def look_at(function: Function, settings: Settings) -> CheckPoints:
-    return first_look(function, settings.resolution, settings.places, settings.budget.limits)
+    limits = settings.budget.limits
+    if not settings.is_frugal:
+        return first_look(function, settings.resolution, settings.places, limits)
+    points, extents = small_look(settings.resolution**settings.axes, settings.places, function.domain)
+    affordable = np.random.default_rng(0).permutation(len(points))[: limits.samples // 3]
+    return CheckPoints(points[affordable], extents[affordable], function(points[affordable]))
 
 
 def sampled(
@@ -80,39 +88,54 @@ def sampled(
             attainable=resolved.error,
             status=resolved.status,
         )
-        if isinstance(sampler, PointwiseSampler):
-            return _pointwise(reference, sampler, f)
-        return reference
+        if not isinstance(sampler, PointwiseSampler):
+            return reference
+        own = max(resolved.error, resolved.hidden_error)  # verification sees it, so none is hidden
+        return with_allowances(
+            replace(reference, unchecked_error=0, attainable=own),
+            f.meshes,
+            sampler.profiles(f),
+            sampler.tails,
+            sampler.relaxations(f),
+            partial(compress, f),
+            f.norm,
+        )
 
     return resolve
 
 
-def _pointwise(reference: Reference, sampler: PointwiseSampler, f: Interpolant) -> Reference:
-    """With its own errors as allowances. Verification sees them, so none is hidden."""
+def with_allowances(
+    reference: Reference,
+    meshes: Sequence[np.ndarray],
+    errors: Sequence[np.ndarray],
+    tails: Sequence[Tails],
+    relaxed: Sequence[np.ndarray],
+    weighted: Callable[[float, Sequence[np.ndarray]], LowRank],
+    mean_size: float,
+) -> Reference:
+    """For the maximum norm, given the reference's errors and the local tolerance on its meshes.
+
+    `weighted` is its low-rank form, to an accuracy under densities. `mean_size` is its L2 norm.
+    """
     if reference.status in GAVE_UP and reference.attainable > reference.size / 10:
         # No terms come near f everywhere, so they are fitted in the mean, to resemble it.
-        return replace(reference, unchecked_error=0, attainable=RESEMBLANCE * f.norm)
+        return replace(reference, unchecked_error=0, attainable=RESEMBLANCE * mean_size)
     tolerance = max(reference.tolerance, 2 * FLOOR * reference.size, FLOOR**2)
-    errors = [profile / tolerance for profile in sampler.profiles(f)]
-    relaxed = sampler.relaxations(f)
-    allowances = list(map(Allowance.of, f.meshes, errors, sampler.tails, relaxed))
+    allowances = list(map(Allowance.of, meshes, [e / tolerance for e in errors], tails, relaxed))
     pinned = tuple(
-        (ends[0] or tails.vanishes[0], ends[1] or tails.vanishes[1])
-        for ends, tails in zip(reference.pinned, sampler.tails)
+        (ends[0] or own.vanishes[0], ends[1] or own.vanishes[1])
+        for ends, own in zip(reference.pinned, tails)
     )
-    densities = list(map(Allowance.density, allowances, f.meshes))
+    densities = list(map(Allowance.density, allowances, meshes))
 
     def low_rank(measures: Measures, accuracy: float) -> LowRank:
         noise = FLOOR / 5 * reference.size * np.sqrt(np.prod([len(d) for d in densities]))
-        return compress(f, max(accuracy / 3, noise), densities)
+        return weighted(max(accuracy / 3, noise), densities)
 
-    own = max(reference.attainable, reference.unchecked_error)
     return replace(
         reference,
         low_rank=low_rank,
         pinned=pinned,
         allowances=allowances,
-        relaxations=list(map(Allowance, f.meshes, relaxed)),
-        unchecked_error=0,
-        attainable=own,
+        relaxations=list(map(Allowance, meshes, relaxed)),
     )

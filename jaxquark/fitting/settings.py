@@ -21,6 +21,8 @@ from jaxquark.sampling.sampler import RESOLUTION
 
 DEFAULT_FRAME = Frame(order=6, enriched=True)
 MAX_TERMS = 100_000
+SAMPLINGS = ("thorough", "frugal")
+FRUGAL = {1: 24, 2: 10}
 MAX_FIRST_LOOK = 2**22  # points; every one is kept, and compared with the interpolant many times
 
 # By the number of axes.
@@ -42,6 +44,7 @@ class Settings:
     resolution: int
     places: Points
     finds_breaks: bool
+    is_frugal: bool = False
 
     @property
     def axes(self) -> int:
@@ -62,6 +65,7 @@ class Settings:
         norm: str | None = "L2",
         zero_boundary: Any = False,
         refit: bool = True,
+        sampling: str | None = None,
         resolution: int | None = None,
         points: Any = None,
         breaks: Any = False,
@@ -82,10 +86,10 @@ class Settings:
                 "refit=False, and so expand, works only in L2 and without zero_boundary. Use "
                 "approximate with its default refit."
             )
-        lines, places = (
-            count("resolution", resolution, RESOLUTION[axes], 2),
-            _places(domain, points),
-        )
+        if sampling is not None and (not isinstance(sampling, str) or sampling not in SAMPLINGS):
+            raise ValueError(f"sampling must be one of {SAMPLINGS}; got {sampling!r}.")
+        is_frugal, places = sampling == "frugal", _places(domain, points)
+        lines = count("resolution", resolution, (FRUGAL if is_frugal else RESOLUTION)[axes], 2)
         look = _first_look(lines, places)
         samples = max(MAX_SAMPLES[axes], 6 * look)
         samples = count("max_samples", max_samples, samples, least=FEWEST_SAMPLES[axes])
@@ -104,7 +108,7 @@ class Settings:
         if checked_norm.name == "relative" and not budget.tol:  # only atol is left
             checked_norm = Norm("max")
         finds = breaks is not False and frame.enriched and bool(refit)
-        return cls(domain, frame, checked_norm, budget, pinned, bool(refit), lines, places, finds)
+        return cls(domain, frame, checked_norm, budget, pinned, bool(refit), lines, places, finds, is_frugal)
 
 
 def _check_elements(domain: Domain, pinned: tuple[Ends, ...], norm: Norm, is_rich: bool) -> None:

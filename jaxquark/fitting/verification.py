@@ -77,7 +77,7 @@ def _mean_error(
     values: np.ndarray, terms: Terms, targets: Sequence[Target], reference: Reference, loss: float
 ) -> float:
     errors_sq = terms.errors_sq.copy()
-    if reference.truth:
+    if reference.truth and reference.truth.fresh:
         fresh = np.arange(reference.truth.fresh)
         checks = reference.truth.known.take(fresh)
         errors_sq[0] = _checked(values[fresh], errors_sq[0], targets[0].function, checks)

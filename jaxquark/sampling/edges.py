@@ -5,6 +5,7 @@ like h⁴ where f is smooth. A break only adds cells and candidates, so a false 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +52,30 @@ class Brackets(NamedTuple):
         return points
 
 
-class EdgeDetector:
-    """Remembers where it has searched. `values` is the function as the sampler sees it."""
+@dataclass
+class Searches:
+    """Where searches have ended along each axis. Parallel lines share this."""
 
-    def __init__(self, function: Function, values: Callable[[Points], Values]) -> None:
+    places: list[np.ndarray]
+    patience: int = STEPS  # steps after which a search ends if the power of h is not a break's
+
+    @classmethod
+    def frugal(cls) -> "Searches":
+        return cls([np.zeros(0)], 3)
+
+
+class EdgeDetector:
+    """Finds the breaks of a function. `values` is that function as the sampler sees it."""
+
+    def __init__(
+        self,
+        function: Function,
+        values: Callable[[Points], Values],
+        searches: Searches | None = None,
+    ) -> None:
         self._function, self._values, self._wasted = function, values, 0
-        self._searched = [np.zeros(0) for _ in function.domain]
+        searches = searches or Searches([np.zeros(0) for _ in function.domain])
+        self._searched, self._patience = searches.places, searches.patience
         self._seams = [n for n, side in enumerate(function.domain) if side.warp is Warp.WRAP]
 
     def at_seams(self, least: float, available: int) -> Domain:
@@ -129,6 +148,9 @@ class EdgeDetector:
             low[active], high[active] = t[rows, at], t[rows, at + DIFFERENCE]
             peaks[step, active], steps[active] = sizes[rows, at], step + 1
             active = active[high[active] - low[active] > POINTS * spacing]
+            if step >= self._patience:
+                decay = np.log(peaks[0, active] / peaks[step, active]) / np.log(SHRINK)
+                active = active[(abs(decay[:, None] - step * np.array(POWERS)) < 1.2).any(axis=1)]
         span = np.clip(steps - 1, 1, SPAN)  # shorter only where floats are coarse
         last, earlier = (peaks[steps - n, np.arange(len(low))] for n in (1, 1 + span))
         power = np.log(earlier / last) / (span * np.log(SHRINK))

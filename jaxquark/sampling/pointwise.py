@@ -7,6 +7,7 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
 from jaxquark.axis.cells import overlaps
+from jaxquark.axis.map import Domain
 from jaxquark.lowrank.series import Points
 from jaxquark.sampling import checks
 from jaxquark.sampling.cells import ByAxis
@@ -32,10 +33,8 @@ class PointwiseSampler(Sampler):
 
     @cached_property
     def tails(self) -> list[Tails]:
-        size = self.size(self.interpolant) or 1
-        sizes, tol = np.sqrt(norms_sq(self.seen.values)) / size, self._tolerance(self.interpolant)
-        floor = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
-        return tails_of(self.function.domain, self.seen.points, sizes, FAR, tol / size, floor)
+        f = self.interpolant
+        return tails_from(self.function.domain, self.seen, self.size(f), self._tolerance(f))
 
     def size(self, f: Interpolant) -> float:
         nodes = f.values.reshape(-1, f.values.shape[-1])
@@ -135,6 +134,12 @@ class PointwiseSampler(Sampler):
 
         found = fresh.join(self.limits_of(f))
         return found.join(climb(self, miss, starts, self.function.domain, self.available))
+
+
+def tails_from(domain: Domain, seen: CheckPoints, size: float, tolerance: float) -> list[Tails]:
+    """The tails of a function with this largest value, from its check points."""
+    sizes, floor = np.sqrt(norms_sq(seen.values)), TIGHTEST_TOL[np.finfo(working_dtype()).bits]
+    return tails_of(domain, seen.points, sizes / (size or 1), FAR, tolerance / (size or 1), floor)
 
 
 def _largest_by_strip(f: Interpolant, axis: int, numbers: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ class Sampler:
         self.interpolant = Interpolant.on_grid(self, meshes or [s.edges for s in function.domain])
         self._first_look = max(len(values) * 5 // 6, RESOLUTION[axes] ** axes)
         self._fresh: tuple[Interpolant, CheckPoints, CheckPoints] | None = None
-        self._edges = EdgeDetector(function, self) if finds_breaks else None
+        self.edges = EdgeDetector(function, self) if finds_breaks else None
 
     def __call__(self, points: Points) -> Values:
         return self._transform(points, self.function(points)) / self.scale
@@ -127,8 +127,8 @@ class Sampler:
     def refine(self, tol: float, atol: float, share: float) -> Resolved:
         """Split cells until neither their tails nor the check points show a larger error."""
         self._tol, self._atol, self._share = tol, min(atol, 1 / FLOOR**2), share
-        if self._edges:
-            self._restart(self._edges.at_seams(self._goal_sq(self.interpolant) ** 0.5, self._spare))
+        if self.edges:
+            self._restart(self.edges.at_seams(self._goal_sq(self.interpolant) ** 0.5, self._spare))
         history: History = []
         while True:
             f = self.interpolant
@@ -162,9 +162,9 @@ class Sampler:
             self._split(cuts, modified)
 
     def _found_breaks(self, least_sq: ByAxis, widest: float) -> bool:
-        if self._edges is None:
+        if self.edges is None:
             return False
-        return self._restart(self._edges.in_cells(self.interpolant, least_sq, widest, self._spare))
+        return self._restart(self.edges.in_cells(self.interpolant, least_sq, widest, self._spare))
 
     def _restart(self, domain: Domain) -> bool:
         """Start from the segments if there are new breaks, and enough samples for those."""

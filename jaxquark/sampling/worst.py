@@ -22,23 +22,36 @@ def limit_points(
     available: int,
     innermost: float | None,
 ) -> CheckPoints:
-    """The cells' corners and midpoints on the boundary and beside the breaks, with f's limits.
-
-    f is never sampled there. Aitken's extrapolation from three points is exact for c + xᵖ. At an
-    end at 0, where floats are dense, they may start as near as `innermost`.
-    """
+    """The cells' corners and midpoints on the boundary and beside the breaks, with f's limits."""
     local = np.indices([3] * cells.axes).reshape(cells.axes, -1).T / 2
     points = (cells.low[:, None] + cells.width[:, None] * local).reshape(-1, cells.axes)
     is_edge = np.stack([np.isin(t, side.edges) for t, side in zip(points.T, domain)], axis=1)
     inward = np.tile(1 - 2 * local, (len(cells), 1)) * is_edge
     _, first = np.unique(np.c_[points, inward], axis=0, return_index=True)
     first = first[inward[first].any(axis=1)][: max(available, 0) // len(DISTANCES)]
-    points, steps = points[first], inward[first] * [side.margin for side in domain]
+    extents = cells.width[first // len(local)] / 4
+    if not len(first):
+        return CheckPoints(points[first], extents, cells(points[first]))
+    return limits_at(f, points[first], inward[first], extents, domain, innermost)
+
+
+def limits_at(
+    f: Callable[[Points], Values],
+    points: Points,
+    inward: Points,
+    extents: Points,
+    domain: Domain,
+    innermost: float | None,
+) -> CheckPoints:
+    """The limits of f at ends of segments, from the directions that `inward` gives by their signs.
+
+    f is never sampled there. Aitken's extrapolation from three points is exact for c + xᵖ. At an
+    end at 0, where floats are dense, they may start as near as `innermost`.
+    """
+    steps = inward * [side.margin for side in domain]
     if innermost:
         steps[(points == 0) & [side.origin == 0 for side in domain]] = innermost
-    extents = np.where(steps, abs(steps), cells.width[first // len(local)] / 4)
-    if not len(points):
-        return CheckPoints(points, extents, cells(points))
+    extents = np.where(steps, abs(steps), extents)
     values = f(np.concatenate([points + n * steps for n in DISTANCES]))
     near, middle, far = np.split(values, len(DISTANCES))
     with np.errstate(all="ignore"):

@@ -1,0 +1,166 @@
+"""The source that resolves a callable by cross approximation, from few samples."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxquark._util.arrays import norms_sq
+from jaxquark._util.channels import Channels, real_columns
+from jaxquark.axis.system import Measure
+from jaxquark.fitting.norm import Measures
+from jaxquark.fitting.sampled import look_at, sampled, with_allowances
+from jaxquark.fitting.settings import Settings
+from jaxquark.fitting.source import Reference, Source, Truth
+from jaxquark.lowrank.series import Points, Values
+from jaxquark.lowrank.tucker import LowRank
+from jaxquark.sampling import probes
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.cores import CrossTrain
+from jaxquark.sampling.cross import Cross
+from jaxquark.sampling.function import Function
+from jaxquark.sampling.gauges import Largest, MeanSquare, WithSlopes
+from jaxquark.sampling.memo import Memo
+from jaxquark.sampling.pointwise import tails_from
+from jaxquark.sampling.sampler import Transform
+from jaxquark.sampling.slopes import SampledSlopes, h1_sampler
+from jaxquark.sampling.worst import DISTANCES, limits_at
+
+LARGER = 1e50  # times the values of the first look, from where squares are not safe
+LIMITS = {False: 2, True: 8}  # of f on the boundary, at the worst points; by whether it is pointwise
+
+
+class _Surprise(Exception):
+    """Raised with values that the channels cannot hold."""
+
+
+def source_for(
+    function: Function,
+    settings: Settings,
+    look: CheckPoints | None = None,
+    transform: Transform | None = None,
+) -> Source:
+    """The source for `transform` of the function's values that the settings ask for."""
+    kind = CrossSource if settings.is_frugal else sampled
+    return kind(function, settings, look, transform)
+
+
+class CrossSource:
+    """Verification against f is the cross's own, so the pipeline's takes no more samples."""
+
+    def __init__(
+        self,
+        function: Function,
+        settings: Settings,
+        look: CheckPoints | None,
+        transform: Transform | None,
+    ) -> None:
+        self._kind = Largest if settings.norm.is_pointwise else MeanSquare
+        self._shape, self._parts = function.shape, 1  # slopes from autodiff are further outputs
+        if settings.norm.slopes:
+            sampler, function = h1_sampler(function)
+            if sampler is SampledSlopes:
+                self._kind = WithSlopes
+            else:
+                self._parts += settings.axes
+        self._settings, self._transform = settings, transform or (lambda points, values: values)
+        self._look = look or look_at(function, settings)
+        self._memo = Memo(function, self._look, settings.budget.limits.samples)
+        self._start()
+
+    def __call__(self, share: float) -> Reference:
+        while True:
+            try:
+                return self._reference(share)
+            except _Surprise as surprise:
+                points, values = surprise.args
+                self._look = self._look.join(CheckPoints(points, np.ones_like(points), values))
+                self._start()
+
+    def _start(self) -> None:
+        values, settings = self._transform(self._look.points, self._look.values), self._settings
+        scale = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
+        self._channels = Channels(self._shape, np.iscomplexobj(values), scale)
+        self._gauge = self._kind(settings.domain)
+        limits, finds_breaks = settings.budget.limits, settings.finds_breaks
+        self._cross = Cross(self._memo, self._columns, self._look, self._gauge, limits, finds_breaks)
+
+    def _columns(self, points: Points) -> Values:
+        values = self._transform(points, raw := self._memo(points))
+        _, is_complex, scale = self._channels
+        is_odd = (abs(values) / LARGER > scale) | (not is_complex) & (values.imag != 0)
+        if is_odd.any():
+            raise _Surprise(points[is_odd.any(axis=1)], raw[is_odd.any(axis=1)])
+        return real_columns((values.astype(complex) if is_complex else values.real) / scale)
+
+    def _reference(self, share: float) -> Reference:
+        cross, settings, function = self._cross, self._settings, self._memo.function
+        tol, atol = settings.budget.tol, min(settings.budget.atol / self._channels.scale, LARGER)
+        error, status = cross.resolve(share * self._gauge.share * tol, share * self._gauge.share * atol)
+        train, size = cross.interpolant.train, cross.size
+        tolerance, count = max(tol * size, atol), cross.known.values.shape[1] // self._parts
+        known = cross.known.join(self._limits(tolerance))
+        extents = np.minimum(known.extents, self._gauge.widths(known.points, range(settings.axes)) / 4)
+        known = CheckPoints(known.points, extents, known.values[:, :count])
+
+        def low_rank(measures: Measures, accuracy: float) -> LowRank:
+            return LowRank.of(*_tucker(self._measured(train, measures)), accuracy)
+
+        reference = Reference(
+            low_rank,
+            settings.norm,
+            size,
+            tolerance,
+            self._channels,
+            settings.zero_boundary,
+            function.domain,
+            samples=lambda: function.samples,
+            truth=Truth(lambda t: train(t)[:, :count], known, 0, lambda: 10**9),
+            # Few points measure the error only roughly, so it counts for more while that is cheap.
+            unchecked_error=error + min(error, share * self._gauge.share * tolerance) / 2,
+            attainable=error / 3,
+            status=status,
+        )
+        if not isinstance(self._gauge, Largest):
+            return reference
+
+        def weighted(accuracy: float, densities: Sequence[np.ndarray]) -> LowRank:
+            return LowRank(*_tucker(train)).weighted(densities, accuracy)
+
+        meshes = [factor.meshes[0] for factor in train.factors]
+        errors = self._gauge.profiles()
+        tails = tails_from(function.domain, cross.known, size, tolerance)
+        reference = replace(reference, attainable=max(error, *map(np.max, errors)))
+        relaxed = [np.ones(len(mesh) - 1) for mesh in meshes]
+        return with_allowances(reference, meshes, errors, tails, relaxed, weighted, train.norm)
+
+    def _measured(self, train: CrossTrain, measures: Measures) -> CrossTrain:
+        """The values, or a slope on the unit box."""
+        axis = measures.index(Measure.SLOPES) if Measure.SLOPES in measures else None
+        if self._parts == 1:
+            return train if axis is None else train.derivative(axis)
+        parts = np.split(train.cores[-1], self._parts, axis=-1)
+        last = parts[0] if axis is None else parts[1 + axis] * self._settings.domain[axis].width
+        return train._replace(cores=[*train.cores[:-1], last])
+
+    def _limits(self, tolerance: float) -> CheckPoints:
+        """Those of f beside the worst points on the boundary, if they may matter."""
+        known, domain = self._cross.known, self._memo.function.domain
+        is_pointwise, ends = self._settings.norm.is_pointwise, probes.ends(domain)
+        inward = 1.0 * (known.points <= ends[0]) - (known.points >= ends[1])
+        misses_sq = np.where(inward.any(axis=1), self._cross.misses_sq(), -1)
+        most = min(LIMITS[is_pointwise], max(self._memo.available, 0) // len(DISTANCES))
+        worst = np.argsort(-misses_sq, kind="stable")[:most]
+        worst = worst[misses_sq[worst] >= (0 if is_pointwise else tolerance**2)]
+        points = np.where(inward, inward < 0, known.points)[worst]
+        innermost = self._gauge.sampler.innermost
+        return limits_at(self._columns, points, inward[worst], known.extents[worst], domain, innermost)
+
+
+def _tucker(train: CrossTrain) -> tuple[tuple, np.ndarray]:
+    """The factors, and the product of the cores."""
+    core = train.cores[0][0]
+    for following in train.cores[1:]:
+        core = np.tensordot(core, following, 1)
+    return tuple(train.factors), core

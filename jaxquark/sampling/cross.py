@@ -1,0 +1,203 @@
+"""Adaptive cross approximation in any number of variables: pivot until fresh points agree."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxquark._util.arrays import norms_sq
+from jaxquark._util.status import Limits, Status
+from jaxquark.lowrank.series import Points, Values
+from jaxquark.sampling import probes
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.fibres import Accuracy
+from jaxquark.sampling.gauges import MeanSquare
+from jaxquark.sampling.memo import Memo, OutOfSamples
+from jaxquark.sampling.pivoting import CrossInterpolant
+from jaxquark.sampling.sampler import FLOOR
+from jaxquark.sampling.worst import climb
+
+FIBRES = 1 / 2  # share of the goal for the errors of the fibres
+LEAST = 0.3  # of the goal, or of a smaller residual at the pivot: what all axes together may ignore
+HIDDEN = 1 / 8  # share of a cell's side in which a layer can hide from the other check points
+FAILURES, TIGHTER, TIGHTEST = 3, 4, 1e-3  # after so many useless pivots the fibres aim lower
+MAX_RANK = 256
+FRESH = 1.5  # points in a batch, for each cell and each node
+SEARCHES, SEARCHING = 2, 0.05  # for the worst point, and their share of the samples
+RESERVE, MOST_RESERVED = 1 / 8, 2000  # of the samples, to measure a cross that runs out of them
+FIRST_ALLOWANCE = 1 / 20  # of the samples, for one fibre of each axis; it doubles when that pays
+
+
+class Cross:
+    """Resolves `values`, which are real columns of moderate size and come from the memo.
+
+    Each step pivots at the check point with the largest weighted residual. It ends when two
+    batches of fresh points and a search from the worst of them show that the goal is met.
+    """
+
+    def __init__(
+        self,
+        memo: Memo,
+        values: Callable[[Points], Values],
+        look: CheckPoints,
+        gauge: MeanSquare,
+        limits: Limits,
+        finds_breaks: bool,
+    ) -> None:
+        self._memo, self._values, self._gauge, self._limits = memo, values, gauge, limits
+        self._axes = range(look.points.shape[1])
+        self.known = look._replace(values=values(look.points))
+        self.interpolant = CrossInterpolant(memo, values, gauge, finds_breaks)
+        self._rule = np.zeros(len(look.points))  # quadrature weights of the latest fresh points
+        self._allowance = max(int(FIRST_ALLOWANCE * limits.samples) // len(self._axes), 48)
+        self._tighter = 1.0
+        self._stopped: Status | None = None
+
+    def resolve(self, tol: float, atol: float) -> tuple[float, Status | None]:
+        """Aim at max(tol·size, atol). Returns the measured error, and what kept it from less."""
+        self._tol, self._atol = max(tol, 5 * FLOOR), atol
+        if not self._stopped:
+            samples = self._limits.samples
+            self._memo.limit = samples - min(int(RESERVE * samples), MOST_RESERVED)
+            try:
+                self._stopped = self._grow()
+            except OutOfSamples:
+                self._stopped = Status.MAX_SAMPLES
+            self._memo.limit = samples
+            if self._stopped:
+                self._draw(min(4 * self._batch(), MOST_RESERVED), is_first=True)
+        error = self._gauge.error(self.known.points, self.misses_sq(), self._rule)
+        statuses = (f.resolved.status for span in self.interpolant.spans for f in span.fibres)
+        floor, status = self._floor()
+        return max(error, floor), self._stopped or status or next(filter(None, statuses), None)
+
+    @property
+    def size(self) -> float:
+        return self._gauge.size(self.interpolant.train, self.known)
+
+    def misses_sq(self) -> np.ndarray:
+        """The squared residuals at the check points."""
+        return norms_sq(self.interpolant.train(self.known.points) - self.known.values)
+
+    def _grow(self) -> Status | None:
+        passed, useless = 0, []
+        while True:
+            self._goal = max(self._tol * self.size, self._atol)
+            self._gauge.excuse(self._goal)
+            floor, status = self._floor()
+            goal = max(self._goal, 2 * floor)
+            scores, error = self._scores(goal)
+            if DEBUG:
+                print(self._memo.function.samples, [(len(a.mesh) - 1, len(a.nodes)) for a in self.interpolant.spans], [c.shape[2] for c in self.interpolant.train.cores], f"{error/goal:.2g} {scores.max()/goal:.2g} {goal/self._goal:.2g}", passed, status, len(useless), self.known.points[scores.argmax()])
+            if max(error, scores.max()) > goal:
+                if limit := self._limit():
+                    return limit
+                scores[useless] = 0
+                useless = [] if self._pivot(scores, goal) else [*useless, scores.argmax()]
+                if len(useless) == FAILURES:
+                    if self._tighter < TIGHTEST:
+                        return status or Status.ROUNDING
+                    self._tighter, useless = self._tighter / TIGHTER, []
+                    self.interpolant.refine(self._accuracy)
+                passed = 0
+            elif status is Status.MAX_SAMPLES and goal > self._goal:
+                self._allowance *= 2
+                self.interpolant.refine(self._accuracy)
+                passed = 0
+            elif not passed and self._lags():
+                self.interpolant.refine(self._accuracy)
+            elif (passed := passed + 1) <= 2:
+                self._draw(self._batch(), is_first=passed == 1)
+            elif passed == 3:
+                self._search(scores)
+            else:
+                return None
+
+    def _scores(self, goal: float) -> tuple[np.ndarray, float]:
+        """The error that each check point suggests, and the error of all by quadrature.
+
+        A point on the boundary stands for a thin layer, until no other point shows an error.
+        """
+        misses_sq, (points, extents, _) = self.misses_sq(), self.known
+        error = self._gauge.error(points, misses_sq, self._rule)
+        parts = np.minimum(extents / self._gauge.widths(points, self._axes), 1)
+        for own in parts, np.where(extents <= probes.TOUCHING, np.maximum(parts, HIDDEN), parts):
+            weights = self._gauge.point_share * self._gauge.weights(points, self._axes, own)
+            if max(error, (scores := np.sqrt(weights * misses_sq)).max()) > goal:
+                break
+        return scores, error
+
+    def _pivot(self, scores: np.ndarray, goal: float) -> bool:
+        least = LEAST * min(goal, scores.max()) / len(self._axes) / self._gauge.point_share**0.5
+        point = self.known.points[scores.argmax()]
+        return self.interpolant.pivot(point, least, self.known, self._accuracy)
+
+    def _limit(self) -> Status | None:
+        if max(max(core.shape[:2]) for core in self.interpolant.train.cores) >= MAX_RANK:
+            return Status.MAX_RANK
+        if max(len(span.mesh) for span in self.interpolant.spans) > self._limits.elements:
+            return Status.MAX_CANDIDATES
+        return None
+
+    def _accuracy(self, axis: int, point: np.ndarray) -> Accuracy:
+        """A fibre in a narrow strip may be less accurate, but it can come to stand for a wider one."""
+        share = FIBRES * self._tighter / math.sqrt(len(self._axes))
+        weight, (floor, status) = self._weight_across(axis, point), self._floor()
+        atol = max(share * self._goal / max(weight**0.25, weight**0.5), floor * (status is Status.NOISE))
+        tol = share * self._tol / 2 / max(weight**0.5, 1)
+        return Accuracy(tol, atol, self._limits._replace(samples=self._allowance))
+
+    def _lags(self) -> bool:
+        """Whether a fibre was resolved for a much larger function than this has turned out to be."""
+        return any(
+            fibre.atol > 2 * self._accuracy(n, fibre.line.anchor).atol and not fibre.resolved.status
+            for n, span in enumerate(self.interpolant.spans)
+            for fibre in span.fibres
+        )
+
+    def _weight_across(self, axis: int, point: np.ndarray) -> float:
+        others = [n for n in self._axes if n != axis]
+        return float(self._gauge.weights(point[None, others], others)[0])
+
+    def _floor(self) -> tuple[float, Status | None]:
+        """The largest error of a fibre that has missed its aim, and the cause."""
+        errors = [
+            (fibre.error * min(self._weight_across(n, fibre.line.anchor), 1) ** 0.5, status)
+            for n, span in enumerate(self.interpolant.spans)
+            for fibre in span.fibres
+            if (status := fibre.resolved.status) in self._gauge.limiting
+        ]
+        return max(errors, key=lambda pair: pair[0], default=(0.0, None))
+
+    def _batch(self) -> int:
+        sizes = sum(len(span.mesh) - 1 + len(span.nodes) for span in self.interpolant.spans)
+        return int(FRESH * sizes) + 5 * (len(self._axes) - 1) ** 2
+
+    def _draw(self, count: int, is_first: bool) -> None:
+        """Take fresh points. A second batch joins the quadrature rule of the first."""
+        pivots = self.interpolant.anchors[: max(self._memo.available, 0) // 2]
+        if self._stopped:
+            count = min(count, self._memo.available - len(pivots) - len(probes.POWERS))
+        if count > 0:
+            meshes = [span.mesh for span in self.interpolant.spans]
+            points, extents, rule = probes.importance_rule(meshes, pivots, count, len(self._rule))
+            points = points.clip(*probes.ends(self._memo.function.domain))
+            self.known = self.known.join(CheckPoints(points, extents, self._values(points)))
+            self._rule = np.r_[0 * self._rule, rule] if is_first else np.r_[self._rule, rule] / 2
+
+    def _search(self, scores: np.ndarray) -> None:
+        """Add the points that a pattern search finds from the worst ones."""
+
+        def score(points: Points, values: Values) -> np.ndarray:
+            misses_sq = norms_sq(self.interpolant.train(points) - values)
+            return np.sqrt(misses_sq * self._gauge.weights(points, self._axes))
+
+        starts = self.known.take(np.argsort(-scores)[:SEARCHES])
+        radii = np.minimum(starts.extents, self._gauge.widths(starts.points, self._axes) / 2)
+        available = min(int(SEARCHING * self._memo.function.samples), self._memo.available)
+        domain = self._memo.function.domain
+        found = climb(self._values, score, starts._replace(extents=radii), domain, available)
+        self.known, self._rule = self.known.join(found), np.pad(self._rule, (0, len(found.points)))
+
+
+DEBUG = False

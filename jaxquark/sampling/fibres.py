@@ -1,0 +1,210 @@
+"""Fibres, the values of a function on lines parallel to one axis, and interpolation in their span."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxquark._util.status import Limits, Status
+from jaxquark.axis.map import AxisMap
+from jaxquark.axis.quadrature import unit_gauss
+from jaxquark.linalg.skeleton import Skeleton, new_directions
+from jaxquark.lowrank.series import CellSeries, Points, Values, tensor_cells
+from jaxquark.sampling import cells, probes
+from jaxquark.sampling.cells import DEGREE
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.edges import EdgeDetector, Searches
+from jaxquark.sampling.interpolant import Interpolant, node_points
+from jaxquark.sampling.line import Line, on_line
+from jaxquark.sampling.memo import Memo
+from jaxquark.sampling.sampler import Sampler
+from jaxquark.sampling.stalling import Resolved
+
+STALL = 48  # samples of a fibre that stand for a first look, when it is judged to be noisy
+BEYOND_NODES = 0.01  # share of a cell that lies between its last node and its edge
+NEW = 0.3  # times its own accuracy: a fibre that is nearer to the span of the others is left out
+
+
+class Accuracy(NamedTuple):
+    """A fibre may have the error max(tol·size, atol), where the size is its own."""
+
+    tol: float
+    atol: float
+    limits: Limits
+
+
+@dataclass(eq=False)
+class Fibre:
+    """The sampler of one line. `mix` combines its outputs into functions of the axis's span."""
+
+    line: Line
+    sampler: Sampler
+    resolved: Resolved
+    mix: np.ndarray
+    aim: float = np.inf
+    atol: float = np.inf
+
+    def refine(self, accuracy: Accuracy) -> None:
+        """The first two check points are the ends. Each stands for the gap up to the next node."""
+        if self.resolved.status is Status.NOISE:
+            return
+        sampler, gaps = self.sampler, np.full(2, probes.TOUCHING)
+        tol, self.atol, sampler.limits = accuracy
+        for _ in range(2):
+            sampler.seen.extents[:2, 0] = gaps
+            self.resolved = sampler.refine(tol, self.atol / sampler.scale, 1)
+            if self.resolved.status:
+                break
+            gaps = BEYOND_NODES * np.diff(self.mesh)[[0, -1]]
+        self.aim = max(tol * self.size, self.atol)
+
+    @property
+    def size(self) -> float:
+        return self.sampler.size(self.resolved.interpolant) * self.sampler.scale
+
+    @property
+    def mesh(self) -> np.ndarray:
+        return self.resolved.interpolant.meshes[0]
+
+    @property
+    def error(self) -> float:
+        """What is left if the aim was missed."""
+        return max(self.resolved.error, self.resolved.hidden_error) * self.sampler.scale
+
+    def __call__(self, t: Points) -> Values:
+        return self.resolved.interpolant(t) * self.sampler.scale
+
+
+class FibreSpan:
+    """The fibres along one axis, and as many nodes, whose values determine a combination of them.
+
+    That is empirical interpolation: `cardinal` holds the combinations that are 1 at one node and 0
+    at the others. `weights(t)` is what a squared error counts for, on the cell of `mesh` around t.
+    """
+
+    def __init__(
+        self,
+        memo: Memo,
+        values: Callable[[Points], Values],
+        axis: int,
+        kind: type[Sampler],
+        finds_breaks: bool,
+        weights: Callable[[np.ndarray], np.ndarray],
+    ) -> None:
+        self._memo, self._values, self._axis, self._kind = memo, values, axis, kind
+        self._searches, self._weights = Searches.frugal() if finds_breaks else None, weights
+        self.fibres: list[Fibre] = []
+        self.mesh, self.nodes = self._side.edges, np.zeros(0)
+        self.cardinal = CellSeries.on_meshes([self.mesh], np.zeros((len(self.mesh) - 1, 0)))
+
+    def residual(self, point: np.ndarray) -> Values:
+        """The error at a point of interpolation along this axis alone."""
+        values = self._values(on_line(point, self._axis, np.r_[self.nodes, point[self._axis]]))
+        return values[-1:] - self.cardinal(point[None, self._axis, None]) @ values[:-1]
+
+    def add(self, point: np.ndarray, known: CheckPoints, accuracy: Accuracy) -> bool:
+        """Resolve the fibre through a point, and keep it if it is new to the span.
+
+        `known` holds values of the function. Those on the line must agree with the fibre.
+        """
+        fibre = self._fibre(point, known, accuracy)
+        if fibre.line.domain[0] != self._side and not self._adopt_breaks(fibre.line, accuracy):
+            fibre = self._fibre(point, known, accuracy)
+        before, self.mesh = self.mesh, np.union1d(self.mesh, fibre.mesh)
+        t, weights = self._candidates()
+        old, new = self.cardinal(t), fibre(t)
+        least = NEW * max(fibre.aim, fibre.error)
+        fibre.mix = new_directions(old * weights[:, None], new * weights[:, None], least)
+        if not fibre.mix.size:
+            self.mesh = before
+            return False
+        self.fibres.append(fibre)
+        self._interpolate(np.c_[old, new @ fibre.mix], t, weights)
+        return True
+
+    def refine(self, accuracies: Sequence[Accuracy]) -> None:
+        """Resolve each fibre further."""
+        for fibre, accuracy in zip(self.fibres, accuracies):
+            fibre.refine(accuracy)
+        self.mesh = np.unique(np.concatenate([self._side.edges, *(f.mesh for f in self.fibres)]))
+        if self.fibres:
+            t, weights = self._candidates()
+            self._interpolate(np.hstack([f(t) @ f.mix for f in self.fibres]), t, weights)
+
+    @property
+    def _side(self) -> AxisMap:
+        return self._memo.function.domain[self._axis]
+
+    def _candidates(self) -> tuple[Points, np.ndarray]:
+        """The mesh's Gauss points and then the other nodes, with the roots of their weights."""
+        grid = _gauss_points(self.mesh)
+        t = np.r_[grid, np.setdiff1d(self.nodes, grid)]
+        shares = np.full(len(t), 1 / (DEGREE + 1))
+        shares[: len(grid)] = np.resize(unit_gauss(DEGREE + 1).weights, len(grid))
+        return t[:, None], np.sqrt(self._weights(t) * shares)
+
+    def _interpolate(self, columns: np.ndarray, t: Points, weights: np.ndarray) -> None:
+        """Choose the nodes and form the cardinal functions, given a basis at the candidates."""
+        rows, cardinal = Skeleton.of(columns, weights, np.isin(t[:, 0], self.nodes))
+        low, width = tensor_cells([self.mesh])
+        values = cardinal[: len(low) * (DEGREE + 1)].reshape(len(low), DEGREE + 1, -1)
+        self.nodes = t[rows, 0]
+        self.cardinal = CellSeries(low, width, cells.interpolate(values, width))
+
+    def _fibre(self, point: np.ndarray, known: CheckPoints, accuracy: Accuracy) -> Fibre:
+        """A resolved fibre that agrees with its ends, the point, and its values at the nodes."""
+        axis, mesh = self._axis, self._first_mesh(point, accuracy.atol)
+        line = Line(self._memo, self._values, axis, point)
+        own = known.take(np.delete(known.points == point, axis, axis=1).all(axis=1))
+        t = np.r_[probes.ends(line.domain)[:, 0], point[axis], self.nodes, _gauss_points(mesh)]
+        extents = np.r_[np.ones_like(t), own.extents[:, axis]]
+        t = np.r_[t, own.points[:, axis]]
+        look = CheckPoints(t[:, None], extents[:, None], self._values(on_line(point, axis, t)))
+
+        sampler = self._kind(line, look, accuracy.limits, meshes=[mesh])
+        sampler._first_look = STALL
+        sampler.edges = EdgeDetector(line, sampler, self._searches) if self._searches else None
+        fibre = Fibre(line, sampler, Resolved(sampler.interpolant), np.zeros(0))
+        fibre.refine(accuracy)
+        sampler.edges = None
+        return fibre
+
+    def _first_mesh(self, point: np.ndarray, aim: float) -> np.ndarray:
+        """The cells that the fibre's interpolant in the span needs, which saves their ancestors.
+
+        Where a feature moves from line to line, that interpolant is far rougher than any fibre.
+        """
+        if not self.fibres:
+            return self._side.edges
+        at_nodes = self._values(on_line(point, self._axis, self.nodes))
+        mesh = self._coarsened(self.cardinal.with_coefficients(self.cardinal.matrix @ at_nodes), aim)
+        is_useful = len(mesh) <= 2 * len(self._coarsened(self.fibres[-1], aim))
+        return mesh if is_useful else self._side.edges
+
+    def _coarsened(self, u: Callable[[Points], Values], aim: float) -> np.ndarray:
+        """A part of the mesh that resolves a known function."""
+        f = Interpolant.on_grid(u, [self._side.edges])
+        while True:
+            low, width = f.low[:, 0], f.width[:, 0]
+            own = probes.widths(self.mesh, low)
+            cuts = (width > own) & (f.tails_sq[:, 0] * self._weights(low) / own > aim**2 / len(f))
+            if not cuts.any():
+                return f.meshes[0]
+            f = f.split(u, cuts[:, None], width)
+
+    def _adopt_breaks(self, line: Line, accuracy: Accuracy) -> bool:
+        """Give a line's new breaks to all fibres. One on a curve ends the search for breaks."""
+        (side,), function = line.domain, self._memo.function
+        if len(line.anchor) > 1 and not line.shares_breaks(np.setdiff1d(side.knots, self._side.knots)):
+            self._searches = None
+            return False
+        function.domain = (*function.domain[: line.axis], side, *function.domain[line.axis + 1 :])
+        for fibre in self.fibres:
+            fibre.sampler._restart((side,))
+        self.refine([Accuracy(0, fibre.aim, accuracy.limits) for fibre in self.fibres])
+        return True
+
+
+def _gauss_points(mesh: np.ndarray) -> np.ndarray:
+    return node_points(*tensor_cells([mesh])).ravel()

@@ -1,0 +1,113 @@
+"""What the residual of a cross approximation at a point counts for, in each norm."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxquark._util.arrays import norms_sq
+from jaxquark._util.status import GAVE_UP, Status
+from jaxquark.axis.map import Domain
+from jaxquark.axis.quadrature import legendre_slopes
+from jaxquark.lowrank.series import Points
+from jaxquark.sampling import probes
+from jaxquark.sampling.cells import DEGREE
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.cores import CrossTrain
+from jaxquark.sampling.fibres import FibreSpan
+from jaxquark.sampling.pointwise import PointwiseSampler
+from jaxquark.sampling.sampler import Sampler
+from jaxquark.sampling.slopes import SampledSlopes
+
+EXCUSED = 3  # times the error of fibres that cannot be refined, which no pivot can lower
+
+
+class MeanSquare:
+    """In L2 a point stands for the cell around it, in the tensor mesh of the fibres."""
+
+    sampler: type[Sampler] = Sampler
+    share = 1 / 5  # of the tolerance, for the whole cross
+    point_share = 1 / 16  # of its cell, for one check point
+    limiting: tuple[Status, ...] = tuple(Status)  # a fibre that ends so limits the whole cross
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self.spans: list[FibreSpan] = []
+
+    def widths(self, points: Points, axes: Sequence[int]) -> Points:
+        """The sides of the cells around points, which have coordinates on these axes only."""
+        widths = [probes.widths(self.spans[n].mesh, t) for n, t in zip(axes, points.T)]
+        return np.reshape(widths, points.T.shape).T
+
+    def weights(self, points: Points, axes: Sequence[int], parts: Points | float = 1) -> np.ndarray:
+        """Those of squared errors on the cells around points, or on parts of their sides."""
+        return (self.widths(points, axes) * parts).prod(axis=1)
+
+    def size(self, train: CrossTrain, known: CheckPoints) -> float:
+        """The norm of the function."""
+        is_even = (known.extents == 1).all(axis=1)
+        return train.norm or math.sqrt(norms_sq(known.values[is_even]).sum() / max(is_even.sum(), 1))
+
+    def error(self, points: Points, misses_sq: np.ndarray, rule: np.ndarray) -> float:
+        """The norm of the residual, given the points' weights in a quadrature rule."""
+        axes = range(points.shape[1])
+        densities = self.weights(points, axes) / self.widths(points, axes).prod(axis=1)
+        return math.sqrt(rule @ (densities * misses_sq))
+
+    def excuse(self, goal: float) -> None:
+        """Take note of the cells on which the fibres have missed the goal."""
+
+
+class WithSlopes(MeanSquare):
+    """H1 from values alone: an error is taken to be as steep as the top degree of its cell."""
+
+    sampler = SampledSlopes
+
+    def weights(self, points: Points, axes: Sequence[int], parts: Points | float = 1) -> np.ndarray:
+        lengths = self.widths(points, axes) * np.array([[self.domain[n].width for n in axes]])
+        steepest_sq = np.sum(legendre_slopes(DEGREE)[:, -1] ** 2)
+        return super().weights(points, axes, parts) * (1 + steepest_sq * norms_sq(1 / lengths))
+
+    def size(self, train: CrossTrain, known: CheckPoints) -> float:
+        slopes = (train.derivative(n).norm / side.width for n, side in enumerate(self.domain))
+        return math.hypot(super().size(train, known), *slopes)
+
+
+class Largest(MeanSquare):
+    """In the maximum norm all points count alike, but for those where fibres cannot be resolved."""
+
+    sampler = PointwiseSampler
+    share, point_share, limiting = 1 / 8, 1, GAVE_UP
+    _excuses: Sequence[CheckPoints] = ()
+
+    def weights(self, points: Points, axes: Sequence[int], parts: Points | float = 1) -> np.ndarray:
+        weights = np.ones(len(points))
+        for n, t in zip(axes, points.T) if self._excuses else ():
+            mesh, factors = self._excuses[n]
+            weights = np.minimum(weights, factors[np.searchsorted(mesh[1:-1], t, "right")] ** -2)
+        return weights
+
+    def size(self, train: CrossTrain, known: CheckPoints) -> float:
+        sizes = (fibre.size for span in self.spans for fibre in span.fibres)
+        return max(math.sqrt(norms_sq(known.values).max()), *sizes, 0)
+
+    def error(self, points: Points, misses_sq: np.ndarray, rule: np.ndarray) -> float:
+        return math.sqrt(np.max(self.weights(points, range(points.shape[1])) * misses_sq))
+
+    def excuse(self, goal: float) -> None:
+        self._excuses = [
+            (span.mesh, np.maximum(EXCUSED * errors / (goal or 1), 1))
+            for span, errors in zip(self.spans, self.profiles())
+        ]
+
+    def profiles(self) -> list[np.ndarray]:
+        """On each cell of each axis, the largest error of the fibres that missed their aim."""
+        profiles = [np.zeros(len(span.mesh) - 1) for span in self.spans]
+        for span, profile in zip(self.spans, profiles):
+            for fibre in span.fibres:
+                if fibre.resolved.status not in (None, *GAVE_UP):
+                    assert isinstance(fibre.sampler, PointwiseSampler)
+                    (errors,) = fibre.sampler.profiles(fibre.resolved.interpolant)
+                    at = np.searchsorted(fibre.mesh[1:-1], span.mesh[:-1], side="right")
+                    np.maximum(profile, errors[at] * fibre.sampler.scale, out=profile)
+        return profiles
