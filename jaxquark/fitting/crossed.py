@@ -147,14 +147,14 @@ class CrossSource:
     def _limits(self, tolerance: float) -> CheckPoints:
         """Those of f beside the worst points on the boundary, if they may matter."""
         known, domain = self._cross.known, self._memo.function.domain
-        is_pointwise, ends = self._settings.norm.is_pointwise, probes.ends(domain)
+        is_pointwise, innermost = self._settings.norm.is_pointwise, self._gauge.sampler.innermost
+        ends = probes.ends(domain, innermost)
         inward = 1.0 * (known.points <= ends[0]) - (known.points >= ends[1])
         misses_sq = np.where(inward.any(axis=1), self._cross.misses_sq(), -1)
         most = min(LIMITS[is_pointwise], max(self._memo.available, 0) // len(DISTANCES))
         worst = np.argsort(-misses_sq, kind="stable")[:most]
         worst = worst[misses_sq[worst] >= (0 if is_pointwise else tolerance**2)]
         points = np.where(inward, inward < 0, known.points)[worst]
-        innermost = self._gauge.sampler.innermost
         return limits_at(self._columns, points, inward[worst], known.extents[worst], domain, innermost)
 
 

@@ -17,7 +17,7 @@ from jaxquark.lowrank.series import Values
 from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.sampling.checks import CheckPoints, within_cells
 from jaxquark.sampling.function import Function
-from jaxquark.sampling.probes import small_look
+from jaxquark.sampling.probes import ends, small_look
 from jaxquark.sampling.tails import Tails
 from jaxquark.sampling.pointwise import PointwiseSampler
 from jaxquark.sampling.sampler import FLOOR, Sampler, Transform, first_look
@@ -31,7 +31,8 @@ def look_at(function: Function, settings: Settings) -> CheckPoints:
     limits = settings.budget.limits
     if not settings.is_frugal:
         return first_look(function, settings.resolution, settings.places, limits)
-    points, extents = small_look(settings.resolution**settings.axes, settings.places, function.domain)
+    bounds = ends(function.domain, PointwiseSampler.innermost if settings.norm.is_pointwise else None)
+    points, extents = small_look(settings.resolution**settings.axes, settings.places, bounds)
     affordable = np.random.default_rng(0).permutation(len(points))[: limits.samples // 3]
     return CheckPoints(points[affordable], extents[affordable], function(points[affordable]))
 

@@ -181,7 +181,7 @@ class Cross:
         if count > 0:
             meshes = [span.mesh for span in self.interpolant.spans]
             points, extents, rule = probes.importance_rule(meshes, pivots, count, len(self._rule))
-            points = points.clip(*probes.ends(self._memo.function.domain))
+            points = points.clip(*probes.ends(self._gauge.domain, self._gauge.sampler.innermost))
             self.known = self.known.join(CheckPoints(points, extents, self._values(points)))
             self._rule = np.r_[0 * self._rule, rule] if is_first else np.r_[self._rule, rule] / 2
 

@@ -156,8 +156,9 @@ class FibreSpan:
         """A resolved fibre that agrees with its ends, the point, and its values at the nodes."""
         axis, mesh = self._axis, self._first_mesh(point, accuracy.atol)
         line = Line(self._memo, self._values, axis, point)
+        ends = probes.ends(line.domain, self._kind.innermost)[:, 0]
         own = known.take(np.delete(known.points == point, axis, axis=1).all(axis=1))
-        t = np.r_[probes.ends(line.domain)[:, 0], point[axis], self.nodes, _gauss_points(mesh)]
+        t = np.r_[ends, point[axis], self.nodes, _gauss_points(mesh)]
         extents = np.r_[np.ones_like(t), own.extents[:, axis]]
         t = np.r_[t, own.points[:, axis]]
         look = CheckPoints(t[:, None], extents[:, None], self._values(on_line(point, axis, t)))

@@ -18,10 +18,14 @@ POWERS = np.array([1, 0.5, 0, -0.5])
 REACH = 2  # cells to each side of a pivot, among which one more fresh point lies
 
 
-def ends(domain: Domain) -> Points:
-    """The lowest and the highest point at which a cross samples."""
-    gaps = np.maximum(TOUCHING, [side.margin for side in domain])
-    return np.stack([gaps, 1 - gaps])
+def ends(domain: Domain, innermost: float | None) -> Points:
+    """The lowest and the highest point at which a cross samples.
+
+    With `innermost` they are as near to the boundary as floats allow, and that near to an end at 0.
+    """
+    gaps = np.maximum(0 if innermost else TOUCHING, [side.margin for side in domain])
+    is_dense = [innermost and side.origin == 0 for side in domain]
+    return np.stack([np.where(is_dense, innermost or 0, gaps), 1 - gaps])
 
 
 def widths(mesh: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -29,12 +33,12 @@ def widths(mesh: np.ndarray, t: np.ndarray) -> np.ndarray:
     return np.diff(mesh)[np.searchsorted(mesh[1:-1], t, side="right")]
 
 
-def small_look(count: int, places: Points, domain: Domain) -> tuple[Points, Points]:
+def small_look(count: int, places: Points, bounds: Points) -> tuple[Points, Points]:
     """Points and extents: a lattice, points on the faces and in the corners, and near `places`.
 
     A layer on the boundary shows there however thin it is, so these points need no grading.
     """
-    axes, random = len(domain), np.random.default_rng(0)
+    axes, random = places.shape[1], np.random.default_rng(0)
     corners = random.permutation(2**axes)[:MOST_CORNERS, None] >> np.arange(axes) & 1
     spread = lattice(PER_FACE, axes - 1)
     faces = [np.insert(spread, axis, end, axis=1) for axis, end in np.ndindex(axes, 2)]
@@ -44,7 +48,7 @@ def small_look(count: int, places: Points, domain: Domain) -> tuple[Points, Poin
 
     offsets = np.r_[np.zeros((1, axes)), graded_offsets(NEAR_A_PLACE, axes)[0]]
     near = (places[:, None] + offsets).reshape(-1, axes)
-    points = np.r_[lattice(count, axes), boundary, near].clip(*ends(domain))
+    points = np.r_[lattice(count, axes), boundary, near].clip(*bounds)
     extents = (
         np.ones((count, axes)),
         np.where(boundary % 1, 1, TOUCHING),
