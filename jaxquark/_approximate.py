@@ -1,5 +1,6 @@
 """The main verbs: from a function to an approximant."""
 
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,11 @@ from jaxquark.fitting.settings import MAX_TERMS, Settings
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
 from jaxquark.results import Approximant
+from jaxquark.sampling.dispatch import resources
 from jaxquark.sampling.function import Function, domain_of
+from jaxquark.sampling.ownership import Agreement
+
+IF_SLOW = 'try sampling="frugal"'  # short, so that the bar fits on a line
 
 
 def approximate(
@@ -35,6 +40,8 @@ def approximate(
     max_samples: int | None = None,
     max_candidates: int | None = None,
     max_level: int | None = None,
+    workers: Any = None,
+    cache: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Approximant:
     """Approximate f with an error of at most max(tol·‖f‖, atol), in few terms.
@@ -67,6 +74,10 @@ def approximate(
         max_candidates: The most frame elements that are tried along one axis. A sixteenth as
             many may be kept.
         max_level: The finest dyadic level of a term.
+        workers: Evaluates f in parallel: a number of processes, -1 for all cores, an executor, a
+            Dask client, or a map-like callable such as `executor.map`.
+        cache: The path of a file that keeps every value of f as it arrives. No later call with
+            that path asks for it again, apart from a few that show the file to be that of f.
         progress: Whether to show a bar. By default long builds show one on a terminal.
 
     Example:
@@ -91,9 +102,13 @@ def approximate(
         max_candidates=max_candidates,
         max_level=max_level,
     )
-    with stages(progress, "approximate") as announce:
+    agreement = Agreement(settings.budget.tol, settings.norm.name == "relative")
+    with (
+        stages(progress, "approximate", IF_SLOW) as announce,
+        resources(workers, cache, agreement, announce.sampled) as given,
+    ):
         announce("sample")
-        function = Function(f, settings.domain)
+        function = Function(f, settings.domain, given)
         look = None if settings.norm.slopes else look_at(function, settings)
         if settings.norm.name == "relative":
             result = fit_relative(function, settings, announce, look)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquark._util.arrays import along, norms_sq
+from jaxquark._util.host import user_float64
 from jaxquark.axis.quadrature import legendre_slopes
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.sampling.cells import DEGREE, TAIL, ByAxis
@@ -23,10 +24,15 @@ MARGIN = 16
 
 def h1_sampler(function: Function) -> tuple[type[Sampler], Function]:
     """Slopes come from autodiff if f can be traced, and from its samples otherwise."""
+    stacked = jax.jit(_with_gradient(function.f))
     try:
-        return TracedSlopes, Function(jax.jit(_with_gradient(function.f)), function.domain)
+        with user_float64():
+            stacked.trace(*function.on_box(function.trial[0])[0])
     except Exception:  # f is known to work on numbers, and tracing can fail in any way
         return SampledSlopes, function
+    with_gradient = Function(stacked, function.domain, function.resources, "gradients")
+    with_gradient.samples += function.samples
+    return TracedSlopes, with_gradient
 
 
 def _with_gradient(f: Callable[..., Any]) -> Callable[..., jax.Array]:

@@ -1,8 +1,10 @@
 """Functions as people write them."""
 
 import math
+import re
 from fractions import Fraction
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,8 @@ import pytest
 from scipy import special
 
 import jaxquark as jq
+from jaxquark.axis.map import AxisMap
+from jaxquark.sampling.function import Function
 
 X = np.linspace(0.01, 0.99, 9)
 
@@ -117,6 +121,54 @@ def test_an_exception_of_f_arrives_as_it_is(start):
     with pytest.raises(KeyError) as caught:
         jq.approximate(f)
     assert caught.value is own
+    (note,) = own.__notes__
+    assert float(re.fullmatch(r"This was raised by f\((.*)\)\.", note)[1]) > start
+
+
+def test_an_exception_that_no_single_point_raises_says_so():
+    def f(x):
+        if np.size(x) > 100:
+            raise MemoryError
+        return x
+
+    with pytest.raises(MemoryError, match=r"raised by f on \d+ points between"):
+        jq.approximate(f)
+
+
+@pytest.mark.parametrize("axes", [1, 10])
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda *x: sum(x),
+        lambda *x: math.fsum(x),
+        lambda *x: jnp.sum(jnp.array(x)),
+        lambda *x: jnp.array(float(sum(x))),
+        lambda *x: jnp.array([sum(x)[0]]),
+    ],
+)
+def test_the_trial_is_short_and_keeps_its_values(f, axes):
+    function = Function(f, (AxisMap(0.0, 2.0),) * axes)
+    points, values = function.trial
+    assert function.samples <= 10 and len(np.unique(points)) == 3 * axes
+    np.testing.assert_allclose(values, 2 * points.sum(axis=1, keepdims=True), strict=True)
+    np.testing.assert_allclose(function(points), values)
+
+
+def test_a_slow_function_shows_the_time_ahead_and_the_frugal_option(monkeypatch, capsys):
+    seen = []
+
+    def f(x):
+        seen.extend(np.ravel(x))
+        return np.exp(x)
+
+    jq.approximate(f, progress=True)
+    assert "frugal" not in capsys.readouterr().err
+    clock = SimpleNamespace(monotonic=lambda: len(seen))  # a second for each value
+    monkeypatch.setattr("jaxquark._util.progress.time", clock)
+    jq.approximate(f, max_samples=900, progress=True)
+    assert re.search(
+        r'sample 12/\d+, 0[1-4]:\d\d ahead.*sampling="frugal"', capsys.readouterr().err
+    )
 
 
 def test_samples_are_counted_and_lie_strictly_inside():
