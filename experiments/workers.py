@@ -54,7 +54,6 @@ def main(seconds: float) -> None:
 
     measure("`workers=8`, with the start of the processes", WORKERS)
     with ThreadPoolExecutor(WORKERS) as threads, TemporaryDirectory() as folder:
-        measure("8 threads", threads.map)
         measure("8 threads and a cache", threads.map, Path(folder))
     with Client(
         n_workers=1, threads_per_worker=WORKERS, host="127.0.0.1", dashboard_address=None
@@ -64,4 +63,4 @@ def main(seconds: float) -> None:
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if sys.argv[1:] else 0.1)
+    main(float(sys.argv[1]) if sys.argv[1:] else 0.08)

@@ -7,6 +7,7 @@ from jaxquark._util.precision import ENABLE_X64
 
 CANDIDATES_PER_ELEMENT = 16  # about what a singularity has
 REDUCED = 1 / 3  # share of the candidates that is spent on a function that is far beyond them
+AMPLE_SAMPLES = 250_000  # if so many do not resolve a function, it is likely the cause itself
 IF_NOT_FINITE = "Shrink the domain to where f is defined, or give f a value there."
 
 
@@ -38,8 +39,8 @@ class Status(Enum):
     MAX_TERMS = "It needs more than max_terms={terms} terms. Raise max_terms or tol."
     MAX_COUPLED_TERMS = "It needs more terms than a fit in H1 or in energy can have. Raise tol."
     MAX_SAMPLES = (
-        "f is not resolved within max_samples={samples}. It may have a jump or a kink along a "
-        "curve, noise, or very fast oscillation. Raise tol or max_samples, or split the domain."
+        "The budget of max_samples={samples} is spent before f is resolved. Raise max_samples or "
+        'tol. approximate takes the fewest samples with sampling="frugal".'
     )
     MAX_CANDIDATES = (
         "An axis needs more than max_candidates={candidates} candidates. f may have a jump or a "
@@ -94,7 +95,13 @@ class Status(Enum):
     BOUNDARY_JUMP = "boundary has a small jump. Make it continuous, or raise tol."
 
     def message(self, limits: Limits | None) -> str:
-        return self.value.format_map(limits._asdict() if limits else {})
+        text = self.value.format_map(limits._asdict() if limits else {})
+        if self is Status.MAX_SAMPLES and limits and limits.samples >= AMPLE_SAMPLES:
+            text += (
+                " So many suggest a jump or a kink along a curve, noise, or very fast oscillation, "
+                "where splitting the domain may help."
+            )
+        return text
 
 
 # The causes for which sampling gives up on a function as a whole, as it does on pure rounding.

@@ -72,6 +72,8 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
         aim = following
     assert best is not None
     status = best.outcome.status
+    if reference.status is Status.MAX_SAMPLES and status in (Status.ROUNDING, Status.NOT_IN_H1):
+        status = reference.status
     if reference.norm.is_pointwise and status is Status.ROUNDING:  # one stuck cell is enough
         status = reference.status or status
     return best._replace(outcome=replace(best.outcome, samples=reference.samples(), status=status))
@@ -86,7 +88,7 @@ def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:
     size, own = reference.size, reference.unchecked_error
     floor = max(budget.floor(reference.tolerance, size), SMALLEST)
     if reference.allowances:  # errors add up, and its own are allowed for where they are
-        left = min(MARGIN * aim.share * reference.tolerance, LARGEST) - own
+        left = min(MARGIN * aim.share * reference.base_error, LARGEST) - own
         least = reference.norm.absolute(aim.least, size * reference.channels.scale)
         return max(left, own / 10, least / reference.channels.scale, floor, POINTWISE_FLOOR * size)
     left = np.sqrt(max(min(MARGIN * aim.share * reference.tolerance, LARGEST) ** 2 - own**2, 0))

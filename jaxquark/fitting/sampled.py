@@ -92,7 +92,7 @@ def _pointwise(reference: Reference, sampler: PointwiseSampler, f: Interpolant) 
     if reference.status in GAVE_UP and reference.attainable > reference.size / 10:
         # No terms come near f everywhere, so they are fitted in the mean, to resemble it.
         return replace(reference, unchecked_error=0, attainable=RESEMBLANCE * f.norm)
-    tolerance = max(reference.tolerance, 2 * FLOOR * reference.size, FLOOR**2)
+    tolerance = max(reference.base_error, 2 * FLOOR * reference.size, FLOOR**2)
     errors = [profile / tolerance for profile in sampler.profiles(f)]
     relaxed = sampler.relaxations(f)
     allowances = list(map(Allowance.of, f.meshes, errors, sampler.tails, relaxed))

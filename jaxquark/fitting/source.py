@@ -58,6 +58,11 @@ class Reference:
     status: Status | None = None  # the cause, if one of those two is large
     candidates: Sequence[Rows] | None = None  # for each axis, if the source prescribes them
 
+    @property
+    def base_error(self) -> float:
+        """What allowances are multiples of: the tolerance, or the best that the samples allow."""
+        return max(self.tolerance, self.attainable if self.status is Status.MAX_SAMPLES else 0)
+
     def targets(self, accuracy: float) -> list[Target]:
         """The low-rank form of each part of the norm, and then of each penalty."""
         parts = self.norm.parts(len(self.pinned)) + self.norm.penalties(self.pinned)

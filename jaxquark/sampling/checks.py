@@ -13,14 +13,16 @@ from jaxquark.axis.map import Domain
 from jaxquark.axis.quadrature import lattice
 from jaxquark.lowrank.series import CellSeries, Points, Values
 from jaxquark.sampling.cells import ByAxis, nodes
+from jaxquark.sampling.covering import covering
 from jaxquark.sampling.interpolant import Interpolant
 
 EXPECTED = 100  # a squared residual counts where it exceeds the cell's own estimate so many times
 GRADED_LEVELS = 44  # how near to the boundary, or to a named point, the first look goes
-NEAR_A_POINT, NEAR_A_SIDE = 4 * GRADED_LEVELS, 16 * GRADED_LEVELS  # points of the first look
+NEAR_A_POINT = 4 * GRADED_LEVELS  # points of the first look, and as many near each side
 PLACES_ON_A_FACE = np.array([0.03, 0.5, 0.97])
 PER_CELL = {1: 12, 2: 40}  # fresh points, by the number of axes
-IN_ALL = (3000, 60_000)  # bounds on their total, which come before the number for each cell
+IN_ALL = (256, 60_000)  # bounds on their total, which come before the number for each cell
+BY_ERROR = 256  # further ones, which go to the cells in proportion to their errors
 
 
 class CheckPoints(NamedTuple):
@@ -40,12 +42,12 @@ class CheckPoints(NamedTuple):
 def first_look(resolution: int, places: Points) -> tuple[Points, Points]:
     """Points and extents: a lattice, and points graded toward the boundary and `places`."""
     axes = places.shape[1]
-    points, extents = [lattice(resolution**axes, axes)], [np.ones((resolution**axes, axes))]
+    points = [covering(resolution) if axes == 2 else lattice(resolution**axes, axes)]
+    extents, (offsets, spread) = [np.ones_like(points[0])], graded_offsets(NEAR_A_POINT, axes)
     # A centre is NaN along the axes over which its points spread evenly.
     faces = np.stack(np.meshgrid(*[[np.nan, 0, 1]] * axes), axis=-1).reshape(-1, axes)[1:]
     for centre in [*faces, *places]:
         even = np.isnan(centre)
-        offsets, spread = graded_offsets(NEAR_A_SIDE if even.any() else NEAR_A_POINT, axes)
         signs = np.select([centre == 0, centre == 1], [1, -1], np.sign(offsets))
         graded = np.where(even, spread, centre + signs * abs(offsets))
         inside = ((graded > 0) & (graded < 1)).all(axis=1)
@@ -62,14 +64,25 @@ def graded_offsets(count: int, axes: int) -> tuple[Points, np.ndarray]:
     return signs * 2.0**-depth, spread[:, -1:]
 
 
-def fresh_points(f: CellSeries, available: int, seed: int) -> tuple[Points, Points]:
+def fresh_points(f: Interpolant, available: int, seed: int) -> tuple[Points, Points]:
     """Points and extents: a randomly shifted lattice on each cell, denser at its edges."""
-    count = max(min(np.clip(PER_CELL[f.axes] * len(f), *IN_ALL), available) // len(f), 1)
-    shifts = np.random.default_rng(seed).random((len(f), 1, f.axes))
-    angles = np.pi * ((lattice(count, f.axes) + shifts) % 1)
-    points = f.low[:, None] + f.width[:, None] * np.sin(angles / 2) ** 2
-    extents = f.width[:, None] * np.sin(angles) * np.pi / 2 / count ** (1 / f.axes)
-    return points.reshape(-1, f.axes), extents.reshape(-1, f.axes)
+    errors = np.sqrt(f.tails_sq.sum(axis=1))
+    counts = _allocation(errors, PER_CELL[f.axes], min(available, IN_ALL[1]))
+    cell = np.repeat(np.arange(len(f)), counts)
+    lattices = {count: lattice(count, f.axes) for count in set(counts)}
+    shifts = np.random.default_rng(seed).random((len(f), f.axes))
+    angles = np.pi * ((np.concatenate([lattices[count] for count in counts]) + shifts[cell]) % 1)
+    points = f.low[cell] + f.width[cell] * np.sin(angles / 2) ** 2
+    return points, f.width[cell] * np.sin(angles) * np.pi / 2 / counts[cell, None] ** (1 / f.axes)
+
+
+def _allocation(errors: np.ndarray, per_cell: int, available: int) -> np.ndarray:
+    """The points of each cell: as many for all, and then more by its error (Neyman's rule)."""
+    even = (available - min(BY_ERROR, available // 2)) // len(errors)
+    each = int(np.clip(even, 1, max(per_cell, IN_ALL[0] // len(errors))))
+    rest = np.clip(available - each * len(errors), 0, BY_ERROR)
+    shares = errors / errors.sum() if errors.any() else np.full(len(errors), 1 / len(errors))
+    return each + (rest * shares).astype(int)
 
 
 def within_cells(f: CellSeries, checks: CheckPoints) -> CheckPoints:

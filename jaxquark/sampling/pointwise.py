@@ -28,6 +28,7 @@ class PointwiseSampler(Sampler):
     """Errors are the largest on each cell, and the worst cell counts in place of their sum."""
 
     floor, innermost = 2 * PEAK * FLOOR, 2.0**-70
+    reserve = 0.2  # searches for the worst point take more
     level: float | None = None  # if set, the tolerance grows with |f| above it
 
     @cached_property
@@ -81,7 +82,7 @@ class PointwiseSampler(Sampler):
         """The largest error along each axis, on each interval of its mesh."""
         errors_sq = np.maximum(f.tails_sq, super()._rounding_sq(f))
         errors_sq += super()._contradictions_sq(f) / self.weights(f)
-        errors = PEAK * np.sqrt(errors_sq / f.volume[:, None])
+        errors = self._trusted * PEAK * np.sqrt(errors_sq / f.volume[:, None])
         return [_largest_by_strip(f, axis, own) for axis, own in enumerate(errors.T)]
 
     def _rounding_sq(self, f: Interpolant) -> ByAxis:

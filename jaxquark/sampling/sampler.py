@@ -22,6 +22,7 @@ from jaxquark.sampling.stalling import (
     given_up,
     has_stalled,
     longest,
+    measured,
 )
 from jaxquark.sampling.worst import limit_points
 from jaxquark.tree.functionals import mark
@@ -31,14 +32,21 @@ FLOOR = 1e-15  # relative error below which the top degrees are rounding errors
 # Cells are searched for breaks if they have this share of the squared goal: once refinement is
 # done, or as soon as they are this narrow, as a jump would otherwise take it to the finest level.
 SUSPECT, DEEP = 1e-4, 2.0**-10
+LEAST_RESERVE = 40  # samples for verification, however small the budget
+SEARCHING = 0.2  # share of the last samples that fresh points leave to the search for the worst
+PACE = 1 / 3  # share of the spare samples for one round, so the last go where they help most
 
 Transform = Callable[[Points, Values], Values]
 
 
 def first_look(function: Function, resolution: int, places: Points, limits: Limits) -> CheckPoints:
-    """The function's values at as many of the first points as a third of the samples allows."""
+    """The function's values at the first points: at all of them if they are a third of the samples.
+
+    A smaller budget goes to the cells first, and leaves the look as little as a sixth.
+    """
     points, extents = checks.first_look(resolution, places)
-    affordable = np.random.default_rng(0).permutation(len(points))[: limits.samples // 3]
+    most = max(limits.samples - 2 * len(points), limits.samples // 6)
+    affordable = np.random.default_rng(0).permutation(len(points))[:most]
     return CheckPoints(points[affordable], extents[affordable], function(points[affordable]))
 
 
@@ -51,6 +59,7 @@ class Sampler:
     """
 
     floor = FLOOR
+    reserve = 0.1  # share of the samples that is kept for verification
     innermost: float | None = None  # how near to an end at 0 limits are taken; else its margin
 
     def __init__(
@@ -70,6 +79,7 @@ class Sampler:
         self.interpolant = Interpolant.on_grid(self, meshes or [s.edges for s in function.domain])
         self._first_look = max(len(values) * 5 // 6, RESOLUTION[axes] ** axes)
         self._fresh: tuple[Interpolant, CheckPoints, CheckPoints] | None = None
+        self._trusted = 1.0  # share of the estimated errors that a fit should aim at
         self._edges = EdgeDetector(function, self) if finds_breaks else None
 
     def __call__(self, points: Points) -> Values:
@@ -121,6 +131,8 @@ class Sampler:
             errors_sq = self.weights(f) * self._residuals_sq(f, self._fresh[2])
             enough_sq = self._enough_sq(self._goal_sq(f), np.inf if resolved.status else 0)
             agrees = self.total(errors_sq * self._can_split(f)) <= enough_sq
+            if resolved.status is Status.MAX_SAMPLES:
+                resolved, self._trusted = measured(resolved, self._fresh[1], self._tolerance(f))
             if agrees or resolved.status in GAVE_UP:
                 return resolved, self._fresh[1]
 
@@ -154,7 +166,8 @@ class Sampler:
                 if has_stalled(history, self._first_look):
                     return denoised(history)
             modified = f.modified_errors(np.sqrt((errors_sq * free).sum(axis=1)))
-            cuts = self._affordable(self._marked(errors_sq * free, modified, goal_sq), modified)
+            cuts = self._marked(errors_sq * free, modified, goal_sq)
+            cuts = self._affordable(cuts, _urgencies_sq(errors_sq * free, modified))
             if not cuts.any() or longest(f) > self.limits.elements:
                 status = Status.MAX_CANDIDATES if cuts.any() else Status.MAX_SAMPLES
                 history.append((f, error_sq + deep_sq))
@@ -182,15 +195,16 @@ class Sampler:
 
     @property
     def _spare(self) -> int:
-        """The samples that are left, less a fifth of all for verification."""
-        return int(0.8 * self.limits.samples) - self.function.samples
+        """The samples that are left, less the reserve."""
+        reserve = max(int(self.reserve * self.limits.samples), LEAST_RESERVE)
+        return self.limits.samples - reserve - self.function.samples
 
     def _enough_sq(self, goal_sq: float, stuck_sq: float) -> float:
         """The error of the cells that can be split, below which that is of no more use."""
         return max(goal_sq, stuck_sq)
 
     def _fresh_points(self, f: Interpolant) -> tuple[Points, Points]:
-        return checks.fresh_points(f, self.available, self.function.samples)
+        return checks.fresh_points(f, int((1 - SEARCHING) * self.available), self.function.samples)
 
     def _evidence(self, f: Interpolant, fresh: CheckPoints) -> CheckPoints:
         """The new values that an interpolant must agree with."""
@@ -239,22 +253,29 @@ class Sampler:
         arrays = points, extents, f.values[parents]
         self.seen = self.seen.join(CheckPoints(*(a.reshape(-1, a.shape[-1]) for a in arrays)))
 
-    def _affordable(self, cuts: np.ndarray, modified: np.ndarray) -> np.ndarray:
-        """The most urgent cuts that the spare samples allow."""
-        order = np.argsort(-modified, kind="stable")
-        costs = cuts.any(axis=1) * 2 ** cuts.sum(axis=1) * (DEGREE + 1) ** cuts.shape[1]
-        cuts[order[np.cumsum(costs[order]) > self._spare]] = False
+    def _affordable(self, cuts: np.ndarray, urgencies_sq: ByAxis) -> np.ndarray:
+        """The most urgent cuts that a share of the spare samples allows, or one if they all do."""
+        order = np.argsort(-urgencies_sq, axis=None, kind="stable")
+        order = order[cuts.flat[order]]
+        # A cut in two gives two new cells, and so does a second cut of the same cell.
+        most = max(self._spare, 0) // (2 * (DEGREE + 1) ** cuts.shape[1])
+        cuts.flat[order[math.ceil(PACE * most) :]] = False
         return cuts
 
 
+def _urgencies_sq(errors_sq: ByAxis, modified: np.ndarray) -> ByAxis:
+    """The ẽ of each cell, which it shares among its axes as it does its error."""
+    sums_sq = errors_sq.sum(axis=1, keepdims=True)
+    return modified[:, None] ** 2 * (errors_sq / np.where(sums_sq > 0, sums_sq, 1))
+
+
 def _cuts(errors_sq: ByAxis, modified: np.ndarray, goal_sq: float) -> np.ndarray:
-    """Mark by ẽ, which each cell shares among its axes as it does its error.
+    """Mark by ẽ, along each axis.
 
     A cell that is marked along both axes takes two steps of the tree at once, and the halves in
     between are not sampled. One step at a time takes up to 1.6 times the samples.
     """
-    sums_sq = errors_sq.sum(axis=1, keepdims=True)
-    modified_sq = modified[:, None] ** 2 * (errors_sq / np.where(sums_sq > 0, sums_sq, 1))
+    modified_sq, total_sq = _urgencies_sq(errors_sq, modified), errors_sq.sum(axis=1).sum()
     order, cuts = np.argsort(-modified_sq, axis=None, kind="stable"), np.zeros_like(errors_sq, bool)
-    cuts.flat[order] = mark(modified_sq.flat[order], errors_sq.flat[order], sums_sq.sum(), goal_sq)
+    cuts.flat[order] = mark(modified_sq.flat[order], errors_sq.flat[order], total_sq, goal_sq)
     return cuts

@@ -8,9 +8,12 @@ from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import Limits, Status
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.sampling.cells import DEGREE, TAIL
+from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.interpolant import Interpolant, node_points
 
 UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
+# A cell's squared error is about so many times its tails', times their share of the middle degrees.
+BY_DECAY = 100
 # Sampling has stalled if it has doubled the cells so often without halving the squared error.
 STALLED_DOUBLINGS = 3
 SPREAD = 0.2  # share of the box that noise fills, where a layer or a curve does not
@@ -34,6 +37,25 @@ def given_up(history: History, status: Status, tolerance: float, limits: Limits)
         most = max(limits.reduced().elements, longest(history[0][0]))
         f, error_sq = [pair for pair in history if longest(pair[0]) <= most][-1]
     return Resolved(f, status, UNDERESTIMATE * np.sqrt(error_sq))
+
+
+def measured(resolved: Resolved, fresh: CheckPoints, tolerance: float) -> tuple[Resolved, float]:
+    """The errors of an interpolant that has used up the samples, and the factor on its estimate.
+
+    The top degrees overstate the error of a smooth function many times, so the fit aims at half
+    of what fresh points measure. At a singularity those can miss much of it. What slowly decaying
+    series suggest beyond them counts as hidden, as far as it decides on convergence.
+    """
+    f = resolved.interpolant
+    if not (suggested_sq := UNDERESTIMATE**2 * f.tails_sq.sum()):
+        return resolved, 1
+    seen_sq = fresh.extents.prod(axis=1) @ norms_sq(f(fresh.points) - fresh.values)
+    middle_sq = f.spectra_sq[..., DEGREE // 2 :][..., :TAIL].sum(axis=-1)
+    decay = f.tails_sq / np.where(middle_sq > 0, middle_sq, 1)
+    rough_sq = np.sum(f.tails_sq * np.minimum(BY_DECAY * decay, UNDERESTIMATE))
+    factor = min(np.sqrt(seen_sq / suggested_sq) / 2, 1)
+    hidden = min(np.sqrt(max(rough_sq - seen_sq, 0) / suggested_sq) * resolved.error, tolerance)
+    return resolved._replace(error=factor * resolved.error, hidden_error=hidden), factor
 
 
 def has_stalled(history: History, first_look: int) -> bool:
