@@ -121,7 +121,7 @@ def with_allowances(
     if reference.status in GAVE_UP and reference.attainable > reference.size / 10:
         # No terms come near f everywhere, so they are fitted in the mean, to resemble it.
         return replace(reference, unchecked_error=0, attainable=RESEMBLANCE * mean_size)
-    tolerance = max(reference.tolerance, 2 * FLOOR * reference.size, FLOOR**2)
+    tolerance = max(reference.base_error, 2 * FLOOR * reference.size, FLOOR**2)
     allowances = list(map(Allowance.of, meshes, [e / tolerance for e in errors], tails, relaxed))
     pinned = tuple(
         (ends[0] or own.vanishes[0], ends[1] or own.vanishes[1])
