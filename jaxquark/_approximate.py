@@ -109,7 +109,7 @@ def approximate(
     )
     agreement = Agreement(settings.budget.tol, settings.norm.name == "relative")
     with (
-        stages(progress, "approximate", IF_SLOW) as announce,
+        stages(progress, "approximate", "" if settings.is_frugal else IF_SLOW) as announce,
         resources(workers, cache, agreement, announce.sampled) as given,
     ):
         announce("sample")

@@ -119,6 +119,10 @@ class AxisMap(_Ends):
         """The ends of the segments on the unit interval."""
         return np.union1d(self.knots, [0.0, 1.0])
 
+    def is_clear(self, t: np.ndarray) -> np.ndarray:
+        """Whether points are so far from the breaks that rounding cannot change their side."""
+        return np.equal(*np.searchsorted(self.knots, [t - self.margin, t + self.margin]))
+
     def segments(self, dtype: Any = float) -> np.ndarray:
         """Rows of the first x, the first t and the last t that this type has in each segment."""
         x, t = (rounded_up(np.array(a, float), dtype) for a in (self.breaks, self.knots))

@@ -75,7 +75,8 @@ class CrossSource:
                 return self._reference(share)
             except _Surprise as surprise:
                 points, values = surprise.args
-                self._look = self._look.join(CheckPoints(points, np.ones_like(points), values))
+                extents = np.full_like(points, probes.TOUCHING)
+                self._look = self._look.join(CheckPoints(points, extents, values))
                 self._start()
 
     def _start(self) -> None:
@@ -100,7 +101,7 @@ class CrossSource:
         error, status = cross.resolve(share * self._gauge.share * tol, share * self._gauge.share * atol)
         train, size = cross.interpolant.train, cross.size
         tolerance, count = max(tol * size, atol), cross.known.values.shape[1] // self._parts
-        known = cross.known.join(self._limits(tolerance))
+        known = cross.known.clear_of_breaks(function.domain).join(self._limits(tolerance))
         extents = np.minimum(known.extents, self._gauge.widths(known.points, range(settings.axes)) / 4)
         known = CheckPoints(known.points, extents, known.values[:, :count])
 
@@ -160,6 +161,9 @@ class CrossSource:
 
 def _tucker(train: CrossTrain) -> tuple[tuple, np.ndarray]:
     """The factors, and the product of the cores."""
+    if not all(core.size for core in train.cores):  # the zero function
+        factors = (f.with_coefficients(np.ones((len(f.matrix), 1))) for f in train.factors)
+        return tuple(factors), np.zeros([1] * len(train.cores) + [train.cores[-1].shape[-1]])
     core = train.cores[0][0]
     for following in train.cores[1:]:
         core = np.tensordot(core, following, 1)

@@ -38,6 +38,10 @@ class CheckPoints(NamedTuple):
     def take(self, selection: np.ndarray) -> "CheckPoints":
         return CheckPoints(*(field[selection] for field in self))
 
+    def clear_of_breaks(self, domain: Domain) -> "CheckPoints":
+        """Without those that rounding may have put on the wrong side of one."""
+        return self.take(np.all([s.is_clear(t) for s, t in zip(domain, self.points.T)], axis=0))
+
 
 def first_look(resolution: int, places: Points) -> tuple[Points, Points]:
     """Points and extents: a lattice, and points graded toward the boundary and `places`."""

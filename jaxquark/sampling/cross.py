@@ -49,7 +49,8 @@ class Cross:
         self.known = look._replace(values=values(look.points))
         self.interpolant = CrossInterpolant(memo, values, gauge, finds_breaks)
         self._rule = np.zeros(len(look.points))  # quadrature weights of the latest fresh points
-        self._allowance = max(int(FIRST_ALLOWANCE * limits.samples) // len(self._axes), 48)
+        share = FIRST_ALLOWANCE / len(self._axes) if len(self._axes) > 1 else 1
+        self._allowance = max(int(share * limits.samples), 100)
         self._tighter = 1.0
         self._stopped: Status | None = None
 
@@ -76,8 +77,10 @@ class Cross:
         return self._gauge.size(self.interpolant.train, self.known)
 
     def misses_sq(self) -> np.ndarray:
-        """The squared residuals at the check points."""
-        return norms_sq(self.interpolant.train(self.known.points) - self.known.values)
+        """The squared residuals at the check points, or 0 where their side of a break is unsure."""
+        domain, (points, _, values) = self._memo.function.domain, self.known
+        is_clear = np.all([side.is_clear(t) for side, t in zip(domain, points.T)], axis=0)
+        return norms_sq(self.interpolant.train(points) - values) * is_clear
 
     def _grow(self) -> Status | None:
         passed, useless = 0, []

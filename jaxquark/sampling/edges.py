@@ -13,6 +13,7 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark.axis.domain import APART, MAX_BREAKS, with_more_breaks
 from jaxquark.axis.map import MARGIN, Domain, Warp
+from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.sampling import checks
 from jaxquark.sampling.cells import DEGREE, TAIL
@@ -61,7 +62,7 @@ class Searches:
 
     @classmethod
     def frugal(cls) -> "Searches":
-        return cls([np.zeros(0)], 3)
+        return cls([np.zeros(0)], 4)
 
 
 class EdgeDetector:
@@ -148,9 +149,9 @@ class EdgeDetector:
             low[active], high[active] = t[rows, at], t[rows, at + DIFFERENCE]
             peaks[step, active], steps[active] = sizes[rows, at], step + 1
             active = active[high[active] - low[active] > POINTS * spacing]
-            if step >= self._patience:
-                decay = np.log(peaks[0, active] / peaks[step, active]) / np.log(SHRINK)
-                active = active[(abs(decay[:, None] - step * np.array(POWERS)) < 1.2).any(axis=1)]
+            if step > (span := self._patience):
+                decay = np.log(peaks[step - span, active] / peaks[step, active]) / np.log(SHRINK)
+                active = active[(abs(decay[:, None] - span * np.array(POWERS)) < 1).any(axis=1)]
         span = np.clip(steps - 1, 1, SPAN)  # shorter only where floats are coarse
         last, earlier = (peaks[steps - n, np.arange(len(low))] for n in (1, 1 + span))
         power = np.log(earlier / last) / (span * np.log(SHRINK))
@@ -213,6 +214,7 @@ def _suspects(
     segment = np.searchsorted(edges, centres) - 1
     low, high = (np.clip(centres + s * radii, edges[segment], edges[segment + 1]) for s in (-1, 1))
     first = np.sort(np.unique(np.c_[low, high], axis=0, return_index=True)[1])
+    low = np.maximum(low, 2.0**-MAX_LEVEL / 64)  # at 0 itself a pole would overflow
     return Brackets(low, np.nextafter(high, 0), f.low[cells], f.width[cells], low).take(first)
 
 

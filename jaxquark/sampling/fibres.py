@@ -109,8 +109,10 @@ class FibreSpan:
         `known` holds values of the function. Those on the line must agree with the fibre.
         """
         fibre = self._fibre(point, known, accuracy)
-        if fibre.line.domain[0] != self._side and not self._adopt_breaks(fibre.line, accuracy):
-            fibre = self._fibre(point, known, accuracy)
+        if fibre.line.domain[0] != self._side:
+            if not self._adopt_breaks(fibre.line):
+                fibre = self._fibre(point, known, accuracy)
+            self.refine([Accuracy(0, other.aim, accuracy.limits) for other in self.fibres])
         before, self.mesh = self.mesh, np.union1d(self.mesh, fibre.mesh)
         t, weights = self._candidates()
         old, new = self.cardinal(t), fibre(t)
@@ -127,10 +129,13 @@ class FibreSpan:
         """Resolve each fibre further."""
         for fibre, accuracy in zip(self.fibres, accuracies):
             fibre.refine(accuracy)
+            if fibre.line.domain[0] != self._side and self._adopt_breaks(fibre.line):
+                return self.refine(accuracies)
         self.mesh = np.unique(np.concatenate([self._side.edges, *(f.mesh for f in self.fibres)]))
         if self.fibres:
             t, weights = self._candidates()
             self._interpolate(np.hstack([f(t) @ f.mix for f in self.fibres]), t, weights)
+        return None
 
     @property
     def _side(self) -> AxisMap:
@@ -164,11 +169,10 @@ class FibreSpan:
         look = CheckPoints(t[:, None], extents[:, None], self._values(on_line(point, axis, t)))
 
         sampler = self._kind(line, look, accuracy.limits, meshes=[mesh])
-        sampler._first_look = STALL
+        sampler.first_samples = STALL
         sampler.edges = EdgeDetector(line, sampler, self._searches) if self._searches else None
         fibre = Fibre(line, sampler, Resolved(sampler.interpolant), np.zeros(0))
         fibre.refine(accuracy)
-        sampler.edges = None
         return fibre
 
     def _first_mesh(self, point: np.ndarray, aim: float) -> np.ndarray:
@@ -194,16 +198,20 @@ class FibreSpan:
                 return f.meshes[0]
             f = f.split(u, cuts[:, None], width)
 
-    def _adopt_breaks(self, line: Line, accuracy: Accuracy) -> bool:
+    def _adopt_breaks(self, line: Line) -> bool:
         """Give a line's new breaks to all fibres. One on a curve ends the search for breaks."""
         (side,), function = line.domain, self._memo.function
-        if len(line.anchor) > 1 and not line.shares_breaks(np.setdiff1d(side.knots, self._side.knots)):
-            self._searches = None
+        knots = np.setdiff1d(side.knots, self._side.knots)
+        if len(line.anchor) > 1 and len(knots) and not line.shares_breaks(knots):
+            self._searches, line.domain = None, (self._side,)
+            for fibre in self.fibres:
+                fibre.sampler.edges = None
             return False
         function.domain = (*function.domain[: line.axis], side, *function.domain[line.axis + 1 :])
+        self.nodes = self.nodes[side.is_clear(self.nodes)]
         for fibre in self.fibres:
-            fibre.sampler._restart((side,))
-        self.refine([Accuracy(0, fibre.aim, accuracy.limits) for fibre in self.fibres])
+            fibre.sampler.restart((side,))
+            fibre.line.domain = (side,)
         return True
 
 

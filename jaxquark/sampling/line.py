@@ -32,11 +32,11 @@ class Line(Function):
         return whole.at(on_line(whole.on_box(self.anchor[None])[0], self.axis, x[:, 0]))
 
     def shares_breaks(self, knots: np.ndarray) -> bool:
-        """Whether a parallel line has them too, judged by third differences across them."""
-        t = (knots[:, None] + max(STEP, self.domain[0].margin) * np.r_[-3:4:2]).ravel() % 1
+        """Whether a parallel line has them too, judged by fourth differences across them."""
+        t = (knots[:, None] + max(STEP, self.domain[0].margin) * np.r_[-3:6:2]).ravel() % 1
         steps = SHIFT * np.sign(0.51 - self.anchor) / np.arange(1, len(self.anchor) + 1)
         points = np.r_[on_line(self.anchor, self.axis, t), on_line(self.anchor + steps, self.axis, t)]
-        differences = np.diff(self._values(points).reshape(2 * len(knots), 4, -1), 3, axis=1)
+        differences = np.diff(self._values(points).reshape(2 * len(knots), 5, -1), 4, axis=1)
         own, beside = norms_sq(differences).reshape(2, -1)
         return bool(np.all(ALIKE * beside >= own))
 

@@ -77,7 +77,7 @@ class Sampler:
         self.scale = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
         self.seen = look._replace(values=values / self.scale)
         self.interpolant = Interpolant.on_grid(self, meshes or [s.edges for s in function.domain])
-        self._first_look = max(len(values) * 5 // 6, RESOLUTION[axes] ** axes)
+        self.first_samples = max(len(values) * 5 // 6, RESOLUTION[axes] ** axes)
         self._fresh: tuple[Interpolant, CheckPoints, CheckPoints] | None = None
         self._trusted = 1.0  # share of the estimated errors that a fit should aim at
         self.edges = EdgeDetector(function, self) if finds_breaks else None
@@ -140,7 +140,7 @@ class Sampler:
         """Split cells until neither their tails nor the check points show a larger error."""
         self._tol, self._atol, self._share = tol, min(atol, 1 / FLOOR**2), share
         if self.edges:
-            self._restart(self.edges.at_seams(self._goal_sq(self.interpolant) ** 0.5, self._spare))
+            self.restart(self.edges.at_seams(self._goal_sq(self.interpolant) ** 0.5, self._spare))
         history: History = []
         while True:
             f = self.interpolant
@@ -163,7 +163,7 @@ class Sampler:
                 return Resolved(f, status, *UNDERESTIMATE * np.sqrt([rounding_sq, deep_sq]))
             if not history or len(f) > 1.3 * len(history[-1][0]):
                 history.append((f, error_sq))
-                if has_stalled(history, self._first_look):
+                if has_stalled(history, self.first_samples):
                     return denoised(history)
             modified = f.modified_errors(np.sqrt((errors_sq * free).sum(axis=1)))
             cuts = self._marked(errors_sq * free, modified, goal_sq)
@@ -177,18 +177,15 @@ class Sampler:
     def _found_breaks(self, least_sq: ByAxis, widest: float) -> bool:
         if self.edges is None:
             return False
-        return self._restart(self.edges.in_cells(self.interpolant, least_sq, widest, self._spare))
+        return self.restart(self.edges.in_cells(self.interpolant, least_sq, widest, self._spare))
 
-    def _restart(self, domain: Domain) -> bool:
+    def restart(self, domain: Domain) -> bool:
         """Start from the segments if there are new breaks, and enough samples for those."""
         cost = math.prod((len(side.breaks) + 1) * (DEGREE + 1) for side in domain)
         if domain == self.function.domain or 4 * cost > self._spare:
             return False
         self._keep_nodes(np.arange(len(self.interpolant)))
-        for axis, side in enumerate(domain):  # rounding may have put them on the wrong side
-            t = self.seen.points[:, axis]
-            is_clear = np.equal(*np.searchsorted(side.knots, [t - side.margin, t + side.margin]))
-            self.seen = self.seen.take(is_clear)
+        self.seen = self.seen.clear_of_breaks(domain)
         self.function.domain = domain
         self.interpolant = Interpolant.on_grid(self, [side.edges for side in domain])
         return True
