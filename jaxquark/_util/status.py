@@ -7,7 +7,7 @@ from jaxquark._util.precision import ENABLE_X64
 
 CANDIDATES_PER_ELEMENT = 16  # about what a singularity has
 REDUCED = 1 / 3  # share of the candidates that is spent on a function that is far beyond them
-AMPLE_SAMPLES = 250_000  # if so many do not resolve a function, it is likely the cause itself
+AMPLE_SAMPLES = 100_000  # if so many do not resolve a function, it is likely the cause itself
 IF_NOT_FINITE = "Shrink the domain to where f is defined, or give f a value there."
 
 

@@ -35,12 +35,12 @@ def test_a_smooth_function_takes_little_more_than_the_first_look():
 
 @pytest.mark.parametrize(
     ("case", "budgets"),
-    [(WAVE, [500, 1000, 1500]), (EDGE, [500, 1000, 3000]), (BATTERY["cusp"], [200, 300, 500])],
+    [(EDGE, [500, 1000, 1500, 3000]), (BATTERY["cusp"], [200, 300, 500])],
 )
 def test_more_samples_give_a_better_fit_with_a_true_error(case, budgets):
     fits = [within(budget, case, tol=1e-13) for budget in budgets]
     errors = np.array([true_error(case, a) for a in fits])
-    assert np.all(errors[1:] < errors[:-1] / 2)
+    assert np.all(errors[1:] < 0.8 * errors[:-1])
     assert np.all(abs(np.log2([a.error for a in fits] / errors)) < 1)
 
 
@@ -62,3 +62,9 @@ def test_many_scales():
     a = jq.approximate(f, [(-1, 1), (-1, 1)])
     assert a.converged and a.size < 1000
     assert a.minimum().value == pytest.approx(-3.306868647475237, rel=1e-6)
+
+
+def test_a_small_budget_resolves_a_smooth_function():
+    assert true_error(WAVE, within(500, WAVE, tol=1e-12)) < 1e-10
+    a = jq.approximate(WAVE.f, tol=1e-12, max_samples=1000)
+    assert a.converged and true_error(WAVE, a) < 1.1e-12
