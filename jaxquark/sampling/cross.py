@@ -68,7 +68,7 @@ class Cross:
             if self._stopped:
                 self._draw(min(4 * self._batch(), MOST_RESERVED), is_first=True)
         error = self._gauge.error(self.known.points, self.misses_sq(), self._rule)
-        statuses = (f.resolved.status for span in self.interpolant.spans for f in span.fibres)
+        statuses = (fibre.resolved.status for fibre in self.interpolant.fibres)
         floor, status = self._floor()
         return max(error, floor), self._stopped or status or next(filter(None, statuses), None)
 
@@ -143,31 +143,32 @@ class Cross:
         return None
 
     def _accuracy(self, axis: int, point: np.ndarray) -> Accuracy:
-        """A fibre in a narrow strip may be less accurate, but it can come to stand for a wider one."""
+        """A fibre in a narrow strip may be less accurate, though it can come to span a wider one."""
         share = FIBRES * self._tighter / math.sqrt(len(self._axes))
-        weight, (floor, status) = self._weight_across(axis, point), self._floor()
-        atol = max(share * self._goal / max(weight**0.25, weight**0.5), floor * (status is Status.NOISE))
-        tol = share * self._tol / 2 / max(weight**0.5, 1)
-        return Accuracy(tol, atol, self._limits._replace(samples=self._allowance))
+        (volume, steepness_sq), (floor, status) = self._strip(axis, point), self._floor()
+        atol = max(share * self._goal / volume**0.25, floor if status is Status.NOISE else 0)
+        limits = self._limits._replace(samples=self._allowance)
+        return Accuracy(share * self._tol / 2, atol, limits, steepness_sq)
 
     def _lags(self) -> bool:
-        """Whether a fibre was resolved for a much larger function than this has turned out to be."""
+        """Whether a fibre was resolved for a much larger function than this has proved to be."""
         return any(
-            fibre.atol > 2 * self._accuracy(n, fibre.line.anchor).atol and not fibre.resolved.status
-            for n, span in enumerate(self.interpolant.spans)
-            for fibre in span.fibres
+            fibre.accuracy.atol > 2 * self._accuracy(fibre.line.axis, fibre.line.anchor).atol
+            for fibre in self.interpolant.fibres
+            if not fibre.resolved.status
         )
 
-    def _weight_across(self, axis: int, point: np.ndarray) -> float:
+    def _strip(self, axis: int, point: np.ndarray) -> tuple[float, float]:
+        """What the cells around a line count for, and the squared slope of errors across them."""
         others = [n for n in self._axes if n != axis]
-        return float(self._gauge.weights(point[None, others], others)[0])
+        (steepness_sq,) = self._gauge.steepness_sq(point[None, others], others)
+        return self._gauge.weights(point[None, others], others)[0] / (1 + steepness_sq), steepness_sq
 
     def _floor(self) -> tuple[float, Status | None]:
         """The largest error of a fibre that has missed its aim, and the cause."""
         errors = [
-            (fibre.error * min(self._weight_across(n, fibre.line.anchor), 1) ** 0.5, status)
-            for n, span in enumerate(self.interpolant.spans)
-            for fibre in span.fibres
+            (fibre.error * math.sqrt(self._strip(fibre.line.axis, fibre.line.anchor)[0]), status)
+            for fibre in self.interpolant.fibres
             if (status := fibre.resolved.status) in self._gauge.limiting
         ]
         return max(errors, key=lambda pair: pair[0], default=(0.0, None))
@@ -178,7 +179,8 @@ class Cross:
 
     def _draw(self, count: int, is_first: bool) -> None:
         """Take fresh points. A second batch joins the quadrature rule of the first."""
-        pivots = self.interpolant.anchors[: max(self._memo.available, 0) // 2]
+        fibres = self.interpolant.fibres[: max(self._memo.available, 0) // 2]
+        pivots = np.reshape([fibre.line.anchor for fibre in fibres], (-1, len(self._axes)))
         if self._stopped:
             count = min(count, self._memo.available - len(pivots) - len(probes.POWERS))
         if count > 0:

@@ -1,7 +1,6 @@
 """Fibres, the values of a function on lines parallel to one axis, and interpolation in their span."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,9 @@ from jaxquark.sampling.edges import EdgeDetector, Searches
 from jaxquark.sampling.interpolant import Interpolant, node_points
 from jaxquark.sampling.line import Line, on_line
 from jaxquark.sampling.memo import Memo
+from jaxquark.sampling.pointwise import PointwiseSampler
 from jaxquark.sampling.sampler import Sampler
+from jaxquark.sampling.slopes import SampledSlopes
 from jaxquark.sampling.stalling import Resolved
 
 STALL = 48  # samples of a fibre that stand for a first look, when it is judged to be noisy
@@ -32,32 +33,41 @@ class Accuracy(NamedTuple):
     tol: float
     atol: float
     limits: Limits
+    steepness_sq: float = 0  # in H1: the squared slope across the line, for each unit of error
 
 
-@dataclass(eq=False)
 class Fibre:
     """The sampler of one line. `mix` combines its outputs into functions of the axis's span."""
 
-    line: Line
-    sampler: Sampler
-    resolved: Resolved
-    mix: np.ndarray
-    aim: float = np.inf
-    atol: float = np.inf
+    def __init__(self, line: Line, sampler: Sampler, accuracy: Accuracy) -> None:
+        self.line, self.sampler, self.mix = line, sampler, np.zeros(0)
+        self.resolved = Resolved(sampler.interpolant)
+        self._profile: np.ndarray | None = None
+        self.refine(accuracy)
 
     def refine(self, accuracy: Accuracy) -> None:
         """The first two check points are the ends. Each stands for the gap up to the next node."""
         if self.resolved.status is Status.NOISE:
             return
         sampler, gaps = self.sampler, np.full(2, probes.TOUCHING)
-        tol, self.atol, sampler.limits = accuracy
+        self.accuracy, self._profile, sampler.limits = accuracy, None, accuracy.limits
+        if isinstance(sampler, SampledSlopes):
+            sampler.value_weight = 1 + accuracy.steepness_sq
         for _ in range(2):
             sampler.seen.extents[:2, 0] = gaps
-            self.resolved = sampler.refine(tol, self.atol / sampler.scale, 1)
+            self.resolved = sampler.refine(accuracy.tol, accuracy.atol / sampler.scale, 1)
             if self.resolved.status:
                 break
             gaps = BEYOND_NODES * np.diff(self.mesh)[[0, -1]]
-        self.aim = max(tol * self.size, self.atol)
+        self.aim = max(accuracy.tol * self.size, accuracy.atol)
+
+    def profile(self, mesh: np.ndarray) -> np.ndarray:
+        """In the maximum norm: the largest error on each cell of a finer mesh."""
+        if self._profile is None:
+            assert isinstance(self.sampler, PointwiseSampler)
+            (self._profile,) = self.sampler.profiles(self.resolved.interpolant)
+        at = np.searchsorted(self.mesh[1:-1], mesh[:-1], side="right")
+        return self._profile[at] * self.sampler.scale
 
     @property
     def size(self) -> float:
@@ -112,12 +122,13 @@ class FibreSpan:
         if fibre.line.domain[0] != self._side:
             if not self._adopt_breaks(fibre.line):
                 fibre = self._fibre(point, known, accuracy)
-            self.refine([Accuracy(0, other.aim, accuracy.limits) for other in self.fibres])
+            self.refine([other.accuracy for other in self.fibres])
         before, self.mesh = self.mesh, np.union1d(self.mesh, fibre.mesh)
         t, weights = self._candidates()
         old, new = self.cardinal(t), fibre(t)
         least = NEW * max(fibre.aim, fibre.error)
-        fibre.mix = new_directions(old * weights[:, None], new * weights[:, None], least)
+        roots = self._candidates(accuracy.steepness_sq)[1][:, None]
+        fibre.mix = new_directions(old * roots, new * roots, least)
         if not fibre.mix.size:
             self.mesh = before
             return False
@@ -141,13 +152,13 @@ class FibreSpan:
     def _side(self) -> AxisMap:
         return self._memo.function.domain[self._axis]
 
-    def _candidates(self) -> tuple[Points, np.ndarray]:
+    def _candidates(self, steepness_sq: float = 0) -> tuple[Points, np.ndarray]:
         """The mesh's Gauss points and then the other nodes, with the roots of their weights."""
         grid = _gauss_points(self.mesh)
         t = np.r_[grid, np.setdiff1d(self.nodes, grid)]
         shares = np.full(len(t), 1 / (DEGREE + 1))
         shares[: len(grid)] = np.resize(unit_gauss(DEGREE + 1).weights, len(grid))
-        return t[:, None], np.sqrt(self._weights(t) * shares)
+        return t[:, None], np.sqrt(shares * (self._weights(t) + steepness_sq * probes.widths(self.mesh, t)))
 
     def _interpolate(self, columns: np.ndarray, t: Points, weights: np.ndarray) -> None:
         """Choose the nodes and form the cardinal functions, given a basis at the candidates."""
@@ -171,9 +182,7 @@ class FibreSpan:
         sampler = self._kind(line, look, accuracy.limits, meshes=[mesh])
         sampler.first_samples = STALL
         sampler.edges = EdgeDetector(line, sampler, self._searches) if self._searches else None
-        fibre = Fibre(line, sampler, Resolved(sampler.interpolant), np.zeros(0))
-        fibre.refine(accuracy)
-        return fibre
+        return Fibre(line, sampler, accuracy)
 
     def _first_mesh(self, point: np.ndarray, aim: float) -> np.ndarray:
         """The cells that the fibre's interpolant in the span needs, which saves their ancestors.

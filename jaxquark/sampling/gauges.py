@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from jaxquark.sampling.pointwise import PointwiseSampler
 from jaxquark.sampling.sampler import Sampler
 from jaxquark.sampling.slopes import SampledSlopes
 
+STEEP = 10
 EXCUSED = 3  # times the error of fibres that cannot be refined, which no pivot can lower
 
 
@@ -41,7 +43,12 @@ class MeanSquare:
 
     def weights(self, points: Points, axes: Sequence[int], parts: Points | float = 1) -> np.ndarray:
         """Those of squared errors on the cells around points, or on parts of their sides."""
-        return (self.widths(points, axes) * parts).prod(axis=1)
+        volumes = (self.widths(points, axes) * parts).prod(axis=1)
+        return volumes * (1 + self.steepness_sq(points, axes))
+
+    def steepness_sq(self, points: Points, axes: Sequence[int]) -> np.ndarray:
+        """The squared slope along these axes that the norm counts, for each unit of error."""
+        return np.zeros(len(points))
 
     def size(self, train: CrossTrain, known: CheckPoints) -> float:
         """The norm of the function."""
@@ -50,9 +57,7 @@ class MeanSquare:
 
     def error(self, points: Points, misses_sq: np.ndarray, rule: np.ndarray) -> float:
         """The norm of the residual, given the points' weights in a quadrature rule."""
-        axes = range(points.shape[1])
-        densities = self.weights(points, axes) / self.widths(points, axes).prod(axis=1)
-        return math.sqrt(rule @ (densities * misses_sq))
+        return math.sqrt(rule @ (misses_sq * (1 + self.steepness_sq(points, range(points.shape[1])))))
 
     def excuse(self, goal: float) -> None:
         """Take note of the cells on which the fibres have missed the goal."""
@@ -63,10 +68,12 @@ class WithSlopes(MeanSquare):
 
     sampler = SampledSlopes
 
-    def weights(self, points: Points, axes: Sequence[int], parts: Points | float = 1) -> np.ndarray:
-        lengths = self.widths(points, axes) * np.array([[self.domain[n].width for n in axes]])
-        steepest_sq = np.sum(legendre_slopes(DEGREE)[:, -1] ** 2)
-        return super().weights(points, axes, parts) * (1 + steepest_sq * norms_sq(1 / lengths))
+    def steepness_sq(self, points: Points, axes: Sequence[int]) -> np.ndarray:
+        total = np.zeros(len(points))
+        for n, t in zip(axes, points.T):
+            gaps = probes.widths(np.union1d(self.spans[n].nodes, self.domain[n].edges), t)
+            total += (STEEP / gaps / self.domain[n].width) ** 2
+        return total
 
     def size(self, train: CrossTrain, known: CheckPoints) -> float:
         slopes = (train.derivative(n).norm / side.width for n, side in enumerate(self.domain))
@@ -78,7 +85,7 @@ class Largest(MeanSquare):
 
     sampler = PointwiseSampler
     share, point_share, limiting = 1 / 8, 1, GAVE_UP
-    _excuses: Sequence[CheckPoints] = ()
+    _excuses: Sequence[tuple[np.ndarray, np.ndarray]] = ()  # a mesh, and a factor for each cell
 
     def weights(self, points: Points, axes: Sequence[int], parts: Points | float = 1) -> np.ndarray:
         weights = np.ones(len(points))
@@ -97,17 +104,16 @@ class Largest(MeanSquare):
     def excuse(self, goal: float) -> None:
         self._excuses = [
             (span.mesh, np.maximum(EXCUSED * errors / (goal or 1), 1))
-            for span, errors in zip(self.spans, self.profiles())
+            for span, errors in zip(self.spans, self.profiles(skipped=(None, *GAVE_UP)))
         ]
 
-    def profiles(self) -> list[np.ndarray]:
-        """On each cell of each axis, the largest error of the fibres that missed their aim."""
-        profiles = [np.zeros(len(span.mesh) - 1) for span in self.spans]
-        for span, profile in zip(self.spans, profiles):
-            for fibre in span.fibres:
-                if fibre.resolved.status not in (None, *GAVE_UP):
-                    assert isinstance(fibre.sampler, PointwiseSampler)
-                    (errors,) = fibre.sampler.profiles(fibre.resolved.interpolant)
-                    at = np.searchsorted(fibre.mesh[1:-1], span.mesh[:-1], side="right")
-                    np.maximum(profile, errors[at] * fibre.sampler.scale, out=profile)
-        return profiles
+    def profiles(self, skipped: Sequence[Status | None] = GAVE_UP) -> list[np.ndarray]:
+        """On each cell of each axis, the largest error of the fibres with any other status."""
+        return [
+            reduce(
+                np.maximum,
+                (f.profile(span.mesh) for f in span.fibres if f.resolved.status not in skipped),
+                np.zeros(len(span.mesh) - 1),
+            )
+            for span in self.spans
+        ]

@@ -9,7 +9,7 @@ from jaxquark._util.arrays import norms_sq
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.cores import Bond, CrossTrain, joined
-from jaxquark.sampling.fibres import Accuracy, FibreSpan
+from jaxquark.sampling.fibres import Accuracy, Fibre, FibreSpan
 from jaxquark.sampling.gauges import MeanSquare
 from jaxquark.sampling.memo import Memo
 
@@ -34,10 +34,8 @@ class CrossInterpolant:
         self._update()
 
     @property
-    def anchors(self) -> Points:
-        """The pivots through which the fibres run."""
-        anchors = [fibre.line.anchor for span in self.spans for fibre in span.fibres]
-        return np.reshape(anchors, (-1, len(self.spans)))
+    def fibres(self) -> list[Fibre]:
+        return [fibre for span in self.spans for fibre in span.fibres]
 
     def pivot(
         self, point: np.ndarray, least: float, known: CheckPoints, accuracies: Accuracies

@@ -60,6 +60,8 @@ class TracedSlopes(Sampler):
 class SampledSlopes(Sampler):
     """The slopes are those of the interpolant, which is refined until they are right."""
 
+    value_weight = 1.0  # more for a fibre, whose errors make slopes across its line
+
     def parts(self, f: Interpolant) -> list[CellSeries]:
         return [f, *map(f.derivative, range(f.axes))]
 
@@ -71,7 +73,7 @@ class SampledSlopes(Sampler):
         """Along its own axis an error is as steep as the top degree; across, as the tail is."""
         widths = np.array([side.width for side in self.function.domain])
         steepest_sq = np.sum(legendre_slopes(DEGREE)[:, -1] ** 2)
-        weights = 1 + MARGIN * steepest_sq / (f.width * widths) ** 2
+        weights = self.value_weight + MARGIN * steepest_sq / (f.width * widths) ** 2
         top = np.diag(np.arange(DEGREE + 1) > DEGREE - TAIL)
         for axis, across in np.argwhere(1 - np.eye(f.axes)):
             tail = f.with_coefficients(along(top, f.coefficients, axis + 1))
