@@ -10,11 +10,12 @@ from typing import Any
 import jaxquark as jq
 from jaxquark.results.derivative import Derivative
 from jaxquark.results.extrema import Extremum
+from jaxquark.results.sobol import SobolIndices
 from jaxquark.results.table import Table
 from jaxquark.tree import Tree
 
 PAGE = Path(__file__).with_name("api.md")
-RESULTS = (Tree, Table, Derivative, Extremum)  # returned, but not exported
+RESULTS = (Tree, Table, Derivative, Extremum, SobolIndices)  # returned, but not exported
 HEAD = """# API reference
 
 `python -m docs.make_api` builds this page from the docstrings. Only what it lists is public.

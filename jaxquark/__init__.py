@@ -15,7 +15,7 @@ from jaxquark._util.status import ConvergenceWarning
 from jaxquark.axis.kinds import LogAxis, PeriodicAxis
 from jaxquark.batch import Batch
 from jaxquark.frame import Frame
-from jaxquark.results import Approximant, Piecewise
+from jaxquark.results import Approximant, Piecewise, TensorTrain
 from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "LogAxis",
     "PeriodicAxis",
     "Piecewise",
+    "TensorTrain",
     "adapt",
     "approximate",
     "approximate_batch",

@@ -1,10 +1,20 @@
 """The verb `load`."""
 
 from jaxquark.batch import Batch, batch, pool
-from jaxquark.results import Approximant, Piecewise, approximant, cell_files, files, piecewise
+from jaxquark.results import (
+    Approximant,
+    Piecewise,
+    TensorTrain,
+    approximant,
+    cell_files,
+    files,
+    piecewise,
+    train,
+    train_files,
+)
 
 
-def load(path: files.PathLike) -> Approximant | Piecewise | Batch:
+def load(path: files.PathLike) -> Approximant | TensorTrain | Piecewise | Batch:
     """Read a file that `save` has written. It holds no pickle, so no code in it can run.
 
     The coefficients follow the caller's mode, with a warning if float32 loses their accuracy.
@@ -13,11 +23,17 @@ def load(path: files.PathLike) -> Approximant | Piecewise | Batch:
         ValueError: The file is cut short, altered, foreign, or from a newer release.
     """
     record = files.read(path, {1: files.parse, files.VERSION: _parse})
+    if isinstance(record, train_files.TrainRecord):
+        return train.restore(*record)
     if isinstance(record, cell_files.CellRecord):
         return pool.restore(record) if record.batch else piecewise.restore(record)
     restore = batch.restore if record.batch else approximant.restore
     return restore(record.coefficients, record.space, record.outside, record.outcome)
 
 
-def _parse(header: dict, arrays: files.Arrays) -> files.Record | cell_files.CellRecord:
+def _parse(
+    header: dict, arrays: files.Arrays
+) -> files.Record | cell_files.CellRecord | train_files.TrainRecord:
+    if "train" in header:
+        return train_files.parse(header, arrays)
     return (files.parse if "indices" in arrays else cell_files.parse)(header, arrays)

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,11 @@ from jaxquark._curvature import Vector, natural_units
 from jaxquark._util.numbers import count
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import ConvergenceWarning
-from jaxquark.fitting.projection import Projector, projector
+from jaxquark.fitting.projection import projector
+from jaxquark.fitting.train_steps import step_of, whiteners
+from jaxquark.formats import train_integrals
 from jaxquark.formats.integrals import sum_norm
-from jaxquark.results import Approximant
+from jaxquark.results import Approximant, TensorTrain
 
 STEPS = 100
 MEMORY = 50  # steps that the default L-BFGS remembers; they cost little beside a loss
@@ -25,6 +27,8 @@ PATIENCE = 3  # its line search fails this often in a row only at rounding level
 DIVERGED = 100  # a last loss so many times the first one's size above it is no mere wobble
 # A run of at least so many steps, in which the gradient changed by less than this share, stalled.
 STALL_STEPS, STALL_CHANGE = 20, 0.1
+
+Result = TypeVar("Result", Approximant, TensorTrain)
 
 
 class _Run(NamedTuple):
@@ -42,18 +46,19 @@ class _Run(NamedTuple):
 
 
 def minimize(
-    loss: Callable[[Approximant], Any],
-    a: Approximant,
+    loss: Callable[[Result], Any],
+    a: Result,
     *,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     steps: int = STEPS,
-) -> Approximant:
+) -> Result:
     """Minimise `loss(approximant)` over the coefficients, starting from a.
 
     The optimiser's variables start at zero, and a step of length h in them changes the function by
     about h in norm. So learning rates have the units of the function's values. Optimisers that
     scale their steps by the parameters' norm, like `optax.lars`, start from the norm of a, or from
-    one if a is zero.
+    one if a is zero. A `TensorTrain` keeps its ranks. It is not linear in its coefficients, so
+    the run may end in a local minimum: start from a fit of a similar function.
 
     Args:
         loss: A traceable function from an approximant to one real number.
@@ -73,17 +78,18 @@ def minimize(
         >>> round(float(b(0.5)), 6)
         0.25
     """
-    if not isinstance(a, Approximant) or not callable(loss):
+    if not isinstance(a, Approximant | TensorTrain) or not callable(loss):
         raise TypeError(
-            f"minimize takes a loss function and then an Approximant; got {type(loss).__name__} "
-            f"and {type(a).__name__}."
+            f"minimize takes a loss function and then an Approximant or a TensorTrain; got "
+            f"{type(loss).__name__} and {type(a).__name__}."
         )
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optimizer.gradient_transformation()
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"optimizer must be like optax.adam(1e-2); got {optimizer!r}.")
     solve = partial(_solve, loss, optimizer, count("steps", steps, STEPS, least=0))
-    result, run = jax.jit(solve)(a, projector(a._space, working_dtype()))
+    prepare: Callable[..., Any] = whiteners if isinstance(a, TensorTrain) else projector
+    result, run = jax.jit(solve)(a, prepare(a._space, working_dtype()))
     if isinstance(run.finite, jax.core.Tracer):
         return jax.tree.map(lambda c: c * jnp.where(run.finite, 1, jnp.nan).astype(c.dtype), result)
     _review(run)
@@ -91,12 +97,12 @@ def minimize(
 
 
 def _solve(
-    loss: Callable[[Approximant], Any],
+    loss: Callable[[Result], Any],
     optimizer: optax.GradientTransformation | None,
     steps: int,
-    a: Approximant,
-    arrays: Projector,
-) -> tuple[Approximant, _Run]:
+    a: Result,
+    arrays: Any,
+) -> tuple[Result, _Run]:
     moved = partial(_moved, a, jax.lax.optimization_barrier(arrays))
     size = a._checked.size * (1 + jnp.iscomplexobj(a.coefficients))
 
@@ -104,7 +110,10 @@ def _solve(
         return _one_real_number(loss(moved(white)))
 
     if optimizer is not None:
-        norm = jax.lax.stop_gradient(sum_norm(a._space, a._checked))
+        measure: Callable[..., Any] = (
+            train_integrals.norm if isinstance(a, TensorTrain) else sum_norm
+        )
+        norm = jax.lax.stop_gradient(measure(a._space, a._checked))
         optimizer = _adapted(optimizer, jnp.where(norm > 0, norm, 1))
         run = _descend(objective, size, optimizer, steps, patience=steps + 1)
         return moved(run.best), run
@@ -196,9 +205,12 @@ def _descend(
     return jax.lax.while_loop(goes_on, step, _Run(zero, optimizer.init(zero), zero, zero))
 
 
-def _moved(a: Approximant, arrays: Projector, white: Vector) -> Approximant:
+def _moved(a: Result, arrays: Any, white: Vector) -> Result:
     """The start plus a whitened step, in which a complex output is two real ones."""
-    change = arrays.unwhiten(white.reshape(a.size, len(white) // max(a.size, 1)))
+    if isinstance(a, TensorTrain):
+        change = step_of(a._space, jax.lax.stop_gradient(a._checked), arrays, white)
+    else:
+        change = arrays.unwhiten(white.reshape(a.size, len(white) // max(a.size, 1)))
     if jnp.iscomplexobj(a.coefficients):
         change = jax.lax.complex(change[:, ::2], change[:, 1::2])
     return jax.tree.map(lambda start: a._checked + change.reshape(start.shape), a)

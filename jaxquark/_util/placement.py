@@ -47,6 +47,13 @@ def fetched(*arrays: Any) -> tuple:
     return tuple(np.asarray(x) if isinstance(x, jax.Array) else x for x in arrays)
 
 
+def alike(*trees: Any) -> Any:
+    """Pytrees with arrays of one kind, by `namespace`, and with the dtype of the very first."""
+    arrays, structure = jax.tree.flatten(trees)
+    xp = namespace(*arrays)
+    return jax.tree.unflatten(structure, [xp.asarray(x, arrays[0].dtype) for x in arrays])
+
+
 def placed(function: Call) -> Call:
     """Make a function that mixes NumPy and JAX behave like one JAX operation.
 

@@ -14,12 +14,16 @@ KINDS: dict[str, type[AxisMap]] = {
     "periodic": PeriodicAxis,
     "infinite": InfiniteAxis,
 }
+MAX_AXES = 10
 MAX_BREAKS = 256  # on one axis; the memory of a fit grows with their square
 APART = 64  # margins, between breaks and from the ends, so that each segment can be sampled
 
 
-def as_domain(domain: Any) -> Domain:
-    """Check a user's `(a, b)` or `[(a, b), (c, d)]`, in which a pair may be a kind of axis."""
+def as_domain(domain: Any, most: int = 2) -> Domain:
+    """Check a user's `(a, b)` or `[(a, b), (c, d), ...]`, in which a pair may be a kind of axis.
+
+    `most` is the number of axes that the verb can take.
+    """
     form = f"domain must be (a, b) or [(a, b), (c, d)] with real numbers; got {domain!r}."
     try:
         given = np.asarray(domain)
@@ -28,8 +32,18 @@ def as_domain(domain: Any) -> Domain:
         bounds = np.atleast_2d(given).astype(float)
     except (TypeError, ValueError):
         raise ValueError(form) from None
-    if bounds.shape not in ((1, 2), (2, 2)):
-        raise ValueError(f"{form} Only one or two variables are supported.")
+    if bounds.shape[1:] != (2,) or not len(bounds):
+        raise ValueError(form)
+    if len(bounds) > MAX_AXES:
+        raise ValueError(
+            f"The domain has {len(bounds)} sides, and at most {MAX_AXES} variables are supported. "
+            f"Fix those that matter least inside f."
+        )
+    if len(bounds) > most:
+        raise ValueError(
+            f"The domain has {len(bounds)} sides, but only one or two variables are supported "
+            f"here. approximate takes up to {MAX_AXES}."
+        )
     sides = [domain] if given.ndim == 1 else domain
     return tuple(_checked(side, *pair) for side, pair in zip(sides, bounds.tolist()))
 
@@ -128,13 +142,13 @@ def to_header(domain: Domain) -> list[Any]:
     ]
 
 
-def from_header(entries: list[Any]) -> Domain:
+def from_header(entries: list[Any], most: int = 2) -> Domain:
     full = [e if isinstance(e, dict) else {"kind": "linear", "ends": e} for e in entries]
     ends = [
         [far if end is None else end for end, far in zip(e["ends"], (-np.inf, np.inf), strict=True)]
         for e in full
     ]
-    domain = as_domain([KINDS[entry["kind"]](*pair) for entry, pair in zip(full, ends)])
+    domain = as_domain([KINDS[entry["kind"]](*pair) for entry, pair in zip(full, ends)], most)
     sides = tuple(side.with_breaks(e.get("breaks", ())) for side, e in zip(domain, full))
     if not all(side.low <= x < side.high for side in sides for x in side.breaks):
         raise ValueError("its breaks are not all inside its domain")

@@ -64,7 +64,7 @@ def shared_terms(
         stack.check_finite()
         raise
     # A space needs a term, even if all of these members are zero.
-    rows = result.space.rows if len(result.space) else _any_term(settings)
+    rows = result.terms.rows if len(result.space) else _any_term(settings)
     return SharedTerms(rows, result.outcome.status)
 
 

@@ -12,9 +12,9 @@ from jaxquark.data.guesses import Values
 from jaxquark.data.inputs import Units
 from jaxquark.data.pursuit import SparseFit
 from jaxquark.fitting.budget import tolerances
+from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.norm import L2
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.fitting.verification import float32_loss
 from jaxquark.formats.points import check_outside
 from jaxquark.formats.space import Space
 from jaxquark.results import Approximant

@@ -13,10 +13,10 @@ from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.status import Status
 from jaxquark.elliptic.boundary import ROUNDING
 from jaxquark.elliptic.refinement import MeshSolution, Problem
+from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.norm import Measures, measured
 from jaxquark.fitting.pipeline import fit
 from jaxquark.fitting.source import Reference
-from jaxquark.fitting.verification import float32_loss
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.tucker import LowRank, compress
@@ -31,7 +31,8 @@ def solution(problem: Problem, announce: Callable[[str], None]) -> Approximant:
         reference, offset = _reference(problem)
     for_offset = len(constant_terms(settings.frame, settings.domain)[0]) if offset else 0
     left = settings.with_limits(terms=max(settings.budget.limits.terms - for_offset, 0))
-    space, coefficients, outcome, size = fit(lambda share: reference, left, announce)
+    found = fit(lambda share: reference, left, announce)
+    space, (_, coefficients, outcome, size) = found.terms, found
     height = max(size, abs(offset))
     check_range("u", height, height * settings.budget.tol, coefficients)
     u = Approximant(in_working_precision(coefficients), space)

@@ -2,18 +2,22 @@
 
 The weights are a product of one density for each axis, so each round is the pipeline's usual choice
 of bases and terms. At first every cell counts alike. Then each density follows the largest error on
-its cells, which a tensor grid shows at the cost of two matrix products.
+its cells, which a tensor grid shows: all of it for terms, and many of its lines for a train.
 """
+
+import math
 
 import numpy as np
 
 from jaxquark._util.status import Status
 from jaxquark.axis.system import Measure
-from jaxquark.fitting.peaks import highest, peaks_of
+from jaxquark.fitting.choice import select
+from jaxquark.fitting.peaks import peaks_of
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Target
-from jaxquark.fitting.terms import Terms, select_bases, select_terms
+from jaxquark.fitting.terms import Terms
 from jaxquark.lowrank.series import CellSeries
+from jaxquark.lowrank.train import Train
 from jaxquark.lowrank.tucker import LowRank
 
 ROUNDS, HOPELESS_ROUNDS = 8, 2
@@ -21,29 +25,35 @@ LIMITED = Status.MAX_TERMS, Status.MAX_CANDIDATES
 ACCEPTED = 0.9  # of the goal; the rest is for the reference, and for peaks between grid points
 AIM = 0.6  # of the goal, for the largest error on each cell
 FIRST = {1: 0.5, 2: 1.0}  # the weighted error of the first round over the goal, by the axes
+PEAK_OVER_MEAN = 15  # of a train's error, when every cell counts alike
 GAIN = 0.9  # a fit that has missed is worth another round if it has this share of the best terms
 PROGRESS = 0.9  # two rounds that leave more than this share of the error were the last
 STEP = 30  # the most that a round changes a weight
 NOISE = 3e-16  # of the weighted norm: what rounding leaves of any fit
 
 
-def select_minimax(f: LowRank, goal: float, reference: Reference, settings: Settings) -> Terms:
+def select_minimax(
+    f: LowRank | Train, goal: float, reference: Reference, settings: Settings
+) -> Terms:
     """Few terms that are within the goal of f everywhere, or else the nearest that were found."""
     allowances = reference.allowances
     meshes = [allowance.mesh for allowance in allowances]
     f = f._replace(factors=tuple(map(_on_mesh, f.factors, meshes)))
     densities, tried = [allowance.density(allowance.mesh) for allowance in allowances], []
+    cells = math.prod(map(len, densities))
+    first = math.sqrt(cells) / PEAK_OVER_MEAN if isinstance(f, Train) else FIRST[settings.axes]
     for number in range(HOPELESS_ROUNDS if reference.attainable > reference.tolerance else ROUNDS):
-        terms = _weighted_fit(f, densities, FIRST[settings.axes] * goal, reference, settings)
+        terms = _weighted_fit(f, densities, first * goal, reference, settings)
         peaks, size = peaks_of(terms, f, allowances, goal), len(terms.space)
         rank = max(peaks.plain, ACCEPTED), max(peaks.shares[0].max(), ACCEPTED), size
-        tried.append((rank, terms._replace(peaks=highest(peaks))))
+        tried.append((rank, terms._replace(peaks=peaks.highest)))
         _, worst, fewest = min(rank for rank, _ in tried)
         may_gain = size < GAIN * fewest or not number and size
         is_stuck = worst > PROGRESS * min((rank[1] for rank, _ in tried[:-2]), default=np.inf)
         if worst <= ACCEPTED and not may_gain or is_stuck and worst > 1 or terms.status in LIMITED:
             break
-        lowest = 1 if number else STEP**-0.5  # after the first round the error must come down
+        # After the first round the error must come down.
+        lowest = 1 if number else STEP ** (-1 / max(settings.axes, 2))
         for density, mesh, t, shares in zip(densities, meshes, peaks.lines, peaks.shares):
             excess = np.maximum.reduceat(shares, np.searchsorted(t, mesh[:-1])) / AIM
             density *= np.clip(excess ** (2 / settings.axes), lowest, STEP)
@@ -55,10 +65,13 @@ def _on_mesh(u: CellSeries, mesh: np.ndarray) -> CellSeries:
 
 
 def _weighted_fit(
-    f: LowRank, densities: list[np.ndarray], goal: float, reference: Reference, settings: Settings
+    f: LowRank | Train,
+    densities: list[np.ndarray],
+    goal: float,
+    reference: Reference,
+    settings: Settings,
 ) -> Terms:
     weighted = f.weighted(densities, settings.budget.LOW_RANK * goal)
-    goal = max(goal, NOISE * float(np.linalg.norm(weighted.core)))
+    goal = max(goal, NOISE * weighted.norm)
     targets = [Target(1, (Measure.VALUES,) * settings.axes, weighted)]
-    bases = select_bases(targets, goal, reference, settings, densities)
-    return select_terms(bases, targets, goal, settings)
+    return select(targets, goal, reference, settings, densities)

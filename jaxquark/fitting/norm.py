@@ -9,8 +9,9 @@ import numpy as np
 from jaxquark._util.arrays import transform
 from jaxquark.axis.map import Domain, Warp
 from jaxquark.axis.system import Measure, r_factor_of
-from jaxquark.formats.host import HostExpansion, grid_values, largest
+from jaxquark.formats.host_train import HostForm, HostTrain, host_form
 from jaxquark.formats.space import Space
+from jaxquark.formats.train_space import TrainSpace
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.series import CellSeries
 
@@ -90,10 +91,12 @@ class Norm(NamedTuple):
         free = [n for n, ends in enumerate(pinned) if self.name == "energy" and not all(ends)]
         return [(BOUNDARY_WEIGHT, Measure.ENDS.along(axis, len(pinned))) for axis in free]
 
-    def of(self, expansion: HostExpansion) -> float:
+    def of(self, expansion: HostForm) -> float:
         """The norm of an expansion, in units of its scale."""
         if self.is_pointwise:
-            return largest(expansion)
+            return expansion.largest()
+        if isinstance(expansion, HostTrain):  # it has no norm with slopes
+            return expansion.norm()
         total = 0.0
         for weight, measures in self.parts(len(expansion.axes)):
             r_factors = list(map(r_factor_of, expansion.axes, measures))
@@ -104,7 +107,7 @@ class Norm(NamedTuple):
 L2 = Norm("L2")
 
 
-def norm_for(space: Space, coefficients: np.ndarray, name: Any, has_tol: bool) -> Norm:
+def norm_for(space: Space | TrainSpace, coefficients: np.ndarray, name: Any, has_tol: bool) -> Norm:
     """A user's `norm` for an expansion that does not know its own.
 
     A root is refused in the relative norm, unless the user has asked for no tolerance.
@@ -114,12 +117,12 @@ def norm_for(space: Space, coefficients: np.ndarray, name: Any, has_tol: bool) -
             f"This approximant stores a logarithm, so its norm is 'relative'; got {name!r}. Leave "
             f"norm out, or approximate it anew."
         )
+    if isinstance(space, TrainSpace) and name == "H1":
+        raise ValueError("A tensor train has no fit in H1. Use norm='L2', 'max' or 'relative'.")
     if (norm := Norm.named("relative" if space.link else name, space.domain)).name != "relative":
         return norm
-    expansion = HostExpansion.of(space, coefficients)
-    parts = (part.reshape(-1, part.shape[-1]) for part in grid_values(expansion))
-    ends = np.array([(part.min(axis=0), part.max(axis=0)) for part in parts]) * expansion.scale
-    ends = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+    expansion = host_form(space, coefficients)
+    ends = expansion.ranges() * expansion.scale
     if space.link:  # the values over their derivative in the sum
         scale, offset = np.array(space.link)
         with np.errstate(over="ignore"):

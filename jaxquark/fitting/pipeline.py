@@ -9,13 +9,15 @@ import numpy as np
 from jaxquark._util.host import on_host
 from jaxquark._util.status import Status
 from jaxquark.fitting.budget import LARGEST, SMALLEST, Budget
+from jaxquark.fitting.choice import select
 from jaxquark.fitting.minimax import select_minimax
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Source
-from jaxquark.fitting.terms import select_bases, select_terms
+from jaxquark.fitting.terms import Terms
 from jaxquark.fitting.verification import verify
 from jaxquark.formats.space import Space
+from jaxquark.formats.train_space import TrainSpace
 
 ROUNDS = 5
 MARGIN = 0.97  # share of the tolerance that the first round aims at
@@ -26,12 +28,18 @@ RETRIED = (Status.FLOAT32, Status.ROUNDING, Status.NOT_IN_H1)  # misses that no 
 
 
 class Fit(NamedTuple):
-    """Terms with coefficients in the function's own units and shape, and the function's norm."""
+    """Terms or a train, with coefficients in the function's own units, and the function's norm."""
 
-    space: Space
+    space: Space | TrainSpace
     coefficients: np.ndarray
     outcome: Outcome
     size: float
+
+    @property
+    def terms(self) -> Space:
+        """The space, for a caller whose source gives no train."""
+        assert isinstance(self.space, Space)
+        return self.space
 
 
 class Aim(NamedTuple):
@@ -55,8 +63,7 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
             if reference.allowances:
                 terms = select_minimax(targets[0].function, goal, reference, settings)
             else:
-                bases = select_bases(targets, goal, reference, settings)
-                terms = select_terms(bases, targets, goal, settings)
+                terms = select(targets, goal, reference, settings)
         announce("verify")
         outcome = verify(terms, targets, reference, budget)
 
@@ -64,7 +71,7 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
             break
         if best and best.outcome.status is Status.MAX_TERMS and not outcome.converged:
             outcome = replace(outcome, status=Status.MAX_TERMS)  # it is why this round aimed higher
-        coefficients = reference.channels.restore(terms.coefficients)
+        coefficients = _in_own_units(terms, reference)
         space = replace(terms.space, link=reference.link)
         best = Fit(space, coefficients, outcome, reference.size * reference.channels.scale)
         if not (following := _next_aim(aim, outcome, budget)):
@@ -77,6 +84,13 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
     if reference.norm.is_pointwise and status is Status.ROUNDING:  # one stuck cell is enough
         status = reference.status or status
     return best._replace(outcome=replace(best.outcome, samples=reference.samples(), status=status))
+
+
+def _in_own_units(terms: Terms, reference: Reference) -> np.ndarray:
+    if isinstance(terms.space, Space):
+        return reference.channels.restore(terms.coefficients)
+    with np.errstate(over="ignore"):
+        return terms.coefficients * np.where(terms.space.in_last_core, reference.channels.scale, 1)
 
 
 def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:

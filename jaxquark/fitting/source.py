@@ -15,6 +15,7 @@ from jaxquark.formats.link import Link
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.indices import Rows
 from jaxquark.lowrank.series import Points, Values
+from jaxquark.lowrank.train import Train
 from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.checks import CheckPoints
 
@@ -24,7 +25,7 @@ class Target(NamedTuple):
 
     weight: float
     measures: Measures
-    function: LowRank
+    function: LowRank | Train
 
 
 class Truth(NamedTuple):
@@ -40,7 +41,8 @@ class Truth(NamedTuple):
 class Reference:
     """An accurate stand-in for the function. Sizes and errors are in units of `channels.scale`."""
 
-    low_rank: Callable[[Measures, float], LowRank]  # what these measures find, to an accuracy
+    # What these measures find, to an accuracy. Its type decides the format of the result.
+    low_rank: Callable[[Measures, float], LowRank | Train]
     norm: Norm
     size: float  # in that norm
     tolerance: float

@@ -15,12 +15,14 @@ from jaxquark.axis.selection import BasisOptions, select_basis
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Target
 from jaxquark.formats.space import Space
+from jaxquark.formats.train_space import TrainSpace
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import Rows
 from jaxquark.linalg import galerkin
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions, Subset
 from jaxquark.linalg.stepwise import SLACK, Goal
 from jaxquark.linalg.subset import select_subset
+from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.tree import Tree, near_best_tree
 
@@ -28,9 +30,9 @@ TREE_END = 0.01  # share of the error that the coefficients outside the largest 
 
 
 class Terms(NamedTuple):
-    """The chosen terms, with coefficients in the paper's scaling and in the reference's units."""
+    """The chosen terms or train. Coefficients have the paper's scaling, in the target's units."""
 
-    space: Space
+    space: Space | TrainSpace
     coefficients: np.ndarray
     errors_sq: np.ndarray  # the exact squared distance from each target, with its weight
     status: Status | None  # the limit that kept them from their goal
@@ -46,9 +48,27 @@ def select_bases(
     densities: Sequence[np.ndarray] = (),
 ) -> Sequence[Basis]:
     """The elements of each axis, whose products together fit the targets well within the goal."""
-    budget, axes = settings.budget, settings.axes
-    error_sq = budget.axis_error_sq(goal, axes, len(targets), settings.refit)
-    size = np.sqrt(sum(target.weight * np.sum(target.function.core**2) for target in targets))
+    error_sq = settings.budget.axis_error_sq(goal, settings.axes, len(targets), settings.refit)
+
+    def rank(bases: Sequence[Basis]) -> tuple[float, int]:
+        """By how far they miss the goal, and then by the terms that they promise."""
+        problem = _problem(bases, targets)
+        return max(problem.floor_sq, goal**2), problem.estimated_terms(goal**2)
+
+    alternatives = basis_alternatives(targets, error_sq, reference, settings, densities)
+    return min(itertools.product(*alternatives), key=rank)
+
+
+def basis_alternatives(
+    targets: Sequence[Target],
+    error_sq: float,
+    reference: Reference,
+    settings: Settings,
+    densities: Sequence[np.ndarray],
+) -> list[list[Basis]]:
+    """For each axis, a few bases that each cause about this squared error."""
+    budget = settings.budget
+    size = np.sqrt(sum(target.weight * target.function.norm**2 for target in targets))
 
     is_out_of_reach = reference.status in GAVE_UP and reference.attainable > reference.tolerance
     limits = budget.limits.reduced() if is_out_of_reach else budget.limits
@@ -71,17 +91,27 @@ def select_bases(
         ]
         return select_basis(own, options)
 
-    def rank(bases: Sequence[Basis]) -> tuple[float, int]:
-        """By how far they miss the goal, and then by the terms that they promise."""
-        problem = _problem(bases, targets)
-        return max(problem.floor_sq, goal**2), problem.estimated_terms(goal**2)
+    return list(map(alternatives, range(settings.axes)))
 
-    return min(itertools.product(*map(alternatives, range(axes))), key=rank)
+
+def limiting_cause(
+    limit: Status | None, bases: Sequence[Basis], settings: Settings
+) -> Status | None:
+    """What may have kept a choice from its goal, given the limit on its size if it met that."""
+    causes = [
+        limit,
+        Status.MAX_CANDIDATES if any(basis.limited for basis in bases) else None,
+        Status.NONZERO_BOUNDARY if np.any(settings.zero_boundary) else None,
+    ]
+    return next(filter(None, causes), None)
 
 
 def _problem(bases: Sequence[Basis], targets: Sequence[Target]) -> KroneckerProblem:
-    pairs = zip(targets, zip(*(basis.factors for basis in bases)))
-    return KroneckerProblem([Part.of(t.weight, factors, t.function.core) for t, factors in pairs])
+    parts = []
+    for (weight, _, f), factors in zip(targets, zip(*(basis.factors for basis in bases))):
+        assert isinstance(f, LowRank)
+        parts.append(Part.of(weight, factors, f.core))
+    return KroneckerProblem(parts)
 
 
 def select_terms(
@@ -99,12 +129,9 @@ def select_terms(
         subset, tree = _cut(problem, rows, settings.frame, Goal(goal**2, most))
     errors_sq = problem.errors_sq(scatter(subset.coefficients, subset.positions, problem.shape))
     is_coupled = len(targets) > 1 and len(bases) > 1 and most >= galerkin.MAX_TERMS
-    causes = {
-        Status.MAX_COUPLED_TERMS if is_coupled else Status.MAX_TERMS: subset.limited,
-        Status.MAX_CANDIDATES: any(basis.limited for basis in bases),
-        Status.NONZERO_BOUNDARY: np.any(settings.zero_boundary),
-    }
-    status = next((s for s, holds in causes.items() if holds and errors_sq.sum() > goal**2), None)
+    limit = Status.MAX_COUPLED_TERMS if is_coupled else Status.MAX_TERMS
+    cause = limiting_cause(limit if subset.limited else None, bases, settings)
+    status = cause if errors_sq.sum() > goal**2 else None
     space = Space(settings.frame, settings.domain, rows(subset.positions))
     return Terms(space, subset.coefficients, errors_sq, status, tree)
 

@@ -9,7 +9,7 @@ from jaxquark._util.host import on_host
 from jaxquark.fitting.allowance import Allowance
 from jaxquark.fitting.source import Reference
 from jaxquark.fitting.terms import Terms
-from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_train import HostForm
 from jaxquark.formats.points import to_domain
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.sampling.worst import climb
@@ -25,9 +25,7 @@ class WorstPoint(NamedTuple):
     max_error: float  # of the values, in the user's units
 
 
-def worst_point(
-    fit: HostExpansion, values: Values, terms: Terms, reference: Reference
-) -> WorstPoint:
+def worst_point(fit: HostForm, values: Values, terms: Terms, reference: Reference) -> WorstPoint:
     """Search from the worst of the known points, at which the fit has these values."""
     assert reference.truth is not None
     (f, known, _, available), domain = reference.truth, terms.space.domain

@@ -21,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Inexact
 
 from jaxquark._util.arrays import capacity, pad_edge
+from jaxquark._util.channels import Channels
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark.axis.map import Domain
 from jaxquark.formats import chain
@@ -52,7 +53,7 @@ class Kernel(Protocol):
 
 
 class Plan(Protocol):
-    """The static and hashable part of a function that is linear in its coefficients."""
+    """The static and hashable part of a function. Sums of terms are linear in the coefficients."""
 
     @property
     def domain(self) -> Domain: ...
@@ -73,6 +74,7 @@ def evaluate(
     orders: Orders | None = None,
     layout: tuple = (),
     starts: np.ndarray | None = None,
+    channels: Channels | None = None,
 ) -> Array:
     """The function, or one derivative, at a user's points. Outputs trail.
 
@@ -80,6 +82,8 @@ def evaluate(
         layout: Arrays that the kernel needs and that may be traced, but have no derivative.
         starts: Where the function of each point starts, in a layout that holds several. It
             broadcasts against the points, and the kernel gets it after their coordinates.
+        channels: The outputs of a function that is not linear in its coefficients, which are then
+            one real vector. Otherwise they are those of the coefficients.
     """
     coefficients, *given = fetched(coefficients, *points)
     arrays, readings = read_points(plan.domain, tuple(given))
@@ -91,7 +95,7 @@ def evaluate(
             f"two axes use on_grid(xs, ys), or pass xs[:, None] and ys."
         ) from None
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(arrays))
-    request = _Request(plan, readings, (orders,), len(layout))
+    request = _Request(plan, readings, (orders,), len(layout), channels)
     if starts is not None:
         arrays, shape = [*arrays, starts], jnp.broadcast_shapes(starts.shape, shape)
     for x in arrays:
@@ -124,9 +128,14 @@ def _at_points(
         *_primitive.bind(_real_columns(coefficients), *layout, *flat, request=request)
     )
     values = values if values.shape[0] == count else values[:count]
-    if jnp.iscomplexobj(coefficients):
-        values = _complex_columns(values)
-    return values.reshape(shape + coefficients.shape[1:])
+    own = Channels(coefficients.shape[1:], jnp.iscomplexobj(coefficients), 1.0)
+    return as_outputs(values, shape, request.channels or own)
+
+
+def as_outputs(columns: Float[Any, "m channels"], shape: tuple, channels: Channels) -> Any:
+    """Real columns as the outputs at points of some shape."""
+    values = _complex_columns(columns) if channels.is_complex else columns
+    return values.reshape(shape + channels.shape)
 
 
 def _real_columns(coefficients: Inexact[Any, "n *outputs"]) -> Float[Any, "n columns"]:
@@ -148,6 +157,7 @@ class _Request:
     readings: tuple[Reading, ...]
     wanted: tuple[Orders, ...]
     layouts: int  # operands between the coefficients and the points
+    channels: Channels | None  # if the function is not linear in its coefficients
 
     @property
     def rulers(self) -> list[Ruler]:
@@ -296,8 +306,21 @@ def _jvp(primals: tuple, tangents: tuple, *, request: _Request) -> tuple[list, l
         for axis in moving
     ]
     if not isinstance(change, ad.Zero):
-        parts.append(_primitive.bind(change, *primals[1:], request=request))
+        parts.append(_change_of_values(change, *primals, request=request))
     return [found[orders] for orders in request.wanted], [reduce(jnp.add, p) for p in zip(*parts)]
+
+
+def _change_of_values(
+    change: Array, coefficients: Array, *others: Array, request: _Request
+) -> list:
+    """A function that is not linear leaves the primitive here, so it must suit reverse mode."""
+    if request.channels is None:
+        return _primitive.bind(change, *others, request=request)
+
+    def values(coefficients: Array) -> list[Array]:
+        return _compute(coefficients, *others, request=request, adjoint=True, fill=False)
+
+    return jax.jvp(values, (coefficients,), (change,))[1]
 
 
 def _raised(orders: Orders, axis: int) -> Orders:
@@ -326,13 +349,13 @@ def _batch(operands: tuple, axes: tuple, *, request: _Request) -> tuple[list, li
     if all(axis is None for axis in axes[: 1 + len(layout)]):
         flat = [jnp.broadcast_to(x, (size, count)).ravel() for x in points]
         results = _primitive.bind(coefficients, *layout, *flat, request=request)
-        return [values.reshape(size, count, outputs) for values in results], [0] * len(results)
-    if all(axis is None for axis in axes[1:]):
+        return [v.reshape(size, count, v.shape[1]) for v in results], [0] * len(results)
+    if request.channels is None and all(axis is None for axis in axes[1:]):
         columns = coefficients.swapaxes(0, 1).reshape(terms, size * outputs)
         results = _primitive.bind(columns, *others, request=request)
         return [values.reshape(count, size, outputs) for values in results], [1] * len(results)
-    # Each member has its own points or layout. This leaves the primitive, so it must suit reverse
-    # mode.
+    # Each member has its own points, layout or train. This leaves the primitive, so it must
+    # suit reverse mode.
     results = jax.vmap(partial(_compute, request=request, adjoint=True), tuple(axes))(*operands)
     return results, [0] * len(results)
 

@@ -90,6 +90,16 @@ class HostExpansion(NamedTuple):
         """For each axis, points that show the extrema of the elements' sums."""
         return [axis.chebyshev_points() for axis in self.axes]
 
+    def largest(self) -> float:
+        """The greatest length of the channels on a grid: the norm, to within a few percent."""
+        return max(float(np.linalg.norm(part, axis=-1).max()) for part in grid_values(self))
+
+    def ranges(self) -> Float[np.ndarray, "2 channels"]:
+        """The least and the greatest value of each channel on that grid."""
+        parts = (part.reshape(-1, part.shape[-1]) for part in grid_values(self))
+        ends = np.array([(part.min(axis=0), part.max(axis=0)) for part in parts])
+        return np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+
 
 def on_lines(
     matrices: Sequence[np.ndarray], core: np.ndarray
@@ -105,8 +115,3 @@ def on_lines(
 def grid_values(expansion: HostExpansion) -> Iterator[Float[np.ndarray, "*points channels"]]:
     matrices = list(map(Dictionary.sample, expansion.axes, expansion.lines()))
     return on_lines(matrices, expansion.dense)
-
-
-def largest(expansion: HostExpansion) -> float:
-    """The greatest length of the channels on a grid, which is within a few percent of the norm."""
-    return max(float(np.linalg.norm(part, axis=-1).max()) for part in grid_values(expansion))

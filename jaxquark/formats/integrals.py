@@ -40,6 +40,11 @@ def as_axis(axis: Any, domain: Domain) -> int:
     return np.lib.array_utils.normalize_axis_index(axis, len(domain))
 
 
+def as_axes(axes: Any, domain: Domain) -> tuple[int, ...]:
+    """The same for one axis or several."""
+    return np.lib.array_utils.normalize_axis_tuple(axes, len(domain), "axis")
+
+
 def as_box(box: Any, domain: Domain) -> Domain:
     """Check a user's limits of integration. None means all of the domain."""
     try:
@@ -74,8 +79,9 @@ def integral(
         values = _linked_values(space, coefficients, rules)
         totals = _contracted([rule.weights for rule in rules], values)
     else:
-        moments = list(map(_moments, space.domain, space.axes, limits))
-        totals = _against_terms(moments, space, coefficients)
+        totals = _against_terms(
+            list(map(moments, space.domain, space.axes, limits)), space, coefficients
+        )
     factor = 1.0
     if any(len(rule.weights) > 1 for rule in rules):
         factor = check_tails(totals, axes, norm(space, coefficients), error)
@@ -88,12 +94,12 @@ def integral_along(
 ) -> Inexact[Array, "elements *outputs"]:
     """The integral along one of two axes, as coefficients of the other axis's elements."""
     (side,) = as_box(limits, (space.domain[axis],))
-    moments, factor = _moments(space.domain[axis], space.axes[axis], side), 1.0
-    totals = _against_terms([moments], space, coefficients, axis)
-    if len(moments) > 1:  # coefficients may cancel, so the tails are judged as functions
-        sizes = _contracted([np.eye(len(moments)), r_factor_of(space.axes[1 - axis])], totals)
+    rows, factor = moments(space.domain[axis], space.axes[axis], side), 1.0
+    totals = _against_terms([rows], space, coefficients, axis)
+    if len(rows) > 1:  # coefficients may cancel, so the tails are judged as functions
+        sizes = _contracted([np.eye(len(rows)), r_factor_of(space.axes[1 - axis])], totals)
         factor = check_tails(sizes, 1, norm(space, coefficients), error)
-    rules = [_rule(UNIT, elements, UNIT, False) for elements in space.axes]
+    rules = list(map(mean_rule, space.axes))
     rules[axis] = rule_along(space, axis, side)
     _check_length(space, coefficients, rules, error)
     return _first(totals, factor, np.array([rules[axis].length]))
@@ -106,20 +112,27 @@ def _check_length(
     if not error or space.link or is_traced(coefficients) or all(s.is_affine for s in space.domain):
         return
     fit = HostExpansion.of(space, np.asarray(coefficients))
-    # Toward infinity the fit is tighter, so only its length near the centre counts.
-    weights = [
-        rule.weights[0] if len(rule.weights) == 1 else rule.weights[0].clip(0, 1 / len(rule.points))
-        for rule in rules
-    ]
+    weights = list(map(near_weights, rules))
     matrices = [axis.sample(rule.points) for axis, rule in zip(fit.axes, rules)]
     lines = [np.linalg.norm(part, axis=-1) for part in on_lines(matrices, fit.dense)]
     total = reduce(lambda sizes, own: own @ sizes, weights, np.concatenate(lines))
     share = error * fit.norm() * math.prod(own.sum() for own in weights) / (total or math.inf)
+    check_share(share, error, stacklevel=4)
+
+
+def near_weights(rule: IntegralRule) -> np.ndarray:
+    """Toward infinity a fit is tighter, so only its length near the centre counts."""
+    first = rule.weights[0]
+    return first if len(rule.weights) == 1 else first.clip(0, 1 / len(rule.points))
+
+
+def check_share(share: float, error: float, stacklevel: int) -> None:
+    """Warn if the fit's error may be a large share of the integral of |f|."""
     if share > math.sqrt(error) and share > np.finfo(float).eps ** 0.5:
         warnings.warn(
             f"Over so long an interval the fit's error may add {share:.0e} of the integral of |f|, "
             f"or more. Build with norm='relative' or a smaller tol, or pass nearer limits.",
-            stacklevel=4,
+            stacklevel=stacklevel + 1,
         )
 
 
@@ -150,6 +163,10 @@ def check_tails(totals: Any, axes: int, size: Any, error: float | None) -> Any:
     return 1.0
 
 
+def mean_rule(elements: Dictionary) -> IntegralRule:
+    return _rule(UNIT, elements, UNIT, False)
+
+
 def rule_along(space: Space, axis: int, limits: AxisMap) -> IntegralRule:
     return _rule(space.domain[axis], space.axes[axis], limits, bool(space.link))
 
@@ -163,13 +180,13 @@ def _rule(side: AxisMap, elements: Dictionary, limits: AxisMap, is_linked: bool)
 
 
 @lru_cache(CACHED_AXES)
-def _moments(side: AxisMap, elements: Dictionary, limits: AxisMap) -> Float[np.ndarray, "rows n"]:
+def moments(side: AxisMap, elements: Dictionary, limits: AxisMap) -> Float[np.ndarray, "rows n"]:
     """The rows of the rule, applied to each element."""
     points, weights, _ = _rule(side, elements, limits, False)
-    moments = np.zeros((len(weights), len(elements)))
+    found = np.zeros((len(weights), len(elements)))
     for block in elements.blocks(points):
-        moments[:, block.columns] += weights[:, block.rows] @ block.values
-    return moments
+        found[:, block.columns] += weights[:, block.rows] @ block.values
+    return found
 
 
 def _linked_values(space: Space, coefficients: Array, rules: Sequence[IntegralRule]) -> Array:
@@ -179,8 +196,8 @@ def _linked_values(space: Space, coefficients: Array, rules: Sequence[IntegralRu
 
 
 @placed
-def _against_terms(moments: list, space: Space, coefficients: Array, first: int = 0) -> Array:
-    return _contracted(moments, dense(space, coefficients, first))
+def _against_terms(matrices: list, space: Space, coefficients: Array, first: int = 0) -> Array:
+    return _contracted(matrices, dense(space, coefficients, first))
 
 
 @placed

@@ -46,13 +46,13 @@ class TermsPlan:
         """The plan of the distinct elements along one axis."""
         return TermsPlan(axis_space(self.space, axis), self.outside)
 
-
-def values_of(
-    plan: TermsPlan, coefficients: Array, points: tuple, orders: Orders = (), grid: bool = False
-) -> Array:
-    """The function or a derivative, at points or on a grid: the sum of the terms, and its link."""
-    sums = partial(on_grid if grid else evaluate, plan, coefficients, points)
-    return linked(plan.space.link, sums, coefficients.shape[1:], orders or (0,) * len(plan.domain))
+    def values(
+        self, coefficients: Array, points: tuple, orders: Orders = (), grid: bool = False
+    ) -> Array:
+        """The function or a derivative, at points or on a grid: the sum, and its link."""
+        sums = partial(on_grid if grid else evaluate, self, coefficients, points)
+        orders = orders or (0,) * len(self.domain)
+        return linked(self.space.link, sums, coefficients.shape[1:], orders)
 
 
 @lru_cache(CACHED_AXES)
@@ -66,8 +66,6 @@ def on_line(
     plan: TermsPlan, coefficients: Inexact[Array, "terms *outputs"], axis: int, x: ArrayLike
 ) -> Inexact[Array, "elements *outputs"]:
     """The coefficients of the other axis's elements when one of two variables is fixed."""
-    if np.ndim(x):
-        raise ValueError(f"slice takes one number; got shape {np.shape(x)}. For more, use vmap.")
     return evaluate(plan.along(axis), dense(plan.space, coefficients, axis), (x,))
 
 

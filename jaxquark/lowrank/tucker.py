@@ -54,6 +54,10 @@ class LowRank(NamedTuple):
             core = along(vectors[:, :rank].T, core, axis)
         return LowRank(tuple(factors), core)
 
+    @property
+    def norm(self) -> float:
+        return float(np.linalg.norm(self.core))
+
     def singular_values(self, axis: int) -> np.ndarray:
         """Those that belong to the functions of an axis."""
         return np.linalg.norm(unfold(self.core, axis), axis=1)

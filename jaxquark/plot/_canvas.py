@@ -37,5 +37,6 @@ def check_approximant(a: object) -> None:
     if not isinstance(a, Approximant):
         raise TypeError(
             f"This picture needs an Approximant; got {type(a).__name__}. Make one with "
-            f"approximate, fit_grid or fit_scattered, or take one member b[i] of a batch."
+            f"approximate, fit_grid or fit_scattered, or take one member b[i] of a batch, or a "
+            f"slice of a train."
         )

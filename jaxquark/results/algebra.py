@@ -1,7 +1,7 @@
 """Sums and multiples of expansions. Concrete ones are computed in NumPy, and compile nothing."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Number
 from typing import Any, NamedTuple
@@ -15,8 +15,10 @@ from jaxquark._util.arrays import distinct, is_traced, scatter
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
 from jaxquark.axis.map import Domain, without_breaks
+from jaxquark.formats.integrals import as_axes
 from jaxquark.formats.link import Link
 from jaxquark.formats.space import Space
+from jaxquark.formats.train_space import Static
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import Kind
 
@@ -35,11 +37,11 @@ class Expansion(NamedTuple):
     space: Space
 
 
-def _as_scalar(value: Any) -> Any:
+def as_scalar(value: Any) -> Any:
     """Check the other operand of an arithmetic operator, and give it the working precision."""
     if not isinstance(value, SCALARS) or getattr(value, "shape", ()) != ():
         raise TypeError(
-            f"An approximant can be added to another, or combined with a scalar; got "
+            f"A result can be added to another of its type, or combined with a scalar; got "
             f"{type(value).__name__}. For products and other formulas, approximate the formula: "
             f"approximate(lambda x: a(x) * b(x), a.domain)."
         )
@@ -47,13 +49,28 @@ def _as_scalar(value: Any) -> Any:
     return namespace(value).asarray(value, dtype)
 
 
+def as_fixed(values: Any, domain: Domain) -> dict[int, Any]:
+    """Check the argument of `slice`."""
+    if not isinstance(values, Mapping) or not 0 < len(values) < len(domain):
+        raise ValueError(
+            f"slice takes a dict from axes to values, as in a.slice({{0: 0.5}}), that leaves "
+            f"at least one of the {len(domain)} variables; got {values!r}. To fix all, call it."
+        )
+    for x in values.values():
+        if np.ndim(x):
+            raise ValueError(
+                f"slice takes one number; got shape {np.shape(x)}. For more, use vmap."
+            )
+    return dict(zip(as_axes(list(values), domain), values.values()))
+
+
 @placed
 def scaled(operation: Callable[[Any, Any], Any], coefficients: Array, scalar: Any) -> Array:
     """The product or the quotient of coefficients and a user's scalar."""
-    return operation(*fetched(coefficients, _as_scalar(scalar)))
+    return operation(*fetched(coefficients, as_scalar(scalar)))
 
 
-def relinked(space: Space, factor: Any = 1, shift: Any = 0) -> Space:
+def relinked(space: Static, factor: Any = 1, shift: Any = 0) -> Static:
     """The space on which the same coefficients of a logarithm give factor · values + shift."""
     numbers = factor, shift
     is_concrete = all(isinstance(n, SCALARS) for n in numbers) and not is_traced(numbers)
@@ -74,7 +91,7 @@ def constant(value: Any, like: Expansion) -> Expansion:
     """A constant with the frame, domain and outputs of another expansion."""
     space, height = constant_terms(like.space.frame, like.space.domain)
     shape = len(space), *like.coefficients.shape[1:]
-    return Expansion(namespace(value).full(shape, _as_scalar(value) / height), space)
+    return Expansion(namespace(value).full(shape, as_scalar(value) / height), space)
 
 
 def constant_terms(frame: Frame, domain: Domain) -> tuple[Space, float]:
@@ -89,21 +106,26 @@ def constant_terms(frame: Frame, domain: Domain) -> tuple[Space, float]:
     return space, height ** len(domain)
 
 
-@placed
-def add(left: Expansion, right: Expansion) -> Expansion:
-    """The sum on the terms of `left`, followed by those that only `right` has."""
-    if left.space.link or right.space.link:
+def check_alike(left: Static, right: Static, *outputs: tuple[int, ...]) -> None:
+    """Refuse a sum of results that do not fit together, given the shapes of their outputs."""
+    if left.link or right.link:
         raise TypeError(NOT_LINEAR)
     for name, ours, theirs in (
-        ("frame", left.space.frame, right.space.frame),
-        ("domain", without_breaks(left.space.domain), without_breaks(right.space.domain)),
-        ("shape of outputs", left.coefficients.shape[1:], right.coefficients.shape[1:]),
+        ("frame", left.frame, right.frame),
+        ("domain", without_breaks(left.domain), without_breaks(right.domain)),
+        ("shape of outputs", *outputs),
     ):
         if ours != theirs:
             raise ValueError(
                 f"A sum needs one {name}; got {ours} and {theirs}. Build both parts alike, or "
                 f"approximate their sum as a new function."
             )
+
+
+@placed
+def add(left: Expansion, right: Expansion) -> Expansion:
+    """The sum on the terms of `left`, followed by those that only `right` has."""
+    check_alike(left.space, right.space, left.coefficients.shape[1:], right.coefficients.shape[1:])
     parts = fetched(left.coefficients, right.coefficients)
     if left.space == right.space:
         return Expansion(parts[0] + parts[1], left.space)

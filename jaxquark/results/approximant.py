@@ -1,7 +1,7 @@
 """The pytree that every fit returns."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,53 +13,28 @@ from jaxtyping import Array
 
 from jaxquark._util.precision import in_working_precision, working_dtype
 from jaxquark.fitting import projection
-from jaxquark.fitting.norm import L2, Norm, norm_for
+from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host, integrals
 from jaxquark.formats.space import Space
-from jaxquark.formats.terms import TermsPlan, axis_space, on_line, values_of
+from jaxquark.formats.terms import TermsPlan, axis_space, on_line
 from jaxquark.results import algebra, files, roots, rounding, tabulation, truncation
 from jaxquark.results.derivative import Derivative, as_orders
 from jaxquark.results.extrema import Extremum, extremum
 from jaxquark.results.marginal import marginal
-from jaxquark.results.pytree import OnTerms
+from jaxquark.results.pytree import Fitted, OnTerms
 from jaxquark.results.table import Table
 from jaxquark.tree import near_best_tree
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, repr=False)
-class Approximant(OnTerms):
+class Approximant(OnTerms, Fitted[Space]):
     """The function Σ c w⁻¹ ψ on a box: an immutable pytree whose only leaf is `coefficients`.
 
     `approximate`, `load` and the other verbs make one; the constructor is private. The
     diagnostics, from `error` to `tree`, are None once a transformation has rebuilt the pytree.
     """
-
-    @property
-    def error(self) -> float | None:
-        """The relative error in `error_norm`. Values of a function are checked on new points."""
-        return self._outcome.error
-
-    @property
-    def max_error(self) -> float | None:
-        """The largest absolute error that was found, by a search if the function can be called."""
-        return self._outcome.max_error
-
-    @property
-    def converged(self) -> bool | None:
-        """Whether the tolerance was met."""
-        return self._outcome.converged
-
-    @property
-    def samples(self) -> int | None:
-        """How many points the function was asked for."""
-        return self._outcome.samples
-
-    @property
-    def error_norm(self) -> str | None:
-        """The norm of `error`: "L2", "H1", "max", "relative", or "energy" after `solve`."""
-        return self._outcome.norm.name if self._outcome.norm else None
 
     @cached_property
     def tree(self) -> Any:
@@ -73,22 +48,16 @@ class Approximant(OnTerms):
         return near_best_tree(self._space.rows, np.asarray(self.coefficients), self.frame)
 
     def __repr__(self) -> str:
-        parts = [f"{self.size} terms on {' × '.join(map(repr, self.domain))}"]
-        if outputs := getattr(self.coefficients, "shape", ())[1:]:
-            parts.append(f"outputs {outputs}")
-        if self.error is not None:
-            parts.append(f"error {self.error:.1e}")
-        if self.converged is not None and not self.converged:
-            parts.append("not converged")
-        return f"Approximant({', '.join(parts)})"
+        contents = f"{self.size} terms on {' × '.join(map(repr, self.domain))}"
+        return self._described(contents, getattr(self.coefficients, "shape", ())[1:])
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        return values_of(self._terms, self._checked, points)
+        return self._terms.values(self._checked, points)
 
     def on_grid(self, *axes: ArrayLike) -> Array:
         """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
-        return values_of(self._terms, self._checked, axes, grid=True)
+        return self._terms.values(self._checked, axes, grid=True)
 
     def tabulate(self, tol: float | None = None, *, norm: str | None = None) -> Table:
         """A piecewise polynomial for hot loops: a callable pytree for jit, vmap and grad.
@@ -169,19 +138,29 @@ class Approximant(OnTerms):
         if self._space.link:
             coefficients = host.finite(self._checked, "In the relative norm, integral(axis=...)")
             fit = marginal(self._space, coefficients, axis, box, self.error)
-            return Approximant(in_working_precision(fit.coefficients), fit.space, self._outside)
+            return Approximant(in_working_precision(fit.coefficients), fit.terms, self._outside)
         along = integrals.integral_along(self._space, self._checked, axis, box, self.error)
         return self._without(axis, along)
 
-    def slice(self, *, x: ArrayLike | None = None, y: ArrayLike | None = None) -> "Approximant":
-        """The approximant of one variable that is left when either x or y is fixed."""
-        fixed = [(axis, value) for axis, value in enumerate((x, y)) if value is not None]
-        if len(fixed) != 1 or len(self.domain) != 2:
+    def slice(
+        self,
+        values: Mapping[int, ArrayLike] | None = None,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+    ) -> "Approximant":
+        """The approximant of one variable that is left when either x or y is fixed.
+
+        `a.slice({1: 0.5})` is `a.slice(y=0.5)`, in the form that a `TensorTrain` takes.
+        """
+        given = [{axis: value} for axis, value in enumerate((x, y)) if value is not None]
+        if len(given) + (values is not None) != 1 or len(self.domain) != 2:
             raise ValueError(
                 "slice fixes one of two variables, as in a.slice(x=0.5) or a.slice(y=0.5). To fix "
                 "all of them, call the approximant."
             )
-        return self._without(fixed[0][0], on_line(self._terms, self._checked, *fixed[0]))
+        ((axis, value),) = algebra.as_fixed(given[0] if given else values, self.domain).items()
+        return self._without(axis, on_line(self._terms, self._checked, axis, value))
 
     def roots(self, atol: float | None = None) -> np.ndarray:
         """The ascending roots of a real function of one variable, each once, in float64.
@@ -219,8 +198,6 @@ class Approximant(OnTerms):
             self._outcome,
         )
 
-    __array_ufunc__ = None  # NumPy scalars leave `scalar * a` to us
-
     def __add__(self, other: "Approximant | ArrayLike") -> "Approximant":
         ours = algebra.Expansion(self._checked, self._space)
         if self._space.link:
@@ -229,12 +206,6 @@ class Approximant(OnTerms):
             return Approximant(*algebra.add(ours, algebra.constant(other, ours)), self._outside)
         total = algebra.add(ours, algebra.Expansion(other._checked, other._space))
         return Approximant(*total, self._outside if self._outside == other._outside else "nan")
-
-    def __sub__(self, other: "Approximant | ArrayLike") -> "Approximant":
-        return -(-self + other)
-
-    def __rsub__(self, other: ArrayLike) -> "Approximant":
-        return -self + other
 
     def __neg__(self) -> "Approximant":
         if self._space.link:
@@ -254,18 +225,6 @@ class Approximant(OnTerms):
         return Approximant(quotient, self._space, self._outside)
 
     __radd__, __rmul__ = __add__, __mul__
-
-    def _relinked(self, **change: Any) -> "Approximant":
-        space = algebra.relinked(self._space, **change)
-        return Approximant(self.coefficients, space, self._outside)
-
-    def _in_norm(self, name: str | None, has_tol: bool = True) -> tuple[Outcome, Norm]:
-        """The diagnostics that hold in a user's `norm`, and that norm."""
-        own = self._outcome.norm
-        if own and name in (None, own.name):
-            return self._outcome, own
-        norm = norm_for(self._space, np.asarray(self._checked), name, has_tol)
-        return self._outcome if (own or L2) == norm else Outcome(samples=self.samples), norm
 
     def _without(self, axis: int, coefficients: Array) -> "Approximant":
         """An approximant on the elements of the other axis."""

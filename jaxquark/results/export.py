@@ -13,6 +13,8 @@ from jaxquark.axis.map import AxisMap
 from jaxquark.formats.link import Link
 from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan
+from jaxquark.formats.train import TrainPlan
+from jaxquark.formats.train_space import TrainBlock, TrainSpace
 from jaxquark.frame import Frame
 
 Class = TypeVar("Class", bound=type)
@@ -73,4 +75,4 @@ def _decode(value: Any) -> Any:
     return _constructors[name](*map(_decode, parts))
 
 
-static_types(AxisMap, Frame, Link, Space, TermsPlan)
+static_types(AxisMap, Frame, Link, Space, TermsPlan, TrainBlock, TrainPlan, TrainSpace)

@@ -23,6 +23,7 @@ from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
+from jaxquark.formats.train_space import TrainSpace
 from jaxquark.results.local_errors import local_errors
 
 MAX_BOXES = 2**11  # only a valley with a level floor leaves more boxes to search
@@ -62,25 +63,32 @@ def extremum(space: Space, coefficients: np.ndarray, outcome: Outcome, sign: int
             f"beyond the value found. A slice across the valley or ridge gives all digits.",
             stacklevel=3,
         )
-    value, point = sign * search.best.value * unit.scale, []
-    volume, bound = 1.0, 1.0
+    point, volume = [], 1.0
     for side, axis, t, is_upper in zip(space.domain, unit.axes, search.best.point, search.corner):
         is_limit = is_upper and (t in side.knots or t == 1 and side.warp is Warp.WRAP)
-        t = np.nextafter(t, 0) if is_limit else t  # the value belongs to the left side
-        point.append(_in_segment(side, t))
-        volume *= 2 * exact_mesh(axis).radii[exact_mesh(axis).find(np.array(t))]
-    error = float(local_errors(unit, np.array(volume), outcome)[1])
+        point.append(np.nextafter(t, 0) if is_limit else t)  # the value belongs to the left side
+        volume *= 2 * exact_mesh(axis).radii[exact_mesh(axis).find(np.array(point[-1]))]
+    error = float(local_errors(unit, np.array(volume), outcome)[1]) * unit.scale
+    value = sign * search.best.value * unit.scale
+    return reported(space, value, np.array(point), error, unit.norm() * unit.scale)
+
+
+def reported(
+    space: Space | TrainSpace, value: float, t: np.ndarray, error: float, size: float
+) -> Extremum:
+    """An extremum for the user, from that before the link, the error there, and the norm."""
+    is_exact = error <= EXACT * size
     if space.link:
         scale, offset = space.link.shaped(())
         growth = np.exp(value + np.log(abs(scale)))
-        value, bound = offset + np.sign(scale) * growth, growth
-    if abs(value) <= error * unit.scale * bound and error > EXACT * unit.norm():
+        value, error = offset + np.sign(scale) * growth, error * growth
+    if abs(value) <= error and not is_exact:
         warnings.warn(
             f"The extremum {value:.1e} is smaller than the fit's error there, which may be "
-            f"{error * unit.scale * bound:.1e}. A smaller tol or norm='relative' may resolve it.",
-            stacklevel=3,
+            f"{error:.1e}. A smaller tol or norm='relative' may resolve it.",
+            stacklevel=4,
         )
-    return Extremum(float(value), tuple(point))
+    return Extremum(float(value), tuple(map(_in_segment, space.domain, t)))
 
 
 def _in_segment(side: AxisMap, t: float) -> float:

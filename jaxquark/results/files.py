@@ -118,7 +118,7 @@ def parse(header: dict[str, Any], arrays: Arrays) -> Record:
     if indices.shape[1:] != (len(domain), 4):
         raise ValueError(f"indices of shape {indices.shape} do not fit {len(domain)} axes")
     check_coefficients(coefficients, len(indices), batch)
-    link = _link(header["link"], coefficients.shape[1 + batch :]) if "link" in header else None
+    link = read_link(header["link"], coefficients.shape[1 + batch :]) if "link" in header else None
     space = Space(frame, domain, as_rows(frame, indices), link)
     for axis in space.axes:
         _ = axis.atoms  # refuses absurd degrees
@@ -126,7 +126,7 @@ def parse(header: dict[str, Any], arrays: Arrays) -> Record:
     return Record(coefficients, space, header["outside"], outcome, batch)
 
 
-def _link(entry: dict[str, Any], outputs: tuple[int, ...]) -> Link:
+def read_link(entry: dict[str, Any], outputs: tuple[int, ...]) -> Link:
     link = Link.of(entry["scale"], entry["offset"])
     if not (np.isfinite(link.shaped(outputs)).all() and all(link.scale)):
         raise ValueError(f"the link {entry} is not valid")

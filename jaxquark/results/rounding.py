@@ -12,11 +12,12 @@ from jaxquark._util.arrays import along
 from jaxquark._util.precision import ENABLE_X64, in_working_precision, working_dtype
 from jaxquark.axis.map import AxisMap
 from jaxquark.axis.quadrature import legendre, unit_gauss
+from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.fitting.verification import float32_loss
 from jaxquark.formats.cells import DEGREE, evaluate_cells
 from jaxquark.formats.space import Space
+from jaxquark.formats.train_space import TrainSpace
 from jaxquark.results.cell_files import CellRecord
 
 RULE = 3  # Gauss points along each axis of a cell, at which its loss is measured
@@ -24,7 +25,7 @@ CHUNK = 64  # members that are compared at a time
 
 
 def to_device(
-    coefficients: np.ndarray, space: Space, outcome: Outcome, batch: bool = False
+    coefficients: np.ndarray, space: Space | TrainSpace, outcome: Outcome, batch: bool = False
 ) -> tuple[Array, Outcome]:
     """Stored coefficients in the caller's mode, and the diagnostics that still hold for them."""
     with np.errstate(over="ignore"):
@@ -110,7 +111,9 @@ def _largest_losses(
 
 
 def relative_losses(
-    coefficients: Inexact[np.ndarray, "members terms *outputs"], space: Space, norm: Norm
+    coefficients: Inexact[np.ndarray, "members terms *outputs"],
+    space: Space | TrainSpace,
+    norm: Norm,
 ) -> Float[np.ndarray, " members"]:
     """The relative error that 32-bit mode adds to each member; NaN for one that is not finite."""
     losses = np.full(len(coefficients), np.nan)

@@ -1,18 +1,24 @@
-"""The piecewise polynomial that `Approximant.tabulate` returns."""
+"""The piecewise polynomial that `tabulate` returns."""
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import jax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
+from jaxquark._util.channels import Channels
+from jaxquark._util.placement import fetched
 from jaxquark._util.precision import in_working_precision
 from jaxquark.axis.map import Domain, without_breaks
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.horner import HornerKernel
 from jaxquark.formats.link import Link, linked
 from jaxquark.formats.mesh import Mesh
+from jaxquark.formats.train import TrainKernel, linked_products
+from jaxquark.formats.train_space import TrainBlock
 from jaxquark.results.export import exportable, static_types
 
 
@@ -30,8 +36,40 @@ class TablePlan:
         locators = tuple(mesh.locator(coefficients.dtype) for mesh in self.meshes)
         return HornerKernel(coefficients.reshape(*shape, coefficients.shape[1]), locators)
 
+    def values(self, coefficients: Array, points: tuple) -> Array:
+        sums = partial(evaluate, self, coefficients, points)
+        return linked(self.link, sums, coefficients.shape[1:], (0,) * len(self.domain))
 
-static_types(TablePlan, Mesh)
+
+@dataclass(frozen=True)
+class TrainTablePlan:
+    """The plan of a train's table. Its coefficients are each axis's table and then its core."""
+
+    domain: Domain
+    outside: str
+    meshes: tuple[Mesh, ...]
+    shapes: tuple[TrainBlock, ...]  # of the tables, and of the cores where there are any
+    channels: Channels
+    link: Link | None
+
+    def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
+        (rest,) = fetched(coefficients)
+        end = 0
+
+        def following(shape: tuple[int, ...]) -> Any:
+            nonlocal end
+            end += (size := math.prod(shape))
+            return rest[end - size : end].reshape(shape)
+
+        tables, cores = zip(*((following(t), c and following(c)) for t, c in self.shapes))
+        locators = ((mesh.locator(coefficients.dtype),) for mesh in self.meshes)
+        return TrainKernel(tuple(map(HornerKernel, tables, locators)), cores)
+
+    def values(self, coefficients: Array, points: tuple) -> Array:
+        return linked_products(self, self.channels, self.link, coefficients, points)
+
+
+static_types(TablePlan, TrainTablePlan, Mesh, Channels)
 
 
 @exportable
@@ -41,7 +79,7 @@ class Table:
     """A piecewise polynomial on a box: an immutable pytree whose only leaf is `coefficients`."""
 
     coefficients: Inexact[Array, "entries *outputs"]
-    _layout: TablePlan = field(metadata={"static": True})
+    _layout: TablePlan | TrainTablePlan = field(metadata={"static": True})
 
     @property
     def domain(self) -> Domain:
@@ -51,10 +89,9 @@ class Table:
     def __repr__(self) -> str:
         meshes = self._layout.meshes
         cells = " × ".join(str(mesh.cells) for mesh in meshes)
-        return f"Table({cells} cells of degree {meshes[0].powers - 1})"
+        degrees = sorted({mesh.powers - 1 for mesh in meshes})
+        return f"Table({cells} cells of degree {' and '.join(map(str, degrees))})"
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        plan, coefficients = self._layout, in_working_precision(self.coefficients)
-        sums = partial(evaluate, plan, coefficients, points)
-        return linked(plan.link, sums, coefficients.shape[1:], (0,) * len(plan.domain))
+        return self._layout.values(in_working_precision(self.coefficients), points)

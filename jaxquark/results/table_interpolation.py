@@ -18,7 +18,7 @@ from scipy.sparse import bsr_array
 from jaxquark._util.arrays import along, transform
 from jaxquark._util.precision import working_dtype
 from jaxquark.axis.cells import overlaps
-from jaxquark.formats.host import GRID_FLOATS, HostExpansion, largest, on_lines
+from jaxquark.formats.host import GRID_FLOATS, HostExpansion, on_lines
 from jaxquark.formats.mesh import Mesh, Meshes
 from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.results.table_projection import NOISE
@@ -79,7 +79,7 @@ class TableInterpolation:
     """Finds the meshes and the entries of a table. Errors are in units of the expansion's scale."""
 
     def __init__(self, expansion: HostExpansion, max_cells: int) -> None:
-        self.expansion, self.max_cells, self.size = expansion, max_cells, largest(expansion)
+        self.expansion, self.max_cells, self.size = expansion, max_cells, expansion.largest()
         self.elements = [PowerPieces(exact_mesh(axis), pieces(axis)) for axis in expansion.axes]
         samples = [a.sample(t[::LINE_STRIDE]) for a, t in zip(expansion.axes, expansion.lines())]
         self.lines = [expansion.dense[:, None]]

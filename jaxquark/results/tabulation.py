@@ -46,13 +46,9 @@ def tabulate(
 ) -> Table:
     """A table within `tol` of the expansion, in the norm that `outcome` holds in."""
     expansion = HostExpansion.of(terms.space, coefficients)
-    method: Method = (
-        TableInterpolation(expansion, MAX_CELLS)
-        if norm.is_pointwise
-        else TableProjection(expansion, norm, MAX_CELLS)
-    )
-    allowed = _allowed_error(method, norm, tol, outcome)
-    meshes = _choose_meshes(method, terms.domain, allowed)
+    method = method_for(expansion, norm)
+    allowed = allowed_error(method, method.size, norm, tol, outcome)
+    meshes = choose_meshes(method, terms.domain, allowed)
     table = method.entries(meshes)
     entries = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
     return Table(
@@ -61,14 +57,22 @@ def tabulate(
     )
 
 
-def _allowed_error(method: Method, norm: Norm, tol: float | None, outcome: Outcome) -> float:
-    """The table's distance from the sum of terms, in units of the expansion's scale."""
+def method_for(expansion: HostExpansion, norm: Norm) -> Method:
+    if norm.is_pointwise:
+        return TableInterpolation(expansion, MAX_CELLS)
+    return TableProjection(expansion, norm, MAX_CELLS)
+
+
+def allowed_error(
+    method: Method, size: float, norm: Norm, tol: float | None, outcome: Outcome
+) -> float:
+    """The table's distance from a function of this norm, both in units of the expansion's scale."""
     scale = method.expansion.scale
     if tol is None:
-        return max(method.floor, _default_distance(outcome, norm, method.size * scale) / scale)
+        return max(method.floor, _default_distance(outcome, norm, size * scale) / scale)
     if not (isinstance(tol, Real | np.ndarray | jax.Array) and 0 < float(tol) < math.inf):
         raise ValueError(f"tol must be a positive number, or None; got {tol!r}.")
-    allowed = norm.absolute(float(tol), method.size * scale) / scale
+    allowed = norm.absolute(float(tol), size * scale) / scale
     if allowed < method.tightest * method.size:
         raise ValueError(
             f"tol={tol:g} is below the rounding errors of this approximant in {working_dtype()}. "
@@ -91,7 +95,7 @@ def _default_distance(outcome: Outcome, norm: Norm, size: float) -> float:
     return norm.absolute(UNKNOWN_ERROR_TOL, size)
 
 
-def _choose_meshes(method: Method, domain: Domain, allowed: float) -> Meshes:
+def choose_meshes(method: Method, domain: Domain, allowed: float) -> Meshes:
     """The lowest degree whose table fits the cache, or else the one with the least traffic.
 
     A proposal is verified only once it could be the choice, as that is costly and may enlarge it.

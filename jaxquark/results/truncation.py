@@ -1,4 +1,4 @@
-"""A smaller approximant from a larger one, which is one more source of the pipeline."""
+"""A smaller approximant or train from a larger one, which is one more source of the pipeline."""
 
 import math
 from dataclasses import replace
@@ -20,29 +20,30 @@ from jaxquark.fitting.settings import MAX_FIRST_LOOK, Settings
 from jaxquark.fitting.source import Reference, Truth
 from jaxquark.fitting.terms import cut_by_tree
 from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_train import HostForm, HostTrain, host_form
 from jaxquark.formats.pieces import as_piecewise
 from jaxquark.formats.space import Space
+from jaxquark.formats.train_space import Static, TrainSpace
 from jaxquark.frame.boundary import pinned_ends
 from jaxquark.linalg.stepwise import Goal
+from jaxquark.lowrank.train import Train
 from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.tails import tails_of
 
 TAIL, TAIL_POINTS = 2.0**-20, 32  # how near to an infinite end its decay is judged, and on how many
 
-Result = tuple[np.ndarray, Space, Outcome]
-
 
 def truncate(
-    space: Space,
+    space: Static,
     coefficients: np.ndarray,
     before: Outcome,
     norm: Norm,
     tol: float | None,
     max_terms: int | None,
-    refit: bool,
-) -> Result:
-    """The coefficients, terms and diagnostics of `Approximant.truncate`."""
+    refit: bool = True,
+) -> tuple[np.ndarray, Static, Outcome]:
+    """The coefficients, space and diagnostics of the result of `truncate`."""
     if tol is None and max_terms is None:
         raise ValueError("truncate needs tol, max_terms or both, as in a.truncate(tol=1e-3).")
     if tol is not None and real("tol", tol) <= 0:
@@ -59,15 +60,17 @@ def truncate(
         raise ValueError(f"This approximant has no finite error. {Status.ROOT.value}")
     if most < len(space) or (most and (tol or 0) > known):
         with on_host():
-            expansion = HostExpansion.of(space, coefficients)
+            expansion = host_form(space, coefficients)
             reference = _reference(space, expansion, norm, tol or 0, known)
             if refit:  # among each axis's elements again, and then among their products
                 fewer, smaller, after, _ = pipeline.fit(
                     lambda _: reference, settings, lambda _: None
                 )
             else:
+                assert isinstance(space, Space) and isinstance(expansion, HostExpansion)
                 smaller, fewer, after = _cut(space, expansion, reference, most)
         if most < len(space) or (after.converged and len(fewer) < len(space)):
+            assert isinstance(fewer, type(space))
             coefficients, space, outcome = smaller, fewer, replace(after, samples=before.samples)
             if norm.is_pointwise:
                 outcome = replace(outcome, max_error=None, place=None)
@@ -82,7 +85,7 @@ def truncate(
 
 
 def _reference(
-    space: Space, expansion: HostExpansion, norm: Norm, tol: float, known: float
+    space: Space | TrainSpace, expansion: HostForm, norm: Norm, tol: float, known: float
 ) -> Reference:
     """The expansion itself, whose own relative error is `known`.
 
@@ -91,7 +94,9 @@ def _reference(
     """
     size = norm.of(expansion)
 
-    def low_rank(measures: Measures, accuracy: float) -> LowRank:
+    def low_rank(measures: Measures, accuracy: float) -> LowRank | Train:
+        if isinstance(expansion, HostTrain):
+            return Train.of(*expansion.train, accuracy)
         factors = list(map(measured, measures, map(as_piecewise, expansion.axes)))
         return LowRank.of(factors, expansion.dense, accuracy)
 
@@ -109,12 +114,16 @@ def _reference(
 
 
 def _pointwise(
-    reference: Reference, space: Space, expansion: HostExpansion, tol: float, known: float
+    reference: Reference, space: Space | TrainSpace, expansion: HostForm, tol: float, known: float
 ) -> Reference:
     """The same in the maximum norm, where errors add up, and a search checks the distance."""
     size, scale, axes = reference.size, expansion.scale, len(space.domain)
     tolerance, own = (reference.norm.absolute(e, size * scale) / scale for e in (tol, known))
-    exact = LowRank(tuple(map(as_piecewise, expansion.axes)), expansion.dense)
+    exact: LowRank | Train
+    if isinstance(expansion, HostTrain):
+        exact = expansion.train
+    else:
+        exact = LowRank(tuple(map(as_piecewise, expansion.axes)), expansion.dense)
     far = np.random.default_rng(0).choice([TAIL, 1 - TAIL], (TAIL_POINTS, axes))
     points = np.where(np.resize(np.eye(axes), far.shape), far, lattice(TAIL_POINTS, axes))
     sizes = np.linalg.norm(expansion(points), axis=1) / (size or 1)
@@ -136,7 +145,9 @@ def _pointwise(
     )
 
 
-def _cut(space: Space, expansion: HostExpansion, reference: Reference, most: int) -> Result:
+def _cut(
+    space: Space, expansion: HostExpansion, reference: Reference, most: int
+) -> tuple[np.ndarray, Space, Outcome]:
     """Keep the terms in a near-best tree, with their coefficients unchanged."""
     columns = expansion.dense[space.positions]
 

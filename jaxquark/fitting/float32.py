@@ -1,0 +1,106 @@
+"""The error that evaluation in 32-bit mode adds, measured against that in float64."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from jaxquark._util.channels import real_columns
+from jaxquark.axis.map import Domain, unit_domain
+from jaxquark.axis.quadrature import lattice
+from jaxquark.fitting.norm import Norm
+from jaxquark.formats.evaluation import Orders, evaluate
+from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_train import HostTrain
+from jaxquark.formats.space import Space
+from jaxquark.formats.terms import TermsPlan
+from jaxquark.formats.train import TrainPlan
+from jaxquark.formats.train_space import TrainSpace
+from jaxquark.lowrank.series import Points
+
+ROUNDING_POINTS = 1024  # at which 32-bit evaluation is compared with 64-bit evaluation
+
+Losses = tuple[Float[np.ndarray, " channels"], Float[np.ndarray, " channels"]]
+
+
+def float32_loss(
+    space: Space | TrainSpace, coefficients: Inexact[np.ndarray, "n *outputs"], norm: Norm
+) -> Losses:
+    """The error that calls in 32-bit mode add to each channel, and the channel's own norm.
+
+    It is measured, so it includes cancellation among the terms and the rounding of points of
+    the unit box. What JAX rounds off the arguments of a jitted function is not in it.
+    """
+    points, weights = _rule_on_knots(space)
+    domain, given, points = _as_rounded(space.domain, points)
+    if isinstance(space, Space):
+        columns = real_columns(coefficients.reshape(len(space), math.prod(coefficients.shape[1:])))
+        scales = np.abs(columns).max(axis=0, initial=np.finfo(float).tiny)
+        expansion = HostExpansion.of(space, columns / scales)
+        plan = TermsPlan(Space(space.frame, domain, space.rows), "clamp")
+        return _compared(
+            lambda orders: expansion(points, orders) * expansion.scale,
+            lambda orders: evaluate(plan, columns.astype(np.float32), given, orders),
+            scales,
+            weights,
+            norm,
+            len(domain),
+        )
+    coefficients = coefficients.ravel()  # it may come as the only member of a batch
+    host = HostTrain.of(space, coefficients)
+    lines = tuple(replace(line, domain=(side,)) for line, side in zip(space.lines, domain))
+    train = TrainPlan(TrainSpace(lines, space.masks, space.masks[-1].core.shape[2:]), "clamp")
+    return _compared(
+        lambda _: host(points),
+        lambda _: train.values(coefficients.astype(np.float32), given),
+        np.full(train.space.outputs, host.scale),
+        weights,
+        norm,
+        len(domain),
+    )
+
+
+def _compared(
+    double: Callable[[Orders], np.ndarray],
+    single: Callable[[Orders], jax.Array],
+    scales: np.ndarray,
+    weights: np.ndarray,
+    norm: Norm,
+    axes: int,
+) -> Losses:
+    """From a derivative at the points of a rule: over the scales in float64, and in float32."""
+    squares = np.zeros((2, len(scales)))
+    for weight, measures in norm.parts(axes):
+        exact = double(orders := tuple(measure.derivative for measure in measures))
+        with jax.core.eval_context(), jax.enable_x64(False), np.errstate(all="ignore"):
+            both = np.stack([np.asarray(single(orders)) / scales - exact, exact]) ** 2
+            squares += both.max(axis=1) if norm.is_pointwise else weight * weights @ both
+    loss, size = np.sqrt(np.where(np.isnan(squares), np.inf, squares)) * scales
+    return loss, size if norm.unit is None else np.full_like(size, norm.unit)
+
+
+def _as_rounded(domain: Domain, points: Points) -> tuple[Domain, tuple, Points]:
+    """The domain and the arguments of a call, and the points of the unit box that those are."""
+    sides, given, points = list(unit_domain(domain)), list(points.T.copy()), points.copy()
+    for axis, side in enumerate(domain):
+        if not side.is_affine:  # a warp is rounded too, as it is when its argument is traced
+            largest = np.finfo(np.float32).max
+            x = side.from_unit(points[:, axis]).clip(-largest, largest).astype(np.float32)
+            sides[axis], given[axis] = side, x
+            points[:, axis] = side.to_unit(x.astype(float)).clip(0, 1)
+    return tuple(sides), tuple(given), points
+
+
+def _rule_on_knots(space: Space | TrainSpace) -> tuple[np.ndarray, np.ndarray]:
+    """A lattice rule with half of its density at the knots, jittered off the grid of floats."""
+    points, weights = lattice(ROUNDING_POINTS, len(space.axes)), 1 / ROUNDING_POINTS
+    points += np.random.default_rng(0).random(points.shape) / ROUNDING_POINTS
+    points %= 1
+    for t, axis in zip(points.T, space.axes):
+        shares = (axis.knots + np.linspace(0, 1, len(axis.knots))) / 2
+        weights = weights * (np.diff(axis.knots) / np.diff(shares))[np.searchsorted(shares, t) - 1]
+        t[:] = np.interp(t, shares, axis.knots)
+    return points, np.asarray(weights)
