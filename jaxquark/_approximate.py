@@ -5,8 +5,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from jaxquark._util.precision import check_range, in_working_precision
+from jaxquark._util.precision import check_range
 from jaxquark._util.progress import stages
+from jaxquark.axis.domain import MAX_AXES
 from jaxquark.fitting.advice import blind_spot
 from jaxquark.fitting.crossed import source_for
 from jaxquark.fitting.pipeline import fit
@@ -16,6 +17,7 @@ from jaxquark.fitting.settings import MAX_TERMS, Settings
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
 from jaxquark.results import Approximant
+from jaxquark.results.train import result_of
 from jaxquark.sampling.dispatch import resources
 from jaxquark.sampling.function import Function, domain_of
 from jaxquark.sampling.ownership import Agreement
@@ -34,6 +36,7 @@ def approximate(
     zero_boundary: Any = False,
     refit: bool = True,
     outside: str = "nan",
+    low_rank: bool | None = None,
     sampling: str | None = None,
     resolution: int | None = None,
     points: Any = None,
@@ -45,17 +48,19 @@ def approximate(
     workers: Any = None,
     cache: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-) -> Approximant:
+) -> Approximant | Any:  # a union with TensorTrain would make every caller narrow the type
     """Approximate f with an error of at most max(tol·‖f‖, atol), in few terms.
 
+    The result is an `Approximant` for one or two variables, and a `TensorTrain` for three to ten.
     By default norms are root mean squares over the domain. If the tolerance is not met, the best
     result so far is returned with `converged=False`, and a `ConvergenceWarning` says why.
 
     Args:
-        f: Any callable f(x) or f(x, y). It gets float64 arrays if it can take them, and single
-            numbers otherwise, never on the boundary. It may return complex values, or several.
-        domain: `(a, b)` or `[(a, b), (c, d)]`. By default the unit box. An end may be infinite,
-            and a side may be a `LogAxis` or a `PeriodicAxis`.
+        f: Any callable f(x), f(x, y), and so on. It gets float64 arrays if it can take them, and
+            single numbers otherwise, never on the boundary. It may return complex values, or
+            several.
+        domain: `(a, b)` or `[(a, b), (c, d), ...]`. By default the unit box. An end may be
+            infinite, and a side may be a `LogAxis` or a `PeriodicAxis`.
         tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
         atol: The absolute tolerance, in the units of f.
         frame: By default `Frame(order=6, enriched=True)`.
@@ -67,13 +72,17 @@ def approximate(
         refit: False gives the paper's own approximant: coefficients that decay, truncated by the
             near-best tree and otherwise unchanged. It has more terms.
         outside: What points outside the domain give: "nan", "clamp" or "extrapolate".
-        sampling: "thorough", the default, searches for narrow features and resolves f on cells.
-            "frugal" takes far fewer samples, by cross approximation after a small first look.
-        resolution: The first look at f has this many points for each axis.
+        low_rank: True gives a `TensorTrain` in two variables too.
+        sampling: "thorough", the default in one and two variables, searches for narrow features
+            and resolves f on cells. "frugal" takes far fewer samples, by cross approximation after
+            a small first look. More variables always use the cross, so these only set the look's
+            size, and the default lies between them.
+        resolution: The first look at f has this many points for each axis. With d > 2 axes it has
+            d - 1 times as many points as with two.
         points: Places where f may have a feature that is too narrow for the first look.
         breaks: Known places of jumps and kinks, one array for each axis. Others are found by edge
             detection. False switches that off, and keeps the result continuous.
-        max_terms: The most terms of the result.
+        max_terms: The most terms of the result, or stored numbers of a train.
         max_samples: The most points that f is asked for.
         max_candidates: The most frame elements that are tried along one axis. A sixteenth as
             many may be kept.
@@ -91,13 +100,14 @@ def approximate(
     """
     check_outside(outside)
     settings = Settings.checked(
-        domain_of(f, domain),
+        domain_of(f, domain, MAX_AXES),
         tol=tol,
         atol=atol,
         frame=frame,
         norm=norm,
         zero_boundary=zero_boundary,
         refit=refit,
+        low_rank=low_rank,
         sampling=sampling,
         resolution=resolution,
         points=points,
@@ -109,7 +119,7 @@ def approximate(
     )
     agreement = Agreement(settings.budget.tol, settings.norm.name == "relative")
     with (
-        stages(progress, "approximate", "" if settings.is_frugal else IF_SLOW) as announce,
+        stages(progress, "approximate", "" if settings.is_cross else IF_SLOW) as announce,
         resources(workers, cache, agreement, announce.sampled) as given,
     ):
         announce("sample")
@@ -119,12 +129,12 @@ def approximate(
             result = fit_relative(function, settings, announce, look)
         else:
             result = fit(source_for(function, settings, look), settings, announce)
-    space, coefficients, outcome, size = result
+    _, coefficients, outcome, size = result
     check_range("f", size, size * (outcome.tolerance or 0), coefficients)
     outcome.warn(settings.budget.limits, stacklevel=2)
     if outcome.converged and (advice := blind_spot(look, result, settings, tol is None)):
         warnings.warn(advice, stacklevel=2)
-    return Approximant(in_working_precision(coefficients), space, outside, outcome)
+    return result_of(result, outside)
 
 
 def expand(

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
 from jaxquark._util.channels import Channels, real_columns
 from jaxquark.axis.system import Measure
 from jaxquark.fitting.norm import Measures
@@ -14,10 +13,10 @@ from jaxquark.fitting.sampled import look_at, sampled, with_allowances
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Source, Truth
 from jaxquark.lowrank.series import Points, Values
+from jaxquark.lowrank.train import Train
 from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling import probes
 from jaxquark.sampling.checks import CheckPoints
-from jaxquark.sampling.cores import CrossTrain
 from jaxquark.sampling.cross import Cross
 from jaxquark.sampling.function import Function
 from jaxquark.sampling.gauges import Largest, MeanSquare, WithSlopes
@@ -28,7 +27,10 @@ from jaxquark.sampling.slopes import SampledSlopes, h1_sampler
 from jaxquark.sampling.worst import DISTANCES, limits_at
 
 LARGER = 1e50  # times the values of the first look, from where squares are not safe
-LIMITS = {False: 2, True: 8}  # of f on the boundary, at the worst points; by whether it is pointwise
+LIMITS = {
+    False: 2,
+    True: 8,
+}  # of f on the boundary, at the worst points; by whether it is pointwise
 
 
 class _Surprise(Exception):
@@ -42,8 +44,19 @@ def source_for(
     transform: Transform | None = None,
 ) -> Source:
     """The source for `transform` of the function's values that the settings ask for."""
-    kind = CrossSource if settings.is_frugal else sampled
-    return kind(function, settings, look, transform)
+    if settings.is_cross:
+        return CrossSource(function, settings, look, transform)
+    source = sampled(function, settings, look, transform)
+    return (lambda share: _as_train(source(share))) if settings.is_train else source
+
+
+def _as_train(reference: Reference) -> Reference:
+    def low_rank(measures: Measures, accuracy: float) -> Train:
+        f = reference.low_rank(measures, accuracy)
+        assert isinstance(f, LowRank)
+        return Train.from_tucker(f)
+
+    return replace(reference, low_rank=low_rank)
 
 
 class CrossSource:
@@ -85,7 +98,9 @@ class CrossSource:
         self._channels = Channels(self._shape, np.iscomplexobj(values), scale)
         self._gauge = self._kind(settings.domain)
         limits, finds_breaks = settings.budget.limits, settings.finds_breaks
-        self._cross = Cross(self._memo, self._columns, self._look, self._gauge, limits, finds_breaks)
+        self._cross = Cross(
+            self._memo, self._columns, self._look, self._gauge, limits, finds_breaks
+        )
 
     def _columns(self, points: Points) -> Values:
         values = self._transform(points, raw := self._memo(points))
@@ -98,15 +113,22 @@ class CrossSource:
     def _reference(self, share: float) -> Reference:
         cross, settings, function = self._cross, self._settings, self._memo.function
         tol, atol = settings.budget.tol, min(settings.budget.atol / self._channels.scale, LARGER)
-        error, status = cross.resolve(share * self._gauge.share * tol, share * self._gauge.share * atol)
-        train, size = cross.interpolant.train, cross.size
+        error, status = cross.resolve(
+            share * self._gauge.share * tol, share * self._gauge.share * atol
+        )
+        train, size = cross.interpolant.train.with_ranks(), cross.size
         tolerance, count = max(tol * size, atol), cross.known.values.shape[1] // self._parts
         known = cross.known.clear_of_breaks(function.domain).join(self._limits(tolerance))
-        extents = np.minimum(known.extents, self._gauge.widths(known.points, range(settings.axes)) / 4)
+        extents = np.minimum(
+            known.extents, self._gauge.widths(known.points, range(settings.axes)) / 4
+        )
         known = CheckPoints(known.points, extents, known.values[:, :count])
 
-        def low_rank(measures: Measures, accuracy: float) -> LowRank:
-            return LowRank.of(*_tucker(self._measured(train, measures)), accuracy)
+        def low_rank(measures: Measures, accuracy: float) -> LowRank | Train:
+            f = self._measured(train, measures)
+            if settings.is_train:
+                return Train.of(f.factors, f.cores, accuracy)
+            return LowRank.of(*f.to_tucker(), accuracy)
 
         reference = Reference(
             low_rank,
@@ -126,24 +148,25 @@ class CrossSource:
         if not isinstance(self._gauge, Largest):
             return reference
 
-        def weighted(accuracy: float, densities: Sequence[np.ndarray]) -> LowRank:
-            return LowRank(*_tucker(train)).weighted(densities, accuracy)
+        def weighted(accuracy: float, densities: Sequence[np.ndarray]) -> LowRank | Train:
+            return (train if settings.is_train else train.to_tucker()).weighted(densities, accuracy)
 
         meshes = [factor.meshes[0] for factor in train.factors]
         errors = self._gauge.profiles()
         tails = tails_from(function.domain, cross.known, size, tolerance)
         reference = replace(reference, attainable=max(error, *map(np.max, errors)))
         relaxed = [np.ones(len(mesh) - 1) for mesh in meshes]
-        return with_allowances(reference, meshes, errors, tails, relaxed, weighted, train.norm)
+        mean_size = train.root_mean_square()
+        return with_allowances(reference, meshes, errors, tails, relaxed, weighted, mean_size)
 
-    def _measured(self, train: CrossTrain, measures: Measures) -> CrossTrain:
+    def _measured(self, train: Train, measures: Measures) -> Train:
         """The values, or a slope on the unit box."""
         axis = measures.index(Measure.SLOPES) if Measure.SLOPES in measures else None
         if self._parts == 1:
             return train if axis is None else train.derivative(axis)
         parts = np.split(train.cores[-1], self._parts, axis=-1)
         last = parts[0] if axis is None else parts[1 + axis] * self._settings.domain[axis].width
-        return train._replace(cores=[*train.cores[:-1], last])
+        return train._replace(cores=(*train.cores[:-1], last))
 
     def _limits(self, tolerance: float) -> CheckPoints:
         """Those of f beside the worst points on the boundary, if they may matter."""
@@ -156,15 +179,6 @@ class CrossSource:
         worst = np.argsort(-misses_sq, kind="stable")[:most]
         worst = worst[misses_sq[worst] >= (0 if is_pointwise else tolerance**2)]
         points = np.where(inward, inward < 0, known.points)[worst]
-        return limits_at(self._columns, points, inward[worst], known.extents[worst], domain, innermost)
-
-
-def _tucker(train: CrossTrain) -> tuple[tuple, np.ndarray]:
-    """The factors, and the product of the cores."""
-    if not all(core.size for core in train.cores):  # the zero function
-        factors = (f.with_coefficients(np.ones((len(f.matrix), 1))) for f in train.factors)
-        return tuple(factors), np.zeros([1] * len(train.cores) + [train.cores[-1].shape[-1]])
-    core = train.cores[0][0]
-    for following in train.cores[1:]:
-        core = np.tensordot(core, following, 1)
-    return tuple(train.factors), core
+        return limits_at(
+            self._columns, points, inward[worst], known.extents[worst], domain, innermost
+        )

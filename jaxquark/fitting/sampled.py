@@ -1,5 +1,6 @@
 """The source that interpolates a callable on adaptive cells."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,25 +15,28 @@ from jaxquark.fitting.norm import Measures
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Source, Truth
 from jaxquark.lowrank.series import Values
+from jaxquark.lowrank.train import Train
 from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.sampling.checks import CheckPoints, within_cells
 from jaxquark.sampling.function import Function
-from jaxquark.sampling.probes import ends, small_look
-from jaxquark.sampling.tails import Tails
 from jaxquark.sampling.pointwise import PointwiseSampler
+from jaxquark.sampling.probes import ends, small_look
 from jaxquark.sampling.sampler import FLOOR, Sampler, Transform, first_look
 from jaxquark.sampling.slopes import h1_sampler
 from jaxquark.sampling.stalling import UNDERESTIMATE
+from jaxquark.sampling.tails import Tails
 
 RESEMBLANCE = 0.05  # a relative L2 error
 
 
 def look_at(function: Function, settings: Settings) -> CheckPoints:
     limits = settings.budget.limits
-    if not settings.is_frugal:
+    if not settings.is_cross:
         return first_look(function, settings.resolution, settings.places, limits)
-    bounds = ends(function.domain, PointwiseSampler.innermost if settings.norm.is_pointwise else None)
-    points, extents = small_look(settings.resolution**settings.axes, settings.places, bounds)
+    bounds = ends(
+        function.domain, PointwiseSampler.innermost if settings.norm.is_pointwise else None
+    )
+    points, extents = small_look(settings.lattice_points, settings.places, bounds)
     affordable = np.random.default_rng(0).permutation(len(points))[: limits.samples // 3]
     return CheckPoints(points[affordable], extents[affordable], function(points[affordable]))
 
@@ -111,7 +115,7 @@ def with_allowances(
     errors: Sequence[np.ndarray],
     tails: Sequence[Tails],
     relaxed: Sequence[np.ndarray],
-    weighted: Callable[[float, Sequence[np.ndarray]], LowRank],
+    weighted: Callable[[float, Sequence[np.ndarray]], LowRank | Train],
     mean_size: float,
 ) -> Reference:
     """For the maximum norm, given the reference's errors and the local tolerance on its meshes.
@@ -129,8 +133,8 @@ def with_allowances(
     )
     densities = list(map(Allowance.density, allowances, meshes))
 
-    def low_rank(measures: Measures, accuracy: float) -> LowRank:
-        noise = FLOOR / 5 * reference.size * np.sqrt(np.prod([len(d) for d in densities]))
+    def low_rank(measures: Measures, accuracy: float) -> LowRank | Train:
+        noise = FLOOR / 5 * reference.size * math.sqrt(math.prod(map(len, densities)))
         return weighted(max(accuracy / 3, noise), densities)
 
     return replace(

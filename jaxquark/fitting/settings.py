@@ -22,10 +22,11 @@ from jaxquark.sampling.sampler import RESOLUTION
 DEFAULT_FRAME = Frame(order=6, enriched=True)
 MAX_TERMS = 100_000
 SAMPLINGS = ("thorough", "frugal")
-FRUGAL = {1: 24, 2: 10}
+MANY_RESOLUTION = 32  # the first look is then about as large as the cross of a simple function
 MAX_FIRST_LOOK = 2**22  # points; every one is kept, and compared with the interpolant many times
 
-# By the number of axes.
+# For one axis, and for more.
+FRUGAL_RESOLUTION = {1: 24, 2: 10}
 MAX_SAMPLES = {1: 250_000, 2: 2_000_000}
 FEWEST_SAMPLES = {1: 100, 2: 500}  # a first look, one cell and its verification
 MAX_CANDIDATES = {1: 80_000, 2: 16_000}
@@ -44,11 +45,16 @@ class Settings:
     resolution: int
     places: Points
     finds_breaks: bool
-    is_frugal: bool = False
+    is_cross: bool = False
+    is_train: bool = False
 
     @property
     def axes(self) -> int:
         return len(self.domain)
+
+    @property
+    def lattice_points(self) -> int:
+        return _lattice_points(self.resolution, self.axes)
 
     def with_limits(self, **limits: int) -> "Settings":
         budget = replace(self.budget, limits=self.budget.limits._replace(**limits))
@@ -65,6 +71,7 @@ class Settings:
         norm: str | None = "L2",
         zero_boundary: Any = False,
         refit: bool = True,
+        low_rank: bool | None = None,
         sampling: str | None = None,
         resolution: int | None = None,
         points: Any = None,
@@ -74,7 +81,7 @@ class Settings:
         max_candidates: int | None = None,
         max_level: int | None = None,
     ) -> "Settings":
-        axes = len(domain)
+        axes, kind = len(domain), min(len(domain), 2)
         if not isinstance(frame, Frame | None):
             raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
         checked_norm, pinned = Norm.named(norm, domain), _zero_boundary(domain, zero_boundary)
@@ -86,29 +93,60 @@ class Settings:
                 "refit=False, and so expand, works only in L2 and without zero_boundary. Use "
                 "approximate with its default refit."
             )
-        if sampling is not None and (not isinstance(sampling, str) or sampling not in SAMPLINGS):
-            raise ValueError(f"sampling must be one of {SAMPLINGS}; got {sampling!r}.")
-        is_frugal, places = sampling == "frugal", _places(domain, points)
-        lines = count("resolution", resolution, (FRUGAL if is_frugal else RESOLUTION)[axes], 2)
-        look = _first_look(lines, places)
-        samples = max(MAX_SAMPLES[axes], 6 * look)
-        samples = count("max_samples", max_samples, samples, least=FEWEST_SAMPLES[axes])
-        if resolution is not None and 3 * lines**axes > samples:
+        is_train = _is_train(low_rank, axes, checked_norm, bool(refit))
+        is_cross, places = sampling == "frugal" or axes > 2, _places(domain, points)
+        lines = count("resolution", resolution, _default_resolution(sampling, axes), 2)
+        samples = max(MAX_SAMPLES[kind], 6 * _first_look(lines, places))
+        samples = count("max_samples", max_samples, samples, least=FEWEST_SAMPLES[kind])
+        if resolution is not None and 3 * (lattice := _lattice_points(lines, axes)) > samples:
             raise ValueError(
-                f"resolution={lines} asks for a first look of {lines**axes} points, more than a "
+                f"resolution={lines} asks for a first look of {lattice} points, more than a "
                 f"third of max_samples={samples}. Lower the one or raise the other."
             )
         limits = Limits(
             count("max_terms", max_terms, MAX_TERMS),
             samples,
-            count("max_candidates", max_candidates, MAX_CANDIDATES[axes]),
+            count("max_candidates", max_candidates, MAX_CANDIDATES[kind]),
             min(count("max_level", max_level, MAX_LEVEL), MAX_LEVEL),
         )
         budget = Budget(*tolerances(tol, atol), limits, np.finfo(working_dtype()))
         if checked_norm.name == "relative" and not budget.tol:  # only atol is left
             checked_norm = Norm("max")
         finds = breaks is not False and frame.enriched and bool(refit)
-        return cls(domain, frame, checked_norm, budget, pinned, bool(refit), lines, places, finds, is_frugal)
+        options = bool(refit), lines, places, finds, is_cross, is_train
+        return cls(domain, frame, checked_norm, budget, pinned, *options)
+
+
+def _is_train(low_rank: Any, axes: int, norm: Norm, refit: bool) -> bool:
+    if not isinstance(low_rank, bool | np.bool_ | None):
+        raise TypeError(f"low_rank must be True or False; got {low_rank!r}. tol sets the ranks.")
+    is_train = axes > 2 if low_rank is None else bool(low_rank)
+    if axes != 2 and is_train != (axes > 2):
+        raise ValueError(
+            f"low_rank={low_rank} needs two variables, as one always gives an Approximant, and "
+            f"three or more a TensorTrain; the domain has {axes}. Leave it out."
+        )
+    if is_train and norm.slopes:
+        raise ValueError("A tensor train has no fit in H1. Use norm='L2', 'max' or 'relative'.")
+    if is_train and not refit:
+        raise ValueError(
+            "refit=False, and so expand, gives the paper's terms in one or two variables, and no "
+            "tensor train. Use approximate with its default refit."
+        )
+    return is_train
+
+
+def _default_resolution(sampling: Any, axes: int) -> int:
+    if sampling is not None and (not isinstance(sampling, str) or sampling not in SAMPLINGS):
+        raise ValueError(f"sampling must be one of {SAMPLINGS}; got {sampling!r}.")
+    if sampling is None and axes > 2:
+        return MANY_RESOLUTION
+    return (FRUGAL_RESOLUTION if sampling == "frugal" else RESOLUTION)[min(axes, 2)]
+
+
+def _lattice_points(resolution: int, axes: int) -> int:
+    """The evenly spread points of a first look. Each axis beyond the first adds a plane's worth."""
+    return resolution if axes == 1 else (axes - 1) * resolution**2
 
 
 def _check_elements(domain: Domain, pinned: tuple[Ends, ...], norm: Norm, is_rich: bool) -> None:
@@ -127,7 +165,7 @@ def _check_elements(domain: Domain, pinned: tuple[Ends, ...], norm: Norm, is_ric
 
 def _first_look(resolution: int, places: Points) -> int:
     """The number of its points, apart from those near the boundary."""
-    lattice, graded = resolution ** places.shape[1], NEAR_A_POINT * len(places)
+    lattice, graded = _lattice_points(resolution, places.shape[1]), NEAR_A_POINT * len(places)
     if max(lattice, graded) > MAX_FIRST_LOOK:
         cause = f"resolution={resolution}" if lattice > graded else f"{len(places):,} points"
         raise ValueError(
@@ -152,7 +190,7 @@ def _zero_boundary(domain: Domain, given: Any) -> tuple[Ends, ...]:
 
 def _places(domain: Domain, points: Any) -> Points:
     given = np.asarray([] if points is None else points, float)
-    if given.size and (given.ndim > 2 or np.shape(given)[-1:] != (2,) and len(domain) == 2):
+    if given.size and (given.ndim > 2 or 1 < len(domain) != (given.shape or [1])[-1]):
         raise ValueError(f"points must hold one row for each point; got the shape {given.shape}.")
     given = given.reshape(-1, len(domain))
     with np.errstate(invalid="ignore"):

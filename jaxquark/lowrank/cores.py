@@ -19,6 +19,8 @@ Samples = Float[np.ndarray, "m functions"]
 
 def advance(state: Float[np.ndarray, "m before"], table: Samples, core: Core) -> np.ndarray:
     """Each point's row vector times its matrix Σ table[i] core[:, i]."""
+    if len(core) == 1:
+        return state * (table @ core[0])
     return (table[:, None] @ np.tensordot(state, core, 1))[:, 0]
 
 

@@ -1,6 +1,7 @@
 """The tensor-train decomposition of a function, in which each axis can be treated on its own."""
 
 from collections.abc import Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from jaxquark._util.arrays import along, unfold
 from jaxquark.lowrank.cores import Core, advance, right_orthogonal
 from jaxquark.lowrank.series import CellSeries, Points
+from jaxquark.lowrank.tucker import LowRank
 
 CHUNK_FLOATS = 2**19  # of the products that are formed at a time
 
@@ -27,15 +29,27 @@ class Train(NamedTuple):
     @classmethod
     def of(cls, factors: Sequence[CellSeries], cores: Sequence[Core], accuracy: float) -> "Train":
         """Orthonormalise any functions and cores, and round to an L2 error of `accuracy`."""
-        if not all(core.size for core in cores):  # the zero function has ranks of one here
-            factors = [f.with_coefficients(np.zeros((len(f.matrix), 1))) for f in factors]
-            cores = [np.zeros((1, 1, 1))] * (len(cores) - 1) + [
-                np.zeros((1, 1, cores[-1].shape[2]))
-            ]
         bases, triangles = zip(*(np.linalg.qr(factor.matrix) for factor in factors))
         orthonormal = tuple(map(CellSeries.with_coefficients, factors, bases))
         train = cls(orthonormal, tuple(along(r, core, 1) for r, core in zip(triangles, cores)))
         return train._rounded(accuracy)._rounded(0)  # each cut disturbs the singular vectors before
+
+    @classmethod
+    def from_tucker(cls, f: LowRank) -> "Train":
+        """With two axes, a higher-order SVD is a canonical train whose first core is trivial."""
+        return cls(f.factors, (np.eye(len(f.core))[None], f.core))
+
+    def to_tucker(self) -> LowRank:
+        """The same functions, with the product of the cores."""
+        return LowRank(self.factors, reduce(partial(np.tensordot, axes=1), self.cores)[0])
+
+    def with_ranks(self) -> "Train":
+        """The zero function gets ranks of one, in place of none."""
+        if all(core.size for core in self.cores):
+            return self
+        factors = (f.with_coefficients(np.ones((len(f.matrix), 1))) for f in self.factors)
+        last = np.zeros((1, 1, self.cores[-1].shape[2]))
+        return Train(tuple(factors), (*(np.zeros((1, 1, 1)) for _ in self.cores[1:]), last))
 
     def weighted(self, densities: Sequence[np.ndarray], accuracy: float) -> "Train":
         """The same decomposition for a mean square that has a density on each factor's cells."""
@@ -46,7 +60,20 @@ class Train(NamedTuple):
 
     @property
     def norm(self) -> float:
+        """Of the canonical form, in the mean square that it was made for."""
         return float(np.linalg.norm(self.cores[-1]))
+
+    def root_mean_square(self) -> float:
+        """Of any factors and cores, from their Gram matrices."""
+        gram = np.ones((1, 1))
+        for factor, core in zip(self.factors, self.cores):
+            weighted = factor.matrix.T @ factor.matrix @ np.tensordot(gram, core, 1)
+            gram = np.tensordot(core, weighted, ([0, 1], [0, 1]))
+        return float(np.sqrt(max(np.trace(gram), 0)))
+
+    def derivative(self, axis: int) -> "Train":
+        factors = (f.derivative(0) if n == axis else f for n, f in enumerate(self.factors))
+        return Train(tuple(factors), self.cores)
 
     def split_values(self, axis: int) -> np.ndarray:
         """The singular values of the split after an axis. After the last they are ones."""
@@ -64,7 +91,9 @@ class Train(NamedTuple):
         return np.linalg.norm(unfold(self.centre(axis), 1), axis=1)
 
     def __call__(self, t: Points) -> Float[np.ndarray, "m channels"]:
-        step, parts = max(CHUNK_FLOATS // max(core[0].size for core in self.cores), 64), []
+        """The values, or with fewer cores than axes, the row vectors that those leave."""
+        widest = max(core.shape[1] * core.shape[2] ** (len(core) > 1) for core in self.cores)
+        step, parts = max(CHUNK_FLOATS // (widest + 1), 64), []
         for chunk in np.split(t, range(step, len(t), step)):
             state = np.ones((len(chunk), 1))
             for factor, core, x in zip(self.factors, self.cores, chunk.T):

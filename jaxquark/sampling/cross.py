@@ -83,15 +83,14 @@ class Cross:
         return norms_sq(self.interpolant.train(points) - values) * is_clear
 
     def _grow(self) -> Status | None:
-        passed, useless = 0, []
+        passed = 0
+        useless: list[np.intp] = []
         while True:
             self._goal = max(self._tol * self.size, self._atol)
             self._gauge.excuse(self._goal)
             floor, status = self._floor()
             goal = max(self._goal, 2 * floor)
             scores, error = self._scores(goal)
-            if DEBUG:
-                print(self._memo.function.samples, [(len(a.mesh) - 1, len(a.nodes)) for a in self.interpolant.spans], [c.shape[2] for c in self.interpolant.train.cores], f"{error/goal:.2g} {scores.max()/goal:.2g} {goal/self._goal:.2g}", passed, status, len(useless), self.known.points[scores.argmax()])
             if max(error, scores.max()) > goal:
                 if limit := self._limit():
                     return limit
@@ -143,7 +142,7 @@ class Cross:
         return None
 
     def _accuracy(self, axis: int, point: np.ndarray) -> Accuracy:
-        """A fibre in a narrow strip may be less accurate, though it can come to span a wider one."""
+        """A fibre in a narrow strip may be less accurate, but may come to span a wider one."""
         share = FIBRES * self._tighter / math.sqrt(len(self._axes))
         (volume, steepness_sq), (floor, status) = self._strip(axis, point), self._floor()
         atol = max(share * self._goal / volume**0.25, floor if status is Status.NOISE else 0)
@@ -162,7 +161,9 @@ class Cross:
         """What the cells around a line count for, and the squared slope of errors across them."""
         others = [n for n in self._axes if n != axis]
         (steepness_sq,) = self._gauge.steepness_sq(point[None, others], others)
-        return self._gauge.weights(point[None, others], others)[0] / (1 + steepness_sq), steepness_sq
+        return self._gauge.weights(point[None, others], others)[0] / (
+            1 + steepness_sq
+        ), steepness_sq
 
     def _floor(self) -> tuple[float, Status | None]:
         """The largest error of a fibre that has missed its aim, and the cause."""
@@ -203,6 +204,3 @@ class Cross:
         domain = self._memo.function.domain
         found = climb(self._values, score, starts._replace(extents=radii), domain, available)
         self.known, self._rule = self.known.join(found), np.pad(self._rule, (0, len(found.points)))
-
-
-DEBUG = False

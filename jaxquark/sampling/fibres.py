@@ -1,4 +1,4 @@
-"""Fibres, the values of a function on lines parallel to one axis, and interpolation in their span."""
+"""Fibres, a function on lines parallel to one axis, and interpolation in their span."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -158,7 +158,9 @@ class FibreSpan:
         t = np.r_[grid, np.setdiff1d(self.nodes, grid)]
         shares = np.full(len(t), 1 / (DEGREE + 1))
         shares[: len(grid)] = np.resize(unit_gauss(DEGREE + 1).weights, len(grid))
-        return t[:, None], np.sqrt(shares * (self._weights(t) + steepness_sq * probes.widths(self.mesh, t)))
+        return t[:, None], np.sqrt(
+            shares * (self._weights(t) + steepness_sq * probes.widths(self.mesh, t))
+        )
 
     def _interpolate(self, columns: np.ndarray, t: Points, weights: np.ndarray) -> None:
         """Choose the nodes and form the cardinal functions, given a basis at the candidates."""
@@ -192,7 +194,9 @@ class FibreSpan:
         if not self.fibres:
             return self._side.edges
         at_nodes = self._values(on_line(point, self._axis, self.nodes))
-        mesh = self._coarsened(self.cardinal.with_coefficients(self.cardinal.matrix @ at_nodes), aim)
+        mesh = self._coarsened(
+            self.cardinal.with_coefficients(self.cardinal.matrix @ at_nodes), aim
+        )
         is_useful = len(mesh) <= 2 * len(self._coarsened(self.fibres[-1], aim))
         return mesh if is_useful else self._side.edges
 

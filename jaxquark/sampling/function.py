@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxquark._util.status import IF_NOT_FINITE
-from jaxquark.axis.domain import as_domain
+from jaxquark.axis.domain import MAX_AXES, as_domain
 from jaxquark.axis.map import Domain
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.sampling.cache import Quantity
@@ -23,25 +23,29 @@ _STEPS = np.r_[0.7548776662, 0.5698402910, np.sqrt([2, 3, 5, 7, 11, 13, 19, 23])
 TRIAL_POINTS = np.outer([1, 4, 2], _STEPS) % 1
 
 
-def domain_of(f: Callable[..., Any], domain: Any) -> Domain:
-    """The checked domain, by default the unit box with an axis for each required argument."""
+def domain_of(f: Callable[..., Any], domain: Any, most: int = 2) -> Domain:
+    """The checked domain, by default the unit box with an axis for each required argument.
+
+    `most` is the number of axes that the verb can take.
+    """
     if not callable(f):
         raise TypeError(
             f"f must be callable; got {type(f).__name__}. For data use fit_grid or fit_scattered."
         )
     accepted = _argument_counts(f)
     if domain is None:
-        if accepted is None or max(accepted.start, 1) not in accepted or accepted.start > 2:
+        if accepted is None or max(accepted.start, 1) not in accepted or accepted.start > most:
+            counts = "one or two" if most == 2 else f"1 to {most}"
             raise ValueError(
-                "f must take one or two variables. Fix any others with functools.partial, and "
-                "pass a domain if f's signature does not tell their number."
+                f"f must take {counts} variables. Fix any others with functools.partial, and "
+                f"pass a domain if f's signature does not tell their number."
             )
         if accepted.start == 0 and len(accepted) > 2:
             raise ValueError(
                 "f's signature does not tell how many variables it has: pass a domain."
             )
         domain = [(0, 1)] * max(accepted.start, 1)
-    box = as_domain(domain)
+    box = as_domain(domain, most)
     if accepted is not None and len(box) not in accepted:
         raise ValueError(
             f"The domain has {len(box)} side(s), but f needs {accepted.start} positional "
@@ -59,7 +63,7 @@ def _argument_counts(f: Callable[..., Any]) -> range | None:
         return None
     named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     unlimited = any(p.kind is p.VAR_POSITIONAL for p in parameters)
-    return range(sum(p.default is p.empty for p in named), len(named) + 1 + 3 * unlimited)
+    return range(sum(p.default is p.empty for p in named), len(named) + 1 + MAX_AXES * unlimited)
 
 
 class Function:

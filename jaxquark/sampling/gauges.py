@@ -9,18 +9,16 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import GAVE_UP, Status
 from jaxquark.axis.map import Domain
-from jaxquark.axis.quadrature import legendre_slopes
 from jaxquark.lowrank.series import Points
+from jaxquark.lowrank.train import Train
 from jaxquark.sampling import probes
-from jaxquark.sampling.cells import DEGREE
 from jaxquark.sampling.checks import CheckPoints
-from jaxquark.sampling.cores import CrossTrain
 from jaxquark.sampling.fibres import FibreSpan
 from jaxquark.sampling.pointwise import PointwiseSampler
 from jaxquark.sampling.sampler import Sampler
 from jaxquark.sampling.slopes import SampledSlopes
 
-STEEP = 10
+STEEP = 10  # the slope of an error of interpolation, times the gap between nodes, over its size
 EXCUSED = 3  # times the error of fibres that cannot be refined, which no pivot can lower
 
 
@@ -50,21 +48,23 @@ class MeanSquare:
         """The squared slope along these axes that the norm counts, for each unit of error."""
         return np.zeros(len(points))
 
-    def size(self, train: CrossTrain, known: CheckPoints) -> float:
+    def size(self, train: Train, known: CheckPoints) -> float:
         """The norm of the function."""
-        is_even = (known.extents == 1).all(axis=1)
-        return train.norm or math.sqrt(norms_sq(known.values[is_even]).sum() / max(is_even.sum(), 1))
+        even = known.values[(known.extents == 1).all(axis=1)]
+        return train.root_mean_square() or math.sqrt(norms_sq(even).sum() / max(len(even), 1))
 
     def error(self, points: Points, misses_sq: np.ndarray, rule: np.ndarray) -> float:
         """The norm of the residual, given the points' weights in a quadrature rule."""
-        return math.sqrt(rule @ (misses_sq * (1 + self.steepness_sq(points, range(points.shape[1])))))
+        return math.sqrt(
+            rule @ (misses_sq * (1 + self.steepness_sq(points, range(points.shape[1]))))
+        )
 
     def excuse(self, goal: float) -> None:
         """Take note of the cells on which the fibres have missed the goal."""
 
 
 class WithSlopes(MeanSquare):
-    """H1 from values alone: an error is taken to be as steep as the top degree of its cell."""
+    """H1 from values alone: an error vanishes at the nodes, so their gaps tell its slope."""
 
     sampler = SampledSlopes
 
@@ -75,8 +75,11 @@ class WithSlopes(MeanSquare):
             total += (STEEP / gaps / self.domain[n].width) ** 2
         return total
 
-    def size(self, train: CrossTrain, known: CheckPoints) -> float:
-        slopes = (train.derivative(n).norm / side.width for n, side in enumerate(self.domain))
+    def size(self, train: Train, known: CheckPoints) -> float:
+        slopes = (
+            train.derivative(n).root_mean_square() / side.width
+            for n, side in enumerate(self.domain)
+        )
         return math.hypot(super().size(train, known), *slopes)
 
 
@@ -94,7 +97,7 @@ class Largest(MeanSquare):
             weights = np.minimum(weights, factors[np.searchsorted(mesh[1:-1], t, "right")] ** -2)
         return weights
 
-    def size(self, train: CrossTrain, known: CheckPoints) -> float:
+    def size(self, train: Train, known: CheckPoints) -> float:
         sizes = (fibre.size for span in self.spans for fibre in span.fibres)
         return max(math.sqrt(norms_sq(known.values).max()), *sizes, 0)
 

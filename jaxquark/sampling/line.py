@@ -35,7 +35,9 @@ class Line(Function):
         """Whether a parallel line has them too, judged by fourth differences across them."""
         t = (knots[:, None] + max(STEP, self.domain[0].margin) * np.r_[-3:6:2]).ravel() % 1
         steps = SHIFT * np.sign(0.51 - self.anchor) / np.arange(1, len(self.anchor) + 1)
-        points = np.r_[on_line(self.anchor, self.axis, t), on_line(self.anchor + steps, self.axis, t)]
+        points = np.r_[
+            on_line(self.anchor, self.axis, t), on_line(self.anchor + steps, self.axis, t)
+        ]
         differences = np.diff(self._values(points).reshape(2 * len(knots), 5, -1), 4, axis=1)
         own, beside = norms_sq(differences).reshape(2, -1)
         return bool(np.all(ALIKE * beside >= own))

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark.lowrank.series import Points, Values
+from jaxquark.lowrank.train import Train
+from jaxquark.sampling.bonds import Bond, joined
 from jaxquark.sampling.checks import CheckPoints
-from jaxquark.sampling.cores import Bond, CrossTrain, joined
 from jaxquark.sampling.fibres import Accuracy, Fibre, FibreSpan
 from jaxquark.sampling.gauges import MeanSquare
 from jaxquark.sampling.memo import Memo
@@ -45,7 +46,8 @@ class CrossInterpolant:
         Between two axes the point moves to the prefix with the largest residual, as in rook
         pivoting. The train's residual is a sum of those of its steps at such points.
         """
-        has_grown, prefixes, cores = False, np.zeros((1, 0)), []
+        has_grown, prefixes = False, np.zeros((1, 0))
+        cores: list[np.ndarray] = []
 
         def counts(residuals: Values) -> bool:
             return bool(self._scores(point[None], residuals) > least**2)
@@ -58,7 +60,7 @@ class CrossInterpolant:
             bond, suffix = self._bonds[n], point[None, n + 1 :]
             bond.interpolate(prefixes, span.nodes)
             if n:
-                head = CrossTrain([s.cardinal for s in self.spans], [*cores, bond.core])
+                head = Train(tuple(s.cardinal for s in self.spans), (*cores, bond.core))
                 values = self._values(np.r_[joined(bond.prefixes, suffix), point[None]])
                 if counts(values[-1:] - head(point[None]) @ values[:-1]):
                     weight = self._gauge.weights(suffix, self._axes[n + 1 :])[0]
@@ -85,7 +87,7 @@ class CrossInterpolant:
         nodes = self.spans[-1].nodes
         last = self._values(joined(prefixes, nodes[:, None]))
         cores.append(last.reshape(len(prefixes), len(nodes), last.shape[1]))
-        self.train = CrossTrain([span.cardinal for span in self.spans], cores)
+        self.train = Train(tuple(span.cardinal for span in self.spans), tuple(cores))
 
     def _scores(self, points: Points, residuals: Values) -> np.ndarray:
         return norms_sq(residuals) * self._gauge.weights(points, self._axes)

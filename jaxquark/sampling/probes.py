@@ -24,7 +24,7 @@ def ends(domain: Domain, innermost: float | None) -> Points:
     With `innermost` they are as near to the boundary as floats allow, and that near to an end at 0.
     """
     gaps = np.maximum(0 if innermost else TOUCHING, [side.margin for side in domain])
-    is_dense = [innermost and side.origin == 0 for side in domain]
+    is_dense = [bool(innermost) and side.origin == 0 for side in domain]
     return np.stack([np.where(is_dense, innermost or 0, gaps), 1 - gaps])
 
 

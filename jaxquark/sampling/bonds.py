@@ -1,54 +1,19 @@
-"""A tensor train that interpolates a function on the nodes of its axes: nested cross approximation.
+"""The cores of a train that interpolates on the nodes of its axes: nested cross approximation.
 
-Between two axes the train has a few prefixes, the first coordinates of points. They are chosen among
-the pairs of an earlier prefix and a node, so that values there determine the columns that some
-suffixes give. With two axes every node is a prefix, and the last core holds f on all their pairs.
+Between two axes the train has a few prefixes, the first coordinates of points. They are chosen
+among the pairs of an earlier prefix and a node, so that values there determine the columns that
+some suffixes give. With two axes every node is a prefix, and the last core holds f on all pairs.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxquark.linalg.skeleton import Skeleton, new_directions
-from jaxquark.lowrank.series import CellSeries, Points, Values
+from jaxquark.lowrank.series import Points, Values
 from jaxquark.sampling.memo import keys
 
-CHUNK = 2048  # points that are evaluated at a time
-
-
-class CrossTrain(NamedTuple):
-    """Cardinal functions for each axis, and cores of the shape (prefixes, nodes, next prefixes)."""
-
-    factors: Sequence[CellSeries]
-    cores: Sequence[np.ndarray]
-
-    def __call__(self, t: Points) -> Values:
-        """The values, or given only the first axes, the cardinal functions of their prefixes."""
-        parts = []
-        for chunk in np.split(t, range(CHUNK, len(t), CHUNK)):
-            values = np.ones((len(chunk), 1))
-            for factor, core, x in zip(self.factors, self.cores, chunk.T):
-                at_nodes = factor(x[:, None])
-                if len(core) == 1:
-                    values = values * (at_nodes @ core[0])
-                else:
-                    values = np.einsum("mi,mij->mj", at_nodes, np.tensordot(values, core, 1))
-            parts.append(values)
-        return np.concatenate(parts)
-
-    @property
-    def norm(self) -> float:
-        """The root mean square."""
-        gram = np.ones((1, 1))
-        for factor, core in zip(self.factors, self.cores):
-            weighted = factor.matrix.T @ factor.matrix @ np.tensordot(gram, core, 1)
-            gram = np.tensordot(core, weighted, ([0, 1], [0, 1]))
-        return float(np.sqrt(max(np.trace(gram), 0)))
-
-    def derivative(self, axis: int) -> "CrossTrain":
-        factors = [f.derivative(0) if n == axis else f for n, f in enumerate(self.factors)]
-        return CrossTrain(factors, self.cores)
+NEW = 0.3  # of the least residual that counts: a column nearer to the others is left out
 
 
 def joined(firsts: Points, lasts: Points) -> Points:
@@ -84,7 +49,7 @@ class Bond:
         """Keep the column of a suffix if it is farther than `least` from the others."""
         new = self._values(joined(self._candidates, suffix))
         weights = np.sqrt(self._weights(self._candidates))[:, None]
-        mix = new_directions(self._columns * weights, new * weights, 0.3 * least)
+        mix = new_directions(self._columns * weights, new * weights, NEW * least)
         if mix.size:
             self._suffixes.append((suffix, mix))
             self._columns = np.c_[self._columns, new @ mix]
