@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -48,41 +49,55 @@ def feature(random: np.random.Generator, axes: int) -> Feature:
     return lambda *x: np.sin(frequency * phase(x) + power), []
 
 
-def random_case(seed: int) -> tuple[Case, float]:
-    """A sum of one to three features, and a tolerance from 1e-9 to 1e-3."""
-    random = np.random.default_rng(seed)
-    axes = 1 + seed % 2
+def random_sum(random: np.random.Generator, axes: int, feature: Callable[..., Feature]) -> Case:
+    """Of one to three features, whose heights are from 0.1 to 10."""
     features = [feature(random, axes) for _ in range(random.integers(1, 4))]
     heights = 10 ** random.uniform(-1, 1, len(features))
     places = [pair for _, pairs in features for pair in pairs]
     rough = tuple(tuple({float(p) for a, p in places if a == axis}) for axis in range(axes))
-    case = Case(lambda *x: sum(h * f(*x) for h, (f, _) in zip(heights, features)), rough)
-    return case, 10 ** random.uniform(-9, -3)
+    return Case(lambda *x: sum(h * f(*x) for h, (f, _) in zip(heights, features)), rough)
 
 
-def main(count: int = 300, first: int = 0) -> None:
+def random_case(seed: int) -> tuple[Case, float]:
+    """Tolerances are from 1e-9 to 1e-3."""
+    random = np.random.default_rng(seed)
+    return random_sum(random, 1 + seed % 2, feature), 10 ** random.uniform(-9, -3)
+
+
+def judge(
+    cases: Callable[[int], tuple[Case, float]],
+    seeds: range,
+    measure: Callable[..., float],
+    **options: str,
+) -> None:
+    """Fit the case of each seed, measure the true error, and print the misses and a summary."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jq.ConvergenceWarning)
     rows = []
-    for seed in range(first, first + count):
-        case, tol = random_case(seed)
+    for seed in seeds:
+        case, tol = cases(seed)
         start = time.process_time()
-        a = jq.approximate(case.f, case.domain, tol=tol)
-        seconds, error = time.process_time() - start, true_error(case, a, ORDER)
-        rows.append((a.converged, error / tol, a.error / error, a.size, seconds))
-        if not a.converged or error > 1.1 * tol:
+        a = jq.approximate(case.f, case.domain, tol=tol, **options)
+        seconds, error = time.process_time() - start, measure(case, a)
+        rows.append((a.converged, error / tol, a.error / error, a.size, a.samples, seconds))
+        if not a.converged or error > tol:
             print(f"seed {seed}: tol {tol:.1e}, true error {error:.1e}, {a}", flush=True)
-    converged, misses, estimates, sizes, seconds = map(np.array, zip(*rows))
+    converged, misses, estimates, sizes, samples, seconds = map(np.array, zip(*rows))
     telling = estimates[misses > 0.01]
     results = {
-        "Converged": f"{converged.sum()} of {count}",
+        "Converged": f"{converged.sum()} of {len(seeds)}",
         "Converged with a true error above 2 tol": np.sum(converged & (misses > 2)),
         "Largest true error over tol, where converged": f"{misses[converged].max():.2f}",
         "`a.error` over the true error": f"{telling.min():.2f} to {telling.max():.2f}",
         "Terms, median and most": f"{np.median(sizes):.0f} and {sizes.max():,}",
+        "Samples, median and most": f"{np.median(samples):,.0f} and {samples.max():,}",
         "CPU seconds, median and most": f"{np.median(seconds):.1f} and {seconds.max():.1f}",
     }
     print_table(["Measure", "Result"], results.items())
+
+
+def main(count: int = 300, first: int = 0) -> None:
+    judge(random_case, range(first, first + count), partial(true_error, order=ORDER))
 
 
 if __name__ == "__main__":

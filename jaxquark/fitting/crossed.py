@@ -26,6 +26,9 @@ from jaxquark.sampling.sampler import Transform
 from jaxquark.sampling.slopes import SampledSlopes, h1_sampler
 from jaxquark.sampling.worst import DISTANCES, limits_at
 
+# Few points can find a third of an error that is concentrated, so an error within the cross's share
+# of the tolerance counts so many times more.
+DOUBT = 2
 LARGER = 1e50  # times the values of the first look, from where squares are not safe
 LIMITS = {
     False: 2,
@@ -140,8 +143,7 @@ class CrossSource:
             function.domain,
             samples=lambda: function.samples,
             truth=Truth(lambda t: train(t)[:, :count], known, 0, lambda: 10**9),
-            # Few points measure the error only roughly, so it counts for more while that is cheap.
-            unchecked_error=error + min(error, share * self._gauge.share * tolerance) / 2,
+            unchecked_error=error + DOUBT * min(error, share * self._gauge.share * tolerance),
             attainable=error / 3,
             status=status,
         )
