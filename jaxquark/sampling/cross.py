@@ -23,7 +23,8 @@ HIDDEN = 1 / 8  # share of a cell's side in which a layer can hide from the othe
 FAILURES, TIGHTER, TIGHTEST = 3, 4, 1e-3  # after so many useless pivots the fibres aim lower
 MAX_RANK = 256
 FRESH = 1.5  # points in a batch, for each cell and each node
-SEARCHES, SEARCHING = 2, 0.05  # for the worst point, and their share of the samples
+SEARCHING = 0.15  # share of the samples that a search for peaks of the residual may add
+BORDER = 1e-3  # a residual so near the boundary belongs to a feature there, which the look has met
 RESERVE, MOST_RESERVED = 1 / 8, 2000  # of the samples, to measure a cross that runs out of them
 FIRST_ALLOWANCE = 1 / 20  # of the samples, for one fibre of each axis; it doubles when that pays
 
@@ -51,6 +52,7 @@ class Cross:
         self._rule = np.zeros(len(look.points))  # quadrature weights of the latest fresh points
         share = FIRST_ALLOWANCE / len(self._axes) if len(self._axes) > 1 else 1
         self._allowance = max(int(share * limits.samples), 100)
+        self._peaks: list[int] = []  # the check points that searches have found
         self._tighter = 1.0
         self._stopped: Status | None = None
 
@@ -118,13 +120,15 @@ class Cross:
     def _scores(self, goal: float) -> tuple[np.ndarray, float]:
         """The error that each check point suggests, and the error of all by quadrature.
 
-        A point on the boundary stands for a thin layer, until no other point shows an error.
+        A point on the boundary stands for a thin layer, until no other point shows an error. A
+        peak stands for its whole cell, as higher ones are likely beyond the nearest fibres.
         """
         misses_sq, (points, extents, _) = self.misses_sq(), self.known
         error = self._gauge.error(points, misses_sq, self._rule)
         parts = np.minimum(extents / self._gauge.widths(points, self._axes), 1)
         for own in parts, np.where(extents <= probes.TOUCHING, np.maximum(parts, HIDDEN), parts):
             weights = self._gauge.point_share * self._gauge.weights(points, self._axes, own)
+            weights[self._peaks] = self._gauge.weights(points[self._peaks], self._axes)
             if max(error, (scores := np.sqrt(weights * misses_sq)).max()) > goal:
                 break
         return scores, error
@@ -192,15 +196,22 @@ class Cross:
             self._rule = np.r_[0 * self._rule, rule] if is_first else np.r_[self._rule, rule] / 2
 
     def _search(self, scores: np.ndarray) -> None:
-        """Add the points that a pattern search finds from the worst ones."""
+        """Add the points that a pattern search finds from the worst point and from the highest one.
+
+        The second shows a cusp inside the domain that the fibres have only passed by.
+        """
 
         def score(points: Points, values: Values) -> np.ndarray:
             misses_sq = norms_sq(self.interpolant.train(points) - values)
             return np.sqrt(misses_sq * self._gauge.weights(points, self._axes))
 
-        starts = self.known.take(np.argsort(-scores)[:SEARCHES])
+        is_inside = np.all((self.known.points > BORDER) & (self.known.points < 1 - BORDER), axis=1)
+        starts = self.known.take(
+            np.union1d(scores.argmax(), (self.misses_sq() * is_inside).argmax())
+        )
         radii = np.minimum(starts.extents, self._gauge.widths(starts.points, self._axes) / 2)
         available = min(int(SEARCHING * self._memo.function.samples), self._memo.available)
         domain = self._memo.function.domain
         found = climb(self._values, score, starts._replace(extents=radii), domain, available)
+        self._peaks += range(len(self._rule), len(self._rule) + len(found.points))
         self.known, self._rule = self.known.join(found), np.pad(self._rule, (0, len(found.points)))
