@@ -49,7 +49,8 @@ class Status(Enum):
     )
     MAX_RANK = (
         "f is not of low rank at this tolerance. It may have a jump, a kink or a thin ridge that "
-        "is not parallel to the axes, or noise. Raise tol, or change variables so that it is."
+        "is not parallel to the axes, or noise. Raise tol, change variables so that it is, or put "
+        "those that interact next to each other."
     )
     MAX_LEVEL = (
         "f is not resolved at max_level={level}, or at the spacing of floating-point numbers. It "

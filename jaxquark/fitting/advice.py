@@ -10,6 +10,9 @@ NOISE = 1e-13  # of f's size: less variation than this is rounding
 # A decaying tail or the far side of a layer is below the error too, and is meant to be. The fit
 # deserves a warning if its error is above 1 in f's own units, or if so little stands above it.
 VISIBLE = 0.01
+PEAK = (
+    100  # tolerances from the mean, beyond which f has a narrow feature and is not nearly constant
+)
 
 
 def blind_spot(
@@ -24,7 +27,9 @@ def blind_spot(
     error, atol = fit.outcome.error or 0, settings.budget.atol / fit.size
     variation = np.sqrt(np.var(values, axis=0).sum())
     is_offset = np.linalg.norm(values.mean(axis=0)) > 1 / 2
-    if is_default_tol and is_offset and max(atol, NOISE) < variation <= settings.budget.tol:
+    is_flat = max(atol, NOISE) < variation <= settings.budget.tol
+    has_peak = abs(look.values / fit.size - values.mean(axis=0)).max() > PEAK * settings.budget.tol
+    if is_default_tol and is_offset and is_flat and not has_peak:
         return (
             f"f varies by about {variation * fit.size:.1e}, which is below the default tol="
             f"{settings.budget.tol:g} times its size, so the fit is nearly constant. Pass tol=0 to "

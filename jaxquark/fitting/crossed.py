@@ -146,6 +146,7 @@ class CrossSource:
             unchecked_error=error + DOUBT * min(error, share * self._gauge.share * tolerance),
             attainable=error / 3,
             status=status,
+            costly_axes=cross.costly_axes if settings.axes > 2 else (),
         )
         if not isinstance(self._gauge, Largest):
             return reference

@@ -21,6 +21,7 @@ class Outcome:
     status: Status | None = None  # the cause, if the tolerance was missed
     tree: Any = None  # the one that chose the terms, if one did
     place: tuple[float, ...] | None = None  # of the largest error, in a pointwise norm
+    costly_axes: tuple[int, ...] = ()  # of a train
 
     def warn(self, limits: Limits | None, stacklevel: int) -> None:
         """Warn if the tolerance was missed. `stacklevel` counts from the caller."""
@@ -28,6 +29,10 @@ class Outcome:
             return
         message = f"The relative error is {self.error:.1e}, above the {self.tolerance:.1e} asked "
         message += f"for. {self.status.message(limits)}"
+        if self.costly_axes and self.status in (*GAVE_UP, Status.MAX_TERMS):
+            *others, last = map(str, self.costly_axes)
+            axes = f"axes {', '.join(others)} and {last}" if others else f"axis {last}"
+            message += f" Most of the work went to {axes}, counted from 0."
         if self.place is not None:
             place = ", ".join(f"{x:.6g}" for x in self.place)
             message += f" The place is {f'({place})' if len(self.place) > 1 else f'x = {place}'}."

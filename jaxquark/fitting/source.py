@@ -58,6 +58,7 @@ class Reference:
     unchecked_error: float = 0  # the part of its own error that the truth cannot show
     attainable: float = 0  # the least error that is worth aiming at
     status: Status | None = None  # the cause, if one of those two is large
+    costly_axes: tuple[int, ...] = ()  # of more than two, those that have taken most of the work
     candidates: Sequence[Rows] | None = None  # for each axis, if the source prescribes them
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.host import on_host
-from jaxquark._util.status import Status
+from jaxquark._util.status import GAVE_UP, Status
 from jaxquark.axis.system import Measure
 from jaxquark.fitting.budget import SMALLEST, Budget
 from jaxquark.fitting.float32 import float32_loss
@@ -44,6 +44,7 @@ def verify(
     own_error = max(reference.attainable, reference.unchecked_error)
     causes = [
         Status.FLOAT32 if loss > error / 2 else None,
+        reference.status if reference.status in GAVE_UP and own_error > error / 2 else None,
         terms.status if terms.status is Status.MAX_TERMS else None,
         reference.status if own_error > reference.tolerance / 2 else None,
         terms.status,
@@ -62,6 +63,7 @@ def verify(
         None if converged else next(filter(None, causes)),
         terms.tree,
         worst.place if worst and norm.is_pointwise else None,
+        reference.costly_axes,
     )
 
 

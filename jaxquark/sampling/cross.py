@@ -21,7 +21,10 @@ FIBRES = 1 / 2  # share of the goal for the errors of the fibres
 LEAST = 0.3  # of the goal, or of a smaller residual at the pivot: what all axes together may ignore
 HIDDEN = 1 / 8  # share of a cell's side in which a layer can hide from the other check points
 FAILURES, TIGHTER, TIGHTEST = 3, 4, 1e-3  # after so many useless pivots the fibres aim lower
-MAX_RANK = 256
+MAX_RANK = 128
+CORES, FEWEST_TERMS = 2, 100_000  # the cores may hold so many times max_terms, or times that least
+AT_FAULT = 1 / 4  # of the costliest axis's cells times functions, from where an axis is named
+ROUGH = 0.1  # from this relative error on, the interpolant's norm is not the function's
 FRESH = 1.5  # points in a batch, for each cell and each node
 SEARCHING = 0.15  # share of the samples that a search for peaks of the residual may add
 BORDER = 1e-3  # a residual so near the boundary belongs to a feature there, which the look has met
@@ -69,20 +72,33 @@ class Cross:
             self._memo.limit = samples
             if self._stopped:
                 self._draw(min(4 * self._batch(), MOST_RESERVED), is_first=True)
-        error = self._gauge.error(self.known.points, self.misses_sq(), self._rule)
         statuses = (fibre.resolved.status for fibre in self.interpolant.fibres)
         floor, status = self._floor()
-        return max(error, floor), self._stopped or status or next(filter(None, statuses), None)
+        status = self._stopped or status or next(filter(None, statuses), None)
+        return max(self._error(), floor), status
 
     @property
     def size(self) -> float:
-        return self._gauge.size(self.interpolant.train, self.known)
+        size = self._gauge.size(self.interpolant.train, self.known)
+        if self._stopped and self._error() > ROUGH * size:
+            sampled = self._gauge.error(self.known.points, norms_sq(self.known.values), self._rule)
+            return min(size, sampled or size)
+        return size
+
+    @property
+    def costly_axes(self) -> tuple[int, ...]:
+        """Those with the most functions on the most cells: the ones to blame for a high rank."""
+        costs = [len(span.nodes) * (len(span.mesh) - 1) for span in self.interpolant.spans]
+        return tuple(n for n, cost in enumerate(costs) if cost >= AT_FAULT * max(costs))
 
     def misses_sq(self) -> np.ndarray:
         """The squared residuals at the check points, or 0 where their side of a break is unsure."""
         domain, (points, _, values) = self._memo.function.domain, self.known
         is_clear = np.all([side.is_clear(t) for side, t in zip(domain, points.T)], axis=0)
         return norms_sq(self.interpolant.train(points) - values) * is_clear
+
+    def _error(self) -> float:
+        return self._gauge.error(self.known.points, self.misses_sq(), self._rule)
 
     def _grow(self) -> Status | None:
         passed = 0
@@ -139,7 +155,10 @@ class Cross:
         return self.interpolant.pivot(point, least, self.known, self._accuracy)
 
     def _limit(self) -> Status | None:
-        if max(max(core.shape[:2]) for core in self.interpolant.train.cores) >= MAX_RANK:
+        cores = self.interpolant.train.cores
+        if max(max(core.shape[:2]) for core in cores) >= MAX_RANK:
+            return Status.MAX_RANK
+        if sum(core.size for core in cores) > CORES * max(self._limits.terms, FEWEST_TERMS):
             return Status.MAX_RANK
         if max(len(span.mesh) for span in self.interpolant.spans) > self._limits.elements:
             return Status.MAX_CANDIDATES
