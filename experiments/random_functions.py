@@ -72,7 +72,7 @@ def judge(
 ) -> None:
     """Fit the case of each seed, measure the true error, and print the misses and a summary."""
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jq.ConvergenceWarning)
+    warnings.simplefilter("ignore", UserWarning)  # the table reports what they say
     rows = []
     for seed in seeds:
         case, tol = cases(seed)

@@ -12,10 +12,10 @@ from functools import partial
 import jax
 import numpy as np
 from scipy.interpolate import NdBSpline
-from scipy.special import ndtr
 from threadpoolctl import threadpool_limits
 
 import jaxquark as jq
+from experiments.battery_many import OPTION, call
 from experiments.report import print_table, timed, use_one_core
 
 TOL, POINTS, REPEATS = 1e-6, 10**6, 3
@@ -23,15 +23,6 @@ COEFFICIENTS = 8  # of the spline along each axis: 32 KB in all, which stay in t
 
 CALL = jax.jit(lambda f, *x: f(*x))
 WITH_GRADIENT = jax.jit(lambda f, *x: jax.vmap(jax.value_and_grad(f, (0, 1, 2, 3)))(*x))
-
-
-def call(
-    spot: np.ndarray, expiry: np.ndarray, volatility: np.ndarray, rate: np.ndarray
-) -> np.ndarray:
-    """Black-Scholes, with strike 1."""
-    spread = volatility * np.sqrt(expiry)
-    d = (np.log(spot) + rate * expiry) / spread + spread / 2
-    return spot * ndtr(d) - np.exp(-rate * expiry) * ndtr(d - spread)
 
 
 def rates(a: jq.TensorTrain, count: int = POINTS) -> dict[str, float]:
@@ -56,6 +47,6 @@ if __name__ == "__main__":
     use_one_core()
     jax.config.update("jax_enable_x64", True)
     with threadpool_limits(1):
-        train = jq.approximate(call, [(0.5, 2), (0, 1), (0.1, 0.5), (0, 0.1)], tol=TOL)
+        train = jq.approximate(call, OPTION, tol=TOL)
         print(train)
         print_table(["Evaluation", "Million points a second"], rates(train).items())
