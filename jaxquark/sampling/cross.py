@@ -137,14 +137,17 @@ class Cross:
         """The error that each check point suggests, and the error of all by quadrature.
 
         A point on the boundary stands for a thin layer, until no other point shows an error. A
-        peak stands for its whole cell, as higher ones are likely beyond the nearest fibres.
+        peak stands for its whole cell, as higher ones are likely beyond the nearest fibres, but
+        not across the boundary, where the residual of any interpolant is largest.
         """
         misses_sq, (points, extents, _) = self.misses_sq(), self.known
         error = self._gauge.error(points, misses_sq, self._rule)
         parts = np.minimum(extents / self._gauge.widths(points, self._axes), 1)
+        peaks = points[self._peaks]
+        of_peaks = np.where(np.minimum(peaks, 1 - peaks) <= probes.TOUCHING, HIDDEN, 1)
         for own in parts, np.where(extents <= probes.TOUCHING, np.maximum(parts, HIDDEN), parts):
             weights = self._gauge.point_share * self._gauge.weights(points, self._axes, own)
-            weights[self._peaks] = self._gauge.weights(points[self._peaks], self._axes)
+            weights[self._peaks] = self._gauge.weights(peaks, self._axes, of_peaks)
             if max(error, (scores := np.sqrt(weights * misses_sq)).max()) > goal:
                 break
         return scores, error
