@@ -27,7 +27,7 @@ AT_FAULT = 1 / 4  # of the costliest axis's cells times functions, from where an
 ROUGH = 0.1  # from this relative error on, the interpolant's norm is not the function's
 FRESH = 1.5  # points in a batch, for each cell and each node
 SEARCHING = 0.15  # share of the samples that a search for peaks of the residual may add
-BORDER = 1e-3  # a residual so near the boundary belongs to a feature there, which the look has met
+BORDER = 1 / 64  # a residual so near the boundary is that of a feature which the look has met
 RESERVE, MOST_RESERVED = 1 / 8, 2000  # of the samples, to measure a cross that runs out of them
 FIRST_ALLOWANCE = 1 / 20  # of the samples, for one fibre of each axis; it doubles when that pays
 
