@@ -13,6 +13,7 @@ from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.fibres import Accuracy
 from jaxquark.sampling.gauges import MeanSquare
 from jaxquark.sampling.memo import Memo, OutOfSamples
+from jaxquark.sampling.noise import noise_level
 from jaxquark.sampling.pivoting import CrossInterpolant
 from jaxquark.sampling.sampler import FLOOR
 from jaxquark.sampling.worst import climb
@@ -21,6 +22,7 @@ FIBRES = 1 / 2  # share of the goal for the errors of the fibres
 LEAST = 0.3  # of the goal, or of a smaller residual at the pivot: what all axes together may ignore
 HIDDEN = 1 / 8  # share of a cell's side in which a layer can hide from the other check points
 FAILURES, TIGHTER, TIGHTEST = 3, 4, 1e-3  # after so many useless pivots the fibres aim lower
+AMPLIFIED = 10  # the largest residual of an interpolant of noise, over its size, for each bond
 MAX_RANK = 128
 CORES, FEWEST_TERMS = 2, 100_000  # the cores may hold so many times max_terms, or times that least
 AT_FAULT = 1 / 4  # of the costliest axis's cells times functions, from where an axis is named
@@ -107,7 +109,8 @@ class Cross:
             self._goal = max(self._tol * self.size, self._atol)
             self._gauge.excuse(self._goal)
             floor, status = self._floor()
-            goal = max(self._goal, 2 * floor)
+            amplified = AMPLIFIED * (len(self._axes) - 1) * self._gauge.point_share**0.5
+            goal = max(self._goal, 2 * floor, amplified * self._noise())
             scores, error = self._scores(goal)
             if max(error, scores.max()) > goal:
                 if limit := self._limit():
@@ -171,7 +174,8 @@ class Cross:
         """A fibre in a narrow strip may be less accurate, but may come to span a wider one."""
         share = FIBRES * self._tighter / math.sqrt(len(self._axes))
         (volume, steepness_sq), (floor, status) = self._strip(axis, point), self._floor()
-        atol = max(share * self._goal / volume**0.25, floor if status is Status.NOISE else 0)
+        noise = max(floor if status is Status.NOISE else 0, self._noise())
+        atol = max(share * self._goal / volume**0.25, noise)
         limits = self._limits._replace(samples=self._allowance)
         return Accuracy(share * self._tol / 2, atol, limits, steepness_sq)
 
@@ -199,6 +203,11 @@ class Cross:
             if (status := fibre.resolved.status) in self._gauge.limiting
         ]
         return max(errors, key=lambda pair: pair[0], default=(0.0, None))
+
+    def _noise(self) -> float:
+        """The fibres' noise, as far as it fills the box. Pivots below it would only amplify it."""
+        noisy = [f.error for f in self.interpolant.fibres if f.resolved.status is Status.NOISE]
+        return min(max(noisy), noise_level(self._values, len(self._axes))) if noisy else 0
 
     def _batch(self) -> int:
         sizes = sum(len(span.mesh) - 1 + len(span.nodes) for span in self.interpolant.spans)
