@@ -12,6 +12,8 @@ import jaxquark as jq
 from experiments import (
     ablation,
     benchmark,
+    frugal,
+    many,
     power_curves,
     random_functions,
     tolerances,
@@ -35,6 +37,16 @@ def test_the_benchmark_finds_each_peers_size(capsys, tmp_path):
     sizes = [int(cell.replace(",", "")) for cell in row.split("|")[2:8]]
     assert all(50 < size < 2000 for size in sizes)
     assert (tmp_path / "output" / "benchmark.png").exists()
+
+
+def test_frugal_sampling_is_measured_beside_the_default():
+    _, error, samples, default, _, _, _, terms = frugal.row("edge")
+    assert error < 1.1 and 10 * samples < default and terms < 1.3
+
+
+def test_a_train_is_measured_by_an_independent_rule():
+    found = many.build("friedman", 1e-4)
+    assert float(found["True error"]) < 1.1e-4 and 0.5 < found["`error` / true"] < 2
 
 
 def test_each_step_of_the_ablation_saves_terms():

@@ -11,6 +11,7 @@ import jaxquark as jq
 from experiments.battery import BATTERY, Case, largest_error, true_error
 from experiments.battery_many import MANY, PUBLISHED, relative_error
 from experiments.random_crosses import frugal_case, many_case
+from jaxquark.sampling.noise import noise_level
 from jaxquark.sampling.probes import importance_rule
 
 frugal = partial(jq.approximate, sampling="frugal")
@@ -172,6 +173,27 @@ def test_ranks_that_explode_end_with_a_true_error_and_name_their_axes():
         a = jq.approximate(case.f, case.domain, max_samples=30_000)
     assert not a.converged and a.samples <= 30_000
     assert 0.5 < a.error / relative_error(case, a, power=14) < 2
+
+
+def noise(*x):
+    """White, of standard deviation 1, and the same at each call."""
+    return math.sqrt(2) * np.sin(1e12 * np.sin(sum(n * t for n, t in enumerate(x, 1))))
+
+
+@pytest.mark.parametrize("level", [0, 1e-8, 1e-3])
+def test_the_noise_level_ignores_a_singularity_and_a_jump(level):
+    def f(points):
+        x, y, z = points.T
+        return (np.sqrt(x + y) + (z > 0.4) + level * noise(x, y, z))[:, None]
+
+    assert level / 2 <= noise_level(f, 3) <= 2 * level + 1e-14
+
+
+def test_a_cross_does_not_amplify_noise():
+    case = Case(lambda x, y, z: np.exp(-x * y) + np.sin(x + z) / 2, ((),) * 3)
+    with pytest.warns(jq.ConvergenceWarning, match="noise"):
+        a = jq.approximate(lambda *x: case.f(*x) + 1e-3 * noise(*x), case.domain)
+    assert relative_error(case, a, power=12) < 4e-3 and a.samples < 15_000
 
 
 @pytest.mark.parametrize(
