@@ -1,44 +1,59 @@
 """The verbs for measured data: from a grid, or from a cloud of points, to an approximant."""
 
 import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxquark._util.arrays import norms_sq
+from jaxquark._util.channels import real_columns
 from jaxquark._util.host import on_host
+from jaxquark._util.precision import HEADROOM, TIGHTEST_TOL, check_range
 from jaxquark._util.progress import stages
 from jaxquark._util.status import Status
-from jaxquark.data.cloud import Sites
-from jaxquark.data.descent import descend
-from jaxquark.data.grid import Grid
-from jaxquark.data.inputs import read_scatter, read_table
-from jaxquark.data.pursuit import Pursuit
-from jaxquark.data.result import Request
-from jaxquark.data.validation import cross_validate
+from jaxquark.data import sources
+from jaxquark.data.inputs import ScatteredData, read_scatter, read_table
+from jaxquark.data.samples import Model
+from jaxquark.data.scattered import model_of
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.fitting.pipeline import Fit, fit
+from jaxquark.fitting.settings import Settings
+from jaxquark.formats.points import check_outside
 from jaxquark.results import Approximant
+from jaxquark.results.train import TensorTrain, result_of
 
-CONSTANT = np.zeros((1, 2), int)
+VISIBLE = 1e-3  # of the values' standard deviation: the most that the default tolerance allows
+COMPRESSION = 0.15  # of a model's own error, by which its approximant may differ from it
+UNLIMITED = 2**40  # terms; the data limit them
 
 
 def fit_grid(
     axes: Any,
     values: Any,
     *,
+    domain: Any = None,
     tol: float | None = None,
     atol: float = 0,
     outside: str = "nan",
     progress: bool | None = None,
-) -> Approximant:
+) -> Approximant | TensorTrain:
     """Fit values on a grid with an error of at most max(tol·‖values‖, atol), in few terms.
 
-    Norms are root mean squares over the samples, and so is the result's `error`. The domain is the
-    box that the axes span. A tolerance below the noise in the data makes the fit follow the noise.
+    It compresses an interpolating spline, whose degree and variable are chosen on held-out
+    samples. Norms are root mean squares over the samples, and so is the result's `error`. A
+    tolerance below the noise in the data makes the fit follow the noise. Three to ten axes give a
+    `TensorTrain`.
 
     Args:
-        axes: An array x, or a pair of arrays (x, y). They may be uneven and in any order.
+        axes: An array x, or one array for each axis. They may be uneven and in any order.
         values: `values[i, j]` belongs to `(x[i], y[j])`; further axes are outputs. In a masked
             array, a sample is left out if any of its outputs is masked.
-        tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
+        domain: For each axis a pair, a `LogAxis` or a `PeriodicAxis`. By default their box.
+        tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise, or
+            less if the values vary only a little around an offset.
         atol: The absolute tolerance, in the units of the values.
         outside: What points outside the domain give: "nan", "clamp" or "extrapolate".
         progress: Whether to show a bar. By default long fits show one on a terminal.
@@ -48,14 +63,24 @@ def fit_grid(
         >>> a.size, round(float(a(3.0)), 6)
         (2, 7.0)
     """
-    table = read_table(axes, values)
-    known = table.values[~table.holes]
-    request = Request.of(table.units, known, np.ones(len(known)), len(known), tol, atol, outside)
-    with stages(progress, "fit_grid") as announce, on_host():
-        grid = Grid(table.sites, table.values, table.holes)
-        fit = descend(Pursuit(grid, CONSTANT), request.goal, announce)
-        grid.reset(fit.terms, fit.coefficients)
-    return request.answer(grid.axes, fit, grid.residual, Status.ROUNDING)
+    check_outside(outside)
+    data = read_table(axes, values, domain)
+    settings = Settings.checked(data.domain, tol=tol, atol=atol, max_terms=UNLIMITED)
+    known, budget = data.values[~data.holes], settings.budget
+    size, spread = (math.sqrt(norms_sq(v).mean()) for v in (known, known - known.mean(axis=0)))
+    tolerance = budget.tol * size
+    if tol is None:
+        tightest = TIGHTEST_TOL[budget.precision.bits] * size
+        tolerance = min(tolerance, max(VISIBLE * spread, 10 * tightest))
+    tolerance = _checked_tolerance(tolerance, size, settings, data.channels.scale)
+    with stages(progress, "fit_grid") as announce:
+        announce("interpolate")
+        with on_host():
+            reference = sources.of_grid(data, size, tolerance)
+        result = fit(lambda share: reference, settings, announce)
+    outcome = replace(result.outcome, samples=len(known))
+    outcome.warn(budget.limits, stacklevel=2)
+    return result_of(result._replace(outcome=outcome), outside)
 
 
 def fit_scattered(
@@ -69,32 +94,90 @@ def fit_scattered(
     outside: str = "nan",
     progress: bool | None = None,
 ) -> Approximant:
-    """Fit noisy values at scattered points, with the size that predicts held-out samples best.
+    """Fit noisy values at scattered points, as smoothly as predicts held-out samples best.
 
+    It compresses a Gaussian-process regression, which a sparse one joins where samples are dense.
     The result's `error` is the relative error on held-out samples, so it includes their noise.
 
     Args:
         points: An array of shape (n, 2), (n, 1) or (n,). Points may repeat.
         values: One row for each point; further axes are outputs. Masked rows are left out.
         weights: One factor for each squared error, best 1/variance. A weight 0 drops its point.
-        domain: `(a, b)` or `[(a, b), (c, d)]`. By default the least box that holds the points.
-        tol: Stop once the relative held-out error is this small, and warn if it never is.
+        domain: For each axis a pair, a `LogAxis` or a `PeriodicAxis`. By default the least box
+            that holds the points.
+        tol: Keep only the terms that this relative held-out error needs, and warn if it is not met.
         atol: The same for the absolute error, in the units of the values.
         outside: What points outside the domain give: "nan", "clamp" or "extrapolate".
         progress: Whether to show a bar. By default long fits show one on a terminal.
 
     Example:
         >>> random = np.random.default_rng(0)
-        >>> x = random.uniform(0, 3, 500)
-        >>> a = fit_scattered(x, np.sin(x) + 0.05 * random.normal(size=500))
+        >>> x = random.uniform(0, 3, 150)
+        >>> a = fit_scattered(x, np.sin(x) + 0.05 * random.normal(size=150))
         >>> bool(abs(a(1.0) - np.sin(1.0)) < 0.02)
         True
     """
+    check_outside(outside)
     data = read_scatter(points, values, weights, domain)
-    request = Request.of(data.units, data.values, data.weights, data.samples, tol, atol, outside)
-    with stages(progress, "fit_scattered") as announce, on_host():
-        sites = Sites.of(data.points, len(data.units.domain))
-        fit, misses = cross_validate(data, sites, request.goal, announce)
-    if tol is None and not atol:  # the default tolerance only ends the search on exact data
-        request = request._replace(tolerance=math.inf)
-    return request.answer(sites.axes, fit, misses, Status.NOISY_DATA)
+    for doubt in data.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    settings = Settings.checked(data.domain, tol=tol, atol=atol, max_terms=UNLIMITED)
+    samples, scale = data.scatter, data.channels.scale
+    size = samples.rms(samples.values)
+    # The default tolerance only saves terms on exact data, and an offset must not raise it.
+    basis = size if tol is not None else samples.rms(samples.values - samples.values.mean(axis=0))
+    tolerance = _checked_tolerance(settings.budget.tol * basis, size, settings, scale)
+    with stages(progress, "fit_scattered") as announce:
+        with on_host():
+            model = model_of(samples, tolerance / 2, announce)
+        result = _compressed(model, data, tolerance, settings, announce)
+    a = result_of(result, outside)
+    assert isinstance(a, Approximant)
+
+    fitted = np.asarray(a(*data.given.T), complex if data.channels.is_complex else float)
+    misses = samples.values - real_columns(fitted.reshape(len(samples), -1)) / scale
+    misses += model.fitted - model.held_out  # by how much a sample has drawn the fit to itself
+    error, unit = samples.rms(misses), max(size, samples.rms(misses)) or math.inf
+    status = result.outcome.status
+    if tol is None and not atol:
+        lost = (result.outcome.error or 0) * size
+        tolerance = math.inf if not status or lost <= max(model.error, tolerance) else model.error
+        converged = tolerance == math.inf
+    else:
+        converged = error <= tolerance
+        if samples.rms(samples.values - model.held_out) > tolerance or not status:
+            status = Status.NOISY_DATA
+    largest = math.sqrt(norms_sq(misses).max()) * scale
+    status = None if converged else status
+    outcome = Outcome(
+        error / unit, largest, converged, data.samples, settings.norm, tolerance / unit, status
+    )
+    outcome.warn(None, stacklevel=2)
+    return Approximant(a.coefficients, result.terms, outside, outcome)
+
+
+def _checked_tolerance(relative: float, size: float, settings: Settings, scale: float) -> float:
+    """The larger of a relative part and atol, in units of the scale."""
+    tolerance = max(relative, settings.budget.atol / scale)
+    largest = np.array(HEADROOM * scale)  # about, of the coefficients
+    check_range("values", size * scale, max(tolerance, size * 1e-16) * scale, largest)
+    return tolerance
+
+
+def _compressed(
+    model: Model,
+    data: ScatteredData,
+    tolerance: float,
+    settings: Settings,
+    announce: Callable[[str], None],
+) -> Fit:
+    """Within a small part of the model's own error, or within what that leaves of the tolerance."""
+    samples = data.scatter
+    left_sq = tolerance**2 - samples.rms(samples.values - model.held_out) ** 2
+    goal = math.sqrt(left_sq) / 2 if left_sq > 0 else COMPRESSION * model.error
+    goal = max(
+        goal, COMPRESSION * model.error / 3, 10 * TIGHTEST_TOL[64] * samples.rms(samples.values)
+    )
+    with on_host():
+        reference = sources.of_model(model, samples, data.channels, goal)
+    return fit(lambda share: reference, settings, announce)

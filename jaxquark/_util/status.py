@@ -89,6 +89,10 @@ class Status(Enum):
         "That is the least error on held-out samples: the data are too noisy or too few for more. "
         "Raise tol, or leave it out."
     )
+    ROUGH_DATA = (
+        "The data have more detail than the finest elements of a fit can follow. Raise tol above "
+        "their noise, or fit a part of them at a time."
+    )
     UNRESOLVED_RHS = (
         "rhs is not resolved. It may have a jump along a curve, a pole, or noise. Raise tol."
     )

@@ -1,56 +1,49 @@
-"""A user's gridded or scattered data, checked and brought to the unit square."""
+"""A user's gridded or scattered data, checked and brought to the unit box."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxquark.axis.domain import as_plain_domain
-from jaxquark.axis.map import Domain
-from jaxquark.data.guesses import Points, Values
+from jaxquark._util.channels import Channels
+from jaxquark.axis.domain import MAX_AXES, as_domain
+from jaxquark.axis.map import AxisMap, Domain, Warp
+from jaxquark.data.samples import Scatter
+from jaxquark.data.suspects import wild_sample
 
+MERGED = 0.9  # share of distinct coordinates below which rounding may have merged them
 COLLINEAR_RATIO = 1e-9  # of the least to the greatest singular value of points on a line
 
 
-class Units(NamedTuple):
-    """What was taken off the data. A fit sees real channels of size at most 1 on the unit box."""
-
-    domain: Domain
-    outputs: tuple[int, ...]
-    is_complex: bool
-    scale: float
-
-    def restore(self, channels: Float[np.ndarray, "n channel"]) -> np.ndarray:
-        values = np.ascontiguousarray(channels * self.scale)
-        return (values.view(complex) if self.is_complex else values).reshape(-1, *self.outputs)
-
-
 class GridData(NamedTuple):
-    sites: list[np.ndarray]  # ascending, for two axes
-    values: Float[np.ndarray, "x y channel"]  # zero in the holes
-    holes: Bool[np.ndarray, "x y"]
-    units: Units
+    """Real channels of size at most 1, on the unit box."""
+
+    sites: list[np.ndarray]  # ascending
+    values: Float[np.ndarray, "*site channel"]  # zero in the holes
+    holes: Bool[np.ndarray, "*site"]
+    domain: Domain
+    channels: Channels
 
 
 class ScatteredData(NamedTuple):
-    points: Points
-    values: Values
-    weights: Float[np.ndarray, " point"]  # positive, with a mean of 1
+    scatter: Scatter
+    given: np.ndarray  # its points as the user gave them
     samples: int  # before copies of a row were merged
-    units: Units
+    domain: Domain
+    channels: Channels
+    doubts: list[str]  # about the input, for warnings
 
 
-def read_table(axes: Any, values: Any) -> GridData:
+def read_table(axes: Any, values: Any, domain: Any) -> GridData:
+    form = f"axes must be an array x, or up to {MAX_AXES} arrays (x, y, ...); got"
     if not np.iterable(axes) or next(iter(axes), None) is None:
-        raise ValueError(f"axes must be an array x or a pair of arrays (x, y); got {axes!r}.")
+        raise ValueError(f"{form} {axes!r}.")
     given = [axes] if np.ndim(next(iter(axes))) == 0 else list(axes)
-    if len(given) > 2:
-        raise ValueError(
-            f"axes must be an array x or a pair of arrays (x, y); got {len(given)} arrays. For "
-            f"rows of points use fit_scattered."
-        )
+    if len(given) > MAX_AXES:
+        raise ValueError(f"{form} {len(given)} arrays. For rows of points use fit_scattered.")
     coordinates = [_read_axis(f"axes[{n}]", axis) for n, axis in enumerate(given)]
     data, shape = _numbers("values", values), tuple(map(len, coordinates))
     if data.shape[: len(shape)] != shape:
@@ -60,17 +53,15 @@ def read_table(axes: Any, values: Any) -> GridData:
             + "The values look transposed: pass values.swapaxes(0, 1), or swap the axes. " * swapped
             + "values[i, j] belongs to (axes[0][i], axes[1][j]), and any outputs come last."
         )
-    domain = as_plain_domain([(x.min(), x.max()) for x in coordinates], "fit_grid")
-    channels, holes, units = _read_values(data, len(shape), domain)
-    orders = np.ix_(*map(np.argsort, coordinates))
-    sites = [side.to_unit(np.sort(x)) for side, x in zip(domain, coordinates)]
-    if any(np.any(np.diff(t) == 0) for t in sites):
-        raise ValueError("Two coordinates of an axis differ only by rounding. Drop one of them.")
-    if len(sites) == 1:
-        return GridData(
-            [*sites, np.zeros(1)], channels[orders][:, None], holes[orders][:, None], units
-        )
-    return GridData(sites, channels[orders], holes[orders], units)
+    box = _read_box(domain, coordinates, lambda axis, n: f"axes[{axis}][{n}]")
+    columns, holes, channels = _read_values(data, len(shape))
+    sites = [_on_unit(side, x) for side, x in zip(box, coordinates)]
+    orders, sites = np.ix_(*map(np.argsort, sites)), list(map(np.sort, sites))
+    for n, (side, t) in enumerate(zip(box, sites)):
+        if np.any(np.diff(t) == 0):
+            cause = "are a period apart" if side.warp is Warp.WRAP else "differ only by rounding"
+            raise ValueError(f"Two coordinates of axes[{n}] {cause}. Drop one of them.")
+    return GridData(sites, columns[orders], holes[orders], box, channels)
 
 
 def _read_axis(name: str, axis: Any) -> np.ndarray:
@@ -82,15 +73,29 @@ def _read_axis(name: str, axis: Any) -> np.ndarray:
         )
     distinct, counts = np.unique(x, return_counts=True)
     if len(distinct) < len(x):
-        raise ValueError(
-            f"{name} holds {distinct[counts.argmax()]} more than once. Average the repeated "
-            f"samples, or use fit_scattered."
-        )
+        remedy = _rounding(name, axis, x) or "Average the repeated samples, or use fit_scattered."
+        raise ValueError(f"{name} holds {distinct[counts.argmax()]} more than once. {remedy}")
     return x
+
+
+def _rounding(name: str, given: Any, x: np.ndarray) -> str | None:
+    """Whether coordinates are so dense for their type that it has made some equal."""
+    dtype, distinct = np.asarray(given).dtype, np.unique(x)
+    if dtype not in (np.float16, np.float32) or len(distinct) > MERGED * len(x):
+        return None
+    gaps = np.spacing(abs(distinct).astype(dtype))
+    if len(distinct) > 1 and np.median(np.diff(distinct) / gaps[1:]) > 1:
+        return None
+    return (
+        f"{name} is of {dtype}, whose numbers are {gaps.max():g} apart there, so different "
+        f"coordinates have become equal. Make them in float64 with NumPy, or subtract an offset "
+        f"first."
+    )
 
 
 def read_scatter(points: Any, values: Any, weights: Any, domain: Any) -> ScatteredData:
     x, data = _coordinates("points", points), _numbers("values", values)
+    names = ["points[{}]"] if x.ndim == 1 else ["points[{}, 0]", "points[{}, 1]"]
     x = x[:, None] if x.ndim == 1 else x
     if not x.size:
         raise ValueError("There are no samples: points is empty.")
@@ -101,17 +106,24 @@ def read_scatter(points: Any, values: Any, weights: Any, domain: Any) -> Scatter
         )
     shares = _read_weights(weights, len(x))
     data = np.ma.masked_where(np.broadcast_to(shares == 0, data.T.shape).T, data)
-    used = ~np.ma.getmaskarray(data).reshape(len(x), -1).any(axis=1)
-    if used.any():
+    used = np.flatnonzero(~np.ma.getmaskarray(data).reshape(len(x), -1).any(axis=1))
+    if len(used):
         _check_extent(x[used])
-    box = _read_box(domain, x)
-    channels, _, units = _read_values(data, 1, box)
-    unit = np.zeros((len(x), 2))
-    unit[:, : len(box)] = np.transpose([side.to_unit(t) for side, t in zip(box, x.T)])
+    box = _read_box(domain, x.T, lambda axis, n: f"points[{n}]")
+    columns, _, channels = _read_values(data, 1)
+    unit = np.stack(list(map(_on_unit, box, x.T)), axis=1)
+
+    doubts = [wild_sample("values[{}]", columns[used], used)]
+    for name, t, given in zip(names, unit.T, x.T):
+        doubts += [wild_sample(name, t[used, None], used), _rounding("points", points, given)]
     # A copy of a row is no new evidence: held out, it would vouch for a fit of its own noise.
-    rows, which = np.unique(np.c_[unit, channels][used], axis=0, return_inverse=True)
-    shares = np.bincount(which.ravel(), shares[used] / shares.max())
-    return ScatteredData(rows[:, :2], rows[:, 2:], shares / shares.mean(), int(used.sum()), units)
+    rows = np.c_[unit, columns][used]
+    order = np.lexsort(rows.T[::-1])
+    firsts = np.flatnonzero(np.r_[True, np.diff(rows[order], axis=0).any(axis=1)])
+    kept, sums = used[order[firsts]], np.add.reduceat(shares[used[order]] / shares.max(), firsts)
+    periodic = tuple(side.warp is Warp.WRAP for side in box)
+    scatter = Scatter(unit[kept], columns[kept], sums / sums.mean(), periodic)
+    return ScatteredData(scatter, x[kept], len(used), box, channels, list(filter(None, doubts)))
 
 
 def _read_weights(weights: Any, count: int) -> np.ndarray:
@@ -145,25 +157,33 @@ def _check_extent(x: np.ndarray) -> None:
         )
 
 
-def _read_box(domain: Any, x: np.ndarray) -> Domain:
-    domain = np.c_[x.min(axis=0), x.max(axis=0)] if domain is None else domain
-    box = as_plain_domain(domain, "fit_scattered")
-    if len(box) != x.shape[1]:
+def _read_box(domain: Any, coordinates: Any, name: Callable[[int, int], str]) -> Domain:
+    """`name` gives that of a coordinate, from its axis and its number."""
+    box = as_domain(
+        [(x.min(), x.max()) for x in coordinates] if domain is None else domain, MAX_AXES
+    )
+    if len(box) != len(coordinates):
         raise ValueError(
-            f"The domain has {len(box)} side(s), but the points have {x.shape[1]} coordinate(s)."
+            f"The domain has {len(box)} side(s), but the points have {len(coordinates)} "
+            f"coordinate(s)."
         )
-    low, high = np.transpose(box)
-    if (outside := ((x < low) | (x > high)).any(axis=1)).any():
-        raise ValueError(
-            f"points[{outside.argmax()}] is {x[outside][0].tolist()}, outside the domain {box}. "
-            f"Leave it out, or widen the domain."
-        )
+    for axis, (side, x) in enumerate(zip(box, coordinates)):
+        if side.warp is Warp.ARCTAN:
+            raise ValueError(f"The domain of data must be finite; got the side {side}. Cut it off.")
+        if side.warp is not Warp.WRAP and (outside := (x < side.low) | (x > side.high)).any():
+            raise ValueError(
+                f"{name(axis, outside.argmax())} has {x[outside][0]}, outside the domain's side "
+                f"{side}. Leave it out, or widen the domain."
+            )
     return box
 
 
-def _read_values(
-    data: np.ma.MaskedArray, axes: int, domain: Domain
-) -> tuple[np.ndarray, np.ndarray, Units]:
+def _on_unit(side: AxisMap, x: np.ndarray) -> np.ndarray:
+    """The upper end of a period stays there, as tables often hold both ends."""
+    return side.to_unit(np.where(x == side.high, x, side.wrapped(x))).clip(0, 1)
+
+
+def _read_values(data: np.ma.MaskedArray, axes: int) -> tuple[np.ndarray, np.ndarray, Channels]:
     """Real channels, and the holes: a sample is missing if any of its outputs is masked."""
     shape, outputs = data.shape[:axes], data.shape[axes:]
     if not math.prod(outputs):
@@ -175,7 +195,7 @@ def _read_values(
     _check_finite("values", filled, "Mark missing values with np.ma.masked_invalid(values).")
     channels = np.ascontiguousarray(filled.reshape(*shape, -1)).view(float)
     scale = float(np.abs(channels).max()) or 1.0
-    return channels / scale, holes, Units(domain, outputs, np.iscomplexobj(data), scale)
+    return channels / scale, holes, Channels(outputs, np.iscomplexobj(data), scale)
 
 
 def _coordinates(name: str, given: Any) -> np.ndarray:

@@ -55,11 +55,12 @@ def source_for(
 
 def _as_train(reference: Reference) -> Reference:
     def low_rank(measures: Measures, accuracy: float) -> Train:
-        f = reference.low_rank(measures, accuracy)
+        assert callable(reference.form)
+        f = reference.form(measures, accuracy)
         assert isinstance(f, LowRank)
         return Train.from_tucker(f)
 
-    return replace(reference, low_rank=low_rank)
+    return replace(reference, form=low_rank)
 
 
 class CrossSource:

@@ -63,7 +63,7 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
             if reference.allowances:
                 terms = select_minimax(targets[0].function, goal, reference, settings)
             else:
-                terms = select(targets, goal, reference, settings)
+                terms = select(targets, goal, reference, settings, reference.densities)
         announce("verify")
         outcome = verify(terms, targets, reference, budget)
 

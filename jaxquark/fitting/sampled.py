@@ -139,7 +139,7 @@ def with_allowances(
 
     return replace(
         reference,
-        low_rank=low_rank,
+        form=low_rank,
         pinned=pinned,
         allowances=allowances,
         relaxations=list(map(Allowance, meshes, relaxed)),

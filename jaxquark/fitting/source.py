@@ -11,12 +11,14 @@ from jaxquark._util.status import Status
 from jaxquark.axis.map import Domain
 from jaxquark.fitting.allowance import Allowance
 from jaxquark.fitting.norm import Measures, Norm
+from jaxquark.formats.host_train import HostForm
 from jaxquark.formats.link import Link
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.indices import Rows
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.lowrank.train import Train
 from jaxquark.lowrank.tucker import LowRank
+from jaxquark.pursuit.grid import GridValues
 from jaxquark.sampling.checks import CheckPoints
 
 
@@ -41,8 +43,9 @@ class Truth(NamedTuple):
 class Reference:
     """An accurate stand-in for the function. Sizes and errors are in units of `channels.scale`."""
 
-    # What these measures find, to an accuracy. Its type decides the format of the result.
-    low_rank: Callable[[Measures, float], LowRank | Train]
+    # The low-rank form of what these measures find, to an accuracy; its type decides the format
+    # of the result. Data that have no low rank give their values on a grid instead.
+    form: Callable[[Measures, float], LowRank | Train] | GridValues
     norm: Norm
     size: float  # in that norm
     tolerance: float
@@ -60,6 +63,9 @@ class Reference:
     status: Status | None = None  # the cause, if one of those two is large
     costly_axes: tuple[int, ...] = ()  # of more than two, those that have taken most of the work
     candidates: Sequence[Rows] | None = None  # for each axis, if the source prescribes them
+    densities: Sequence[np.ndarray] = ()  # of the mean square, on the mesh of each axis
+    # The distances of a fit from the samples, if its error is to be measured on those.
+    misses: Callable[[HostForm], np.ndarray] | None = None
 
     @property
     def base_error(self) -> float:
@@ -68,9 +74,11 @@ class Reference:
 
     def targets(self, accuracy: float) -> list[Target]:
         """The low-rank form of each part of the norm, and then of each penalty."""
+        if isinstance(self.form, GridValues):
+            return []
         parts = self.norm.parts(len(self.pinned)) + self.norm.penalties(self.pinned)
         each = accuracy / np.sqrt(len(parts))
-        return [Target(w, m, self.low_rank(m, each / np.sqrt(w))) for w, m in parts if w > 0]
+        return [Target(w, m, self.form(m, each / np.sqrt(w))) for w, m in parts if w > 0]
 
 
 # A source gives a reference that is good enough for a share of the tolerance.

@@ -38,6 +38,7 @@ class Terms(NamedTuple):
     status: Status | None  # the limit that kept them from their goal
     tree: Tree | None = None
     peaks: CheckPoints | None = None  # in the maximum norm: where they are farthest from the target
+    misses: np.ndarray | None = None  # for values on a grid: the distances from the measured ones
 
 
 def select_bases(

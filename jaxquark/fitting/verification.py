@@ -20,6 +20,7 @@ from jaxquark.lowrank.train import Train
 from jaxquark.lowrank.tucker import LowRank
 from jaxquark.sampling.checks import CheckPoints
 
+PEAK_LOSS = 3  # the largest rounding error in 32-bit mode, over its root mean square
 BEYOND_ROUNDING = 1e-4  # a relative error in H1 that rounding cannot explain
 
 
@@ -34,8 +35,12 @@ def verify(
         if budget.precision.bits == 32:
             loss = math.hypot(*float32_loss(terms.space, terms.coefficients, norm)[0])
     worst = worst_point(fit, values, terms, reference) if truth else None
+    max_error = worst.max_error if worst else None
     if worst and norm.is_pointwise:
         error = worst.distance + reference.unchecked_error + loss
+    elif (misses := reference.misses(fit) if reference.misses else terms.misses) is not None:
+        error = math.hypot(np.sqrt(np.mean(misses**2)), loss)
+        max_error = float(misses.max() + PEAK_LOSS * loss) * scale
     else:
         error = _mean_error(values, terms, targets, reference, loss)
     allowed = max(reference.tolerance, SMALLEST)
@@ -55,7 +60,7 @@ def verify(
     ]
     return Outcome(
         norm.relative(error * scale, reference.size * scale),
-        worst.max_error if worst else None,
+        max_error,
         converged,
         reference.samples(),
         norm,

@@ -136,7 +136,7 @@ def _pointwise(
     known_points = CheckPoints(points, np.full_like(points, 1 / TAIL_POINTS), expansion(points))
     return replace(
         reference,
-        low_rank=lambda measures, accuracy: exact,
+        form=lambda measures, accuracy: exact,
         tolerance=tolerance * (tol > known),
         link=space.link,
         truth=Truth(expansion.__call__, known_points, 0, lambda: MAX_FIRST_LOOK),

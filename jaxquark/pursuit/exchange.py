@@ -6,13 +6,15 @@ The data are too many to factor. The Gram matrix would limit the accuracy to 1e-
 coefficients; here it only gives their change, from a true residual.
 """
 
+import math
+
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import cholesky, lapack, solve_triangular
 
 RIDGE = 1e-11  # on the diagonal of unit columns; it covers the rounding of their products
 MIN_DISTANCE_SQ = 1e-7  # of a new column from the span of the others; it bounds cancellation
-ENTRY_SHARE = 0.25  # of its penalty, at which a term may enter: it may make others needless
+ENTRY_SHARE = 0.5  # of its penalty, at which a term may enter: it may make others needless
 
 
 def exchange(
@@ -64,20 +66,22 @@ def _pivot(
     error on adding a column. With its inverse and the coefficients, the same ratio is the rise on
     dropping one. Returns the pivots, and what is left of the right-hand sides.
     """
-    diagonal, factor = np.diag(matrix).copy(), np.empty_like(matrix)
+    diagonal, factor, sides = np.diag(matrix).copy(), np.empty_like(matrix), sides.T.copy()
     pivots: list[int] = []
-    sign = 1 if adding else -1
+    # A score is the change over the penalty, with a sign such that the largest is the best.
+    sign, is_open = (1 if adding else -1), (penalties > 0) & (diagonal > MIN_DISTANCE_SQ)
+    rates, closed = sign / np.abs(penalties), np.where(is_open, 0, -np.inf)
     for step in range(len(matrix)):
-        change_sq = np.einsum("nc,nc->n", sides, sides) / np.maximum(diagonal, MIN_DISTANCE_SQ)
-        scores = np.where(
-            diagonal > MIN_DISTANCE_SQ, sign * (change_sq - penalties) / np.abs(penalties), 0
-        )
-        if scores[best := int(scores.argmax())] <= 0:
+        scores = (sides * sides).sum(axis=0) if len(sides) > 1 else sides[0] * sides[0]
+        scores *= rates
+        scores /= np.maximum(diagonal, MIN_DISTANCE_SQ)
+        scores += closed
+        if scores[best := int(scores.argmax())] <= sign:
             break
-        root = np.sqrt(diagonal[best])
-        factor[step] = (matrix[best] - factor[:step, best] @ factor[:step]) / root
-        sides = sides - factor[step, :, None] * (sides[best] / root)
-        diagonal -= factor[step] ** 2
-        diagonal[best] = 0
+        root = math.sqrt(diagonal[best])
+        factor[step] = row = (matrix[best] - factor[:step, best] @ factor[:step]) / root
+        sides -= sides[:, best, None] / root * row
+        diagonal -= row * row
+        closed[diagonal <= MIN_DISTANCE_SQ] = closed[best] = -np.inf
         pivots.append(best)
-    return np.array(pivots, int), sides
+    return np.array(pivots, int), sides.T

@@ -17,18 +17,19 @@ def groups(
     Terms that are wide for their group are set apart before it is cut. A group of fine terms thus
     meets only a small part of the data, and a round costs about as much as a few passes over them.
     """
-    centres, widths = supports.mean(axis=2), supports[..., 1] - supports[..., 0]
+    low, high = supports.T.copy()
+    centres, widths = (low + high) / 2, high - low
     pending = [np.arange(len(supports))]
     while pending:
         members = pending.pop()
         if len(members) <= size:
             yield members
             continue
-        spans = np.ptp(centres[members], axis=0)
-        axis = np.argmax(spans / np.median(widths[members], axis=0))
-        wide = widths[members, axis] > WIDE_RATIO * spans[axis]
+        spans = np.ptp(centres.take(members, axis=1), axis=1)
+        axis = np.argmax(spans / np.exp(np.log(widths.take(members, axis=1)).mean(axis=1)))
+        wide = widths[axis, members] > WIDE_RATIO * spans[axis]
         if wide.any() and not wide.all():
             pending += [members[~wide], members[wide]]
         else:
-            members = members[np.argsort(centres[members, axis], kind="stable")]
+            members = members[np.argsort(centres[axis, members], kind="stable")]
             pending += np.split(members, [int(random.uniform(*CUT_QUANTILES) * len(members))])

@@ -1,0 +1,43 @@
+"""The points of an axis at which a model is compared with its fit."""
+
+import numpy as np
+
+from jaxquark.pursuit.axis import POLYNOMIALS
+from jaxquark.pursuit.grid import GridAxis
+
+WIDEST_GAP = 1 / (2 * POLYNOMIALS)  # between points, so that no polynomial oscillates unseen
+END_GAP = 1 / 16  # share of a first or last gap that gets its own points: splines cluster there
+GRADING = 3  # most ratio of neighbouring gaps, so that no fine spline can either
+SINGLE = GridAxis(np.zeros(1), np.ones(1), np.zeros(1))  # the second axis of one variable
+
+
+def around(sites: np.ndarray, between: float, is_periodic: bool) -> GridAxis:
+    """Halve every gap, and go on where one is wide, or much wider than its neighbour.
+
+    A site has the weight 1, and a lone point in a gap the weight `between`.
+    """
+    points = np.union1d(sites, [0, 1])
+    gaps = np.diff(points)
+    points = np.union1d(points, [END_GAP * gaps[0], 1 - END_GAP * gaps[-1]])
+    split = np.ones(len(points) - 1, bool)
+    while len(finer := np.union1d(points, (points[:-1] + points[1:])[split] / 2)) > len(points):
+        points, gaps = finer, np.diff(finer)
+        beside = np.minimum(np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf])
+        split = gaps > np.minimum(GRADING * beside, WIDEST_GAP)
+    gap = np.searchsorted(sites, points, "right")
+    extra = np.maximum(np.bincount(gap) - 1, 1)
+    weights = np.where(points == sites[gap - 1], 1, between / np.sqrt(extra[gap]))
+    return GridAxis(points, weights, sites, is_periodic)
+
+
+def quantiles(t: np.ndarray, count: int, parts: int = 1) -> np.ndarray:
+    """About `count` of the coordinates, evenly in rank but denser at the ends, and 0 and 1.
+
+    Each gap between those is cut into equal parts.
+    """
+    t = np.unique(t)
+    step = max(len(t) // count, 1)
+    first = step >> np.arange(step.bit_length() + 1)
+    edges = np.union1d(t[np.r_[first, -1 - first, step : len(t) - step : step] % len(t)], [0, 1])
+    steps = np.arange(parts * (len(edges) - 1) + 1) / parts
+    return np.unique(np.interp(steps, np.arange(len(edges)), edges))

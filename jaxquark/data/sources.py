@@ -1,0 +1,153 @@
+"""What the pipeline gets for data: their model on a grid, or from three axes on as a train."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from jaxquark._util.arrays import along, norms_sq, unfold
+from jaxquark._util.channels import Channels
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.map import Warp
+from jaxquark.data import nodes
+from jaxquark.data.holes import fill
+from jaxquark.data.inputs import GridData
+from jaxquark.data.interpolation import AxisInterpolant
+from jaxquark.data.samples import Model, Scatter
+from jaxquark.fitting.norm import L2
+from jaxquark.fitting.source import Reference
+from jaxquark.formats.host_train import HostForm, HostTrain, as_piecewise
+from jaxquark.linalg.least_squares import r_factor
+from jaxquark.lowrank.series import CellSeries
+from jaxquark.lowrank.train import Train
+from jaxquark.pursuit.finest import finest_fit
+from jaxquark.pursuit.grid import Grid, GridAxis, GridValues
+from jaxquark.pursuit.masks import FRAME
+
+BETWEEN = 0.03  # the weight of a point between the sites of a grid, where a sample has 1
+HOLES = 0.3  # of the likely error of filled values, by which a fit may miss them
+TRAIN_SHARE = 1 / 20  # of the tolerance, for the ranks and for the splines of a train's model
+# The sites along an axis on which a model of scattered samples is compared: for each mean spacing
+# by the number of variables, and the fewest and the most.
+OVERSAMPLING, SITES = {1: 2, 2: 1.5}, (64, 2**17)
+
+
+def of_grid(data: GridData, size: float, tolerance: float) -> Reference:
+    """For the interpolant of a grid. The error counts on its samples."""
+    values, hole_error = fill(data.sites, data.values, data.holes)
+    periodic = (side.warp is Warp.WRAP for side in data.domain)
+    axes = [nodes.around(t, BETWEEN, wraps) for t, wraps in zip(data.sites, periodic)]
+    interpolants = [AxisInterpolant.of(axis, unfold(values, n)) for n, axis in enumerate(axes)]
+    if len(axes) > 2:
+        return _of_train(
+            data, _interpolating_train(values, interpolants, tolerance), size, tolerance
+        )
+    for n, interpolant in enumerate(interpolants):
+        lines = np.moveaxis(values, n, 0)
+        values = np.moveaxis(interpolant(unfold(values, n)).reshape(-1, *lines.shape[1:]), 0, n)
+    at_sites = np.ix_(*(np.searchsorted(axis.points, axis.sites) for axis in axes))
+    measured = np.zeros(values.shape[:-1], bool)
+    measured[at_sites] = ~data.holes
+    values[measured] = data.values[~data.holes]  # exactly, and at both ends of a period
+
+    weights = reduce(np.multiply.outer, (axis.weights for axis in axes))
+    in_holes = data.holes.sum() / weights.sum(where=~measured)
+    doubt_sq = values.shape[-1] * sum(interpolant.doubt**2 for interpolant in interpolants)
+    slack = math.sqrt(doubt_sq + in_holes * (HOLES * hole_error) ** 2)
+    return _on_grid(axes, values, measured, slack, data.channels, size, tolerance)
+
+
+def of_model(model: Model, data: Scatter, channels: Channels, tolerance: float) -> Reference:
+    """For a model of scattered samples. The error counts where their coordinates are dense."""
+    variables = data.points.shape[1]
+    count = np.clip(OVERSAMPLING[variables] * model.resolution, *SITES)
+    axes = []
+    for t, is_periodic in zip(data.points.T, data.periodic):
+        steps = int(min(count, len(np.unique(t)) / 3)) + 1
+        sites = nodes.quantiles(t, steps, round(count / steps))
+        axes.append(nodes.around(sites, 0.5, is_periodic))
+    values = model.on_grid([axis.points for axis in axes])
+    measured = np.zeros(values.shape[:-1], bool)
+    measured[np.ix_(*(np.searchsorted(axis.points, axis.sites) for axis in axes))] = True
+    return _on_grid(axes, values, measured, 0, channels, data.rms(data.values), tolerance)
+
+
+def _on_grid(
+    axes: list[GridAxis],
+    values: np.ndarray,
+    measured: np.ndarray,
+    slack: float,
+    channels: Channels,
+    size: float,
+    tolerance: float,
+) -> Reference:
+    pinned = ((False, False),) * len(axes)
+    if len(axes) == 1:
+        axes, values, measured = [*axes, nodes.SINGLE], values[:, None], measured[:, None]
+    return Reference(
+        GridValues(axes, values, measured, slack), L2, size, tolerance, channels, pinned
+    )
+
+
+def _interpolating_train(
+    values: np.ndarray, interpolants: Sequence[AxisInterpolant], tolerance: float
+) -> Train:
+    """A TT-SVD of the samples, and an interpolant of each axis's singular vectors."""
+    accuracy = TRAIN_SHARE * tolerance * math.sqrt(values[..., 0].size)
+    spare_sq, rest = accuracy**2 / (2 * len(interpolants)), values[None]
+    factors, cores = [], []
+
+    def leading(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        vectors, sizes, _ = np.linalg.svd(r_factor(matrix.T).T, full_matrices=False)
+        rank = np.sum(np.cumsum(sizes[::-1] ** 2) > spare_sq) or 1
+        return vectors[:, :rank], sizes[:rank] + math.sqrt(spare_sq) + np.finfo(float).tiny ** 0.5
+
+    for interpolant in interpolants:
+        vectors, sizes = leading(unfold(rest, 1))
+        goal = math.sqrt(spare_sq / len(vectors))
+        factors.append(_piecewise(interpolant, vectors * sizes, goal))
+        rest = along(vectors.T, rest, 1)
+        matrix = rest.reshape(len(rest) * len(sizes), -1)
+        core = leading(matrix)[0] if interpolant is not interpolants[-1] else matrix
+        cores.append(core.reshape(len(rest), len(sizes), -1) / sizes[:, None])
+        if interpolant is not interpolants[-1]:
+            rest = (core.T @ matrix).reshape(-1, *rest.shape[2:])
+    return Train(tuple(factors), tuple(cores))
+
+
+def _piecewise(interpolant: AxisInterpolant, values: np.ndarray, goal: float) -> CellSeries:
+    """An interpolant among the splines of the frame, so that few of its elements are exact."""
+    axis = interpolant.axis
+    measured = np.isin(axis.points, axis.sites)[:, None]
+    grid = Grid(GridValues([axis, nodes.SINGLE], interpolant(values)[:, None], measured), goal)
+    terms, coefficients, _ = finest_fit(grid)
+    pieces = as_piecewise(Dictionary(FRAME, grid.axes[0].rows[terms[:, 0]]))
+    return pieces.with_coefficients(pieces.matrix @ coefficients)
+
+
+def _of_train(data: GridData, train: Train, size: float, tolerance: float) -> Reference:
+    """The mean square has the density of the sites, so that no sample counts for less."""
+    densities = []
+    for sites, factor in zip(data.sites, train.factors):
+        (mesh,), edges = factor.meshes, np.r_[0, (sites[1:] + sites[:-1]) / 2, 1]
+        shares = np.interp(mesh, edges, np.linspace(0, 1, len(edges)))
+        densities.append(np.diff(shares) / np.diff(mesh))
+
+    def on_data(fit: HostForm) -> np.ndarray:
+        assert isinstance(fit, HostTrain)
+        values = np.full(1, fit.scale)
+        for sites, factor, core in zip(data.sites, *fit.train):
+            values = np.tensordot(values, along(factor(sites[:, None]), core, 1), 1)
+        return np.sqrt(norms_sq((values - data.values)[~data.holes]))
+
+    return Reference(
+        lambda _, accuracy: train.weighted(densities, accuracy),
+        L2,
+        size,
+        tolerance,
+        data.channels,
+        ((False, False),) * len(densities),
+        densities=densities,
+        misses=on_data,
+    )
