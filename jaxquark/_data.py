@@ -135,7 +135,7 @@ def fit_scattered(
     assert isinstance(a, Approximant)
 
     fitted = np.asarray(a(*data.given.T), complex if data.channels.is_complex else float)
-    misses = samples.values - real_columns(fitted.reshape(len(samples), -1)) / scale
+    misses = samples.values - real_columns(fitted.reshape(samples.size, -1)) / scale
     misses += model.fitted - model.held_out  # by how much a sample has drawn the fit to itself
     error, unit = samples.rms(misses), max(size, samples.rms(misses)) or math.inf
     status = result.outcome.status

@@ -35,14 +35,14 @@ class AxisInterpolant(NamedTuple):
         At those sites the change is the held-out error, and in wide gaps it shows wild swings.
         """
         values = values[:, :: math.ceil(values.size / TRIED)]
-        tried = (cls._with(axis, s, values) for s in stretches(axis.sites, axis.is_periodic))
+        tried = (cls._with(axis, s, values) for s in stretches(_sites(axis), axis.is_periodic))
         return min(tried, key=lambda pair: pair[0])[1]
 
     @classmethod
     def _with(
         cls, axis: GridAxis, stretch: Stretch, values: Lines
     ) -> tuple[float, "AxisInterpolant"]:
-        count, roots = len(axis.sites), np.sqrt(axis.weights)[:, None]
+        count, roots = len(values), np.sqrt(axis.weights)[:, None]
         fold = np.arange(count) % FOLDS
         fold[[0, -1]] = -1
         folds = range(min(FOLDS, math.ceil(FOLDS * TRIED / values.size)))
@@ -66,6 +66,10 @@ class AxisInterpolant(NamedTuple):
         return mix(filter(None, self.shares), fits)
 
 
+def _sites(axis: GridAxis) -> np.ndarray:
+    return axis.points[axis.weights == 1]
+
+
 def _spline(
     degree: int,
     axis: GridAxis,
@@ -74,7 +78,7 @@ def _spline(
     used: np.ndarray | slice = np.s_[:],
 ) -> np.ndarray:
     """At the points of the axis. More than one gap beyond the sites it is constant."""
-    u, values = stretch(axis.sites[used]), values[used]
+    u, values = stretch(_sites(axis)[used]), values[used]
     if axis.is_periodic:
         count = len(u) - (u[-1] - u[0] >= 1)
         turns, numbers = np.divmod(np.arange(-WRAPPED, count + WRAPPED), count)

@@ -28,8 +28,8 @@ class _Tile(NamedTuple):
 def krige(data: Scatter, covariance: Covariance) -> Model:
     """The posterior mean. Its leave-one-out residuals come from the inverse covariance matrix."""
     rest, plane = covariance.detrended(data)
-    residuals, precisions, tiles = np.zeros_like(data.values), np.zeros(len(data)), []
-    noises = np.zeros(len(data))
+    residuals, precisions, tiles = np.zeros_like(data.values), np.zeros(data.size), []
+    noises = np.zeros(data.size)
     for corners, core, members in _tiles(data, covariance):
         own, local = rest.take(members), covariance
         while (lower := local.factor(own)) is None:
@@ -64,12 +64,12 @@ def krige(data: Scatter, covariance: Covariance) -> Model:
 
 def _tiles(data: Scatter, covariance: Covariance) -> Iterator[tuple[np.ndarray, ...]]:
     """The corners of each, the samples in its box, and those followed by their neighbours."""
-    most = WHOLE if len(data) <= WHOLE else CORES[len(data) < MANY]
+    most = WHOLE if data.size <= WHOLE else CORES[data.size < MANY]
     tree = KDTree(covariance.embedded(data.points), balanced_tree=False)
     for corners, core in boxes(data.points, most, covariance.lengths):
         corners = corners + np.outer([-OVERLAP, OVERLAP], corners[1] - corners[0])
         probes = product([np.linspace(low, high, PROBES) for low, high in corners.clip(0, 1).T])
-        near = tree.query(covariance.embedded(probes), min(NEAREST, len(data)))[1]
+        near = tree.query(covariance.embedded(probes), min(NEAREST, data.size))[1]
         yield corners, core, np.r_[core, np.setdiff1d(near, core)]
 
 

@@ -2,20 +2,28 @@
 
 import numpy as np
 
-from jaxquark.pursuit.axis import POLYNOMIALS
+from jaxquark.pursuit.axis import GAP_MARGIN, POLYNOMIALS
 from jaxquark.pursuit.grid import GridAxis
 
 WIDEST_GAP = 1 / (2 * POLYNOMIALS)  # between points, so that no polynomial oscillates unseen
 END_GAP = 1 / 16  # share of a first or last gap that gets its own points: splines cluster there
 GRADING = 3  # most ratio of neighbouring gaps, so that no fine spline can either
+STABLE = 1.25  # cells in a gap, from which interpolation by the finest splines is stable
 SINGLE = GridAxis(np.zeros(1), np.ones(1), np.zeros(1))  # the second axis of one variable
 
 
-def around(sites: np.ndarray, between: float, is_periodic: bool) -> GridAxis:
+def around(data: np.ndarray, between: float, is_periodic: bool, is_exact: bool = False) -> GridAxis:
     """Halve every gap, and go on where one is wide, or much wider than its neighbour.
 
-    A site has the weight 1, and a lone point in a gap the weight `between`.
+    A site has the weight 1, and a lone point in a gap the weight `between`. For a fit that
+    `is_exact` at the sites, the finest cells must be clearly shorter than the gaps or end at the
+    sites. Otherwise some knots lie midway between sites, where interpolation is unstable.
     """
+    gaps = np.diff(sites := data)
+    cells = 2 ** np.ceil(np.log2(GAP_MARGIN / gaps))  # on the level that a gap brings
+    is_aligned = abs(data[1:] * cells - np.round(data[1:] * cells)) < 1 - GAP_MARGIN
+    if is_exact and not is_aligned.all():
+        sites = np.union1d(data, (data[1:] - gaps / 2)[gaps * cells < STABLE])
     points = np.union1d(sites, [0, 1])
     gaps = np.diff(points)
     points = np.union1d(points, [END_GAP * gaps[0], 1 - END_GAP * gaps[-1]])
@@ -24,9 +32,9 @@ def around(sites: np.ndarray, between: float, is_periodic: bool) -> GridAxis:
         points, gaps = finer, np.diff(finer)
         beside = np.minimum(np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf])
         split = gaps > np.minimum(GRADING * beside, WIDEST_GAP)
-    gap = np.searchsorted(sites, points, "right")
+    gap = np.searchsorted(data, points, "right")
     extra = np.maximum(np.bincount(gap) - 1, 1)
-    weights = np.where(points == sites[gap - 1], 1, between / np.sqrt(extra[gap]))
+    weights = np.where(points == data[gap - 1], 1, between / np.sqrt(extra[gap]))
     return GridAxis(points, weights, sites, is_periodic)
 
 

@@ -64,7 +64,7 @@ def regress(data: Scatter, smooth: Model, enough: float) -> Model:
         rest = along(y.sample(lines[1]), core, 1) if len(lines) > 1 else core[:, 0]
         return np.concatenate([along(b.values, rest[b.columns], 0) for b in x.blocks(lines[0])])
 
-    error = data.rms(best.held_out) * math.sqrt(min(best.size / len(data), 1))
+    error = data.rms(best.held_out) * math.sqrt(min(best.size / data.size, 1))
     return Model(
         on_grid, data.values - best.fitted, data.values - best.held_out, error, data.per_side
     )
@@ -86,7 +86,7 @@ def _sites(data: Scatter, smooth: Model) -> tuple[Sites, Values]:
 
 def _trials(data: Scatter, sites: Sites, guesses: Values) -> Iterator[_Trial]:
     """After each round, the folds' latest fits, and those of the latest few rounds."""
-    count, fold = len(data), _assign_folds(data)
+    count, fold = data.size, _assign_folds(data)
     clouds = [Cloud(sites, data.values, data.weights * (fold != n), guesses) for n in range(FOLDS)]
     pursuits = list(map(Pursuit, clouds))
     training_sq = np.mean([pursuit.fit.error_sq for pursuit in pursuits])
@@ -113,6 +113,6 @@ def _trials(data: Scatter, sites: Sites, guesses: Values) -> Iterator[_Trial]:
 
 def _assign_folds(data: Scatter) -> np.ndarray:
     """The fold of each sample. Along the first axis, each run of them has one of every fold."""
-    runs = np.tile(np.arange(FOLDS), (-(-len(data) // FOLDS), 1))
+    runs = np.tile(np.arange(FOLDS), (-(-data.size // FOLDS), 1))
     ranks = np.argsort(np.argsort(data.points[:, 0], kind="stable"))
     return np.random.default_rng(0).permuted(runs, axis=1).ravel()[ranks]

@@ -19,13 +19,14 @@ class Scatter(NamedTuple):
     weights: Float[np.ndarray, " point"]  # positive, with a mean of 1
     periodic: tuple[bool, ...]  # for each axis
 
-    def __len__(self) -> int:
+    @property
+    def size(self) -> int:
         return len(self.points)
 
     @property
     def per_side(self) -> float:
         """The samples along an axis, if they were on a grid."""
-        return len(self) ** (1 / self.points.shape[1])
+        return self.size ** (1 / self.points.shape[1])
 
     def take(self, numbers: np.ndarray) -> "Scatter":
         return Scatter(
@@ -38,7 +39,7 @@ class Scatter(NamedTuple):
 
     def merged(self, bins: np.ndarray) -> "Scatter":
         """The means of the samples that have equal numbers in `bins`."""
-        sums = sparse.csr_array((self.weights, (bins, np.arange(len(self)))))
+        sums = sparse.csr_array((self.weights, (bins, np.arange(self.size))))
         masses = sums.sum(axis=1)
         points, values = (sums @ array / masses[:, None] for array in (self.points, self.values))
         return Scatter(points.clip(0, 1), values, masses / masses.mean(), self.periodic)

@@ -5,13 +5,16 @@ from itertools import compress
 
 import numpy as np
 
-from jaxquark.data.covariance import likeliest
 from jaxquark.data.kriging import WHOLE, krige
+from jaxquark.data.likelihood import covariances
 from jaxquark.data.regression import regress
 from jaxquark.data.samples import Model, Scatter, boxes
 from jaxquark.data.stacking import mix, stack
 
-UNLIKELY = 0.1  # of the likeliest covariance's probability: a lesser one is left out of the mean
+LESSER = {
+    False: 0.1,
+    True: 0.6,
+}  # of the largest share: the least that is kept, by whether it costs
 MANY = 2**15  # samples, beyond which neighbours are merged if they differ only by noise
 BIN = 4  # of them, at most, in each step
 # Leverages, which are the degrees of freedom of the smooth model for each sample:
@@ -23,23 +26,23 @@ FEWEST, MOST = 200, 2**17  # samples for a sparse regression
 def model_of(data: Scatter, enough: float, announce: Callable[[str], None]) -> Model:
     """A mean of models. The smooth one will do if its held-out error is small `enough`."""
     announce("smooth model")
-    deviances, covariances = zip(*likeliest(data))
-    if len(data) > MANY:
+    kinds, shares = covariances(data)
+    if data.size > MANY:
         distances = np.linalg.norm(data.points - np.median(data.points, axis=0), axis=1)
         middle = data.take(np.argpartition(distances, WHOLE)[:WHOLE])
-        if _leverage(middle, krige(middle, covariances[0])) < OVERSAMPLED:
+        if _leverage(middle, krige(middle, kinds[shares.argmax()])) < OVERSAMPLED:
             bins = _bins(data)
             merged = model_of(data.merged(bins), 0, announce)
             return merged._replace(fitted=merged.fitted[bins], held_out=merged.held_out[bins])
 
-    odds = np.exp((deviances[0] - np.array(deviances)) / 2)
-    odds = odds[odds > UNLIKELY][: len(odds) if len(data) <= WHOLE else 1]
-    smooth = _mean([krige(data, own) for own in covariances[: len(odds)]], odds / odds.sum())
+    shares *= shares >= LESSER[data.size > WHOLE] * shares.max()
+    models = [krige(data, covariance) for covariance in compress(kinds, shares)]
+    smooth = _mean(models, shares[shares > 0] / shares.sum())
     is_enough = data.rms(data.values - smooth.held_out) <= enough
-    if is_enough or not FEWEST <= len(data) <= MOST or _leverage(data, smooth) > DENSE:
+    if is_enough or not FEWEST <= data.size <= MOST or _leverage(data, smooth) > DENSE:
         return smooth
     announce("sparse model")
-    models = smooth, regress(data, smooth, enough)
+    models = [smooth, regress(data, smooth, enough)]
     roots = np.sqrt(data.weights)[:, None]
     return _mean(models, stack([(data.values - model.held_out) * roots for model in models]))
 

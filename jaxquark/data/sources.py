@@ -21,8 +21,9 @@ from jaxquark.formats.host_train import HostForm, HostTrain, as_piecewise
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.train import Train
+from jaxquark.pursuit.axis import AxisCandidates
 from jaxquark.pursuit.finest import finest_fit
-from jaxquark.pursuit.grid import Grid, GridAxis, GridValues
+from jaxquark.pursuit.grid import GridAxis, GridValues
 from jaxquark.pursuit.masks import FRAME
 
 BETWEEN = 0.03  # the weight of a point between the sites of a grid, where a sample has 1
@@ -39,6 +40,10 @@ def of_grid(data: GridData, size: float, tolerance: float) -> Reference:
     periodic = (side.warp is Warp.WRAP for side in data.domain)
     axes = [nodes.around(t, BETWEEN, wraps) for t, wraps in zip(data.sites, periodic)]
     interpolants = [AxisInterpolant.of(axis, unfold(values, n)) for n, axis in enumerate(axes)]
+    doubt_sq = values.shape[-1] * sum(interpolant.doubt**2 for interpolant in interpolants)
+    if doubt_sq > tolerance**2 or len(axes) > 2:
+        axes = [nodes.around(axis.sites, BETWEEN, axis.is_periodic, True) for axis in axes]
+        interpolants = [own._replace(axis=axis) for own, axis in zip(interpolants, axes)]
     if len(axes) > 2:
         return _of_train(
             data, _interpolating_train(values, interpolants, tolerance), size, tolerance
@@ -46,14 +51,13 @@ def of_grid(data: GridData, size: float, tolerance: float) -> Reference:
     for n, interpolant in enumerate(interpolants):
         lines = np.moveaxis(values, n, 0)
         values = np.moveaxis(interpolant(unfold(values, n)).reshape(-1, *lines.shape[1:]), 0, n)
-    at_sites = np.ix_(*(np.searchsorted(axis.points, axis.sites) for axis in axes))
+    at_sites = np.ix_(*(axis.weights == 1 for axis in axes))
     measured = np.zeros(values.shape[:-1], bool)
     measured[at_sites] = ~data.holes
     values[measured] = data.values[~data.holes]  # exactly, and at both ends of a period
 
     weights = reduce(np.multiply.outer, (axis.weights for axis in axes))
     in_holes = data.holes.sum() / weights.sum(where=~measured)
-    doubt_sq = values.shape[-1] * sum(interpolant.doubt**2 for interpolant in interpolants)
     slack = math.sqrt(doubt_sq + in_holes * (HOLES * hole_error) ** 2)
     return _on_grid(axes, values, measured, slack, data.channels, size, tolerance)
 
@@ -68,8 +72,7 @@ def of_model(model: Model, data: Scatter, channels: Channels, tolerance: float) 
         sites = nodes.quantiles(t, steps, round(count / steps))
         axes.append(nodes.around(sites, 0.5, is_periodic))
     values = model.on_grid([axis.points for axis in axes])
-    measured = np.zeros(values.shape[:-1], bool)
-    measured[np.ix_(*(np.searchsorted(axis.points, axis.sites) for axis in axes))] = True
+    measured = reduce(np.multiply.outer, (axis.weights == 1 for axis in axes))
     return _on_grid(axes, values, measured, 0, channels, data.rms(data.values), tolerance)
 
 
@@ -98,31 +101,29 @@ def _interpolating_train(
     spare_sq, rest = accuracy**2 / (2 * len(interpolants)), values[None]
     factors, cores = [], []
 
-    def leading(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def leading(matrix: np.ndarray) -> np.ndarray:
         vectors, sizes, _ = np.linalg.svd(r_factor(matrix.T).T, full_matrices=False)
         rank = np.sum(np.cumsum(sizes[::-1] ** 2) > spare_sq) or 1
-        return vectors[:, :rank], sizes[:rank] + math.sqrt(spare_sq) + np.finfo(float).tiny ** 0.5
+        return vectors[:, :rank]
 
     for interpolant in interpolants:
-        vectors, sizes = leading(unfold(rest, 1))
-        goal = math.sqrt(spare_sq / len(vectors))
-        factors.append(_piecewise(interpolant, vectors * sizes, goal))
+        vectors = leading(unfold(rest, 1))
+        factors.append(_piecewise(interpolant, vectors))
         rest = along(vectors.T, rest, 1)
-        matrix = rest.reshape(len(rest) * len(sizes), -1)
-        core = leading(matrix)[0] if interpolant is not interpolants[-1] else matrix
-        cores.append(core.reshape(len(rest), len(sizes), -1) / sizes[:, None])
+        matrix = rest.reshape(len(rest) * rest.shape[1], -1)
+        core = leading(matrix) if interpolant is not interpolants[-1] else matrix
+        cores.append(core.reshape(*rest.shape[:2], -1))
         if interpolant is not interpolants[-1]:
             rest = (core.T @ matrix).reshape(-1, *rest.shape[2:])
     return Train(tuple(factors), tuple(cores))
 
 
-def _piecewise(interpolant: AxisInterpolant, values: np.ndarray, goal: float) -> CellSeries:
+def _piecewise(interpolant: AxisInterpolant, values: np.ndarray) -> CellSeries:
     """An interpolant among the splines of the frame, so that few of its elements are exact."""
-    axis = interpolant.axis
-    measured = np.isin(axis.points, axis.sites)[:, None]
-    grid = Grid(GridValues([axis, nodes.SINGLE], interpolant(values)[:, None], measured), goal)
-    terms, coefficients, _ = finest_fit(grid)
-    pieces = as_piecewise(Dictionary(FRAME, grid.axes[0].rows[terms[:, 0]]))
+    points, weights, sites, is_periodic = interpolant.axis
+    axis = AxisCandidates(points, sites, is_periodic)
+    elements, coefficients = finest_fit(axis, weights, interpolant(values))
+    pieces = as_piecewise(Dictionary(FRAME, axis.rows[elements]))
     return pieces.with_coefficients(pieces.matrix @ coefficients)
 
 

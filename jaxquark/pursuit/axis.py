@@ -107,14 +107,18 @@ class AxisCandidates:
             on_levels[coarse] += refinement.T @ on_levels[fine]
         return np.concatenate([smooth, self._masks.T @ on_levels])
 
-    def values(self) -> sparse.csc_array:
-        """Those of all elements at the points, which takes some hundred numbers for each point."""
-        bsplines = self.bsplines.tocsc()
+    def values(self, elements: np.ndarray) -> sparse.csc_array:
+        """The matrix for ascending elements. It has 17 entries in a row for each whole level."""
+        count = self.smooth.shape[1]
+        own, bsplines = self._masks[:, elements[elements >= count] - count], self.bsplines.tocsc()
+        coarsest = own.indices.min(initial=self._ends[-1])
         columns = [bsplines[:, self._levels[-1]]]
         for level, refinement in zip(self._levels[-2::-1], self.refinements[::-1]):
-            columns.append(bsplines[:, level] + columns[-1] @ refinement)
-        local = sparse.hstack(columns[::-1], "csc") @ self._masks
-        return sparse.hstack([sparse.csc_array(self.smooth), local], "csc")
+            if level.stop > coarsest:
+                columns.append(bsplines[:, level] + columns[-1] @ refinement)
+        on_levels = sparse.hstack(columns[::-1], "csc")
+        smooth = sparse.csc_array(self.smooth[:, elements[elements < count]])
+        return sparse.hstack([smooth, on_levels @ own[-on_levels.shape[1] :]], "csc")
 
     @property
     def _levels(self) -> list[slice]:

@@ -29,7 +29,7 @@ class Sites(NamedTuple):
     def of(
         cls, axes: tuple[AxisCandidates, ...], weights: np.ndarray, shares: np.ndarray
     ) -> "Sites":
-        values = [axis.values() for axis in axes]
+        values = [axis.values(np.arange(len(axis))) for axis in axes]
         x, y = (own[: len(weights)].astype(np.float32).power(2).tocsr() for own in values)
         sums = _weighted_products(y, x, weights)
         least = MIN_SUPPORT * np.outer(axes[1].heights, axes[0].heights) ** 2

@@ -3,19 +3,19 @@
 import math
 
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import splu
 
 from jaxquark.frame.indices import Kind
 from jaxquark.pursuit.axis import AxisCandidates
-from jaxquark.pursuit.exchange import RIDGE
-from jaxquark.pursuit.grid import Grid, GridValues
-from jaxquark.pursuit.rounds import SparseFit
+from jaxquark.pursuit.grid import GridValues
 
 MAX_ELEMENTS = 2**17 + 5  # on one axis; each takes a kilobyte when it is evaluated
 ORDER = 6  # of the differences that show what no smooth function follows
 ROUGH = 1.5  # goals that half of them exceed, if nearly every sample needs a term
-STEPS = 300  # of conjugate gradients
+GUESSES, RIDGE = 1e-5, 1e-13  # factors on the weights between the sites, and on the diagonal
+STEPS = 6  # each gains about as many digits as the first of those has
 
 
 def is_incompressible(given: GridValues, goal: float) -> bool:
@@ -27,45 +27,25 @@ def is_incompressible(given: GridValues, goal: float) -> bool:
     return bool(np.median(np.linalg.norm(details, axis=-1)) > ROUGH * goal)
 
 
-def finest_fit(grid: Grid) -> SparseFit:
-    """The least-squares fit, and then the least change of it that meets the goal on the data."""
-    elements = list(map(_finest, grid.axes))
-    terms = np.stack(np.meshgrid(*elements, indexing="ij"), axis=-1).reshape(-1, 2)
-    grams = [products.gram(own) for products, own in zip(grid.products, elements)]
-    x, y = (splu((g + sparse.diags_array(RIDGE * g.diagonal())).tocsc()) for g in grams)
-    measured, roots = grid.given.measured, np.sqrt(grid.weights)
+def finest_fit(
+    axis: AxisCandidates, weights: np.ndarray, values: Float[np.ndarray, "point line"]
+) -> tuple[np.ndarray, Float[np.ndarray, "element line"]]:
+    """The elements, and the splines nearest to the values that interpolate at the sites.
 
-    def solved(values: np.ndarray) -> np.ndarray:
-        """For values that have been multiplied by their weights."""
-        sides = grid.correlations(terms, list(map(grid.axes[0].analyse, values)))
-        columns = (y.solve(x.solve(c.reshape(len(elements[0]), -1)).T).T.ravel() for c in sides.T)
-        return np.stack(list(columns), axis=1)
-
-    def for_multipliers(multipliers: np.ndarray) -> np.ndarray:
-        values = np.zeros_like(grid.residual)
-        values[:, measured] = multipliers.reshape(grid.channels, -1)
-        return solved(values * roots)
-
-    def on_data(values: np.ndarray) -> np.ndarray:
-        return (values * roots)[:, measured].ravel()
-
-    coefficients = np.zeros((len(terms), grid.channels))
-    for _ in range(2):  # the second time for the bias of the ridge
-        grid.reset(terms, coefficients)
-        coefficients += solved(grid.residual * grid.weights)
-    grid.reset(terms, coefficients)
-    can_interpolate = all(len(e) >= len(a.sites) for e, a in zip(elements, grid.given.axes))
-    if grid.measured_sq > grid.goal_sq and can_interpolate:
-        misses = on_data(grid.residual)
-        system = LinearOperator(
-            (len(misses),) * 2,
-            lambda m: on_data(grid.values(terms, for_multipliers(m))),
-            dtype=float,
-        )
-        multipliers, _ = cg(system, misses, rtol=0, atol=math.sqrt(grid.goal_sq), maxiter=STEPS)
-        coefficients += for_multipliers(multipliers)
-        grid.reset(terms, coefficients)
-    return SparseFit(terms, coefficients, grid.measured_sq)
+    The sites are the points of weight 1. The method is the augmented Lagrangian.
+    """
+    elements, is_site = _finest(axis), weights == 1
+    matrix = axis.values(elements)
+    weighted = matrix.T @ sparse.diags_array(np.where(is_site, 1, GUESSES * weights))
+    gram = weighted @ matrix
+    factors = splu((gram + sparse.diags_array(RIDGE * gram.diagonal())).tocsc())
+    targets, coefficients = values.copy(), np.zeros((len(elements), values.shape[1]))
+    fitted = np.zeros_like(values)
+    for _ in range(STEPS):
+        coefficients += factors.solve(weighted @ (targets - fitted))
+        fitted = matrix @ coefficients
+        targets[is_site] += (values - fitted)[is_site]
+    return elements, coefficients
 
 
 def _finest(axis: AxisCandidates) -> np.ndarray:

@@ -22,7 +22,7 @@ BLOCK = 2**17  # products that are screened at a time
 
 class GridAxis(NamedTuple):
     points: np.ndarray  # ascending
-    weights: np.ndarray
+    weights: np.ndarray  # 1 where there are data, and less between
     sites: np.ndarray  # no element is much finer than their spacing
     is_periodic: bool = False
 
@@ -46,17 +46,17 @@ class Grid:
     def __init__(self, given: GridValues, goal: float) -> None:
         self.given, self.channels = given, given.values.shape[-1]
         self.axes = tuple(AxisCandidates(a.points, a.sites, a.is_periodic) for a in given.axes)
-        self.products = [InnerProducts(a, own.weights) for a, own in zip(self.axes, given.axes)]
-        self.weights = np.outer(*(axis.weights for axis in given.axes))
-        self.goal_sq = goal**2 * self.weights.sum(where=given.measured)
-        guessed = self.weights.sum(where=~given.measured)
+        self._products = [InnerProducts(a, own.weights) for a, own in zip(self.axes, given.axes)]
+        self._weights = np.outer(*(axis.weights for axis in given.axes))
+        self.goal_sq = goal**2 * self._weights.sum(where=given.measured)
+        guessed = self._weights.sum(where=~given.measured)
         self._slack_sq = max(given.slack, BETWEEN * goal) ** 2 * guessed
         self._targets = np.moveaxis(given.values, -1, 0)
 
     def group_size(self, terms: int) -> int:
         return max(SMALLEST_GROUP, math.isqrt(int(ROUND_WORK) // terms))
 
-    def values(self, terms: TermIndices, coefficients: Coefficients) -> np.ndarray:
+    def _values(self, terms: TermIndices, coefficients: Coefficients) -> np.ndarray:
         """Those of a fit, with the channels first."""
         (x, y), (used, i) = self.axes, np.unique(terms[:, 0], return_inverse=True)
         values = np.empty(self._targets.shape)
@@ -70,13 +70,13 @@ class Grid:
     def reset(self, terms: TermIndices, coefficients: Coefficients) -> float:
         """Guesses that are beyond their slack make the error miss the goal by that factor."""
         self.residual, measured = (
-            self._targets - self.values(terms, coefficients),
+            self._targets - self._values(terms, coefficients),
             self.given.measured,
         )
-        squares = np.einsum("cxy,cxy->xy", self.residual, self.residual) * self.weights
+        squares = np.einsum("cxy,cxy->xy", self.residual, self.residual) * self._weights
         self.measured_sq = float(np.vdot(squares, measured))
         guessed_sq = float(np.vdot(squares, ~measured))
-        weighted = self.residual * self.weights
+        weighted = self.residual * self._weights
         is_near = guessed_sq <= self._slack_sq
         if is_near and guessed_sq > GUESS_SHARE * self.measured_sq and coefficients.any():
             weighted *= np.where(measured, 1, GUESS_SHARE * self.measured_sq / guessed_sq)
@@ -86,7 +86,7 @@ class Grid:
         return max(self.measured_sq, self.goal_sq * guessed_sq / (self._slack_sq or guessed_sq))
 
     def error_reductions(self, term_penalty: float) -> Iterator[tuple[int, np.ndarray]]:
-        (x, y), pairs = self.axes, zip(self.axes, self.products)
+        (x, y), pairs = self.axes, zip(self.axes, self._products)
         down, across = (1 / np.maximum(p.norms_sq, (MIN_NORM * a.heights) ** 2) for a, p in pairs)
         inverse = 1 / self.given.axes[1].weights  # for the Cauchy-Schwarz inequality
         for first in range(0, len(x), step := max(BLOCK // len(y), 16)):
@@ -96,16 +96,16 @@ class Grid:
                 squares = sum(np.square(y.analyse(lines[rows].T.copy())) for lines in self._lines)
                 yield first, squares * across[:, None] * down[rows]
 
-    def correlations(self, terms: TermIndices, lines: list[np.ndarray]) -> Coefficients:
-        """The sums of the terms times values, from each channel's analysis along the first axis."""
+    def _correlations(self, terms: TermIndices) -> Coefficients:
+        """The weighted sums of the terms times the residual."""
         used, i = np.unique(terms[:, 0], return_inverse=True)
-        return np.stack([self.axes[1].analyse(a[used].T)[terms[:, 1], i] for a in lines], 1)
+        return np.stack([self.axes[1].analyse(a[used].T)[terms[:, 1], i] for a in self._lines], 1)
 
     def equations(self, terms: TermIndices) -> Callable[[np.ndarray], NormalEquations]:
         """The residual stays as it is, and Gram matrices account for the changes since."""
         used, places = zip(*(np.unique(at, return_inverse=True) for at in terms.T))
-        grams = [_compact(products.gram(at)) for products, at in zip(self.products, used)]
-        first = self.correlations(terms, self._lines)
+        grams = [_compact(products.gram(at)) for products, at in zip(self._products, used)]
+        first = self._correlations(terms)
         changes, is_changed = np.zeros_like(first), np.zeros(len(terms), bool)
 
         def of(group: np.ndarray) -> NormalEquations:

@@ -28,7 +28,8 @@ def test_sums_and_products_agree_with_the_matrix_of_values(name, is_periodic):
     sizes = 2.0 ** (axis.rows[:, 1] / 2)
     scaled = matrix / sizes
     assert_allclose(axis.synthesise(np.diag(1 / sizes)), scaled, atol=1e-12)
-    assert_allclose(axis.values().toarray() / sizes, scaled, atol=1e-12)
+    for some in np.arange(len(axis)), np.arange(len(axis) // 2, len(axis)):
+        assert_allclose(axis.values(some).toarray() / sizes[some], scaled[:, some], atol=1e-12)
     assert_allclose(axis.analyse(np.eye(len(points))).T / sizes, scaled, atol=1e-12)
 
     products, gram = InnerProducts(axis, weights), scaled.T @ (weights[:, None] * scaled)
