@@ -125,7 +125,7 @@ def _at_points(
     if not is_eager and xp is np and 0 < count < PADDED_POINTS:
         flat = [pad_edge(np.asarray(x), capacity(count, MIN_CHUNK)) for x in flat]
     (values,) = fetched(
-        *_primitive.bind(_real_columns(coefficients), *layout, *flat, request=request)
+        *_primitive.bind(real_columns_of(coefficients), *layout, *flat, request=request)
     )
     values = values if values.shape[0] == count else values[:count]
     own = Channels(coefficients.shape[1:], jnp.iscomplexobj(coefficients), 1.0)
@@ -138,7 +138,7 @@ def as_outputs(columns: Float[Any, "m channels"], shape: tuple, channels: Channe
     return values.reshape(shape + channels.shape)
 
 
-def _real_columns(coefficients: Inexact[Any, "n *outputs"]) -> Float[Any, "n columns"]:
+def real_columns_of(coefficients: Inexact[Any, "n *outputs"]) -> Float[Any, "n columns"]:
     if jnp.iscomplexobj(coefficients):
         parts = [coefficients.real, coefficients.imag]
         coefficients = namespace(coefficients).stack(parts, axis=-1)
@@ -174,7 +174,7 @@ def _compute(
     layout, points = request.parted(others)
     kernel = request.plan.kernel(coefficients, points[0].shape[0], request.wanted, *layout)
     outside = request.plan.outside
-    return _in_chunks(kernel, request.rulers, points, outside, request.wanted, adjoint, fill)
+    return in_chunks(kernel, request.rulers, points, outside, request.wanted, adjoint, fill)
 
 
 @placed
@@ -192,7 +192,7 @@ def _compute_eagerly(coefficients: Array, *others: Array, request: _Request) -> 
     def block(start: int) -> list[Array]:
         used, part = min(size, count - start), tuple(x[start : start + size] for x in arrays)
         part = part if used == size else tuple(pad_edge(x, size) for x in part)
-        return _in_chunks(*shared, part, request.plan.outside, request.wanted, False, True, used)
+        return in_chunks(*shared, part, request.plan.outside, request.wanted, False, True, used)
 
     blocks = zip(*map(block, starts))
     return [_joined([np.asarray(part) for part in parts])[:count] for parts in blocks]
@@ -215,7 +215,7 @@ def _chunk_size(kernel: Kernel, adjoint: bool, floats: int) -> int:
 
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
-def _in_chunks(
+def in_chunks(
     kernel: Kernel,
     rulers: list[Ruler],
     points: Points,

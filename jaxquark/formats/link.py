@@ -50,9 +50,14 @@ def linked(
     """A derivative of the values, given a function for the derivatives of the sum."""
     if link is None:
         return sums(orders)
-    check_order(orders)
-    lower = list(itertools.product(*(range(n + 1) for n in orders)))
+    lower = lower_orders(orders)
     return _leibniz(link, outputs, lower, *map(sums, lower))
+
+
+def lower_orders(orders: Orders) -> list[Orders]:
+    """The derivatives of the sum that one of the values is made of."""
+    check_order(orders)
+    return list(itertools.product(*(range(n + 1) for n in orders)))
 
 
 @placed

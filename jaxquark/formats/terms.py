@@ -16,7 +16,7 @@ from jaxquark.formats.dense import dense
 from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.exact import exact_table, table_pays
-from jaxquark.formats.link import linked
+from jaxquark.formats.link import Link, linked
 from jaxquark.formats.points import grid_lengths
 from jaxquark.formats.space import Space
 
@@ -31,6 +31,11 @@ class TermsPlan:
 
     space: Space
     outside: str
+    channels = None  # they are those of the coefficients
+
+    @property
+    def link(self) -> Link | None:
+        return self.space.link
 
     @property
     def domain(self) -> Domain:

@@ -83,6 +83,14 @@ class TrainPlan:
     outside: str
 
     @property
+    def link(self) -> Link | None:
+        return self.space.link
+
+    @property
+    def channels(self) -> Channels:
+        return self.space.channels
+
+    @property
     def domain(self) -> Domain:
         return self.space.domain
 

@@ -16,6 +16,7 @@ from jaxquark.fitting import projection
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host, integrals
+from jaxquark.formats.single import at_one_point
 from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan, axis_space, on_line
 from jaxquark.results import algebra, files, roots, rounding, tabulation, truncation
@@ -53,7 +54,9 @@ class Approximant(OnTerms, Fitted[Space]):
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        return self._terms.values(self._checked, points)
+        plan = self._terms
+        value = at_one_point(plan, self.coefficients, points, lambda: self._checked)
+        return plan.values(self._checked, points) if value is None else value
 
     def on_grid(self, *axes: ArrayLike) -> Array:
         """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""

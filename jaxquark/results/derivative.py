@@ -1,6 +1,7 @@
 """The callable that `derivative` returns."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Inexact
 
 from jaxquark._util.precision import in_working_precision
 from jaxquark.formats.evaluation import Orders
+from jaxquark.formats.single import at_one_point
 from jaxquark.formats.terms import TermsPlan
 from jaxquark.formats.train import TrainPlan
 from jaxquark.results.export import exportable
@@ -43,7 +45,9 @@ class Derivative:
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        return self._terms.values(in_working_precision(self.coefficients), points, self._orders)
+        rounded = partial(in_working_precision, self.coefficients)
+        value = at_one_point(self._terms, self.coefficients, points, rounded, self._orders)
+        return self._terms.values(rounded(), points, self._orders) if value is None else value
 
     def on_grid(self, *axes: ArrayLike) -> Array:
         """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""

@@ -17,6 +17,7 @@ from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.horner import HornerKernel
 from jaxquark.formats.link import Link, linked
 from jaxquark.formats.mesh import Mesh
+from jaxquark.formats.single import at_one_point
 from jaxquark.formats.train import TrainKernel, linked_products
 from jaxquark.formats.train_space import TrainBlock
 from jaxquark.results.export import exportable, static_types
@@ -30,6 +31,7 @@ class TablePlan:
     outside: str
     meshes: tuple[Mesh, ...]
     link: Link | None = None
+    channels = None  # they are those of the coefficients
 
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
         shape = [n for mesh in self.meshes for n in (mesh.cells, mesh.powers)]
@@ -94,4 +96,6 @@ class Table:
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        return self._layout.values(in_working_precision(self.coefficients), points)
+        rounded = partial(in_working_precision, self.coefficients)
+        value = at_one_point(self._layout, self.coefficients, points, rounded)
+        return self._layout.values(rounded(), points) if value is None else value

@@ -15,6 +15,7 @@ from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
 from jaxquark.formats import host, integrals, train_integrals
 from jaxquark.formats.host_train import HostTrain
+from jaxquark.formats.single import at_one_point
 from jaxquark.formats.space import Space
 from jaxquark.formats.train import TrainPlan
 from jaxquark.formats.train_space import TrainSpace
@@ -66,7 +67,9 @@ class TensorTrain(Fitted[TrainSpace]):
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values at points that broadcast against each other. Outputs trail."""
-        return self._plan.values(self._checked, points)
+        plan = self._plan
+        value = at_one_point(plan, self.coefficients, points, lambda: self._checked)
+        return plan.values(self._checked, points) if value is None else value
 
     def on_grid(self, *axes: ArrayLike) -> Array:
         """The values on a tensor grid: entry [i, j, k] belongs to (xs[i], ys[j], zs[k])."""
