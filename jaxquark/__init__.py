@@ -7,6 +7,8 @@ from jaxquark import _pickles, plot
 from jaxquark._adapt import adapt
 from jaxquark._approximate import approximate, expand
 from jaxquark._approximate_batch import approximate_batch
+from jaxquark._common_roots import common_roots
+from jaxquark._compose import compose
 from jaxquark._data import fit_grid, fit_scattered
 from jaxquark._load import load
 from jaxquark._minimize import minimize
@@ -33,6 +35,8 @@ __all__ = [
     "expand",
     "best_tree",
     "check_axioms",
+    "common_roots",
+    "compose",
     "fit_grid",
     "fit_scattered",
     "grow_tree",

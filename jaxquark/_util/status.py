@@ -1,5 +1,6 @@
 """The limits of a fit, the causes for which it can miss its tolerance, and the warning."""
 
+import sys
 from enum import Enum
 from typing import NamedTuple
 
@@ -13,6 +14,14 @@ IF_NOT_FINITE = "Shrink the domain to where f is defined, or give f a value ther
 
 class ConvergenceWarning(UserWarning):
     """A tolerance was not met. The best result so far is returned, with `converged=False`."""
+
+
+def callers_level() -> int:
+    """The `stacklevel` at which a warning of the calling function names the user's line."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxquark."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 class Limits(NamedTuple):
@@ -83,6 +92,9 @@ class Status(Enum):
     )
     INHERITED_ERROR = (
         "The approximant had that much error before. Build it anew with a smaller tol."
+    )
+    INHERITED_BY_FORMULA = (
+        "The parts bring that much error. Build them anew with a smaller tol, or leave tol out here."
     )
     NOISY_DATA = (
         "That is the least error on held-out samples: the data are too noisy or too few for more. "

@@ -51,22 +51,29 @@ def _spans(side: AxisMap, low: float, high: float) -> list[tuple[float, float, f
     return [(0, 1, last - first), (0, b, 1), (0, a, -1)] if last > first else [(a, b, 1)]
 
 
+def panel_edges(side: AxisMap, limits: tuple[float, float], knots: np.ndarray) -> np.ndarray:
+    """Finite edges in x on a warped side. Panels double with their distance from the centre."""
+    (centre, length), inner = side.units, side.point(knots[(knots > 0) & (knots < 1)])
+    marks = np.r_[inner, limits, centre + length * np.array([-1, 1]) * (side.warp is Warp.ARCTAN)]
+    marks = marks.clip(*np.clip(limits, *side))
+    if not len(marks := marks[np.isfinite(marks)]) or limits[0] == limits[1]:
+        return marks[:0]
+    with np.errstate(over="ignore"):
+        steps = length * 2.0 ** np.arange(-1022 * (side.warp is Warp.LOG), 1023)
+    edges = np.union1d(marks, np.clip(centre + np.r_[-steps, 0, steps], marks.min(), marks.max()))
+    return edges if len(edges) > 1 else edges.repeat(2)
+
+
 def _warped_rule(
     side: AxisMap, limits: tuple[float, float], knots: np.ndarray, degrees: Degrees
 ) -> IntegralRule:
     """Gauss points in x itself, as far limits lose their digits on the unit interval.
 
-    The panels double in length with the distance from the centre. The last reaches to infinity.
+    Beyond the panels, one last cell reaches to infinity.
     """
-    (centre, length), inner = side.units, side.point(knots[(knots > 0) & (knots < 1)])
-    marks = np.r_[inner, limits, centre + length * np.array([-1, 1]) * (side.warp is Warp.ARCTAN)]
-    marks = marks.clip(*np.clip(limits, *side))
-    if not len(marks := marks[np.isfinite(marks)]) or limits[0] == limits[1]:
+    (centre, length), edges = side.units, panel_edges(side, limits, knots)
+    if not len(edges):
         return IntegralRule(np.full(1, 0.5), np.zeros((1, 1)), length)
-    with np.errstate(over="ignore"):
-        steps = length * 2.0 ** np.arange(-1022 * (side.warp is Warp.LOG), 1023)
-    edges = np.union1d(marks, np.clip(centre + np.r_[-steps, 0, steps], marks.min(), marks.max()))
-    edges = edges if len(edges) > 1 else edges.repeat(2)
     x, weights = gauss(edges, degrees(side.to_unit(edges).clip(0, 1)) + 1 + EXTRA)
     points, rows = side.to_unit(x).clip(0, 1), weights[None] / length
     for end in np.flatnonzero(np.isinf(limits)):

@@ -40,7 +40,7 @@ def derivative(
     moves: Sequence[Array],
 ) -> Array:
     """Faà di Bruno's formula along each axis. It is zero where a point does not move with x."""
-    rates, factors = zip(*map(_factors, orders, rulers, t))
+    rates, factors = zip(*map(chain_factors, orders, rulers, t))
     terms = (
         math.prod(factor for _, factor in choice) * found[tuple(n for n, _ in choice)]
         for choice in itertools.product(*(own.items() for own in factors))
@@ -59,7 +59,7 @@ def _orders(order: int, ruler: Ruler) -> range:
     return range(1, order + 1)
 
 
-def _factors(order: int, ruler: Ruler, t: Array) -> tuple[Array, dict[int, Any]]:
+def chain_factors(order: int, ruler: Ruler, t: Array) -> tuple[Array, dict[int, Any]]:
     """A rate r, and the c with dᵏ/dxᵏ = rᵏ Σ c[n] dⁿ/dtⁿ, from the powers of t's Taylor series."""
     line = ruler.line
     if not order or ruler.warp in (Warp.NONE, Warp.WRAP):

@@ -14,10 +14,12 @@ from jaxtyping import Array, Float, Inexact
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.integration import IntegralRule, integral_rule
+from jaxquark.axis.integration import Degrees, IntegralRule, integral_rule
 from jaxquark.axis.map import AxisMap, Domain, Warp, unit_domain
 from jaxquark.axis.system import r_factor_of
+from jaxquark.formats.chain import Orders
 from jaxquark.formats.dense import dense
+from jaxquark.formats.derived import derived
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.host import HostExpansion, on_lines
 from jaxquark.formats.link import linked
@@ -53,7 +55,7 @@ def as_box(box: Any, domain: Domain) -> Domain:
         limits = np.zeros(0)
     if limits.shape != (len(domain), 2):
         raise ValueError(
-            f"The limits must be a pair (low, high) of numbers that are not traced, for each of "
+            f"The limits must be a pair (low, high) of numbers for each of "
             f"the sides {list(domain)}; got {box!r}."
         )
     sides = tuple(AxisMap(*pair) for pair in limits.tolist())
@@ -70,16 +72,17 @@ def as_box(box: Any, domain: Domain) -> Domain:
 
 
 def integral(
-    space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Any, error: float | None
+    space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Any, error: float | None, orders: Orders = ()
 ) -> Array:
-    """The integral over a box within the domain, given the relative error of the fit."""
+    """The integral of the values or a derivative over a box, given the fit's relative error."""
+    space = space if space.link else derived(space, orders)
     limits, axes = as_box(box, space.domain), len(space.domain)
     rules = [rule_along(space, axis, side) for axis, side in enumerate(limits)]
     if space.link:
-        values = _linked_values(space, coefficients, rules)
-        totals = _contracted([rule.weights for rule in rules], values)
+        values = linked_values(space, coefficients, [rule.points for rule in rules], orders)
+        totals = contracted([rule.weights for rule in rules], values)
     else:
-        totals = _against_terms(
+        totals = against_terms(
             list(map(moments, space.domain, space.axes, limits)), space, coefficients
         )
     factor = 1.0
@@ -95,14 +98,19 @@ def integral_along(
     """The integral along one of two axes, as coefficients of the other axis's elements."""
     (side,) = as_box(limits, (space.domain[axis],))
     rows, factor = moments(space.domain[axis], space.axes[axis], side), 1.0
-    totals = _against_terms([rows], space, coefficients, axis)
+    totals = against_terms([rows], space, coefficients, axis)
     if len(rows) > 1:  # coefficients may cancel, so the tails are judged as functions
-        sizes = _contracted([np.eye(len(rows)), r_factor_of(space.axes[1 - axis])], totals)
+        sizes = as_functions_of(space.axes[1 - axis], totals)
         factor = check_tails(sizes, 1, norm(space, coefficients), error)
     rules = list(map(mean_rule, space.axes))
     rules[axis] = rule_along(space, axis, side)
     _check_length(space, coefficients, rules, error)
     return _first(totals, factor, np.array([rules[axis].length]))
+
+
+def as_functions_of(elements: Dictionary, rows: Array) -> Array:
+    """Rows of coefficients in an orthonormal basis for their elements."""
+    return contracted([np.eye(len(rows)), r_factor_of(elements)], rows)
 
 
 def _check_length(
@@ -173,10 +181,15 @@ def rule_along(space: Space, axis: int, limits: AxisMap) -> IntegralRule:
 
 @lru_cache(CACHED_AXES)
 def _rule(side: AxisMap, elements: Dictionary, limits: AxisMap, is_linked: bool) -> IntegralRule:
+    return integral_rule(side, limits, *panels_for(elements, is_linked))
+
+
+def panels_for(elements: Dictionary, is_linked: bool) -> tuple[np.ndarray, Degrees]:
+    """The knots between which a sum of the elements, or its exponential, has a known degree."""
     if not is_linked:
-        return integral_rule(side, limits, elements.knots, elements.degrees)
+        return elements.knots, elements.degrees
     knots = np.union1d(exact_mesh(elements).breaks, np.arange(LINK_PANELS) / LINK_PANELS)
-    return integral_rule(side, limits, knots, lambda mesh: np.full(len(mesh) - 1, LINK_DEGREE))
+    return knots, lambda mesh: np.full(len(mesh) - 1, LINK_DEGREE)
 
 
 @lru_cache(CACHED_AXES)
@@ -189,20 +202,28 @@ def moments(side: AxisMap, elements: Dictionary, limits: AxisMap) -> Float[np.nd
     return found
 
 
-def _linked_values(space: Space, coefficients: Array, rules: Sequence[IntegralRule]) -> Array:
-    plan = TermsPlan(Space(space.frame, unit_domain(space.domain), space.rows), "clamp")
-    sums = partial(on_grid, plan, coefficients, tuple(rule.points for rule in rules))
-    return linked(space.link, sums, coefficients.shape[1:], (0,) * len(rules))
+def linked_values(space: Space, coefficients: Array, lines: Sequence, orders: Orders) -> Array:
+    """The values or a derivative on a tensor grid of the unit box."""
+
+    def sums(own: Orders) -> Array:
+        if not any(own):
+            plan = TermsPlan(Space(space.frame, unit_domain(space.domain), space.rows), "clamp")
+            return on_grid(plan, coefficients, tuple(lines), own)
+        pairs = zip(derived(space, own).axes, lines)
+        matrices = [axis.evaluate(t) if is_traced(t) else axis.sample(t) for axis, t in pairs]
+        return against_terms(matrices, space, coefficients)
+
+    return linked(space.link, sums, coefficients.shape[1:], orders or (0,) * len(lines))
 
 
 @placed
-def _against_terms(matrices: list, space: Space, coefficients: Array, first: int = 0) -> Array:
-    return _contracted(matrices, dense(space, coefficients, first))
+def against_terms(matrices: list, space: Space, coefficients: Array, first: int = 0) -> Array:
+    return contracted(matrices, dense(space, coefficients, first))
 
 
 @placed
 @jax.jit
-def _contracted(matrices: list[Array], values: Array) -> Array:
+def contracted(matrices: list[Array], values: Array) -> Array:
     """Apply one matrix to each of the first dimensions."""
     for axis, matrix in enumerate(jax.lax.optimization_barrier(matrices)):
         values = jnp.moveaxis(
@@ -220,13 +241,13 @@ def _first(totals: Array, factor: Array, lengths: Array) -> Array:
     return total
 
 
-def norm(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float[Array, ""]:
+def norm(space: Space, coefficients: Inexact[Array, "terms *outputs"], orders: Orders = ()) -> Float[Array, ""]:
     """The root of the mean over the unit box of the squares, summed over the outputs."""
     if not space.link:
-        return sum_norm(space, coefficients)
+        return sum_norm(derived(space, orders), coefficients)
     rules = [_rule(UNIT, elements, UNIT, True) for elements in space.axes]
     roots = [np.sqrt(rule.weights[0]) for rule in rules]
-    return _norm([], _weighted(roots, _linked_values(space, coefficients, rules)))
+    return _norm([], _weighted(roots, linked_values(space, coefficients, [rule.points for rule in rules], orders)))
 
 
 @placed
@@ -245,7 +266,7 @@ def _weighted(weights: list[Array], values: Array) -> Array:
 
 @jax.jit
 def _norm(r_factors: list[Array], values: Array) -> Array:
-    values = _contracted(r_factors, values)
+    values = contracted(r_factors, values)
     scale = jax.lax.stop_gradient(jnp.abs(values).max(initial=0))
     vanishes = scale == 0  # the root has no slope there; take that of the squared norm, zero
     values = values / jnp.where(vanishes, 1, scale)

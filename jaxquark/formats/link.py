@@ -51,7 +51,7 @@ def linked(
     if link is None:
         return sums(orders)
     lower = lower_orders(orders)
-    return _leibniz(link, outputs, lower, *map(sums, lower))
+    return placed(leibniz)(link, outputs, lower, *map(sums, lower))
 
 
 def lower_orders(orders: Orders) -> list[Orders]:
@@ -60,8 +60,7 @@ def lower_orders(orders: Orders) -> list[Orders]:
     return list(itertools.product(*(range(n + 1) for n in orders)))
 
 
-@placed
-def _leibniz(link: Link, outputs: tuple[int, ...], lower: list[Orders], *sums: Any) -> Any:
+def leibniz(link: Link, outputs: tuple[int, ...], lower: list[Orders], *sums: Any) -> Any:
     """The last of the derivatives `lower`, by the Leibniz rule for (eᵍ)′ = g′ eᵍ."""
     g, orders = dict(zip(lower, fetched(*sums))), lower[-1]
     (scale, offset), first = link.shaped(outputs), g[lower[0]]

@@ -8,12 +8,13 @@ from functools import cache, lru_cache
 
 import numpy as np
 from jaxtyping import Float
-from numpy.polynomial.chebyshev import cheb2poly, poly2cheb
+from numpy.polynomial.chebyshev import cheb2poly, chebpts1, chebvander, poly2cheb
 from numpy.polynomial.polynomial import polyvander
 from scipy.special import factorial
 
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.quadrature import legendre, unit_gauss
+from jaxquark.formats.derived import DerivedDictionary
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.mesh import Mesh
 from jaxquark.frame.atoms import Atoms, sines
@@ -30,7 +31,8 @@ PIECE_POWERS, MAX_CUTS = (16, 32), 100
 def exact_mesh(axis: Dictionary) -> Mesh:
     """The knots, and the further breaks that the polynomials and waves need."""
     degree, spline_powers = axis.atoms.legendre.max(initial=0), axis.atoms.pieces.shape[2]
-    if degree < WHOLE_POWERS and not axis.atoms.wave.any():
+    is_warped = isinstance(axis, DerivedDictionary) and not axis.side.is_affine
+    if degree < WHOLE_POWERS and not axis.atoms.wave.any() and not is_warped:
         return Mesh(axis.knots, max(spline_powers, WHOLE_POWERS))
     for powers in PIECE_POWERS:
         mesh = Mesh(axis.knots, max(spline_powers, powers))
@@ -45,6 +47,8 @@ def exact_mesh(axis: Dictionary) -> Mesh:
 def pieces(axis: Dictionary) -> Float[np.ndarray, "cells powers elements"]:
     """The coefficients of 1, u, u², ... of each weighted element on each cell of `exact_mesh`."""
     mesh, degrees = exact_mesh(axis), axis.atoms.legendre
+    if isinstance(axis, DerivedDictionary):
+        return _interpolated(axis, mesh)
     result = np.zeros((mesh.cells, mesh.powers, len(axis)))
     cell, element, series = _spline_series(axis.atoms, mesh)
     result[cell, : series.shape[1], element] = series
@@ -62,6 +66,19 @@ def as_piecewise(axis: Dictionary) -> CellSeries:
     )
     series = to_legendre @ pieces(axis) * np.sqrt(2 * mesh.radii)[:, None, None]
     return CellSeries.on_meshes([mesh.breaks], series.reshape(mesh.size, len(axis)))
+
+
+def _interpolated(axis: Dictionary, mesh: Mesh) -> Float[np.ndarray, "cells powers elements"]:
+    """Derivatives come from their values, as the series above are cut off for values alone."""
+    counts = np.minimum(axis.degrees(mesh.breaks) + 1, mesh.powers)
+    result = np.zeros((mesh.cells, mesh.powers, len(axis)))
+    for count in np.unique(counts).tolist():
+        cells = np.flatnonzero(counts == count)
+        t = mesh.centres[cells, None] + mesh.radii[cells, None] * chebpts1(count)
+        t = np.minimum(t, np.nextafter(mesh.breaks[cells + 1, None], 0))
+        values = axis.sample(t.ravel()).reshape(*t.shape, len(axis))
+        result[cells, :count] = from_chebyshev(count) @ (chebyshev_analysis(count) @ values)
+    return result
 
 
 def _spline_series(atoms: Atoms, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -121,4 +138,19 @@ def _economiser(powers: int) -> Float[np.ndarray, "2*powers powers"]:
     for n in range(powers, 2 * powers):
         shorter = cheb2poly(poly2cheb([0] * n + [1])[:powers])
         matrix[n, : len(shorter)] = shorter
+    return matrix
+
+
+@cache
+def chebyshev_analysis(count: int) -> np.ndarray:
+    """From the values at the Chebyshev points to the Chebyshev coefficients."""
+    return np.linalg.inv(chebvander(chebpts1(count), count - 1))
+
+
+@cache
+def from_chebyshev(powers: int) -> np.ndarray:
+    """Column n holds the coefficients in u of the n-th Chebyshev polynomial."""
+    matrix = np.zeros((powers, powers))
+    for n in range(powers):
+        matrix[: n + 1, n] = cheb2poly([0] * n + [1])
     return matrix

@@ -16,6 +16,7 @@ from jaxquark.axis.map import AxisMap
 from jaxquark.axis.system import r_factor_of
 from jaxquark.formats import integrals
 from jaxquark.formats.host_train import HostTrain
+from jaxquark.formats.traced_integrals import traced_moments
 from jaxquark.formats.train_space import TrainBlock, TrainSpace
 from jaxquark.lowrank.cores import frobenius
 
@@ -54,16 +55,30 @@ def functionals(
 ) -> Rows:
     """The integrals of the elements along some axes, once it is clear that the train's converge."""
     all_rows = {n: integrals.moments(space.domain[n], space.axes[n], s) for n, s in limits.items()}
+    first = _convergent(space, coefficients, all_rows, error)
+    if error and not is_traced(coefficients) and not all(side.is_affine for side in space.domain):
+        _check_length(space, np.asarray(coefficients), limits, error)
+    lengths = {n: integrals.rule_along(space.lines[n], 0, s).length for n, s in limits.items()}
+    return {axis: lengths[axis] * row for axis, row in first.items()}
+
+
+def traced_functionals(
+    space: TrainSpace, coefficients: Array, limits: Mapping[int, Array], error: float | None
+) -> Rows:
+    """The same between traced limits."""
+    all_rows = {n: traced_moments(space.domain[n], space.axes[n], s) for n, s in limits.items()}
+    return _convergent(space, coefficients, all_rows, error)
+
+
+def _convergent(space: TrainSpace, coefficients: Array, all_rows: Rows, error: float | None) -> Rows:
+    """The first row of each axis, after the others have shown no divergence."""
     first, factor = {axis: rows[:1] for axis, rows in all_rows.items()}, 1.0
     for axis, rows in all_rows.items():
         if len(rows) > 1:
             sizes = [norm(space, coefficients, first | {axis: row[None]}) for row in rows]
             totals = namespace(*sizes).stack(sizes)
             factor *= integrals.check_tails(totals, 1, norm(space, coefficients), error)
-    if error and not is_traced(coefficients) and not all(side.is_affine for side in space.domain):
-        _check_length(space, np.asarray(coefficients), limits, error)
-    lengths = {n: integrals.rule_along(space.lines[n], 0, s).length for n, s in limits.items()}
-    return {axis: factor * (lengths[axis] * row) for axis, row in first.items()}
+    return {axis: factor * row for axis, row in first.items()}
 
 
 def _check_length(

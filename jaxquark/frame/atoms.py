@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.polynomial.polynomial import polyint
 
 from jaxquark._util.arrays import capacity, module_of, pad
 from jaxquark._util.precision import rounded_up
 from jaxquark.frame import breaks
-from jaxquark.frame.indices import Kind, Rows, is_on_segment, is_one_sided, is_polynomial, is_quark
+from jaxquark.frame.indices import Kind, Rows, integrands, is_on_segment, is_one_sided, is_polynomial, is_quark
 from jaxquark.frame.parameters import FrameParameters
 from jaxquark.frame.quarklets import boundary_count, quarklet
 from jaxquark.frame.splines import Spline, quark
@@ -65,7 +66,7 @@ class Atoms(NamedTuple):
 
 def pack(frame: FrameParameters, rows: Rows) -> Atoms:
     """The unweighted atoms of valid rows."""
-    polynomial = is_polynomial(rows)
+    (rows, integrals), polynomial = integrands(rows), is_polynomial(rows)
     limits = np.where(polynomial, MAX_POLYNOMIAL_DEGREE, MAX_SPLINE_DEGREE)
     if np.any(rows[:, 0] > limits):
         raise ValueError(
@@ -94,8 +95,23 @@ def pack(frame: FrameParameters, rows: Rows) -> Atoms:
     pieces[ramp] /= -np.sqrt(cells[ramp, None, None])
     pieces[rise] /= np.sqrt(cells[rise, None, None])
     legendre = np.select([polynomial & ~wave, ramp], [degree, 1], -1).astype(np.int32)
+    legendre[integrals > 0] = -1
     blend = _blend(rows) * (legendre >= 0)[:, None]
-    return Atoms(cells, start, end, 1.0 * rise, count, pieces, legendre, blend, degree * wave)
+    atoms = Atoms(cells, start, end, 1.0 * rise, count, pieces, legendre, blend, degree * wave)
+    for done in range(integrals.max(initial=0)):
+        atoms = _integrated(atoms, integrals > done)
+    return atoms
+
+
+def _integrated(atoms: Atoms, marked: np.ndarray) -> Atoms:
+    """With the marked splines integrated from their starts to their ends."""
+    pieces = np.pad(atoms.pieces, [(0, 0), (0, 0), (0, 1)])
+    own = polyint(atoms.pieces, lbnd=-1, axis=2) / (2 * atoms.cells[:, None, None])
+    totals = own.sum(axis=2)
+    is_used = np.arange(totals.shape[1]) < atoms.length[:, None]
+    own[..., 0] += is_used * (np.cumsum(totals, axis=1) - totals)
+    pieces[marked] = own[marked]
+    return atoms._replace(pieces=pieces, beyond=np.where(marked, totals.sum(axis=1), atoms.beyond))
 
 
 def _blend(rows: Rows) -> np.ndarray:

@@ -18,7 +18,7 @@ def vanishes(frame: FrameParameters, rows: Rows, ends: Ends) -> Bool[np.ndarray,
         return np.ones(len(rows), bool)
     atoms, (degree, _, shift, kind) = pack(frame, rows), rows.T
     result = ~np.isin(kind, (Kind.POLYNOMIAL, Kind.WAVE)) & (atoms.start >= 0)
-    result &= (kind != Kind.RISE) | (not ends[1])
+    result &= (atoms.beyond == 0) | (not ends[1])
     for end in np.flatnonzero(ends):
         piece = atoms.pieces[np.arange(len(rows)), end * (atoms.length.astype(int) - 1)]
         value = piece @ (2.0 * end - 1) ** np.arange(piece.shape[1])

@@ -32,6 +32,9 @@ class Kind(IntEnum):
     BEFORE = 10  # its mirror image, which ends at k
 
 
+# Added n times to the kind of a spline that does not wrap: its n-th integral from its start, which
+# is constant from its end on. A ramp stands for its spline alone.
+INTEGRATED, MOST_INTEGRALS = 16, 32
 BREAK_DEGREE = 7  # of the elements of the last four kinds
 WRAPPED_LEVEL = 3  # the coarsest on which a quark is shorter than the period
 
@@ -58,7 +61,14 @@ def as_rows(frame: FrameParameters, indices: ArrayLike) -> Rows:
     return rows
 
 
+def integrands(rows: Rows) -> tuple[Rows, np.ndarray]:
+    """The rows of the elements before they were integrated, and how often each was."""
+    counts = np.maximum(rows[..., 3], 0) // INTEGRATED
+    return rows - counts[..., None] * np.array([0, 0, 0, INTEGRATED]), counts
+
+
 def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
+    rows, integrals = integrands(rows)
     degree, level, shift, kind = np.moveaxis(rows, -1, 0)
     j0, lowest_shift = frame.coarsest_level, 1 - frame.order
     paper, quarks = kind == Kind.PAPER, is_quark(frame, rows)
@@ -67,11 +77,19 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
     astray = (shift < 0) | (shift >= end)
     on_segment, one_sided, whole = is_on_segment(rows), is_one_sided(rows), 1 << BREAK_BITS
     reach = (degree + 1) * 2.0 ** (BREAK_BITS - np.clip(level, 0, MAX_LEVEL))
+    is_integrable = ~is_polynomial(rows) & (kind != Kind.WRAPPED) & (~on_segment | (level >= 0))
     room = np.where(kind == Kind.AFTER, whole - shift, shift)
     return [
         (degree < 0, "the degree p must be at least 0"),
-        (~paper & (not frame.enriched), "only an enriched frame has kinds other than 0"),
-        (~np.isin(kind, list(Kind)), f"the kind must be from 0 to {max(Kind):d}"),
+        (
+            (~paper | (integrals > 0)) & (not frame.enriched),
+            "only an enriched frame has kinds other than 0",
+        ),
+        (
+            ~np.isin(kind, list(Kind)) | (integrals > MOST_INTEGRALS * is_integrable),
+            f"the kind must be from 0 to {max(Kind):d}, or for an integrated spline a multiple of "
+            f"{INTEGRATED} more",
+        ),
         (~on_segment & (level > MAX_LEVEL), f"the level j must be at most {MAX_LEVEL}"),
         (paper & (level < j0 - 1), f"the level j must be at least {j0 - 1}, that of the quarks"),
         (quarks & ~paper & (level <= j0), f"a quark of kind 1 or 4 needs a level above {j0}"),
@@ -150,6 +168,7 @@ def weights(frame: FrameParameters, rows: Rows) -> Float[np.ndarray, "*n"]:
 
 def owners(frame: FrameParameters, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The level and shift of the dyadic cell that owns each row in the tree."""
+    rows = integrands(rows)[0]
     order, j0, at_root = (
         frame.order,
         frame.coarsest_level,

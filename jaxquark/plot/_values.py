@@ -9,6 +9,7 @@ from jaxquark._util.host import eager_float64
 from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant, line_style
 from jaxquark.plot._scale import Scale
 from jaxquark.results import Approximant
+from jaxquark.results.derivative import Derivative
 from jaxquark.sampling.function import Function, domain_of
 
 PIXELS = {1: 4000, 2: 400}  # points along each axis, by the number of axes
@@ -17,22 +18,22 @@ DIPS = 0.02  # share of the points that is cut off below: the error is zero wher
 
 
 def function(
-    a: Approximant, *, ax: Axes | None = None, stretch: bool = False, **style: Any
+    a: Approximant | Derivative, *, ax: Axes | None = None, stretch: bool = False, **style: Any
 ) -> Axes:
     """Draw an approximant: a curve for each output in one dimension, an image in two.
 
     A complex output gives two curves. The image of complex or several outputs shows their length.
 
     Args:
-        a: The approximant.
+        a: The approximant, or one of its derivatives.
         ax: The matplotlib axes to draw on. By default those of a new figure.
         stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
         **style: Keywords for matplotlib: those of `plot` for curves, such as `color`, and those of
             `pcolormesh` for an image, such as `cmap` or `vmin`. Its `label` names the colour bar.
     """
-    check_approximant(a)
-    ax, scales = axes_or_new(ax), _scales(a, stretch)
-    grid = _grid(a, scales)
+    whole = _whole(a)
+    ax, scales = axes_or_new(ax), _scales(whole, stretch)
+    grid = _grid(whole, scales)
     values = _on_grid(a, grid)
     channels = np.ascontiguousarray(values).view(float)
     if len(grid) == 1:
@@ -45,7 +46,7 @@ def function(
 
 
 def error(
-    a: Approximant,
+    a: Approximant | Derivative,
     f: Callable[..., Any],
     *,
     ax: Axes | None = None,
@@ -55,21 +56,21 @@ def error(
     """Draw |a - f| on a logarithmic scale. Several outputs give the length of the difference.
 
     Args:
-        a: The approximant.
+        a: The approximant, or one of its derivatives.
         f: Any callable that `approximate` takes. It is asked for 160,000 points in two dimensions.
         ax: The matplotlib axes to draw on. By default those of a new figure.
         stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
         **style: Keywords for matplotlib, as in `function`.
     """
-    check_approximant(a)
+    whole = _whole(a)
     truth = Function(f, domain_of(f, a.domain))
     if truth.shape != a.coefficients.shape[1:]:
         raise ValueError(
             f"f has outputs of shape {truth.shape}, but the approximant has "
             f"{a.coefficients.shape[1:]}. Pass the function that it approximates."
         )
-    ax, scales = axes_or_new(ax), _scales(a, stretch)
-    grid = _grid(a, scales)
+    ax, scales = axes_or_new(ax), _scales(whole, stretch)
+    grid = _grid(whole, scales)
     values = _on_grid(a, grid)
     unit = np.meshgrid(*(side.to_unit(x) for side, x in zip(a.domain, grid)), indexing="ij")
     exact = truth(np.stack(unit, axis=-1).reshape(-1, len(grid)))
@@ -82,6 +83,13 @@ def error(
         defaults = {"label": "absolute error", "norm": "log", "cmap": "magma"}
         _image(ax, scales, errors, defaults | style)
     return _framed(ax, scales)
+
+
+def _whole(a: Any) -> Approximant:
+    """The approximant itself, or that of which this is a derivative."""
+    whole = a._on(a._terms.space) if isinstance(a, Derivative) else a
+    check_approximant(whole)
+    return whole
 
 
 def _scales(a: Approximant, stretch: bool) -> list[Scale]:
@@ -102,7 +110,7 @@ def _middles(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
 
 
-def _on_grid(a: Approximant, grid: list[np.ndarray]) -> np.ndarray:
+def _on_grid(a: Approximant | Derivative, grid: list[np.ndarray]) -> np.ndarray:
     """The values with all outputs on one last axis, in float64, which deep cells need."""
     with eager_float64():
         return np.asarray(a.on_grid(*grid)).reshape(*map(len, grid), -1)

@@ -27,8 +27,8 @@ SCALARS: tuple[type, ...] = (Number, np.ndarray, np.generic, jax.Array)
 
 NOT_LINEAR = (
     "A fit in the relative norm stores a logarithm, so it takes only real numbers that are not "
-    "traced, as a shift or as a factor other than 0. Combine its values instead, or approximate "
-    "the formula: approximate(lambda x: a(x) + b(x), a.domain, norm='relative')."
+    "traced, as a shift or as a factor other than 0. Combine its values instead, or make a new "
+    "fit: compose(np.add, a, b)."
 )
 
 
@@ -37,14 +37,19 @@ class Expansion(NamedTuple):
     space: Space
 
 
-def as_scalar(value: Any) -> Any:
-    """Check the other operand of an arithmetic operator, and give it the working precision."""
+def check_scalar(value: Any) -> None:
+    """Refuse the other operand of an arithmetic operator, unless it is one number."""
     if not isinstance(value, SCALARS) or getattr(value, "shape", ()) != ():
         raise TypeError(
-            f"A result can be added to another of its type, or combined with a scalar; got "
-            f"{type(value).__name__}. For products and other formulas, approximate the formula: "
-            f"approximate(lambda x: a(x) * b(x), a.domain)."
+            f"A result can be combined with another of its type, or with a scalar; got "
+            f"{type(value).__name__}. Make a callable an approximant first, and for an array use "
+            f"compose(lambda v: v * array, a)."
         )
+
+
+def as_scalar(value: Any) -> Any:
+    """Such a number in the working precision."""
+    check_scalar(value)
     dtype = np.result_type(working_dtype(), 1j if jnp.iscomplexobj(value) else 1)
     return namespace(value).asarray(value, dtype)
 
@@ -118,7 +123,7 @@ def check_alike(left: Static, right: Static, *outputs: tuple[int, ...]) -> None:
         if ours != theirs:
             raise ValueError(
                 f"A sum needs one {name}; got {ours} and {theirs}. Build both parts alike, or "
-                f"approximate their sum as a new function."
+                f"on one domain make a new fit: compose(np.add, a, b)."
             )
 
 

@@ -1,6 +1,5 @@
 """The pytree that every fit returns."""
 
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,19 +10,24 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from jaxquark._util.arrays import is_traced
 from jaxquark._util.precision import in_working_precision, working_dtype
 from jaxquark.fitting import projection
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats import host, integrals
+from jaxquark.formats import host, integrals, traced_integrals
 from jaxquark.formats.single import at_one_point
 from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan, axis_space, on_line
-from jaxquark.results import algebra, files, roots, rounding, tabulation, truncation
+from jaxquark.results import algebra, antiderivative, files, roots, rounding, tabulation, truncation
 from jaxquark.results.derivative import Derivative, as_orders
 from jaxquark.results.extrema import Extremum, extremum
+from jaxquark.results.inverse import inverse
 from jaxquark.results.marginal import marginal
+from jaxquark.results.operators import as_result
+from jaxquark.results.uncertainty import of_integral, of_slice
 from jaxquark.results.pytree import Fitted, OnTerms
+from jaxquark.results.scipy_tables import to_scipy
 from jaxquark.results.table import Table
 from jaxquark.tree import near_best_tree
 
@@ -75,6 +79,15 @@ class Approximant(OnTerms, Fitted[Space]):
         known, own = self._in_norm(norm, tol is not None)
         return tabulation.tabulate(self._terms, coefficients, tol, known, own)
 
+    def to_scipy(self, tol: float | None = None) -> Any:
+        """A table as SciPy's `PPoly`, or in two variables `NdPPoly`, for code that has no JAX.
+
+        Args:
+            tol: The relative distance that it may keep from the approximant, as in `tabulate`.
+        """
+        function = self._operand("to_scipy").function
+        return to_scipy(function, self._outside, tol, *self._in_norm(None, tol is not None))
+
     def project(self, g: Callable[..., Any]) -> "Approximant":
         """The least-squares fit of a traceable g on these terms: linear in g, and traceable.
 
@@ -123,7 +136,8 @@ class Approximant(OnTerms, Fitted[Space]):
 
         At a knot a derivative is taken from the right, and at the upper end from the left.
         """
-        return Derivative(self._checked, self._terms, as_orders(orders, len(self.domain)))
+        orders = as_orders(orders, len(self.domain))
+        return Derivative(self._checked, self._terms, orders)._of(self._uncertainty)
 
     def integral(self, box: Any = None, *, axis: int | None = None) -> Any:
         """The integral over the domain or a part of it, or along one of two axes.
@@ -132,18 +146,50 @@ class Approximant(OnTerms, Fitted[Space]):
 
         Args:
             box: A pair (low, high) for each axis that is integrated over. By default all of it.
+                Traced limits give NaN if they are reversed or outside the domain.
             axis: 0 integrates over x and returns an approximant in y; 1 does the reverse.
         """
         if axis is not None:
             axis = integrals.as_axis(axis, self.domain)
+        method = traced_integrals if is_traced(box) else integrals
         if axis is None or len(self.domain) == 1:
-            return integrals.integral(self._space, self._checked, box, self.error)
+            return method.integral(self._space, self._checked, box, self.error)
         if self._space.link:
             coefficients = host.finite(self._checked, "In the relative norm, integral(axis=...)")
             fit = marginal(self._space, coefficients, axis, box, self.error)
-            return Approximant(in_working_precision(fit.coefficients), fit.terms, self._outside)
-        along = integrals.integral_along(self._space, self._checked, axis, box, self.error)
-        return self._without(axis, along)
+            rest = Approximant(in_working_precision(fit.coefficients), fit.terms, self._outside)
+        else:
+            along = method.integral_along(self._space, self._checked, axis, box, self.error)
+            rest = self._without(axis, along)
+        if is_traced(box):
+            return rest
+        (limits,) = integrals.as_box(box, (self.domain[axis],))
+        return rest._with(of_integral(self._uncertainty, self._space.domain, {axis: limits}))
+
+    def antiderivative(self, axis: int = 0) -> "Approximant":
+        """The integral along an axis from its lower end, as an approximant.
+
+        It is exact for this one, and traceable. On a logarithmic, infinite or periodic axis, and
+        for a stored logarithm, it is a new fit instead. Its `error` follows from this one's.
+        """
+        axis = integrals.as_axis(axis, self.domain)
+        if antiderivative.is_exact(self._space, axis):
+            terms = antiderivative.of_terms(algebra.Expansion(self._checked, self._space), axis)
+            result = Approximant(*terms, self._outside)
+            return result._reporting(antiderivative.uncertainty_of(self._uncertainty, self._space, axis))
+        part = self._operand("On this axis or in this norm, antiderivative")
+        fit, uncertainty = antiderivative.fitted(part, axis, self.error)
+        result = Approximant(in_working_precision(fit.coefficients), fit.terms, self._outside)
+        return result._reporting(uncertainty)
+
+    def inverse(self, tol: float | None = None) -> "Approximant":
+        """The inverse of a monotone real function of one variable, on the range of its values.
+
+        Args:
+            tol: The relative error that it may have in all, as in `compose`.
+        """
+        host.real_scalar(self._checked, "inverse")
+        return as_result(inverse(part := self._operand("inverse"), tol), [part])
 
     def slice(
         self,
@@ -163,7 +209,8 @@ class Approximant(OnTerms, Fitted[Space]):
                 "all of them, call the approximant."
             )
         ((axis, value),) = algebra.as_fixed(given[0] if given else values, self.domain).items()
-        return self._without(axis, on_line(self._terms, self._checked, axis, value))
+        line = self._without(axis, on_line(self._terms, self._checked, axis, value))
+        return line._with(of_slice(self._uncertainty, self._space.domain, {axis: value}))
 
     def roots(self, atol: float | None = None) -> np.ndarray:
         """The ascending roots of a real function of one variable, each once, in float64.
@@ -201,33 +248,19 @@ class Approximant(OnTerms, Fitted[Space]):
             self._outcome,
         )
 
-    def __add__(self, other: "Approximant | ArrayLike") -> "Approximant":
+    def _plus(self, other: "Approximant | ArrayLike") -> "Approximant":
         ours = algebra.Expansion(self._checked, self._space)
-        if self._space.link:
-            return self._relinked(shift=other)
         if not isinstance(other, Approximant):
             return Approximant(*algebra.add(ours, algebra.constant(other, ours)), self._outside)
         total = algebra.add(ours, algebra.Expansion(other._checked, other._space))
         return Approximant(*total, self._outside if self._outside == other._outside else "nan")
 
-    def __neg__(self) -> "Approximant":
-        if self._space.link:
-            return self._relinked(factor=-1)
+    def _negated(self) -> "Approximant":
         return Approximant(algebra.negated(self.coefficients), self._space, self._outside)
 
-    def __mul__(self, scalar: ArrayLike) -> "Approximant":
-        if self._space.link:
-            return self._relinked(factor=scalar)
-        product = algebra.scaled(operator.mul, self._checked, scalar)
-        return Approximant(product, self._space, self._outside)
-
-    def __truediv__(self, scalar: ArrayLike) -> "Approximant":
-        if self._space.link:
-            return self._relinked(factor=operator.truediv(1, scalar))
-        quotient = algebra.scaled(operator.truediv, self._checked, scalar)
-        return Approximant(quotient, self._space, self._outside)
-
-    __radd__, __rmul__ = __add__, __mul__
+    def _scaled(self, operation: Callable[[Any, Any], Any], scalar: Any) -> "Approximant":
+        coefficients = algebra.scaled(operation, self._checked, scalar)
+        return Approximant(coefficients, self._space, self._outside)
 
     def _without(self, axis: int, coefficients: Array) -> "Approximant":
         """An approximant on the elements of the other axis."""

@@ -1,19 +1,40 @@
 """The callable that `derivative` returns."""
 
-from dataclasses import dataclass, field
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from numbers import Integral
+from typing import Any
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
+from jaxquark._util.arrays import is_traced
+from jaxquark._util.host import on_host
 from jaxquark._util.precision import in_working_precision
+from jaxquark.axis.map import Domain, Warp, without_breaks
+from jaxquark.fitting.norm import Norm
+from jaxquark.formats import host, integrals, traced_integrals
+from jaxquark.formats.derived import derived
 from jaxquark.formats.evaluation import Orders
+from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.single import at_one_point
+from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan
 from jaxquark.formats.train import TrainPlan
+from jaxquark.lowrank.series import Points, Values
 from jaxquark.results.export import exportable
+from jaxquark.results.extrema import Extremum
+from jaxquark.results.formula import Operand
+from jaxquark.results.operators import Operators, as_result, formula, on_space, product, quotient
+from jaxquark.results.refit import Recipe, default_grade, refit
+from jaxquark.results.roots import roots
+from jaxquark.results.uncertainty import Uncertainty, of_derivative
+from jaxquark.sampling.function import KnownFunction
 
 
 def as_orders(orders: tuple, axes: int) -> Orders:
@@ -32,12 +53,26 @@ def as_orders(orders: tuple, axes: int) -> Orders:
 @exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Derivative:
-    """A partial derivative of an approximant or a train, as a pytree with the same coefficients."""
+class Derivative(Operators):
+    """A partial derivative of an approximant or a train, as a pytree with the same coefficients.
+
+    It can be a part of a formula, such as `d * d` or `d - 1`, which gives a new fit. Jumps of the
+    function add nothing to it.
+    """
 
     coefficients: Inexact[Array, "terms *outputs"]
     _terms: TermsPlan | TrainPlan = field(metadata={"static": True})
     _orders: Orders = field(metadata={"static": True})
+
+    _source = Uncertainty()  # of the function itself. Like diagnostics, it is no part of the pytree
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}
+
+    @property
+    def domain(self) -> Domain:
+        """A pair (low, high) for each axis."""
+        return without_breaks(self._terms.domain)
 
     def __repr__(self) -> str:
         kind = "terms" if isinstance(self._terms, TermsPlan) else "numbers"
@@ -52,3 +87,134 @@ class Derivative:
     def on_grid(self, *axes: ArrayLike) -> Array:
         """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
         return self._terms.values(in_working_precision(self.coefficients), axes, self._orders, True)
+
+    def derivative(self, *orders: int) -> "Derivative":
+        """A further derivative."""
+        total = map(operator.add, self._orders, as_orders(orders, len(self.domain)))
+        return replace(self, _orders=tuple(total))._of(self._source)
+
+    def integral(self, box: Any = None, *, axis: Any = None) -> Any:
+        """As for the function itself. What is left by `axis` is again a derivative, or a result."""
+        space, coefficients = self._terms.space, in_working_precision(self.coefficients)
+        everything = range(len(self.domain))
+        axes = integrals.as_axes(everything if axis is None else axis, self.domain)
+        if isinstance(space, Space) and axes == tuple(everything):
+            method = traced_integrals if is_traced(box) else integrals
+            return method.integral(space, coefficients, box, None, self._orders)
+        if space.link and isinstance(space, Space):
+            return self._fitted("integral(axis=...)").integral(box, axis=axis)
+        inner = tuple(order * (n in axes) for n, order in enumerate(self._orders))
+        rest = self._on(space if space.link else derived(space, inner)).integral(box, axis=axis)
+        outer = [order for n, order in enumerate(self._orders) if n not in axes]
+        return rest.derivative(*outer) if any(outer) else rest
+
+    def norm(self) -> Array:
+        """The root mean square over the domain. The squares of several outputs are summed."""
+        space = self._terms.space
+        if isinstance(space, Space):
+            Norm.named("L2", self.domain)  # an infinite domain has no mean
+            return integrals.norm(space, in_working_precision(self.coefficients), self._orders)
+        return self._on(space if space.link else derived(space, self._orders)).norm()
+
+    def roots(self, atol: float | None = None) -> np.ndarray:
+        """The ascending roots in one variable: for the first derivative, the critical points.
+
+        Args:
+            atol: An end or a turning point within this distance of zero is a root. By default it
+                is an estimate of the derivative's error; 0 allows for rounding only.
+        """
+        host.real_scalar(self.coefficients, "roots")
+        part = self._operand("roots") if atol else self._with_same_roots("roots")
+        if part.function.space.link:
+            part = self._fitted("roots")._operand("roots")
+        space = derived(part.function.space, part.function.orders)
+        if not isinstance(space, Space):
+            raise ValueError("roots needs a function of one variable. Slice the train first.")
+        return roots(space, part.function.coefficients, part.uncertainty, atol)
+
+    def minimum(self) -> Extremum:
+        """The minimum, as a pair (value, point), by the same search as for the function."""
+        return self._searchable("minimum").minimum()
+
+    def maximum(self) -> Extremum:
+        """The maximum, as a pair (value, point), by the same search as for the function."""
+        return self._searchable("maximum").maximum()
+
+    def __add__(self, other: Any) -> Any:
+        return formula(operator.add, (self, other), "A sum with a derivative", is_smooth=True)
+
+    def __sub__(self, other: Any) -> Any:
+        return formula(operator.sub, (self, other), "A sum with a derivative", is_smooth=True)
+
+    def __neg__(self) -> "Derivative":
+        return self * -1
+
+    def __mul__(self, other: Any) -> Any:
+        return product(self, other) if isinstance(other, Operators) else self._after(operator.mul, other)
+
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, Operators):
+            return quotient(self, other)
+        return self._after(operator.truediv, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def _after(self, operation: Callable[[Any, Any], Any], scalar: Any) -> "Derivative":
+        """The same derivative of a multiple of the function."""
+        whole = self._on(self._terms.space)._with(self._source._replace(is_from_formula=False))
+        return operation(whole, scalar).derivative(*self._orders)
+
+    def _of(self, source: Uncertainty) -> "Derivative":
+        vars(self)["_source"] = source
+        return self
+
+    def _on(self, space: Any) -> Any:
+        """The coefficients as a result on some space."""
+        return on_space(self.coefficients, space, self._terms.outside)
+
+    def _operand(self, verb: str) -> Operand:
+        coefficients = host.finite(self.coefficients, verb)
+        function = HostFunction(self._terms.space, coefficients, self._orders)
+        return Operand(function, of_derivative(self._source, function), self._terms.outside)
+
+    def _with_same_roots(self, verb: str) -> Operand:
+        """A stored logarithm g is left out of (eᵍ)′ = g′ eᵍ, whose range hides its roots."""
+        part = self._operand(verb)
+        function, space = part.function, self._terms.space
+        if not space.link or not any(self._orders):
+            return part
+        growth = function.without_offset()
+        if sum(self._orders) == 1:
+            errors = part.uncertainty.through(lambda t: part.uncertainty(t) / abs(growth(t)))
+            return Operand(replace(function, space=derived(space, ())), errors, part.outside)
+
+        def unit(t: Points) -> np.ndarray:
+            """On a logarithmic axis each order also divides by x."""
+            logs = [n for n, side in enumerate(space.domain) if side.warp is Warp.LOG]
+            x = (space.domain[n].point(t[:, [n]]) ** self._orders[n] for n in logs)
+            return abs(growth(t)) / math.prod(x)
+
+        ratio = _closely(lambda t: function(t) / unit(t), part)._operand(verb)
+        errors = part.uncertainty.through(lambda t: part.uncertainty(t) / unit(t))
+        return ratio._replace(uncertainty=errors)
+
+    def _searchable(self, verb: str) -> Any:
+        """A result with these values, whose sum can be searched but not called."""
+        space = self._terms.space
+        return self._fitted(verb) if space.link else self._on(derived(space, self._orders))
+
+    def _fitted(self, verb: str) -> Any:
+        """A close fit, for a function that stores a logarithm."""
+        part = self._operand(f"In the relative norm, {verb}")
+        return _closely(part.function, part)
+
+
+def _closely(f: Callable[[Points], Values], part: Operand) -> Any:
+    """A fit in the maximum norm of a function that is as smooth as a part, to its tolerance."""
+    function, space = part.function, part.function.space
+    grade = (part.uncertainty.grade or default_grade(space.domain, True))._replace(norm="max")
+    with on_host():
+        known = KnownFunction(f, space.domain, function.shape)
+    is_train = not isinstance(space, Space)
+    recipe = Recipe(known, Uncertainty(), [function.meshes], grade, space.frame, is_train, True)
+    return as_result(refit(recipe), [part])

@@ -25,3 +25,8 @@ def local_errors(
     size, peak = unit.norm(), (outcome.max_error or 0) / unit.scale
     possible = np.minimum(PEAK_FACTOR * peak, CELL_FACTOR * error * size / np.sqrt(volumes))
     return np.minimum(possible, CEILING * np.sqrt(error) * size), possible
+
+
+def ceiling_of(errors: np.ndarray, values: np.ndarray) -> float:
+    """The most that an error is likely to be where the values are small, from some of both."""
+    return CEILING * float(np.sqrt(np.median(errors)) * np.sqrt(np.mean(abs(values))))

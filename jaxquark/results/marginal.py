@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark._util.arrays import along
+from jaxquark._util.arrays import along, is_traced
 from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
 from jaxquark.axis.map import without_breaks
 from jaxquark.fitting.budget import DEFAULT_TOL
@@ -24,6 +24,11 @@ def marginal(
 ) -> Fit:
     """A new fit of the quadrature along `axis`, to a third of the error."""
     assert space.link is not None
+    if is_traced(limits):
+        raise TypeError(
+            "In the relative norm, integral(axis=...) is a new fit, so its limits cannot be traced. "
+            "Slice first, and integrate the slice."
+        )
     expansion, outputs = HostExpansion.of(space, coefficients), coefficients.shape[1:]
     rule = rule_along(space, axis, *as_box(limits, (space.domain[axis],)))
     lines = along(expansion.axes[axis].sample(rule.points), expansion.dense, axis).swapaxes(0, axis)

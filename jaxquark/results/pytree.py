@@ -1,22 +1,32 @@
 """What results share: coefficients on a static space, and the diagnostics of one function."""
 
-from dataclasses import dataclass
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Generic, Self
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
+from jaxquark._util.arrays import is_traced
 from jaxquark.axis.map import Domain, without_breaks
 from jaxquark.fitting.norm import L2, Norm, norm_for
 from jaxquark.fitting.outcome import Outcome
+from jaxquark.formats import host
+from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.space import Space
 from jaxquark.formats.train_space import Static
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import public_rows
 from jaxquark.results import algebra
+from jaxquark.results.derivative import Derivative
 from jaxquark.results.export import exportable
+from jaxquark.results.formula import Operand
+from jaxquark.results.operators import Operators, product, quotient
+from jaxquark.results.refit import measured
+from jaxquark.results.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +82,7 @@ class OnTerms(OnSpace[Space]):
         return len(self._space)
 
 
-class Fitted(OnSpace[Static]):
+class Fitted(OnSpace[Static], Operators):
     """What an approximant and a train share: diagnostics, and what follows from + and *."""
 
     @property
@@ -100,13 +110,85 @@ class Fitted(OnSpace[Static]):
         """The norm of `error`: "L2", "H1", "max", "relative", or "energy" after `solve`."""
         return self._outcome.norm.name if self._outcome.norm else None
 
-    __array_ufunc__ = None  # NumPy scalars leave `scalar * a` to us
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        """Sums and formulas set their own. Like the diagnostics, it is no part of the pytree."""
+        return Uncertainty.of(HostFunction(self._space, self.coefficients), self._outcome)
 
-    def __sub__(self: Any, other: Any) -> Any:
-        return -(-self + other)
+    def _with(self, uncertainty: Uncertainty) -> Self:
+        """This new result, with the uncertainty that it has from others."""
+        if not is_traced(self.coefficients):
+            vars(self)["_uncertainty"] = uncertainty
+        return self
 
-    def __rsub__(self: Any, other: ArrayLike) -> Any:
-        return -self + other
+    def _reporting(self, uncertainty: Uncertainty) -> Self:
+        """The same, and with an `error` if a formula is among those others."""
+        if not uncertainty.is_from_formula or is_traced(self.coefficients):
+            return self._with(uncertainty)
+        function = HostFunction(self._space, jax.device_get(self.coefficients))
+        return replace(self, _outcome=measured(function, uncertainty))._with(uncertainty)
+
+    def _as_sum(self, *parts: Any) -> Self:
+        """This new result, as the sum of one result and another or a number."""
+        if is_traced(self.coefficients):
+            return self
+        first, second = (getattr(part, "_uncertainty", Uncertainty()) for part in parts)
+        return self._reporting(first.plus(second, HostFunction(self._space, self.coefficients)))
+
+    def _as_multiple(self, of: "Fitted", scalar: Any, power: int = 1) -> Self:
+        """This new result, as another times a power of a number."""
+        if is_traced((self.coefficients, scalar)) or not of._uncertainty.grade:
+            return self
+        with np.errstate(all="ignore"):
+            factor = float(np.abs(np.complex128(jax.device_get(scalar))) ** power)
+        known = of._outcome if of._uncertainty.is_from_formula and factor < np.inf else Outcome()
+        if known.norm and known.norm.unit and not self._space.link:
+            known = replace(known, norm=known.norm._replace(unit=known.norm.unit * (factor or 1)))
+        known = replace(known, max_error=known.max_error and known.max_error * factor)
+        return replace(self, _outcome=known)._with(of._uncertainty.times(factor))
+
+    def _operand(self, verb: str) -> Operand:
+        function = HostFunction(self._space, host.finite(self._checked, verb))
+        return Operand(function, self._uncertainty, self._outside)
+
+    @property
+    def _checked(self) -> Array:
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, Derivative):
+            return other + self
+        total = self._relinked(shift=other) if self._space.link else self._plus(other)
+        return total._as_sum(self, other)
+
+    def __neg__(self) -> Self:
+        return (self._relinked(factor=-1) if self._space.link else self._negated())._as_multiple(self, -1)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Operators):
+            return product(self, other)
+        if self._space.link:
+            return self._relinked(factor=other)._as_multiple(self, other)
+        return self._scaled(operator.mul, other)._as_multiple(self, other)
+
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, Operators):
+            return quotient(self, other)
+        if self._space.link:
+            return self._relinked(factor=operator.truediv(1, other))._as_multiple(self, other, -1)
+        return self._scaled(operator.truediv, other)._as_multiple(self, other, -1)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def _plus(self, other: Any) -> Self:
+        raise NotImplementedError
+
+    def _negated(self) -> Self:
+        return self._scaled(operator.mul, -1)
+
+    def _scaled(self, operation: Callable[[Any, Any], Any], scalar: Any) -> Self:
+        """The product with a user's scalar, or the quotient by it."""
+        raise NotImplementedError
 
     def _described(self, contents: str, outputs: tuple[int, ...]) -> str:
         parts = [contents]

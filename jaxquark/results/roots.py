@@ -5,28 +5,43 @@ are roots, and there is one more root wherever two neighbours differ in sign.
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import polynomial
 
 from jaxquark._util.precision import working_dtype
+from jaxquark._util.status import callers_level
 from jaxquark.axis.map import AxisMap, Warp
+from jaxquark.axis.quadrature import lattice
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.mesh import Mesh
 from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
-from jaxquark.results.local_errors import local_errors
+from jaxquark.results.local_errors import PEAK_FACTOR, ceiling_of, local_errors
+from jaxquark.results.uncertainty import Profile
 
 ROUNDINGS = 16  # of the terms' sizes: a value below this has no sign
 WIDE = 0.01  # of the domain: zeros this far apart are a stretch, and not one multiple root
+EVEN_POINTS = 256  # that show the usual size of a function and of its error
 BISECTIONS = 110  # enough for all digits of a root in the smallest cell next to 0
 
 
+class Survey(NamedTuple):
+    """An expansion's pieces, and its signs at its turning points."""
+
+    series: np.ndarray
+    mesh: Mesh
+    t: np.ndarray
+    signs: np.ndarray  # 0 where it is within its likely error of zero
+    is_unsure: np.ndarray  # where it is beyond that, but within its possible error
+
+
 def roots(
-    space: Space, coefficients: np.ndarray, outcome: Outcome, atol: float | None
+    space: Space, coefficients: np.ndarray, errors: Outcome | Profile, atol: float | None
 ) -> Float[np.ndarray, " n"]:
     """Find the ascending roots in the domain, by bisection between turning points."""
     if len(space.domain) != 1:
@@ -35,6 +50,33 @@ def roots(
         )
     if atol is not None and not 0 <= atol < np.inf:
         raise ValueError(f"atol must be a number from 0 up, or None; got {atol!r}.")
+    if (survey := _survey(space, coefficients, errors, atol)) is None:
+        return np.zeros(0)
+    (series, mesh, t, signs, is_unsure), (side,) = survey, space.domain
+    if not signs.any():
+        raise ValueError(
+            "This approximant cannot be told from zero anywhere, so every point is a root. If it "
+            "is only small, pass a smaller atol."
+        )
+    if is_unsure.any():
+        _warn(
+            f"Near {to_domain(side, t[is_unsure][0]):g} the approximant is smaller than its error"
+        )
+    found = np.sort(np.r_[_crossings(series, mesh, t, signs, side), _touches(t, signs, side)])
+    return _on_side(found, side)
+
+
+def sign_changes(space: Space, coefficients: np.ndarray, errors: Profile) -> np.ndarray:
+    """Only the roots across which the sign clearly changes, of an expansion without a link."""
+    survey = _survey(space, coefficients, errors, None)
+    assert survey is not None
+    return _on_side(_crossings(*survey[:4], space.domain[0]), space.domain[0])
+
+
+def _survey(
+    space: Space, coefficients: np.ndarray, errors: Outcome | Profile, atol: float | None
+) -> Survey | None:
+    """None if the link keeps the values from zero."""
     unit, (side,) = HostExpansion.of(space, coefficients), space.domain
     (axis,), column = unit.axes, unit.dense[:, 0]
     mesh, series = exact_mesh(axis), pieces(axis) @ column
@@ -43,34 +85,30 @@ def roots(
         with np.errstate(all="ignore"):
             level = space.link.inverse(np.zeros(()), ())
         if not np.isfinite(level):
-            return np.zeros(0)
+            return None
         series[:, 0] -= level / unit.scale
         atol = atol and atol / abs(space.link.offset[0])
-    likely, possible = local_errors(unit, 2 * mesh.radii, outcome)
-    if atol is not None:
-        likely = possible = np.full(mesh.cells, float(atol) / unit.scale)
     t = _turning_points(series, mesh, side)
     values, cells = _values(series, mesh, t), mesh.find(t)
-    allowed = (likely + ROUNDINGS * np.finfo(working_dtype()).eps * sizes)[cells]
+    if atol is not None:
+        likely = possible = np.full(len(t), float(atol) / unit.scale)
+    elif isinstance(errors, Outcome):
+        likely, possible = local_errors(unit, 2 * mesh.radii[cells], errors)
+    else:
+        possible = PEAK_FACTOR * errors(t[:, None]).max(axis=1) / unit.scale
+        even = lattice(EVEN_POINTS, 1)
+        ceiling = ceiling_of(errors(even) / unit.scale, _values(series, mesh, even[:, 0]))
+        likely = np.minimum(possible, ceiling)
+    allowed = likely + ROUNDINGS * np.finfo(working_dtype()).eps * sizes[cells]
     signs = np.where(np.abs(values) <= allowed, 0, np.sign(values))
-    if not signs.any():
-        raise ValueError(
-            "This approximant cannot be told from zero anywhere, so every point is a root. If it "
-            "is only small, pass a smaller atol."
-        )
-    if (is_unsure := (signs != 0) & (np.abs(values) <= possible[cells])).any():
-        _warn(
-            f"Near {to_domain(side, t[is_unsure][0]):g} the approximant is smaller than its error"
-        )
-    found = np.sort(np.r_[_crossings(series, mesh, t, signs, side), _touches(t, signs, side)])
-    return _on_side(found, side)
+    return Survey(series, mesh, t, signs, (signs != 0) & (np.abs(values) <= possible))
 
 
-def _warn(fault: str, stacklevel: int = 4) -> None:
+def _warn(fault: str) -> None:
     warnings.warn(
         f"{fault}, so roots may be missing there. A smaller tol, or norm='max' or 'relative', may "
         f"resolve it.",
-        stacklevel=stacklevel,
+        stacklevel=callers_level(),
     )
 
 
@@ -92,9 +130,9 @@ def _touches(t: np.ndarray, signs: np.ndarray, side: AxisMap) -> list[float]:
     for first, last in zip(edges[::2], edges[1::2] - 1):
         low, high = to_domain(side, t[[first, last]])
         if np.isinf([low, high]).any():
-            _warn(f"The approximant cannot be told from zero toward {max(low, high, key=abs):g}", 5)
+            _warn(f"The approximant cannot be told from zero toward {max(low, high, key=abs):g}")
         elif t[last] - t[first] > WIDE:
-            _warn(f"The approximant cannot be told from zero between {low:g} and {high:g}", 5)
+            _warn(f"The approximant cannot be told from zero between {low:g} and {high:g}")
         elif padded[first] * padded[last + 2] >= 0:
             at = 0 if first == 0 else -1 if last == len(t) - 1 else (first + last + 1) // 2
             found.append(t[at])

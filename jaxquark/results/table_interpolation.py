@@ -6,12 +6,11 @@ bounds them at every point. That bound is tight, as the error is mostly one Cheb
 Each axis first finds its mesh on some lines alone; then every pair of cells is checked.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.polynomial.chebyshev import cheb2poly, chebpts1, chebvander
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.polynomial.polynomial import polyvander
 from scipy.sparse import bsr_array
 
@@ -20,7 +19,7 @@ from jaxquark._util.precision import working_dtype
 from jaxquark.axis.cells import overlaps
 from jaxquark.formats.host import GRID_FLOATS, HostExpansion, on_lines
 from jaxquark.formats.mesh import Mesh, Meshes
-from jaxquark.formats.pieces import exact_mesh, pieces
+from jaxquark.formats.pieces import chebyshev_analysis, exact_mesh, from_chebyshev, pieces
 from jaxquark.results.table_projection import NOISE
 
 LINE_STRIDE = 5  # about two lines to a piece: they only guide the search, and the check is complete
@@ -55,7 +54,7 @@ class PowerPieces(NamedTuple):
         centres, steps = mesh.centres[cells, None], mesh.radii[cells, None] * chebpts1(mesh.powers)
         low, high = mesh.breaks[:-1][cells, None], mesh.breaks[1:][cells, None]
         piece = self.mesh.find(np.clip(centres + steps, low, np.nextafter(high, 0)))
-        return _analysis(mesh.powers) @ self.at(piece, centres, steps)
+        return chebyshev_analysis(mesh.powers) @ self.at(piece, centres, steps)
 
     def compared(self, mesh: Mesh, cells: np.ndarray) -> Overlaps:
         """The functions beside their interpolants on some cells of another mesh."""
@@ -64,12 +63,12 @@ class PowerPieces(NamedTuple):
         start = np.maximum(low[which], self.mesh.breaks[piece])[:, None]
         size = np.minimum(high[which], self.mesh.breaks[piece + 1])[:, None] - start
         count, cell = max(self.mesh.powers, mesh.powers), cells[which, None]
-        exact = _analysis(count) @ self.at(piece[:, None], start, size * (chebpts1(count) + 1) / 2)
+        exact = chebyshev_analysis(count) @ self.at(piece[:, None], start, size * (chebpts1(count) + 1) / 2)
         u = start - mesh.centres[cell] + size * (chebpts1(mesh.powers) + 1) / 2
         fits = self.interpolated(mesh, cells)[which]
-        fitted = _analysis(mesh.powers) @ chebvander(u / mesh.radii[cell], mesh.powers - 1) @ fits
+        fitted = chebyshev_analysis(mesh.powers) @ chebvander(u / mesh.radii[cell], mesh.powers - 1) @ fits
         # Horner's rule loses a rounding error of each power. The constant's is set aside at once.
-        rounding = float(np.finfo(working_dtype()).eps) * _from_chebyshev(mesh.powers)[1:] @ fits
+        rounding = float(np.finfo(working_dtype()).eps) * from_chebyshev(mesh.powers)[1:] @ fits
         residual = np.concatenate([exact, rounding], axis=1)
         residual[:, : mesh.powers] -= fitted
         return Overlaps(exact, fitted, residual, np.searchsorted(which, np.arange(len(cells))))
@@ -130,7 +129,7 @@ class TableInterpolation:
         table = transform(matrices, self.expansion.dense)
         blocks = table.reshape(*(n for m in meshes for n in (m.cells, m.powers)), table.shape[-1])
         for axis, mesh in enumerate(meshes):  # last, since single elements would cancel in powers
-            blocks = along(_from_chebyshev(mesh.powers), blocks, 2 * axis + 1)
+            blocks = along(from_chebyshev(mesh.powers), blocks, 2 * axis + 1)
         return blocks.reshape(table.shape)
 
     def _on_lines(self, axis: int, mesh: Mesh, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
@@ -167,18 +166,3 @@ def _sums(
         by_rows = np.abs(product, out=product).reshape(len(part), rows, others, columns).sum(axis=1)
         sums[start : start + step] = by_rows.sum(axis=-1)
     return sums
-
-
-@cache
-def _analysis(count: int) -> np.ndarray:
-    """From the values at the Chebyshev points to the Chebyshev coefficients."""
-    return np.linalg.inv(chebvander(chebpts1(count), count - 1))
-
-
-@cache
-def _from_chebyshev(powers: int) -> np.ndarray:
-    """Column n holds the coefficients in u of the n-th Chebyshev polynomial."""
-    matrix = np.zeros((powers, powers))
-    for n in range(powers):
-        matrix[: n + 1, n] = cheb2poly([0] * n + [1])
-    return matrix

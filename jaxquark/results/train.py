@@ -1,6 +1,6 @@
 """The pytree that a fit of many variables returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from jaxquark._util.arrays import is_traced
 from jaxquark._util.precision import in_working_precision, working_dtype
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
-from jaxquark.formats import host, integrals, train_integrals
+from jaxquark.formats import host, integrals, traced_integrals, train_integrals
 from jaxquark.formats.host_train import HostTrain
 from jaxquark.formats.single import at_one_point
 from jaxquark.formats.space import Space
@@ -21,6 +22,7 @@ from jaxquark.formats.train import TrainPlan
 from jaxquark.formats.train_space import TrainSpace
 from jaxquark.results import (
     algebra,
+    antiderivative,
     files,
     rounding,
     train_algebra,
@@ -36,6 +38,7 @@ from jaxquark.results.sobol import SobolIndices, sobol_indices
 from jaxquark.results.table import Table
 from jaxquark.results.train_algebra import StoredTrain
 from jaxquark.results.train_extrema import train_extremum
+from jaxquark.results.uncertainty import of_integral, of_slice
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -109,7 +112,8 @@ class TensorTrain(Fitted[TrainSpace]):
 
     def derivative(self, *orders: int) -> Derivative:
         """A callable pytree for one derivative: `a.derivative(0, 2, 0)` is ∂²/∂y²."""
-        return Derivative(self._checked, self._plan, as_orders(orders, len(self.domain)))
+        orders = as_orders(orders, len(self.domain))
+        return Derivative(self._checked, self._plan, orders)._of(self._uncertainty)
 
     def integral(self, box: Any = None, *, axis: Any = None) -> Any:
         """The integral over all axes, or the function of the others that is left by some.
@@ -123,10 +127,27 @@ class TensorTrain(Fitted[TrainSpace]):
         """
         self._check_linear("integral")
         axes = integrals.as_axes(range(len(self.domain)) if axis is None else axis, self.domain)
-        limits = dict(zip(axes, integrals.as_box(box, tuple(self.domain[n] for n in axes))))
-        return self._without(
-            train_integrals.functionals(self._space, self._checked, limits, self.error)
-        )
+        sides, own = tuple(self.domain[n] for n in axes), (self._space, self._checked)
+        if is_traced(box):
+            pairs = dict(zip(axes, traced_integrals.as_limits(box, sides)))
+            return self._without(train_integrals.traced_functionals(*own, pairs, self.error))
+        limits = dict(zip(axes, integrals.as_box(box, sides)))
+        rest = self._without(train_integrals.functionals(*own, limits, self.error))
+        if len(axes) == len(self.domain):
+            return rest
+        return rest._with(of_integral(self._uncertainty, self._space.domain, limits))
+
+    def antiderivative(self, axis: int = 0) -> "TensorTrain":
+        """The integral along a plain axis from its lower end. It is exact, and has the same ranks."""
+        self._check_linear("antiderivative")
+        axis = integrals.as_axis(axis, self.domain)
+        if not antiderivative.is_exact(self._space, axis):
+            raise ValueError(
+                f"A train has an antiderivative only along a plain axis; got {self.domain[axis]}. "
+                f"Slice it down to two variables, or pass limits to integral."
+            )
+        result = TensorTrain(*antiderivative.of_train(self._stored, axis), self._outside)
+        return result._reporting(antiderivative.uncertainty_of(self._uncertainty, self._space, axis))
 
     def slice(self, values: Mapping[int, ArrayLike]) -> "TensorTrain | Approximant":
         """The function that is left when some variables are fixed, as in `a.slice({0: 1.5, 3: 0})`.
@@ -134,7 +155,8 @@ class TensorTrain(Fitted[TrainSpace]):
         With one or two variables left, it is an `Approximant`. The values may be traced.
         """
         fixed = algebra.as_fixed(values, self.domain)
-        return self._without({n: self._plan.elements_at(n, x) for n, x in fixed.items()})
+        rest = self._without({n: self._plan.elements_at(n, x) for n, x in fixed.items()})
+        return rest._with(of_slice(self._uncertainty, self._space.domain, fixed))
 
     def norm(self) -> Array:
         """The root mean square over the domain. The squares of several outputs are summed."""
@@ -176,9 +198,7 @@ class TensorTrain(Fitted[TrainSpace]):
         coefficients = jax.device_get(self.coefficients)
         return restore, (coefficients, self._space, self._outside, self._outcome)
 
-    def __add__(self, other: "TensorTrain | ArrayLike") -> "TensorTrain":
-        if self._space.link:
-            return self._relinked(shift=other)
+    def _plus(self, other: "TensorTrain | ArrayLike") -> "TensorTrain":
         if isinstance(other, TensorTrain):
             theirs, outside = other._stored, other._outside
         else:
@@ -187,19 +207,9 @@ class TensorTrain(Fitted[TrainSpace]):
         total = train_algebra.total(self._stored, theirs)
         return TensorTrain(*total, outside if outside == self._outside else "nan")
 
-    def __neg__(self) -> "TensorTrain":
-        return self * -1
-
-    def __mul__(self, scalar: ArrayLike) -> "TensorTrain":
-        if self._space.link:
-            return self._relinked(factor=scalar)
-        product = train_algebra.multiple(self._stored, algebra.as_scalar(scalar))
-        return TensorTrain(*product, self._outside)
-
-    def __truediv__(self, scalar: ArrayLike) -> "TensorTrain":
-        return self * (1 / algebra.as_scalar(scalar))
-
-    __radd__, __rmul__ = __add__, __mul__
+    def _scaled(self, operation: Callable[[Any, Any], Any], scalar: Any) -> "TensorTrain":
+        factor = operation(1, algebra.as_scalar(scalar))
+        return TensorTrain(*train_algebra.multiple(self._stored, factor), self._outside)
 
     def _without(self, rows: train_integrals.Rows) -> Any:
         """What a linear functional along each of some axes leaves."""

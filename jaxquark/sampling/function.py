@@ -119,3 +119,16 @@ class Function:
         """The values at points of the user's box, finite or not."""
         self.samples += self._call.padded(len(x))
         return self._dispatcher.values(x)
+
+
+class KnownFunction(Function):
+    """A function of the library's own, which takes points of the unit box and needs no trial."""
+
+    def __init__(self, f: Callable[[Points], Values], domain: Domain, shape: tuple) -> None:
+        self.f, self.domain, self.shape, self.samples = f, domain, shape, 0
+        t = TRIAL_POINTS[:, : len(domain)]
+        self.trial = t.copy(), f(t)
+
+    def at(self, x: Points) -> Values:
+        self.samples += len(x)
+        return self.f(np.stack([s.to_unit(own).clip(0, 1) for s, own in zip(self.domain, x.T)], 1))

@@ -1,0 +1,36 @@
+"""The verb that applies a function to results."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxquark.results.operators import Operators, formula
+
+
+def compose(g: Callable[..., Any], *parts: Any, tol: float | None = None) -> Any:
+    """Approximate x ↦ g(a(x), b(x), ...), without calling the parts' own functions again.
+
+    The result is a `TensorTrain` if a part is one, and otherwise an `Approximant`. Its `error`
+    includes what the parts' errors become under g, and its norm is that of the least accurate part.
+
+    Args:
+        g: Any callable that takes one value of each part: a number, or an array for several
+            outputs. As in `approximate` it gets many at once if it can, and may return several.
+        *parts: Approximants, trains or derivatives on one domain. Numbers are passed on to g.
+        tol: The relative error that the result may have in all. By default the fit adds a little
+            less than the tolerance of the least accurate part to what the parts bring.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxquark import approximate
+        >>> a = approximate(np.sqrt, (0, 1), tol=1e-8)
+        >>> round(float(compose(np.hypot, a, 1 - a)(0.09)), 6)
+        0.761577
+    """
+    if not callable(g):
+        raise TypeError(f"g must be callable, as in compose(np.exp, a); got {type(g).__name__}.")
+    if not any(isinstance(part, Operators) for part in parts):
+        raise TypeError(
+            f"compose needs an approximant, a train or a derivative after g, as in compose(np.exp, "
+            f"a); got {[type(part).__name__ for part in parts]}. For a callable, use approximate."
+        )
+    return formula(g, parts, "compose", tol)

@@ -1,0 +1,113 @@
+"""A result or one of its derivatives as a function on the unit box, in NumPy and in float64."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Inexact
+
+from jaxquark._util.arrays import along
+from jaxquark.formats.chain import Orders
+from jaxquark.formats.derived import derived
+from jaxquark.formats.host_train import HostForm, HostTrain, host_form
+from jaxquark.formats.link import Link, leibniz, lower_orders
+from jaxquark.formats.pieces import as_piecewise
+from jaxquark.formats.space import Space
+from jaxquark.formats.train_space import TrainSpace
+from jaxquark.lowrank.series import CellSeries, Points, Values
+
+CHUNK_FLOATS = 2**17  # of the functions' values that are formed at a time
+
+
+@dataclass(frozen=True, eq=False)
+class HostFunction:
+    """Values are in the user's units, with a column for each output. Calls compile nothing."""
+
+    space: Space | TrainSpace
+    coefficients: Any  # concrete; they are fetched only when they are needed
+    orders: Orders = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the outputs."""
+        return self.coefficients.shape[1:] if isinstance(self.space, Space) else self.space.outputs
+
+    @property
+    def meshes(self) -> list[np.ndarray]:
+        return [axis.knots for axis in self.space.axes]
+
+    def without_offset(self) -> "HostFunction":
+        """For a stored logarithm: the multiple of the exponential alone."""
+        assert self.space.link
+        return HostFunction(replace(self.space, link=Link.of(self.space.link.scale, 0)), self.coefficients)
+
+    def form(self, orders: Orders = ()) -> HostForm:
+        """The sum before any link, or a derivative of it."""
+        space = derived(self.space, orders) if any(orders) else self.space
+        return host_form(space, np.asarray(self.coefficients))
+
+    def __call__(self, t: Points) -> Values:
+        return self._linked([own(t) for own in self._sums.values()])
+
+    def on_grid(self, lines: Sequence[np.ndarray]) -> Inexact[np.ndarray, "*lines outputs"]:
+        """The values on a tensor grid, in one or two variables."""
+        values = self._linked([own.on_grid(lines) for own in self._sums.values()])
+        return values.reshape(*map(len, lines), values.shape[1])
+
+    def _linked(self, sums: list[np.ndarray]) -> Values:
+        if link := self.space.link:
+            with np.errstate(over="ignore", invalid="ignore"):
+                sums = [leibniz(link, self.shape, list(self._sums), *sums)]
+        return sums[0].reshape(len(sums[0]), math.prod(self.shape))
+
+    @cached_property
+    def _sums(self) -> dict[Orders, "_Sum"]:
+        orders = self.orders or (0,) * len(self.space.domain)
+        needed = lower_orders(orders) if self.space.link else [orders]
+        return {own: _Sum(self.form(own)) for own in needed}
+
+
+class _Sum:
+    """In one or two variables it is Σ u_i(x) v_i(y), where the longer axis has the coefficients."""
+
+    def __init__(self, form: HostForm) -> None:
+        self._form, self._channels = form, form.channels
+        if isinstance(form, HostTrain):
+            if len(form.axes) > 2:
+                return
+            factors, core = form.train.to_tucker()
+        else:
+            factors, core = tuple(map(as_piecewise, form.axes)), form.dense
+        self._long, self._count = int(np.argmax(core.shape[:-1])), core.shape[-1]
+        self._short = factors[1 - self._long] if len(factors) == 2 else None
+        matrix = along(factors[self._long].matrix, np.moveaxis(core, self._long, 0), 0)
+        matrix = matrix.reshape(len(matrix), math.prod(matrix.shape[1:]))
+        self._mixed = factors[self._long].with_coefficients(matrix)
+
+    def __call__(self, t: Points) -> np.ndarray:
+        if t.shape[1] > 2:
+            return self._channels.restore(self._form(t))
+        step, parts = max(CHUNK_FLOATS // max(self._mixed.matrix.shape[1], 1), 256), []
+        for chunk in np.split(t, range(step, len(t), step)):
+            u, v = self._on_lines(chunk.T)
+            parts.append((v[:, None] @ u)[:, 0])
+        return self._channels.restore(np.concatenate(parts))
+
+    def on_grid(self, lines: Sequence[np.ndarray]) -> np.ndarray:
+        u, v = self._on_lines(lines)
+        values = np.moveaxis(along(v, u, 1), 0, self._long) if self._short else u
+        return self._channels.restore(values.reshape(-1, self._count))
+
+    def _on_lines(self, lines: Any) -> tuple[np.ndarray, np.ndarray]:
+        u = _at(self._mixed, lines[self._long])
+        u = u.reshape(len(u), u.shape[1] // self._count, self._count)
+        return u, _at(self._short, lines[1 - self._long]) if self._short else np.ones((len(u), 1))
+
+
+def _at(f: CellSeries, t: np.ndarray) -> np.ndarray:
+    """The nodes of a cell share their coordinates, so each is evaluated once."""
+    distinct, which = np.unique(t, return_inverse=True)
+    return f(distinct[:, None])[which]

@@ -1,0 +1,215 @@
+"""Antiderivatives: of the elements themselves where that is exact, and by a new fit elsewhere."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial.legendre import legint
+
+from jaxquark._util.arrays import along, distinct
+from jaxquark._util.host import on_host
+from jaxquark._util.placement import placed
+from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
+from jaxquark.axis.candidates import polynomials
+from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.map import AxisMap, Warp
+from jaxquark.fitting.settings import DEFAULT_FRAME
+from jaxquark.formats.dense import dense
+from jaxquark.formats.direct import CACHED_AXES
+from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_function import HostFunction
+from jaxquark.formats.integrals import check_tails
+from jaxquark.formats.link import leibniz
+from jaxquark.formats.space import Space
+from jaxquark.formats.traced_integrals import running_rule
+from jaxquark.formats.train_space import TrainBlock, TrainSpace
+from jaxquark.frame.indices import INTEGRATED, Kind, weights
+from jaxquark.frame.parameters import BREAK_BITS
+from jaxquark.lowrank.series import Points, Values
+from jaxquark.results.algebra import Expansion
+from jaxquark.results.formula import Operand
+from jaxquark.results.refit import Recipe, Refit, default_grade, refit
+from jaxquark.results.train_algebra import StoredTrain, stored
+from jaxquark.results.uncertainty import Grade, Probes, Uncertainty, lengths_along
+from jaxquark.sampling.function import KnownFunction
+
+# The distance of a new fit from the quadrature: over the tightest tolerance in one variable, where
+# digits are cheap, and over the integrand's tolerance in two.
+NEAR_EXACT, SHARE = 1000, 0.1
+FAR = 2.0**16  # lengths from the centre; farther out, rounding in a tail adds more than the tail
+CHUNK = 512  # points at a time
+
+
+def is_exact(space: Space | TrainSpace, axis: int) -> bool:
+    """Whether the antiderivative is a sum of products of integrated elements."""
+    return not space.link and space.domain[axis].warp is Warp.NONE
+
+
+@lru_cache(CACHED_AXES)
+def _integrated(elements: Dictionary) -> tuple[np.ndarray, Float[np.ndarray, "new old"]]:
+    """Rows, and the coefficients in those of each element's integral from 0.
+
+    A polynomial gives polynomials. A spline gives an element that is constant beyond its end, and
+    where it was such a constant itself, a rise from there on.
+    """
+    atoms, own = elements.atoms, np.eye(len(elements))
+    roots = np.sqrt(2 * np.arange(atoms.legendre.max(initial=0) + 2) + 1)
+    series = legint(atoms.blended(np.diag(roots[:-1])), lbnd=-1, scl=0.5) / roots[:, None]
+    is_spline, rises = atoms.length > 0, (atoms.beyond != 0) & (atoms.end < 1)
+    starts = (atoms.end[rises] * 2**BREAK_BITS).astype(np.int64)
+    rows = np.r_[
+        polynomials(len(series)),
+        elements.rows[is_spline] + [0, 0, 0, INTEGRATED],
+        np.outer(starts, [0, 1, 0, 0]) + [1, 0, 2**BREAK_BITS, Kind.RISE],
+    ]
+    heights = (atoms.beyond * (1 - atoms.end))[rises, None]
+    matrix = np.r_[series @ own[atoms.legendre >= 0], own[is_spline], heights * own[rises]]
+    matrix = matrix * weights(elements.frame, rows)[:, None] / elements.weights
+    rows, places = distinct(rows[is_used := matrix.any(axis=1)])
+    return rows, np.eye(len(rows))[places].T @ matrix[is_used]
+
+
+@placed
+def of_terms(terms: Expansion, axis: int) -> Expansion:
+    """The exact antiderivative, which is linear in the coefficients."""
+    coefficients, space = terms
+    frame = replace(space.frame, enriched=True)
+    if not len(space):
+        return terms
+    rows, matrix = _integrated(space.axes[axis])
+    at = np.nonzero(along(abs(matrix), dense(space, np.ones(len(space))), axis))
+    lines = [rows if n == axis else own.rows for n, own in enumerate(space.axes)]
+    matrix = (matrix * space.domain[axis].width).astype(working_dtype())
+    products = np.stack([line[own] for line, own in zip(lines, at)], axis=1)
+    return Expansion(along(matrix, dense(space, coefficients), axis)[at], Space(frame, space.domain, products))
+
+
+@placed
+def of_train(train: StoredTrain, axis: int) -> StoredTrain:
+    """The same for a train."""
+    frame, side = replace(train.space.frame, enriched=True), train.space.domain[axis]
+    lines = [replace(line, frame=frame) for line in train.space.lines]
+    rows, matrix = _integrated(train.space.axes[axis])
+    lines[axis] = Space(frame, (side,), rows[:, None])
+
+    def changed(blocks: list[TrainBlock], matrix: np.ndarray) -> list[TrainBlock]:
+        factor, core = blocks[axis]
+        own = (None, along(matrix, core, 1)) if factor is None else (along(matrix, factor, 0), core)
+        return [*blocks[:axis], TrainBlock(*own), *blocks[axis + 1 :]]
+
+    values = changed(train.blocks(), (matrix * side.width).astype(working_dtype()))
+    return stored(values, changed(train.ones(), abs(matrix)), train.space, lines=tuple(lines))
+
+
+def uncertainty_of(whole: Uncertainty, space: Space | TrainSpace, axis: int) -> Uncertainty:
+    """The integral of the error's modulus bounds the error, in one variable at every point."""
+    domain = space.domain
+    if not whole.grade:
+        return whole
+    with on_host():
+        probes = Probes.on(domain, [own.knots for own in space.axes])
+        errors = whole(probes.points) * lengths_along(domain[axis], probes.points[:, axis])[:, None]
+    is_mean = whole.grade.norm in ("L2", "H1")
+    if len(domain) == 1:
+        bound = probes.weights @ errors
+    elif is_mean:
+        bound = np.hypot.reduce(errors * np.sqrt(probes.weights)[:, None], axis=0)
+    else:
+        bound = errors.max(axis=0)
+    grade = whole.grade._replace(norm="L2" if is_mean and len(domain) > 1 else "max")
+    return Uncertainty({lambda t: np.broadcast_to(bound, (len(t), len(bound))): 1}, grade, True)
+
+
+def fitted(part: Operand, axis: int, error: float | None) -> Refit:
+    """A fit of the running integral in the maximum norm, given the integrand's relative error."""
+    function, whole, _ = part
+    domain, side = list(function.space.domain), function.space.domain[axis]
+    inherited = uncertainty_of(whole, function.space, axis)
+    tightest = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
+    tol = SHARE * (whole.grade or default_grade(tuple(domain), False)).tolerance
+    tol = min(tol, NEAR_EXACT * tightest) if len(domain) == 1 else tol
+    with on_host():
+        running = _RunningIntegral(function, axis, error)
+        if side.warp is Warp.WRAP and not running.closes(inherited, max(tol, 10 * tightest)):
+            domain[axis] = AxisMap(*side).with_breaks(x for x in side.breaks if x != side.low)
+        known = KnownFunction(running, tuple(domain), function.shape)
+    frame = function.space.frame if function.space.frame.enriched else DEFAULT_FRAME
+    grade = Grade("max", tol, tol)
+    new = refit(Recipe(known, Uncertainty(), [function.meshes], grade, frame, is_smooth=True))
+    return new._replace(uncertainty=inherited._replace(weights=inherited.weights | new.uncertainty.weights))
+
+
+class _RunningIntegral:
+    """The integral along an axis from its lower end, at points of the unit box."""
+
+    def __init__(self, function: HostFunction, axis: int, error: float | None) -> None:
+        space = function.space
+        assert isinstance(space, Space)
+        self._function, self._axis, self._side = function, axis, space.domain[axis]
+        self._form = HostExpansion.of(space, function.coefficients)
+        self._rule = running_rule(self._side, space.axes[axis], bool(space.link))
+        self._is_periodic, (centre, length) = False, self._side.units
+        reach = max([FAR * length, *(abs(x - centre) for x, _ in self._rule.tails.values())])
+        self._reach = centre + reach * np.array([-1, 1]) if self._rule.tails else self._side
+        self._near = self._rule.edges[self._rule.panels] <= self._reach[1]
+        self._panels = self._lines(self._rule.points[self._near])
+        self._tails = {end: self._lines(tail.points) for end, (_, tail) in self._rule.tails.items()}
+        across = Probes.on(space.domain, function.meshes).points[:: CHUNK // 16]
+        for end, (_, tail) in self._rule.tails.items():
+            totals = along(tail.weights, self._on_lines(self._tails[end], across), 0)
+            check_tails(totals, 1, abs(function(across)).max(), error)
+
+    def closes(self, error: Uncertainty, tol: float) -> bool:
+        """Whether the integral over a period is zero but for error. It is then made zero."""
+        t = Probes.on(self._function.space.domain, self._function.meshes).points[:CHUNK]
+        size, t[:, self._axis] = abs(self(t)).max(), 1
+        self._is_periodic = bool(np.all(abs(self(t)) <= error(t) + tol * size))
+        return self._is_periodic
+
+    def __call__(self, t: Points) -> Values:
+        return np.concatenate(list(map(self._chunk, np.split(t, range(CHUNK, len(t), CHUNK)))))
+
+    def _chunk(self, t: Points) -> Values:
+        rule, side, s = self._rule, self._side, t[:, self._axis]
+        panels = rule.panels[self._near]
+        weighted = self._on_lines(self._panels, t) * rule.weights[self._near, None, None]
+        sums = np.add.reduceat(weighted, np.searchsorted(panels, np.arange(panels[-1] + 1)))
+        first = np.searchsorted(rule.edges, rule.tails[0][0]) if 0 in rule.tails else 0
+        below, above = -np.cumsum(sums[:first][::-1], axis=0)[::-1], np.cumsum(sums[first:], axis=0)
+        running = np.concatenate([below, 0 * sums[:1], above]) + self._tail(0, t)
+
+        z = s if side.is_affine else side.point(s).clip(*self._reach)
+        whole, nodes, parts = rule.up_to(z)
+        points = t.repeat(rule.count, axis=0)
+        points[:, self._axis] = nodes.ravel() if side.is_affine else side.to_unit(nodes.ravel())
+        values = self._function(points.clip(0, 1)).reshape(*parts.shape, running.shape[-1])
+        totals = running[whole, np.arange(len(t))] + np.sum(parts[..., None] * values, axis=1)
+        for end, (outermost, _) in rule.tails.items():  # the farthest part is linear in t
+            limit = end * (running[np.searchsorted(rule.edges, outermost)] + self._tail(1, t))
+            share = abs((s - end) / (side.to_unit(np.array(self._reach[end])) - end)).clip(0, 1)
+            totals = limit + share[:, None] * (totals - limit)
+        return rule.length * (totals - self._is_periodic * s[:, None] * running[-1])
+
+    def _tail(self, end: int, t: Points) -> Values | float:
+        if end not in self._tails:
+            return 0.0
+        tail = self._rule.tails[end][1]
+        return tail.length * np.tensordot(tail.weights[0], self._on_lines(self._tails[end], t), 1)
+
+    def _lines(self, s: np.ndarray) -> Float[np.ndarray, "n *elements channels"]:
+        """What is left of the sum at some places of the axis."""
+        dense = np.moveaxis(self._form.dense, self._axis, 0)
+        return along(self._form.axes[self._axis].sample(s), dense, 0)
+
+    def _on_lines(self, lines: np.ndarray, t: Points) -> Float[np.ndarray, "n m outputs"]:
+        """The values at those places, on the lines through some points."""
+        which, shape = np.zeros(len(t), int), self._function.shape
+        if t.shape[1] == 2:
+            across, which = np.unique(t[:, 1 - self._axis], return_inverse=True)
+            lines = along(self._form.axes[1 - self._axis].sample(across), lines, 1)
+        values = self._form.channels.restore(lines.reshape(-1, lines.shape[-1]))
+        if link := self._function.space.link:
+            values = leibniz(link, shape, [(0,)], values)
+        return values.reshape(len(lines), -1, math.prod(shape))[:, which]
