@@ -93,9 +93,7 @@ class Status(Enum):
     INHERITED_ERROR = (
         "The approximant had that much error before. Build it anew with a smaller tol."
     )
-    INHERITED_BY_FORMULA = (
-        "The parts bring that much error. Build them anew with a smaller tol, or leave tol out here."
-    )
+    INHERITED_BY_FORMULA = "The parts bring that much error. Build them anew with a smaller tol, or leave tol out here."
     NOISY_DATA = (
         "That is the least error on held-out samples: the data are too noisy or too few for more. "
         "Raise tol, or leave it out."

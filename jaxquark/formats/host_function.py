@@ -42,7 +42,9 @@ class HostFunction:
     def without_offset(self) -> "HostFunction":
         """For a stored logarithm: the multiple of the exponential alone."""
         assert self.space.link
-        return HostFunction(replace(self.space, link=Link.of(self.space.link.scale, 0)), self.coefficients)
+        return HostFunction(
+            replace(self.space, link=Link.of(self.space.link.scale, 0)), self.coefficients
+        )
 
     def form(self, orders: Orders = ()) -> HostForm:
         """The sum before any link, or a derivative of it."""

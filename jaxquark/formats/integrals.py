@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import jax
@@ -72,7 +72,11 @@ def as_box(box: Any, domain: Domain) -> Domain:
 
 
 def integral(
-    space: Space, coefficients: Inexact[Array, "terms *outputs"], box: Any, error: float | None, orders: Orders = ()
+    space: Space,
+    coefficients: Inexact[Array, "terms *outputs"],
+    box: Any,
+    error: float | None,
+    orders: Orders = (),
 ) -> Array:
     """The integral of the values or a derivative over a box, given the fit's relative error."""
     space = space if space.link else derived(space, orders)
@@ -241,13 +245,20 @@ def _first(totals: Array, factor: Array, lengths: Array) -> Array:
     return total
 
 
-def norm(space: Space, coefficients: Inexact[Array, "terms *outputs"], orders: Orders = ()) -> Float[Array, ""]:
+def norm(
+    space: Space, coefficients: Inexact[Array, "terms *outputs"], orders: Orders = ()
+) -> Float[Array, ""]:
     """The root of the mean over the unit box of the squares, summed over the outputs."""
     if not space.link:
         return sum_norm(derived(space, orders), coefficients)
     rules = [_rule(UNIT, elements, UNIT, True) for elements in space.axes]
     roots = [np.sqrt(rule.weights[0]) for rule in rules]
-    return _norm([], _weighted(roots, linked_values(space, coefficients, [rule.points for rule in rules], orders)))
+    return _norm(
+        [],
+        _weighted(
+            roots, linked_values(space, coefficients, [rule.points for rule in rules], orders)
+        ),
+    )
 
 
 @placed

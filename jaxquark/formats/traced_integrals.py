@@ -96,7 +96,9 @@ def integral(
         rules = [rule(*own, True) for own in zip(space.domain, space.axes, limits)]
         points = [jnp.concatenate([own.fixed, own.moving]) for own in rules]
         rows = [own.weights for own in rules]
-        totals = integrals.contracted(rows, integrals.linked_values(space, coefficients, points, orders))
+        totals = integrals.contracted(
+            rows, integrals.linked_values(space, coefficients, points, orders)
+        )
     else:
         space = derived(space, orders)
         rows = list(map(traced_moments, space.domain, space.axes, limits))

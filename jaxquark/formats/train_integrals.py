@@ -70,7 +70,9 @@ def traced_functionals(
     return _convergent(space, coefficients, all_rows, error)
 
 
-def _convergent(space: TrainSpace, coefficients: Array, all_rows: Rows, error: float | None) -> Rows:
+def _convergent(
+    space: TrainSpace, coefficients: Array, all_rows: Rows, error: float | None
+) -> Rows:
     """The first row of each axis, after the others have shown no divergence."""
     first, factor = {axis: rows[:1] for axis, rows in all_rows.items()}, 1.0
     for axis, rows in all_rows.items():

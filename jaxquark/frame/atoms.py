@@ -12,7 +12,15 @@ from numpy.polynomial.polynomial import polyint
 from jaxquark._util.arrays import capacity, module_of, pad
 from jaxquark._util.precision import rounded_up
 from jaxquark.frame import breaks
-from jaxquark.frame.indices import Kind, Rows, integrands, is_on_segment, is_one_sided, is_polynomial, is_quark
+from jaxquark.frame.indices import (
+    Kind,
+    Rows,
+    integrands,
+    is_on_segment,
+    is_one_sided,
+    is_polynomial,
+    is_quark,
+)
 from jaxquark.frame.parameters import FrameParameters
 from jaxquark.frame.quarklets import boundary_count, quarklet
 from jaxquark.frame.splines import Spline, quark

@@ -83,7 +83,9 @@ def of_terms(terms: Expansion, axis: int) -> Expansion:
     lines = [rows if n == axis else own.rows for n, own in enumerate(space.axes)]
     matrix = (matrix * space.domain[axis].width).astype(working_dtype())
     products = np.stack([line[own] for line, own in zip(lines, at)], axis=1)
-    return Expansion(along(matrix, dense(space, coefficients), axis)[at], Space(frame, space.domain, products))
+    return Expansion(
+        along(matrix, dense(space, coefficients), axis)[at], Space(frame, space.domain, products)
+    )
 
 
 @placed
@@ -138,7 +140,9 @@ def fitted(part: Operand, axis: int, error: float | None) -> Refit:
     frame = function.space.frame if function.space.frame.enriched else DEFAULT_FRAME
     grade = Grade("max", tol, tol)
     new = refit(Recipe(known, Uncertainty(), [function.meshes], grade, frame, is_smooth=True))
-    return new._replace(uncertainty=inherited._replace(weights=inherited.weights | new.uncertainty.weights))
+    return new._replace(
+        uncertainty=inherited._replace(weights=inherited.weights | new.uncertainty.weights)
+    )
 
 
 class _RunningIntegral:

@@ -25,10 +25,10 @@ from jaxquark.results.extrema import Extremum, extremum
 from jaxquark.results.inverse import inverse
 from jaxquark.results.marginal import marginal
 from jaxquark.results.operators import as_result
-from jaxquark.results.uncertainty import of_integral, of_slice
 from jaxquark.results.pytree import Fitted, OnTerms
 from jaxquark.results.scipy_tables import to_scipy
 from jaxquark.results.table import Table
+from jaxquark.results.uncertainty import of_integral, of_slice
 from jaxquark.tree import near_best_tree
 
 
@@ -176,7 +176,9 @@ class Approximant(OnTerms, Fitted[Space]):
         if antiderivative.is_exact(self._space, axis):
             terms = antiderivative.of_terms(algebra.Expansion(self._checked, self._space), axis)
             result = Approximant(*terms, self._outside)
-            return result._reporting(antiderivative.uncertainty_of(self._uncertainty, self._space, axis))
+            return result._reporting(
+                antiderivative.uncertainty_of(self._uncertainty, self._space, axis)
+            )
         part = self._operand("On this axis or in this norm, antiderivative")
         fit, uncertainty = antiderivative.fitted(part, axis, self.error)
         result = Approximant(in_working_precision(fit.coefficients), fit.terms, self._outside)

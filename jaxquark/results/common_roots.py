@@ -71,7 +71,9 @@ class _System:
             steps = (np.linalg.pinv(jacobians, cutoff) @ (values / sizes)[..., None])[..., 0]
             steps /= np.maximum(np.max(abs(steps) / widths, axis=1, keepdims=True), 1)
             before, t[active] = t[active], (t[active] - steps).clip(*self._bounds)
-            active = active[np.any(abs(t[active] - before) > 1e-12 * widths + 2 * np.spacing(before), axis=1)]
+            active = active[
+                np.any(abs(t[active] - before) > 1e-12 * widths + 2 * np.spacing(before), axis=1)
+            ]
         return best, self._misses(best)
 
     def merged(self, t: Points, misses: np.ndarray) -> Points:

@@ -39,7 +39,7 @@ def _without_noise_on_sides(f: Surface, lines: list[np.ndarray], values: np.ndar
         rows = np.moveaxis(values, axis, 0)[:: 1 - 2 * end]
         errors = f.errors(np.insert(lines[1 - axis][:, None], axis, lines[axis][-end], axis=1))
         is_noise = abs(np.moveaxis(values, axis, 0)[:: 1 - 2 * end]) <= errors
-        if 0 < (count := np.argmin(is_noise.all(axis=1))):
+        if (count := np.argmin(is_noise.all(axis=1))) > 0:
             rows[:count] = rows[count]
     return values
 
@@ -56,13 +56,18 @@ def _on_edges(
     first, last = (values[tuple(at[own].T)] for at in ends)
     shares[own] = _crossings(f, low[own], high[own], first, last)
     t = low + shares[:, None] * (high - low)
-    is_across = [np.isin(b, side.knots) & (a < b) & (a == np.nextafter(b, 0)) for a, b, side in zip(low.T, high.T, f.domain)]
+    is_across = [
+        np.isin(b, side.knots) & (a < b) & (a == np.nextafter(b, 0))
+        for a, b, side in zip(low.T, high.T, f.domain)
+    ]
     is_jump = np.any(is_across, axis=0)
     is_jump[is_jump] = abs(f(t[is_jump])) > f.errors(t[is_jump])
     return t, is_jump
 
 
-def _crossings(f: Surface, low: Points, high: Points, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+def _crossings(
+    f: Surface, low: Points, high: Points, first: np.ndarray, last: np.ndarray
+) -> np.ndarray:
     """The share of the way between pairs of points at which f is zero, given its values at both."""
 
     def between(shares: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -95,7 +100,10 @@ def _refined(f: Surface, lines: list[np.ndarray], curves: list[Points]) -> list[
         is_far = np.hypot(*(new - middles).T) > SAG * extents[labels[active]]
         if not len(active := active[is_far]):
             break
-        t, labels = np.insert(t, active + 1, new[is_far], axis=0), np.insert(labels, active + 1, labels[active])
+        t, labels = (
+            np.insert(t, active + 1, new[is_far], axis=0),
+            np.insert(labels, active + 1, labels[active]),
+        )
         active = (active + np.arange(len(active)) + np.c_[[0, 1]]).T.ravel()
     return np.split(t, np.flatnonzero(np.diff(labels)) + 1)
 
@@ -108,7 +116,9 @@ def _beside(f: Surface, lines: list[np.ndarray], middles: Points, chords: Points
     tried = middles[:, None] + REACH[:, None] * normals[:, None]
     for axis, side in enumerate(f.domain):  # no search leaves its segment
         at = np.searchsorted(side.edges[1:-1], middles[:, axis, None], side="right")
-        tried[..., axis] = tried[..., axis].clip(side.edges[at], np.nextafter(side.edges[at + 1], 0))
+        tried[..., axis] = tried[..., axis].clip(
+            side.edges[at], np.nextafter(side.edges[at + 1], 0)
+        )
     values = f(tried.reshape(-1, 2)).reshape(len(middles), -1)
     crosses = np.sign(values[:, 1:]) != np.sign(values[:, :-1])
     rows = np.flatnonzero(crosses.any(axis=1))

@@ -150,7 +150,11 @@ class Derivative(Operators):
         return self * -1
 
     def __mul__(self, other: Any) -> Any:
-        return product(self, other) if isinstance(other, Operators) else self._after(operator.mul, other)
+        return (
+            product(self, other)
+            if isinstance(other, Operators)
+            else self._after(operator.mul, other)
+        )
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, Operators):

@@ -118,7 +118,9 @@ class Formula:
             directions = (1, -1, 1j, -1j)[: 4 if np.iscomplexobj(own) else 2]
             for error, unit in zip(part.errors(t, own).T, np.eye(own.shape[1])):
                 moved = (own + step * error[:, None] * unit for step in directions)
-                changes = [abs(self._of([*values[:n], v, *values[n + 1 :]]) - centre) for v in moved]
+                changes = [
+                    abs(self._of([*values[:n], v, *values[n + 1 :]]) - centre) for v in moved
+                ]
                 total += np.nan_to_num(changes, posinf=0).max(axis=0)
         return total
 

@@ -47,7 +47,11 @@ class _Roots:
     """From points of the range, on its unit interval, to x. The heights ascend."""
 
     def __init__(self, part: Operand) -> None:
-        self._part, (self._side,), (axis,) = part, part.function.space.domain, part.function.space.axes
+        self._part, (self._side,), (axis,) = (
+            part,
+            part.function.space.domain,
+            part.function.space.axes,
+        )
         self._t = t = np.union1d(axis.chebyshev_points(np.arange(17) / 16), 1)
         values = part.function(t[:, None])[:, 0]
         self._sign = 1 if values[-1] >= values[0] else -1

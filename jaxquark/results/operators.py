@@ -43,7 +43,9 @@ class Operators:
         Each is a polyline of shape (n, 2), in float64, whose points lie on the curve. A closed one
         ends on its first point.
         """
-        part = self._operand("contours") if real("level", level) else self._with_same_roots("contours")
+        part = (
+            self._operand("contours") if real("level", level) else self._with_same_roots("contours")
+        )
         return contours(part, float(level))
 
     def __sub__(self: Any, other: Any) -> Any:

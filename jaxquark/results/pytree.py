@@ -162,7 +162,9 @@ class Fitted(OnSpace[Static], Operators):
         return total._as_sum(self, other)
 
     def __neg__(self) -> Self:
-        return (self._relinked(factor=-1) if self._space.link else self._negated())._as_multiple(self, -1)
+        return (self._relinked(factor=-1) if self._space.link else self._negated())._as_multiple(
+            self, -1
+        )
 
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, Operators):

@@ -84,9 +84,13 @@ def refit(recipe: Recipe, tol: float | None = None) -> Refit:
         values = function(probes.points)
         settings = _settings(recipe, grade, tol, probes, values)
         fit = _fit(recipe, settings, probes, values)
-        check_range("The result", fit.size, fit.size * (fit.outcome.tolerance or 0), fit.coefficients)
+        check_range(
+            "The result", fit.size, fit.size * (fit.outcome.tolerance or 0), fit.coefficients
+        )
         outcome, profile = _with_inherited(recipe, fit, settings, tol)
-    (outcome if tol or not outcome.status else fit.outcome).warn(settings.budget.limits, callers_level())
+    (outcome if tol or not outcome.status else fit.outcome).warn(
+        settings.budget.limits, callers_level()
+    )
     tolerance = tol or grade.tolerance
     if outcome.converged and (outcome.error or 0) > max(USELESS, tolerance**0.5) and len(fit.space):
         warnings.warn(
@@ -215,7 +219,11 @@ def _sizes(function: HostFunction, level: float) -> Profile:
 
 
 def _largest(
-    profile: Profile, errors: np.ndarray, probes: Probes, domain: Domain, unit: Profile | None = None
+    profile: Profile,
+    errors: np.ndarray,
+    probes: Probes,
+    domain: Domain,
+    unit: Profile | None = None,
 ) -> float:
     """The largest error, or with a unit the largest multiple of it. Probes fill only a plane."""
     size: Callable[[Points, np.ndarray], np.ndarray] = (

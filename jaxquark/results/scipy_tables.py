@@ -42,7 +42,9 @@ def to_scipy(
         method = tabulation.method_for(expansion, norm)
         allowed = tabulation.allowed_error(method, method.size, norm, tol, outcome)
         if space.link or not all(side.is_affine for side in space.domain):
-            edges, blocks = _interpolated(function, max(allowed, 8 * method.floor) * expansion.scale)
+            edges, blocks = _interpolated(
+                function, max(allowed, 8 * method.floor) * expansion.scale
+            )
         else:
             meshes = tabulation.choose_meshes(method, space.domain, allowed)
             table = method.entries(meshes)
@@ -58,7 +60,10 @@ def _interpolated(function: HostFunction, allowed: float) -> tuple[list[np.ndarr
     `allowed` is a distance in the sum, and so with a link a relative one.
     """
     domain, link = function.space.domain, function.space.link
-    edges = [np.unique(to_domain(side, np.union1d(t, side.edges))) for side, t in zip(domain, function.meshes)]
+    edges = [
+        np.unique(to_domain(side, np.union1d(t, side.edges)))
+        for side, t in zip(domain, function.meshes)
+    ]
     if link:  # the offset is added last, as it would hide the small values
         function = function.without_offset()
     nodes, between = chebpts1(POWERS), chebpts2(POWERS + 1)
@@ -101,7 +106,11 @@ def _on_cells(side: AxisMap, edges: np.ndarray, places: np.ndarray) -> np.ndarra
 
 
 def _assembled(
-    edges: list[np.ndarray], blocks: np.ndarray, domain: Sequence[AxisMap], outside: str, outputs: tuple
+    edges: list[np.ndarray],
+    blocks: np.ndarray,
+    domain: Sequence[AxisMap],
+    outside: str,
+    outputs: tuple,
 ) -> Any:
     """From powers of each cell's own variables, with a cell and a power for each axis."""
     is_periodic = any(side.warp is Warp.WRAP for side in domain)

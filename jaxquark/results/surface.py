@@ -76,7 +76,9 @@ class Surface:
             counts = np.maximum(axis.smooth_degrees(mesh), FEWEST)
             t = np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], mesh)
             t = np.r_[t, np.nextafter(side.edges[1:-1], 0)]
-            lines.append(np.unique(t.clip(*np.where(np.isinf(side), [NEAREST, 1 - NEAREST], [0, 1]))))
+            lines.append(
+                np.unique(t.clip(*np.where(np.isinf(side), [NEAREST, 1 - NEAREST], [0, 1])))
+            )
         return lines
 
 
@@ -106,7 +108,11 @@ def resolving_grid(surfaces: Sequence[Surface], domain: Domain) -> Grid:
         ]
         if is_over := any(len(line) > limit for line, limit in zip(finer, most)):
             at = np.flatnonzero(cuts.any(axis=0))[0]
-            warn_near(domain, [line[own[at]] for line, own in zip(lines, cells)], "nearly touches the level along a curve")
+            warn_near(
+                domain,
+                [line[own[at]] for line, own in zip(lines, cells)],
+                "nearly touches the level along a curve",
+            )
         if is_over or not cuts.any():
             break
         lines = finer

@@ -63,10 +63,16 @@ class PowerPieces(NamedTuple):
         start = np.maximum(low[which], self.mesh.breaks[piece])[:, None]
         size = np.minimum(high[which], self.mesh.breaks[piece + 1])[:, None] - start
         count, cell = max(self.mesh.powers, mesh.powers), cells[which, None]
-        exact = chebyshev_analysis(count) @ self.at(piece[:, None], start, size * (chebpts1(count) + 1) / 2)
+        exact = chebyshev_analysis(count) @ self.at(
+            piece[:, None], start, size * (chebpts1(count) + 1) / 2
+        )
         u = start - mesh.centres[cell] + size * (chebpts1(mesh.powers) + 1) / 2
         fits = self.interpolated(mesh, cells)[which]
-        fitted = chebyshev_analysis(mesh.powers) @ chebvander(u / mesh.radii[cell], mesh.powers - 1) @ fits
+        fitted = (
+            chebyshev_analysis(mesh.powers)
+            @ chebvander(u / mesh.radii[cell], mesh.powers - 1)
+            @ fits
+        )
         # Horner's rule loses a rounding error of each power. The constant's is set aside at once.
         rounding = float(np.finfo(working_dtype()).eps) * from_chebyshev(mesh.powers)[1:] @ fits
         residual = np.concatenate([exact, rounding], axis=1)

@@ -147,7 +147,9 @@ class TensorTrain(Fitted[TrainSpace]):
                 f"Slice it down to two variables, or pass limits to integral."
             )
         result = TensorTrain(*antiderivative.of_train(self._stored, axis), self._outside)
-        return result._reporting(antiderivative.uncertainty_of(self._uncertainty, self._space, axis))
+        return result._reporting(
+            antiderivative.uncertainty_of(self._uncertainty, self._space, axis)
+        )
 
     def slice(self, values: Mapping[int, ArrayLike]) -> "TensorTrain | Approximant":
         """The function that is left when some variables are fixed, as in `a.slice({0: 1.5, 3: 0})`.
