@@ -73,7 +73,13 @@ def product_row(names: Sequence[str]) -> list:
     exact = of_pair(np.multiply, names)
     of_parts = Case(lambda *x: _values(a, x) * _values(b, x), exact.rough)
     errors = true_error(of_parts, product), true_error(exact, product), product.error
-    return [" × ".join(names), seconds, seconds / building, product.size, *(e / TOL for e in errors)]
+    return [
+        " × ".join(names),
+        seconds,
+        seconds / building,
+        product.size,
+        *(e / TOL for e in errors),
+    ]
 
 
 def _values(a: jq.Approximant, points: Sequence[np.ndarray]) -> np.ndarray:

@@ -18,8 +18,8 @@ class ConvergenceWarning(UserWarning):
 
 def callers_level() -> int:
     """The `stacklevel` at which a warning of the calling function names the user's line."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxquark."):
+    frame, level, inner = sys._getframe(1), 1, ("jaxquark.", "contextlib")  # scopes are decorators
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inner):
         frame, level = frame.f_back, level + 1
     return level
 
@@ -93,7 +93,13 @@ class Status(Enum):
     INHERITED_ERROR = (
         "The approximant had that much error before. Build it anew with a smaller tol."
     )
-    INHERITED_BY_FORMULA = "The parts bring that much error. Build them anew with a smaller tol, or leave tol out here."
+    INHERITED_BY_FORMULA = (
+        "The parts bring that much error. Build them anew with a smaller tol, or leave tol out."
+    )
+    ILL_CONDITIONED = (
+        "The formula magnifies the parts' errors so much, as it has a pole, or its terms cancel. "
+        "Keep the domain clear of a pole, or build the parts with a smaller tol."
+    )
     NOISY_DATA = (
         "That is the least error on held-out samples: the data are too noisy or too few for more. "
         "Raise tol, or leave it out."

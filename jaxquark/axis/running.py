@@ -22,7 +22,7 @@ class RunningRule(NamedTuple):
     points: Float[np.ndarray, " m"]  # on the unit interval
     weights: Float[np.ndarray, " m"]
     panels: Int[np.ndarray, " m"]
-    count: int  # of the points on a part of a panel
+    order: int  # the number of points on a part of a panel
     # For each infinite end, 0 or 1: the outermost knot in x, and the rule from there on.
     tails: dict[int, tuple[float, IntegralRule]]
 
@@ -49,11 +49,11 @@ class RunningRule(NamedTuple):
         """dx/dz."""
         return self.side.width if self.side.is_affine else 1.0
 
-    def up_to(self, z: Any) -> tuple[Any, Float[Any, "n count"], Float[Any, "n count"]]:
-        """For n limits: the number of whole panels below each, and points in z and weights beyond."""
+    def up_to(self, z: Any) -> tuple[Any, Float[Any, "n order"], Float[Any, "n order"]]:
+        """The number of whole panels below each limit, and the points and weights of the rest."""
         xp = module_of(z)
         with np.errstate(over="ignore"):
-            edges, u, w = (np.asarray(a, z.dtype) for a in (self.edges, *unit_gauss(self.count)))
+            edges, u, w = (np.asarray(a, z.dtype) for a in (self.edges, *unit_gauss(self.order)))
         whole = xp.searchsorted(edges[1:-1], z, side="right")
         start = xp.asarray(edges)[whole][:, None]
         return whole, start + (z[:, None] - start) * u[None], (z[:, None] - start) * w[None]

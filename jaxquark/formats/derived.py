@@ -6,7 +6,8 @@ exact for its derivatives too. The evaluation kernels do not take such spaces.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxquark.formats.chain import Orders, chain_factors
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.points import Reading
 from jaxquark.formats.space import Space
-from jaxquark.formats.train_space import Static
+from jaxquark.formats.train_space import TrainSpace
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 from jaxquark.frame.indices import BREAK_DEGREE
 from jaxquark.linalg.least_squares import Block
@@ -43,15 +44,15 @@ class DerivedDictionary(Dictionary):
     def evaluate(self, t: Float[Array, " m"], derivative: int = 0) -> Float[Array, "m n"]:
         assert not derivative
         factors = self._factors(t, t.dtype).items()
-        return sum(factor * Dictionary.evaluate(self, t, n) for n, factor in factors)
+        return reduce(add, (factor * Dictionary.evaluate(self, t, n) for n, factor in factors))
 
     def blocks(self, t: np.ndarray, derivative: int = 0) -> Iterator[Block]:
         assert not derivative
         factors = self._factors(t, np.dtype(float))
         for parts in zip(*(Dictionary.blocks(self, t, n) for n in factors)):
             rows, columns, _ = parts[0]
-            values = sum(own[rows] * part.values for own, part in zip(factors.values(), parts))
-            yield Block(rows, columns, values)
+            terms = (own[rows] * part.values for own, part in zip(factors.values(), parts))
+            yield Block(rows, columns, reduce(add, terms))
 
     def _factors(self, t: Any, dtype: np.dtype) -> dict[int, Any]:
         """The column that multiplies each derivative on the unit interval."""
@@ -81,7 +82,7 @@ class DerivedSpace(Space):
 
 
 @lru_cache(CACHED_AXES)
-def derived(space: Static, orders: Orders) -> Static:
+def derived(space: Space | TrainSpace, orders: Orders) -> Any:
     """The space on which the same coefficients give a derivative of the sum, before any link."""
     if not isinstance(space, Space):
         orders = orders or (0,) * len(space.lines)

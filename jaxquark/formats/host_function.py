@@ -36,6 +36,11 @@ class HostFunction:
         return self.coefficients.shape[1:] if isinstance(self.space, Space) else self.space.outputs
 
     @property
+    def is_complex(self) -> bool:
+        is_train = isinstance(self.space, TrainSpace) and self.space.is_complex
+        return is_train or np.iscomplexobj(self.coefficients)
+
+    @property
     def meshes(self) -> list[np.ndarray]:
         return [axis.knots for axis in self.space.axes]
 

@@ -121,7 +121,10 @@ def _read_axis(side: AxisMap, given: Any) -> tuple[Coordinates, Reading]:
     x = _as_array(given)
     floating, dtype = jnp.issubdtype(x.dtype, jnp.floating), working_dtype()
     if not floating and x.dtype.kind not in "biu":
-        raise TypeError(f"Points must be real numbers; got {type(given).__name__} of {x.dtype}.")
+        remedy = " For a function of a function, use compose(a, b)." * callable(given)
+        raise TypeError(
+            f"Points must be real numbers; got {type(given).__name__} of {x.dtype}.{remedy}"
+        )
     precision = max(float(jnp.finfo(x.dtype if floating else float).eps), np.finfo(float).eps)
     is_mapped = dtype == np.float32 and not is_traced(x) and x.dtype != dtype
     with np.errstate(all="ignore"):  # what float32 cannot hold is outside, or infinite

@@ -66,14 +66,14 @@ def at_one_point(
         return None
     coordinates, are_mapped, dimensions = [], [], 0
     for side, x in zip(domain, points):
-        if type(x) is np.ndarray and x.size == 1 and x.dtype == float:
+        if type(x) is np.ndarray and x.size == 1 and x.dtype == np.float64:
             x, dimensions = x.item(), max(dimensions, x.ndim)
         if is_number := type(x) in NUMBERS:
-            x = float(x) if dtype == float else _mapped(side, float(x), dtype)
+            x = float(x) if dtype == np.float64 else _mapped(side, float(x), dtype)
         elif not _is_loose_scalar(x, dtype):
             return None
         coordinates.append(x)
-        are_mapped.append(is_number and dtype != float)
+        are_mapped.append(is_number and dtype != np.float64)
     key = plan, orders, dtype, dimensions, *are_mapped
     if (launch := _launches.get(id(coefficients), {}).get(key)) is None:
         if not (isinstance(coefficients, jax.Array) and suits_host(coefficients)):

@@ -25,13 +25,6 @@ from jaxquark.frame.indices import Kind
 SCALARS: tuple[type, ...] = (Number, np.ndarray, np.generic, jax.Array)
 
 
-NOT_LINEAR = (
-    "A fit in the relative norm stores a logarithm, so it takes only real numbers that are not "
-    "traced, as a shift or as a factor other than 0. Combine its values instead, or make a new "
-    "fit: compose(np.add, a, b)."
-)
-
-
 class Expansion(NamedTuple):
     coefficients: Inexact[Array, "terms *outputs"]
     space: Space
@@ -41,7 +34,7 @@ def check_scalar(value: Any) -> None:
     """Refuse the other operand of an arithmetic operator, unless it is one number."""
     if not isinstance(value, SCALARS) or getattr(value, "shape", ()) != ():
         raise TypeError(
-            f"A result can be combined with another of its type, or with a scalar; got "
+            f"A result can be combined with another, or with a scalar; got "
             f"{type(value).__name__}. Make a callable an approximant first, and for an array use "
             f"compose(lambda v: v * array, a)."
         )
@@ -75,13 +68,16 @@ def scaled(operation: Callable[[Any, Any], Any], coefficients: Array, scalar: An
     return operation(*fetched(coefficients, as_scalar(scalar)))
 
 
+def is_plain(value: Any) -> bool:
+    """Whether it is one finite real number that is not traced, which a link can take in."""
+    is_concrete = isinstance(value, SCALARS) and not is_traced(value)
+    return (
+        is_concrete and not (np.iscomplexobj(value) or np.ndim(value)) and bool(np.isfinite(value))
+    )
+
+
 def relinked(space: Static, factor: Any = 1, shift: Any = 0) -> Static:
     """The space on which the same coefficients of a logarithm give factor · values + shift."""
-    numbers = factor, shift
-    is_concrete = all(isinstance(n, SCALARS) for n in numbers) and not is_traced(numbers)
-    is_real = is_concrete and not any(np.iscomplexobj(n) or np.ndim(n) for n in numbers)
-    if not (is_real and np.isfinite(numbers).all() and factor):
-        raise TypeError(NOT_LINEAR)
     scale, offset = np.array(space.link) * float(factor)
     return replace(space, link=Link.of(scale, offset + float(shift)))
 
@@ -113,8 +109,6 @@ def constant_terms(frame: Frame, domain: Domain) -> tuple[Space, float]:
 
 def check_alike(left: Static, right: Static, *outputs: tuple[int, ...]) -> None:
     """Refuse a sum of results that do not fit together, given the shapes of their outputs."""
-    if left.link or right.link:
-        raise TypeError(NOT_LINEAR)
     for name, ours, theirs in (
         ("frame", left.frame, right.frame),
         ("domain", without_breaks(left.domain), without_breaks(right.domain)),

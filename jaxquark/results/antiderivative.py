@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.legendre import legint
 
-from jaxquark._util.arrays import along, distinct
+from jaxquark._util.arrays import along, distinct, scatter
 from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
@@ -25,7 +25,7 @@ from jaxquark.formats.link import leibniz
 from jaxquark.formats.space import Space
 from jaxquark.formats.traced_integrals import running_rule
 from jaxquark.formats.train_space import TrainBlock, TrainSpace
-from jaxquark.frame.indices import INTEGRATED, Kind, weights
+from jaxquark.frame.indices import INTEGRATED, MOST_INTEGRALS, Kind, integrands, weights
 from jaxquark.frame.parameters import BREAK_BITS
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.results.algebra import Expansion
@@ -54,6 +54,11 @@ def _integrated(elements: Dictionary) -> tuple[np.ndarray, Float[np.ndarray, "ne
     A polynomial gives polynomials. A spline gives an element that is constant beyond its end, and
     where it was such a constant itself, a rise from there on.
     """
+    if integrands(elements.rows)[1].max(initial=0) >= MOST_INTEGRALS:
+        raise ValueError(
+            f"A spline can be integrated {MOST_INTEGRALS} times. Make a new fit first, with "
+            f"approximate(a, a.domain)."
+        )
     atoms, own = elements.atoms, np.eye(len(elements))
     roots = np.sqrt(2 * np.arange(atoms.legendre.max(initial=0) + 2) + 1)
     series = legint(atoms.blended(np.diag(roots[:-1])), lbnd=-1, scl=0.5) / roots[:, None]
@@ -79,7 +84,8 @@ def of_terms(terms: Expansion, axis: int) -> Expansion:
     if not len(space):
         return terms
     rows, matrix = _integrated(space.axes[axis])
-    at = np.nonzero(along(abs(matrix), dense(space, np.ones(len(space))), axis))
+    shape = list(map(len, space.axes))
+    at = np.nonzero(along(abs(matrix), scatter(np.ones(len(space)), space.positions, shape), axis))
     lines = [rows if n == axis else own.rows for n, own in enumerate(space.axes)]
     matrix = (matrix * space.domain[axis].width).astype(working_dtype())
     products = np.stack([line[own] for line, own in zip(lines, at)], axis=1)
@@ -113,15 +119,18 @@ def uncertainty_of(whole: Uncertainty, space: Space | TrainSpace, axis: int) -> 
     with on_host():
         probes = Probes.on(domain, [own.knots for own in space.axes])
         errors = whole(probes.points) * lengths_along(domain[axis], probes.points[:, axis])[:, None]
-    is_mean = whole.grade.norm in ("L2", "H1")
+    is_mean = whole.grade.norm in ("L2", "H1") and len(domain) > 1
+    grade = whole.grade._replace(norm="L2" if is_mean else "max")
     if len(domain) == 1:
-        bound = probes.weights @ errors
-    elif is_mean:
-        bound = np.hypot.reduce(errors * np.sqrt(probes.weights)[:, None], axis=0)
-    else:
-        bound = errors.max(axis=0)
-    grade = whole.grade._replace(norm="L2" if is_mean and len(domain) > 1 else "max")
-    return Uncertainty({lambda t: np.broadcast_to(bound, (len(t), len(bound))): 1}, grade, True)
+        order = np.argsort(probes.points[:, 0])
+        sums = np.cumsum((probes.weights[:, None] * errors)[order], axis=0)
+        places = probes.points[order[:-1], 0]
+        return Uncertainty({lambda t: sums[np.searchsorted(places, t[:, 0])]: 1}, grade, True)
+    mean = np.hypot.reduce(errors * np.sqrt(probes.weights)[:, None], axis=0)
+    bound = mean if is_mean else errors.max(axis=0)
+    peak = whole.peak * float(lengths_along(domain[axis], probes.points[:, axis]).max())
+    profile = {lambda t: np.broadcast_to(bound, (len(t), len(bound))): 1.0}
+    return Uncertainty(profile, grade, True, peak)
 
 
 def fitted(part: Operand, axis: int, error: float | None) -> Refit:
@@ -141,7 +150,7 @@ def fitted(part: Operand, axis: int, error: float | None) -> Refit:
     grade = Grade("max", tol, tol)
     new = refit(Recipe(known, Uncertainty(), [function.meshes], grade, frame, is_smooth=True))
     return new._replace(
-        uncertainty=inherited._replace(weights=inherited.weights | new.uncertainty.weights)
+        uncertainty=replace(inherited, weights=inherited.weights | new.uncertainty.weights)
     )
 
 
@@ -186,7 +195,7 @@ class _RunningIntegral:
 
         z = s if side.is_affine else side.point(s).clip(*self._reach)
         whole, nodes, parts = rule.up_to(z)
-        points = t.repeat(rule.count, axis=0)
+        points = t.repeat(rule.order, axis=0)
         points[:, self._axis] = nodes.ravel() if side.is_affine else side.to_unit(nodes.ravel())
         values = self._function(points.clip(0, 1)).reshape(*parts.shape, running.shape[-1])
         totals = running[whole, np.arange(len(t))] + np.sum(parts[..., None] * values, axis=1)

@@ -24,7 +24,7 @@ from jaxquark.results.derivative import Derivative, as_orders
 from jaxquark.results.extrema import Extremum, extremum
 from jaxquark.results.inverse import inverse
 from jaxquark.results.marginal import marginal
-from jaxquark.results.operators import as_result
+from jaxquark.results.operators import as_result, on_space
 from jaxquark.results.pytree import Fitted, OnTerms
 from jaxquark.results.scipy_tables import to_scipy
 from jaxquark.results.table import Table
@@ -283,6 +283,9 @@ class Approximant(OnTerms, Fitted[Space]):
                 f"approximants under jax.vmap."
             )
         return in_working_precision(self.coefficients)
+
+
+on_space.register(Space, lambda space, coefficients, *rest: Approximant(coefficients, space, *rest))
 
 
 def restore(coefficients: Any, space: Space, outside: str, outcome: Outcome) -> Approximant:

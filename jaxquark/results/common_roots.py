@@ -14,7 +14,9 @@ from jaxquark.results.surface import Surface, may_vanish, on_domain, resolving_g
 STARTS = np.array([[2, 2], [1, 1], [1, 3], [3, 1], [3, 3]]) / 4  # a cell may hold a close pair
 STEPS = 40  # at a double root each halves the distance
 DIFFERENCE = 1e-5  # of a cell, for the Jacobian
-PARALLEL = 1e-3  # the angle below which two curves may be one
+PARALLEL = 0.01  # the angle below which two curves may be one
+CUTOFFS = (1e-12, 0.99)  # of singular values: for Newton's steps, and for those in one direction
+TINY = np.finfo(float).tiny
 
 
 @on_host()
@@ -41,7 +43,7 @@ def common_roots(parts: Sequence[Operand]) -> Points:
     t = system.merged(*system.solved(starts.reshape(-1, 2)))
     is_on_curve = system.continues(t)
     if len(vague := np.r_[centres[is_flat], t[is_on_curve]]):
-        warn_near(domain, vague[0], "has common roots with the other that are not isolated")
+        warn_near(domain, vague[0], "the common roots are not isolated")
     t = t[~is_on_curve]
     return on_domain(domain, t[np.lexsort(np.round(t, 5).T[::-1])])
 
@@ -53,10 +55,10 @@ class _System:
         self._surfaces, self._domain, self._lines = surfaces, domain, lines
         self._bounds = np.array([line[[0, -1]] for line in lines]).T
 
-    def solved(self, starts: Points, cutoff: float = 1e-12) -> tuple[Points, np.ndarray]:
-        """The best point on the way from each start, and its miss.
+    def solved(self, starts: Points, across: bool = False) -> tuple[Points, np.ndarray]:
+        """The best point on the way from each start, and its miss. Steps are at most a cell long.
 
-        Steps are at most a cell long, and leave out directions with singular values below `cutoff`.
+        With `across` they only cross the curves, to where both are nearest for their errors.
         """
         t, best, misses = starts.copy(), starts.copy(), np.full(len(starts), np.inf)
         errors, active = self._errors(starts), np.arange(len(starts))
@@ -68,7 +70,10 @@ class _System:
             better = active[own < misses[active]]
             best[better], misses[active] = t[better], np.minimum(own, misses[active])
             jacobians, sizes = self._jacobians(t[active], values, widths)
-            steps = (np.linalg.pinv(jacobians, cutoff) @ (values / sizes)[..., None])[..., 0]
+            blurs = (errors[active] / sizes).clip(TINY) if across else np.ones_like(sizes)
+            weights = blurs.min(axis=1, keepdims=True) / blurs
+            inverses = np.linalg.pinv(weights[..., None] * jacobians, CUTOFFS[across])
+            steps = (inverses @ (weights * values / sizes)[..., None])[..., 0]
             steps /= np.maximum(np.max(abs(steps) / widths, axis=1, keepdims=True), 1)
             before, t[active] = t[active], (t[active] - steps).clip(*self._bounds)
             active = active[
@@ -77,7 +82,7 @@ class _System:
         return best, self._misses(best)
 
     def merged(self, t: Points, misses: np.ndarray) -> Points:
-        """The roots among the points. Near ones are one if both functions stay zero between them."""
+        """The roots among the points. Near ones are one if both functions are zero between."""
         t, kept = t[np.argsort(misses)[: np.sum(misses <= 1)]], []
         periods = np.array([side.warp is Warp.WRAP for side in self._domain])
         while len(t):
@@ -94,10 +99,10 @@ class _System:
     def continues(self, t: Points) -> np.ndarray:
         """Whether there are further roots a little way along a direction that both curves share."""
         _, values, vectors = np.linalg.svd(self._jacobians(t, self._values(t), self._widths(t))[0])
-        found, shared = np.zeros(len(t), bool), np.flatnonzero(values[:, 1] < 10 * PARALLEL)
+        found, shared = np.zeros(len(t), bool), np.flatnonzero(values[:, 1] < PARALLEL)
         for sign in (1, -1):
             starts = (t[shared] + sign * 2 * WIDE * vectors[shared, 1]).clip(*self._bounds)
-            ends, misses = self.solved(starts, PARALLEL)
+            ends, misses = self.solved(starts, across=True)
             distances = np.hypot(*(ends - t[shared]).T)
             found[shared] |= (misses <= 1) & (distances > WIDE) & (distances < 3 * WIDE)
         return found
@@ -106,7 +111,7 @@ class _System:
         return np.stack([f(t) for f in self._surfaces], axis=1)
 
     def _errors(self, t: Points) -> np.ndarray:
-        return np.stack([f.errors(t) for f in self._surfaces], axis=1) + np.finfo(float).tiny
+        return np.stack([f.errors(t) for f in self._surfaces], axis=1) + TINY
 
     def _misses(self, t: Points) -> np.ndarray:
         with np.errstate(over="ignore"):

@@ -1,5 +1,7 @@
 """Level curves: marching squares on a resolving grid, and then points on the function itself."""
 
+from typing import cast
+
 import contourpy
 import numpy as np
 
@@ -10,6 +12,7 @@ from jaxquark.results.formula import Operand
 from jaxquark.results.surface import Surface, on_domain, resolving_grid, warn_near
 
 SAG = 1e-6  # of a curve's extent: how far a chord may stay from it. A circle gets 2,000 points
+NEAR = 1 / 16  # of the error: a chord whose midpoint is so near to the level is as good as the fit
 HALVINGS = 16  # of a chord; each quarters its distance from a smooth curve
 REACH = np.array([-1, -1 / 8, -1 / 64, 0, 1 / 64, 1 / 8, 1])  # chords to the side of a midpoint
 
@@ -21,12 +24,12 @@ def contours(part: Operand, level: float) -> list[Points]:
     lines, (values,), _ = resolving_grid([f], f.domain)
     inner = _without_noise_on_sides(f, lines, values)
     tracer = contourpy.contour_generator(z=inner.T, line_type="ChunkCombinedOffset")
-    (indices,), (offsets,) = tracer.lines(0)
+    (indices,), (offsets,) = cast(tuple[list, list], tracer.lines(0))
     if indices is None or offsets is None:
         return []
     t, is_jump = _on_edges(f, lines, inner, inner != values, np.asarray(indices))
     if (is_flat := f.is_flat(t)).any():
-        warn_near(f.domain, t[is_flat][0], "cannot be told from the level")
+        warn_near(f.domain, t[is_flat][0], "the function cannot be told from the level")
     pairs = zip(np.split(t, offsets[1:-1]), np.split(is_jump | is_flat, offsets[1:-1]))
     curves = [piece for curve, is_lost in pairs for piece in _pieces(curve, is_lost)]
     return [on_domain(f.domain, curve) for curve in _refined(f, lines, curves)] if curves else []
@@ -96,7 +99,10 @@ def _refined(f: Surface, lines: list[np.ndarray], curves: list[Points]) -> list[
     for _ in range(HALVINGS):
         x = (on_domain(f.domain, t[active]) + on_domain(f.domain, t[active + 1])) / 2
         middles = np.stack([side.to_unit(own) for side, own in zip(f.domain, x.T)], axis=1)
-        new = _beside(f, lines, middles.clip(0, 1), t[active + 1] - t[active])
+        is_off = abs(f(middles := middles.clip(0, 1))) > NEAR * f.errors(middles)
+        if not len(active := active[is_off]):
+            break
+        new = _beside(f, lines, middles := middles[is_off], t[active + 1] - t[active])
         is_far = np.hypot(*(new - middles).T) > SAG * extents[labels[active]]
         if not len(active := active[is_far]):
             break

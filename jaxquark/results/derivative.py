@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -16,8 +17,11 @@ from jaxtyping import Array, Inexact
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import in_working_precision
+from jaxquark._util.status import callers_level
 from jaxquark.axis.map import Domain, Warp, without_breaks
+from jaxquark.axis.quadrature import lattice
 from jaxquark.fitting.norm import Norm
+from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host, integrals, traced_integrals
 from jaxquark.formats.derived import derived
 from jaxquark.formats.evaluation import Orders
@@ -30,11 +34,13 @@ from jaxquark.lowrank.series import Points, Values
 from jaxquark.results.export import exportable
 from jaxquark.results.extrema import Extremum
 from jaxquark.results.formula import Operand
-from jaxquark.results.operators import Operators, as_result, formula, on_space, product, quotient
+from jaxquark.results.operators import Operators, as_result, on_space, product, quotient, total
 from jaxquark.results.refit import Recipe, default_grade, refit
-from jaxquark.results.roots import roots
+from jaxquark.results.roots import EVEN_POINTS, roots
 from jaxquark.results.uncertainty import Uncertainty, of_derivative
 from jaxquark.sampling.function import KnownFunction
+
+UNSURE = 0.1  # of an extremum, or of the usual values: a larger error there gets a warning
 
 
 def as_orders(orders: tuple, axes: int) -> Orders:
@@ -90,8 +96,8 @@ class Derivative(Operators):
 
     def derivative(self, *orders: int) -> "Derivative":
         """A further derivative."""
-        total = map(operator.add, self._orders, as_orders(orders, len(self.domain)))
-        return replace(self, _orders=tuple(total))._of(self._source)
+        both = map(operator.add, self._orders, as_orders(orders, len(self.domain)))
+        return replace(self, _orders=tuple(both))._of(self._source)
 
     def integral(self, box: Any = None, *, axis: Any = None) -> Any:
         """As for the function itself. What is left by `axis` is again a derivative, or a result."""
@@ -134,27 +140,22 @@ class Derivative(Operators):
 
     def minimum(self) -> Extremum:
         """The minimum, as a pair (value, point), by the same search as for the function."""
-        return self._searchable("minimum").minimum()
+        return self._judged(self._searchable("minimum").minimum())
 
     def maximum(self) -> Extremum:
         """The maximum, as a pair (value, point), by the same search as for the function."""
-        return self._searchable("maximum").maximum()
+        return self._judged(self._searchable("maximum").maximum())
 
     def __add__(self, other: Any) -> Any:
-        return formula(operator.add, (self, other), "A sum with a derivative", is_smooth=True)
-
-    def __sub__(self, other: Any) -> Any:
-        return formula(operator.sub, (self, other), "A sum with a derivative", is_smooth=True)
+        return total(self, other)
 
     def __neg__(self) -> "Derivative":
         return self * -1
 
     def __mul__(self, other: Any) -> Any:
-        return (
-            product(self, other)
-            if isinstance(other, Operators)
-            else self._after(operator.mul, other)
-        )
+        if isinstance(other, Operators):
+            return product(self, other)
+        return self._after(operator.mul, other)
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, Operators):
@@ -165,7 +166,7 @@ class Derivative(Operators):
 
     def _after(self, operation: Callable[[Any, Any], Any], scalar: Any) -> "Derivative":
         """The same derivative of a multiple of the function."""
-        whole = self._on(self._terms.space)._with(self._source._replace(is_from_formula=False))
+        whole = self._on(self._terms.space)._with(replace(self._source, is_from_formula=False))
         return operation(whole, scalar).derivative(*self._orders)
 
     def _of(self, source: Uncertainty) -> "Derivative":
@@ -174,7 +175,7 @@ class Derivative(Operators):
 
     def _on(self, space: Any) -> Any:
         """The coefficients as a result on some space."""
-        return on_space(self.coefficients, space, self._terms.outside)
+        return on_space(space, self.coefficients, self._terms.outside, Outcome())
 
     def _operand(self, verb: str) -> Operand:
         coefficients = host.finite(self.coefficients, verb)
@@ -201,6 +202,20 @@ class Derivative(Operators):
         ratio = _closely(lambda t: function(t) / unit(t), part)._operand(verb)
         errors = part.uncertainty.through(lambda t: part.uncertainty(t) / unit(t))
         return ratio._replace(uncertainty=errors)
+
+    def _judged(self, found: Extremum) -> Extremum:
+        """Warn of an extremum that is mostly error, as at a singular point of the function."""
+        part = self._operand("An extremum")
+        with on_host():
+            error = float(part.errors_at(*np.c_[list(found.point)]).max())
+            usual = float(np.median(abs(part.function(lattice(EVEN_POINTS, len(self.domain))))))
+        if error > UNSURE * max(abs(found.value), usual) > 0:
+            warnings.warn(
+                f"The derivative's extremum {found.value:.1e} lies where its error may be "
+                f"{error:.1e}. It may be unbounded there, or the fit needs a smaller tol.",
+                stacklevel=callers_level(),
+            )
+        return found
 
     def _searchable(self, verb: str) -> Any:
         """A result with these values, whose sum can be searched but not called."""

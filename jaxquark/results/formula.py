@@ -6,6 +6,7 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxquark._util.arrays import module_of
 from jaxquark._util.channels import real_columns
@@ -20,7 +21,7 @@ from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.results.refit import Recipe, Refit, default_grade, refit
-from jaxquark.results.uncertainty import Grade, Probes, Uncertainty
+from jaxquark.results.uncertainty import Grade, Probes, Uncertainty, on_unit
 from jaxquark.sampling.calls import Call
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.dispatch import Resources
@@ -45,25 +46,40 @@ class Operand(NamedTuple):
         """A column for each output."""
         return self.uncertainty(t) + ROUNDINGS * np.finfo(float).eps * abs(values)
 
+    def errors_at(self, *x: Any) -> np.ndarray:
+        """The same at points of the user's domain."""
+        lines = map(on_unit, self.function.space.domain, np.broadcast_arrays(*x))
+        return self.uncertainty(np.stack(list(lines), axis=1))
+
+
+class Outer(NamedTuple):
+    """The errors of g itself, as a function of the parts' values."""
+
+    errors: Callable[..., np.ndarray]
+    grade: Grade | None
+
 
 def composed(
     g: Callable[..., Any],
     parts: Sequence[Operand],
     tol: float | None = None,
     is_smooth: bool = False,
-    kinks: Sequence[float] = (),
+    kinks: ArrayLike = (),
+    outer: Outer | None = None,
 ) -> Refit:
     """A fit of g(*parts).
 
     A smooth g makes no breaks, and broadcasts as NumPy's operators do. `kinks` are known breaks.
+    `outer` is for a g that is itself a result.
     """
     spaces = [part.function.space for part in parts]
     domain = common_domain(parts)
     if spaces[0].frame.enriched:
         domain = with_more_breaks(domain[0], np.array(kinks, float)), *domain[1:]
     with on_host():
-        formula = Formula(g, parts, domain)
-    grades = [part.uncertainty.grade for part in parts if part.uncertainty.grade]
+        formula = Formula(g, parts, domain, outer)
+    uncertainties = [part.uncertainty for part in parts]
+    grades = [own.grade for own in (*uncertainties, outer) if own and own.grade]
     recipe = Recipe(
         KnownFunction(formula, domain, formula.shape),
         formula.inherited,
@@ -73,6 +89,7 @@ def composed(
         not all(isinstance(space, Space) for space in spaces),
         is_smooth,
         partial(_on_grid, g, parts) if is_smooth else None,
+        uncertainties,
     )
     return refit(recipe, tol)
 
@@ -100,8 +117,10 @@ def common_domain(parts: Sequence[Operand]) -> Domain:
 class Formula:
     """g of the parts' values, as a function on the unit box."""
 
-    def __init__(self, g: Callable[..., Any], parts: Sequence[Operand], domain: Domain) -> None:
-        self._parts, self._domain = parts, domain
+    def __init__(
+        self, g: Callable[..., Any], parts: Sequence[Operand], domain: Domain, outer: Outer | None
+    ) -> None:
+        self._parts, self._domain, self._outer = parts, domain, outer
         values = self._values(TRIAL_POINTS[:, : len(domain)])
         kinds = [(part.function.shape, np.iscomplexobj(v)) for part, v in zip(parts, values)]
         self._call = _quickest_call(g, kinds, _joined(values))
@@ -114,8 +133,10 @@ class Formula:
         """The sum of the changes of g when each output of each part moves by its error."""
         centre, values = self._defined(t, self._values(t))
         total = np.zeros(centre.shape)
+        if self._outer:
+            total += self._outer.errors(*(own[:, 0] for own in values))
         for n, (part, own) in enumerate(zip(self._parts, values)):
-            directions = (1, -1, 1j, -1j)[: 4 if np.iscomplexobj(own) else 2]
+            directions = (1, -1, 1j, -1j)[: 4 if own.imag.any() else 2]  # a + 0j keeps its branch
             for error, unit in zip(part.errors(t, own).T, np.eye(own.shape[1])):
                 moved = (own + step * error[:, None] * unit for step in directions)
                 changes = [
@@ -142,9 +163,9 @@ class Formula:
             at = failed[len(failed) // 2]
             shown = (np.array2string(v[at].squeeze(), precision=3) for v in values)
             raise ValueError(
-                f"The formula is {result[at].reshape(self.shape)} at {_place(self._domain, t[at])}, "
-                f"for the arguments ({', '.join(shown)}). Keep them in the range where it is "
-                f"finite. For a root or a logarithm of negative values, add 0j to the part."
+                f"The formula is {result[at].reshape(self.shape)} at "
+                f"{_place(self._domain, t[at])}, for the arguments ({', '.join(shown)}). Keep them "
+                f"where it is finite. For a root or a logarithm of negative values, add 0j first."
             )
         return result, values
 
@@ -208,7 +229,11 @@ def check_divisor(part: Operand) -> None:
     with on_host():
         probes = Probes.on(domain, f.meshes)
         known = CheckPoints(probes.points, probes.extents, f(probes.points))
-        floor = 0 if f.space.link else np.finfo(working_dtype()).eps * probes.median(known.values)
+        floor = (
+            0
+            if f.space.link
+            else np.finfo(working_dtype()).eps * probes.quantile(known.values, 0.5)
+        )
 
         def smallness(t: Points, values: Values) -> np.ndarray:
             errors = part.uncertainty.at_worst(t) + ROUNDINGS * floor + np.finfo(float).tiny

@@ -47,16 +47,13 @@ class _Roots:
     """From points of the range, on its unit interval, to x. The heights ascend."""
 
     def __init__(self, part: Operand) -> None:
-        self._part, (self._side,), (axis,) = (
-            part,
-            part.function.space.domain,
-            part.function.space.axes,
-        )
+        space = part.function.space
+        self._part, (self._side,), (axis,) = part, space.domain, space.axes
         self._t = t = np.union1d(axis.chebyshev_points(np.arange(17) / 16), 1)
         values = part.function(t[:, None])[:, 0]
         self._sign = 1 if values[-1] >= values[0] else -1
         rounding = ROUNDINGS * np.finfo(working_dtype()).eps * abs(values)
-        self._rounding = 0 if part.function.space.link else rounding.max()
+        self._rounding = 0 if space.link else rounding.max()
         errors = self._errors(t) + rounding
         self._heights, self._peaks = self._sign * values, np.maximum.accumulate(self._sign * values)
         self._check(errors if part.uncertainty.grade else errors + self._guessed(values))
@@ -65,7 +62,7 @@ class _Roots:
         is_infinite = np.isinf(self._side)  # nearer to its limit, a value does not tell its x
         self._inner = ends - slack * is_infinite
         low, high = np.sort(self._sign * np.array(list(map(_rounded, ends, slack)))) + 0
-        has_decades = part.function.space.link and not any(part.function.space.link.offset)
+        has_decades = space.link and not any(space.link.offset)
         (side,) = as_domain(LogAxis(low, high) if has_decades and low > 0 else (low, high))
         sides = np.r_[self._side.knots, np.nextafter(self._side.knots, 0)]
         places = part.function(sides[:, None])[:, 0].clip(low, high)
@@ -96,17 +93,19 @@ class _Roots:
         return default_grade(space.domain, False).tolerance * sizes
 
     def _check(self, errors: np.ndarray) -> None:
-        tops = np.maximum.accumulate(self._heights - WOBBLE * errors)
-        if (falls := tops - self._heights - WOBBLE * errors).max() > 0:
-            turn = to_domain(self._side, self._t[self._heights[: np.argmax(falls > 0)].argmax()])
+        both = np.stack([self._heights, -self._heights])
+        falls = np.maximum.accumulate(both - WOBBLE * errors, axis=1) > both + WOBBLE * errors
+        if falls[0].any():
+            starts = falls.argmax(axis=1)  # it first moves one way, and then the other
+            turn = to_domain(self._side, self._t[both[starts.argmax(), : starts.max()].argmax()])
             raise ValueError(
                 f"inverse needs a monotone function, but this one turns back near x = {turn:g}. "
                 f"Approximate it on a part of the domain where it is monotone."
             )
         if np.ptp(self._heights[[0, -1]]) <= WOBBLE * (errors[0] + errors[-1]):
             raise ValueError(
-                "inverse needs a function that rises or falls, but this one is constant within its "
-                "error. If it only varies little, subtract its mean, or build it with a smaller tol."
+                "inverse needs a function that rises or falls, but this one is constant within "
+                "its error. If it only varies little, build it with a smaller tol."
             )
 
     def _levels(self, s: Points) -> np.ndarray:
@@ -126,7 +125,10 @@ class _Roots:
 
 
 def _rounded(end: float, slack: float) -> float:
-    """An end of the range, moved outward if a short number is near, as the 1 of a distribution."""
+    """An end of the range, moved outward to where the true one may be.
+
+    If a short number is near, as the 1 of a distribution, that is taken for the true one.
+    """
     short = (0.0, *(float(f"{end:.{digits}g}") for digits in range(1, ROUND_DIGITS + 1)))
-    nearest = next((x for x in short if abs(x - end) <= abs(slack)), end)
+    nearest = next((x for x in short if abs(x - end) <= abs(slack)), end + slack)
     return nearest if (nearest - end) * np.sign(slack) > 0 else end

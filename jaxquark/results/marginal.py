@@ -26,8 +26,8 @@ def marginal(
     assert space.link is not None
     if is_traced(limits):
         raise TypeError(
-            "In the relative norm, integral(axis=...) is a new fit, so its limits cannot be traced. "
-            "Slice first, and integrate the slice."
+            "In the relative norm, integral(axis=...) is a new fit, so its limits cannot be "
+            "traced. Slice first, and integrate the slice."
         )
     expansion, outputs = HostExpansion.of(space, coefficients), coefficients.shape[1:]
     rule = rule_along(space, axis, *as_box(limits, (space.domain[axis],)))

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial, singledispatch
 from typing import Any
 
 import jax
@@ -10,11 +11,12 @@ import numpy as np
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.numbers import real
 from jaxquark._util.precision import in_working_precision
+from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.derived import derived
 from jaxquark.formats.space import Space
 from jaxquark.results import algebra
 from jaxquark.results.contours import contours
-from jaxquark.results.formula import Operand, check_divisor, common_domain, composed
+from jaxquark.results.formula import Operand, Outer, check_divisor, common_domain, composed
 from jaxquark.results.refit import Refit
 from jaxquark.results.roots import sign_changes
 
@@ -27,6 +29,7 @@ METHODS = {
     np.power: ("__pow__", "__rpow__"),
     np.negative: ("__neg__",),
     np.absolute: ("__abs__",),
+    np.reciprocal: ("_reciprocal",),
 }
 
 
@@ -48,6 +51,16 @@ class Operators:
         )
         return contours(part, float(level))
 
+    @property
+    def real(self) -> Any:
+        """The real part, as a formula."""
+        return formula(np.real, (self,), "real", is_smooth=True)
+
+    @property
+    def imag(self) -> Any:
+        """The imaginary part, as a formula."""
+        return formula(np.imag, (self,), "imag", is_smooth=True)
+
     def __sub__(self: Any, other: Any) -> Any:
         return -(-self + other)
 
@@ -59,6 +72,9 @@ class Operators:
 
     def __rtruediv__(self, other: Any) -> Any:
         return quotient(other, self)
+
+    def _reciprocal(self) -> Any:
+        return 1 / self
 
     def __pow__(self, other: Any) -> Any:
         if isinstance(other, Operators):
@@ -94,8 +110,13 @@ class Operators:
         return formula(ufunc, inputs, f"np.{ufunc.__name__}")
 
 
+def total(left: Operators, right: Any) -> Any:
+    """A sum that cannot be exact."""
+    return formula(operator.add, (left, right), "This sum", is_smooth=True)
+
+
 def product(left: Operators, right: Any) -> Any:
-    return formula(operator.mul, (left, right), "A product of functions", is_smooth=True)
+    return formula(operator.mul, (left, right), "This product", is_smooth=True)
 
 
 def quotient(left: Any, right: Operators) -> Any:
@@ -116,11 +137,25 @@ def formula(
     numbers = [None if isinstance(x, Operators) else _number(x) for x in arguments]
     parts = [x._operand(verb) for x in arguments if isinstance(x, Operators)]
 
-    def of_parts(*values: Any) -> Any:
+    def of_parts(f: Callable[..., Any], *values: Any) -> Any:
         rest = iter(values)
-        return g(*(next(rest) if number is None else number for number in numbers))
+        return f(*(next(rest) if number is None else number for number in numbers))
 
-    return as_result(composed(of_parts, parts, tol, is_smooth), parts)
+    outer = None
+    if isinstance(g, Operators):
+        own = g._operand(verb)
+        _check_inner(own, parts, len(arguments))
+        outer = Outer(partial(of_parts, own.errors_at), own.uncertainty.grade)
+    return as_result(composed(partial(of_parts, g), parts, tol, is_smooth, outer=outer), parts)
+
+
+def _check_inner(outer: Operand, parts: Sequence[Operand], count: int) -> None:
+    axes = len(outer.function.space.domain)
+    if count != axes or any(part.function.shape or part.function.is_complex for part in parts):
+        raise ValueError(
+            f"g is a result of {axes} variable(s), so compose needs as many parts, each with one "
+            f"real output; got {count}. Pick an output first, as in compose(lambda v: v[0], a)."
+        )
 
 
 def as_result(new: Refit, parts: Sequence[Operand]) -> Any:
@@ -128,23 +163,22 @@ def as_result(new: Refit, parts: Sequence[Operand]) -> Any:
     (space, coefficients, outcome, _), policies = new.fit, {part.outside for part in parts}
     outside = policies.pop() if len(policies) == 1 else "nan"
     with jax.core.eval_context():  # the result is concrete even if it is made under a trace
-        coefficients = in_working_precision(coefficients)
-    return on_space(coefficients, space, outside, outcome)._with(new.uncertainty)
+        rounded = in_working_precision(coefficients)
+    return on_space(space, rounded, outside, outcome)._with(new.uncertainty)
 
 
-def on_space(coefficients: Any, space: Any, *rest: Any) -> Any:
-    """The result of the format that the space has."""
-    from jaxquark.results import Approximant, TensorTrain  # they are built on this module
-
-    return (Approximant if isinstance(space, Space) else TensorTrain)(coefficients, space, *rest)
+@singledispatch
+def on_space(space: Any, coefficients: Any, outside: str, outcome: Outcome) -> Any:
+    """The result of the format that the space has. Each format registers its own."""
+    raise NotImplementedError
 
 
 def _number(value: Any) -> complex:
     algebra.check_scalar(value)
     if is_traced(value):
         raise TypeError(
-            "A formula of functions is a new fit, so its numbers cannot be traced. Make it outside "
-            "jit, vmap and grad, or apply it to the values: a(x) ** p."
+            "A formula is a new fit, as is a sum or a multiple of a stored logarithm, so its "
+            "numbers cannot be traced. Make it outside the trace, or apply it to the values a(x)."
         )
     number = complex(jax.device_get(value))
     return number if np.iscomplexobj(value) else number.real

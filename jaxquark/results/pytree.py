@@ -21,10 +21,9 @@ from jaxquark.formats.train_space import Static
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import public_rows
 from jaxquark.results import algebra
-from jaxquark.results.derivative import Derivative
 from jaxquark.results.export import exportable
 from jaxquark.results.formula import Operand
-from jaxquark.results.operators import Operators, product, quotient
+from jaxquark.results.operators import Operators, product, quotient, total
 from jaxquark.results.refit import measured
 from jaxquark.results.uncertainty import Uncertainty
 
@@ -156,28 +155,29 @@ class Fitted(OnSpace[Static], Operators):
         raise NotImplementedError
 
     def __add__(self, other: Any) -> Any:
-        if isinstance(other, Derivative):
-            return other + self
-        total = self._relinked(shift=other) if self._space.link else self._plus(other)
-        return total._as_sum(self, other)
+        if self._space.link and algebra.is_plain(other):
+            return self._relinked(shift=other)._as_sum(self, other)
+        is_alike = type(other) is type(self) and not other._space.link
+        if self._space.link or isinstance(other, Operators) and not is_alike:
+            return total(self, other)
+        return self._plus(other)._as_sum(self, other)
 
     def __neg__(self) -> Self:
-        return (self._relinked(factor=-1) if self._space.link else self._negated())._as_multiple(
-            self, -1
-        )
+        negated = self._relinked(factor=-1) if self._space.link else self._negated()
+        return negated._as_multiple(self, -1)
 
     def __mul__(self, other: Any) -> Any:
-        if isinstance(other, Operators):
-            return product(self, other)
-        if self._space.link:
+        if self._space.link and algebra.is_plain(other) and other:
             return self._relinked(factor=other)._as_multiple(self, other)
+        if self._space.link or isinstance(other, Operators):
+            return product(self, other)
         return self._scaled(operator.mul, other)._as_multiple(self, other)
 
     def __truediv__(self, other: Any) -> Any:
         if isinstance(other, Operators):
             return quotient(self, other)
         if self._space.link:
-            return self._relinked(factor=operator.truediv(1, other))._as_multiple(self, other, -1)
+            return self * operator.truediv(1, other)
         return self._scaled(operator.truediv, other)._as_multiple(self, other, -1)
 
     __radd__, __rmul__ = __add__, __mul__

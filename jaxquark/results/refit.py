@@ -5,7 +5,6 @@ it, and the error that it inherits from the parts is added to that.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,6 +26,7 @@ from jaxquark.fitting.relative import fit_relative
 from jaxquark.fitting.sampled import look_at
 from jaxquark.fitting.settings import DEFAULT_FRAME, Settings
 from jaxquark.formats.host_function import HostFunction
+from jaxquark.formats.points import to_domain
 from jaxquark.frame import Frame
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.results.uncertainty import (
@@ -42,12 +42,14 @@ from jaxquark.sampling.function import KnownFunction
 from jaxquark.sampling.worst import climb
 
 OWN = 0.9  # share of the parts' tolerance that the fit may add, by default
-NOISE = 0.1  # of the typical inherited error: a nearer fit would spend its terms on that
+# A fit need not be nearer than a share of the inherited error that most of the domain stays below,
+# nor than the square of that share of all of it. It would spend its terms on the parts' noise.
+NOISE, MOST = 0.1, 0.9
 ROUNDING = 3  # times the tightest tolerance: the parts' own rounding is in the way below it
 SAFETY = 2  # on inherited errors, whose places are only estimated
 RESOLUTION = {1: 1024, 2: 32}  # of the look for features that the formula itself makes
 LOST = 10  # times the least relative error: there the function is too near to a root to have one
-USELESS = 0.1  # a larger relative error gets a warning, even if no tolerance was asked for
+USELESS = 0.1  # a larger relative error is a miss, even if no tolerance was asked for
 SEARCHES = 8  # for the largest inherited error, in a pointwise norm
 
 
@@ -62,6 +64,7 @@ class Recipe(NamedTuple):
     is_train: bool = False
     is_smooth: bool = False  # whether it has no breaks but those of its domain
     on_grid: OnGrid | None = None  # if it is cheap there, and smooth between the parts' knots
+    parts: Sequence[Uncertainty] = ()
 
 
 class Refit(NamedTuple):
@@ -87,17 +90,9 @@ def refit(recipe: Recipe, tol: float | None = None) -> Refit:
         check_range(
             "The result", fit.size, fit.size * (fit.outcome.tolerance or 0), fit.coefficients
         )
-        outcome, profile = _with_inherited(recipe, fit, settings, tol)
-    (outcome if tol or not outcome.status else fit.outcome).warn(
-        settings.budget.limits, callers_level()
-    )
+        outcome, profile = _with_inherited(recipe, fit, settings, tol, grade)
+    outcome.warn(settings.budget.limits, callers_level())
     tolerance = tol or grade.tolerance
-    if outcome.converged and (outcome.error or 0) > max(USELESS, tolerance**0.5) and len(fit.space):
-        warnings.warn(
-            f"The parts' errors become a relative error of up to {outcome.error:.1e} in the result. "
-            f"Build them with a smaller tol, or approximate the formula of their own functions.",
-            stacklevel=callers_level(),
-        )
     has_atol = settings.norm.name == "relative" and settings.budget.atol > 0
     grade = Grade(settings.norm.name, tolerance, min(outcome.error or 0, tolerance), has_atol)
     uncertainty = Uncertainty({profile: 1}, grade, True, outcome.max_error or 0)
@@ -139,7 +134,8 @@ def _settings(
             for v in (values, errors)
         )
         inherited = error / (size or math.inf)
-        atol = probes.median(errors) * (NOISE if inherited < 1 else 1 / NOISE)
+        atol = probes.quantile(errors, MOST) * (NOISE if inherited < 1 else 1 / NOISE)
+        own = max(own, NOISE**2 * min(inherited, USELESS))
     if tol is not None:
         left = tol - SAFETY * inherited
         own, atol = max(left if left > 0 else tol, tol / 10, tightest), 0.0
@@ -183,7 +179,7 @@ def _level(values: Values, errors: np.ndarray, grade: Grade) -> float | None:
 
 
 def _with_inherited(
-    recipe: Recipe, fit: Fit, settings: Settings, tol: float | None
+    recipe: Recipe, fit: Fit, settings: Settings, tol: float | None, grade: Grade
 ) -> tuple[Outcome, Profile]:
     """The diagnostics of the fit as an approximant of the function that the parts stand for."""
     result, own, budget = HostFunction(fit.space, fit.coefficients), fit.outcome, settings.budget
@@ -199,16 +195,21 @@ def _with_inherited(
     else:
         inherited = probes.root_mean_square(errors)
     inherited = SAFETY * (inherited if unit else settings.norm.relative(inherited, fit.size))
-    error = (own.error or 0) + inherited
+    error, peaks = (own.error or 0) + inherited, lengths(errors)
+    spike = max([SAFETY, *(part.spike(probes.points) for part in recipe.parts)])
     outcome = replace(
         own,
         error=error,
-        max_error=(own.max_error or 0) + SAFETY * float(lengths(errors).max()),
+        max_error=(own.max_error or 0) + spike * float(peaks.max()),
         tolerance=tol or (own.tolerance or 0) + inherited,
     )
     if tol is not None:
         status = Status.INHERITED_BY_FORMULA if own.converged else own.status
         outcome = replace(outcome, converged=error <= tol, status=status if error > tol else None)
+    elif inherited > max(USELESS, grade.tolerance**0.5) and len(fit.space):
+        place = tuple(map(float, map(to_domain, fit.space.domain, probes.points[peaks.argmax()])))
+        outcome = replace(outcome, converged=False, status=Status.ILL_CONDITIONED)
+        outcome = replace(outcome, tolerance=grade.tolerance, place=place)
     elif (own.error or 0) <= inherited:  # a miss is of no account beside that
         outcome = replace(outcome, converged=True, status=None)
     return outcome, SampledProfile(probes, total, unit)
@@ -250,4 +251,5 @@ def measured(function: HostFunction, uncertainty: Uncertainty) -> Outcome:
         else:
             error = probes.root_mean_square(errors)
         error = norm.relative(SAFETY * error, norm.of(form) * form.scale)
-    return Outcome(error, SAFETY * float(lengths(errors).max()), norm=norm)
+        spike = max(SAFETY, uncertainty.spike(probes.points))
+    return Outcome(error, spike * float(lengths(errors).max()), norm=norm)

@@ -20,6 +20,8 @@ from jaxquark.results.roots import EVEN_POINTS, ROUNDINGS, WIDE
 FEWEST = 6  # lines on a cell between knots; a spline has at most three lobes there
 NEAREST = 2.0**-20  # to an infinite end, which is about a million lengths from the centre
 ROUNDS, MAX_LINES = 30, 2048  # of halving, and the lines that it may add to an axis
+# It is flat where it stays below so many errors, unless its slope is usual, as in a loose fit.
+FLAT, USUAL_SLOPE = 3, 0.3
 AROUND = WIDE * (np.indices((3, 3)).reshape(2, -1).T - 1)
 
 
@@ -39,10 +41,13 @@ class Surface:
             )
         is_relative = bool(part.function.space.link)
         self._ceiling = np.inf if is_relative else ceiling_of(self._uncertainty(even), values)
+        spread = np.hypot.reduce(values[:, 0] - values.mean()) / np.sqrt(len(values))
+        self._flat = np.inf if is_relative else USUAL_SLOPE * WIDE * spread
         size = abs(level) + (0 if is_relative else float(abs(values).mean()))
         self.rounding = ROUNDINGS * float(np.finfo(working_dtype()).eps) * size
         self.least = max(PEAK_FACTOR * float(self._uncertainty(even).min()), self.rounding)
-        if np.all(abs(self(even)) <= self.errors(even)) and self.is_flat_on_grid():
+        is_flat = np.all(abs(self(even)) <= self.errors(even))
+        if is_flat and abs(self.on_grid(self.lines())).max() <= self.least:
             raise ValueError(
                 f"The function cannot be told from {level:g} anywhere, so {verb} would give every "
                 f"point."
@@ -58,12 +63,9 @@ class Surface:
         errors = np.minimum(PEAK_FACTOR * self._uncertainty(t)[:, 0], self._ceiling)
         return errors + self.rounding
 
-    def is_flat_on_grid(self) -> bool:
-        return bool(abs(self.on_grid(self.lines())).max() <= self.least)
-
     def is_flat(self, t: Points) -> np.ndarray:
-        """Whether it stays within its error of zero so far around points that roots mean nothing."""
-        errors, flat = self.errors(t), np.arange(len(t))
+        """Whether it stays so near to zero around points that roots there mean nothing."""
+        errors, flat = np.minimum(FLAT * self.errors(t), self._flat), np.arange(len(t))
         for step in AROUND:
             flat = flat[abs(self((t[flat] + step).clip(0, 1))) <= errors[flat]]
         return np.isin(np.arange(len(t)), flat)
@@ -108,11 +110,8 @@ def resolving_grid(surfaces: Sequence[Surface], domain: Domain) -> Grid:
         ]
         if is_over := any(len(line) > limit for line, limit in zip(finer, most)):
             at = np.flatnonzero(cuts.any(axis=0))[0]
-            warn_near(
-                domain,
-                [line[own[at]] for line, own in zip(lines, cells)],
-                "nearly touches the level along a curve",
-            )
+            place = [line[own[at]] for line, own in zip(lines, cells)]
+            warn_near(domain, place, "the function nearly touches the level along a curve")
         if is_over or not cuts.any():
             break
         lines = finer
@@ -147,7 +146,7 @@ def on_domain(domain: Domain, t: Points) -> Points:
 def warn_near(domain: Domain, t: Sequence[float], fault: str) -> None:
     x, y = on_domain(domain, np.array([t]))[0]
     warnings.warn(
-        f"Near ({x:g}, {y:g}) the function {fault}, so the result is incomplete there. If that is "
-        f"from the fit's error, a smaller tol or norm='relative' may resolve it.",
+        f"Near ({x:g}, {y:g}) {fault}, so the result is unreliable there. If that is from the "
+        f"fit's error, a smaller tol or norm='relative' may resolve it.",
         stacklevel=callers_level(),
     )

@@ -17,7 +17,6 @@ from jaxquark.fitting.pipeline import Fit
 from jaxquark.formats import host, integrals, traced_integrals, train_integrals
 from jaxquark.formats.host_train import HostTrain
 from jaxquark.formats.single import at_one_point
-from jaxquark.formats.space import Space
 from jaxquark.formats.train import TrainPlan
 from jaxquark.formats.train_space import TrainSpace
 from jaxquark.results import (
@@ -33,6 +32,7 @@ from jaxquark.results import (
 from jaxquark.results.approximant import Approximant
 from jaxquark.results.derivative import Derivative, as_orders
 from jaxquark.results.extrema import Extremum
+from jaxquark.results.operators import on_space
 from jaxquark.results.pytree import Fitted
 from jaxquark.results.sobol import SobolIndices, sobol_indices
 from jaxquark.results.table import Table
@@ -138,7 +138,7 @@ class TensorTrain(Fitted[TrainSpace]):
         return rest._with(of_integral(self._uncertainty, self._space.domain, limits))
 
     def antiderivative(self, axis: int = 0) -> "TensorTrain":
-        """The integral along a plain axis from its lower end. It is exact, and has the same ranks."""
+        """The integral along a plain axis from its lower end: exact, and of the same ranks."""
         self._check_linear("antiderivative")
         axis = integrals.as_axis(axis, self.domain)
         if not antiderivative.is_exact(self._space, axis):
@@ -260,12 +260,12 @@ class TensorTrain(Fitted[TrainSpace]):
         return in_working_precision(self.coefficients)
 
 
+on_space.register(TrainSpace, lambda space, numbers, *rest: TensorTrain(numbers, space, *rest))
+
+
 def result_of(fit: Fit, outside: str) -> Approximant | TensorTrain:
     """What the user gets for a fit, in the format that the pipeline chose."""
-    coefficients = in_working_precision(fit.coefficients)
-    if isinstance(fit.space, Space):
-        return Approximant(coefficients, fit.space, outside, fit.outcome)
-    return TensorTrain(coefficients, fit.space, outside, fit.outcome)
+    return on_space(fit.space, in_working_precision(fit.coefficients), outside, fit.outcome)
 
 
 def restore(coefficients: Any, space: TrainSpace, outside: str, outcome: Outcome) -> TensorTrain:

@@ -6,7 +6,7 @@ take the worst of each step, and overstate the error of a long chain by orders o
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -40,6 +40,8 @@ LOOSEST = 1e-3  # tolerance for a part that was given none, as its error may be 
 LINES = 16  # on which the error of an integral along an axis is sampled
 TAIL = 20  # lengths that an infinite axis counts for in such an error
 SPIKE = 300  # how far the error at a singular point rises above the mean on the finest elements
+LEAST_DENSITY = 0.5  # of the squared error: where no term reaches, the function itself is the error
+DISTINCT = 2**10  # floats between knots; a probe on a narrower cell would be rounded off it
 LOBES = 4 * np.pi  # the phase that a spline's error gains on a cell
 
 
@@ -55,6 +57,7 @@ class Probes(NamedTuple):
     def on(cls, domain: Domain, *meshes: Sequence[np.ndarray]) -> "Probes":
         """For the union of some meshes."""
         joined = [np.unique(np.concatenate([BREAKS, *own])) for own in zip(*meshes)]
+        joined = [np.r_[t[:-1][np.diff(t) > DISTINCT * np.spacing(t[:-1])], 1] for t in joined]
         count = max(PROBES[min(len(domain), 2)], 4 * max(map(len, joined)))
         points, extents, weights = importance_rule(joined, np.zeros((0, len(domain))), count, 0)
         points = points.clip(*ends(domain, PointwiseSampler.innermost))
@@ -63,8 +66,8 @@ class Probes(NamedTuple):
     def root_mean_square(self, values: np.ndarray) -> float:
         return float(np.hypot.reduce(lengths(values) * np.sqrt(self.weights)))
 
-    def median(self, values: np.ndarray) -> float:
-        return float(np.quantile(lengths(values), 0.5, weights=self.weights, method="inverted_cdf"))
+    def quantile(self, values: np.ndarray, q: float) -> float:
+        return float(np.quantile(lengths(values), q, weights=self.weights, method="inverted_cdf"))
 
 
 def lengths(values: np.ndarray) -> np.ndarray:
@@ -90,10 +93,11 @@ class Grade(NamedTuple):
         return cls(norm, tolerance, reached, any(grade.has_atol for grade in grades))
 
 
-class Uncertainty(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
     """A weighted sum of profiles. There are none, and no grade, if no error is known."""
 
-    weights: dict[Profile, float] = {}
+    weights: dict[Profile, float] = field(default_factory=dict)
     grade: Grade | None = None
     is_from_formula: bool = False
     peak: float = 0  # the largest error that is known anywhere
@@ -120,9 +124,14 @@ class Uncertainty(NamedTuple):
         errors, is_mean = self(t), self.grade and self.grade.norm in ("L2", "H1")
         return np.clip(PEAK_FACTOR * self.peak, errors, SPIKE * errors) if is_mean else errors
 
+    def spike(self, t: Points) -> float:
+        """How far the largest error lies above the errors at some probes."""
+        largest = lengths(self(t)).max()
+        return float(np.clip(self.peak / largest, 1, SPIKE)) if largest else 1
+
     def times(self, factor: float) -> "Uncertainty":
         weights = {profile: weight * factor for profile, weight in self.weights.items()}
-        return self._replace(weights=weights, peak=self.peak * factor)
+        return replace(self, weights=weights, peak=self.peak * factor)
 
     def plus(self, other: "Uncertainty", total: HostFunction) -> "Uncertainty":
         """That of the sum `total`."""
@@ -135,7 +144,7 @@ class Uncertainty(NamedTuple):
             return both
         with on_host():
             probes = Probes.on(total.space.domain, total.meshes)
-            return both._replace(weights={SampledProfile(probes, both(probes.points)): 1})
+            return replace(both, weights={SampledProfile(probes, both(probes.points)): 1})
 
     def through(self, profile: Profile) -> "Uncertainty":
         """The same grade, for a function whose errors follow from these by `profile`."""
@@ -156,7 +165,7 @@ class FitProfile:
         if norm.is_pointwise:
             errors = self._largest(t) * self._unit(t)
             return np.minimum(errors, PEAK_FACTOR * (self.outcome.max_error or np.inf))
-        errors = error * self._size * np.sqrt(self._density(t))[:, None]
+        errors = error * self._size * np.sqrt(self._density(t).clip(LEAST_DENSITY))[:, None]
         peak = self.outcome.max_error if norm == L2 else None
         return np.minimum(errors, max(PEAK_FACTOR * peak, error * self._size)) if peak else errors
 
@@ -240,10 +249,10 @@ def of_slice(whole: Uncertainty, domain: Domain, fixed: Mapping[int, Any]) -> Un
 
     def profile(t: Points) -> np.ndarray:
         for axis in sorted(fixed):
-            t = np.insert(t, axis, _on_unit(domain[axis], fixed[axis]), axis=1)
+            t = np.insert(t, axis, on_unit(domain[axis], fixed[axis]), axis=1)
         return whole(t)
 
-    return whole.through(profile)._replace(peak=whole.peak)
+    return replace(whole.through(profile), peak=whole.peak)
 
 
 def of_integral(whole: Uncertainty, domain: Domain, limits: Mapping[int, AxisMap]) -> Uncertainty:
@@ -258,7 +267,7 @@ def of_integral(whole: Uncertainty, domain: Domain, limits: Mapping[int, AxisMap
             t, factor = np.insert(t, axis, s, 1), factor * (high - low) * lengths_along(side, s)
         return factor * whole(t)
 
-    return whole.through(lambda t: sum(along(t, s) for s in lattice(LINES, len(limits))) / LINES)
+    return whole.through(lambda t: np.mean([along(t, s) for s in lattice(LINES, len(limits))], 0))
 
 
 def lengths_along(side: AxisMap, t: np.ndarray) -> np.ndarray:
@@ -266,7 +275,7 @@ def lengths_along(side: AxisMap, t: np.ndarray) -> np.ndarray:
     return np.minimum(side.jacobian(t), TAIL * side.units[1] if np.isinf(side).any() else np.inf)
 
 
-def _on_unit(side: AxisMap, x: Any) -> np.ndarray:
+def on_unit(side: AxisMap, x: Any) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.clip(side.to_unit(side.wrapped(np.asarray(x, float))), 0, 1)
 
@@ -278,7 +287,7 @@ def of_derivative(whole: Uncertainty, function: HostFunction) -> Uncertainty:
     def profile(t: Points) -> np.ndarray:
         rates = map(_rates, space.axes, space.domain, t.T)
         with np.errstate(over="ignore"):
-            return whole(t) * math.prod(r**n for r, n in zip(rates, orders))[:, None]
+            return whole(t) * np.prod([r**n for r, n in zip(rates, orders)], axis=0)[:, None]
 
     return whole.through(profile)
 
