@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import fetched, namespace, placed
+from jaxquark._util.status import callers_level
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.integration import Degrees, IntegralRule, integral_rule
 from jaxquark.axis.map import AxisMap, Domain, Warp, unit_domain
@@ -170,7 +171,7 @@ def check_tails(totals: Any, axes: int, size: Any, error: float | None) -> Any:
             f"The tail toward infinity leaves a relative uncertainty of about {10 * share:.0e} in "
             f"the integral, and may diverge. If it is like a fractional power of x, integrate "
             f"f(exp(u)) exp(u) instead.",
-            stacklevel=4,
+            stacklevel=callers_level(),
         )
     return 1.0
 

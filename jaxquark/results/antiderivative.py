@@ -148,10 +148,15 @@ def fitted(part: Operand, axis: int, error: float | None) -> Refit:
         known = KnownFunction(running, tuple(domain), function.shape)
     frame = function.space.frame if function.space.frame.enriched else DEFAULT_FRAME
     grade = Grade("max", tol, tol)
-    new = refit(Recipe(known, Uncertainty(), [function.meshes], grade, frame, is_smooth=True))
+    drift = Uncertainty({_ones: running.drift})
+    new = refit(Recipe(known, drift, [function.meshes], grade, frame, is_smooth=True))
     return new._replace(
         uncertainty=replace(inherited, weights=inherited.weights | new.uncertainty.weights)
     )
+
+
+def _ones(t: Points) -> np.ndarray:
+    return np.ones((len(t), 1))
 
 
 class _RunningIntegral:
@@ -170,8 +175,10 @@ class _RunningIntegral:
         self._panels = self._lines(self._rule.points[self._near])
         self._tails = {end: self._lines(tail.points) for end, (_, tail) in self._rule.tails.items()}
         across = Probes.on(space.domain, function.meshes).points[:: CHUNK // 16]
+        self.drift = 0.0  # what the integrand's error adds in the tails, where it falls like 1/x
         for end, (_, tail) in self._rule.tails.items():
             totals = along(tail.weights, self._on_lines(self._tails[end], across), 0)
+            self.drift += math.log(FAR) * tail.length * float(abs(totals[1:]).max())
             check_tails(totals, 1, abs(function(across)).max(), error)
 
     def closes(self, error: Uncertainty, tol: float) -> bool:

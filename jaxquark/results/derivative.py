@@ -37,10 +37,11 @@ from jaxquark.results.formula import Operand
 from jaxquark.results.operators import Operators, as_result, on_space, product, quotient, total
 from jaxquark.results.refit import Recipe, default_grade, refit
 from jaxquark.results.roots import EVEN_POINTS, roots
-from jaxquark.results.uncertainty import Uncertainty, of_derivative
+from jaxquark.results.uncertainty import Uncertainty, of_derivative, on_unit
 from jaxquark.sampling.function import KnownFunction
+from jaxquark.sampling.probes import widths
 
-UNSURE = 0.1  # of an extremum, or of the usual values: a larger error there gets a warning
+FINE = 1 / 32  # of the domain: a singular point has narrower cells
 
 
 def as_orders(orders: tuple, axes: int) -> Orders:
@@ -204,15 +205,19 @@ class Derivative(Operators):
         return ratio._replace(uncertainty=errors)
 
     def _judged(self, found: Extremum) -> Extremum:
-        """Warn of an extremum that is mostly error, as at a singular point of the function."""
+        """Warn if it lies in a fine cell where each order has cost half the digits."""
         part = self._operand("An extremum")
+        t = map(on_unit, self.domain, found.point)
+        if not part.uncertainty.grade or min(map(widths, part.function.meshes, t)) > FINE:
+            return found
+        share = part.uncertainty.grade.tolerance ** (0.5 ** sum(self._orders))
         with on_host():
             error = float(part.errors_at(*np.c_[list(found.point)]).max())
             usual = float(np.median(abs(part.function(lattice(EVEN_POINTS, len(self.domain))))))
-        if error > UNSURE * max(abs(found.value), usual) > 0:
+        if error > share * max(abs(found.value), usual) > 0:
             warnings.warn(
-                f"The derivative's extremum {found.value:.1e} lies where its error may be "
-                f"{error:.1e}. It may be unbounded there, or the fit needs a smaller tol.",
+                f"The derivative's extremum {found.value:.3g} lies where its error may be "
+                f"{error:.1e}, or more if the function is singular there. Try a smaller tol.",
                 stacklevel=callers_level(),
             )
         return found

@@ -19,7 +19,7 @@ from jaxquark.sampling.function import KnownFunction
 
 SHARE = 0.25  # of the function's tolerance; an inverse magnifies its errors, and so should add few
 WOBBLE = 4  # times its error: so far a fit of a monotone function may turn back
-ROUND_DIGITS = 3  # an end of the range that is within its error of such a number reaches it
+NOISE = 1e-3  # of the inherited error, which for an antiderivative is a bound far above the truth
 MESH_STRIDE = 8  # of the table's points, whose values are the mesh of the inverse
 
 
@@ -40,7 +40,7 @@ def inverse(part: Operand, tol: float | None) -> Refit:
     norm = "L2" if is_vague or grade.norm in ("L2", "H1") else "max"
     norm = "relative" if space.domain[0].warp is Warp.LOG and not is_vague else norm
     grade = grade._replace(norm=norm, tolerance=SHARE * grade.tolerance)
-    return refit(Recipe(known, root.inherited, meshes, grade, space.frame), tol)
+    return refit(Recipe(known, root.inherited, meshes, grade, space.frame, noise=NOISE), tol)
 
 
 class _Roots:
@@ -75,8 +75,9 @@ class _Roots:
         return self._x(self._solved(self._levels(s)))
 
     def inherited(self, s: Points) -> np.ndarray:
-        levels = self._levels(s)
+        levels = self._levels(s).clip(*self._inner)
         errors = self._errors(t := self._solved(levels))
+        errors *= np.where(np.isin(levels, self._inner[np.isinf(self._side)]), WOBBLE**2, 1)
         moved = (self._x(self._solved(levels + step)) for step in (errors, -errors))
         return np.maximum(*(abs(x - self._x(t)) for x in moved))
 
@@ -127,8 +128,8 @@ class _Roots:
 def _rounded(end: float, slack: float) -> float:
     """An end of the range, moved outward to where the true one may be.
 
-    If a short number is near, as the 1 of a distribution, that is taken for the true one.
+    If a number of one digit is near, as the 1 of a distribution, that is taken for the true one.
     """
-    short = (0.0, *(float(f"{end:.{digits}g}") for digits in range(1, ROUND_DIGITS + 1)))
+    short = 0.0, float(f"{end:.1g}")
     nearest = next((x for x in short if abs(x - end) <= abs(slack)), end + slack)
     return nearest if (nearest - end) * np.sign(slack) > 0 else end

@@ -14,7 +14,7 @@ import numpy as np
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import TIGHTEST_TOL, check_range, working_dtype
 from jaxquark._util.status import Status, callers_level
-from jaxquark.axis.map import Domain, Warp, without_breaks
+from jaxquark.axis.map import AxisMap, Domain, Warp, without_breaks
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.budget import DEFAULT_TOL, tolerances
 from jaxquark.fitting.crossed import source_for
@@ -43,13 +43,14 @@ from jaxquark.sampling.worst import climb
 
 OWN = 0.9  # share of the parts' tolerance that the fit may add, by default
 # A fit need not be nearer than a share of the inherited error that most of the domain stays below,
-# nor than the square of that share of all of it. It would spend its terms on the parts' noise.
+# nor in the maximum norm than that share squared of the largest. It would only follow the noise.
 NOISE, MOST = 0.1, 0.9
 ROUNDING = 3  # times the tightest tolerance: the parts' own rounding is in the way below it
 SAFETY = 2  # on inherited errors, whose places are only estimated
 RESOLUTION = {1: 1024, 2: 32}  # of the look for features that the formula itself makes
 LOST = 10  # times the least relative error: there the function is too near to a root to have one
 USELESS = 0.1  # a larger relative error is a miss, even if no tolerance was asked for
+GRADED = 8.0 ** -np.arange(3, 15)  # distances from a break
 SEARCHES = 8  # for the largest inherited error, in a pointwise norm
 
 
@@ -65,6 +66,7 @@ class Recipe(NamedTuple):
     is_smooth: bool = False  # whether it has no breaks but those of its domain
     on_grid: OnGrid | None = None  # if it is cheap there, and smooth between the parts' knots
     parts: Sequence[Uncertainty] = ()
+    noise: float = NOISE
 
 
 class Refit(NamedTuple):
@@ -134,8 +136,8 @@ def _settings(
             for v in (values, errors)
         )
         inherited = error / (size or math.inf)
-        atol = probes.quantile(errors, MOST) * (NOISE if inherited < 1 else 1 / NOISE)
-        own = max(own, NOISE**2 * min(inherited, USELESS))
+        atol = probes.quantile(errors, MOST) * (recipe.noise if inherited < 1 else 1 / NOISE)
+        own = max(own, recipe.noise**2 * min(inherited, USELESS) * (norm == "max"))
     if tol is not None:
         left = tol - SAFETY * inherited
         own, atol = max(left if left > 0 else tol, tol / 10, tightest), 0.0
@@ -183,7 +185,10 @@ def _with_inherited(
 ) -> tuple[Outcome, Profile]:
     """The diagnostics of the fit as an approximant of the function that the parts stand for."""
     result, own, budget = HostFunction(fit.space, fit.coefficients), fit.outcome, settings.budget
-    probes = Probes.on(fit.space.domain, *recipe.meshes, result.meshes)
+    meshes = [*recipe.meshes, result.meshes]
+    if not settings.norm.is_pointwise:  # a jump that the formula makes moves with the parts' errors
+        meshes.append(list(map(_toward_new_breaks, settings.domain, fit.space.domain)))
+    probes = Probes.on(fit.space.domain, *meshes)
     errors, unit = recipe.inherited(probes.points), None
     total = errors + Uncertainty.of(result, own)(probes.points)
     if settings.norm.name == "relative":
@@ -206,13 +211,18 @@ def _with_inherited(
     if tol is not None:
         status = Status.INHERITED_BY_FORMULA if own.converged else own.status
         outcome = replace(outcome, converged=error <= tol, status=status if error > tol else None)
-    elif inherited > max(USELESS, grade.tolerance**0.5) and len(fit.space):
+    elif inherited > max(USELESS, grade.tolerance**0.5) and fit.size:
         place = tuple(map(float, map(to_domain, fit.space.domain, probes.points[peaks.argmax()])))
         outcome = replace(outcome, converged=False, status=Status.ILL_CONDITIONED)
         outcome = replace(outcome, tolerance=grade.tolerance, place=place)
     elif (own.error or 0) <= inherited:  # a miss is of no account beside that
         outcome = replace(outcome, converged=True, status=None)
     return outcome, SampledProfile(probes, total, unit)
+
+
+def _toward_new_breaks(old: AxisMap, new: AxisMap) -> np.ndarray:
+    steps = np.r_[-GRADED, GRADED]
+    return np.add.outer(np.setdiff1d(new.knots, old.knots), steps).ravel().clip(0, 1)
 
 
 def _sizes(function: HostFunction, level: float) -> Profile:

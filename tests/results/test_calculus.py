@@ -191,7 +191,7 @@ def test_the_global_maximum_beats_a_search_and_finds_a_needle():
         (lambda a: (0 * a).slice(y=11).roots(), ValueError, "every point"),
         (lambda a: (1j * a).maximum(), ValueError, "one real output"),
         (lambda a: jax.jit(lambda a: a.minimum())(a), TypeError, "tracing"),
-        (lambda a: a * a, TypeError, "approximate the formula"),
+        (lambda a: jax.jit(lambda a: a * a)(a), TypeError, "tracing"),
         (lambda a: np.ones(25) * a, TypeError, "scalar"),
         (lambda a: a + rough(SQUARE), ValueError, "one domain"),
         (lambda a: a + spline(np.add, BOX), ValueError, "one frame"),

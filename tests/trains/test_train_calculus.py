@@ -98,8 +98,6 @@ def test_sums_and_multiples():
     assert (a - a).norm() < 1e-14 and (a - b).norm() / a.norm() == pytest.approx(b.error, rel=0.1)
     with pytest.raises(ValueError, match="one domain"):
         a + train(four)
-    with pytest.raises(TypeError, match="approximate the formula"):
-        a * a
 
 
 def test_the_norm_of_a_sum_has_derivatives():
@@ -115,8 +113,7 @@ def test_a_logarithm_takes_shifts_and_factors_and_refuses_the_rest():
     for verb in (a.integral, a.norm, a.sobol_indices):
         with pytest.raises(ValueError, match="stores a logarithm"):
             verb()
-    with pytest.raises(TypeError, match="stores a logarithm"):
-        a + a
+    assert_allclose((a + a)(*POINTS), 2 * steep(*POINTS), 1e-5)
 
 
 def test_truncation_lowers_the_ranks_of_a_sum():
