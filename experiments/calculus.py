@@ -1,11 +1,12 @@
 """The accuracy, size and speed of formulas, distributions, contours and calls at one point.
 
-    python -m experiments.calculus [products] [chains] [distribution] [curves] [calls]
+    python -m experiments.calculus [products] [chains] [formulas] [distribution] [curves] [calls]
 
 Times are CPU times on one core, the best of a few warm runs. Errors come from independent rules.
 """
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -16,7 +17,8 @@ import scipy.stats
 from threadpoolctl import threadpool_limits
 
 import jaxquark as jq
-from experiments.battery import BATTERY, Case, true_error
+from experiments.battery import BATTERY, Case, largest_error, true_error
+from experiments.random_functions import ORDER, feature, random_sum
 from experiments.report import geometric_mean, print_table, timed, use_one_core
 
 TOL, REPEATS, CALLS = 1e-6, 2, 2000
@@ -51,6 +53,15 @@ STEPS: list[Callable[[Any, Any, Any], Any]] = [
 CHAINS = [("root", "wave"), ("cusp", "spike"), ("corner", "franke"), ("kink", "edge_y")]
 
 
+FORMULAS: list[Callable[[Any, Any], Any]] = [
+    lambda a, b: a * b,
+    lambda a, b: a / (1 + b * b),
+    lambda a, b: np.tanh(a) * b,
+    lambda a, b: np.hypot(a, b + 20) - 20,
+    lambda a, b: np.cos(a - b) ** 2,
+]
+
+
 def best_time(call: Callable[[], Any]) -> tuple[Any, float]:
     """The result, and the least seconds after a first run that compiles."""
     result = call()
@@ -62,7 +73,10 @@ def built(case: Case) -> jq.Approximant:
 
 
 def of_pair(g: Callable[[Any, Any], Any], names: Sequence[str]) -> Case:
-    first, second = (BATTERY[name] for name in names)
+    return of_cases(g, *(BATTERY[name] for name in names))
+
+
+def of_cases(g: Callable[[Any, Any], Any], first: Case, second: Case) -> Case:
     rough = tuple(a + b for a, b in zip(first.rough, second.rough))
     return Case(lambda *x: g(first.f(*x), second.f(*x)), rough)
 
@@ -115,21 +129,46 @@ def chains(pairs: Sequence[Sequence[str]] = CHAINS) -> None:
     print_table([*columns, "Terms of a direct fit", "Ratio"], map(chain_row, pairs))
 
 
+def formula_row(seed: int) -> list:
+    """Of two random singular functions. Every third is in the maximum norm."""
+    random, g = np.random.default_rng(seed), FORMULAS[seed % len(FORMULAS)]
+    cases = [random_sum(random, 1 + seed % 2, feature) for _ in range(2)]
+    tol, norm = 10 ** random.uniform(-7, -3), "L2" if seed % 3 else "max"
+    with warnings.catch_warnings(action="ignore"):  # the table counts the misses
+        parts = [jq.approximate(case.f, case.domain, tol=tol, norm=norm) for case in cases]
+        result = g(*parts)
+    exact = of_cases(g, *cases)
+    error = true_error(exact, result, ORDER) if seed % 3 else largest_error(exact, result)
+    is_sound = all(part.converged for part in parts) and error > 0  # NaN if the formula underflows
+    return [norm, is_sound, result.error / error]
+
+
+def formulas(count: int = 60) -> None:
+    found = list(map(formula_row, range(count)))
+    rows = []
+    for norm in ("L2", "max"):
+        ratios = [ratio for own, is_sound, ratio in found if own == norm and is_sound]
+        rows.append([norm, len(ratios), *np.quantile(ratios, [0, 0.5, 0.9, 1])])
+    columns = ["Norm", "Formulas", "`error` over the true error: least", "Median", "90 %", "Most"]
+    print_table(columns, rows)
+
+
 def distribution_row(tol: float) -> list:
     beta, graded = scipy.stats.beta(0.75, 1.5), np.geomspace(1e-16, 1e-3, 2000)
-    density = jq.approximate(beta.pdf, (0, 1), tol=tol)
+    with warnings.catch_warnings(action="ignore"):  # no finite level resolves the pole so well
+        density = jq.approximate(beta.pdf, (0, 1), tol=tol)
     cdf, integrating = timed(density.antiderivative)
     quantile, inverting = timed(cdf.inverse)
     x = np.unique(np.r_[np.linspace(0, 1, 200_001), graded, 1 - graded])
     values, misses = np.asarray(cdf(x)), abs(quantile(x) - beta.ppf(x))
     fall = np.max(np.maximum.accumulate(values) - values)
-    errors = abs(values - beta.cdf(x)).max(), fall, cdf.error, misses[x <= 0.999].max()
-    return [tol, *map(float, (*errors, misses.max())), integrating, inverting]
+    errors = abs(values - beta.cdf(x)).max(), fall, cdf.error, misses.max(), quantile.error
+    return [tol, density.error, *map(float, errors), integrating + inverting]
 
 
 def distribution() -> None:
-    columns = ["tol of the density", "Largest error of F", "Largest fall of F", "`error` of F"]
-    columns += ["Of the quantiles to 0.999", "Of all quantiles", "Seconds for F", "For the inverse"]
+    columns = ["tol", "`error` of the density", "F: largest error", "Largest fall", "`error`"]
+    columns += ["Quantiles: largest error", "`error`", "Seconds for both"]
     print_table(columns, map(distribution_row, (1e-4, 1e-5, 1e-6)))
 
 
@@ -174,7 +213,9 @@ def calls(names: Sequence[str] = ("root", "corner", "franke", "cone", "ridge")) 
 if __name__ == "__main__":
     use_one_core()
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (products, chains, distribution, curves, calls)}
+    parts = {
+        part.__name__: part for part in (products, chains, formulas, distribution, curves, calls)
+    }
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             parts[name]()

@@ -30,7 +30,7 @@ EVEN_POINTS = 256  # that show the usual size of a function and of its error
 BISECTIONS = 110  # enough for all digits of a root in the smallest cell next to 0
 
 
-class Survey(NamedTuple):
+class TurningPoints(NamedTuple):
     """An expansion's pieces, and its signs at its turning points."""
 
     series: np.ndarray
@@ -75,7 +75,7 @@ def sign_changes(space: Space, coefficients: np.ndarray, errors: Profile) -> np.
 
 def _survey(
     space: Space, coefficients: np.ndarray, errors: Outcome | Profile, atol: float | None
-) -> Survey | None:
+) -> TurningPoints | None:
     """None if the link keeps the values from zero."""
     unit, (side,) = HostExpansion.of(space, coefficients), space.domain
     (axis,), column = unit.axes, unit.dense[:, 0]
@@ -101,7 +101,7 @@ def _survey(
         likely = np.minimum(possible, ceiling)
     allowed = likely + ROUNDINGS * np.finfo(working_dtype()).eps * sizes[cells]
     signs = np.where(np.abs(values) <= allowed, 0, np.sign(values))
-    return Survey(series, mesh, t, signs, (signs != 0) & (np.abs(values) <= possible))
+    return TurningPoints(series, mesh, t, signs, (signs != 0) & (np.abs(values) <= possible))
 
 
 def _warn(fault: str) -> None:

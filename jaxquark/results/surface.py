@@ -84,20 +84,20 @@ class Surface:
         return lines
 
 
-class Grid(NamedTuple):
+class SurfaceGrid(NamedTuple):
     lines: list[np.ndarray]
     values: list[np.ndarray]  # of each surface
     dips: list[np.ndarray]  # how far each may pass beyond its values at the corners of each cell
 
 
-def resolving_grid(surfaces: Sequence[Surface], domain: Domain) -> Grid:
+def resolving_grid(surfaces: Sequence[Surface], domain: Domain) -> SurfaceGrid:
     """Halve the cells in which a surface may turn and cross zero between the corners."""
     lines = [np.unique(np.concatenate(own)) for own in zip(*(f.lines() for f in surfaces))]
     most = [len(line) + MAX_LINES for line in lines]
     for _ in range(ROUNDS):
         values = [f.on_grid(lines) for f in surfaces]
         by_axis = [[_dips(v, lines[n], n, domain[n]) for n in (0, 1)] for v in values]
-        grid = Grid(lines, values, [x + y for x, y in by_axis])
+        grid = SurfaceGrid(lines, values, [x + y for x, y in by_axis])
         cells = np.nonzero(np.logical_and.reduce(list(map(may_vanish, values, grid.dips))))
         cuts = np.zeros((2, len(cells[0])), bool)
         for f, v, (x, y), dips in zip(surfaces, values, by_axis, grid.dips):

@@ -7,7 +7,9 @@ import pytest
 from examples.checks import check
 
 
-@pytest.mark.parametrize("name", ["option", "option_table", "orbit", "inverse", "bearing", "fermi_dirac"])
+@pytest.mark.parametrize(
+    "name", ["option", "option_table", "orbit", "inverse", "bearing", "fermi_dirac", "sampling"]
+)
 def test_the_example_agrees_with_its_closed_forms(name, capsys):
     importlib.import_module(f"examples.{name}").main()
     assert "exact" in capsys.readouterr().out

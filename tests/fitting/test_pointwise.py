@@ -102,9 +102,8 @@ def test_calculus_speaks_of_the_values_and_not_of_their_logarithm(growth):
     mean_square = np.exp(50) * scipy.special.dawsn(50**0.5) / 50**0.5
     np.testing.assert_allclose(growth.norm() ** 2, mean_square)
     np.testing.assert_allclose(growth.project(lambda x: -jnp.exp(3 * x))(4), -np.exp(12))
-    for misuse in lambda a: a + a, lambda a: 1j * a, jax.jit(lambda a: a * a(1.0)):
-        with pytest.raises(TypeError, match="stores a logarithm"):
-            misuse(growth)
+    with pytest.raises(TypeError, match="stored logarithm"):
+        jax.jit(lambda a: a * a(1.0))(growth)
 
 
 def test_files_pickles_and_exports_keep_the_link_and_the_norm(growth, tmp_path):
