@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.spatial
 
 from jaxquark._util.host import on_host
 from jaxquark.axis.map import Domain, Warp
@@ -41,7 +42,8 @@ def common_roots(parts: Sequence[Operand]) -> Points:
     is_flat = np.logical_or(*(f.is_flat(centres) for f in surfaces))
     starts = low[~is_flat, None] + widths[~is_flat, None] * STARTS
     t = system.merged(*system.solved(starts.reshape(-1, 2)))
-    is_on_curve = system.continues(t)
+    on_curves = scipy.spatial.KDTree(t[system.continues(t)])
+    is_on_curve = on_curves.query(t)[0] <= 2 * WIDE  # where curves cross, a point has no direction
     if len(vague := np.r_[centres[is_flat], t[is_on_curve]]):
         warn_near(domain, vague[0], "the common roots are not isolated")
     t = t[~is_on_curve]
