@@ -13,6 +13,7 @@ from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.fibres import Accuracy
 from jaxquark.sampling.gauges import MeanSquare
 from jaxquark.sampling.memo import Memo, OutOfSamples
+from jaxquark.sampling.noise import noise_level
 from jaxquark.sampling.pivoting import CrossInterpolant
 from jaxquark.sampling.sampler import FLOOR
 from jaxquark.sampling.worst import climb
@@ -21,13 +22,14 @@ FIBRES = 1 / 2  # share of the goal for the errors of the fibres
 LEAST = 0.3  # of the goal, or of a smaller residual at the pivot: what all axes together may ignore
 HIDDEN = 1 / 8  # share of a cell's side in which a layer can hide from the other check points
 FAILURES, TIGHTER, TIGHTEST = 3, 4, 1e-3  # after so many useless pivots the fibres aim lower
+AMPLIFIED = 10  # the largest residual of an interpolant of noise, over its size, for each bond
 MAX_RANK = 128
 CORES, FEWEST_TERMS = 2, 100_000  # the cores may hold so many times max_terms, or times that least
 AT_FAULT = 1 / 4  # of the costliest axis's cells times functions, from where an axis is named
 ROUGH = 0.1  # from this relative error on, the interpolant's norm is not the function's
 FRESH = 1.5  # points in a batch, for each cell and each node
 SEARCHING = 0.15  # share of the samples that a search for peaks of the residual may add
-BORDER = 1e-3  # a residual so near the boundary belongs to a feature there, which the look has met
+BORDER = 1 / 64  # a residual so near the boundary is that of a feature which the look has met
 RESERVE, MOST_RESERVED = 1 / 8, 2000  # of the samples, to measure a cross that runs out of them
 FIRST_ALLOWANCE = 1 / 20  # of the samples, for one fibre of each axis; it doubles when that pays
 
@@ -107,7 +109,8 @@ class Cross:
             self._goal = max(self._tol * self.size, self._atol)
             self._gauge.excuse(self._goal)
             floor, status = self._floor()
-            goal = max(self._goal, 2 * floor)
+            amplified = AMPLIFIED * (len(self._axes) - 1) * self._gauge.point_share**0.5
+            goal = max(self._goal, 2 * floor, amplified * self._noise())
             scores, error = self._scores(goal)
             if max(error, scores.max()) > goal:
                 if limit := self._limit():
@@ -137,14 +140,17 @@ class Cross:
         """The error that each check point suggests, and the error of all by quadrature.
 
         A point on the boundary stands for a thin layer, until no other point shows an error. A
-        peak stands for its whole cell, as higher ones are likely beyond the nearest fibres.
+        peak stands for its whole cell, as higher ones are likely beyond the nearest fibres, but
+        not across the boundary, where the residual of any interpolant is largest.
         """
         misses_sq, (points, extents, _) = self.misses_sq(), self.known
         error = self._gauge.error(points, misses_sq, self._rule)
         parts = np.minimum(extents / self._gauge.widths(points, self._axes), 1)
+        peaks = points[self._peaks]
+        of_peaks = np.where(np.minimum(peaks, 1 - peaks) <= probes.TOUCHING, HIDDEN, 1)
         for own in parts, np.where(extents <= probes.TOUCHING, np.maximum(parts, HIDDEN), parts):
             weights = self._gauge.point_share * self._gauge.weights(points, self._axes, own)
-            weights[self._peaks] = self._gauge.weights(points[self._peaks], self._axes)
+            weights[self._peaks] = self._gauge.weights(peaks, self._axes, of_peaks)
             if max(error, (scores := np.sqrt(weights * misses_sq)).max()) > goal:
                 break
         return scores, error
@@ -168,7 +174,8 @@ class Cross:
         """A fibre in a narrow strip may be less accurate, but may come to span a wider one."""
         share = FIBRES * self._tighter / math.sqrt(len(self._axes))
         (volume, steepness_sq), (floor, status) = self._strip(axis, point), self._floor()
-        atol = max(share * self._goal / volume**0.25, floor if status is Status.NOISE else 0)
+        noise = max(floor if status is Status.NOISE else 0, self._noise())
+        atol = max(share * self._goal / volume**0.25, noise)
         limits = self._limits._replace(samples=self._allowance)
         return Accuracy(share * self._tol / 2, atol, limits, steepness_sq)
 
@@ -196,6 +203,11 @@ class Cross:
             if (status := fibre.resolved.status) in self._gauge.limiting
         ]
         return max(errors, key=lambda pair: pair[0], default=(0.0, None))
+
+    def _noise(self) -> float:
+        """The fibres' noise, as far as it fills the box. Pivots below it would only amplify it."""
+        noisy = [f.error for f in self.interpolant.fibres if f.resolved.status is Status.NOISE]
+        return min(max(noisy), noise_level(self._values, len(self._axes))) if noisy else 0
 
     def _batch(self) -> int:
         sizes = sum(len(span.mesh) - 1 + len(span.nodes) for span in self.interpolant.spans)
