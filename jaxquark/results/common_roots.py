@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.spatial
 
 from jaxquark._util.host import on_host
 from jaxquark.axis.map import Domain, Warp
@@ -16,6 +15,7 @@ STARTS = np.array([[2, 2], [1, 1], [1, 3], [3, 1], [3, 3]]) / 4  # a cell may ho
 STEPS = 40  # at a double root each halves the distance
 DIFFERENCE = 1e-5  # of a cell, for the Jacobian
 PARALLEL = 0.01  # the angle below which two curves may be one
+COMPASS = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])  # two are within 45° of any curve
 CUTOFFS = (1e-12, 0.99)  # of singular values: for Newton's steps, and for those in one direction
 TINY = np.finfo(float).tiny
 
@@ -42,8 +42,7 @@ def common_roots(parts: Sequence[Operand]) -> Points:
     is_flat = np.logical_or(*(f.is_flat(centres) for f in surfaces))
     starts = low[~is_flat, None] + widths[~is_flat, None] * STARTS
     t = system.merged(*system.solved(starts.reshape(-1, 2)))
-    on_curves = scipy.spatial.KDTree(t[system.continues(t)])
-    is_on_curve = on_curves.query(t)[0] <= 2 * WIDE  # where curves cross, a point has no direction
+    is_on_curve = system.continues(t)
     if len(vague := np.r_[centres[is_flat], t[is_on_curve]]):
         warn_near(domain, vague[0], "the common roots are not isolated")
     t = t[~is_on_curve]
@@ -99,15 +98,17 @@ class _System:
         return np.where(periods & (t > 1 - 1e-9), 0, t)
 
     def continues(self, t: Points) -> np.ndarray:
-        """Whether there are further roots a little way along a direction that both curves share."""
-        _, values, vectors = np.linalg.svd(self._jacobians(t, self._values(t), self._widths(t))[0])
-        found, shared = np.zeros(len(t), bool), np.flatnonzero(values[:, 1] < PARALLEL)
-        for sign in (1, -1):
-            starts = (t[shared] + sign * 2 * WIDE * vectors[shared, 1]).clip(*self._bounds)
-            ends, misses = self.solved(starts, across=True)
-            distances = np.hypot(*(ends - t[shared]).T)
-            found[shared] |= (misses <= 1) & (distances > WIDE) & (distances < 3 * WIDE)
-        return found
+        """Whether a little way off there are further roots, at which the curves are parallel.
+
+        All directions are tried, as a point where two branches cross has none of its own.
+        """
+        centres = t.repeat(len(COMPASS), axis=0)
+        starts = (t[:, None] + 2 * WIDE * COMPASS).reshape(-1, 2).clip(*self._bounds)
+        ends, misses = self.solved(starts, across=True)
+        jacobians = self._jacobians(ends, self._values(ends), self._widths(ends))[0]
+        is_parallel = np.linalg.svd(jacobians, compute_uv=False)[:, 1] < PARALLEL
+        is_near = abs(np.hypot(*(ends - centres).T) - 2 * WIDE) < WIDE
+        return (is_parallel & is_near & (misses <= 1)).reshape(-1, len(COMPASS)).any(axis=1)
 
     def _values(self, t: Points) -> np.ndarray:
         return np.stack([f(t) for f in self._surfaces], axis=1)
