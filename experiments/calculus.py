@@ -87,13 +87,8 @@ def product_row(names: Sequence[str]) -> list:
     exact = of_pair(np.multiply, names)
     of_parts = Case(lambda *x: _values(a, x) * _values(b, x), exact.rough)
     errors = true_error(of_parts, product), true_error(exact, product), product.error
-    return [
-        " × ".join(names),
-        seconds,
-        seconds / building,
-        product.size,
-        *(e / TOL for e in errors),
-    ]
+    times = seconds, seconds / building, seconds / best_time(partial(built, exact))[1]
+    return [" × ".join(names), *times, product.size, *(e / TOL for e in errors)]
 
 
 def _values(a: jq.Approximant, points: Sequence[np.ndarray]) -> np.ndarray:
@@ -102,10 +97,11 @@ def _values(a: jq.Approximant, points: Sequence[np.ndarray]) -> np.ndarray:
 
 def products(pairs: Sequence[Sequence[str]] = PAIRS) -> None:
     rows: list[list] = []
-    columns = ["Product", "Seconds", "Over building both", "Terms"]
+    columns = ["Product", "Seconds", "Over building both", "Over a direct fit", "Terms"]
     columns += ["From a(x) b(x), over tol", "From f g, over tol", "`error` over tol"]
     print_table(columns, (rows.append(row := product_row(names)) or row for names in pairs))
-    print(f"\nGeometric mean of the ratios of time: {geometric_mean(row[2] for row in rows):.2f}")
+    both, direct = (geometric_mean(row[n] for row in rows) for n in (2, 3))
+    print(f"\nGeometric means of the ratios of time: {both:.2f} and {direct:.2f}")
 
 
 def chain(a: Any, b: Any) -> Any:
@@ -138,7 +134,8 @@ def formula_row(seed: int) -> list:
         parts = [jq.approximate(case.f, case.domain, tol=tol, norm=norm) for case in cases]
         result = g(*parts)
     exact = of_cases(g, *cases)
-    error = true_error(exact, result, ORDER) if seed % 3 else largest_error(exact, result)
+    with np.errstate(invalid="ignore"):
+        error = true_error(exact, result, ORDER) if seed % 3 else largest_error(exact, result)
     is_sound = all(part.converged for part in parts) and error > 0  # NaN if the formula underflows
     return [norm, is_sound, result.error / error]
 

@@ -11,6 +11,7 @@ def compose(g: Callable[..., Any], *parts: Any, tol: float | None = None) -> Any
 
     The result is a `TensorTrain` if a part is one, and otherwise an `Approximant`. Its `error`
     includes what the parts' errors become under g, and its norm is that of the least accurate part.
+    A part whose error is not known, as after `jit`, counts as exact.
 
     Args:
         g: Any callable that takes one value of each part: a number, or an array for several

@@ -12,6 +12,7 @@ import jaxquark as jq
 from experiments import (
     ablation,
     benchmark,
+    calculus,
     power_curves,
     random_functions,
     tolerances,
@@ -116,3 +117,19 @@ def test_the_tree_of_adapt_beats_a_fixed_degree(capsys):
     row = next(line for line in capsys.readouterr().out.splitlines() if "root" in line)
     worst, best, _, _, tree = (int(cell) for cell in row.split("|")[2:-1])
     assert tree < best < worst and 1.5 * tree < worst
+
+
+def test_the_figures_of_the_calculus(capsys, monkeypatch):
+    monkeypatch.setattr(calculus, "REPEATS", 1)
+    monkeypatch.setattr(calculus, "CALLS", 2)
+    calculus.products([("wave", "root")])
+    calculus.curves()
+    calculus.calls(["root"])
+    lines = (line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines())
+    rows = {cells[0].strip(): cells[1:] for cells in lines if cells}
+    from_parts, from_functions, reported = map(float, rows["wave × root"][-3:])
+    assert from_parts <= 1 and from_functions <= reported < 10
+    assert "1, of which 1 closed" in rows["Circle"][0] and float(rows["Circle"][1]) < 1e-4
+    assert int(rows["Critical points"][0]) == 5 and 10 < int(rows["root"][0]) < 50
+    _, is_sound, overstatement = calculus.formula_row(2)
+    assert is_sound and 1 <= overstatement < 50

@@ -98,8 +98,9 @@ class Status(Enum):
         "The parts bring that much error. Build them anew with a smaller tol, or leave tol out."
     )
     ILL_CONDITIONED = (
-        "The formula magnifies the parts' errors so much, as it has a pole, or its terms cancel. "
-        "Keep the domain clear of a pole, or build the parts with a smaller tol."
+        "The parts' errors are magnified that much: by a pole, by terms that cancel, or in an "
+        "inverse by a flat stretch. Keep the domain clear of it, or build the parts with a smaller "
+        "tol."
     )
     NOISY_DATA = (
         "That is the least error on held-out samples: the data are too noisy or too few for more. "

@@ -56,8 +56,8 @@ def as_box(box: Any, domain: Domain) -> Domain:
         limits = np.zeros(0)
     if limits.shape != (len(domain), 2):
         raise ValueError(
-            f"The limits must be a pair (low, high) of numbers for each of "
-            f"the sides {list(domain)}; got {box!r}."
+            f"The limits must be a pair (low, high) of numbers for each of the sides "
+            f"{list(domain)}; got {box!r}."
         )
     sides = tuple(AxisMap(*pair) for pair in limits.tolist())
     for side, whole in zip(sides, domain):
@@ -254,12 +254,8 @@ def norm(
         return sum_norm(derived(space, orders), coefficients)
     rules = [_rule(UNIT, elements, UNIT, True) for elements in space.axes]
     roots = [np.sqrt(rule.weights[0]) for rule in rules]
-    return _norm(
-        [],
-        _weighted(
-            roots, linked_values(space, coefficients, [rule.points for rule in rules], orders)
-        ),
-    )
+    values = linked_values(space, coefficients, [rule.points for rule in rules], orders)
+    return _norm([], _weighted(roots, values))
 
 
 @placed

@@ -229,14 +229,11 @@ def check_divisor(part: Operand) -> None:
     with on_host():
         probes = Probes.on(domain, f.meshes)
         known = CheckPoints(probes.points, probes.extents, f(probes.points))
-        floor = (
-            0
-            if f.space.link
-            else np.finfo(working_dtype()).eps * probes.quantile(known.values, 0.5)
-        )
+        usual = 0 if f.space.link else probes.quantile(known.values, 0.5)
+        floor = ROUNDINGS * np.finfo(working_dtype()).eps * usual + np.finfo(float).tiny
 
         def smallness(t: Points, values: Values) -> np.ndarray:
-            errors = part.uncertainty.at_worst(t) + ROUNDINGS * floor + np.finfo(float).tiny
+            errors = part.uncertainty.at_worst(t) + floor
             return (errors / (abs(values) + errors)).max(axis=1)
 
         starts = known.take(np.argsort(-smallness(known.points, known.values))[:SEARCHES])

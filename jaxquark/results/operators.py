@@ -46,10 +46,8 @@ class Operators:
         Each is a polyline of shape (n, 2), in float64, whose points lie on the curve. A closed one
         ends on its first point.
         """
-        part = (
-            self._operand("contours") if real("level", level) else self._with_same_roots("contours")
-        )
-        return contours(part, float(level))
+        level = real("level", level)
+        return contours((self._operand if level else self._with_same_roots)("contours"), level)
 
     @property
     def real(self) -> Any:

@@ -89,9 +89,8 @@ def refit(recipe: Recipe, tol: float | None = None) -> Refit:
         values = function(probes.points)
         settings = _settings(recipe, grade, tol, probes, values)
         fit = _fit(recipe, settings, probes, values)
-        check_range(
-            "The result", fit.size, fit.size * (fit.outcome.tolerance or 0), fit.coefficients
-        )
+        allowed = fit.size * (fit.outcome.tolerance or 0)
+        check_range("this result", fit.size, allowed, fit.coefficients)
         outcome, profile = _with_inherited(recipe, fit, settings, tol, grade)
     outcome.warn(settings.budget.limits, callers_level())
     tolerance = tol or grade.tolerance
