@@ -24,6 +24,7 @@ from jaxquark.sampling.function import Function
 
 MAX_VALUES = 2**23  # on a grid; beyond it, cells that adapt to both axes are cheaper
 ROUNDS = 10  # of halving; a function that needs more has features that its meshes do not tell
+DOUBT = 3  # times its accuracy: so far the form may be from the check points
 
 OnGrid = Callable[[Sequence[np.ndarray]], np.ndarray]  # from lines to values, with outputs last
 
@@ -43,7 +44,8 @@ def gridded(
         return real_columns(values / scale)
 
     checks = checks._replace(values=columns(checks.values))
-    size = math.sqrt(checks.extents.prod(axis=1) @ norms_sq(checks.values))
+    weights = checks.extents.prod(axis=1)
+    size = math.sqrt(weights @ norms_sq(checks.values))
     accuracy = budget.SAMPLING * max(budget.tol * size, budget.atol / scale)
     for _ in range(ROUNDS):
         rules = [gauss(mesh, DEGREE + 1) for mesh in meshes]
@@ -66,6 +68,8 @@ def gridded(
         meshes = [_halved(mesh, own > least_sq) for mesh, own in zip(meshes, tails_sq)]
     else:
         return None
+    if weights @ norms_sq(f(checks.points) - checks.values) > (DOUBT * accuracy) ** 2:
+        return None  # a layer or a peak lies between the grid's points
     reference = Reference(
         lambda measures, accuracy: f.truncated(accuracy),
         settings.norm,

@@ -10,6 +10,7 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -139,7 +140,7 @@ def _compiled(layout: Layout, dimensions: int) -> Callable[..., Array]:
     def launch(*operands: Array) -> Array:
         leaves = (operands[n][at : at + np.prod(s, dtype=int)].reshape(s) for n, at, s in places)
         kernel, rulers = jax.tree.unflatten(structure, leaves)
-        points = tuple(x.astype(working_dtype())[None] for x in operands[-len(orders) :])
+        points = tuple(jnp.asarray(x, working_dtype())[None] for x in operands[-len(orders) :])
         with jax.numpy_dtype_promotion("standard"):
             sums = in_chunks(kernel, rulers, points, outside, wanted, False, True)
         found = {own: as_outputs(v, (1,) * dimensions, channels) for own, v in zip(wanted, sums)}

@@ -30,13 +30,13 @@ def inverse(part: Operand, tol: float | None) -> Refit:
         raise ValueError(
             "inverse needs a function of one variable. Fix the other, as in a.slice(y=0.5)."
         )
+    grade = whole.grade or default_grade(space.domain, bool(space.link))
     with on_host():
-        root = _Roots(part)
+        root = _Roots(part, grade.tolerance)
         meshes = [[root.mesh]]
         probes = Probes.on((root.range,), *meshes)
         is_vague = root.inherited(probes.points).max() > WIDE * root.extent
         known = KnownFunction(root, (root.range,), ())
-    grade = whole.grade or default_grade(space.domain, bool(space.link))
     norm = "L2" if is_vague or grade.norm in ("L2", "H1") else "max"
     norm = "relative" if space.domain[0].warp is Warp.LOG and not is_vague else norm
     grade = grade._replace(norm=norm, tolerance=SHARE * grade.tolerance)
@@ -46,7 +46,7 @@ def inverse(part: Operand, tol: float | None) -> Refit:
 class _Roots:
     """From points of the range, on its unit interval, to x. The heights ascend."""
 
-    def __init__(self, part: Operand) -> None:
+    def __init__(self, part: Operand, tolerance: float) -> None:
         space = part.function.space
         self._part, (self._side,), (axis,) = part, space.domain, space.axes
         self._t = t = np.union1d(axis.chebyshev_points(np.arange(17) / 16), 1)
@@ -56,11 +56,14 @@ class _Roots:
         self._rounding = 0 if space.link else rounding.max()
         errors = self._errors(t) + rounding
         self._heights, self._peaks = self._sign * values, np.maximum.accumulate(self._sign * values)
-        self._check(errors if part.uncertainty.grade else errors + self._guessed(values))
+        guessed = tolerance * (abs(values) if space.link else abs(values).max())
+        self._check(errors if part.uncertainty.grade else errors + guessed)
 
         ends, slack = self._heights[[0, -1]], WOBBLE * errors[[0, -1]] * [-1, 1]
         is_infinite = np.isinf(self._side)  # nearer to its limit, a value does not tell its x
-        self._inner = ends - slack * is_infinite
+        margin = 0 if space.link else SHARE * tolerance * np.ptp(ends)
+        self._margins = np.maximum(abs(slack), margin) * is_infinite
+        self._inner = ends + self._margins * [1, -1]
         low, high = np.sort(self._sign * np.array(list(map(_rounded, ends, slack)))) + 0
         has_decades = space.link and not any(space.link.offset)
         (side,) = as_domain(LogAxis(low, high) if has_decades and low > 0 else (low, high))
@@ -77,7 +80,7 @@ class _Roots:
     def inherited(self, s: Points) -> np.ndarray:
         levels = self._levels(s).clip(*self._inner)
         errors = self._errors(t := self._solved(levels))
-        errors *= np.where(np.isin(levels, self._inner[np.isinf(self._side)]), WOBBLE**2, 1)
+        errors = np.maximum(errors, WOBBLE * (levels[:, None] == self._inner) @ self._margins)
         moved = (self._x(self._solved(levels + step)) for step in (errors, -errors))
         return np.maximum(*(abs(x - self._x(t)) for x in moved))
 
@@ -86,12 +89,6 @@ class _Roots:
 
     def _errors(self, t: np.ndarray) -> np.ndarray:
         return self._part.uncertainty(t[:, None])[:, 0] + self._rounding
-
-    def _guessed(self, values: np.ndarray) -> np.ndarray:
-        """The errors that a fit with the default tolerance may have."""
-        space = self._part.function.space
-        sizes = abs(values) if space.link else abs(values).max()
-        return default_grade(space.domain, False).tolerance * sizes
 
     def _check(self, errors: np.ndarray) -> None:
         both = np.stack([self._heights, -self._heights])

@@ -83,7 +83,7 @@ class Operators:
         return formula(np.power, (self, p), "A power", is_smooth=p.real % 1 == 0 == p.imag)
 
     def __rpow__(self, other: Any) -> Any:
-        return formula(np.power, (other, self), "A power", is_smooth=True)
+        return formula(np.power, (other, self), "A power")
 
     def _with_same_roots(self, verb: str) -> Operand:
         """A function whose roots are those of this one, and easier to find."""

@@ -27,6 +27,7 @@ from jaxquark.results.uncertainty import Profile
 ROUNDINGS = 16  # of the terms' sizes: a value below this has no sign
 WIDE = 0.01  # of the domain: zeros this far apart are a stretch, and not one multiple root
 EVEN_POINTS = 256  # that show the usual size of a function and of its error
+SMALL = 0.01  # of that size: a larger derivative is no root, however vague its error
 BISECTIONS = 110  # enough for all digits of a root in the smallest cell next to 0
 
 
@@ -97,7 +98,8 @@ def _survey(
     else:
         possible = PEAK_FACTOR * errors(t[:, None]).max(axis=1) / unit.scale
         even = lattice(EVEN_POINTS, 1)
-        ceiling = ceiling_of(errors(even) / unit.scale, _values(series, mesh, even[:, 0]))
+        usual = abs(_values(series, mesh, even[:, 0]))
+        ceiling = min(ceiling_of(errors(even) / unit.scale, usual), SMALL * usual.mean())
         likely = np.minimum(possible, ceiling)
     allowed = likely + ROUNDINGS * np.finfo(working_dtype()).eps * sizes[cells]
     signs = np.where(np.abs(values) <= allowed, 0, np.sign(values))

@@ -123,6 +123,12 @@ def test_quantiles_on_an_infinite_axis():
     assert_allclose(quantile(U[:-20]), -np.log1p(-U[:-20]), atol=1e-5)
 
 
+def test_an_inverse_with_poles_is_a_miss_but_holds_between_them():
+    with pytest.warns(jq.ConvergenceWarning, match="flat stretch"):
+        tangent = jq.approximate(np.arctan, LINE).inverse()
+    assert_allclose(tangent(1.5 * U), np.tan(1.5 * U), atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -78,6 +78,12 @@ def test_a_singular_point_gives_no_roots_and_its_slope_a_warning():
         slope.maximum()
 
 
+def test_a_loose_fit_gives_a_warning_and_no_root_at_a_vague_end():
+    slope = jq.approximate(lambda x: np.exp(5 * x), tol=1e-3).derivative()
+    with pytest.warns(UserWarning, match="Near 0 .* smaller than its error"):
+        assert not len(slope.roots())
+
+
 def test_a_plot_shows_the_derivative(wave):
     x, y = jq.plot.function(wave.derivative()).lines[0].get_data()
     plt.close()

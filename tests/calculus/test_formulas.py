@@ -95,6 +95,12 @@ def test_the_error_includes_what_a_formula_magnifies():
     assert_honest(steep, lambda x: wave(x) ** 30, most=1e-2)
 
 
+def test_layers_and_peaks_that_lie_between_the_parts_points():
+    assert_honest(fit(line) ** 1000, lambda x: x**1000, ((1,),))
+    square = jq.approximate(lambda x, y: (x - 0.31) ** 2 + (y - 0.67) ** 2)
+    assert (np.e ** (-4e4 * square)).integral() == pytest.approx(np.pi / 4e4, 1e-5)
+
+
 def test_the_largest_error_includes_a_singular_point_of_a_part():
     product = fit(np.sqrt, tol=1e-4) * fit(np.exp)
     assert 1e-3 < abs(product(0.0)) <= product.max_error

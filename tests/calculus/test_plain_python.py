@@ -35,6 +35,13 @@ def test_kinds_of_points_and_the_policy_outside():
     assert legendre(lambda x: 1 + 2 * x, outside="clamp")(1.5) == pytest.approx(3)
 
 
+def test_a_call_at_one_point_without_jit():
+    a = legendre(lambda x: 1 + 2 * x, degree=1)
+    with jax.disable_jit():
+        assert a(0.25) == pytest.approx(1.5)
+    assert not a(0.25).weak_type
+
+
 def test_one_approximant_follows_the_callers_mode():
     a = legendre(lambda x: x - 1e9, (1e9, 1e9 + 1))
     assert a(1e9 + 0.25).dtype == np.float64
