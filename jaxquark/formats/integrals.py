@@ -48,17 +48,22 @@ def as_axes(axes: Any, domain: Domain) -> tuple[int, ...]:
     return np.lib.array_utils.normalize_axis_tuple(axes, len(domain), "axis")
 
 
+def check_pairs(limits: Any, box: Any, domain: Domain) -> None:
+    """Refuse a user's box unless its array of limits has a pair for each side."""
+    if limits.shape != (len(domain), 2):
+        raise ValueError(
+            f"The limits must be a pair (low, high) of numbers for each of the sides "
+            f"{list(domain)}; got {box!r}."
+        )
+
+
 def as_box(box: Any, domain: Domain) -> Domain:
     """Check a user's limits of integration. None means all of the domain."""
     try:
         limits = np.atleast_2d(np.asarray(domain if box is None else box, float))
     except (TypeError, ValueError):
         limits = np.zeros(0)
-    if limits.shape != (len(domain), 2):
-        raise ValueError(
-            f"The limits must be a pair (low, high) of numbers for each of the sides "
-            f"{list(domain)}; got {box!r}."
-        )
+    check_pairs(limits, box, domain)
     sides = tuple(AxisMap(*pair) for pair in limits.tolist())
     for side, whole in zip(sides, domain):
         ulps = [math.ulp(end) for end in whole]

@@ -44,11 +44,7 @@ def as_limits(box: Any, domain: Domain) -> Float[Array, "axes 2"]:
         limits = jnp.atleast_2d(jnp.asarray(box, working_dtype()))
     except (TypeError, ValueError):
         limits = jnp.zeros(0)
-    if limits.shape != (len(domain), 2):
-        raise ValueError(
-            f"The limits must be a pair (low, high) of numbers for each of the sides "
-            f"{list(domain)}; got {box!r}."
-        )
+    integrals.check_pairs(limits, box, domain)
     return limits
 
 

@@ -9,7 +9,15 @@ from jaxquark.axis.map import Domain, Warp
 from jaxquark.lowrank.series import Points
 from jaxquark.results.formula import Operand, common_domain
 from jaxquark.results.roots import WIDE
-from jaxquark.results.surface import Surface, may_vanish, on_domain, resolving_grid, warn_near
+from jaxquark.results.surface import (
+    Surface,
+    cell_widths,
+    may_vanish,
+    on_domain,
+    on_side,
+    resolving_grid,
+    warn_near,
+)
 
 STARTS = np.array([[2, 2], [1, 1], [1, 3], [3, 1], [3, 3]]) / 4  # a cell may hold a close pair
 STEPS = 40  # at a double root each halves the distance
@@ -29,7 +37,7 @@ def common_roots(parts: Sequence[Operand]) -> Points:
     near = (may_vanish(v, own + f.least) for f, v, own in zip(surfaces, values, dips))
     cells = np.logical_and(*near)
     for axis, end in np.ndindex(2, 2):  # a root on a side may lie outside by the error
-        t = np.insert(lines[1 - axis][:, None], axis, lines[axis][-end], axis=1)
+        t = on_side(lines, axis, end)
         rims = [abs(np.moveaxis(v, axis, 0)[-end]) <= f.errors(t) for f, v in zip(surfaces, values)]
         signs = [np.diff(np.sign(np.moveaxis(v, axis, 0)[-end])) != 0 for v in values]
         both = (rim[1:] | rim[:-1] | turns for rim, turns in zip(rims, signs))
@@ -122,9 +130,7 @@ class _System:
 
     def _widths(self, t: Points) -> Points:
         """Those of the cells of the grid, but at least that of some floats."""
-        pairs = zip(self._lines, t.T)
-        widths = [np.diff(line)[np.searchsorted(line[1:-1], s, side="right")] for line, s in pairs]
-        return np.maximum(np.stack(widths, axis=1), 16 * np.spacing(t) / DIFFERENCE)
+        return np.maximum(cell_widths(self._lines, t), 16 * np.spacing(t) / DIFFERENCE)
 
     def _jacobians(self, t: Points, values: np.ndarray, widths: Points) -> tuple[np.ndarray, ...]:
         """With rows of length 1, and their lengths before. No difference crosses a break."""

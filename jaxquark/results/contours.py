@@ -9,7 +9,14 @@ from jaxquark._util.host import on_host
 from jaxquark.lowrank.series import Points
 from jaxquark.results.brackets import false_position
 from jaxquark.results.formula import Operand
-from jaxquark.results.surface import Surface, on_domain, resolving_grid, warn_near
+from jaxquark.results.surface import (
+    Surface,
+    cell_widths,
+    on_domain,
+    on_side,
+    resolving_grid,
+    warn_near,
+)
 
 SAG = 1e-6  # of a curve's extent: how far a chord may stay from it. A circle gets 2,000 points
 NEAR = 1 / 16  # of the error: a chord whose midpoint is so near to the level is as good as the fit
@@ -40,8 +47,8 @@ def _without_noise_on_sides(f: Surface, lines: list[np.ndarray], values: np.ndar
     values = values.copy()
     for axis, end in np.ndindex(2, 2):
         rows = np.moveaxis(values, axis, 0)[:: 1 - 2 * end]
-        errors = f.errors(np.insert(lines[1 - axis][:, None], axis, lines[axis][-end], axis=1))
-        is_noise = abs(np.moveaxis(values, axis, 0)[:: 1 - 2 * end]) <= errors
+        errors = f.errors(on_side(lines, axis, end))
+        is_noise = abs(rows) <= errors
         if (count := np.argmin(is_noise.all(axis=1))) > 0:
             rows[:count] = rows[count]
     return values
@@ -116,8 +123,7 @@ def _refined(f: Surface, lines: list[np.ndarray], curves: list[Points]) -> list[
 
 def _beside(f: Surface, lines: list[np.ndarray], middles: Points, chords: Points) -> Points:
     """The nearest root across each chord, in the proportions of its cell, or else its midpoint."""
-    cells = [np.searchsorted(line[1:-1], own, side="right") for line, own in zip(lines, middles.T)]
-    widths = np.stack([np.diff(line)[at] for line, at in zip(lines, cells)], axis=1)
+    widths = cell_widths(lines, middles)
     normals = (chords / widths)[:, ::-1] * [1, -1] * widths
     tried = middles[:, None] + REACH[:, None] * normals[:, None]
     for axis, side in enumerate(f.domain):  # no search leaves its segment

@@ -16,6 +16,7 @@ from jaxquark.lowrank.series import Points
 from jaxquark.results.formula import Operand
 from jaxquark.results.local_errors import PEAK_FACTOR, ceiling_of
 from jaxquark.results.roots import EVEN_POINTS, ROUNDINGS, WIDE
+from jaxquark.sampling.probes import widths
 
 FEWEST = 6  # lines on a cell between knots; a spline has at most three lobes there
 NEAREST = 2.0**-20  # to an infinite end, which is about a million lengths from the centre
@@ -101,7 +102,7 @@ def resolving_grid(surfaces: Sequence[Surface], domain: Domain) -> SurfaceGrid:
         cells = np.nonzero(np.logical_and.reduce(list(map(may_vanish, values, grid.dips))))
         cuts = np.zeros((2, len(cells[0])), bool)
         for f, v, (x, y), dips in zip(surfaces, values, by_axis, grid.dips):
-            own, turns = corners(v, cells), np.array([x[cells], y[cells]]) > 0
+            own, turns = _corners(v, cells), np.array([x[cells], y[cells]]) > 0
             is_hidden = (abs(own).min(axis=0) < dips[cells]) & (dips[cells] > f.least)
             cuts |= turns & is_hidden & (turns.all(axis=0) | (np.ptp(np.sign(own), axis=0) == 0))
         finer = [
@@ -118,7 +119,7 @@ def resolving_grid(surfaces: Sequence[Surface], domain: Domain) -> SurfaceGrid:
     return grid
 
 
-def corners(values: np.ndarray, cells: tuple[np.ndarray, ...]) -> np.ndarray:
+def _corners(values: np.ndarray, cells: tuple[np.ndarray, ...]) -> np.ndarray:
     return np.array([values[cells[0] + i, cells[1] + j] for i, j in np.ndindex(2, 2)])
 
 
@@ -131,12 +132,22 @@ def may_vanish(values: np.ndarray, margins: np.ndarray) -> np.ndarray:
 
 def _dips(values: np.ndarray, line: np.ndarray, axis: int, side: AxisMap) -> np.ndarray:
     """Twice the depth of a parabola on each cell, where second differences allow it to turn."""
-    widths, steps = np.diff(line)[:, None], np.diff(np.moveaxis(values, axis, 0), axis=0)
-    bends = abs(np.diff(steps / widths, axis=0)) * (2 / (widths[1:] + widths[:-1]))
+    h, steps = np.diff(line)[:, None], np.diff(np.moveaxis(values, axis, 0), axis=0)
+    bends = abs(np.diff(steps / h, axis=0)) * (2 / (h[1:] + h[:-1]))
     bends[np.isin(line[1:-1], side.knots) | np.isin(line[2:], side.knots)] = 0
-    bends = np.maximum(np.r_[bends[:1], bends], np.r_[bends, bends[-1:]]) * widths**2
+    bends = np.maximum(np.r_[bends[:1], bends], np.r_[bends, bends[-1:]]) * h**2
     dips = np.where(abs(steps) <= bends, bends / 4, 0)
     return np.moveaxis(np.maximum(dips[:, 1:], dips[:, :-1]), 0, axis)
+
+
+def on_side(lines: Sequence[np.ndarray], axis: int, end: int) -> Points:
+    """The points of a grid at the lower or the upper end of an axis."""
+    return np.insert(lines[1 - axis][:, None], axis, lines[axis][-end], axis=1)
+
+
+def cell_widths(lines: Sequence[np.ndarray], t: Points) -> Points:
+    """Those of the cell of a grid that holds each point."""
+    return np.stack(list(map(widths, lines, t.T)), axis=1)
 
 
 def on_domain(domain: Domain, t: Points) -> Points:
