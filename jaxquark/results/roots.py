@@ -95,6 +95,9 @@ def _survey(
         likely = possible = np.full(len(t), float(atol) / unit.scale)
     elif isinstance(errors, Outcome):
         likely, possible = local_errors(unit, 2 * mesh.radii[cells], errors)
+        # The largest error lies somewhere, and a mean square hides it best on the finest cells.
+        is_finest = mesh.radii[cells] == mesh.radii.min()
+        possible = np.maximum(possible, is_finest * (errors.max_error or 0) / unit.scale)
     else:
         possible = PEAK_FACTOR * errors(t[:, None]).max(axis=1) / unit.scale
         even = lattice(EVEN_POINTS, 1)

@@ -15,7 +15,7 @@ from jaxquark.sampling.cells import DEGREE
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector, Searches
 from jaxquark.sampling.interpolant import Interpolant, node_points
-from jaxquark.sampling.line import Line, on_line
+from jaxquark.sampling.line import FunctionOnLine, on_line
 from jaxquark.sampling.memo import Memo
 from jaxquark.sampling.pointwise import PointwiseSampler
 from jaxquark.sampling.sampler import Sampler
@@ -39,7 +39,7 @@ class Accuracy(NamedTuple):
 class Fibre:
     """The sampler of one line. `mix` combines its outputs into functions of the axis's span."""
 
-    def __init__(self, line: Line, sampler: Sampler, accuracy: Accuracy) -> None:
+    def __init__(self, line: FunctionOnLine, sampler: Sampler, accuracy: Accuracy) -> None:
         self.line, self.sampler, self.mix = line, sampler, np.zeros(0)
         self.resolved = Resolved(sampler.interpolant)
         self._profile: np.ndarray | None = None
@@ -173,7 +173,7 @@ class FibreSpan:
     def _fibre(self, point: np.ndarray, known: CheckPoints, accuracy: Accuracy) -> Fibre:
         """A resolved fibre that agrees with its ends, the point, and its values at the nodes."""
         axis, mesh = self._axis, self._first_mesh(point, accuracy.atol)
-        line = Line(self._memo, self._values, axis, point)
+        line = FunctionOnLine(self._memo, self._values, axis, point)
         ends = probes.ends(line.domain, self._kind.innermost)[:, 0]
         own = known.take(np.delete(known.points == point, axis, axis=1).all(axis=1))
         t = np.r_[ends, point[axis], self.nodes, _gauss_points(mesh)]
@@ -211,7 +211,7 @@ class FibreSpan:
                 return f.meshes[0]
             f = f.split(u, cuts[:, None], width)
 
-    def _adopt_breaks(self, line: Line) -> bool:
+    def _adopt_breaks(self, line: FunctionOnLine) -> bool:
         """Give a line's new breaks to all fibres. One on a curve ends the search for breaks."""
         (side,), function = line.domain, self._memo.function
         knots = np.setdiff1d(side.knots, self._side.knots)

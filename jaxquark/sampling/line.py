@@ -13,7 +13,7 @@ STEP, SHIFT = 2.0**-20, 2.0**-10  # of a difference across a break, and to a par
 ALIKE = 100  # the most that the square of such a difference falls from one line to the other
 
 
-class Line(Function):
+class FunctionOnLine(Function):
     """`values` on the line through `anchor`. It counts the points that it is asked for."""
 
     def __init__(

@@ -51,9 +51,10 @@ def test_the_largest_error_includes_ends_and_tips(f, worst):
     assert a.max_error / 1.5 < abs(a(*worst) - f(*worst)) < 1.1 * a.max_error
 
 
-def test_a_root_that_hides_in_the_error_gets_a_warning():
+@pytest.mark.parametrize("sampling", ["thorough", "frugal"])
+def test_a_root_that_hides_in_the_error_gets_a_warning(sampling):
     with pytest.warns(UserWarning, match="Near 0 .*roots may be missing"):
-        jq.approximate(lambda x: x**0.1 - 0.05).roots()
+        jq.approximate(lambda x: x**0.1 - 0.05, sampling=sampling).roots()
 
 
 def test_a_fast_wave_takes_about_a_term_for_each_radian_of_half_the_interval():
