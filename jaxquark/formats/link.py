@@ -50,13 +50,17 @@ def linked(
     """A derivative of the values, given a function for the derivatives of the sum."""
     if link is None:
         return sums(orders)
+    lower = lower_orders(orders)
+    return placed(leibniz)(link, outputs, lower, *map(sums, lower))
+
+
+def lower_orders(orders: Orders) -> list[Orders]:
+    """The derivatives of the sum that one of the values is made of."""
     check_order(orders)
-    lower = list(itertools.product(*(range(n + 1) for n in orders)))
-    return _leibniz(link, outputs, lower, *map(sums, lower))
+    return list(itertools.product(*(range(n + 1) for n in orders)))
 
 
-@placed
-def _leibniz(link: Link, outputs: tuple[int, ...], lower: list[Orders], *sums: Any) -> Any:
+def leibniz(link: Link, outputs: tuple[int, ...], lower: list[Orders], *sums: Any) -> Any:
     """The last of the derivatives `lower`, by the Leibniz rule for (eᵍ)′ = g′ eᵍ."""
     g, orders = dict(zip(lower, fetched(*sums))), lower[-1]
     (scale, offset), first = link.shaped(outputs), g[lower[0]]
