@@ -16,7 +16,7 @@ CORES = (64, 256)  # the most samples in the box of a tile: from `MANY` samples 
 MANY = 200_000
 OVERLAP = 0.1  # share of a box's side by which its tile reaches beyond it
 PROBES, NEAREST = 5, 40  # places along each side of a tile, and the samples near each that join it
-CHUNK = 2**18  # covariances that are formed at a time
+CHUNK = 2**16  # covariances that are formed at a time
 
 
 class _Tile(NamedTuple):

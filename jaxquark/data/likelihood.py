@@ -52,9 +52,16 @@ def covariances(data: Scatter) -> tuple[list[Covariance], np.ndarray]:
     lengths = data.points.std(axis=0) * min(LONGEST, SPLINE_SPACINGS * spacing)
     spline = starts[0]._replace(smoothness=2 - variables / 2, lengths=lengths)
     local = likelihood.blocks[len(likelihood.blocks) > 1 :]
-    noises = (spline._replace(noise=noise) for noise in SPLINE_NOISES)
-    found.append(min(noises, key=lambda own: np.linalg.norm(residuals(own, local))))
+    splines = [spline._replace(noise=noise) for noise in SPLINE_NOISES]
+    found.append(splines[_smoothest([residuals(own, local) for own in splines])])
     return found, stack([residuals(own, local if data.size > WHOLE else [data]) for own in found])
+
+
+def _smoothest(residuals: Sequence[np.ndarray]) -> int:
+    """The number of the last model whose error is within a standard error of the least."""
+    squares = np.sum(np.square(residuals), axis=1)
+    excess = squares - squares[squares.sum(axis=1).argmin()]
+    return int(np.flatnonzero(excess.sum(axis=1) <= np.linalg.norm(excess, axis=1))[-1])
 
 
 class _Likelihood:

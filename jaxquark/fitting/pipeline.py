@@ -18,6 +18,7 @@ from jaxquark.fitting.terms import Terms
 from jaxquark.fitting.verification import verify
 from jaxquark.formats.space import Space
 from jaxquark.formats.train_space import TrainSpace
+from jaxquark.pursuit.grid import GridValues
 
 ROUNDS = 5
 MARGIN = 0.97  # share of the tolerance that the first round aims at
@@ -105,7 +106,8 @@ def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:
         left = min(MARGIN * aim.share * reference.base_error, LARGEST) - own
         least = reference.norm.absolute(aim.least, size * reference.channels.scale)
         return max(left, own / 10, least / reference.channels.scale, floor, POINTWISE_FLOOR * size)
-    left = np.sqrt(max(min(MARGIN * aim.share * reference.tolerance, LARGEST) ** 2 - own**2, 0))
+    margin = 1 if isinstance(reference.form, GridValues) else MARGIN  # there the error is exact
+    left = np.sqrt(max(min(margin * aim.share * reference.tolerance, LARGEST) ** 2 - own**2, 0))
     attainable = min(max(reference.attainable, own / 3), size / 10)
     return max(left, attainable, aim.least * size, floor)
 
