@@ -1,8 +1,8 @@
 """The covariance of a Gaussian process: a plane, a Matérn process, a season and noise."""
 
 import math
-from functools import cache
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np

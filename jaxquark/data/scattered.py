@@ -21,6 +21,7 @@ BIN = 4  # of them, at most, in each step
 OVERSAMPLED = 0.03  # below it, merging loses no detail
 DENSE = 0.3  # below it, the samples may tell where the function is rougher than elsewhere
 FEWEST, MOST = 200, 2**17  # samples for a sparse regression
+MOST_WORK = 6e7  # samples times degrees of freedom, at which it takes about half a minute
 
 
 def model_of(data: Scatter, enough: float, announce: Callable[[str], None]) -> Model:
@@ -39,7 +40,9 @@ def model_of(data: Scatter, enough: float, announce: Callable[[str], None]) -> M
     models = [krige(data, covariance) for covariance in compress(kinds, shares)]
     smooth = _mean(models, shares[shares > 0] / shares.sum())
     is_enough = data.rms(data.values - smooth.held_out) <= enough
-    if is_enough or not FEWEST <= data.size <= MOST or _leverage(data, smooth) > DENSE:
+    leverage = _leverage(data, smooth)
+    is_affordable = data.size <= MOST and leverage * data.size**2 <= MOST_WORK
+    if is_enough or data.size < FEWEST or leverage > DENSE or not is_affordable:
         return smooth
     announce("sparse model")
     models = [smooth, regress(data, smooth, enough)]

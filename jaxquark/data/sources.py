@@ -21,8 +21,7 @@ from jaxquark.formats.host_train import HostForm, HostTrain, as_piecewise
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.train import Train
-from jaxquark.pursuit.axis import AxisCandidates
-from jaxquark.pursuit.finest import finest_fit
+from jaxquark.pursuit.finest import FinestSplines
 from jaxquark.pursuit.grid import GridAxis, GridValues
 from jaxquark.pursuit.masks import FRAME
 
@@ -70,7 +69,7 @@ def of_model(model: Model, data: Scatter, channels: Channels, tolerance: float) 
     for t, is_periodic in zip(data.points.T, data.periodic):
         steps = int(min(count, len(np.unique(t)) / 3)) + 1
         sites = nodes.quantiles(t, steps, round(count / steps))
-        axes.append(nodes.around(sites, 0.5, is_periodic))
+        axes.append(nodes.around(sites, 1, is_periodic))
     values = model.on_grid([axis.points for axis in axes])
     measured = reduce(np.multiply.outer, (axis.weights == 1 for axis in axes))
     return _on_grid(axes, values, measured, 0, channels, data.rms(data.values), tolerance)
@@ -120,11 +119,9 @@ def _interpolating_train(
 
 def _piecewise(interpolant: AxisInterpolant, values: np.ndarray) -> CellSeries:
     """An interpolant among the splines of the frame, so that few of its elements are exact."""
-    points, weights, sites, is_periodic = interpolant.axis
-    axis = AxisCandidates(points, sites, is_periodic)
-    elements, coefficients = finest_fit(axis, weights, interpolant(values))
-    pieces = as_piecewise(Dictionary(FRAME, axis.rows[elements]))
-    return pieces.with_coefficients(pieces.matrix @ coefficients)
+    splines = FinestSplines(interpolant.axis)
+    pieces = as_piecewise(Dictionary(FRAME, splines.rows))
+    return pieces.with_coefficients(pieces.matrix @ splines.fit(interpolant(values)))
 
 
 def _of_train(data: GridData, train: Train, size: float, tolerance: float) -> Reference:

@@ -4,6 +4,9 @@ Measured data have detail everywhere, and each place wants other elements. A bas
 lines of an image gives two to five times the terms, and its dense factors suit no long series.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxquark._util.arrays import unfold
@@ -11,45 +14,66 @@ from jaxquark._util.status import Status
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.terms import Terms
 from jaxquark.formats.space import Space
+from jaxquark.frame.indices import Rows
 from jaxquark.pursuit.descent import descend
-from jaxquark.pursuit.finest import finest_fit, is_incompressible
+from jaxquark.pursuit.finest import FinestSplines, is_incompressible
 from jaxquark.pursuit.grid import Grid, GridValues
 from jaxquark.pursuit.masks import FRAME
-from jaxquark.pursuit.rounds import Pursuit, SparseFit
+from jaxquark.pursuit.rounds import Pursuit
 
 FEW_SAMPLES = 1500  # that a pursuit fits quickly, even if it needs a term for each
 MOST_TERMS = 50_000  # from where a pursuit gives up; a round may double them
+BETTER = 0.7  # of its error, at which all B-splines replace a pursuit that has failed
+
+
+class _Choice(NamedTuple):
+    rows: Sequence[Rows]  # for each axis, the element of each term
+    coefficients: np.ndarray
+    misses: np.ndarray  # at the measured points
+    error: float  # theirs, or more if the guesses are missed
 
 
 def select_by_pursuit(given: GridValues, goal: float, settings: Settings) -> Terms:
     """Few terms within the goal where the values are measured, or else all finest B-splines."""
-    grid, fits = Grid(given, goal), []
-    if given.measured.sum() <= FEW_SAMPLES or not is_incompressible(given, goal):
-        fits.append(descend(Pursuit(grid), grid.goal_sq, MOST_TERMS))
-    if not fits or fits[0].error_sq > grid.goal_sq:
-        fits.append(_all_products(grid))
-    terms, coefficients, _ = min(fits, key=lambda fit: fit.error_sq)
-    grid.reset(terms, coefficients)
+    is_hopeless = given.measured.sum() > FEW_SAMPLES and is_incompressible(given, goal)
+    best = None if is_hopeless else _few_products(given, goal)
+    if best is None or best.error > goal:
+        every = _all_products(given)
+        best = best if best and every.error > max(goal, BETTER * best.error) else every
+    rows, error_sq = np.stack(best.rows[: settings.axes], axis=1), np.mean(best.misses**2)
+    order = np.argsort(-np.linalg.norm(best.coefficients, axis=1), kind="stable")
+    status = Status.ROUGH_DATA if error_sq > goal**2 and len(rows) >= MOST_TERMS else None
+    space = Space(FRAME, settings.domain, rows[order])
+    return Terms(space, best.coefficients[order], np.array([error_sq]), status, misses=best.misses)
+
+
+def _few_products(given: GridValues, goal: float) -> _Choice:
+    grid = Grid(given, goal)
+    terms, coefficients, _ = descend(Pursuit(grid), grid.goal_sq, given.measured.size, MOST_TERMS)
+    error = np.sqrt(grid.reset(terms, coefficients) / given.measured.sum())
     misses = np.linalg.norm(grid.residual[:, given.measured], axis=0)
-    error_sq = np.mean(misses**2)
-
-    used = list(zip(grid.axes, terms.T))[: settings.axes]
-    sizes = np.linalg.norm(coefficients, axis=1) * np.prod([a.heights[at] for a, at in used], 0)
-    order = np.argsort(-sizes, kind="stable")
-    space = Space(FRAME, settings.domain, np.stack([a.rows[at[order]] for a, at in used], axis=1))
-    is_limited = error_sq > goal**2 and len(terms) >= MOST_TERMS
-    status = Status.ROUGH_DATA if is_limited else None
-    return Terms(space, coefficients[order], np.array([error_sq]), status, misses=misses)
+    return _Choice(
+        [axis.rows[at] for axis, at in zip(grid.axes, terms.T)], coefficients, misses, error
+    )
 
 
-def _all_products(grid: Grid) -> SparseFit:
+def _all_products(given: GridValues) -> _Choice:
     """Those of the finest B-splines, by a fit along each axis in turn."""
-    values, elements = grid.given.values, []
-    for axis, given in zip(grid.axes, grid.given.axes):
-        own, lines = finest_fit(axis, given.weights, unfold(values, 0))
-        values = lines.reshape(len(own), *values.shape[1:]).swapaxes(0, 1)
-        elements.append(own)
-    terms = np.stack(np.meshgrid(*elements, indexing="ij"), axis=-1).reshape(-1, 2)
-    coefficients = values.reshape(len(terms), -1)
-    grid.reset(terms, coefficients)
-    return SparseFit(terms, coefficients, grid.measured_sq)
+    axes = list(map(FinestSplines, given.axes))
+    coefficients = given.values
+    for axis in axes:
+        coefficients = _turned(axis.fit(unfold(coefficients, 0)), coefficients)
+    values = coefficients
+    for axis in axes:
+        values = _turned(axis.matrix @ unfold(values, 0), values)
+    misses = np.linalg.norm((values - given.values)[given.measured], axis=1)
+    places = np.indices(coefficients.shape[:2]).reshape(2, -1)
+    rows = [axis.rows[at] for axis, at in zip(axes, places)]
+    return _Choice(
+        rows, coefficients.reshape(len(rows[0]), -1), misses, np.sqrt(np.mean(misses**2))
+    )
+
+
+def _turned(lines: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """New lines along the first axis of an array, with the two axes swapped."""
+    return lines.reshape(len(lines), *before.shape[1:]).swapaxes(0, 1)

@@ -17,6 +17,7 @@ from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.exact import exact_table, table_pays
 from jaxquark.formats.link import Link, linked
+from jaxquark.formats.local import is_local, local_sum
 from jaxquark.formats.points import grid_lengths
 from jaxquark.formats.space import Space
 
@@ -45,6 +46,8 @@ class TermsPlan:
         tabular = self.outside != "extrapolate" and max(map(max, wanted)) <= MAX_TABLE_ORDER
         if tabular and table_pays(self.space, count, coefficients.shape[1]):
             return exact_table(self.space, coefficients)
+        if is_local(self.space, coefficients.shape[1]):
+            return local_sum(self.space, coefficients)
         return direct_sum(self.space, coefficients)
 
     def along(self, axis: int) -> "TermsPlan":

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpy.polynomial.polynomial import polyint
 
 from jaxquark._util.arrays import capacity, module_of, pad
@@ -196,9 +196,18 @@ def sines(x: Any, frequencies: Any, phases: Any, derivative: int = 0) -> Float[A
     return 2**0.5 * rates**derivative * xp.sin(angles + derivative % 4 * np.pi / 2)
 
 
-def _piecewise(x: Array, derivative: int, *atom: Array) -> Array:
+def chosen_splines(
+    arrays: tuple[Array, ...], own: Int[Array, "m n"], x: Float[Array, " m"], derivative: int
+) -> Float[Array, "m n"]:
+    """At each point, the splines of its own atoms. `arrays` are the operands up to the pieces."""
+    *fields, pieces = arrays
+    x = jnp.broadcast_to(x[:, None], own.shape)
+    return _piecewise(x, derivative, *(field[own] for field in fields), pieces, own=(own,))
+
+
+def _piecewise(x: Array, derivative: int, *atom: Array, own: tuple[Array, ...] = ()) -> Array:
     cells, start, rest, first, stop, beyond, count, pieces = atom
-    if derivative >= pieces.shape[1]:
+    if derivative >= pieces.shape[-1]:
         return x * 0
     wraps, is_past = start < 0, x >= stop
     inside = jnp.where(wraps, (x >= first) | ~is_past, (x >= first) & ~is_past) & (count > 0)
@@ -207,10 +216,11 @@ def _piecewise(x: Array, derivative: int, *atom: Array) -> Array:
     piece = jnp.clip(jnp.floor(jax.lax.stop_gradient(t)), 0, jnp.maximum(count - 1, 0))
     u, index = 2 * (t - piece) - 1, piece.astype(jnp.int32)
     for _ in range(derivative):
-        pieces = pieces[:, 1:] * jnp.arange(1, pieces.shape[1], dtype=x.dtype)[None]
+        powers = jnp.arange(1, pieces.shape[-1], dtype=x.dtype)
+        pieces = pieces[..., 1:] * jnp.expand_dims(powers, range(pieces.ndim - 1))
     value = jnp.zeros_like(u)
-    for coefficients in pieces.T[::-1]:
-        value = value * u + coefficients.at[index].get(mode="clip")
+    for coefficients in jnp.moveaxis(pieces, -1, 0)[::-1]:
+        value = value * u + coefficients.at[*own, index].get(mode="clip")
     elsewhere = x * 0 if derivative else x * 0 + jnp.where(is_past, beyond, 0)
     return jnp.where(inside, times_power(value, 2 * cells, derivative), elsewhere)
 

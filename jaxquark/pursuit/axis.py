@@ -26,7 +26,7 @@ SPLINE_PENALTY_WEIGHT = 2  # added: a spline chosen too early for smooth data ta
 GAP_MARGIN = 0.99  # a gap that equals a cell, up to rounding, must not bring a further level
 POLYNOMIALS = 32  # beyond this degree the splines do as well, and they are cheaper to evaluate
 DENSE_VALUES = 2**22  # of the polynomials; a long axis has fewer of them
-MOST_CELLS = 2**20  # that are halved, on all levels together
+LAST_QUARKLETS = 17  # their level; finer ones would take most of the memory, and seldom enter
 CHUNK = 2**16  # elements whose norms are computed at a time
 
 
@@ -36,15 +36,19 @@ class AxisCandidates:
     Args:
         points: Where values are needed, in any order.
         sites: Where the data are, in ascending order. No element is much finer than their spacing.
+        is_periodic: Whether the elements must join smoothly at the ends.
+        most: The cells that may be halved, on all levels together.
     """
 
-    def __init__(self, points: np.ndarray, sites: np.ndarray, is_periodic: bool = False) -> None:
+    def __init__(
+        self, points: np.ndarray, sites: np.ndarray, is_periodic: bool = False, most: int = 2**20
+    ) -> None:
         count = min(len(sites), POLYNOMIALS, max(DENSE_VALUES // len(points), 2))
         rows = [polynomials(count, is_periodic=is_periodic)]
         self.smooth = Dictionary(FRAME, rows[0]).sample(points)
         self.refinements, own, kept = [], [], [np.arange(FRAME.order)]
         levels = np.zeros(len(points), int)
-        for level, halved in enumerate(_halved_cells(sites), 1):
+        for level, halved in enumerate(_halved_cells(sites, most), 1):
             ends = np.array([0, 2**level - 2] if is_periodic else [], int)
             region = _widened(np.union1d(2 * halved, ends), REACH, REACH + 1, 2**level)
             near = np.flatnonzero(levels == level - 1)
@@ -53,13 +57,17 @@ class AxisCandidates:
             kept.append(_widened(region, 0, DEGREE, 2**level + DEGREE))
             self.refinements.append(_on(kept[-1], masks.refinement(level, kept[-2])))
             quarks = _widened(2 * halved + DEGREE, DEGREE, 1, 2**level + DEGREE) - DEGREE
-            new, columns = masks.elements(level, quarks, halved, is_periodic)
+            new, columns = masks.elements(
+                level, quarks, halved if level <= LAST_QUARKLETS else halved[:0], is_periodic
+            )
             rows.append(new)
             own.append(_on(kept[-1], columns))
         self.rows = np.concatenate(rows)
+        del rows
         self.is_smooth = np.arange(len(self.rows)) < count
         self._ends = np.cumsum([0, *map(len, kept)])
         self._masks = _diagonal_blocks([sparse.csc_array((FRAME.order, 0)), *own])
+        del own
         self.bsplines = self._at(points, levels, kept)
 
     def __len__(self) -> int:
@@ -111,14 +119,15 @@ class AxisCandidates:
         """The matrix for ascending elements. It has 17 entries in a row for each whole level."""
         count = self.smooth.shape[1]
         own, bsplines = self._masks[:, elements[elements >= count] - count], self.bsplines.tocsc()
-        coarsest = own.indices.min(initial=self._ends[-1])
-        columns = [bsplines[:, self._levels[-1]]]
-        for level, refinement in zip(self._levels[-2::-1], self.refinements[::-1]):
-            if level.stop > coarsest:
-                columns.append(bsplines[:, level] + columns[-1] @ refinement)
-        on_levels = sparse.hstack(columns[::-1], "csc")
+        level, columns = bsplines[:, self._levels[-1]], []
+        for n, numbers in [*enumerate(self._levels)][::-1]:
+            if n < len(self.refinements):
+                level = bsplines[:, numbers] + level @ self.refinements[n]
+            columns.append(level @ (here := own[numbers])[:, np.diff(here.indptr) > 0])
+            if numbers.start <= own.indices.min(initial=numbers.start):
+                break
         smooth = sparse.csc_array(self.smooth[:, elements[elements < count]])
-        return sparse.hstack([smooth, on_levels @ own[-on_levels.shape[1] :]], "csc")
+        return sparse.hstack([smooth, *columns[::-1]], "csc")
 
     @property
     def _levels(self) -> list[slice]:
@@ -174,7 +183,7 @@ class InnerProducts:
         return sparse.block_array(blocks, format="csr")
 
 
-def _halved_cells(sites: np.ndarray) -> Iterator[np.ndarray]:
+def _halved_cells(sites: np.ndarray, most: int) -> Iterator[np.ndarray]:
     """For each level, the cells that meet a gap between sites that is shorter than they are."""
     low, high, total = sites[:-1], sites[1:], 0
     for level in range(MAX_LEVEL):
@@ -182,7 +191,7 @@ def _halved_cells(sites: np.ndarray) -> Iterator[np.ndarray]:
         low, high = low[is_short], high[is_short]
         cells = np.minimum(np.c_[low, high].ravel() * 2.0**level, 2**level - 1).astype(np.int64)
         cells = cells[np.diff(cells, prepend=-1) > 0]
-        if not len(cells) or (total := total + len(cells)) > MOST_CELLS:
+        if not len(cells) or (total := total + len(cells)) > most:
             return
         yield cells
 

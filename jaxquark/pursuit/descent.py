@@ -19,15 +19,17 @@ NEAR = 2.5  # times the goal, from where a fit grows slowly and needs fewer cand
 CANDIDATES = {False: 2.0, True: 1.2}  # for each term, by whether it is that near
 FINAL_ROUNDS, FINAL_WORK = 3, 6000  # that drop needless terms at the end; their most terms together
 FAST_DECAY_RATIO = 0.1  # ratio of successive squared errors that shows a fit becoming exact
+FUTILE = 0.01  # share of the error that a term for each point would gain, if the search ends
 MIN_PENALTY = 1e-10  # as a share of the squared error, at which rounding has taken over
 
 
-def descend(pursuit: Pursuit, goal_sq: float, most: int) -> SparseFit:
+def descend(pursuit: Pursuit, goal_sq: float, points: int, most: int) -> SparseFit:
     """The smallest fit that meets `goal_sq`, or the closest until it has `most` terms."""
     fits = [pursuit.fit]
     term_penalty = FIRST_PENALTY * max(pursuit.fit.error_sq, goal_sq)
     while (before := fits[-1].error_sq) > goal_sq and term_penalty > MIN_PENALTY * before:
-        if len(fits[-1].terms) >= most:
+        is_stalled = len(fits) > 1 and before > STALL_RATIO * fits[-2].error_sq
+        if len(fits[-1].terms) >= most or is_stalled and term_penalty * points < FUTILE * before:
             break
         share = CANDIDATES[before < NEAR * goal_sq]
         fits.append(pursuit.advance(term_penalty, share, enough=before - goal_sq))

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import splu
 
 from jaxquark.frame.indices import Kind
 from jaxquark.pursuit.axis import AxisCandidates
-from jaxquark.pursuit.grid import GridValues
+from jaxquark.pursuit.grid import GridAxis, GridValues
 
-MAX_ELEMENTS = 2**17 + 5  # on one axis; each takes a kilobyte when it is evaluated
+MOST_CELLS = 2**17  # about as many B-splines on one axis; each takes a kilobyte when evaluated
 ORDER = 6  # of the differences that show what no smooth function follows
 ROUGH = 1.5  # goals that half of them exceed, if nearly every sample needs a term
 GUESSES, RIDGE = 1e-5, 1e-13  # factors on the weights between the sites, and on the diagonal
@@ -27,33 +27,38 @@ def is_incompressible(given: GridValues, goal: float) -> bool:
     return bool(np.median(np.linalg.norm(details, axis=-1)) > ROUGH * goal)
 
 
-def finest_fit(
-    axis: AxisCandidates, weights: np.ndarray, values: Float[np.ndarray, "point line"]
-) -> tuple[np.ndarray, Float[np.ndarray, "element line"]]:
-    """The elements, and the splines nearest to the values that interpolate at the sites.
+class FinestSplines:
+    """The finest B-splines that the sites of an axis bring, and their matrix at its points."""
 
-    The sites are the points of weight 1. The method is the augmented Lagrangian.
-    """
-    elements, is_site = _finest(axis), weights == 1
-    matrix = axis.values(elements)
-    weighted = matrix.T @ sparse.diags_array(np.where(is_site, 1, GUESSES * weights))
-    gram = weighted @ matrix
-    factors = splu((gram + sparse.diags_array(RIDGE * gram.diagonal())).tocsc())
-    targets, coefficients = values.copy(), np.zeros((len(elements), values.shape[1]))
-    fitted = np.zeros_like(values)
-    for _ in range(STEPS):
-        coefficients += factors.solve(weighted @ (targets - fitted))
-        fitted = matrix @ coefficients
-        targets[is_site] += (values - fitted)[is_site]
-    return elements, coefficients
+    def __init__(self, given: GridAxis) -> None:
+        axis = AxisCandidates(given.points, given.sites, given.is_periodic, MOST_CELLS)
+        elements, self._weights = _finest(axis), given.weights
+        self.rows, self.matrix = axis.rows[elements], axis.values(elements)
+
+    def fit(self, values: Float[np.ndarray, "point line"]) -> Float[np.ndarray, "element line"]:
+        """The splines nearest to the values among those that fit best at the points of weight 1.
+
+        The method is the augmented Lagrangian.
+        """
+        is_site = self._weights == 1
+        weighted = self.matrix.T @ sparse.diags_array(np.where(is_site, 1, GUESSES * self._weights))
+        gram = weighted @ self.matrix
+        factors = splu((gram + sparse.diags_array(RIDGE * gram.diagonal())).tocsc())
+        targets, fitted = values.copy(), np.zeros_like(values)
+        coefficients = np.zeros((len(self.rows), values.shape[1]))
+        for _ in range(STEPS):
+            coefficients += factors.solve(weighted @ (targets - fitted))
+            fitted = self.matrix @ coefficients
+            targets[is_site] += (values - fitted)[is_site]
+        return coefficients
 
 
 def _finest(axis: AxisCandidates) -> np.ndarray:
-    """The B-splines of the last complete level and of all finer ones, as far as they are few."""
+    """The B-splines of the last complete level and of all finer ones."""
     _, level, _, kind = axis.rows.T
     is_spline = np.isin(kind, (Kind.QUARK, Kind.WRAPPED))
     counts = np.bincount(level[is_spline], minlength=1)
-    is_complete = (counts >= 2.0 ** np.arange(len(counts))) & (counts <= MAX_ELEMENTS)
+    is_complete = counts >= 2.0 ** np.arange(len(counts))
     if not is_complete.any():
         return np.flatnonzero(axis.is_smooth)
-    return np.flatnonzero(is_spline & (level >= np.flatnonzero(is_complete)[-1]))[:MAX_ELEMENTS]
+    return np.flatnonzero(is_spline & (level >= np.flatnonzero(is_complete)[-1]))

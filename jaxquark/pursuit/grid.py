@@ -74,16 +74,16 @@ class Grid:
             self.given.measured,
         )
         squares = np.einsum("cxy,cxy->xy", self.residual, self.residual) * self._weights
-        self.measured_sq = float(np.vdot(squares, measured))
+        measured_sq = float(np.vdot(squares, measured))
         guessed_sq = float(np.vdot(squares, ~measured))
         weighted = self.residual * self._weights
         is_near = guessed_sq <= self._slack_sq
-        if is_near and guessed_sq > GUESS_SHARE * self.measured_sq and coefficients.any():
-            weighted *= np.where(measured, 1, GUESS_SHARE * self.measured_sq / guessed_sq)
+        if is_near and guessed_sq > GUESS_SHARE * measured_sq and coefficients.any():
+            weighted *= np.where(measured, 1, GUESS_SHARE * measured_sq / guessed_sq)
         self._lines = list(map(self.axes[0].analyse, weighted))
         if is_near:
-            return self.measured_sq
-        return max(self.measured_sq, self.goal_sq * guessed_sq / (self._slack_sq or guessed_sq))
+            return measured_sq
+        return max(measured_sq, self.goal_sq * guessed_sq / (self._slack_sq or guessed_sq))
 
     def error_reductions(self, term_penalty: float) -> Iterator[tuple[int, np.ndarray]]:
         (x, y), pairs = self.axes, zip(self.axes, self._products)

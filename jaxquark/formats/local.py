@@ -1,0 +1,101 @@
+"""The sum of very many terms of one variable, of which each point meets only a few."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxquark._util.arrays import einsum, pad
+from jaxquark._util.precision import rounded_up
+from jaxquark.formats.direct import DirectSum, direct_sum
+from jaxquark.formats.evaluation import Orders, Points
+from jaxquark.formats.space import Space
+from jaxquark.frame import atoms
+
+FEWEST = 1024  # splines, below which all are summed at each point
+STARTS = 16  # splines that begin in one block
+GAIN = 4  # splines that are summed in the time in which one is looked up
+
+
+class _Blocks(NamedTuple):
+    """Intervals, and for each the splines that meet it. The first and the other terms are the `rest`."""
+
+    edges: np.ndarray
+    members: Int[np.ndarray, "blocks slots"]  # numbers of terms; one past the last is padding
+    rest: np.ndarray
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LocalSum:
+    """A kernel that looks up the splines of a point's block, and needs no table of values."""
+
+    rest: DirectSum
+    coefficients: Float[Array, "terms outputs"]
+    edges: Float[np.ndarray, " edges"]
+    members: Int[np.ndarray, "blocks slots"]
+    operands: tuple[np.ndarray, ...]
+
+    @property
+    def footprint(self) -> int:
+        return self.rest.footprint + self.members.shape[1] * (4 + self.coefficients.shape[1])
+
+    def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
+        edges, members, operands = jax.lax.optimization_barrier(
+            (self.edges, self.members, self.operands)
+        )
+        own = members[jnp.searchsorted(edges, jax.lax.stop_gradient(t[0]), side="right")]
+        values = (atoms.chosen_splines(operands, own, t[0], order) for (order,) in wanted)
+        local = (einsum("ms,mso->mo", v, self.coefficients[own]) for v in values)
+        return list(map(jnp.add, local, self.rest(t, wanted, adjoint)))
+
+
+def is_local(space: Space, outputs: int) -> bool:
+    """Whether that kernel is cheaper than the sum of all terms. Many outputs favour the latter."""
+    if type(space) is not Space or len(space.domain) > 1 or len(space) < FEWEST:
+        return False
+    _, members, rest = _blocks(space)
+    return len(space) - len(rest) >= max(FEWEST, members.shape[1] * (GAIN + outputs / 16))
+
+
+def local_sum(space: Space, coefficients: Float[Array, "terms outputs"]) -> LocalSum:
+    edges, members, operands, scales, others = _arrays(space, coefficients.dtype)
+    rest = direct_sum(others, coefficients[_blocks(space).rest])
+    return LocalSum(
+        rest, jnp.pad(coefficients, [(0, 1), (0, 0)]) * scales, edges, members, operands
+    )
+
+
+@lru_cache(4)  # these can be large
+def _arrays(space: Space, dtype: np.dtype) -> tuple:
+    (axis,), (positions,), (edges, members, rest) = space.axes, space.positions, _blocks(space)
+    own = axis.atoms._replace(pieces=axis.atoms.pieces[:, : int(axis.atoms.length.max())])
+    operands = tuple(pad(a[positions], len(space) + 1) for a in atoms.operands(own, dtype)[:-3])
+    scales = pad(1 / axis.weights[positions, None], len(space) + 1).astype(dtype)
+    others = Space(space.frame, space.domain, space.rows[rest])
+    return rounded_up(edges, dtype), members, operands, scales, others
+
+
+@lru_cache(4)
+def _blocks(space: Space) -> _Blocks:
+    (axis,), (positions,) = space.axes, space.positions
+    start, end = axis.atoms.start[positions], axis.atoms.end[positions]
+    is_plain = (axis.atoms.length > 0) & (axis.atoms.legendre < 0) & (axis.atoms.beyond == 0)
+    is_plain = is_plain[positions] & (start >= 0) & (np.arange(len(space)) > 0)
+    splines = np.flatnonzero(is_plain)
+    edges = np.unique(np.sort(start[splines])[STARTS::STARTS])
+    edges = edges[edges > 0]
+    first, last = (
+        np.searchsorted(edges, start[splines], "right"),
+        np.searchsorted(edges, end[splines]),
+    )
+    counts = last - first + 1
+    blocks = np.arange(counts.sum()) + (last + 1 - counts.cumsum()).repeat(counts)
+    order, sizes = np.argsort(blocks, kind="stable"), np.bincount(blocks, minlength=len(edges) + 1)
+    members = np.full((len(sizes), sizes.max() + 1), len(space), np.int32)
+    members[np.arange(members.shape[1]) < sizes[:, None]] = splines.repeat(counts)[order]
+    return _Blocks(edges, members, np.flatnonzero(~is_plain))
