@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxquark.pursuit.axis import GAP_MARGIN, POLYNOMIALS
+from jaxquark.pursuit.finest import MOST_CELLS
 from jaxquark.pursuit.grid import GridAxis
 
 WIDEST_GAP = 1 / (2 * POLYNOMIALS)  # between points, so that no polynomial oscillates unseen
@@ -22,7 +23,7 @@ def around(data: np.ndarray, between: float, is_periodic: bool, is_exact: bool =
     gaps = np.diff(sites := data)
     cells = 2 ** np.ceil(np.log2(GAP_MARGIN / gaps))  # on the level that a gap brings
     is_aligned = abs(data[1:] * cells - np.round(data[1:] * cells)) < 1 - GAP_MARGIN
-    if is_exact and not is_aligned.all():
+    if is_exact and len(data) < MOST_CELLS and not is_aligned.all():
         sites = np.union1d(data, (data[1:] - gaps / 2)[gaps * cells < STABLE])
     points = np.union1d(sites, [0, 1])
     gaps = np.diff(points)

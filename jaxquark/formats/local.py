@@ -22,7 +22,7 @@ GAIN = 4  # splines that are summed in the time in which one is looked up
 
 
 class _Blocks(NamedTuple):
-    """Intervals, and for each the splines that meet it. The first and the other terms are the `rest`."""
+    """Intervals, and for each the splines that meet it. Other terms are the `rest`."""
 
     edges: np.ndarray
     members: Int[np.ndarray, "blocks slots"]  # numbers of terms; one past the last is padding
@@ -85,7 +85,8 @@ def _blocks(space: Space) -> _Blocks:
     (axis,), (positions,) = space.axes, space.positions
     start, end = axis.atoms.start[positions], axis.atoms.end[positions]
     is_plain = (axis.atoms.length > 0) & (axis.atoms.legendre < 0) & (axis.atoms.beyond == 0)
-    is_plain = is_plain[positions] & (start >= 0) & (np.arange(len(space)) > 0)
+    is_plain = is_plain[positions] & (start >= 0)
+    is_plain[0] = False  # so that there is a rest
     splines = np.flatnonzero(is_plain)
     edges = np.unique(np.sort(start[splines])[STARTS::STARTS])
     edges = edges[edges > 0]

@@ -8,6 +8,7 @@ import pytest
 import scipy.fft
 from matplotlib.cbook import get_sample_data
 from numpy.testing import assert_allclose
+from scipy.interpolate import CubicSpline, RectBivariateSpline
 
 import jaxquark as jq
 
@@ -141,6 +142,102 @@ def test_interpolation_stays_near_the_data(x, f):
     assert_allclose(a(FINE), np.interp(FINE, np.sort(x), f(np.sort(x))), rtol=0, atol=0.2)
 
 
+def test_exact_samples_are_interpolated_better_than_by_a_cubic_spline():
+    x = 100 * unit(801)
+    a, cubic = jq.fit_grid(x, np.cos(x), tol=1e-8), CubicSpline(x, np.cos(x))
+    truth = np.cos(100 * FINE)
+    assert relative(a(100 * FINE), truth) < relative(cubic(100 * FINE), truth) / 10
+
+
+@pytest.mark.parametrize("size", [41, 101, 127, 129])  # with knots between the sites, and at them
+def test_a_coarse_table_of_terrain_is_as_good_as_a_bicubic_spline(size):
+    values = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:size, 100 : 100 + size]
+    x, coarse = np.arange(size), values[::2, ::2]
+    a, bicubic = jq.fit_grid([x[::2]] * 2, coarse), RectBivariateSpline(x[::2], x[::2], coarse)
+    assert a.converged and relative(a.on_grid(x[::2], x[::2]), coarse) <= 1e-6
+    assert relative(a.on_grid(x, x), values) < 1.1 * relative(bicubic(x, x), values)
+
+
+@pytest.mark.parametrize("domain", [None, jq.LogAxis(1e-3, 1e3)])
+@pytest.mark.parametrize("tol", [None, 5e-3])
+def test_noisy_samples_over_six_decades(domain, tol):
+    x, fine = np.geomspace(1e-3, 1e3, 61), np.geomspace(1e-3, 1e3, 999)
+    values = x / (1 + x) + 0.003 * np.random.default_rng(3).normal(size=61)
+    a = jq.fit_grid(x, values, domain=domain, tol=tol)
+    assert a.converged and abs(a(fine) - fine / (1 + fine)).max() < 0.015
+
+
+@pytest.mark.parametrize(
+    "angles", [np.arange(24) * 15, np.arange(25) * 15, np.arange(-12, 12) * 15]
+)
+def test_a_periodic_axis_with_or_without_both_ends(angles):
+    def f(angle, y):
+        return np.exp(np.sin(np.radians(angle))) * (1 + y)
+
+    domain = [jq.PeriodicAxis(0, 360), (0, 1)]
+    a, far = jq.fit_grid((angles, unit(3)), f(angles[:, None], unit(3)), domain=domain), 900 * FINE
+    assert a.size < 25 and abs(a(far, 0.3) - f(far, 0.3)).max() < 1e-5
+
+
+def test_a_domain_may_reach_beyond_the_centres_of_cells():
+    x = (np.arange(20) + 0.5) / 20
+    assert_allclose(jq.fit_grid(x, np.exp(x), domain=(0, 1))(FINE), np.exp(FINE), rtol=1e-5)
+
+
+def test_the_default_tolerance_does_not_hide_a_signal_on_an_offset():
+    a = jq.fit_grid(unit(120), 1e7 + np.sin(5 * unit(120)))
+    assert abs(a(FINE) - 1e7 - np.sin(5 * FINE)).max() < 5e-3
+
+
+def test_masked_samples_of_a_smooth_signal_are_filled_far_better_than_by_lines():
+    x, holes = unit(200), np.random.default_rng(0).random(200) < 0.2
+    holes[[0, -1]] = False
+    truth = np.sin(20 * x)
+    a, lines = (
+        jq.fit_grid(x, np.ma.array(truth, mask=holes)),
+        np.interp(x, x[~holes], truth[~holes]),
+    )
+    assert relative(a(x), truth) < relative(lines, truth) / 10
+
+
+def test_more_detail_than_the_finest_level_holds_is_reported(monkeypatch):
+    monkeypatch.setattr("jaxquark.pursuit.finest.MOST_CELLS", 2**9)
+    monkeypatch.setattr("jaxquark.fitting.pursued.MOST_TERMS", 500)
+    values = np.random.default_rng(0).normal(size=2000)
+    with pytest.warns(jq.ConvergenceWarning, match="more detail"):
+        a = jq.fit_grid(unit(2000), values)
+    assert_allclose(a.error, relative(a(unit(2000)), values))
+    assert_allclose(a.error, np.sqrt(1 - a.size / 2000), rtol=0.03)  # that of least squares
+
+
+@pytest.mark.parametrize(
+    ("f", "shape", "tol", "between"),
+    [
+        (lambda x, y, z: np.sin(3 * x + y * z), (20, 15, 12), 1e-6, 2e-6),
+        (lambda x, y, z: np.stack([np.exp(1j * x * y), z], axis=-1), (12, 13, 5), 1e-5, 2e-5),
+        (lambda *x: 1 / (1 + sum(x)), (9,) * 5, 1e-5, 3e-5),
+        (lambda *x: np.exp(-sum(x) / 5), (3,) * 10, 1e-6, 3e-4),
+    ],
+)
+def test_three_to_ten_axes_give_a_train(f, shape, tol, between):
+    axes, points = list(map(unit, shape)), np.random.default_rng(0).random((len(shape), 500))
+    values = f(*np.meshgrid(*axes, indexing="ij"))
+    a = jq.fit_grid(axes, values, tol=tol)
+    assert isinstance(a, jq.TensorTrain) and a.converged and a.size < values.size / 8
+    assert_allclose(a.error, relative(a.on_grid(*axes), values), atol=1e-12)
+    assert a.error <= tol and relative(a(*points), f(*points)) < between
+
+
+def test_a_train_through_noise_with_holes_and_every_kind_of_axis():
+    random = np.random.default_rng(0)
+    axes = np.geomspace(1, 1e4, 7), np.arange(6), random.random(5)
+    values = np.ma.array(random.random((7, 6, 5)), mask=random.random((7, 6, 5)) < 0.05)
+    a = jq.fit_grid(axes, values, domain=[jq.LogAxis(1, 1e4), jq.PeriodicAxis(0, 6), (0, 1)])
+    fitted = np.asarray(a.on_grid(axes[0], axes[1] + 6, axes[2]))
+    assert a.samples == values.count() and abs(fitted - values).max() < 1e-5
+    assert abs(fitted - 0.5).max() < 1.5
+
+
 def test_a_lone_spike_is_found():
     values = np.ones(3000)
     values[1234] = 2
@@ -192,7 +289,11 @@ def test_a_tolerance_below_rounding_is_reported():
     [
         ([], [], {}, "axes must be"),
         ([[]], [], {}, "two or more"),
-        ([[0, 1]] * 3, np.ones((2, 2, 2)), {}, "got 3 arrays"),
+        ([[0, 1]] * 11, np.ones((2,) * 11), {}, "got 11 arrays"),
+        (np.float32(1.7e9 + 60 * np.arange(50)), np.ones(50), {}, "float32.*128 apart"),
+        ([0, 2], [1, 2], {"domain": (0, 1)}, r"axes\[0\]\[1\].*outside"),
+        ([0, 1], [1, 2], {"domain": (0, np.inf)}, "finite"),
+        ([0, 1, 5], [1, 2, 3], {"domain": jq.PeriodicAxis(0, 4)}, "a period apart"),
         (np.meshgrid([0, 1], [0, 1]), np.ones((2, 2)), {}, "not a meshgrid"),
         ([0, 1, 1], [1, 2, 3], {}, "holds 1.0 more than once"),
         ([0, np.inf], [1, 2], {}, r"axes\[0\]\[1\] is inf"),

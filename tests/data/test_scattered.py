@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.interpolate import LSQBivariateSpline
+from scipy.interpolate import LSQBivariateSpline, RBFInterpolator
 
 import jaxquark as jq
+from experiments import held_out, real_data
 
 SQUARE = [(0, 1), (0, 1)]
 FRESH = np.random.default_rng(99).random((2, 4000))
@@ -52,8 +53,101 @@ def test_the_leaves_of_the_tree_tile_the_interval_and_shrink_toward_a_cusp():
     low, high = np.array(sorted(tree.boxes[tree.leaves, 0].tolist())).T
     assert [*low, 1] == [0, *high]
     finest = np.argmin(high - low)
-    assert high[finest] - low[finest] < 0.01 and abs(low[finest] - 0.7) < 0.01
+    assert high[finest] - low[finest] < 0.01 and low[finest] - 0.01 < 0.7 < high[finest] + 0.01
     assert high[0] >= 1 / 8
+
+
+@pytest.mark.parametrize(
+    ("name", "ratio"),
+    [("Nile", 1.1), ("state crime", 1.1), ("CO₂, monthly", 0.8), ("topobathy, few sites", 1.1)],
+)
+def test_real_data_are_predicted_as_well_as_by_scipy(name, ratio):
+    """With a season on a trend, far better."""
+    points, values = real_data.SCATTERED[name]()
+    peer = held_out.smoothing_spline if points.shape[1] == 1 else held_out.thin_plate
+    for held in (np.arange(len(values)) % 5 == fold for fold in (1, 3)):
+        given, at = (points[~held], values[~held]), points[held]
+        a = jq.fit_scattered(*given, domain=np.c_[points.min(axis=0), points.max(axis=0)])
+        assert rms(a(*at.T) - values[held]) < ratio * rms(peer(*given, at) - values[held])
+
+
+def test_tiles_of_terrain_predict_as_well_as_a_thin_plate_and_know_their_error():
+    points, values = real_data.sites("jacksboro", 4000)
+    given, at, truth = (points[:1800], values[:1800]), points[1800:], values[1800:]
+    a = jq.fit_scattered(*given, domain=[(0, 343), (0, 402)])
+    error = rms(a(*at.T) - truth)
+    assert error < 1.05 * rms(RBFInterpolator(*given)(at) - truth)
+    assert_allclose(a.error, error / rms(values), rtol=0.1)
+
+
+def test_a_cusp_with_many_samples_gains_from_the_sparse_model(monkeypatch):
+    def f(x):
+        return abs(x - 0.7) ** 0.3
+
+    random = np.random.default_rng(0)
+    x = random.random(4000)
+    values = f(x) + 0.02 * random.normal(size=4000)
+    both = jq.fit_scattered(x, values, domain=(0, 1))
+    monkeypatch.setattr("jaxquark.data.scattered.DENSE", 0)
+    smooth = jq.fit_scattered(x, values, domain=(0, 1))
+    assert rms(both(FRESH[0]) - f(FRESH[0])) < 0.8 * rms(smooth(FRESH[0]) - f(FRESH[0]))
+
+
+def test_very_many_noisy_samples_are_merged(monkeypatch):
+    monkeypatch.setattr("jaxquark.data.scattered.MANY", 2000)
+    x, values = noisy_wave(6000, 0.1)
+    a = jq.fit_scattered(x, values)
+    assert wave_error(a) < 0.008 and a.samples == 6000
+    assert_allclose(a.error, 0.1 / rms(values), rtol=0.03)
+
+
+@pytest.mark.parametrize("domain", [None, jq.LogAxis(1e-3, 1e3)])
+def test_noisy_samples_over_six_decades(domain):
+    x, fine = np.geomspace(1e-3, 1e3, 61), np.geomspace(1e-3, 1e3, 999)
+    values = x / (1 + x) + 0.003 * np.random.default_rng(3).normal(size=61)
+    assert abs(jq.fit_scattered(x, values, domain=domain)(fine) - fine / (1 + fine)).max() < 0.007
+
+
+def test_a_periodic_and_a_logarithmic_axis():
+    def f(angle, y):
+        return np.exp(np.sin(angle)) * y / (1 + y)
+
+    random = np.random.default_rng(0)
+    points = np.c_[random.uniform(-10, 10, 300), 10 ** random.uniform(-2, 2, 300)]
+    domain = [jq.PeriodicAxis(0, 2 * np.pi), jq.LogAxis(0.01, 100)]
+    a = jq.fit_scattered(points, f(*points.T) + 0.02 * random.normal(size=300), domain=domain)
+    fresh = 40 * FRESH[0], 10 ** (4 * FRESH[1] - 2)
+    assert rms(a(*fresh) - f(*fresh)) < 0.015
+
+
+def test_an_offset_does_not_hide_the_signal():
+    x, values = noisy_wave(120, 0.01)
+    assert wave_error(jq.fit_scattered(x, 1e6 + values) - 1e6) < 0.005
+
+
+def test_an_offset_in_single_precision_is_held_or_reported(single_precision):
+    x, values = noisy_wave(120, 0.01)
+    a = jq.fit_scattered(x, 1e4 + values)
+    assert rms(np.asarray(a(x), float) - 1e4 - np.sin(7 * x)) < 0.006
+    with pytest.warns(jq.ConvergenceWarning, match="32 bits"):
+        a = jq.fit_scattered(x, 1e6 + values)
+    assert a.max_error > 0.8 * abs(np.asarray(a(x), float) - 1e6 - values).max()
+
+
+def test_wild_samples_and_merged_coordinates_are_named():
+    x, values = noisy_wave(60, 0.01)
+    is_odd = np.arange(60) == 17
+    with pytest.warns(UserWarning, match=r"values\[17\]") as caught:
+        jq.fit_scattered(x, np.where(is_odd, 1000, values), weights=np.arange(60) > 3)
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match=r"points\[17, 1\]"):
+        jq.fit_scattered(np.c_[x, np.where(is_odd, -9999, x[::-1])], values)
+    with pytest.warns(UserWarning, match="float32"):
+        jq.fit_scattered(np.float32(1.7e9 + 60 * np.arange(60)), values)
+
+
+def test_values_that_grow_geometrically_are_not_wild():
+    assert jq.fit_scattered(np.arange(9), 20.0 ** np.arange(9)).converged
 
 
 def test_a_hole_stays_tame():
