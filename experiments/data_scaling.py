@@ -36,6 +36,21 @@ def noisy_cone(samples: int) -> Job:
     return partial(jq.fit_scattered, points, values)
 
 
+def _series(samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """Waves with noise: a longer series needs more terms."""
+    t = np.arange(samples)
+    signal = np.sin(t / 3000) + 0.3 * np.sin(t / 170) * np.cos(t / 1e5)
+    return t, signal + 0.05 * np.random.default_rng(0).normal(size=samples)
+
+
+def series_on_grid(samples: int) -> Job:
+    return partial(jq.fit_grid, *_series(samples), atol=0.051)
+
+
+def scattered_series(samples: int) -> Job:
+    return partial(jq.fit_scattered, *_series(samples))
+
+
 def row(make: Callable[[int], Job], samples: int) -> list:
     (seconds, memory), (longer, more) = traced(make(samples)), traced(make(10 * samples))
     growth = f"{longer / seconds:.1f}×", f"{more / memory:.1f}×"
@@ -51,7 +66,8 @@ def row(make: Callable[[int], Job], samples: int) -> list:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     cone_on_grid(100)()
-    rows = map(row, (elevation, cone_on_grid, noisy_cone), (10_000, 50_000, 2_000))
+    makers = elevation, cone_on_grid, noisy_cone, series_on_grid, scattered_series
+    rows = map(row, makers, (10_000, 50_000, 2_000, 100_000, 100_000))
     print_table(["Data", "Samples", "Time", "Memory", "10×: time", "10×: memory"], rows)
 
 

@@ -68,7 +68,7 @@ def row(name: str) -> list:
     values = load().astype(float)
     axes = [np.arange(n, dtype=float) for n in values.shape]
     a, seconds = timed(lambda: jq.fit_grid(axes, values, tol=tol))
-    cost = f"{seconds:.0f} s", f"{peak_megabytes() / 1024:.1f} GB"
+    cost = f"{seconds:.1f} s", f"{peak_megabytes() / 1024:.1f} GB"
     error = float(np.linalg.norm(a.on_grid(*axes) - values) / np.linalg.norm(values))
     terms, wavelet = min((wavelet_terms(values, tol, w), w) for w in WAVELETS)
     peers = (

@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 
 from jaxquark._util.arrays import norms_sq
-from jaxquark._util.channels import real_columns
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import HEADROOM, TIGHTEST_TOL, check_range
 from jaxquark._util.progress import stages
-from jaxquark._util.status import Status
 from jaxquark.data import sources
+from jaxquark.data.diagnostics import held_out_outcome
 from jaxquark.data.inputs import ScatteredData, read_scatter, read_table
 from jaxquark.data.samples import Model
 from jaxquark.data.scattered import model_of
-from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit, fit
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.points import check_outside
@@ -133,24 +131,9 @@ def fit_scattered(
         result = _compressed(model, data, tolerance, settings, announce)
     a = result_of(result, outside)
     assert isinstance(a, Approximant)
-
-    fitted = np.asarray(a(*data.given.T), complex if data.channels.is_complex else float)
-    misses = samples.values - real_columns(fitted.reshape(samples.size, -1)) / scale
-    misses += model.fitted - model.held_out  # by how much a sample has drawn the fit to itself
-    error, unit = samples.rms(misses), max(size, samples.rms(misses)) or math.inf
-    status = result.outcome.status
-    if tol is None and not atol:
-        lost = (result.outcome.error or 0) * size
-        tolerance = math.inf if not status or lost <= max(model.error, tolerance) else model.error
-        converged = tolerance == math.inf
-    else:
-        converged = error <= tolerance
-        if samples.rms(samples.values - model.held_out) > tolerance or not status:
-            status = Status.NOISY_DATA
-    largest = math.sqrt(norms_sq(misses).max()) * scale
-    status = None if converged else status
-    outcome = Outcome(
-        error / unit, largest, converged, data.samples, settings.norm, tolerance / unit, status
+    asked = None if tol is None and not atol else tolerance
+    outcome = held_out_outcome(
+        a, result.outcome, model, data, asked, max(2 * model.error, tolerance)
     )
     outcome.warn(None, stacklevel=2)
     return Approximant(a.coefficients, result.terms, outside, outcome)
@@ -175,9 +158,8 @@ def _compressed(
     samples = data.scatter
     left_sq = tolerance**2 - samples.rms(samples.values - model.held_out) ** 2
     goal = math.sqrt(left_sq) / 2 if left_sq > 0 else COMPRESSION * model.error
-    goal = max(
-        goal, COMPRESSION * model.error / 3, 10 * TIGHTEST_TOL[64] * samples.rms(samples.values)
-    )
+    rounding = TIGHTEST_TOL[settings.budget.precision.bits] / 4 * samples.rms(samples.values)
+    goal = max(goal, COMPRESSION * model.error / 3, rounding)
     with on_host():
         reference = sources.of_model(model, samples, data.channels, goal)
     return fit(lambda share: reference, settings, announce)

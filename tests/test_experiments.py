@@ -14,6 +14,7 @@ from experiments import (
     benchmark,
     calculus,
     frugal,
+    held_out,
     many,
     power_curves,
     random_functions,
@@ -48,6 +49,11 @@ def test_frugal_sampling_is_measured_beside_the_default():
 def test_a_train_is_measured_by_an_independent_rule():
     found = many.build("friedman", 1e-4)
     assert float(found["True error"]) < 1.1e-4 and 0.5 < found["`error` / true"] < 2
+
+
+def test_a_coarse_grid_is_judged_on_the_samples_that_it_left_out():
+    _, _, _, ours, bicubic, *_ = held_out.row("topobathy")
+    assert 100 < ours < 1.1 * bicubic < 200
 
 
 def test_each_step_of_the_ablation_saves_terms():

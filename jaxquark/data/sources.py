@@ -25,8 +25,10 @@ from jaxquark.pursuit.finest import FinestSplines
 from jaxquark.pursuit.grid import GridAxis, GridValues
 from jaxquark.pursuit.masks import FRAME
 
-BETWEEN = 0.03  # the weight of a point between the sites of a grid, where a sample has 1
-HOLES = 0.3  # of the likely error of filled values, by which a fit may miss them
+# The weight of a point between the sites, where a sample has 1: the least and the most, and its
+# product with the number of samples. Few samples leave a sparse fit much freedom between them.
+BETWEEN, PRIOR = (0.02, 0.9), 50
+SLACK = 0.3  # of the likely error of interpolated values, by which a fit may miss them
 TRAIN_SHARE = 1 / 20  # of the tolerance, for the ranks and for the splines of a train's model
 # The sites along an axis on which a model of scattered samples is compared: for each mean spacing
 # by the number of variables, and the fewest and the most.
@@ -37,11 +39,12 @@ def of_grid(data: GridData, size: float, tolerance: float) -> Reference:
     """For the interpolant of a grid. The error counts on its samples."""
     values, hole_error = fill(data.sites, data.values, data.holes)
     periodic = (side.warp is Warp.WRAP for side in data.domain)
-    axes = [nodes.around(t, BETWEEN, wraps) for t, wraps in zip(data.sites, periodic)]
+    between = float(np.clip(PRIOR / data.holes.size, *BETWEEN))
+    axes = [nodes.around(t, between, wraps) for t, wraps in zip(data.sites, periodic)]
     interpolants = [AxisInterpolant.of(axis, unfold(values, n)) for n, axis in enumerate(axes)]
     doubt_sq = values.shape[-1] * sum(interpolant.doubt**2 for interpolant in interpolants)
     if doubt_sq > tolerance**2 or len(axes) > 2:
-        axes = [nodes.around(axis.sites, BETWEEN, axis.is_periodic, True) for axis in axes]
+        axes = [nodes.around(axis.sites, between, axis.is_periodic, True) for axis in axes]
         interpolants = [own._replace(axis=axis) for own, axis in zip(interpolants, axes)]
     if len(axes) > 2:
         return _of_train(
@@ -57,7 +60,7 @@ def of_grid(data: GridData, size: float, tolerance: float) -> Reference:
 
     weights = reduce(np.multiply.outer, (axis.weights for axis in axes))
     in_holes = data.holes.sum() / weights.sum(where=~measured)
-    slack = math.sqrt(doubt_sq + in_holes * (HOLES * hole_error) ** 2)
+    slack = SLACK * math.sqrt(doubt_sq + in_holes * hole_error**2)
     return _on_grid(axes, values, measured, slack, data.channels, size, tolerance)
 
 

@@ -21,7 +21,7 @@ from jaxquark.pursuit.grid import Grid, GridValues
 from jaxquark.pursuit.masks import FRAME
 from jaxquark.pursuit.rounds import Pursuit
 
-FEW_SAMPLES = 1500  # that a pursuit fits quickly, even if it needs a term for each
+FEW_SAMPLES = 200  # that a pursuit fits quickly, even if it needs a term for each
 MOST_TERMS = 50_000  # from where a pursuit gives up; a round may double them
 BETTER = 0.7  # of its error, at which all B-splines replace a pursuit that has failed
 
@@ -37,9 +37,12 @@ def select_by_pursuit(given: GridValues, goal: float, settings: Settings) -> Ter
     """Few terms within the goal where the values are measured, or else all finest B-splines."""
     is_hopeless = given.measured.sum() > FEW_SAMPLES and is_incompressible(given, goal)
     best = None if is_hopeless else _few_products(given, goal)
-    if best is None or best.error > goal:
+    if best is None or best.error > goal or len(best.coefficients) > len(best.misses):
         every = _all_products(given)
-        best = best if best and every.error > max(goal, BETTER * best.error) else every
+        if best is None or every.error <= BETTER * best.error and best.error > goal:
+            best = every
+        elif every.error <= goal:
+            best = min(best, every, key=lambda own: (own.error > goal, len(own.coefficients)))
     rows, error_sq = np.stack(best.rows[: settings.axes], axis=1), np.mean(best.misses**2)
     order = np.argsort(-np.linalg.norm(best.coefficients, axis=1), kind="stable")
     status = Status.ROUGH_DATA if error_sq > goal**2 and len(rows) >= MOST_TERMS else None

@@ -1,6 +1,6 @@
 """A fit by all B-splines of the finest levels, for values that few terms cannot follow."""
 
-import math
+import itertools
 
 import numpy as np
 from jaxtyping import Float
@@ -20,11 +20,23 @@ STEPS = 6  # each gains about as many digits as the first of those has
 
 def is_incompressible(given: GridValues, goal: float) -> bool:
     """Whether most samples stand out from their neighbours by more than the goal."""
-    details = given.values[np.ix_(given.measured.any(axis=1), given.measured.any(axis=0))]
-    for axis, length in enumerate(details.shape[:2]):
-        order = min(ORDER, length - 1)
-        details = np.diff(details, order, axis) / math.sqrt(math.comb(2 * order, order))
+    details, used = given.values, [given.measured.any(axis=1), given.measured.any(axis=0)]
+    for n, (axis, own) in enumerate(zip(given.axes, used)):
+        lines = np.moveaxis(details, n, 0)[own]
+        differences = _differences(axis.points[own]) @ lines.reshape(len(lines), -1)
+        details = np.moveaxis(differences.reshape(-1, *lines.shape[1:]), 0, n)
     return bool(np.median(np.linalg.norm(details, axis=-1)) > ROUGH * goal)
+
+
+def _differences(t: np.ndarray) -> sparse.dia_array:
+    """The matrix of divided differences of a high order, with rows of unit length."""
+    windows = np.lib.stride_tricks.sliding_window_view(t, min(ORDER + 1, len(t))).T
+    weights = np.ones(windows.shape)
+    for i, j in itertools.permutations(range(len(windows)), 2):
+        weights[i] *= (windows[-1] - windows[0]) / (windows[i] - windows[j])
+    weights /= np.linalg.norm(weights, axis=0)
+    shape = windows.shape[1], len(t)
+    return sparse.diags_array(list(weights), offsets=range(len(weights)), shape=shape)
 
 
 class FinestSplines:

@@ -12,7 +12,7 @@ from jaxquark.pursuit.axis import AxisCandidates, InnerProducts
 from jaxquark.pursuit.rounds import Coefficients, NormalEquations, TermIndices
 
 GUESS_SHARE = 0.001  # of the squared error on the data that guesses within their slack may add
-BETWEEN = 2  # times the goal: the slack that guesses have at least
+BETWEEN = 2  # times the goal, by which guesses may be missed in any case
 MIN_NORM = 1e-3  # of an element's height, by which a correlation is divided: it may miss the points
 SMALLEST_GROUP = 300  # below it Python's overhead takes over
 ROUND_WORK = 1e9  # terms times the squared size of their groups: about a quarter of a second
@@ -50,7 +50,8 @@ class Grid:
         self._weights = np.outer(*(axis.weights for axis in given.axes))
         self.goal_sq = goal**2 * self._weights.sum(where=given.measured)
         guessed = self._weights.sum(where=~given.measured)
-        self._slack_sq = max(given.slack, BETWEEN * goal) ** 2 * guessed
+        self._slack_sq = given.slack**2 * guessed
+        self._allowed_sq = max(given.slack, BETWEEN * goal) ** 2 * guessed
         self._targets = np.moveaxis(given.values, -1, 0)
 
     def group_size(self, terms: int) -> int:
@@ -68,7 +69,7 @@ class Grid:
         return values
 
     def reset(self, terms: TermIndices, coefficients: Coefficients) -> float:
-        """Guesses that are beyond their slack make the error miss the goal by that factor."""
+        """Guesses that are missed by more than is allowed make the error miss the goal by that factor."""
         self.residual, measured = (
             self._targets - self._values(terms, coefficients),
             self.given.measured,
@@ -81,9 +82,9 @@ class Grid:
         if is_near and guessed_sq > GUESS_SHARE * measured_sq and coefficients.any():
             weighted *= np.where(measured, 1, GUESS_SHARE * measured_sq / guessed_sq)
         self._lines = list(map(self.axes[0].analyse, weighted))
-        if is_near:
+        if guessed_sq <= self._allowed_sq:
             return measured_sq
-        return max(measured_sq, self.goal_sq * guessed_sq / (self._slack_sq or guessed_sq))
+        return max(measured_sq, self.goal_sq * guessed_sq / (self._allowed_sq or guessed_sq))
 
     def error_reductions(self, term_penalty: float) -> Iterator[tuple[int, np.ndarray]]:
         (x, y), pairs = self.axes, zip(self.axes, self._products)
