@@ -30,6 +30,7 @@ MISS, NOISE = 1.1, 1e-11
 # Polynomials that stepwise regression starts from: few suit a singular point, and many a layer or a
 # wave. The second start is tried if the first has given at most SHORT_BASIS elements.
 STARTS, SHORT_BASIS = (4, candidates.ROOT_POLYNOMIALS), 64
+ONLY_SHORT_BASIS, ONLY_POLISH = 128, 5  # that size, and the most last rounds, in one variable
 SPARE_DEGREES = 4  # beyond those of the Legendre series, which ignores pinned ends
 # The most polynomials: for functions with local features, and for those that are rough all over.
 # They cost less than splines, so one axis may keep more of them than of other elements.
@@ -53,6 +54,7 @@ class BasisOptions:
     decaying: bool = False  # whether the coefficients must decay, for truncation without a refit
     side: AxisMap = AxisMap(0, 1)  # with the breaks
     density: np.ndarray | None = None  # weights the mean square, on the targets' mesh
+    is_only_axis: bool = False  # then each element is a term, and a longer search pays
 
     @property
     def is_periodic(self) -> bool:
@@ -162,6 +164,8 @@ def _mixtures(targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions) 
     coarse = (level < options.frame.coarsest_level) | (kind == Kind.SEGMENT)
     coarse &= (degree == 0) & (len(targets) > 1)
 
+    short, polish = (ONLY_SHORT_BASIS, ONLY_POLISH) if options.is_only_axis else (SHORT_BASIS, 1)
+
     def search(start: int) -> Basis:
         chosen = np.union1d(0, np.flatnonzero(coarse | is_polynomial(rows) & (degree < start)))
         damping, limited = np.full(len(rows), options.damping), False
@@ -170,14 +174,14 @@ def _mixtures(targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions) 
             if options.decaying:
                 found, damping[found] = decaying_selection(matrix, values, damping, chosen, goal)
             else:
-                found = stepwise_selection(matrix, values, damping, chosen, goal)
+                found = stepwise_selection(matrix, values, damping, chosen, goal, polish)
             chosen = found if len(targets) == 1 else np.union1d(chosen, found)
             limited |= len(found) >= goal.max_columns
         basis = Basis.of(targets, systems, chosen, damping[chosen], options.error_sq)
         return basis._replace(limited=limited)
 
     first = search(STARTS[0])
-    is_worth_more = len(first.elements) <= SHORT_BASIS and options.frame.enriched
+    is_worth_more = len(first.elements) <= short and options.frame.enriched
     return [first, search(STARTS[1])] if is_worth_more else [first]
 
 

@@ -84,6 +84,7 @@ def basis_alternatives(
             decaying=not settings.refit,
             side=settings.domain[axis],
             density=densities[axis] if densities else None,
+            is_only_axis=settings.axes == 1,
         )
         own = [
             AxisTarget(measures[axis], f.factors[axis], f.singular_values(axis) * np.sqrt(weight))

@@ -27,7 +27,7 @@ def decaying_selection(
     lengths = np.minimum(matrix.norms, 1)
     for stage in np.geomspace(size, error / 2, 2 + int(np.log(size / error) / np.log(STAGE)))[1:]:
         looser = damping / lengths * stage / error, start, goal._replace(error_sq=stage**2)
-        chosen = stepwise_selection(matrix, targets, *looser, polish=False)
+        chosen = stepwise_selection(matrix, targets, *looser, polish=0)
         expected[chosen], before = np.maximum(expected[chosen], before), stage
     pool = np.flatnonzero(expected)
     expected = expected[pool] * lengths[pool]

@@ -40,11 +40,11 @@ def stepwise_selection(
     damping: np.ndarray,
     start: np.ndarray,
     goal: Goal,
-    polish: bool = True,
+    polish: int = 1,
 ) -> np.ndarray:
     """Few columns that fit the targets within the goal, or else the best that it has seen.
 
-    `polish` asks for the last round, whose fewer columns have coefficients that cancel more.
+    `polish` bounds the last rounds, whose fewer columns have coefficients that cancel more.
     """
     if len(matrix.blocks) > MANY_BLOCKS:
         found = [start]
@@ -73,7 +73,7 @@ def _search(
     damping: np.ndarray,
     start: np.ndarray,
     goal: Goal,
-    polish: bool,
+    polish: int,
 ) -> np.ndarray:
     probes = np.random.default_rng(0).normal(size=(len(targets), PROBES))
     with_probes = np.c_[targets, probes]
@@ -85,17 +85,19 @@ def _search(
         columns = np.r_[chosen, _screen(matrix, with_probes, damping, chosen, noise_sq)]
         factor = matrix.factor(columns, targets, damping[columns])
         spare = goal.error_sq - factor.error_sq
-        is_last = polish and least_sq <= goal.error_sq and spare > 0 and len(columns) <= FEW_COLUMNS
+        is_met = least_sq <= goal.error_sq and spare > 0
+        is_polishing = polish > 0 and is_met and len(columns) <= FEW_COLUMNS
+        polish -= is_polishing
         grown = (
             relevant_columns(factor, VARIANCE * spare)
-            if is_last
+            if is_polishing
             else _grow(factor, len(chosen), goal)
         )
         kept, error_sq = shrink(factor.take(grown), goal)
         chosen, error_sq = columns[grown[kept]], max(error_sq, goal.error_sq)
         closer = error_sq < PROGRESS * least_sq or error_sq == goal.error_sq < least_sq
         smaller = error_sq <= least_sq and len(chosen) < PROGRESS * len(best)
-        if is_last or not (closer or smaller):
+        if (is_polishing and not polish) or not (closer or smaller):
             return chosen if (error_sq, len(chosen)) <= (least_sq, len(best)) else best
         best, least_sq = chosen, error_sq
 
