@@ -16,7 +16,7 @@ BETWEEN = 2  # times the goal, by which guesses may be missed in any case
 MIN_NORM = 1e-3  # of an element's height, by which a correlation is divided: it may miss the points
 SMALLEST_GROUP = 300  # below it Python's overhead takes over
 ROUND_WORK = 1e9  # terms times the squared size of their groups: about a quarter of a second
-DENSE_ENTRIES = 2**23  # a larger Gram matrix stays sparse
+DENSE = 2500  # elements, beyond which a Gram matrix stays sparse
 BLOCK = 2**17  # products that are screened at a time
 
 
@@ -47,6 +47,10 @@ class Grid:
         self.given, self.channels = given, given.values.shape[-1]
         self.axes = tuple(AxisCandidates(a.points, a.sites, a.is_periodic) for a in given.axes)
         self._products = [InnerProducts(a, own.weights) for a, own in zip(self.axes, given.axes)]
+        self._dense_grams = [
+            products.gram(np.arange(len(axis))).toarray() if len(axis) <= DENSE else None
+            for axis, products in zip(self.axes, self._products)
+        ]
         self._weights = np.outer(*(axis.weights for axis in given.axes))
         self.goal_sq = goal**2 * self._weights.sum(where=given.measured)
         guessed = self._weights.sum(where=~given.measured)
@@ -69,11 +73,9 @@ class Grid:
         return values
 
     def reset(self, terms: TermIndices, coefficients: Coefficients) -> float:
-        """Guesses that are missed by more than is allowed make the error miss the goal by that factor."""
-        self.residual, measured = (
-            self._targets - self._values(terms, coefficients),
-            self.given.measured,
-        )
+        """If guesses are missed by more than is allowed, the goal is missed by that factor."""
+        self.residual = self._targets - self._values(terms, coefficients)
+        measured = self.given.measured
         squares = np.einsum("cxy,cxy->xy", self.residual, self.residual) * self._weights
         measured_sq = float(np.vdot(squares, measured))
         guessed_sq = float(np.vdot(squares, ~measured))
@@ -102,10 +104,16 @@ class Grid:
         used, i = np.unique(terms[:, 0], return_inverse=True)
         return np.stack([self.axes[1].analyse(a[used].T)[terms[:, 1], i] for a in self._lines], 1)
 
+    def _gram(self, axis: int, elements: np.ndarray) -> Any:
+        if (whole := self._dense_grams[axis]) is not None:
+            return whole[elements].take(elements, axis=1)
+        matrix = self._products[axis].gram(elements)
+        return matrix.toarray() if len(elements) <= DENSE else matrix
+
     def equations(self, terms: TermIndices) -> Callable[[np.ndarray], NormalEquations]:
         """The residual stays as it is, and Gram matrices account for the changes since."""
         used, places = zip(*(np.unique(at, return_inverse=True) for at in terms.T))
-        grams = [_compact(products.gram(at)) for products, at in zip(self._products, used)]
+        grams = list(map(self._gram, range(2), used))
         first = self._correlations(terms)
         changes, is_changed = np.zeros_like(first), np.zeros(len(terms), bool)
 
@@ -129,10 +137,6 @@ class Grid:
 def _columns(symmetric: Any, numbers: np.ndarray) -> Any:
     columns = symmetric[numbers].T
     return columns.tocsr() if sparse.issparse(columns) else columns.copy()
-
-
-def _compact(matrix: sparse.csr_array) -> Any:
-    return matrix.toarray() if math.prod(matrix.shape) <= DENSE_ENTRIES else matrix
 
 
 def _dense(matrix: Any) -> np.ndarray:
