@@ -24,6 +24,7 @@ from jaxquark.results import Approximant
 from jaxquark.results.train import TensorTrain, result_of
 
 VISIBLE = 1e-3  # of the values' standard deviation: the most that the default tolerance allows
+LEAST_DEFAULT = {32: 1e-5, 64: 1e-11}  # of their size, by the bits of the mode
 COMPRESSION = 0.15  # of a model's own error, by which its approximant may differ from it
 UNLIMITED = 2**40  # terms; the data limit them
 
@@ -68,8 +69,9 @@ def fit_grid(
     size, spread = (math.sqrt(norms_sq(v).mean()) for v in (known, known - known.mean(axis=0)))
     tolerance = budget.tol * size
     if tol is None:
-        tightest = TIGHTEST_TOL[budget.precision.bits] * size
-        tolerance = min(tolerance, max(VISIBLE * spread, 10 * tightest))
+        tolerance = min(
+            tolerance, max(VISIBLE * spread, LEAST_DEFAULT[budget.precision.bits] * size)
+        )
     tolerance = _checked_tolerance(tolerance, size, settings, data.channels.scale)
     with stages(progress, "fit_grid") as announce:
         announce("interpolate")

@@ -17,6 +17,7 @@ MONOTONE = 0  # stands for the cubic of Fritsch and Butland, which never oversho
 DEGREES = (3, MONOTONE, 5, 7)
 FOLDS = 4
 TRIED = 2**16  # values in the lines that choose the method, unless one line has more
+EVEN = 3  # the most ratio of gaps at which sites that are too few to choose by get the cubic
 WRAPPED = 32  # sites that are repeated beyond each end of a period
 
 
@@ -26,7 +27,7 @@ class AxisInterpolant(NamedTuple):
     axis: GridAxis
     stretch: Stretch
     shares: np.ndarray  # of the `DEGREES`
-    doubt: float  # the root mean square distance between the sites to a rival method
+    doubt: float  # the root mean square distance to a rival method, or the held-out error
 
     @classmethod
     def of(cls, axis: GridAxis, values: Lines) -> "AxisInterpolant":
@@ -49,16 +50,19 @@ class AxisInterpolant(NamedTuple):
         fits = [_spline(degree, axis, stretch, values) for degree in DEGREES]
         changes = []
         for degree, fit in zip(DEGREES, fits):
-            if degree < count / 2 or degree == DEGREES[0]:
+            if degree < count / 2 or degree in DEGREES[:2]:
                 others = (_spline(degree, axis, stretch, values, fold != n) for n in folds)
                 changes.append(np.array([(other - fit) * roots for other in others]))
         shares = np.zeros(len(DEGREES))
-        own = stack(changes) if count > 2 * DEGREES[0] else np.eye(len(changes))[0]
+        gaps = np.diff(_sites(axis))
+        is_plain = count <= 2 * DEGREES[0] and gaps.max() <= EVEN * gaps.min()
+        own = np.eye(len(changes))[0] if is_plain else stack(changes)
         shares[: len(own)] = own
         error = np.linalg.norm(mix(own, changes))
         mean, between = mix(shares, fits), axis.weights * (axis.weights < 1)
         distances_sq = sorted(between @ np.mean((fit - mean) ** 2, axis=1) for fit in fits)
-        return float(error), cls(axis, stretch, shares, math.sqrt(distances_sq[1] / between.sum()))
+        doubt = min(math.sqrt(distances_sq[1] / between.sum()), error / math.sqrt(values.size))
+        return float(error), cls(axis, stretch, shares, doubt)
 
     def __call__(self, values: Lines) -> Float[np.ndarray, "point line"]:
         degrees = np.compress(self.shares, DEGREES).tolist()

@@ -1,6 +1,7 @@
 """The points of an axis at which a model is compared with its fit."""
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from jaxquark.pursuit.axis import GAP_MARGIN, POLYNOMIALS
 from jaxquark.pursuit.finest import MOST_CELLS
@@ -9,6 +10,7 @@ from jaxquark.pursuit.grid import GridAxis
 WIDEST_GAP = 1 / (2 * POLYNOMIALS)  # between points, so that no polynomial oscillates unseen
 END_GAP = 1 / 16  # share of a first or last gap that gets its own points: splines cluster there
 GRADING = 3  # most ratio of neighbouring gaps, so that no fine spline can either
+NEIGHBOURS = {False: 1, True: 8}  # to each side; an exact fit may use every fine spline
 STABLE = 1.25  # cells in a gap, from which interpolation by the finest splines is stable
 SINGLE = GridAxis(np.zeros(1), np.ones(1), np.zeros(1))  # the second axis of one variable
 
@@ -31,7 +33,7 @@ def around(data: np.ndarray, between: float, is_periodic: bool, is_exact: bool =
     split = np.ones(len(points) - 1, bool)
     while len(finer := np.union1d(points, (points[:-1] + points[1:])[split] / 2)) > len(points):
         points, gaps = finer, np.diff(finer)
-        beside = np.minimum(np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf])
+        beside = minimum_filter1d(gaps, 2 * NEIGHBOURS[is_exact] + 1, mode="nearest")
         split = gaps > np.minimum(GRADING * beside, WIDEST_GAP)
     gap = np.searchsorted(data, points, "right")
     extra = np.maximum(np.bincount(gap) - 1, 1)
@@ -45,8 +47,9 @@ def quantiles(t: np.ndarray, count: int, parts: int = 1) -> np.ndarray:
     Each gap between those is cut into equal parts.
     """
     t = np.unique(t)
-    step = max(len(t) // count, 1)
-    first = step >> np.arange(step.bit_length() + 1)
-    edges = np.union1d(t[np.r_[first, -1 - first, step : len(t) - step : step] % len(t)], [0, 1])
+    ranks = np.linspace(0, len(t) - 1, min(count + 1, len(t))).round().astype(int)
+    step = int(ranks[:2][-1])
+    first = step >> np.arange(step.bit_length())
+    edges = np.union1d(t[np.r_[ranks, first, -1 - first]], [0, 1])
     steps = np.arange(parts * (len(edges) - 1) + 1) / parts
     return np.unique(np.interp(steps, np.arange(len(edges)), edges))

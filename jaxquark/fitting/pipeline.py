@@ -69,7 +69,10 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
         outcome = verify(terms, targets, reference, budget)
 
         if best and not _improves(outcome, best.outcome):
-            break
+            if not reference.misses:
+                break
+            aim = aim._replace(share=aim.share / 4)  # the error on a few samples falls in steps
+            continue
         if best and best.outcome.status is Status.MAX_TERMS and not outcome.converged:
             outcome = replace(outcome, status=Status.MAX_TERMS)  # it is why this round aimed higher
         coefficients = _in_own_units(terms, reference)

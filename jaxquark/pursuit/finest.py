@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 from jaxquark.frame.indices import Kind
 from jaxquark.pursuit.axis import AxisCandidates
 from jaxquark.pursuit.grid import GridAxis, GridValues
+from jaxquark.pursuit.masks import DEGREE
 
 MOST_CELLS = 2**17  # about as many B-splines on one axis; each takes a kilobyte when evaluated
 ORDER = 6  # of the differences that show what no smooth function follows
@@ -44,7 +45,7 @@ class FinestSplines:
 
     def __init__(self, given: GridAxis) -> None:
         axis = AxisCandidates(given.points, given.sites, given.is_periodic, MOST_CELLS)
-        elements, self._weights = _finest(axis), given.weights
+        elements, self._weights = _finest(axis, given.is_periodic), given.weights
         self.rows, self.matrix = axis.rows[elements], axis.values(elements)
 
     def fit(self, values: Float[np.ndarray, "point line"]) -> Float[np.ndarray, "element line"]:
@@ -65,12 +66,12 @@ class FinestSplines:
         return coefficients
 
 
-def _finest(axis: AxisCandidates) -> np.ndarray:
+def _finest(axis: AxisCandidates, is_periodic: bool) -> np.ndarray:
     """The B-splines of the last complete level and of all finer ones."""
     _, level, _, kind = axis.rows.T
     is_spline = np.isin(kind, (Kind.QUARK, Kind.WRAPPED))
     counts = np.bincount(level[is_spline], minlength=1)
-    is_complete = counts >= 2.0 ** np.arange(len(counts))
+    is_complete = counts == 2.0 ** np.arange(len(counts)) + DEGREE * (not is_periodic)
     if not is_complete.any():
         return np.flatnonzero(axis.is_smooth)
     return np.flatnonzero(is_spline & (level >= np.flatnonzero(is_complete)[-1]))

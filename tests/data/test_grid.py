@@ -228,6 +228,15 @@ def test_three_to_ten_axes_give_a_train(f, shape, tol, between):
     assert a.error <= tol and relative(a(*points), f(*points)) < between
 
 
+@pytest.mark.parametrize("axes", [1, 2, 3])
+def test_few_and_very_uneven_sites_give_no_wild_swings(axes):
+    sites = [[0, 1e-6, 1e-3, 0.1, 1], [0, 0.01, 0.5, 1], [0, 0.3, 0.31, 0.9, 1]][:axes]
+    values = np.random.default_rng(0).uniform(-1, 1, list(map(len, sites)))
+    a = jq.fit_grid(sites, values)
+    assert a.converged and relative(a.on_grid(*sites), values) <= 1e-6
+    assert abs(a.on_grid(*[unit(40)] * axes)).max() < 2
+
+
 def test_a_train_through_noise_with_holes_and_every_kind_of_axis():
     random = np.random.default_rng(0)
     axes = np.geomspace(1, 1e4, 7), np.arange(6), random.random(5)
