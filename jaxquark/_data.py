@@ -26,6 +26,7 @@ from jaxquark.results.train import TensorTrain, result_of
 VISIBLE = 1e-3  # of the values' standard deviation: the most that the default tolerance allows
 LEAST_DEFAULT = {32: 1e-5, 64: 1e-11}  # of their size, by the bits of the mode
 COMPRESSION = 0.15  # of a model's own error, by which its approximant may differ from it
+SPARE_TERMS, TERMS_PER_SAMPLE = 500, 4  # more would only follow a model far from the samples
 UNLIMITED = 2**40  # terms; the data limit them
 
 
@@ -164,4 +165,5 @@ def _compressed(
     goal = max(goal, COMPRESSION * model.error / 3, rounding)
     with on_host():
         reference = sources.of_model(model, samples, data.channels, goal)
-    return fit(lambda share: reference, settings, announce)
+    most = SPARE_TERMS + TERMS_PER_SAMPLE * samples.size
+    return fit(lambda share: reference, settings.with_limits(terms=most), announce)

@@ -36,7 +36,7 @@ def held_out_outcome(
     rounding = Status.FLOAT32 if working_dtype() == np.float32 else Status.ROUNDING
     cause = compression.status or rounding
     if tolerance is None:
-        tolerance = math.inf if lost <= harmless else of_model
+        tolerance = math.inf if lost <= harmless or cause is Status.NOISY_DATA else of_model
     elif lost <= harmless:
         cause = Status.NOISY_DATA
     converged, unit = error <= tolerance, max(size, error) or math.inf

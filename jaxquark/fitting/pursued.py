@@ -35,24 +35,36 @@ class _Choice(NamedTuple):
 
 def select_by_pursuit(given: GridValues, goal: float, settings: Settings) -> Terms:
     """Few terms within the goal where the values are measured, or else all finest B-splines."""
-    is_hopeless = given.measured.sum() > FEW_SAMPLES and is_incompressible(given, goal)
-    best = None if is_hopeless else _few_products(given, goal)
-    if best is None or best.error > goal or len(best.coefficients) > len(best.misses):
+    most, choices = settings.budget.limits.terms, []
+    if (
+        given.measured.sum() <= FEW_SAMPLES
+        or most < MOST_TERMS
+        or not is_incompressible(given, goal)
+    ):
+        choices.append(_few_products(given, goal, min(most, MOST_TERMS)))
+    if (
+        not choices
+        or choices[0].error > goal
+        or len(choices[0].coefficients) > given.measured.sum()
+    ):
         every = _all_products(given)
-        if best is None or every.error <= BETTER * best.error and best.error > goal:
-            best = every
-        elif every.error <= goal:
-            best = min(best, every, key=lambda own: (own.error > goal, len(own.coefficients)))
+        if not choices or len(every.coefficients) <= 2 * most:
+            choices.append(every)
+    enough = max(goal, min(choice.error for choice in choices) / BETTER)
+    best = min(
+        choices, key=lambda own: (own.error > goal, own.error > enough, len(own.coefficients))
+    )
     rows, error_sq = np.stack(best.rows[: settings.axes], axis=1), np.mean(best.misses**2)
     order = np.argsort(-np.linalg.norm(best.coefficients, axis=1), kind="stable")
-    status = Status.ROUGH_DATA if error_sq > goal**2 and len(rows) >= MOST_TERMS else None
+    limit = Status.ROUGH_DATA if len(rows) >= MOST_TERMS else Status.NOISY_DATA
+    status = limit if error_sq > goal**2 and len(rows) >= min(most, MOST_TERMS) else None
     space = Space(FRAME, settings.domain, rows[order])
     return Terms(space, best.coefficients[order], np.array([error_sq]), status, misses=best.misses)
 
 
-def _few_products(given: GridValues, goal: float) -> _Choice:
+def _few_products(given: GridValues, goal: float, most: int) -> _Choice:
     grid = Grid(given, goal)
-    terms, coefficients, _ = descend(Pursuit(grid), grid.goal_sq, given.measured.size, MOST_TERMS)
+    terms, coefficients, _ = descend(Pursuit(grid), grid.goal_sq, given.measured.size, most)
     error = np.sqrt(grid.reset(terms, coefficients) / given.measured.sum())
     misses = np.linalg.norm(grid.residual[:, given.measured], axis=0)
     return _Choice(
