@@ -35,10 +35,13 @@ def descend(pursuit: Pursuit, goal_sq: float, points: int, most: int) -> SparseF
         if fit.error_sq > goal_sq:
             ratio = _penalty_ratio(before, fit, goal_sq)
             term_penalty *= min(ratio, STALL_PENALTY_RATIO if is_stalled else 1)
-    for _ in range(min(FINAL_ROUNDS, FINAL_WORK // len(fits[-1].terms)) if goal_sq else 0):
+    is_met = bool(0 < goal_sq >= fits[-1].error_sq)
+    for _ in range(min(FINAL_ROUNDS, FINAL_WORK // len(fits[-1].terms)) * is_met):
         term_penalty *= (FINAL_SHARE * goal_sq / max(fits[-1].error_sq, goal_sq / 2)) ** RESPONSE
         fits.append(pursuit.advance(term_penalty, CANDIDATES[True]))
-        while fits[-1].error_sq < FAST_DECAY_RATIO * fits[-2].error_sq:
+        while (
+            fits[-1].error_sq < FAST_DECAY_RATIO * fits[-2].error_sq and len(fits[-1].terms) < most
+        ):
             fits.append(pursuit.advance(term_penalty, CANDIDATES[True]))
     return min(fits, key=lambda fit: (max(fit.error_sq, goal_sq), len(fit.terms), fit.error_sq))
 
