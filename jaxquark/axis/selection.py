@@ -30,7 +30,9 @@ MISS, NOISE = 1.1, 1e-11
 # Polynomials that stepwise regression starts from: few suit a singular point, and many a layer or a
 # wave. The second start is tried if the first has given at most SHORT_BASIS elements.
 STARTS, SHORT_BASIS = (4, candidates.ROOT_POLYNOMIALS), 64
-ONLY_SHORT_BASIS, ONLY_POLISH = 128, 5  # that size, and the most last rounds, in one variable
+# In one variable, a basis of such a size is often far from the least. Both starts then get so many
+# rounds of relevance determination.
+MEDIUM_BASIS, POLISH = range(SHORT_BASIS + 1, 129), 5
 SPARE_DEGREES = 4  # beyond those of the Legendre series, which ignores pinned ends
 # The most polynomials: for functions with local features, and for those that are rough all over.
 # They cost less than splines, so one axis may keep more of them than of other elements.
@@ -164,9 +166,7 @@ def _mixtures(targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions) 
     coarse = (level < options.frame.coarsest_level) | (kind == Kind.SEGMENT)
     coarse &= (degree == 0) & (len(targets) > 1)
 
-    short, polish = (ONLY_SHORT_BASIS, ONLY_POLISH) if options.is_only_axis else (SHORT_BASIS, 1)
-
-    def search(start: int) -> Basis:
+    def search(start: int, polish: int = 1) -> Basis:
         chosen = np.union1d(0, np.flatnonzero(coarse | is_polynomial(rows) & (degree < start)))
         damping, limited = np.full(len(rows), options.damping), False
         for measure in measures:
@@ -181,7 +181,9 @@ def _mixtures(targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions) 
         return basis._replace(limited=limited)
 
     first = search(STARTS[0])
-    is_worth_more = len(first.elements) <= short and options.frame.enriched
+    if options.is_only_axis and options.frame.enriched and len(first.elements) in MEDIUM_BASIS:
+        return [first, *(search(start, POLISH) for start in STARTS)]
+    is_worth_more = len(first.elements) <= SHORT_BASIS and options.frame.enriched
     return [first, search(STARTS[1])] if is_worth_more else [first]
 
 
