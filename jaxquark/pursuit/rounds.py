@@ -56,13 +56,12 @@ class Samples(Protocol):
 
 
 class Pursuit:
-    """A stepwise regression and its latest `fit`, at first a plane. `free` terms are always in."""
+    """A stepwise regression and its latest `fit`, at first a plane. The constant is always in."""
 
-    def __init__(self, samples: Samples, free: TermIndices = CONSTANT) -> None:
-        self.samples, self._free, self._random = samples, free, np.random.default_rng(0)
-        self.fit = self._with_error(free, np.zeros((len(free), samples.channels)))
-        slopes = SLOPES[[len(axis) > 1 for axis in samples.axes]]
-        self._exchange(slopes[~self._is_free(slopes)], NEGLIGIBLE_PENALTY)
+    def __init__(self, samples: Samples) -> None:
+        self.samples, self._random = samples, np.random.default_rng(0)
+        self.fit = self._with_error(CONSTANT, np.zeros((1, samples.channels)))
+        self._exchange(SLOPES[[len(axis) > 1 for axis in samples.axes]], NEGLIGIBLE_PENALTY)
 
     def advance(self, term_penalty: float, share: float, enough: float = np.inf) -> SparseFit:
         """Run one round: screen all products against the residual, then select and eliminate.
@@ -107,7 +106,7 @@ class Pursuit:
         coefficients = np.pad(self.fit.coefficients, [(0, len(candidates)), (0, 0)])
         (x, y), (i, j) = self.samples.axes, terms.T
         penalties = term_penalty * (x.penalty_weights[i] + y.penalty_weights[j])
-        penalties[self._is_free(terms)] = -1
+        penalties[(terms == CONSTANT).all(axis=1)] = -1
         supports = np.stack([x.supports(i), y.supports(j)], axis=1)
         equations_of = self.samples.equations(terms)
         for group in groups(supports, self.samples.group_size(len(terms)), self._random):
@@ -119,9 +118,6 @@ class Pursuit:
                 break
         kept = coefficients.any(axis=1) | (penalties < 0)
         self.fit = self._with_error(terms[kept], coefficients[kept])
-
-    def _is_free(self, terms: TermIndices) -> np.ndarray:
-        return (terms[:, None] == self._free).all(axis=2).any(axis=1)
 
     def _with_error(self, terms: TermIndices, coefficients: Coefficients) -> SparseFit:
         return SparseFit(terms, coefficients, self.samples.reset(terms, coefficients))
