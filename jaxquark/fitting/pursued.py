@@ -4,6 +4,7 @@ Measured data have detail everywhere, and each place wants other elements. A bas
 lines of an image gives two to five times the terms, and its dense factors suit no long series.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -47,9 +48,9 @@ def select_by_pursuit(given: GridValues, goal: float, settings: Settings) -> Ter
         or choices[0].error > goal
         or len(choices[0].coefficients) > given.measured.sum()
     ):
-        every = _all_products(given)
-        if not choices or len(every.coefficients) <= 2 * most:
-            choices.append(every)
+        finest = list(map(FinestSplines, given.axes))
+        if not choices or math.prod(len(axis.rows) for axis in finest) <= 2 * most:
+            choices.append(_all_products(given, finest))
     enough = max(goal, min(choice.error for choice in choices) / BETTER)
     best = min(
         choices, key=lambda own: (own.error > goal, own.error > enough, len(own.coefficients))
@@ -72,9 +73,8 @@ def _few_products(given: GridValues, goal: float, most: int) -> _Choice:
     )
 
 
-def _all_products(given: GridValues) -> _Choice:
+def _all_products(given: GridValues, axes: list[FinestSplines]) -> _Choice:
     """Those of the finest B-splines, by a fit along each axis in turn."""
-    axes = list(map(FinestSplines, given.axes))
     coefficients = given.values
     for axis in axes:
         coefficients = _turned(axis.fit(unfold(coefficients, 0)), coefficients)
