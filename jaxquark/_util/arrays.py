@@ -81,6 +81,17 @@ def outer(first: Any, second: Any) -> Any:
     return first[:, None] * second[None]
 
 
+def tensor_grid(lines: Sequence[np.ndarray]) -> np.ndarray:
+    """A row for each point with one coordinate from each line. The last changes fastest."""
+    return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
+
+
+def runs(lengths: np.ndarray, starts: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs (i, starts[i] + n) with n < lengths[i], in order."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) + (starts + lengths - np.cumsum(lengths))[run]
+
+
 def scatter(values: Any, positions: Sequence[Any], shape: Sequence[int]) -> Any:
     """Sum the rows of `values` into zeros whose leading axes have `shape`. In NumPy if it can."""
     if not suits_host(values):

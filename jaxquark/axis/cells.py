@@ -7,6 +7,7 @@ cell are never formed on the unit interval, where rounding would move them near 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxquark._util.arrays import runs
 from jaxquark.axis.quadrature import legendre, legendre_slopes, unit_gauss
 
 Series = Float[np.ndarray, "cells degrees functions"]
@@ -17,9 +18,7 @@ def overlaps(
 ) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]:
     """Each pair of an interval and a cell of the mesh that overlap, by interval."""
     first = np.searchsorted(breaks, low, side="right") - 1
-    counts = np.searchsorted(breaks, low + width) - first
-    interval = np.repeat(np.arange(len(low)), counts)
-    return interval, np.arange(len(interval)) + (first + counts - np.cumsum(counts))[interval]
+    return runs(np.searchsorted(breaks, low + width) - first, first)
 
 
 def restriction(

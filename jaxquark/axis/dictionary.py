@@ -10,7 +10,7 @@ from numpy.polynomial.legendre import legder, legvander
 from numpy.typing import ArrayLike
 from scipy.sparse import csc_array, diags_array
 
-from jaxquark._util.arrays import capacity, pad
+from jaxquark._util.arrays import capacity, pad, runs
 from jaxquark._util.host import eager_float64
 from jaxquark.axis.quadrature import Rule, gauss, local_degrees, wave_degrees
 from jaxquark.frame import Frame, atoms
@@ -73,8 +73,7 @@ class Dictionary:
         """Ascending points from one end to the other of each cell of the knots and breaks."""
         breaks = np.union1d(self.knots, breaks)
         counts = np.maximum(2 * self.smooth_degrees(breaks), PEAK_POINTS)
-        cell = np.arange(len(counts)).repeat(counts)
-        steps = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
+        cell, steps = runs(counts)
         t = (
             breaks[cell]
             + np.diff(breaks)[cell] * np.sin(np.pi / 2 * steps / (counts[cell] - 1)) ** 2

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from jaxquark._util.arrays import capacity
+from jaxquark._util.arrays import capacity, runs
 from jaxquark._util.placement import fetched, placed
 from jaxquark._util.precision import in_working_precision
 from jaxquark.axis.map import Domain
@@ -25,7 +25,6 @@ from jaxquark.results import cell_files, files, rounding
 from jaxquark.results.cell_files import CellRecord
 from jaxquark.results.export import static_types
 from jaxquark.results.piecewise import Piecewise
-from jaxquark.tree.table import runs
 
 MAPPED_FLOATS = 2**24  # of the members' padded coefficients that `map` forms at a time
 

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxquark._util.arrays import MAX_BYTES
+from jaxquark._util.arrays import MAX_BYTES, runs
 from jaxquark._util.progress import progress_bar
 from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family, Members
 from jaxquark.hp.build import Built, build
 from jaxquark.hp.problem import Capacity, TracedAim, TracedProblem
 from jaxquark.sampling.traceable import Program
-from jaxquark.tree.table import runs
 
 FIRST_CELLS = 64  # enough for one point singularity at 1e-6; each further round compiles anew
 GROWTH = 4  # so that the rounds before its last cost a member a third more at most

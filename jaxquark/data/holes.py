@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jaxquark.data.samples import product
+from jaxquark._util.arrays import tensor_grid
 from jaxquark.data.stacking import mix, stack
 
 # The weights of slopes and of curvature, in units of the mean gap. With the last there is no
@@ -50,7 +50,7 @@ def fill(
 
 
 def _plane(sites: Sequence[np.ndarray], values: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    points = product(sites)
+    points = tensor_grid(sites)
     points, mean = points - points[~missing].mean(axis=0), values[~missing].mean(axis=0)
     return mean + points @ np.linalg.lstsq(points[~missing], values[~missing] - mean, 1e-9)[0]
 

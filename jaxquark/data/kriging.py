@@ -8,8 +8,9 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
+from jaxquark._util.arrays import tensor_grid
 from jaxquark.data.covariance import Covariance
-from jaxquark.data.samples import Model, Scatter, boxes, product
+from jaxquark.data.samples import Model, Scatter, boxes
 
 WHOLE = 1500  # samples that make one tile
 CORES = (64, 256)  # the most samples in the box of a tile: from `MANY` samples on, and below
@@ -45,7 +46,7 @@ def krige(data: Scatter, covariance: Covariance) -> Model:
         totals = np.zeros((*sums.shape[:-1], 1))
         for corners, members, coefficients in tiles:
             window, tapers = zip(*map(_taper, lines, corners.T))
-            points = product([line[own] for line, own in zip(lines, window)])
+            points = tensor_grid([line[own] for line, own in zip(lines, window)])
             parts = np.array_split(points, len(points) * len(members) // CHUNK + 1)
             values = [
                 covariance.between(part, data.points[members]) @ coefficients for part in parts
@@ -68,7 +69,7 @@ def _tiles(data: Scatter, covariance: Covariance) -> Iterator[tuple[np.ndarray, 
     tree = KDTree(covariance.embedded(data.points), balanced_tree=False)
     for corners, core in boxes(data.points, most, covariance.lengths):
         corners = corners + np.outer([-OVERLAP, OVERLAP], corners[1] - corners[0])
-        probes = product([np.linspace(low, high, PROBES) for low, high in corners.clip(0, 1).T])
+        probes = tensor_grid([np.linspace(low, high, PROBES) for low, high in corners.clip(0, 1).T])
         near = tree.query(covariance.embedded(probes), min(NEAREST, data.size))[1]
         yield corners, core, np.r_[core, np.setdiff1d(near, core)]
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxquark._util.arrays import along, scatter
+from jaxquark._util.arrays import along, scatter, tensor_grid
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.data.nodes import quantiles
-from jaxquark.data.samples import Model, Scatter, product
+from jaxquark.data.samples import Model, Scatter
 from jaxquark.lowrank.series import Values
 from jaxquark.pursuit.axis import AxisCandidates
 from jaxquark.pursuit.cloud import Cloud, Sites
@@ -74,7 +74,7 @@ def _sites(data: Scatter, smooth: Model) -> tuple[Sites, Values]:
     variables = data.points.shape[1]
     per_side, line = data.per_side, np.linspace(0, 1, round(GUESSES ** (1 / variables)))
     lines = [np.sin(np.pi / 2 * line) ** 2] * variables
-    extra, guesses = product(lines), smooth.on_grid(lines)
+    extra, guesses = tensor_grid(lines), smooth.on_grid(lines)
     distances = KDTree(data.points).query(extra)[0]
     shares = np.minimum(distances * per_side / HOLE_RADIUS, 1) ** 4 / len(extra)
     both, count = np.r_[data.points, extra], math.ceil(per_side / SPACINGS)

@@ -73,8 +73,3 @@ def boxes(points: Points, most: int, scales: np.ndarray) -> Iterator[Box]:
         lower, upper = corners.copy(), corners.copy()
         lower[1, axis] = upper[0, axis] = own[order[half - 1 : half + 1], axis].mean()
         pending += [Box(upper, members[order[half:]]), Box(lower, members[order[:half]])]
-
-
-def product(lines: Sequence[np.ndarray]) -> Points:
-    """The points of a tensor grid."""
-    return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxquark._util.arrays import einsum, pad
+from jaxquark._util.arrays import einsum, pad, runs
 from jaxquark._util.precision import rounded_up
 from jaxquark.formats.direct import DirectSum, direct_sum
 from jaxquark.formats.evaluation import Orders, Points
@@ -94,9 +94,8 @@ def _blocks(space: Space) -> _Blocks:
         np.searchsorted(edges, start[splines], "right"),
         np.searchsorted(edges, end[splines]),
     )
-    counts = last - first + 1
-    blocks = np.arange(counts.sum()) + (last + 1 - counts.cumsum()).repeat(counts)
+    spline, blocks = runs(last - first + 1, first)
     order, sizes = np.argsort(blocks, kind="stable"), np.bincount(blocks, minlength=len(edges) + 1)
     members = np.full((len(sizes), sizes.max() + 1), len(space), np.int32)
-    members[np.arange(members.shape[1]) < sizes[:, None]] = splines.repeat(counts)[order]
+    members[np.arange(members.shape[1]) < sizes[:, None]] = splines[spline[order]]
     return _Blocks(edges, members, np.flatnonzero(~is_plain))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Inexact, Int
 
-from jaxquark._util.arrays import along
+from jaxquark._util.arrays import along, tensor_grid
 from jaxquark.axis.cells import overlaps, restriction
 from jaxquark.axis.quadrature import legendre, legendre_slopes
 
@@ -21,11 +21,7 @@ CHUNK = 2**13  # points whose basis functions are formed at a time
 
 def tensor_cells(meshes: Sequence[np.ndarray]) -> tuple[Points, Points]:
     """The lower corners and the widths of the cells of a tensor mesh."""
-    low, width = (
-        np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(meshes))
-        for lines in ([mesh[:-1] for mesh in meshes], map(np.diff, meshes))
-    )
-    return low, width
+    return tensor_grid([mesh[:-1] for mesh in meshes]), tensor_grid(list(map(np.diff, meshes)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from jaxquark._util.arrays import runs
 from jaxquark.axis.candidates import polynomials
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.frame.indices import Kind
@@ -199,8 +200,8 @@ def _halved_cells(sites: np.ndarray, most: int) -> Iterator[np.ndarray]:
 def _widened(numbers: np.ndarray, below: int, above: int, end: int) -> np.ndarray:
     """All numbers from 0 up to `end` that are so near to one of some ascending ones."""
     stops = np.minimum(numbers + above + 1, end)
-    counts = stops - np.maximum(numbers - below, np.r_[0, stops[:-1]])
-    return np.arange(counts.sum()) + (stops - counts.cumsum()).repeat(counts)
+    starts = np.maximum(numbers - below, np.r_[0, stops[:-1]])
+    return runs(stops - starts, starts)[1]
 
 
 def _places(ascending: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from jaxquark._util.arrays import runs
 from jaxquark.tree.nodes import X, Y
-from jaxquark.tree.table import NONE, ErrorTable, distinct, runs
+from jaxquark.tree.table import NONE, ErrorTable, distinct
 from jaxquark.tree.terms import OwnedTerms
 
 

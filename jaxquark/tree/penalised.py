@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxquark._util.arrays import runs
 from jaxquark.tree.functionals import trimmed
 from jaxquark.tree.nodes import X, Y, chosen_child, node_cost
-from jaxquark.tree.table import NONE, ErrorTable, distinct, runs
+from jaxquark.tree.table import NONE, ErrorTable, distinct
 
 
 class Choices(NamedTuple):

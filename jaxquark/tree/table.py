@@ -39,12 +39,6 @@ class ErrorTable(NamedTuple):
             return np.ldexp(errors, self.exponent)
 
 
-def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs (i, n) with n < lengths[i], in order."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
-    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]
-
-
 def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct rows in sorted order: one row for each number, and each row's number.
 
