@@ -1,16 +1,24 @@
-"""Tests and doctests run on the CPU, in 64-bit mode, with one BLAS thread."""
+"""Tests and doctests run on the CPU, in 64-bit mode, with one BLAS thread.
+
+With JAXQUARK_TEST_PLATFORM=cuda they run on a GPU. The processes that they start stay on the CPU.
+"""
 
 import os
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # pytest's workers share a GPU
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+if (PLATFORM := os.environ.get("JAXQUARK_TEST_PLATFORM", "cpu")) != "cpu":
+    jax.config.update("jax_platforms", f"{PLATFORM},cpu")
+    jax.devices(PLATFORM)  # which raises, where JAX would silently fall back to the CPU
 
 
 @pytest.fixture
