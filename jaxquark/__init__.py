@@ -10,12 +10,14 @@ from jaxquark._approximate_batch import approximate_batch
 from jaxquark._common_roots import common_roots
 from jaxquark._compose import compose
 from jaxquark._data import fit_grid, fit_scattered
+from jaxquark._eigen import eigen
 from jaxquark._load import load
 from jaxquark._minimize import minimize
 from jaxquark._solve import solve
 from jaxquark._util.status import ConvergenceWarning
 from jaxquark.axis.kinds import LogAxis, PeriodicAxis
 from jaxquark.batch import Batch
+from jaxquark.elliptic.conditions import Neumann, Robin
 from jaxquark.frame import Frame
 from jaxquark.results import Approximant, Piecewise, TensorTrain
 from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree
@@ -26,12 +28,15 @@ __all__ = [
     "ConvergenceWarning",
     "Frame",
     "LogAxis",
+    "Neumann",
     "PeriodicAxis",
     "Piecewise",
+    "Robin",
     "TensorTrain",
     "adapt",
     "approximate",
     "approximate_batch",
+    "eigen",
     "expand",
     "best_tree",
     "check_axioms",

@@ -111,11 +111,28 @@ class Status(Enum):
         "their noise, or fit a part of them at a time."
     )
     UNRESOLVED_RHS = (
-        "rhs is not resolved. It may have a jump along a curve, a pole, or noise. Raise tol."
+        "rhs or a flux is not resolved. It may have a jump along a curve, a pole, or noise. Raise "
+        "tol."
+    )
+    ROUGH_COEFFICIENT = (
+        "A coefficient is not resolved. It may have noise, or a jump that is not parallel to an "
+        "axis. Smooth it, or raise tol."
+    )
+    RESONANCE = (
+        "The problem is at or near a resonance: 0 is nearly an eigenvalue, which magnifies all "
+        "errors. Change reaction; eigen finds the values to avoid."
+    )
+    STRONG_CONVECTION = (
+        "The convection is too strong: its layers cannot be resolved, and may have been widened. "
+        "Raise diffusion or tol."
+    )
+    UNSOLVED = (
+        "The linear solver has stalled. The coefficients may differ too much in size, or the flow "
+        "may make the problem ill-conditioned. Raise tol."
     )
     SINGULAR_SOLUTION = (
-        "The solution is too singular for the finest cells. boundary may have a jump, or rhs a "
-        "pole. Raise tol, or smooth the data."
+        "The solution is too singular for the finest cells. boundary may have a jump, rhs a "
+        "pole, or materials may meet in a corner. Raise tol, or smooth the data."
     )
     MAX_CELLS = "The solution has too much fine detail. Raise tol, or smooth the data."
     BOUNDARY_JUMP = "boundary has a small jump. Make it continuous, or raise tol."

@@ -48,14 +48,14 @@ def as_domain(domain: Any, most: int = 2) -> Domain:
     return tuple(_checked(side, *pair) for side, pair in zip(sides, bounds.tolist()))
 
 
-def as_plain_domain(domain: Any, verb: str) -> Domain:
+def as_affine_domain(domain: Any, verb: str) -> Domain:
     """The same, for a verb that needs finite sides with no change of variable."""
     box = as_domain(domain)
     for side in box:
-        if side.warp is not Warp.NONE:
+        if not side.is_affine:
             raise ValueError(
-                f"The domain of {verb} must be finite, with plain pairs (low, high); got the side "
-                f"{side}. Cut it off, or map it to such an interval by a change of variable."
+                f"The domain of {verb} must be finite, with pairs (low, high) or a PeriodicAxis; "
+                f"got the side {side}. Cut it off, or map it to an interval by a change of variable."
             )
     return box
 

@@ -56,6 +56,7 @@ class BasisOptions:
     decaying: bool = False  # whether the coefficients must decay, for truncation without a refit
     side: AxisMap = AxisMap(0, 1)  # with the breaks
     density: np.ndarray | None = None  # weights the mean square, on the targets' mesh
+    is_continuous: bool = False  # whether the breaks are all kinks
     is_only_axis: bool = False  # then each element is a term, and a longer search pays
 
     @property
@@ -109,6 +110,8 @@ def select_basis(targets: Sequence[AxisTarget], options: BasisOptions) -> list[B
 def _topology(targets: Sequence[AxisTarget], options: BasisOptions) -> candidates.Topology:
     """A break is a jump if the step would exceed the error on the smaller cell beside it."""
     knots, (_, functions, weights) = options.side.edges[1:-1], targets[0]
+    if options.is_continuous:
+        return candidates.Topology(knots, np.zeros(len(knots), bool), options.is_periodic)
     mesh, series = functions.meshes[0], functions.coefficients * weights
     widths, above = np.diff(mesh), np.searchsorted(mesh, knots)
     ends = legendre(np.arange(2.0), series.shape[1] - 1) @ series / np.sqrt(widths)[:, None, None]

@@ -1,7 +1,7 @@
 """The least-squares problem of one axis: elements and functions on a Gauss rule."""
 
 from collections.abc import Sequence
-from enum import Enum
+from enum import IntEnum
 from functools import lru_cache
 from typing import Protocol
 
@@ -16,7 +16,7 @@ from jaxquark.linalg.least_squares import BlockMatrix, Factor
 CACHED_FACTORS = 64
 
 
-class Measure(Enum):
+class Measure(IntEnum):
     """What a part of a norm takes the mean square of, along one axis."""
 
     VALUES, SLOPES, ENDS = range(3)
@@ -63,7 +63,7 @@ class AxisSystem:
             points, weights = elements.rule(functions[0].meshes[0], degree)
         else:
             points, weights = elements.rule()
-        if density is not None:
+        if density is not None and measure is not Measure.ENDS:
             cells = np.searchsorted(functions[0].meshes[0][1:-1], points, side="right")
             weights = weights * density[cells]
         roots, values = np.sqrt(weights), [f(points[:, None]) for f in functions]

@@ -1,1 +1,1 @@
-"""The equation -diffusion·Δu + reaction·u = rhs with Dirichlet data, on an interval or a box."""
+"""The equation -∇·(diffusion ∇u) + convection·∇u + reaction·u = rhs, on an interval or a box."""

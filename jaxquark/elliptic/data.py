@@ -1,14 +1,17 @@
-"""Checks of the right-hand side and the boundary data, which are numbers or functions."""
+"""The user's coefficients and data as checked functions, and the breaks that are found in them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
 
 import jax
 import numpy as np
 
-from jaxquark._util.numbers import real
-from jaxquark.axis.map import Domain
+from jaxquark._util.arrays import is_traced
+from jaxquark.axis.domain import with_more_breaks
+from jaxquark.axis.map import AxisMap, Warp
+from jaxquark.elliptic.equation import Datum
+from jaxquark.fitting.settings import Settings
 from jaxquark.sampling.function import TRIAL_POINTS, Function, domain_of
 
 TRACED = (
@@ -17,51 +20,87 @@ TRACED = (
 )
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+class Data:
+    """A call gives the values of a datum on a tensor grid. `domain` collects the breaks of all."""
 
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.domain = settings, settings.domain
+        self._functions: dict[Datum, Function] = {}
 
-def as_number(name: str, value: Any) -> Any:
-    """One real number, which may be traced."""
-    if is_traced(value) and np.shape(value) == () and not np.iscomplexobj(value):
-        return value
-    return real(name, value)
+    def __call__(self, datum: Datum, lines: Sequence[np.ndarray]) -> np.ndarray:
+        if not callable(datum.value) and not is_traced(datum.value):
+            return np.full((1,) * (len(lines) + 1), datum.value)
+        variables = datum.variables(len(lines))
+        grid = np.meshgrid(*([lines[n] for n in variables] or [0.5]), indexing="ij")
+        function = self.function(datum)
+        with blaming(datum):
+            found = function(np.stack(grid, axis=-1).reshape(-1, len(grid)))
+        return found.reshape(*(len(t) if n in variables else 1 for n, t in enumerate(lines)), 1)
 
+    def function(self, datum: Datum) -> Function:
+        """The datum in the variables that it depends on, with the breaks that are known so far."""
+        if datum not in self._functions:
+            self._functions[datum] = self._checked(datum)
+        return self._functions[datum]
 
-def as_function(name: str, value: Any) -> Callable[..., Any]:
-    if callable(value):
-        return value
-    number = as_number(name, value)
-    return lambda *point: number + 0 * point[0]
+    def settings_for(self, datum: Datum) -> Settings:
+        """The options for sampling it, which on a side are those of one variable."""
+        if not datum.side:
+            return self.settings
+        own = Settings.checked(self.function(datum).domain)
+        places = self.settings.places[:, datum.variables(len(self.domain))]
+        budget = replace(self.settings.budget, limits=own.budget.limits)
+        return replace(own, places=places, budget=budget, finds_breaks=self.settings.finds_breaks)
 
+    def adopt_breaks(self, datum: Datum) -> None:
+        """Add those that sampling has found."""
+        domain = list(self.domain)
+        for axis, own in zip(datum.variables(len(domain)), self.function(datum).domain):
+            domain[axis] = with_more_breaks(domain[axis], np.array(own.breaks))
+        self.domain = tuple(domain)
 
-def scalar_function(name: str, f: Callable[..., Any], domain: Domain) -> Function:
-    """The function for an adaptive solve: concrete, real, and with one output."""
-    try:
-        with blaming(name):
-            function = Function(f, domain)
-    except (TypeError, jax.errors.UnexpectedTracerError) as error:
-        if "trace" not in str(error):
-            raise
-        raise TypeError(TRACED.format(name=name)) from error
-    if function.shape or np.iscomplexobj(function(TRIAL_POINTS[:1, : len(domain)])):
-        raise ValueError(
-            f"{name} must give one real number for each point. Solve for each output, or for the "
-            f"real and the imaginary part, on its own."
+    @property
+    def cut_domain(self) -> tuple[AxisMap, ...]:
+        """The domain of the result. Only an interval has elements with a kink and no jump."""
+        return tuple(
+            with_more_breaks(side, np.array([side.low]))
+            if side.warp is Warp.WRAP and side.breaks
+            else side
+            for side in self.domain
         )
-    return function
 
-
-def check_arguments(name: str, f: Callable[..., Any], domain: Domain) -> None:
-    with blaming(name):
-        domain_of(f, domain)
+    def _checked(self, datum: Datum) -> Function:
+        if is_traced(datum.value):
+            raise TypeError(TRACED.format(name=datum.name))
+        own = tuple(self.domain[n] for n in datum.variables(len(self.domain))) or (AxisMap(0, 1),)
+        f = datum.value if callable(datum.value) else lambda *point: datum.value + 0 * point[0]
+        try:
+            with blaming(datum):
+                domain_of(f, self.settings.domain)
+                on_side = lambda s: f(*datum.point(self.domain, s))  # noqa: E731
+                function = Function(on_side if datum.side else f, own)
+        except (TypeError, jax.errors.UnexpectedTracerError) as error:
+            if "trace" not in str(error):
+                raise
+            raise TypeError(TRACED.format(name=datum.name)) from error
+        if function.shape or np.iscomplexobj(function(TRIAL_POINTS[:1, : len(own)])):
+            raise ValueError(
+                f"{datum.name} must give one real number for each point. A matrix or a vector is a "
+                f"list of such functions. Solve for each output of rhs or boundary, or for the "
+                f"real and the imaginary part, on its own."
+            )
+        return function
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
+def blaming(datum: Datum) -> Iterator[None]:
     """The checks of a function call it f; say which one that is."""
     try:
         yield
     except (TypeError, ValueError) as error:
-        error.add_note(f"This arose in the function that solve was given as {name}.")
+        side = (
+            datum.side
+            and f", on the {('lower', 'upper')[datum.side[1]]} side in {'xy'[datum.side[0]]}"
+        )
+        error.add_note(f"This arose in the function that was given as {datum.name}{side or ''}.")
         raise

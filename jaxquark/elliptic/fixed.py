@@ -1,7 +1,10 @@
-"""The solution on given terms, as a traceable function of the data and the constants."""
+"""The solution on given terms, as a traceable function of the data and the coefficients.
+
+It is the Galerkin solution on a mesh that is as fine as the terms, projected on them in energy.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -11,40 +14,50 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import scatter, transform
+from jaxquark._util.arrays import is_traced, scatter, transform
 from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.map import AxisMap
-from jaxquark.axis.quadrature import gauss, legendre, unit_gauss
+from jaxquark.axis.map import AxisMap, Domain, Warp
+from jaxquark.axis.quadrature import gauss
 from jaxquark.axis.system import AxisSystem, Measure
-from jaxquark.elliptic.boundary import side_nodes
-from jaxquark.elliptic.data import is_traced
-from jaxquark.elliptic.diagonalisation import Sides, solve_on_modes
+from jaxquark.elliptic.equation import Datum, Equation, check_elliptic
+from jaxquark.elliptic.form import Fields, Form, combined, values
 from jaxquark.elliptic.mesh import mesh_for
-from jaxquark.elliptic.modes import Modes, modes
-from jaxquark.elliptic.operator import MARGIN, Operator
+from jaxquark.elliptic.modes import POINTS, AxisBasis, analysis, modes, nodes
+from jaxquark.elliptic.system import ModalSystem, SideValues, constant_one, gauss_weights, lifted
+from jaxquark.elliptic.traced_krylov import solve_traced
+from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.projection import CACHED_SPACES, rounded
 from jaxquark.formats.space import Space
 from jaxquark.frame.boundary import Ends, pinned_ends
-from jaxquark.linalg.galerkin import MAX_TERMS
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions
 from jaxquark.lowrank.series import CellSeries
-from jaxquark.sampling.cells import DEGREE
 
+MAX_TERMS = 5000  # their Gram matrix is dense
 SHIFT = 2  # rounding errors of the Gram matrix's norm on its diagonal, so that Cholesky succeeds
 CORRECTIONS = 24  # accelerated steps, which undo most of the shift
 ROUNDINGS = 1000  # boundary values of so many rounding errors count as zero
+IMBALANCE = 1e-3  # share of the load that a pure Neumann problem may owe to quadrature
+
+FAULTS = (
+    "boundary is not zero on a side where all the terms are. Take the terms from a solution whose "
+    "boundary values are not zero there.",
+    "The data are incompatible. With no reaction and no side that fixes u, the sources and the "
+    "fluxes must balance. Subtract their mean from rhs, or give one side values.",
+    "The problem could not be solved on these terms. It may be at a resonance, or its convection "
+    "or its contrast too strong for the traced solver. Solve without terms.",
+)
 
 
 class AxisFactors(NamedTuple):
-    """What a fit needs of one axis, for each measure in turn."""
+    """What a fit needs of one axis. The lists go by `Measure`."""
 
-    modes: Modes
-    analysis: Float[Any, "coordinates points"]  # from values at Gauss points
+    widths: Float[Any, " cells"]
+    modes: AxisBasis
     r_factors: list[Float[Any, "elements elements"]]
-    coordinates: list[Float[Any, "elements modes"]]
+    coordinates: list[Float[Any, "elements points"]]  # from a field to the orthonormal elements
 
 
 class Discretisation(NamedTuple):
@@ -56,110 +69,151 @@ class Discretisation(NamedTuple):
     pinned: tuple[Ends, ...]
 
 
-def solve_on_terms(
-    space: Space, operator: Operator, rhs: Callable[..., Any], boundary: Callable[..., Any]
-) -> Float[Array, " terms"]:
-    """Solve for the coefficients by Galerkin's method. A bad problem that is traced gives NaN."""
+def solve_on_terms(space: Space, equation: Equation) -> Float[Array, " terms"]:
+    """The coefficients. A bad problem that is traced gives NaN."""
     if not len(space):
         raise ValueError("terms has no terms. Take them from a solution that is not zero.")
-    setup = _discretise(space, working_dtype())
-    source = _sample("rhs", rhs, *np.meshgrid(*setup.points, indexing="ij"))
-    sides = []
-    for axis, (ends, s) in enumerate(zip(space.domain, setup.nodes)):
-        fixed, moving = np.meshgrid(ends, s, indexing="ij")
-        point = [fixed if n == axis else moving for n in range(len(space.domain))]
-        sides.append(_sample("boundary", boundary, *point))
-    coefficients, fits = _solve(setup.axes, space.positions, operator, source, sides, setup.pinned)
-    if not is_traced(fits) and not fits:
-        raise ValueError(
-            "boundary is not zero on a side where all the terms are. Take the terms from a "
-            "solution whose boundary values are not zero there."
-        )
+    setup = _discretise(space, equation.given_ends, working_dtype())
+    data = [*(datum for _, datum in equation.coefficients), *equation.loads]
+    sampled = {datum: _sample(datum, space.domain, setup.points) for datum in dict.fromkeys(data)}
+    sampled |= {g: _sample(g, space.domain, setup.nodes) for g in equation.dirichlet.values()}
+    coefficients, faults = _assembled(equation, space, setup, list(sampled), list(sampled.values()))
+    if not is_traced(faults) and np.any(faults):
+        raise ValueError(FAULTS[int(np.argmax(faults))])
     return coefficients
 
 
-def _sample(name: str, f: Callable[..., Any], *points: np.ndarray) -> Array:
-    return _checked(name, f(*(x.ravel() for x in points)), points[0].shape)
+def _sample(datum: Datum, domain: Domain, lines: Sequence[np.ndarray]) -> Array:
+    if not callable(datum.value):
+        return _checked(datum.name, datum.value, (1,) * (len(domain) + 1))
+    variables = datum.variables(len(domain))
+    free = [_inside(domain[n], lines[n]) for n in variables] or [np.zeros(1)]
+    point = datum.point(domain, *(x.ravel() for x in np.meshgrid(*free, indexing="ij")))
+    shape = *(len(t) if n in variables else 1 for n, t in enumerate(lines)), 1
+    return _checked(datum.name, datum.value(*point), shape)
 
 
 @placed
 def _checked(name: str, given: Any, shape: tuple[int, ...]) -> Array:
-    values, size = jnp.asarray(given), math.prod(shape)
-    if values.shape not in ((), (size,)) or jnp.iscomplexobj(values):
+    found, size = jnp.asarray(given), math.prod(shape)
+    if found.shape not in ((), (size,)) or jnp.iscomplexobj(found):
         raise ValueError(
-            f"{name} must give one real number for each point; got {values.dtype} of shape "
-            f"{values.shape} for {size} points. For several problems use jax.vmap."
+            f"{name} must give one real number for each point; got {found.dtype} of shape "
+            f"{found.shape} for {size} points. For several problems use jax.vmap."
         )
-    if not is_traced(values) and not np.isfinite(values).all():
+    if not is_traced(found) and not np.isfinite(found).all():
         raise ValueError(f"{name} is not finite everywhere. Give it a value where it has none.")
-    return jnp.broadcast_to(values, size).reshape(shape).astype(float)
+    return jnp.broadcast_to(found, size).reshape(shape).astype(float)
+
+
+def _inside(side: AxisMap, t: np.ndarray) -> np.ndarray:
+    """Points that stay within their segments when a JAX function rounds them."""
+    edges = np.array([side.low, *side.breaks, side.high], working_dtype())
+    x = side.from_unit(t)
+    above = np.searchsorted(side.breaks, x, "right") + 1
+    return x.clip(np.nextafter(edges, np.inf)[above - 1], np.nextafter(edges, -np.inf)[above])
 
 
 @lru_cache(CACHED_SPACES)
-def _discretise(space: Space, dtype: np.dtype) -> Discretisation:
+def _discretise(space: Space, given: tuple[Ends, ...], dtype: np.dtype) -> Discretisation:
     if len(space) > MAX_TERMS + 1:
         raise ValueError(
             f"terms may have {MAX_TERMS} terms at most; got {len(space)}. Truncate it."
         )
-    meshes = [mesh_for(axis) for axis in space.axes]
+    meshes = list(map(mesh_for, space.axes, space.domain))
     with on_host():
-        axes = rounded(list(map(_axis, space.axes, meshes)), dtype)
+        axes = rounded(list(map(_axis, space.axes, space.domain, meshes, given)), dtype)
     return Discretisation(
         axes,
-        [_inside(side, gauss(mesh, DEGREE + 1).points) for side, mesh in zip(space.domain, meshes)],
-        list(map(_inside, space.domain[::-1], side_nodes(meshes))),
+        [gauss(mesh, POINTS).points for mesh in meshes],
+        list(map(nodes, meshes)),
         tuple(pinned_ends(space.frame, axis.rows) for axis in space.axes),
     )
 
 
-def _inside(side: AxisMap, t: np.ndarray) -> np.ndarray:
-    """Points that stay off the ends when a JAX function rounds them to the working precision."""
-    low, high = np.array(side, working_dtype())
-    return side.from_unit(t).clip(np.nextafter(low, high), np.nextafter(high, low))
-
-
-def _axis(elements: Dictionary, mesh: np.ndarray) -> AxisFactors:
-    basis, (points, weights) = modes(mesh), unit_gauss(DEGREE + 1)
-    analysis = np.kron(np.diag(np.sqrt(np.diff(mesh))), legendre(points, DEGREE).T * weights)
+def _axis(elements: Dictionary, side: AxisMap, mesh: np.ndarray, given: Ends) -> AxisFactors:
+    low, high = (math.inf if end else 0.0 for end in given)
+    basis = modes(mesh, None if side.warp is Warp.WRAP else (low, high))
+    inside = CellSeries.on_meshes([mesh], np.kron(np.eye(len(mesh) - 1), analysis()))
+    at_ends = CellSeries.on_meshes([np.arange(3) / 2], np.eye(2) / np.sqrt(2))
     factors = [
-        AxisSystem(
-            elements, measure, [CellSeries.on_meshes([mesh], basis.seen_by(measure))]
-        ).factor()
-        for measure in Measure
+        AxisSystem(elements, measure, [functions]).factor()
+        for measure, functions in zip(Measure, (inside, inside, at_ends))
     ]
     r_factors = [factor.r_factor for factor in factors]
-    return AxisFactors(basis, analysis, r_factors, [factor.coordinates for factor in factors])
+    return AxisFactors(np.diff(mesh), basis, r_factors, [factor.coordinates for factor in factors])
 
 
 @placed
-@partial(jax.jit, static_argnames="pinned")
+def _assembled(
+    equation: Equation, space: Space, setup: Discretisation, data: list[Datum], arrays: list[Array]
+) -> tuple[Array, Array]:
+    """The coefficients and the faults, from the values of the data."""
+
+    def evaluate(datum: Datum, lines: Sequence[np.ndarray]) -> Array:
+        return arrays[data.index(datum)]
+
+    axes, form = len(space.domain), equation.form(evaluate, setup.points)
+    if not is_traced(form):
+        check_elliptic(form, space.domain, setup.points)
+    sources: Fields = {}
+    for load in equation.loads:
+        measures = Measure.ENDS.along(load.side[0], axes) if load.side else values(axes)
+        sources = combined(sources, {measures: equation.on_its_side(load, evaluate(load, []))})
+    problem = form, sources, equation.side_values(evaluate, setup.nodes)
+    problem = jax.tree.map(lambda array: jnp.asarray(array, working_dtype()), problem)
+    return _solve(setup.axes, space.positions, *problem, equation.given_ends, setup.pinned)
+
+
+@partial(jax.jit, static_argnames=("given", "pinned"))
 @jax.default_matmul_precision("highest")
 def _solve(
     axes: Sequence[AxisFactors],
     positions: Positions,
-    operator: Operator,
-    source: Array,
-    sides: Sides,
+    form: Form,
+    sources: Fields,
+    sides: SideValues,
+    given: tuple[Ends, ...],
     pinned: tuple[Ends, ...],
 ) -> tuple[Array, Array]:
-    """The coefficients, and whether the boundary values are zero wherever the terms are."""
+    """The coefficients, and which of the `FAULTS` the problem has."""
     axes, positions = jax.lax.optimization_barrier((axes, positions))  # folding is very slow
-    load = transform([axis.analysis for axis in axes], source[..., None]) / operator.scale
-    u = solve_on_modes(operator, [axis.modes for axis in axes], load, sides)
-    energy = operator.energy()
+    widths, scale = [axis.widths for axis in axes], jax.lax.stop_gradient(form.size)
+    form, one = form.mapped(lambda c: c / scale), constant_one(widths)
+    system = ModalSystem.of(form, [axis.modes for axis in axes], widths)
+    u = lifted(sides, given, widths)
+    loads = {measures: source / scale * one[measures] for measures, source in sources.items()}
+    residual = system.tested(combined(loads, form.fluxes(u), -1))
+    step = solve_traced(system, residual)
+    u = combined(u, system.fields(step * (1 - system.floats)))
+
+    mean = form.energy().mean(list(map(gauss_weights, widths)))
+    weights = [c.reshape(()) for c in (mean.reaction, *map(mean.diffusion, range(len(axes))))]
+    mass, *stiffness = (weight / sum(weights) for weight in weights)
+    energy = Norm("energy", mass, tuple(stiffness))
     parts = [
         Part(
             weight,
-            [axis.r_factors[measure.value] for axis, measure in zip(axes, measures)],
-            transform([axis.coordinates[m.value] for axis, m in zip(axes, measures)], u),
+            [axis.r_factors[measure] for axis, measure in zip(axes, measures)],
+            transform([axis.coordinates[m] for axis, m in zip(axes, measures)], u[measures]),
         )
         for weight, measures in energy.parts(len(axes)) + energy.penalties(pinned)
     ]
-    heights = jnp.stack([jnp.abs(pair).max(axis=1) for pair in sides])
-    noise = ROUNDINGS * jnp.finfo(u.dtype).eps * jnp.maximum(heights.max(), jnp.abs(u).max())
-    fits = ~jnp.any(np.array(pinned) & (heights > noise))
-    is_sound = fits & (operator.stiffness[0] * operator.scale > 0) & (operator.coercivity > MARGIN)
-    return _fit(KroneckerProblem(parts), positions) * jnp.where(is_sound, 1, jnp.nan), fits
+    traces = [jnp.moveaxis(u[Measure.ENDS.along(n, len(axes))], n, 0) for n in range(len(axes))]
+    heights = jnp.stack([jnp.linalg.norm(trace.reshape(2, -1), axis=1) for trace in traces])
+    noise = (
+        ROUNDINGS
+        * jnp.finfo(scale.dtype).eps
+        * jnp.maximum(heights.max(), jnp.linalg.norm(u[values(len(axes))]))
+    )
+    faults = jnp.array(
+        [
+            jnp.any(np.array(pinned) & (heights > noise)),
+            abs(jnp.sum(step * system.floats)) > IMBALANCE * jnp.linalg.norm(residual),
+            ~jnp.isfinite(step).all() | ~form.is_elliptic().all(),
+        ]
+    )
+    return _fit(KroneckerProblem(parts), positions) * jnp.where(faults.any(), jnp.nan, 1), faults
 
 
 def _fit(problem: KroneckerProblem, positions: Positions) -> Float[Array, " terms"]:

@@ -1,5 +1,6 @@
-"""Continuous piecewise polynomials on one axis, in a basis that diagonalises the operator."""
+"""Continuous piecewise polynomials on one axis: by their values at nodes, or in eigenfunctions."""
 
+import math
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -7,86 +8,164 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 from numpy.polynomial import legendre as series
-from scipy.special import roots_jacobi
 
-from jaxquark.axis.quadrature import legendre, legendre_slopes
-from jaxquark.axis.system import Measure
+from jaxquark._util.arrays import along
+from jaxquark.axis.quadrature import legendre, legendre_slopes, unit_gauss, unit_lobatto
+from jaxquark.linalg.least_squares import r_factor
 from jaxquark.sampling.cells import DEGREE
 
+POINTS = DEGREE + 1  # Gauss points of a cell, and also its Lobatto nodes
+INSULATING = 1e-4  # Robin weights with a smaller sum get the modes of Neumann conditions
+RELIABLE = 1e-8  # share of the largest singular value, down to which an SVD separates the others
 
-class Modes(NamedTuple):
-    """The lines 1 - t and t, and then functions that are zero at both ends.
+# The weights α in ∫ u'² + α₀ u(0)² + α₁ u(1)², with ∞ for u = 0. A periodic axis has None.
+EndWeights = tuple[float, float] | None
 
-    Those are orthogonal both in their values and in their slopes. Values and slopes are given by
-    their coordinates in the orthonormal Legendre bases of the cells.
+
+class AxisBasis(NamedTuple):
+    """Functions of one variable, in the order of `Measure`.
+
+    Values and slopes are those at the cells' Gauss points, times the roots of the weights.
     """
 
-    values: Float[Any, "coordinates n"]
-    slopes: Float[Any, "coordinates n"]
-    interpolation: Float[Any, "n nodes"]  # the coefficients from the values at `nodes`
-
-    def seen_by(self, measure: Measure) -> Any:
-        return self.slopes if measure is Measure.SLOPES else self.values
+    values: Float[Any, "points n"]
+    slopes: Float[Any, "points n"]
+    ends: Float[Any, "2 n"]
 
 
 def nodes(breaks: np.ndarray) -> np.ndarray:
     """The Gauss-Lobatto points of all cells, with each break once."""
-    return np.append(breaks[:-1, None] + np.diff(breaks)[:, None] * _lobatto()[:-1], 1)
+    inner = unit_lobatto(POINTS).points[:-1]
+    return np.append(breaks[:-1, None] + np.diff(breaks)[:, None] * inner, 1)
 
 
-def modes(breaks: np.ndarray) -> Modes:
-    """The modes of a dyadic mesh."""
-    return _modes(tuple(breaks))
+def cell_nodes(cells: int) -> np.ndarray:
+    """For each cell, the numbers of its nodes."""
+    return DEGREE * np.arange(cells)[:, None] + np.arange(POINTS)
+
+
+@cache
+def analysis() -> Float[np.ndarray, "degrees points"]:
+    """The orthogonal map from a cell's weighted values to its Legendre coefficients."""
+    points, weights = unit_gauss(POINTS)
+    return legendre(points, DEGREE).T * np.sqrt(weights)
+
+
+def cellwise(matrix: np.ndarray, array: Any, axis: int) -> Any:
+    """Apply a square matrix within each cell, along one dimension."""
+    split = array.reshape(*array.shape[:axis], -1, POINTS, *array.shape[axis + 1 :])
+    return along(matrix, split, axis + 1).reshape(array.shape)
+
+
+@cache
+def lagrange() -> Float[np.ndarray, "2 points nodes"]:
+    """The weighted values and slopes of the Lagrange polynomials of the unit interval."""
+    coefficients = np.linalg.inv(legendre(unit_lobatto(POINTS).points, DEGREE))
+    return analysis().T @ np.array([coefficients, legendre_slopes(DEGREE) @ coefficients])
+
+
+def interpolated(widths: Any, at_nodes: Float[Any, "nodes n"]) -> AxisBasis:
+    """The functions with these values at the nodes. A constant has exactly no slope."""
+    local, roots = at_nodes[cell_nodes(len(widths))], widths[:, None, None] ** 0.5
+    values = along(lagrange()[0], local, 1) * roots
+    slopes = along(lagrange()[1], local - local[:, :1], 1) / roots
+    shape = -1, at_nodes.shape[1]
+    return AxisBasis(values.reshape(shape), slopes.reshape(shape), at_nodes[np.array([0, -1])])
+
+
+def at_nodes(widths: np.ndarray, basis: AxisBasis) -> Float[np.ndarray, "nodes n"]:
+    """The inverse of `interpolated`."""
+    local = basis.values.reshape(len(widths), POINTS, -1) / np.sqrt(widths)[:, None, None]
+    lower = (np.linalg.inv(lagrange()[0]) @ local)[:, :-1]
+    return np.r_[lower.reshape(DEGREE * len(widths), -1), basis.ends[1:]]
+
+
+def modes(breaks: np.ndarray, weights: EndWeights) -> AxisBasis:
+    """The eigenfunctions of -u'' on a mesh, which are orthogonal in values and in energy.
+
+    If the ends allow it, the first is the constant 1.
+    """
+    is_free = weights is not None and sum(weights) < INSULATING
+    return _modes(tuple(breaks), (0.0, 0.0) if is_free else weights)
 
 
 @lru_cache(2)  # an axis often keeps its mesh, or has that of the other
-def _modes(points: tuple[float, ...]) -> Modes:
+def _modes(points: tuple[float, ...], weights: EndWeights) -> AxisBasis:
     breaks = np.array(points)
-    values, slopes = _hierarchical(breaks)
-    # The slopes are orthonormal, so an SVD of the values finds the modes. With the largest columns
-    # first it keeps the digits of the narrowest modes, which a Gram matrix would lose.
-    order = 2 + np.argsort(-np.linalg.norm(values[:, 2:], axis=0), kind="stable")
-    r = scipy.linalg.qr(values[:, order], mode="r", check_finite=False)[0][: len(order)]
-    _, sizes, rotation = scipy.linalg.svd(r, check_finite=False)
-    sizes = np.maximum(sizes, np.diff(breaks).min() / DEGREE**3)  # rounding can make them zero
-    values, slopes = (
-        np.c_[matrix[:, :2], matrix[:, order] @ rotation.T / np.sqrt(sizes)]
-        for matrix in (values, slopes)
-    )
-    interpolation = np.zeros((values.shape[1],) * 2)
-    interpolation[0, 0] = interpolation[1, -1] = 1
-    for cell, width in enumerate(np.diff(breaks)):
-        local = slopes[(DEGREE + 1) * cell :][: DEGREE + 1, 2:] * sizes / np.sqrt(width)
-        interpolation[2:, DEGREE * cell :][:, : DEGREE + 1] += local.T @ _differentiation()
-    return Modes(values, slopes, interpolation)
+    values, slopes, ends = _hierarchical(breaks, weights)
+    one = np.outer(np.sqrt(np.diff(breaks)), np.eye(POINTS)[0]).reshape(-1, 1)
+    has_constant = not weights or not sum(weights)
+    if has_constant:
+        means = one.T @ values
+        values, ends = values - one * means, ends - means
+    # The basis is orthonormal in energy, so the singular vectors of its values are the modes.
+    order = np.argsort(-np.linalg.norm(values, axis=0), kind="stable")
+    rotation = _right_singular_vectors(r_factor(values[:, order]))
+    values, slopes, ends = (matrix[:, order] @ rotation for matrix in (values, slopes, ends))
+    if has_constant:
+        values, slopes, ends = np.c_[one, values], np.c_[0 * one, slopes], np.c_[[1, 1], ends]
+    return AxisBasis(cellwise(analysis().T, values, 0), cellwise(analysis().T, slopes, 0), ends)
 
 
-def _hierarchical(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Values and slopes of the lines, a hat for each inner break, and the cells' bubbles."""
-    widths, inner = np.diff(breaks), breaks[1:-1]
-    ticks = (inner * 2**60).astype(np.int64)
-    radius = (ticks & -ticks) / 2**60  # the hat at k/2^j, with k odd, reaches 1/2^j far
-    hats = np.maximum(radius - np.abs(breaks[:, None] - inner), 0) / np.sqrt(2 * radius)
-    at_breaks = np.c_[1 - breaks, breaks, hats]
-    rises, roots = np.diff(at_breaks, axis=0), np.sqrt(widths)[:, None]
-    lines = np.zeros((2, len(widths), DEGREE + 1, len(breaks)))
-    lines[0, :, 0] = (at_breaks[:-1] + rises / 2) * roots
-    lines[0, :, 1] = rises * roots / np.sqrt(12)
-    lines[1, :, 0] = rises / roots
-    slopes = np.eye(DEGREE + 1)[:, 1:-1]
-    norms = np.sqrt(2 * np.arange(DEGREE + 1) + 1)[:, None]
+def _right_singular_vectors(r: np.ndarray) -> np.ndarray:
+    """Columns V for which R V is orthogonal, even where the singular values are below rounding.
+
+    Those that one SVD cannot tell apart are made orthogonal to the rest, and get a second.
+    """
+    _, sizes, rows = scipy.linalg.svd(r, check_finite=False)
+    count, vectors = int(np.sum(sizes >= RELIABLE * sizes[0])), rows.T
+    if count == len(sizes):
+        return vectors
+    rotated, large, small = r_factor(r @ vectors), slice(count), slice(count, None)
+    overlaps = scipy.linalg.solve_triangular(rotated[large, large], rotated[large, small])
+    rest = vectors[:, small] - vectors[:, large] @ overlaps
+    return np.c_[vectors[:, large], rest @ _right_singular_vectors(rotated[small, small])]
+
+
+def _hierarchical(breaks: np.ndarray, weights: EndWeights) -> AxisBasis:
+    """Lines, a hat for each inner break, and the cells' bubbles, in Legendre coefficients."""
+    widths, lines = np.diff(breaks), _lines(weights)
+    hats, hat_slopes = _hats(breaks)
+    at_breaks = np.c_[np.c_[1 - breaks, breaks] @ lines, hats]
+    rates = np.c_[np.tile(lines[1] - lines[0], (len(widths), 1)), hat_slopes]
+    linear, roots = np.zeros((2, len(widths), POINTS, rates.shape[1])), np.sqrt(widths)[:, None]
+    linear[0, :, 0] = (at_breaks[:-1] + at_breaks[1:]) / 2 * roots
+    linear[0, :, 1] = rates * roots**3 / np.sqrt(12)
+    linear[1, :, 0] = rates * roots
+    slopes = np.eye(POINTS)[:, 1:-1]
+    norms = np.sqrt(2 * np.arange(POINTS) + 1)[:, None]
     values = series.legint(slopes * norms, lbnd=-1, scl=0.5)[:-1] / norms
     bubbles = np.kron(np.diag(widths), values), np.kron(np.eye(len(widths)), slopes)
-    values, slopes = (np.c_[a.reshape(len(b), -1), b] for a, b in zip(lines, bubbles))
-    return values, slopes
+    values, slopes = (np.c_[a.reshape(len(b), -1), b] for a, b in zip(linear, bubbles))
+    return AxisBasis(values, slopes, np.pad(lines, ((0, 0), (0, values.shape[1] - len(lines.T)))))
 
 
-@cache
-def _lobatto() -> np.ndarray:
-    return np.r_[0, (roots_jacobi(DEGREE - 1, 1, 1)[0] + 1) / 2, 1]
+def _lines(weights: EndWeights) -> Float[np.ndarray, "2 lines"]:
+    """The end values of the lines that have energy, orthonormal in it."""
+    if weights is None or min(weights) == math.inf:
+        return np.zeros((2, 0))
+    if max(weights) == math.inf:
+        return np.isfinite(weights)[:, None] / np.sqrt(1 + min(weights))
+    (low, high), total = weights, sum(weights)
+    if not total:
+        return np.c_[[0.0, 1.0]]
+    tilted = np.array([-high, low]) / total / np.sqrt(1 + low * high / total)
+    return np.c_[np.full(2, total**-0.5), tilted]
 
 
-@cache
-def _differentiation() -> np.ndarray:
-    """From values at the Lobatto points to the coordinates of the slope."""
-    return legendre_slopes(DEGREE) @ np.linalg.inv(legendre(_lobatto(), DEGREE))
+def _hats(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Faber's basis: its values at the breaks, and its orthonormal slopes on the cells."""
+    values, slopes = np.zeros((len(breaks),) * 2), np.zeros((len(breaks) - 1, len(breaks)))
+    spans = [(0, len(breaks) - 1)]
+    for first, last in spans:
+        if last - first > 1:
+            x = breaks[first : last + 1]
+            k = 1 + int(np.argmin(abs(x[1:-1] - (x[0] + x[-1]) / 2)))
+            left, right = x[k] - x[0], x[-1] - x[k]
+            height, peak = np.sqrt(left * right / (left + right)), first + k
+            values[first : last + 1, peak] = height * np.minimum(
+                (x - x[0]) / left, (x[-1] - x) / right
+            )
+            slopes[first:peak, peak], slopes[peak:last, peak] = height / left, -height / right
+            spans += [(first, peak), (peak, last)]
+    return values[:, 1:-1], slopes[:, 1:-1]

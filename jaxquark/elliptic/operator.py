@@ -1,57 +1,132 @@
-"""The differential operator on the unit box, and its energy norm."""
+"""The differential operator on the host: a mesh that resolves it, and its form on any mesh."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from jaxquark._util.arrays import unfold
+from jaxquark._util.status import GAVE_UP
 from jaxquark.axis.map import Domain
-from jaxquark.elliptic.data import as_number, is_traced
-from jaxquark.fitting.norm import Norm, Weighted
+from jaxquark.axis.quadrature import gauss
+from jaxquark.axis.system import Measure
+from jaxquark.elliptic.data import Data, blaming
+from jaxquark.elliptic.equation import Datum, Equation, check_elliptic, not_elliptic
+from jaxquark.elliptic.form import Form, slope
+from jaxquark.elliptic.mesh import as_fine_as, can_split, coarsest, narrowest, split
+from jaxquark.elliptic.modes import POINTS
+from jaxquark.fitting.sampled import look_at
+from jaxquark.fitting.settings import Settings
+from jaxquark.lowrank.series import Points, Values
+from jaxquark.sampling.sampler import Sampler
 
-MARGIN = 1e-6  # the least relative distance from resonance; nearer, rounding errors take over
+MAX_CELLS = {1: 256, 2: 128}  # on an axis, by the number of axes; its SVD then takes seconds
+# Cells of the box: if the operator needs a Krylov solver, and if a coefficient is rough along a
+# curve, where twice the cells on each axis gain only a third of the error.
+MAX_COUPLED, MAX_ROUGH = 6400, 2500
+FOR_ROUGH = 24  # cells on an axis that follow such a coefficient, before the solution is known
+COEFFICIENT_SAMPLES = 600_000
+PECLET = 8  # the widest cell in which a flow ends, in widths of its boundary layer
+PHASE = 8  # radians of a wave on the widest cell
 
 
-class Operator(NamedTuple):
-    """The operator scale · (mass - Σ stiffness[n] ∂²/∂t[n]²). The numbers may be traced."""
+class Operator:
+    """Its forms are divided by `scale`, so that their coefficients are of order one."""
 
-    scale: Any
-    stiffness: tuple[Any, ...]
-    mass: Any
-
-    @classmethod
-    def checked(cls, domain: Domain, diffusion: Any, reaction: Any) -> "Operator":
-        diffusion, reaction = _constant("diffusion", diffusion), _constant("reaction", reaction)
-        if not is_traced(diffusion) and diffusion <= 0:
-            raise ValueError(
-                f"diffusion must be positive, or the problem is not elliptic; got {diffusion}. "
-                f"Mind the sign: the equation is -diffusion·Δu + reaction·u = rhs."
-            )
-        stiffness = [diffusion / side.width / side.width for side in domain]
-        scale = sum(stiffness) + abs(reaction)
-        operator = cls(scale, tuple(s / scale for s in stiffness), reaction / scale)
-        if not is_traced(operator) and not operator.coercivity > MARGIN:
-            raise ValueError(
-                f"reaction must be above {-(np.pi**2) * sum(stiffness):.6g} for this diffusion and "
-                f"domain; got {reaction}. From there down the problem is one of waves: it is not "
-                f"coercive, has no energy norm, and may have no solution. Check the signs."
-            )
-        return operator
+    def __init__(self, equation: Equation, settings: Settings) -> None:
+        self.equation, self.data = equation, Data(settings)
+        self.is_rough, self.scale = False, 1.0
+        self._needed: list[tuple[int, np.ndarray, int]] = []
+        for datum, (test, trial) in {c: pair for pair, c in equation.coefficients}.items():
+            if callable(datum.value):
+                self.follow(datum, is_diffusion=test == trial and Measure.SLOPES in test)
+        form = self.form(list(map(coarsest, self.domain)))
+        self.scale = float(form.size)
+        self.coarse = form.mapped(lambda c: c / self.scale)
 
     @property
-    def coercivity(self) -> Any:
-        """The share of the lowest eigenvalue that a negative reaction leaves."""
-        return 1 + (self.mass < 0) * self.mass / (np.pi**2 * sum(self.stiffness))
+    def domain(self) -> Domain:
+        return self.data.domain
 
-    def form(self) -> Weighted:
-        """The parts of the bilinear form. The first is that of the reaction."""
-        return Norm("form", self.mass, self.stiffness).parts(len(self.stiffness))
+    def follow(self, datum: Datum, atol: float = 0, is_diffusion: bool = False) -> None:
+        """Sample a function, so that meshes have its breaks and no feature of it can hide.
 
-    def energy(self) -> Norm:
-        """The norm of errors: the form, but without a negative reaction."""
-        return Norm("energy", abs(self.mass) / 2 + self.mass / 2, self.stiffness)
+        Diffusion is resolved in its logarithm, as a poor conductor matters as much as a good one.
+        """
+        if not (variables := datum.variables(len(self.domain))):
+            return
+        function, own = self.data.function(datum), self.data.settings_for(datum)
+        own = own.with_limits(samples=min(own.budget.limits.samples, COEFFICIENT_SAMPLES))
+        budget, is_coefficient = own.budget, datum not in self.equation.dirichlet.values()
 
+        def logarithm(points: Points, values: Values) -> Values:
+            if values.min(initial=1) <= 0:
+                raise not_elliptic(function.on_box(points)[values.argmin()])
+            return np.log(values)
 
-def _constant(name: str, value: Any) -> Any:
-    if callable(value):
-        raise TypeError(f"{name} must be a number; variable coefficients are not supported.")
-    return as_number(name, value)
+        with blaming(datum):
+            look, finds = look_at(function, own), own.finds_breaks and is_coefficient
+            sampler = Sampler(
+                function, look, budget.limits, finds, logarithm if is_diffusion else None
+            )
+            atol = (budget.tol if is_diffusion else atol) / sampler.scale
+            resolved, _ = sampler.resolve(budget.tol, atol, budget.SAMPLING)
+        self.data.adopt_breaks(datum)
+        is_rough = resolved.status in GAVE_UP and len(variables) > 1
+        self.is_rough |= is_rough
+        most = FOR_ROUGH if is_rough else MAX_CELLS[len(self.domain)] // len(variables)
+        self._needed += [(n, m, most) for n, m in zip(variables, resolved.interpolant.meshes)]
+
+    def require(self, cells: float) -> None:
+        """Give every axis at least so many cells."""
+        even = np.linspace(0, 1, 2 ** math.ceil(math.log2(cells)) + 1)
+        self._needed += [(axis, even, MAX_CELLS[1]) for axis in range(len(self.domain))]
+
+    def meshes(self) -> list[np.ndarray]:
+        """Meshes for all that has been sampled, for outflow layers, and for waves.
+
+        The last two cannot be left to refinement: without them a solution is wrong everywhere.
+        """
+        meshes = list(map(coarsest, self.domain))
+        for axis, needed, most in self._needed:
+            meshes[axis] = as_fine_as(meshes[axis], needed, self.domain[axis], most)
+        has_flow = any(test != trial for (test, trial), _ in self.equation.coefficients)
+        while has_flow or self.coarse.reaction.min() < 0:
+            marks = list(map(partial(self._too_wide, self.form(meshes)), range(2), meshes))
+            finer = list(map(split, meshes, marks, self.domain))
+            if not any(map(np.any, marks)) or not self.affords(finer):
+                break
+            meshes = finer
+        return meshes
+
+    def _too_wide(self, form: Form, axis: int, mesh: np.ndarray) -> np.ndarray:
+        def largest(ratio: np.ndarray) -> np.ndarray:
+            on_line = np.broadcast_to(unfold(ratio, axis).max(axis=1), POINTS * (len(mesh) - 1))
+            return on_line.reshape(-1, POINTS).max(axis=1) * np.diff(mesh)
+
+        side, diffusion = self.domain[axis], form.diffusion(axis)
+        wide = largest(np.sqrt(np.maximum(-form.reaction, 0) / diffusion)) > PHASE
+        for ends, direction in ((mesh[:-1], -1), (mesh[1:], 1)):
+            peclet = largest(direction * form.convection(axis) / diffusion)
+            wide |= np.isin(ends, side.edges) & (peclet > PECLET)
+        return wide & can_split(mesh, side)
+
+    def affords(self, meshes: Sequence[np.ndarray]) -> bool:
+        cells = [len(mesh) - 1 for mesh in meshes]
+        most = MAX_ROUGH if self.is_rough else np.inf if self.coarse.is_separable else MAX_COUPLED
+        return bool(max(cells) <= MAX_CELLS[len(cells)] and np.prod(cells) <= most)
+
+    def form(self, meshes: Sequence[np.ndarray]) -> Form:
+        lines = [gauss(mesh, POINTS).points for mesh in meshes]
+        form = self.equation.form(self.data, lines)
+        check_elliptic(form, self.domain, lines)
+        return form.mapped(lambda c: c / self.scale)
+
+    def stabilised(self, form: Form) -> Form:
+        """With artificial diffusion where a layer would be thinner than any cell can be."""
+        for axis, side in enumerate(self.domain):
+            least = abs(form.convection(axis)) * narrowest(side, np.arange(2.0)).max()
+            if (lack := np.maximum(least - form.diffusion(axis), 0)).any():
+                form = form.plus(slope(axis, form.axes), lack)
+        return form

@@ -1,170 +1,135 @@
-"""Refine the meshes and the samples until the solution on them is well within the tolerance."""
+"""Adaptive refinement of the meshes, by the decay of each cell's Legendre coefficients."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._util.arrays import unfold
+from jaxquark._util.arrays import along, unfold
 from jaxquark._util.status import Status
-from jaxquark.elliptic.boundary import ROUNDING, Boundary
-from jaxquark.elliptic.data import TRACED, check_arguments, is_traced, scalar_function
-from jaxquark.elliptic.diagonalisation import Coefficients, Sides, coordinates, solve_on_modes
-from jaxquark.elliptic.mesh import COARSEST, split
-from jaxquark.elliptic.modes import Modes, modes
+from jaxquark.axis.system import Measure
+from jaxquark.elliptic.form import Fields, Form
+from jaxquark.elliptic.krylov import Solver
+from jaxquark.elliptic.mesh import can_split, split
+from jaxquark.elliptic.modes import POINTS, analysis, cellwise
 from jaxquark.elliptic.operator import Operator
-from jaxquark.elliptic.rhs import RhsSampler, load
-from jaxquark.fitting.settings import Settings
-from jaxquark.sampling.cells import DEGREE, TAIL
-from jaxquark.sampling.stalling import UNDERESTIMATE, Resolved
+from jaxquark.lowrank.series import CellSeries
+from jaxquark.sampling.cells import TAIL
+from jaxquark.sampling.stalling import UNDERESTIMATE
 from jaxquark.tree.functionals import BULK
 
-FIRST_SHARE = 0.1  # of its own norm that the error of rhs may be, before the solution is known
-MAX_CELLS = {1: 256, 2: 128}  # on an axis, by the number of axes; its SVD then takes seconds
-NARROWEST = 2.0**-46  # of a cell; at the upper end it then holds 128 floats
-NOISE = 3e-14  # rounding errors in the energy norm, relative to the values that they come from
 # The squares of the next degrees are taken to fall so many times more slowly than the last did,
 # and to no less than this share: a faint singularity can hide under a smooth part.
 CAUTION, FASTEST_FALL = 10, 0.02
+SLOWEST_FALL = 0.2  # of the squared error in one refinement, as a share of what it leaves
+NEGLIGIBLE = 0.3  # share of the errors that no refinement can lower, at which it ends
+
+Errors = dict[Status, float]  # by their cause; they add in squares
 
 
-@dataclass(frozen=True, eq=False)
-class MeshSolution:
-    """The solution on some meshes. Norms are averages, divided by the operator's scale."""
+class MeshSolution(NamedTuple):
+    """One or several functions on some meshes, with what is known of their errors."""
 
-    operator: Operator
-    meshes: Sequence[np.ndarray]
-    load: np.ndarray
-    sides: Sides
+    solver: Solver
+    u: Fields
+    error_form: Form  # of the norm that errors are measured in
+    tolerance: float
+    aim: float  # the error that the meshes may cause
+    change: float  # the distance from the guess
+    errors: Errors  # those that the meshes do not cause
 
-    @cached_property
-    def axes(self) -> list[Modes]:
-        return [modes(mesh) for mesh in self.meshes]
-
-    @cached_property
-    def u(self) -> Coefficients:
-        return solve_on_modes(self.operator, self.axes, self.load, self.sides)
-
-    @cached_property
-    def parts(self) -> list[np.ndarray]:
-        """The coordinates of the values, and then of the slopes."""
-        return [coordinates(self.axes, measures, self.u) for _, measures in self.operator.form()]
-
-    @cached_property
-    def size(self) -> float:
-        """The root mean square of u, or its largest boundary value."""
-        return float(max(np.linalg.norm(self.parts[0]), np.abs(np.hstack(self.sides)).max()))
-
-    @cached_property
-    def norm(self) -> float:
-        """The energy norm. With boundary data a negative reaction could cancel all of it."""
-        values, *slopes = (w * np.sum(p**2) for (w, _), p in zip(self.operator.form(), self.parts))
-        return float(np.sqrt(max(sum(slopes) + values, self.operator.coercivity * sum(slopes))))
-
-    def tolerance(self, tol: float) -> float:
-        """The absolute error that is allowed. A constant has no energy to be relative to."""
-        return tol * self.norm if self.norm > NOISE * self.size else NOISE * self.size
+    @property
+    def meshes(self) -> Sequence[np.ndarray]:
+        return self.solver.meshes
 
     def tails_sq(self, axis: int) -> np.ndarray:
         """The squared error of each cell: that of its top degrees, or less if they fall fast."""
         top, below = tails = np.zeros((2, len(self.meshes[axis]) - 1))
-        for (weight, measures), part in zip(
-            self.operator.energy().parts(len(self.meshes)), self.parts
-        ):
-            squares = np.sum(unfold(part, axis) ** 2, axis=1).reshape(-1, DEGREE + 1)
-            descending = squares.T[::-1][measures[axis].derivative :]
-            tails += weight * descending[: 2 * TAIL].reshape(2, TAIL, -1).sum(axis=1)
+        for (measures, trial), c in self.error_form.coefficients.items():
+            if measures == trial and Measure.ENDS not in measures and c.any():
+                weights = (
+                    cellwise(np.full((POINTS,) * 2, 1 / POINTS), c, axis)
+                    if c.shape[axis] > 1
+                    else c
+                )
+                squares = weights * cellwise(analysis(), self.u[measures], axis) ** 2
+                by_degree = unfold(squares, axis).sum(axis=1).reshape(-1, POINTS)
+                descending = by_degree.T[::-1][measures[axis].derivative :]
+                tails += descending[: 2 * TAIL].reshape(2, TAIL, -1).sum(axis=1)
         return top * np.clip(CAUTION * top / np.where(below, below, 1), FASTEST_FALL, 1)
 
 
-class Problem:
-    """The data. Solutions are in multiples of `unit`, so that their squares are safe."""
+# From meshes, the last solution on them if there is one, and whether it needed a direct solver.
+SolveOn = Callable[[Sequence[np.ndarray], Fields | None, bool], MeshSolution]
 
-    def __init__(
-        self,
-        operator: Operator,
-        rhs: Callable[..., Any],
-        boundary: Callable[..., Any],
-        settings: Settings,
-    ) -> None:
-        if is_traced(operator):
-            raise TypeError(TRACED.format(name="diffusion or reaction"))
-        check_arguments("rhs", rhs, settings.domain)
-        check_arguments("boundary", boundary, settings.domain)
-        self.operator, self.settings = operator, settings
-        self.rhs = RhsSampler(scalar_function("rhs", rhs, settings.domain), settings, operator)
-        self.boundary = Boundary(boundary, settings.domain)
-        self._meshes = [COARSEST] * settings.axes
-        response = np.abs(self.rhs.seen.values).max() * self.rhs.scale / operator.scale
-        self._height = np.abs(np.hstack(self.boundary.sample(self._meshes))).max()
-        self.unit = max(response, self._height) or 1.0
-        self._load_unit = self.rhs.scale / operator.scale / self.unit if response else 1.0
 
-    def resolve(self) -> tuple[MeshSolution, dict[Status, float]]:
-        """The solution on fine meshes, and the error that it is thought to have from each cause."""
-        self._resolve_rhs(FIRST_SHARE, FIRST_SHARE * self._height / self.unit)
-        size = self._solve().size * self.unit
-        meshes = self.boundary.refine(self._meshes, self.settings, size)
-        self._meshes = [_thinned(mesh, MAX_CELLS[len(meshes)]) for mesh in meshes]
-        jump = self.boundary.largest_jump(self._meshes, size) / self.unit
-        solution, errors = self._solve(), None
-        while True:  # how well rhs must be known depends on the solution's norm
-            previous = self.rhs.interpolant
-            resolved = self._resolve_rhs(0, solution.tolerance(self.settings.budget.tol))
-            if errors is not None and self.rhs.interpolant is previous:
-                break
-            solution, errors = self._refine()
-            if resolved.status:
-                break
-        errors[Status.UNRESOLVED_RHS] = self._rhs_error(resolved, solution)
-        errors[Status.BOUNDARY_JUMP] = jump if jump > ROUNDING * solution.size else 0
-        return solution, errors
+class Refinement:
+    """Splits the cells with the largest tails, until all are small or none can be split.
 
-    def _resolve_rhs(self, tol: float, error: float) -> Resolved:
-        """To a share of its own norm, or to what causes this error in the solution."""
-        return self.rhs.resolve(tol, error / self._load_unit, self.settings.budget.SAMPLING)[0]
+    Tails understate the error at a strong singularity, near a resonance and in a strong flow. So
+    they are calibrated: by what the last refinement changed, over what they had predicted.
+    """
 
-    def _solve(self) -> MeshSolution:
-        sides = [values / self.unit for values in self.boundary.sample(self._meshes)]
-        rhs = self._load_unit * load(self.rhs.interpolant, self._meshes)
-        return MeshSolution(self.operator, self._meshes, rhs, sides)
+    def __init__(self, operator: Operator, solve: SolveOn) -> None:
+        self._operator, self._solve, self._meshes = operator, solve, operator.meshes()
+        self._last: MeshSolution | None = None
+        self._factor = self._deep_factor = 1.0
 
-    def _refine(self) -> tuple[MeshSolution, dict[Status, float]]:
-        """Split the cells with the largest tails, until all are small or none can be split."""
-        budget = self.settings.budget
-        limits = [max(NARROWEST, 64 * side.spacing) for side in self.settings.domain]
+    def refine(self) -> MeshSolution:
+        """The solution, with the errors of its meshes among the others."""
+        operator, before_sq, deep_before_sq = self._operator, None, math.inf
         while True:
-            solution, meshes = self._solve(), self._meshes
-            allowed = max(budget.SAMPLING * solution.tolerance(budget.tol), NOISE * solution.size)
+            solution, meshes = self._next(), self._meshes
             tails = [solution.tails_sq(axis) for axis in range(len(meshes))]
-            free = [t * (np.diff(mesh) >= 2 * w) for t, mesh, w in zip(tails, meshes, limits)]
+            free = [t * can_split(m, side) for t, m, side in zip(tails, meshes, operator.domain)]
             errors_sq = np.concatenate(free)
-            deep_sq = np.sum(np.concatenate(tails) - errors_sq)
-            least = max(allowed**2 / len(errors_sq), BULK * errors_sq.max())
-            finer = [split(mesh, e >= least, w) for mesh, e, w in zip(meshes, free, limits)]
-            too_many = max(map(len, finer)) > MAX_CELLS[len(meshes)] + 1
-            if errors_sq.sum() <= max(allowed**2, deep_sq) or too_many:
-                deep, rest = UNDERESTIMATE * np.sqrt([deep_sq, errors_sq.sum()])
-                cause = Status.MAX_CELLS if too_many else Status.ROUNDING
-                return solution, {Status.SINGULAR_SOLUTION: deep, cause: rest}
-            self._meshes = finer
+            total_sq, deep_sq = (
+                np.concatenate(tails).sum(),
+                np.sum(np.concatenate(tails) - errors_sq),
+            )
+            if before_sq and total_sq:
+                predicted = np.sqrt(max(before_sq - total_sq, SLOWEST_FALL * total_sq))
+                self._factor = max(solution.change / predicted, 1)
+            if deep_sq > 2 * deep_before_sq:  # this refinement has reached the finest level
+                self._deep_factor = self._factor
+            deep = max(self._deep_factor, 1) * np.sqrt(deep_sq)
+            aim = max(solution.aim, NEGLIGIBLE * math.hypot(deep, *solution.errors.values()))
+            allowed_sq = (aim / self._factor) ** 2
+            least = max(allowed_sq / len(errors_sq), BULK * errors_sq.max())
+            finer = [split(m, e >= least, s) for m, e, s in zip(meshes, free, operator.domain)]
+            if (is_done := errors_sq.sum() <= allowed_sq) or not operator.affords(finer):
+                rest = max(self._factor, UNDERESTIMATE * is_done) * np.sqrt(errors_sq.sum())
+                cause = Status.ROUNDING if is_done else self._limit(solution.solver.form)
+                own = {
+                    Status.SINGULAR_SOLUTION: deep,
+                    cause: math.hypot(rest, solution.errors.get(cause, 0)),
+                }
+                return solution._replace(errors=solution.errors | own)
+            self._meshes, before_sq, deep_before_sq = finer, total_sq, deep_sq
 
-    def _rhs_error(self, resolved: Resolved, solution: MeshSolution) -> float:
-        """The sampler's bound is too high along a curve; there, see what fewer samples change."""
-        if resolved.status not in (Status.MAX_SAMPLES, Status.NOISE):
-            return max(resolved.error, resolved.hidden_error) * self._load_unit
-        third = len(self.rhs.interpolant) / 3
-        coarser = min(self.rhs.earlier, key=lambda f: abs(np.log(len(f) / third)))
-        change = solution.load - self._load_unit * load(coarser, solution.meshes)
-        sides = [0 * values for values in solution.sides]
-        return MeshSolution(self.operator, solution.meshes, change, sides).norm
+    def _next(self) -> MeshSolution:
+        last, meshes = self._last, self._meshes
+        guess = last and _prolonged(last.u, last.meshes, meshes)
+        self._last = self._solve(meshes, guess, bool(last and last.solver.is_direct))
+        return self._last
+
+    def _limit(self, form: Form) -> Status:
+        """What has most likely used up the cells."""
+        if self._operator.is_rough:
+            return Status.ROUGH_COEFFICIENT
+        peclet = max(np.max(abs(form.convection(n)) / form.diffusion(n)) for n in range(form.axes))
+        return (
+            Status.STRONG_CONVECTION if peclet > sum(map(len, self._meshes)) else Status.MAX_CELLS
+        )
 
 
-def _thinned(breaks: np.ndarray, cells: int) -> np.ndarray:
-    """A dyadic mesh without its finest levels, so that it has at most so many cells."""
-    while len(breaks) > cells + 1:
-        ticks = breaks / (2 * np.diff(breaks).min())
-        breaks = breaks[ticks == ticks.round()]
-    return breaks
+def _prolonged(u: Fields, coarse: Sequence[np.ndarray], fine: Sequence[np.ndarray]) -> Fields:
+    """The same functions on finer meshes."""
+    for axis, (old, new) in enumerate(zip(coarse, fine)):
+        if len(new) > len(old):
+            cells = CellSeries.on_meshes([old], np.zeros(((len(old) - 1) * POINTS, 0)))
+            matrix = cells.to_mesh(0, new).toarray()
+            matrix = cellwise(analysis().T, cellwise(analysis().T, matrix, 0), 1)
+            u = {m: f if m[axis] is Measure.ENDS else along(matrix, f, axis) for m, f in u.items()}
+    return u

@@ -3,80 +3,136 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
-from jaxquark._util.arrays import transform
+from jaxquark._util.arrays import outer
 from jaxquark._util.channels import Channels
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.status import Status
+from jaxquark.axis.quadrature import gauss
+from jaxquark.axis.system import Measure
 from jaxquark.elliptic.boundary import ROUNDING
-from jaxquark.elliptic.refinement import MeshSolution, Problem
+from jaxquark.elliptic.form import combined, fields, values
+from jaxquark.elliptic.modes import POINTS, AxisBasis, analysis, cellwise
+from jaxquark.elliptic.operator import Operator
+from jaxquark.elliptic.refinement import MeshSolution
+from jaxquark.elliptic.system import constant_one
+from jaxquark.elliptic.weighting import Weighting
 from jaxquark.fitting.float32 import float32_loss
-from jaxquark.fitting.norm import Measures, measured
+from jaxquark.fitting.norm import Measures
 from jaxquark.fitting.pipeline import fit
 from jaxquark.fitting.source import Reference
+from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_train import HostForm
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.results import Approximant
 from jaxquark.results.algebra import constant_terms
 
+WASTEFUL = 0.5  # share of the tolerance below which a second fit is worth its time
+RELAXED = 0.8  # and the share that it aims at
 
-def solution(problem: Problem, announce: Callable[[str], None]) -> Approximant:
-    """Few terms that solve the problem, with their diagnostics."""
-    settings = problem.settings
+
+def approximant(
+    operator: Operator,
+    solution: MeshSolution,
+    unit: float,
+    announce: Callable[[str], None],
+    samples: int | None = None,
+) -> Approximant:
+    """Few terms for a solution that is in multiples of `unit`, with their diagnostics."""
+    settings = replace(operator.data.settings, domain=operator.data.cut_domain)
     with on_host():
-        reference, offset = _reference(problem)
+        solution, offset, pinned = _less_a_constant(operator, solution)
+        weighting = Weighting.of(solution.error_form, solution.u, solution.solver.widths)
     for_offset = len(constant_terms(settings.frame, settings.domain)[0]) if offset else 0
     left = settings.with_limits(terms=max(settings.budget.limits.terms - for_offset, 0))
+    reference = _reference(solution, weighting, pinned, unit, settings.budget.tol)
     found = fit(lambda share: reference, left, announce)
+    error, tolerance = found.outcome.error or 0, found.outcome.tolerance or 0
+    own = reference.unchecked_error / reference.size if reference.size else 0
+    share = (error**2 - own**2) / max(tolerance**2 - own**2, own**2 / 9, 1e-300)
+    if weighting.overstates and 0 < share < WASTEFUL**2:
+        relaxed = _reference(
+            solution, weighting.relaxed(share / RELAXED**2), pinned, unit, settings.budget.tol
+        )
+        second = fit(lambda share: relaxed, left, announce)
+        if second.outcome.converged and len(second.space) < len(found.space):
+            found = second
     space, (_, coefficients, outcome, size) = found.terms, found
-    height = max(size, abs(offset))
+    height = max(size, abs(offset * unit))
     check_range("u", height, height * settings.budget.tol, coefficients)
     u = Approximant(in_working_precision(coefficients), space)
-    u = u + offset if offset else u
+    u = u + offset * unit if offset else u
     if for_offset > 1 and len(space) and settings.budget.precision.bits == 32:
         # The slopes of splines that sum to a large constant cancel, and can drown the others.
         loss = float32_loss(u._space, np.asarray(u.coefficients), reference.norm)[0][0] / size
         if loss > max(settings.budget.tol, outcome.error or 0):
             outcome = replace(outcome, error=float(loss), converged=False, status=Status.FLOAT32)
-    return replace(u, _outcome=outcome)
+    return replace(u, _outcome=replace(outcome, samples=samples))
 
 
-def _reference(problem: Problem) -> tuple[Reference, float]:
-    """The solution less a constant, and that constant, which is the value of constant sides."""
-    fine, errors = problem.resolve()
-    offset, pinned = _constant_sides(fine)
-    u = fine.u.copy()
-    u[(slice(2),) * len(pinned)] -= offset  # the two lines of an axis sum to one
-    modes = [CellSeries.on_meshes([m], axis.values) for m, axis in zip(fine.meshes, fine.axes)]
-
+def _reference(
+    solution: MeshSolution, weighting: Weighting, pinned: tuple[Ends, ...], unit: float, tol: float
+) -> Reference:
     def low_rank(measures: Measures, accuracy: float) -> LowRank:
-        factors = list(map(measured, measures, modes))
-        coordinates = transform([factor.matrix for factor in factors], u)
-        meshes = [factor.meshes[0] for factor in factors]
-        return compress(CellSeries.on_meshes(meshes, coordinates), accuracy)
+        field, meshes, roots = (
+            solution.u[measures],
+            list(solution.meshes),
+            weighting.roots(measures),
+        )
+        for axis, measure in enumerate(measures):
+            if measure is Measure.ENDS:
+                field, meshes[axis] = field / np.sqrt(2), np.arange(3) / 2
+            else:
+                field = cellwise(analysis(), field, axis)
+        series = CellSeries.on_meshes(meshes, field).scaled(reduce(outer, roots).ravel())
+        return compress(series, accuracy).divided(roots)
 
-    tolerance = fine.tolerance(tol := problem.settings.budget.tol)
-    reference = Reference(
+    def true_share(terms: HostForm) -> float:
+        assert isinstance(terms, HostExpansion)
+        bases = []
+        for elements, mesh in zip(terms.axes, solution.meshes):
+            points, weights = gauss(mesh, POINTS)
+            inside = (elements.sample(points, n) * np.sqrt(weights)[:, None] for n in (0, 1))
+            bases.append(AxisBasis(*inside, elements.sample(np.arange(2.0))))
+        error = combined(solution.u, fields(bases, terms.dense), -terms.scale)
+        fitted = weighting.form(pinned).norm(error)
+        return (solution.error_form.norm(error) / fitted) ** 2 if fitted else 1
+
+    errors, root = solution.errors, math.sqrt(weighting.scale)
+    is_exact = solution.error_form.is_separable
+    return Reference(
         low_rank,
-        problem.operator.energy(),
-        tolerance / tol,
-        tolerance,
-        Channels((), False, problem.unit),
+        weighting.norm,
+        solution.tolerance / tol / root,
+        solution.tolerance / root,
+        Channels((), False, unit),
         pinned,
-        samples=lambda: problem.rhs.function.samples,
-        unchecked_error=math.hypot(*errors.values()),
+        unchecked_error=math.hypot(*errors.values()) / root,
         status=max(errors, key=errors.__getitem__),
+        densities=weighting.densities if weighting.overstates else (),
+        boundary_weight=weighting.boundary_weight,
+        true_share=None if is_exact else true_share,
     )
-    return reference, offset * problem.unit
 
 
-def _constant_sides(solution: MeshSolution) -> tuple[float, tuple[Ends, ...]]:
-    """The value of constant boundary data or else zero, and the sides that have this value."""
-    values, noise = np.hstack(solution.sides), ROUNDING * solution.size
-    offset = float(values[0, 0]) if np.ptp(values) <= noise < abs(values[0, 0]) else 0.0
-    flat = [np.abs(pair - offset).max(axis=1) <= noise for pair in solution.sides]
-    return offset, tuple((bool(low), bool(high)) for low, high in flat)
+def _less_a_constant(
+    operator: Operator, solution: MeshSolution
+) -> tuple[MeshSolution, float, tuple[Ends, ...]]:
+    """Take off the value of constant Dirichlet data. Also gives it, and the sides that are then 0."""
+    u, axes = solution.u, len(solution.meshes)
+    one, sides = constant_one(solution.solver.widths), {}
+    for axis, end in operator.equation.dirichlet:
+        measures = Measure.ENDS.along(axis, axes)
+        sides[axis, end] = (u[measures] / one[measures]).take(end, axis).ravel()
+    given = np.hstack([np.zeros(0), *sides.values()]) if sides else np.zeros(1)
+    noise = ROUNDING * max(np.linalg.norm(u[values(axes)]), np.abs(given).max())
+    offset = float(np.median(given)) if np.ptp(given) <= noise < abs(given[0]) else 0.0
+    flat = {side for side, found in sides.items() if np.abs(found - offset).max() <= noise}
+    pinned = tuple(((axis, 0) in flat, (axis, 1) in flat) for axis in range(axes))
+    return solution._replace(u=combined(u, one, -offset)), offset, pinned

@@ -86,10 +86,10 @@ class Norm(NamedTuple):
         slopes = [(weight, Measure.SLOPES.along(n, axes)) for n, weight in enumerate(self.slopes)]
         return [(self.values, (Measure.VALUES,) * axes), *slopes]
 
-    def penalties(self, pinned: Sequence[Ends]) -> Weighted:
+    def penalties(self, pinned: Sequence[Ends], weight: float = BOUNDARY_WEIGHT) -> Weighted:
         """What a fit minimises beside the norm: in energy, the boundary values that are free."""
         free = [n for n, ends in enumerate(pinned) if self.name == "energy" and not all(ends)]
-        return [(BOUNDARY_WEIGHT, Measure.ENDS.along(axis, len(pinned))) for axis in free]
+        return [(weight, Measure.ENDS.along(axis, len(pinned))) for axis in free]
 
     def of(self, expansion: HostForm) -> float:
         """The norm of an expansion, in units of its scale."""

@@ -10,7 +10,7 @@ from jaxquark._util.channels import Channels
 from jaxquark._util.status import Status
 from jaxquark.axis.map import Domain
 from jaxquark.fitting.allowance import Allowance
-from jaxquark.fitting.norm import Measures, Norm
+from jaxquark.fitting.norm import BOUNDARY_WEIGHT, Measures, Norm
 from jaxquark.formats.host_train import HostForm
 from jaxquark.formats.link import Link
 from jaxquark.frame.boundary import Ends
@@ -64,6 +64,9 @@ class Reference:
     costly_axes: tuple[int, ...] = ()  # of more than two, those that have taken most of the work
     candidates: Sequence[Rows] | None = None  # for each axis, if the source prescribes them
     densities: Sequence[np.ndarray] = ()  # of the mean square, on the mesh of each axis
+    boundary_weight: float = BOUNDARY_WEIGHT  # of the norm's penalties
+    # If the targets only approximate the true norm: a fit's squared error in it, over that in them.
+    true_share: Callable[[HostForm], float] | None = None
     # The distances of a fit from the samples, if its error is to be measured on those.
     misses: Callable[[HostForm], np.ndarray] | None = None
 
@@ -76,7 +79,8 @@ class Reference:
         """The low-rank form of each part of the norm, and then of each penalty."""
         if isinstance(self.form, GridValues):
             return []
-        parts = self.norm.parts(len(self.pinned)) + self.norm.penalties(self.pinned)
+        parts = self.norm.parts(len(self.pinned))
+        parts += self.norm.penalties(self.pinned, self.boundary_weight)
         each = accuracy / np.sqrt(len(parts))
         return [Target(w, m, self.form(m, each / np.sqrt(w))) for w, m in parts if w > 0]
 

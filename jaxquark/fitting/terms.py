@@ -85,6 +85,7 @@ def basis_alternatives(
             decaying=not settings.refit,
             side=settings.domain[axis],
             density=densities[axis] if densities else None,
+            is_continuous=reference.norm.name == "energy",
             is_only_axis=settings.axes == 1,
         )
         own = [

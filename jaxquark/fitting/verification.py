@@ -41,6 +41,10 @@ def verify(
     elif (misses := reference.misses(fit) if reference.misses else terms.misses) is not None:
         error = math.hypot(np.sqrt(np.mean(misses**2)), loss)
         max_error = float(misses.max() + PEAK_LOSS * loss) * scale
+    elif reference.true_share:
+        with on_host():
+            distance = np.sqrt(reference.true_share(fit) * terms.errors_sq.sum())
+        error = math.hypot(distance, reference.unchecked_error, loss)
     else:
         error = _mean_error(values, terms, targets, reference, loss)
     allowed = max(reference.tolerance, SMALLEST)

@@ -8,7 +8,7 @@ from jaxtyping import Int
 
 from jaxquark._util.arrays import distinct
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.map import Domain, Warp
+from jaxquark.axis.map import Domain
 from jaxquark.formats.link import Link
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import is_discontinuous
@@ -58,8 +58,8 @@ class Space:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the terms are continuous, and there is no link and no warp."""
-        is_warped = any(side.warp is not Warp.NONE for side in self.domain)
+        """Whether the terms are continuous, and there is no link and no change of variable."""
+        is_warped = not all(side.is_affine for side in self.domain)
         return not (self.link or is_warped or is_discontinuous(self.rows).any())
 
     @property

@@ -1,0 +1,168 @@
+"""The checked statement of a problem: its coefficients and its data, none of them sampled yet."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxquark._util.arrays import is_traced
+from jaxquark._util.numbers import real
+from jaxquark.axis.map import Domain
+from jaxquark.axis.system import Measure
+from jaxquark.elliptic.conditions import Neumann, Robin, Side, by_side
+from jaxquark.elliptic.form import Form, Pair, slope, values
+from jaxquark.frame.boundary import Ends
+
+
+@dataclass(frozen=True, eq=False)
+class Datum:
+    """A number, which may be traced, or a function of all variables; on the box or on one side."""
+
+    name: str
+    value: Any
+    side: Side | None = None
+
+    @classmethod
+    def checked(cls, name: str, value: Any, side: Side | None = None) -> "Datum":
+        is_number = is_traced(value) and np.shape(value) == () and not np.iscomplexobj(value)
+        return cls(name, value if callable(value) or is_number else real(name, value), side)
+
+    @property
+    def is_zero(self) -> bool:
+        return isinstance(self.value, float) and self.value == 0
+
+    def variables(self, axes: int) -> list[int]:
+        """The axes along which it can vary."""
+        return [axis for axis in range(axes) if not self.side or axis != self.side[0]]
+
+    def point(self, domain: Domain, *free: Any) -> list[Any]:
+        """All coordinates, given those that vary. At the end of an interval one gives the shape."""
+        if not self.side:
+            return list(free)
+        (axis, end), (s,) = self.side, free
+        return [side[end] + 0 * s if n == axis else s for n, side in enumerate(domain)]
+
+
+# The values of a datum on a tensor grid of the unit box, in an array that broadcasts against it.
+Evaluate = Callable[[Datum, Sequence[np.ndarray]], Any]
+
+
+class Equation(NamedTuple):
+    """The weak form, by the derivatives of the test and of the trial function, and the data."""
+
+    domain: Domain
+    coefficients: list[tuple[Pair, Datum]]
+    loads: list[Datum]  # rhs, and then the fluxes through sides
+    dirichlet: dict[Side, Datum]
+
+    @classmethod
+    def checked(
+        cls, domain: Domain, rhs: Any, diffusion: Any, convection: Any, reaction: Any, boundary: Any
+    ) -> "Equation":
+        axes = len(domain)
+        coefficients = _diffusion(diffusion, axes) + _convection(convection, axes)
+        coefficients.append(((values(axes),) * 2, Datum.checked("reaction", reaction)))
+        loads, dirichlet = [Datum.checked("rhs", rhs)], {}
+        for side, (name, condition) in by_side(boundary, domain).items():
+            if isinstance(condition, Robin):
+                alpha = Datum.checked(f"alpha of {name}", condition.alpha, side)
+                coefficients.append(((Measure.ENDS.along(side[0], axes),) * 2, alpha))
+            if not isinstance(condition, Neumann | Robin):
+                dirichlet[side] = Datum.checked(name, condition, side)
+            elif not (flux := Datum.checked(f"g of {name}", condition.g, side)).is_zero:
+                loads.append(flux)
+        return cls(domain, [(p, c) for p, c in coefficients if not c.is_zero], loads, dirichlet)
+
+    @property
+    def given_ends(self) -> tuple[Ends, ...]:
+        """For each axis, whether its two ends have Dirichlet data."""
+        sides = self.dirichlet
+        return tuple(((n, 0) in sides, (n, 1) in sides) for n in range(len(self.domain)))
+
+    def form(self, evaluate: Evaluate, lines: Sequence[np.ndarray]) -> Form:
+        """The bilinear form on the unit box, with its coefficients on a tensor grid."""
+        axes = len(self.domain)
+        diagonal = [values(axes), *(slope(axis, axes) for axis in range(axes))]
+        total: dict[Pair, Any] = {(m, m): np.zeros((1,) * (axes + 1)) for m in diagonal}
+        sampled: dict[Datum, Any] = {}
+        for pair, datum in self.coefficients:
+            if datum not in sampled:
+                sampled[datum] = self.on_its_side(datum, evaluate(datum, lines))
+            array = sampled[datum]
+            for measures in pair:
+                for side, measure in zip(self.domain, measures):
+                    array = array / side.width if measure is Measure.SLOPES else array
+            total[pair] = total[pair] + array if pair in total else array
+        return Form(total)
+
+    def side_values(self, evaluate: Evaluate, lines: Sequence[np.ndarray]) -> list[Any]:
+        """For each axis, the Dirichlet data at its ends, as two columns; 0 where there are none."""
+        sides = []
+        for axis, line in enumerate(lines[::-1] if len(lines) > 1 else [np.zeros(1)]):
+            pair: Any = np.zeros((len(line), 2))
+            for end, mask in enumerate(np.eye(2)):
+                if datum := self.dirichlet.get((axis, end)):
+                    pair = pair + evaluate(datum, lines).reshape(-1, 1) * mask[None]
+            sides.append(pair)
+        return sides
+
+    def on_its_side(self, datum: Datum, array: Any) -> Any:
+        """For a datum on a side: its values at both ends of that axis, for each unit of volume."""
+        if not datum.side:
+            return array
+        axis, end = datum.side
+        shape = [2 if n == axis else 1 for n in range(array.ndim)]
+        return array * np.eye(2, dtype=array.dtype)[end].reshape(shape) / self.domain[axis].width
+
+
+def check_elliptic(form: Form, domain: Domain, lines: Sequence[np.ndarray]) -> None:
+    """Refuse a diffusion that is not positive definite at all points of a grid."""
+    if not np.all(is_elliptic := np.asarray(form.is_elliptic())):
+        at = np.unravel_index(is_elliptic.argmin(), is_elliptic.shape)
+        place = [side.point(t[n]) for side, t, n in zip(domain, lines, at)]
+        raise not_elliptic(place if is_elliptic.size > 1 else ())
+
+
+def not_elliptic(place: Any) -> ValueError:
+    numbers = ", ".join(f"{x:.6g}" for x in place)
+    where = ("anywhere", f"at x = {numbers}", f"at ({numbers})")[len(place)]
+    return ValueError(
+        f"diffusion is not positive definite {where}, so the problem is not elliptic. Mind the "
+        f"sign: the equation is -∇·(diffusion ∇u) + convection·∇u + reaction·u = rhs."
+    )
+
+
+def _diffusion(given: Any, axes: int) -> list[tuple[Pair, Datum]]:
+    if not _is_sequence(given):
+        datum = Datum.checked("diffusion", given)
+        return [((slope(axis, axes),) * 2, datum) for axis in range(axes)]
+    if len(given) != axes or not all(_is_sequence(row) and len(row) == axes for row in given):
+        raise ValueError(
+            f"diffusion must be a number, a function, or a {axes}×{axes} matrix of those; got "
+            f"{given!r}. In two variables, one value for each axis is [[a, 0], [0, b]]."
+        )
+    return [
+        ((slope(m, axes), slope(n, axes)), Datum.checked(f"diffusion[{m}][{n}]", given[m][n]))
+        for m, n in np.ndindex(axes, axes)
+    ]
+
+
+def _convection(given: Any, axes: int) -> list[tuple[Pair, Datum]]:
+    if given is None or (not _is_sequence(given) and Datum.checked("convection", given).is_zero):
+        return []
+    entries = given if _is_sequence(given) else [given]
+    if len(entries) != axes:
+        raise ValueError(
+            f"convection must have one number or function for each of the {axes} axes, as in "
+            f"{(1.0, 0.0)[:axes]}; got {given!r}."
+        )
+    names = ["convection"] if axes == 1 else ["convection[0]", "convection[1]"]
+    return [
+        ((values(axes), slope(axis, axes)), Datum.checked(name, entries[axis]))
+        for axis, name in enumerate(names)
+    ]
+
+
+def _is_sequence(given: Any) -> bool:
+    return isinstance(given, list | tuple) or (not callable(given) and np.ndim(given) > 0)

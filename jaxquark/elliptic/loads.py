@@ -1,0 +1,132 @@
+"""The right-hand side and the fluxes, resolved as far as they matter to the solution."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from jaxquark._util.arrays import norms_sq
+from jaxquark.axis.system import Measure
+from jaxquark.elliptic.data import blaming
+from jaxquark.elliptic.equation import Datum
+from jaxquark.elliptic.form import Fields, values
+from jaxquark.elliptic.modes import POINTS, analysis, cellwise
+from jaxquark.elliptic.operator import Operator
+from jaxquark.fitting.sampled import look_at
+from jaxquark.lowrank.series import CellSeries
+from jaxquark.sampling.cells import ByAxis
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.interpolant import Interpolant
+from jaxquark.sampling.sampler import Sampler
+from jaxquark.sampling.stalling import Resolved
+
+EDGE = 0.1  # share of its width from which a cell's error at a Dirichlet side counts
+
+
+class Load(Sampler):
+    """A sampler for the dual of the energy norm. The function need not be square integrable.
+
+    The norm is bounded by that of the least coefficients.
+    """
+
+    def __init__(self, datum: Datum, operator: Operator) -> None:
+        self._datum, self._operator = datum, operator
+        function, settings = operator.data.function(datum), operator.data.settings_for(datum)
+        with blaming(datum):
+            super().__init__(
+                function, look_at(function, settings), settings.budget.limits, settings.finds_breaks
+            )
+        form, self._share_of_error = operator.coarse, settings.budget.SAMPLING
+        self._stiffness = np.array(
+            [np.min(form.diffusion(n) * (1 - form.correlation())) for n in range(form.axes)]
+        )
+        self._mass, self._given = (
+            max(form.reaction.min(), 0),
+            np.array(operator.equation.given_ends),
+        )
+        self._unit = self.scale / operator.scale
+        if datum.side:
+            self._stiffness, self._mass = self._stiffness.min(keepdims=True), 0
+            self._given = np.zeros((1, 2), bool)
+            self._unit /= operator.domain[datum.side[0]].width
+        self.height = np.abs(self.seen.values).max() * self._unit  # about that of the response
+        self._earlier: list[Interpolant] = [self.interpolant]
+
+    def resolve_to(self, tol: float, error: float) -> Resolved:
+        """Sample to a share of its own norm, or to what causes this error in the solution."""
+        with blaming(self._datum):
+            resolved, _ = self.resolve(
+                tol, error / self._unit if self.height else 1, self._share_of_error
+            )
+        self._operator.data.adopt_breaks(self._datum)
+        return resolved
+
+    def bound(self, resolved: Resolved) -> float:
+        """On the error that an interpolant causes in the solution."""
+        return max(resolved.error, resolved.hidden_error) * self._unit
+
+    def coarser(self) -> Interpolant:
+        """The earlier interpolant with about a third of the cells."""
+        return min(self._earlier, key=lambda f: abs(np.log(3 * len(f) / len(self.interpolant))))
+
+    def on(self, meshes: Sequence[np.ndarray], f: CellSeries, unit: float) -> Fields:
+        """The field that an interpolant adds to the fluxes, for a solution in these units."""
+        datum, axes = self._datum, len(meshes)
+        variables = datum.variables(axes)
+        field = _projected(f, [meshes[n] for n in variables]) if variables else f(np.c_[0.5])[0]
+        field = field * (self._unit / unit if self.height else 0)
+        if not datum.side:
+            return {values(axes): field}
+        axis, end = datum.side
+        pair = np.stack([field * (end == 0), field * (end == 1)], axis)
+        return {Measure.ENDS.along(axis, axes): pair}
+
+    def size(self, f: Interpolant) -> float:
+        """A bound on the energy norm of the solution."""
+        return float(np.sqrt(self._reach(f)[:, 0] ** 2 @ norms_sq(f.coefficients)))
+
+    def weights(self, f: Interpolant) -> ByAxis:
+        """An error in a strip moves the solution in proportion to the strip's width."""
+        reach, widths = self._reach(f), f.width / np.sqrt(self._stiffness)
+        inner = reach * np.minimum(reach, widths.min(axis=1, keepdims=True))
+        at_edge = self._distances(f.low, f.low + f.width) == 0
+        return np.where(at_edge, np.minimum(inner, (EDGE * widths) ** 2), inner)
+
+    def _distances(self, low: ByAxis, high: ByAxis) -> ByAxis:
+        """From the Dirichlet sides, along each axis; infinite where there are none."""
+        return np.where(self._given, np.stack([low, 1 - high], axis=-1), np.inf).min(axis=-1)
+
+    def _reach(self, f: Interpolant) -> Float[np.ndarray, "cells 1"]:
+        """How far a load acts: to a Dirichlet side, or until the reaction has absorbed it."""
+        farthest = np.where(self._given.all(axis=1), 0.5, np.inf)
+        distances = np.minimum(self._distances(f.low + f.width, f.low), farthest)
+        rates = (self._stiffness / distances**2).max(axis=1, keepdims=True)
+        return (np.maximum(rates, self._stiffness.min()) + self._mass) ** -0.5
+
+    def _residuals_sq(self, f: Interpolant, checks: CheckPoints) -> ByAxis:
+        """A value counts the less the nearer it is to a Dirichlet side, where it may be infinite."""
+        points = checks.points
+        depth = self._distances(points, points) / (EDGE * f.width[f.locate(points)])
+        extents = checks.extents * np.clip(depth, 1e-30, 1) ** 2
+        return super()._residuals_sq(f, checks._replace(extents=extents))
+
+    def _split(self, cuts: np.ndarray, modified: np.ndarray) -> None:
+        self._earlier.append(self.interpolant)
+        super()._split(cuts, modified)
+
+
+def _projected(f: CellSeries, meshes: Sequence[np.ndarray]) -> Float[np.ndarray, "*points 1"]:
+    """The exact L2 projection of f on the polynomials of a tensor mesh, as a field."""
+
+    def inner_products(axis: int) -> scipy.sparse.sparray:
+        mesh, both = meshes[axis], np.union1d(meshes[axis], f.meshes[axis])
+        cells = CellSeries.on_meshes([mesh], np.zeros(((len(mesh) - 1) * POINTS, 0)))
+        return cells.to_mesh(0, both).T @ f.to_mesh(axis, both)
+
+    if f.axes == 1:
+        return cellwise(analysis().T, inner_products(0) @ f.matrix, 0)
+    count = np.arange(len(f) + 1)
+    blocks = scipy.sparse.bsr_array((f.coefficients[..., 0], count[:-1], count))
+    coordinates = (inner_products(0) @ blocks @ inner_products(1).T).toarray()[..., None]
+    return cellwise(analysis().T, cellwise(analysis().T, coordinates, 0), 1)
