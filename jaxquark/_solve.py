@@ -36,7 +36,7 @@ def solve(
 
     Each coefficient is a real number, a function of x or of x and y, or an approximant. Jumps
     along the axes are found. `tol` and `u.error` are relative, in the energy norm: the root of
-    ∫ ∇u·diffusion ∇u + reaction·u², plus ∫ alpha·u² on Robin sides. If the tolerance is not met,
+    ∫ ∇u·diffusion ∇u + reaction·u². If the tolerance is not met,
     the best result is returned with `converged=False`, and a `ConvergenceWarning` says why.
 
     Args:

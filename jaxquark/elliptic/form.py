@@ -125,6 +125,11 @@ class Form(NamedTuple):
             }
         )
 
+    def with_sides(self, factor: Any) -> "Form":
+        """With the terms of the Robin sides multiplied by a factor."""
+        pairs = self.coefficients.items()
+        return Form({p: c * factor if Measure.ENDS in p[0] else c for p, c in pairs})
+
     def mean(self, weights: Sequence[Any]) -> "Form":
         """The diagonal entries, averaged with the Gauss weights: over the box, or along a side."""
 

@@ -28,6 +28,7 @@ MAX_COUPLED, MAX_ROUGH = 6400, 2500
 FOR_ROUGH = 24  # cells on an axis that follow such a coefficient, before the solution is known
 COEFFICIENT_SAMPLES = 600_000
 PECLET = 8  # the widest cell in which a flow ends, in widths of its boundary layer
+THINNEST = 64  # layer that terms can follow, in widths of the narrowest cell
 PHASE = 8  # radians of a wave on the widest cell
 
 
@@ -124,9 +125,9 @@ class Operator:
         return form.mapped(lambda c: c / self.scale)
 
     def stabilised(self, form: Form) -> Form:
-        """With artificial diffusion where a layer would be thinner than any cell can be."""
+        """With artificial diffusion where a layer would be thinner than terms can follow."""
         for axis, side in enumerate(self.domain):
-            least = abs(form.convection(axis)) * narrowest(side, np.arange(2.0)).max()
+            least = abs(form.convection(axis)) * THINNEST * narrowest(side, np.arange(2.0)).max()
             if (lack := np.maximum(least - form.diffusion(axis), 0)).any():
                 form = form.plus(slope(axis, form.axes), lack)
         return form

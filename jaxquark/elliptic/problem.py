@@ -125,15 +125,18 @@ class Problem:
         return total
 
     def _norm(self, solver: Solver, u: Fields) -> tuple[float, Form]:
-        """The energy norm of u, and the form that measures errors.
+        """The energy norm of u inside the box, and the form that measures errors.
 
         A negative reaction lowers the first while the problem is coercive, but never the second.
-        The energy hardly sees values in a strong flow, so there the error's own values count too.
+        Errors also count on Robin sides, and by their values in a flow, which the energy hardly
+        sees. Each of those is relative to the same part of u, so that it hides no other.
         """
         form, energy = solver.form, solver.form.energy()
-        norm = energy.norm(u)
+        norm, whole = energy.with_sides(0).norm(u), energy.norm(u)
+        energy = energy.with_sides((norm / whole) ** 2 if whole else 0)
         if 1 < self._amplification < RESONANT and solver.system.diagonal.min() > 0:
-            norm = max(form.energy(np.positive).norm(u), norm / math.sqrt(self._amplification))
+            signed = form.energy(np.positive).with_sides(0).norm(u)
+            norm = max(signed, norm / math.sqrt(self._amplification))
         if speed := sum(abs(form.convection(axis)).mean() for axis in range(form.axes)):
             energy = energy.plus(values(form.axes), min(speed, (norm / (self.size(u) or 1)) ** 2))
         return norm, energy
