@@ -13,11 +13,13 @@ PANELS = 23  # a prime number keeps the rule off dyadic knots
 POINTS = {1: 40, 2: 7}  # on each panel, by the number of axes
 
 
-def graded_rule(rough: tuple[float, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A Gauss rule on (0, 1) that closes in on the rough places, as far as floats allow."""
+def graded_rule(
+    rough: tuple[float, ...], count: int, depth: int = 75
+) -> tuple[np.ndarray, np.ndarray]:
+    """A Gauss rule on (0, 1) that closes in on the rough places, and on 0 by `depth` panels."""
     breaks = [np.linspace(0, 1, PANELS + 1)]
     for place in rough:
-        distances = 2.1 ** -np.arange(32.0 if place else 75.0) / PANELS
+        distances = 2.1 ** -np.arange(32 if place else depth) / PANELS
         breaks += [place - distances, [place], place + distances]
     edges = np.unique(np.clip(np.concatenate(breaks), 0, 1))
     nodes, weights = np.polynomial.legendre.leggauss(count)
