@@ -46,7 +46,6 @@ class Status(Enum):
     """Why a fit missed its tolerance, and the remedy. The fields are those of `Limits`."""
 
     MAX_TERMS = "It needs more than max_terms={terms} terms. Raise max_terms or tol."
-    MAX_COUPLED_TERMS = "It needs more terms than a fit in H1 or in energy can have. Raise tol."
     MAX_SAMPLES = (
         "The budget of max_samples={samples} is spent before f is resolved. Raise max_samples or "
         'tol. approximate takes the fewest samples with sampling="frugal".'

@@ -28,11 +28,11 @@ from jaxquark.elliptic.operator import MARGIN, Operator
 from jaxquark.fitting.projection import CACHED_SPACES, rounded
 from jaxquark.formats.space import Space
 from jaxquark.frame.boundary import Ends, pinned_ends
-from jaxquark.linalg.galerkin import MAX_TERMS
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.sampling.cells import DEGREE
 
+MAX_TERMS = 5000  # their Gram matrix is dense, and factoring it takes seconds
 SHIFT = 2  # rounding errors of the Gram matrix's norm on its diagonal, so that Cholesky succeeds
 CORRECTIONS = 24  # accelerated steps, which undo most of the shift
 ROUNDINGS = 1000  # boundary values of so many rounding errors count as zero

@@ -18,7 +18,6 @@ from jaxquark.formats.space import Space
 from jaxquark.formats.train_space import TrainSpace
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import Rows
-from jaxquark.linalg import galerkin
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions, Subset
 from jaxquark.linalg.stepwise import SLACK, Goal
 from jaxquark.linalg.subset import select_subset
@@ -130,9 +129,7 @@ def select_terms(
     else:
         subset, tree = _cut(problem, rows, settings.frame, Goal(goal**2, most))
     errors_sq = problem.errors_sq(scatter(subset.coefficients, subset.positions, problem.shape))
-    is_coupled = len(targets) > 1 and len(bases) > 1 and most >= galerkin.MAX_TERMS
-    limit = Status.MAX_COUPLED_TERMS if is_coupled else Status.MAX_TERMS
-    cause = limiting_cause(limit if subset.limited else None, bases, settings)
+    cause = limiting_cause(Status.MAX_TERMS if subset.limited else None, bases, settings)
     status = cause if errors_sq.sum() > goal**2 else None
     space = Space(settings.frame, settings.domain, rows(subset.positions))
     return Terms(space, subset.coefficients, errors_sq, status, tree)

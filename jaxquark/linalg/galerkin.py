@@ -1,4 +1,4 @@
-"""Few terms for a sum of Kronecker products, by the adaptive Galerkin loop.
+"""Fewer terms for a sum of Kronecker products, by the adaptive Galerkin loop.
 
 Each round estimates what every product would gain, enlarges the terms, solves, and coarsens by
 backward elimination. No QR for each axis makes the products orthonormal in such a sum, so the terms
@@ -17,12 +17,15 @@ from jaxquark.linalg.kronecker import KroneckerProblem, Subset
 from jaxquark.linalg.least_squares import Factor
 from jaxquark.linalg.stepwise import POOL, PROBES, Goal, shrink
 
-MAX_TERMS = 5000  # their Gram matrix is dense, and factoring it takes seconds
-MAX_POOL = 2000  # a round doubles the terms, but adds no more than these
-FAR = 30  # times the goal: a squared error that the last MAX_POOL terms will not make up
+DENSE_TERMS = 4000  # the Gram matrix of more takes over ten seconds a round
+GROWTH = 0.25  # share of the terms that a round adds; more cost time and save no terms
+MAX_ROUNDS = 12
+WORK = 5 * 1200**3  # rounds times the cube of the terms: about two seconds
+FEWEST_ROUNDS = 2
+PATIENCE = 2  # rounds in a row without progress that end the loop; each draws other products
+CLOSER = 0.95  # a round makes progress if it gets below this share of the squared error,
+SAVING = 0.995  # or, once the goal is met, below this share of the terms
 STRIP = 64  # rows of the Gram matrix that are formed at a time, to stay in the cache
-CLOSER = 0.8  # the loop goes on while a round gets below this share of the squared error,
-SAVING = 0.95  # or, once the goal is met, below this share of the terms
 SHIFT = 1e-13  # on the unit diagonal of a Gram matrix: well above the rounding errors of Cholesky
 ROUNDINGS = 4  # the shift is also at least so many of them
 REFINEMENTS = 3  # each takes out most of what the shift and rounding have left
@@ -43,37 +46,36 @@ class Galerkin:
     def __init__(self, problem: KroneckerProblem) -> None:
         self._problem, self._norms = problem, problem.norms().reshape(-1, 1)
 
-    def select(self, goal: Goal) -> Subset:
-        """Few terms that are within the goal, or else the best that the loop has seen."""
+    def polish(self, start: Subset, goal: Goal) -> Subset:
+        """Fewer terms within the goal, or else a smaller error, with their Galerkin solution."""
 
         def rank(fit: _Solution) -> tuple[float, int]:
             return max(fit.error_sq, goal.error_sq), len(fit.terms)
 
-        goal = goal._replace(max_columns=min(goal.max_columns, MAX_TERMS))
-        channels = self._problem.parts[0].coordinates.shape[-1]
-        best = self._solve(np.zeros(0, int), np.zeros((0, channels)))
-        while True:
-            before, fit = best, self._coarsen(self._enlarge(best), goal)
-            best = min(before, fit, key=rank)
-            if before.error_sq > goal.error_sq:
-                has_progressed = fit.error_sq <= max(CLOSER * before.error_sq, goal.error_sq)
+        terms = np.ravel_multi_index(start.positions, self._problem.shape)
+        best = fit = self._solve(terms, start.coefficients * self._norms[terms])
+        random, idle = np.random.default_rng(0), 0
+        for _ in range(np.clip(WORK // (len(terms) + 1) ** 3, FEWEST_ROUNDS, MAX_ROUNDS)):
+            fit = self._coarsen(self._enlarge(best, random), goal)
+            if best.error_sq > goal.error_sq:
+                has_progressed = fit.error_sq <= max(CLOSER * best.error_sq, goal.error_sq)
             else:
-                has_progressed = rank(fit) < (goal.error_sq, SAVING * len(before.terms))
-            is_futile = len(fit.terms) > MAX_TERMS - MAX_POOL and fit.error_sq > FAR * goal.error_sq
-            if is_futile or not has_progressed:
-                positions = np.unravel_index(best.terms, self._problem.shape)
-                limited = is_futile or len(fit.terms) == goal.max_columns
-                return Subset(positions, best.coefficients / self._norms[best.terms], limited)
+                has_progressed = rank(fit) < (goal.error_sq, SAVING * len(best.terms))
+            best, idle = min(fit, best, key=rank), 0 if has_progressed else idle + 1
+            if idle == PATIENCE:
+                break
+        positions = np.unravel_index(best.terms, self._problem.shape)
+        limited = start.limited or len(fit.terms) == goal.max_columns
+        return Subset(positions, best.coefficients / self._norms[best.terms], limited)
 
-    def _enlarge(self, fit: _Solution) -> _Solution:
+    def _enlarge(self, fit: _Solution, random: np.random.Generator) -> _Solution:
         """Add products, drawn in proportion to what each alone would take off the residual.
 
         Taking simply the best would bring many that all mend the same fault.
         """
         others = np.delete(np.arange(len(self._norms)), fit.terms)
-        count = np.clip(len(fit.terms), 2 * POOL, MAX_POOL)
+        count = max(int(GROWTH * len(fit.terms)), POOL)
         if len(others) > count:
-            random = np.random.default_rng(len(fit.terms))
             residual = self._descent(self._problem, fit.terms, fit.coefficients)
             gains = norms_sq(residual) / (self._distances_sq(fit, random) + SHIFT)
             gains /= random.exponential(size=len(gains))

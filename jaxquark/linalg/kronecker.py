@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jaxquark._util.arrays import along, outer, transform
+from jaxquark._util.arrays import along, outer, transform, unfold
 from jaxquark.linalg.least_squares import Factor
 
 Positions = tuple[np.ndarray, ...]  # for each axis, where each term finds its element
@@ -37,6 +37,17 @@ class Part(NamedTuple):
             floor_sq += np.sum(along(factor.remainder, core, axis) ** 2)
             core = along(factor.coordinates, core, axis)
         return cls(weight, [factor.r_factor for factor in factors], core, floor_sq)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Part"], axis: int) -> "Part":
+        """The sum of parts whose factors differ on one axis only, by a QR of their stack."""
+        columns = np.vstack([p.weight**0.5 * p.r_factors[axis] for p in parts])
+        targets = np.vstack([p.weight**0.5 * unfold(p.coordinates, axis) for p in parts])
+        factor, r_factors = Factor.of(columns, targets), list(parts[0].r_factors)
+        r_factors[axis], shape = factor.r_factor, np.moveaxis(parts[0].coordinates, axis, 0).shape
+        coordinates = np.moveaxis(factor.coordinates.reshape(shape), 0, axis)
+        floor_sq = factor.error_sq + KroneckerProblem(list(parts)).floor_sq
+        return cls(1.0, r_factors, coordinates, floor_sq)
 
     def solve(self) -> Float[np.ndarray, "*elements channels"]:
         """The best coefficients of all products."""
@@ -69,6 +80,19 @@ class KroneckerProblem(NamedTuple):
     def floor_sq(self) -> float:
         """The squared error that no coefficients can remove."""
         return sum(part.weight * part.floor_sq for part in self.parts)
+
+    def paired(self) -> "KroneckerProblem":
+        """A problem of two axes in two parts, Ax ⊗ My and Mx ⊗ Ay.
+
+        Each part must have the factor My of the first, or else share Mx with the other such parts.
+        """
+        first: list[Part] = []
+        second: list[Part] = []
+        for part in self.parts:
+            has_my = np.array_equal(part.r_factors[1], self.parts[0].r_factors[1])
+            (first if has_my else second).append(part)
+        assert all(np.array_equal(p.r_factors[0], second[0].r_factors[0]) for p in second)
+        return KroneckerProblem([Part.stacked(first, 0), Part.stacked(second, 1)])
 
     def estimated_terms(self, error_sq: float) -> int:
         """How many products a squared error would take if the elements were orthonormal."""

@@ -5,6 +5,9 @@ each, backward elimination keeps the terms that gain more than a penalty, and th
 passes to the rows above. A secant search sets the penalty so that it uses up the goal.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from jaxquark._util.arrays import norms_sq
@@ -23,14 +26,31 @@ FLOOR_SHARE = 0.2
 
 def sweep_selection(part: Part, goal: Goal) -> Subset:
     """Few terms that are within the goal, or else the best `goal.max_columns`, row by row."""
-    budget, most = goal.error_sq / part.weight - part.floor_sq, goal.max_columns
-    budget = budget if budget > 0 else FLOOR_SHARE * part.floor_sq
-    best = 0 * part.coordinates
-    rank = max(float(np.sum(part.coordinates**2)), budget), 0
+    budget = spendable(goal.error_sq / part.weight, part.floor_sq)
+    return search_penalty(partial(_sweep, part), part.coordinates, budget, goal.max_columns)
+
+
+def spendable(error_sq: float, floor_sq: float) -> float:
+    """The squared error that dropping terms may add to the floor."""
+    return error_sq - floor_sq if error_sq > floor_sq else FLOOR_SHARE * floor_sq
+
+
+def search_penalty(
+    sweep: Callable[[float], tuple[np.ndarray, float]],
+    coordinates: np.ndarray,
+    budget: float,
+    most: int,
+) -> Subset:
+    """The best sweep in a secant search for the penalty that uses up the budget, or `most` terms.
+
+    `sweep` takes a penalty, and gives dense coefficients and their squared error beyond the floor.
+    """
+    best = 0 * coordinates
+    rank = max(float(np.sum(coordinates**2)), budget), 0
     tried: list[tuple[float, float]] = []
-    log_penalty: float | None = np.log(_first_penalty(part.coordinates, budget, most) + TINY)
+    log_penalty: float | None = np.log(first_penalty(coordinates, budget, most) + TINY)
     while log_penalty is not None and rank > (budget, 0):
-        coefficients, error_sq = _sweep(part, np.exp(log_penalty))
+        coefficients, error_sq = sweep(np.exp(log_penalty))
         terms = int(coefficients.any(axis=-1).sum())
         if terms <= most and (max(error_sq, budget), terms) <= rank:
             best, rank = coefficients, (max(error_sq, budget), terms)
@@ -43,7 +63,7 @@ def sweep_selection(part: Part, goal: Goal) -> Subset:
     return Subset(positions, best[positions], rank[0] > budget and best[..., 0].size > most)
 
 
-def _first_penalty(coordinates: np.ndarray, budget: float, most: int) -> float:
+def first_penalty(coordinates: np.ndarray, budget: float, most: int) -> float:
     """The penalty that would meet the budget, or the limit, if the elements were orthonormal."""
     squares = np.sort(np.sum(coordinates**2, axis=-1), axis=None)
     dropped = max(int(np.sum(np.cumsum(squares) <= budget)), len(squares) - most)
@@ -70,16 +90,23 @@ def _sweep(part: Part, term_penalty: float) -> tuple[np.ndarray, float]:
     error_sq = 0.0
     for i in reversed(range(len(across))):
         row = part.coordinates[i] - np.tensordot(across[i, i + 1 :], fitted[i + 1 :], 1)
-        for start in reversed(range(0, len(along), WINDOW)):
-            window, later = slice(start, start + WINDOW), slice(start + WINDOW, None)
-            rest = row[window] - along[window, later] @ coefficients[i, later]
-            places, values = _penalised_fit(along[window, window], rest, term_penalty)
-            coefficients[i, start + places] = values
+        coefficients[i] = fit_row(along, row, term_penalty)
         fit = along @ coefficients[i]
         error_sq += np.sum((row - fit) ** 2)
         coefficients[i] /= across[i, i]
         fitted[i] = fit / across[i, i]
     return coefficients, error_sq
+
+
+def fit_row(r: np.ndarray, row: np.ndarray, term_penalty: float) -> np.ndarray:
+    """Sparse coefficients for a triangular factor, by backward elimination in windows."""
+    coefficients = np.zeros(row.shape)
+    for start in reversed(range(0, len(r), WINDOW)):
+        window, later = slice(start, start + WINDOW), slice(start + WINDOW, None)
+        rest = row[window] - r[window, later] @ coefficients[later]
+        places, values = _penalised_fit(r[window, window], rest, term_penalty)
+        coefficients[start + places] = values
+    return coefficients
 
 
 def _penalised_fit(r: np.ndarray, row: np.ndarray, penalty: float) -> tuple[np.ndarray, np.ndarray]:
