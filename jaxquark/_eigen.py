@@ -1,5 +1,6 @@
 """The verb `eigen`."""
 
+import math
 import warnings
 from typing import Any
 
@@ -73,7 +74,8 @@ def eigen(
         with on_host():
             spectrum = Spectrum(equation, settings, count, tol)
             eigenvalues, error, solutions = spectrum.resolve()
-        functions = [approximant(spectrum.operator, *each, announce) for each in solutions]
+        unit = math.prod(side.width for side in box) ** -0.5
+        functions = [approximant(spectrum.operator, each, unit, announce) for each in solutions]
     worst = max((u._outcome for u in functions), key=lambda outcome: outcome.error or 0)
     if error > tol:
         cause = worst.status.message(settings.budget.limits) if worst.status else "Raise tol."

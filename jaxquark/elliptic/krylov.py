@@ -42,34 +42,39 @@ class Solver:
     def precondition(self, residual: Coordinates) -> Coordinates:
         return self._factors(residual) if self.is_direct else residual / self.system.diagonal
 
+    @property
+    def is_last_resort(self) -> bool:
+        return self.is_direct or not self._can_factor
+
     def try_direct(self) -> bool:
         """Turn to the factorisation, if that is a change and affordable."""
-        has_turned = self._can_factor and not self.is_direct
+        has_turned = not self.is_last_resort
         self.is_direct |= has_turned
         return has_turned
+
+    @property
+    def reliability(self) -> float:
+        """A lower bound on the preconditioned residual over the error, as far as diffusion goes."""
+        if self.is_direct:
+            return 1
+        least = min(a.min() / a.max() for a in map(self.form.diffusion, range(self.form.axes)))
+        return math.sqrt(least * np.min(1 - self.form.correlation()))
 
     def solve(self, residual: Coordinates) -> tuple[Coordinates, bool]:
         """An approximate solution, and whether GMRES has reached its goal."""
         if self.form.is_separable and not self.is_direct:
             return self.precondition(residual), True
-        matrix = as_operator(lambda u: self.precondition(self.system(u)), residual.shape[:-1])
-        is_last = self.is_direct or not self._can_factor
+        product = on_columns(lambda u: self.precondition(self.system(u)), residual.shape[:-1])
         found, failed = gmres(
-            matrix,
+            LinearOperator((residual.size,) * 2, product, dtype=float),
             self.precondition(residual).ravel(),
-            rtol=REDUCTION * (1 if self.is_direct else self.least_share**0.5),
+            rtol=REDUCTION * self.reliability,
             restart=min(STEPS, int(BASIS_FLOATS / residual.size)),
-            maxiter=RESTARTS if is_last else 1,
+            maxiter=RESTARTS if self.is_last_resort else 1,
         )
         if failed and self.try_direct():
             return self.solve(residual)
         return found.reshape(residual.shape), not failed
-
-    @cached_property
-    def least_share(self) -> float:
-        """The least diffusion over the greatest, which bounds the error by the residual."""
-        entries = map(self.form.diffusion, range(self.form.axes))
-        return min(a.min() / a.max() for a in entries) * np.min(1 - self.form.correlation())
 
     def nearest(self, u: Fields) -> Coordinates:
         """The projection of u on the modes, in the energy of the averaged form."""
@@ -90,14 +95,11 @@ class Solver:
         return growth
 
 
-def as_operator(apply: Callable[[Coordinates], Coordinates], shape: tuple) -> LinearOperator:
-    """A linear map of modal coordinates, for SciPy's solvers."""
-    size = math.prod(shape)
-
-    def product(columns: np.ndarray) -> np.ndarray:
-        return apply(columns.reshape(*shape, -1)).reshape(columns.shape)
-
-    return LinearOperator((size, size), matvec=product, matmat=product, dtype=float)
+def on_columns(apply: Callable[..., Coordinates], shape: tuple) -> Callable[..., np.ndarray]:
+    """A map of modal coordinates of this shape, as one of a vector or of a matrix's columns."""
+    return lambda columns: apply(columns.reshape(*shape, columns.size // math.prod(shape))).reshape(
+        columns.shape
+    )
 
 
 def _end_weights(equation: Equation, mean: Form, axis: int) -> EndWeights:

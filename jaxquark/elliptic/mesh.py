@@ -13,7 +13,7 @@ WIDEST = 0.3  # of a cell, which makes four on an axis without breaks
 # A cell at an end or a break is refined toward it by several levels at once: there one is seldom
 # enough. If it is deep already, levels are skipped: degree 11 gains three digits on such a cell.
 GRADING, DEEP, DEEP_GRADING = 0.5 ** np.arange(1, 4), 2.0**-8, 0.125 ** np.arange(1, 3)
-FLOATS = 128  # the fewest across a cell
+FLOATS = 16  # the fewest across a cell
 # A cell of degree 11 resolves about as much as these do.
 SPLINE_CELLS = 4  # cells of a quark or quarklet
 TURN = 3  # radians by which half of it advances an oscillation

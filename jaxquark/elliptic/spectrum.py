@@ -1,64 +1,73 @@
-"""The lowest eigenvalues and their eigenfunctions, by LOBPCG on adaptive meshes."""
+"""The lowest eigenvalues and their eigenfunctions, on adaptive meshes."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse.linalg import lobpcg
 
 from jaxquark._util.status import Status
 from jaxquark.elliptic.equation import Equation
 from jaxquark.elliptic.form import Fields, Form, combined, values
-from jaxquark.elliptic.krylov import STEPS, Solver, as_operator
+from jaxquark.elliptic.krylov import RESTARTS, STEPS, Solver, on_columns
 from jaxquark.elliptic.operator import Operator
 from jaxquark.elliptic.refinement import MeshSolution, Refinement
-from jaxquark.elliptic.system import Coordinates, ModalSystem
+from jaxquark.elliptic.system import Coordinates
 from jaxquark.fitting.settings import Settings
+from jaxquark.linalg.lobpcg import Eigenpairs, lobpcg
 from jaxquark.sampling.cells import DEGREE
 
+MAX_COUNT = 300
 # Further vectors keep a cluster whole and speed up the last ones. They are resolved to this error,
 # so that none hides a lower eigenvalue.
 GUARDS, GUARD_TOL = 3, 0.01
-MODES_PER_VECTOR = 5  # the fewest that LOBPCG works with
+MODES_PER_VECTOR = 4  # on the first meshes; the search space takes three
 GAP = 0.1  # a residual bounds the error up to the relative gap, which is taken to be this
 PERTURBATION = 1e-3  # of the first guess, so that it has a part of every symmetry
-ROUNDS = 6
-MAX_COUNT = 300
 ROUNDING = 1e-15  # share of an eigenfunction's energy, below which an eigenvalue counts as zero
 
 
 class Spectrum:
     """`settings` has the tolerance of the eigenfunctions, and `tol` is that of the eigenvalues.
 
-    The energy norm is that of the operator less its least reaction, plus its least diffusion.
+    The energy norm is that of the operator, shifted so that its reaction starts just above zero.
     """
 
     def __init__(self, equation: Equation, settings: Settings, count: int, tol: float) -> None:
         self.equation, self.budget, self.count, self.tol = equation, settings.budget, count, tol
-        self.operator = Operator(equation, settings)
-        self._block = count + GUARDS + count // 5
+        self.operator, self._block = Operator(equation, settings), count + GUARDS + count // 5
         form = self.operator.coarse
-        self._least_diffusion = min(form.diffusion(n).min() for n in range(form.axes))
-        self._shift = form.reaction.min()
+        self._least = min(form.diffusion(n).min() for n in range(form.axes))
+        self._shift = form.reaction.min() - self._least
         self.operator.require((MODES_PER_VECTOR * self._block) ** (1 / form.axes) / DEGREE + 1)
 
-    def resolve(self) -> tuple[np.ndarray, float, list[tuple[MeshSolution, float]]]:
-        """The eigenvalues, their largest relative error, and each function with its unit."""
-        block = Refinement(self.operator, self._solve).refine()
-        plain, pairs = values(len(block.meshes)), []
-        volume = math.prod(side.width for side in self.equation.domain)
+    def resolve(self) -> tuple[np.ndarray, float, list[MeshSolution]]:
+        """The eigenvalues, their largest relative error, and functions of mean square 1."""
+        block, solutions = Refinement(self.operator, self._solve).refine(), []
+        plain = values(len(block.meshes))
         for n in range(self.count):
-            u = {measures: field[..., n : n + 1] for measures, field in block.u.items()}
-            size = np.linalg.norm(u[plain])
-            sign = np.sign(u[plain].flat[np.abs(u[plain]).argmax()])
-            u = {measures: sign * field / size for measures, field in u.items()}
-            errors = {cause: error / size for cause, error in block.errors.items()}
+            column = block.u[plain][..., n]
+            size = np.copysign(np.linalg.norm(column), column.flat[abs(column).argmax()])
+            u = {measures: field[..., n : n + 1] / size for measures, field in block.u.items()}
+            errors = {cause: error / abs(size) for cause, error in block.errors.items()}
             tolerance = self.budget.tol * block.error_form.norm(u)
-            pairs.append((block._replace(u=u, tolerance=tolerance, errors=errors), volume**-0.5))
-        errors_sq = np.array([math.hypot(*each.errors.values()) ** 2 for each, _ in pairs])
-        error = float(np.max(errors_sq / self._sizes[: self.count]))
-        return self._eigenvalues[: self.count] * self.operator.scale, error, pairs
+            solutions.append(block._replace(u=u, tolerance=tolerance, errors=errors))
+        form = self.operator.form(block.meshes)
+        found = np.concatenate([form.squares(each.u) for each in solutions])  # Rayleigh quotients
+        errors_sq = np.array([math.hypot(*each.errors.values()) ** 2 for each in solutions])
+        error = float(np.max(errors_sq / self._sizes(found - self._shift)[1]))
+        return np.sort(found) * self.operator.scale, error, solutions
+
+    def _sizes(self, shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the squared errors of the functions and of the eigenvalues are relative to."""
+        energies = np.maximum(abs(shifted), max(abs(shifted[0]), self._least))
+        return energies, np.maximum(abs(shifted + self._shift), ROUNDING / self.tol * energies)
+
+    def _allowed(self, shifted: np.ndarray) -> np.ndarray:
+        """The error of each function in energy. Its square is that of its eigenvalue."""
+        energies, eigenvalues = self._sizes(shifted)
+        wanted = np.minimum(self.budget.tol**2 * energies, self.tol * eigenvalues)
+        is_guard = np.arange(len(shifted)) >= self.count
+        return np.sqrt(np.where(is_guard, GUARD_TOL**2 * energies, wanted))
 
     def _solve(
         self, meshes: Sequence[np.ndarray], guess: Fields | None, is_direct: bool
@@ -67,32 +76,20 @@ class Spectrum:
         form, plain = self.operator.form(meshes), values(len(meshes))
         _check_symmetric(form)
         shifted = form.plus(plain, -self._shift)
-        energy = shifted.energy().plus(plain, self._least_diffusion)
+        energy = shifted.plus(plain, -self._least).energy().plus(plain, self._least)
         solver = Solver(self.equation, energy, meshes, is_direct)
-        system = solver.system._replace(form=shifted)
-        mass = Form({(plain, plain): np.ones((1,) * (len(meshes) + 1))})
-        masses = mass.diagonal(system.axes) * system.scales**2
-        x = solver.nearest(guess) if guess else self._start(masses, shifted.is_separable)
-        for attempt in range(ROUNDS + 1):
-            x = x / np.sqrt(np.sum(masses * x**2, axis=tuple(range(len(meshes)))))
-            u = system.fields(x)
-            quotients, energies = shifted.squares(u), energy.squares(u)
-            self._eigenvalues = form.squares(u)
-            self._sizes = np.maximum(abs(self._eigenvalues), ROUNDING / self.tol * energies)
-            allowed = np.sqrt(np.minimum(self.budget.tol**2 * energies, self.tol * self._sizes))
-            allowed[self.count :] = np.maximum(allowed, GUARD_TOL * np.sqrt(energies))[self.count :]
-            residuals = solver.precondition(system(x) - quotients * masses * x)
-            errors = np.sqrt(energy.squares(system.fields(residuals))) / GAP / allowed
-            if np.linalg.norm(errors) <= self.budget.SAMPLING or attempt == ROUNDS:
-                break
-            if attempt and not shifted.is_separable:
-                solver.try_direct()
-            goal = GAP * self.budget.SAMPLING * allowed.min() / np.sqrt(self._block) / 2**attempt
-            x = _lobpcg(solver, system, masses, x, goal * np.sqrt(solver.least_share))
+        masses = Form({(plain, plain): np.ones((1,) * (len(meshes) + 1))}).diagonal(
+            solver.system.axes
+        )
+        masses = masses * solver.system.scales**2
+        start = solver.nearest(guess) if guess else self._start(masses, form.is_separable)
+        pairs, error = self._iterate(solver, shifted, masses, start)
+        u = solver.system.fields(pairs.vectors.reshape(start.shape))
         change = energy.norm(_outside_the_span(guess, u)) if guess else 0
-        u = {measures: field / allowed for measures, field in u.items()}
-        unsolved = {Status.UNSOLVED: float(np.linalg.norm(errors))}
-        return MeshSolution(solver, u, energy, 1, self.budget.SAMPLING, change, unsolved)
+        u = {measures: field / self._allowed(pairs.values) for measures, field in u.items()}
+        return MeshSolution(
+            solver, u, energy, 1, self.budget.SAMPLING, change, {Status.UNSOLVED: error}
+        )
 
     def _start(self, masses: Coordinates, is_exact: bool) -> Coordinates:
         """The lowest products of modes, which are the eigenfunctions of a separable operator."""
@@ -102,24 +99,36 @@ class Spectrum:
         x[lowest, np.arange(self._block)] = 1
         return x.reshape(*masses.shape[:-1], -1)
 
-
-def _lobpcg(
-    solver: Solver, matrix: ModalSystem, masses: Coordinates, x: Coordinates, goal: float
-) -> Coordinates:
-    """Better vectors, in the order of their eigenvalues."""
-    a, b, m = (as_operator(f, x.shape[:-1]) for f in (matrix, masses.__mul__, solver.precondition))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that it has not converged, which the caller measures
-        found, vectors = lobpcg(
-            a, x.reshape(-1, x.shape[-1]), b, m, tol=goal, maxiter=STEPS, largest=False
+    def _iterate(
+        self, solver: Solver, form: Form, masses: Coordinates, start: Coordinates
+    ) -> tuple[Eigenpairs, float]:
+        """The pairs by LOBPCG, and their error as a share of what is allowed."""
+        shape, vectors = masses.shape[:-1], start.reshape(masses.size, -1)
+        maps = (
+            on_columns(f, shape) for f in (solver.system._replace(form=form), solver.precondition)
         )
-    return vectors[:, np.argsort(found)].reshape(x.shape)
+        matrix, precondition = maps
+
+        def allowed(shifted: np.ndarray) -> np.ndarray:
+            return GAP * solver.reliability * self._allowed(shifted)
+
+        def goal(shifted: np.ndarray) -> np.ndarray:
+            return allowed(shifted) * self.budget.SAMPLING / math.sqrt(len(shifted))
+
+        while True:
+            steps = STEPS * (RESTARTS if solver.is_last_resort else 1)
+            pairs = lobpcg(matrix, masses.reshape(-1, 1), precondition, vectors, goal, steps)
+            error = float(np.linalg.norm(pairs.residuals / allowed(pairs.values)))
+            if error <= self.budget.SAMPLING or not solver.try_direct():
+                return pairs, error
+            vectors = pairs.vectors
 
 
 def _outside_the_span(old: Fields, orthonormal: Fields) -> Fields:
     """What the new functions cannot fit of the old. Within a cluster they may have rotated."""
     plain = next(measures for measures in old if not any(measures))
-    overlaps = np.tensordot(orthonormal[plain], old[plain], [range(len(plain))] * 2)
+    new_values, old_values = (u[plain].reshape(-1, u[plain].shape[-1]) for u in (orthonormal, old))
+    overlaps = new_values.T @ old_values
     return combined(old, {m: field @ overlaps for m, field in orthonormal.items()}, -1)
 
 
