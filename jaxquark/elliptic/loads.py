@@ -21,7 +21,9 @@ from jaxquark.sampling.interpolant import Interpolant
 from jaxquark.sampling.sampler import Sampler
 from jaxquark.sampling.stalling import Resolved
 
-EDGE = 0.1  # share of its width from which a cell's error at a Dirichlet side counts
+# The share of its width from which a cell's error at a Dirichlet side counts. With it, estimates
+# for the solutions x^0.55 to x^0.8 are within a factor 2 of the truth.
+EDGE = 0.04
 
 
 class Load(Sampler):

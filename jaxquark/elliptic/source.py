@@ -23,7 +23,7 @@ from jaxquark.elliptic.system import constant_one
 from jaxquark.elliptic.weighting import Weighting
 from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.norm import Measures
-from jaxquark.fitting.pipeline import fit
+from jaxquark.fitting.pipeline import Fit, fit
 from jaxquark.fitting.source import Reference
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.host_train import HostForm
@@ -33,8 +33,9 @@ from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.results import Approximant
 from jaxquark.results.algebra import constant_terms
 
-WASTEFUL = 0.5  # share of the tolerance below which a second fit is worth its time
-RELAXED = 0.8  # and the share that it aims at
+# Shares of the squared tolerance: between the first two a second fit pays, and aims at the third.
+EXACT, WASTEFUL, RELAXED = 1e-12, 0.25, 0.7
+FEW_BREAKS = 3  # with more, the kinks need elements that are not zero at the upper end
 
 
 def approximant(
@@ -51,18 +52,18 @@ def approximant(
         weighting = Weighting.of(solution.error_form, solution.u, solution.solver.widths)
     for_offset = len(constant_terms(settings.frame, settings.domain)[0]) if offset else 0
     left = settings.with_limits(terms=max(settings.budget.limits.terms - for_offset, 0))
-    reference = _reference(solution, weighting, pinned, unit, settings.budget.tol)
-    found = fit(lambda share: reference, left, announce)
-    error, tolerance = found.outcome.error or 0, found.outcome.tolerance or 0
-    own = reference.unchecked_error / reference.size if reference.size else 0
-    share = (error**2 - own**2) / max(tolerance**2 - own**2, own**2 / 9, 1e-300)
-    if weighting.overstates and 0 < share < WASTEFUL**2:
-        relaxed = _reference(
-            solution, weighting.relaxed(share / RELAXED**2), pinned, unit, settings.budget.tol
-        )
-        second = fit(lambda share: relaxed, left, announce)
-        if second.outcome.converged and len(second.space) < len(found.space):
-            found = second
+
+    def fitted(weighting: Weighting) -> Fit:
+        reference = _reference(solution, weighting, pinned, unit, settings.budget.tol)
+        return fit(lambda share: reference, left, announce)
+
+    found, own_sq = fitted(weighting), sum(error**2 for error in solution.errors.values())
+    if weighting.overstates and found.outcome.converged and own_sq < solution.tolerance**2:
+        # A separable bound can be far above the coefficients. The first fit tells how far.
+        error = (found.outcome.error or 0) / settings.budget.tol * solution.tolerance
+        if EXACT < (share := (error**2 - own_sq) / (solution.tolerance**2 - own_sq)) < WASTEFUL:
+            second = fitted(weighting.relaxed(share / RELAXED))
+            found = min(found, second, key=lambda f: (not f.outcome.converged, len(f.space)))
     space, (_, coefficients, outcome, size) = found.terms, found
     height = max(size, abs(offset * unit))
     check_range("u", height, height * settings.budget.tol, coefficients)
@@ -70,7 +71,7 @@ def approximant(
     u = u + offset * unit if offset else u
     if for_offset > 1 and len(space) and settings.budget.precision.bits == 32:
         # The slopes of splines that sum to a large constant cancel, and can drown the others.
-        loss = float32_loss(u._space, np.asarray(u.coefficients), reference.norm)[0][0] / size
+        loss = float32_loss(u._space, np.asarray(u.coefficients), weighting.norm)[0][0] / size
         if loss > max(settings.budget.tol, outcome.error or 0):
             outcome = replace(outcome, error=float(loss), converged=False, status=Status.FLOAT32)
     return replace(u, _outcome=replace(outcome, samples=samples))
@@ -114,6 +115,7 @@ def _reference(
         Channels((), False, unit),
         pinned,
         unchecked_error=math.hypot(*errors.values()) / root,
+        attainable=errors.get(Status.ROUGH_COEFFICIENT, 0) / root,
         status=max(errors, key=errors.__getitem__),
         densities=weighting.densities if weighting.overstates else (),
         boundary_weight=weighting.boundary_weight,
@@ -124,7 +126,7 @@ def _reference(
 def _less_a_constant(
     operator: Operator, solution: MeshSolution
 ) -> tuple[MeshSolution, float, tuple[Ends, ...]]:
-    """Take off the value of constant Dirichlet data. Also gives it, and the sides that are then 0."""
+    """Take off constant Dirichlet data. Also gives their value, and the sides that are then 0."""
     u, axes = solution.u, len(solution.meshes)
     one, sides = constant_one(solution.solver.widths), {}
     for axis, end in operator.equation.dirichlet:
@@ -134,5 +136,8 @@ def _less_a_constant(
     noise = ROUNDING * max(np.linalg.norm(u[values(axes)]), np.abs(given).max())
     offset = float(np.median(given)) if np.ptp(given) <= noise < abs(given[0]) else 0.0
     flat = {side for side, found in sides.items() if np.abs(found - offset).max() <= noise}
-    pinned = tuple(((axis, 0) in flat, (axis, 1) in flat) for axis in range(axes))
+    pinned = tuple(
+        ((axis, 0) in flat, (axis, 1) in flat and len(side.breaks) <= FEW_BREAKS)
+        for axis, side in enumerate(operator.domain)
+    )
     return solution._replace(u=combined(u, one, -offset)), offset, pinned
