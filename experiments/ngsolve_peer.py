@@ -10,22 +10,24 @@ included, and the time of its loop. "Fastest" is the least time of any setting.
 
 `solve` gets the target as its tolerance, and a tighter one if the true error misses. Its time is
 that of a second call, without compilation. Times are CPU seconds on one core, and leave out the
-measurement of true errors. A dash marks a target that is missed, or NGSolve if it is not installed.
+measurement of true errors. A dash marks a target that is missed within the limits on time and size,
+or NGSolve if it is not installed.
 """
 
 import math
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
-from itertools import product
+from itertools import product, tee
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 import jaxquark as jq
 from experiments import nist
@@ -39,11 +41,12 @@ if HAS_NGSOLVE := find_spec("ngsolve") is not None:
 NAMES = ["poisson", "analytic", "peak", "layer", "front"]
 TARGETS = 1e-3, 1e-6
 TIGHTENINGS = 1, 0.8, 0.5  # `solve`'s tolerance over the target
+PATIENCE = 30  # CPU seconds for a first call of `solve`, with its compilation
 ORDERS = 4, 6, 8, 10, 12, 16  # of the triangles
 WIDTHS = 0.5, 0.3  # of the first triangles, over the side
 SQUARES = 1, 2, 4, 8  # along a side
 RISING_ORDERS = range(2, 33, 2)  # of the squares
-MAX_UNKNOWNS, MAX_SECONDS = 100_000, 8  # of one loop
+MAX_UNKNOWNS, MAX_SECONDS = 100_000, 6  # of one loop
 MARKED = 0.5  # of the largest squared indicator; a smaller share costs unknowns and saves no time
 EXTRA_ORDER = 8  # of the rules for the data, which are steep on the first meshes
 INTEGRAL = 0.0351442537387884  # of the solution of -Δu = 1
@@ -72,11 +75,28 @@ def poisson_error(integral: float) -> float:
     return math.sqrt(abs(1 - integral / INTEGRAL))
 
 
+@contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    def expire(*_: Any) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGPROF, expire)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
 def ours(name: str, target: float) -> Trial | None:
     problem = nist.PROBLEMS.get(name)
     solve = problem.solve if problem else lambda tol: jq.solve(1, nist.UNIT, tol=tol)
     for share in TIGHTENINGS:
-        u = solve(share * target)
+        try:
+            with time_limit(PATIENCE):
+                u = solve(share * target)
+        except TimeoutError:
+            break
         error = nist.errors(u, problem).energy if problem else poisson_error(float(u.integral()))
         if error <= target:
             return Trial(u.size, timed(partial(solve, share * target))[1], error)
@@ -225,9 +245,10 @@ def print_ratio(label: str, pairs: Iterable[tuple[Trial | None, Trial | None]]) 
 
 
 def main(names: list[str]) -> None:
-    results = [found for name in tqdm(names) for found in compare(name)]
+    shown, kept = tee(found for name in names for found in compare(name))
     columns = ["Problem", "Error", "`solve`", "Time", "Adaptive", "Time", "Uniform", "Time"]
-    print_table([*columns, "Fastest"], map(row, results))
+    print_table([*columns, "Fastest"], map(row, shown))
+    results = list(kept)
     print("\nGeometric means of NGSolve over `solve`, where both meet the target:")
     print_ratio("Adaptive", ((found.adaptive, found.ours) for found in results))
     best = (min(filter(None, (found.adaptive, found.uniform)), default=None) for found in results)
