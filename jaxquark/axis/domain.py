@@ -55,7 +55,7 @@ def as_affine_domain(domain: Any, verb: str) -> Domain:
         if not side.is_affine:
             raise ValueError(
                 f"The domain of {verb} must be finite, with pairs (low, high) or a PeriodicAxis; "
-                f"got the side {side}. Cut it off, or map it to an interval by a change of variable."
+                f"got the side {side}. Cut it off, or change the variable."
             )
     return box
 

@@ -78,7 +78,7 @@ def _unknowns(cells: int, weights: EndWeights) -> np.ndarray:
 
 
 def _places(numbers: Sequence[np.ndarray]) -> np.ndarray:
-    """For each cell, the unknowns at its nodes. All Dirichlet nodes get the number after the last."""
+    """For each cell, the unknowns at its nodes. Dirichlet nodes get the number after the last."""
     places, is_given, size = np.zeros((1, 1), int), np.zeros((1, 1), bool), 1
     for own in numbers:
         local, count = own[cell_nodes(len(own) // (POINTS - 1))][None, :, None], own.max() + 1

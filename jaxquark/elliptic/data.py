@@ -31,7 +31,7 @@ class Data:
         if not callable(datum.value) and not is_traced(datum.value):
             return np.full((1,) * (len(lines) + 1), datum.value)
         variables = datum.variables(len(lines))
-        grid = np.meshgrid(*([lines[n] for n in variables] or [0.5]), indexing="ij")
+        grid = np.meshgrid(*([lines[n] for n in variables] or [np.full(1, 0.5)]), indexing="ij")
         function = self.function(datum)
         with blaming(datum):
             found = function(np.stack(grid, axis=-1).reshape(-1, len(grid)))

@@ -95,7 +95,7 @@ class Form(NamedTuple):
         return all(test == trial and c.size == 1 for (test, trial), c in self.coefficients.items())
 
     def correlation(self) -> Any:
-        """|a₁₂| / √(a₁₁ a₂₂) of the diffusion's symmetric part, which is below 1 if it is definite."""
+        """|a₁₂| / √(a₁₁ a₂₂) of the diffusion's symmetric part, below 1 where it is definite."""
         if self.axes == 1:
             return 0.0
         mixed = abs(self.diffusion(0, 1) + self.diffusion(1, 0)) / 2

@@ -64,7 +64,7 @@ class Solver:
         """An approximate solution, and whether GMRES has reached its goal."""
         if self.form.is_separable and not self.is_direct:
             return self.precondition(residual), True
-        product = on_columns(lambda u: self.precondition(self.system(u)), residual.shape[:-1])
+        product = on_columns(lambda u: self.precondition(self.system.apply(u)), residual.shape[:-1])
         found, failed = gmres(
             LinearOperator((residual.size,) * 2, product, dtype=float),
             self.precondition(residual).ravel(),

@@ -107,7 +107,7 @@ class Load(Sampler):
         return (np.maximum(rates, self._stiffness.min()) + self._mass) ** -0.5
 
     def _residuals_sq(self, f: Interpolant, checks: CheckPoints) -> ByAxis:
-        """A value counts the less the nearer it is to a Dirichlet side, where it may be infinite."""
+        """A value counts for less near a Dirichlet side, where it may be infinite."""
         points = checks.points
         depth = self._distances(points, points) / (EDGE * f.width[f.locate(points)])
         extents = checks.extents * np.clip(depth, 1e-30, 1) ** 2

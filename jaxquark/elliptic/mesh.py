@@ -37,14 +37,10 @@ def split(breaks: np.ndarray, marked: np.ndarray, side: AxisMap) -> np.ndarray:
     low, high = breaks[:-1][marked], breaks[1:][marked]
     at_low, at_high = np.isin([low, high], side.edges)
     points = [breaks, _middles(low, high)[at_low == at_high]]
-    for anchor, width in zip(
-        np.where(at_low, low, high)[at_low != at_high],
-        ((high - low) * np.where(at_low, 1, -1))[at_low != at_high],
-    ):
-        distances = (GRADING if abs(width) > DEEP else DEEP_GRADING) * 2 ** np.round(
-            np.log2(abs(width))
-        )
-        points.append(anchor + np.sign(width) * np.maximum(distances, narrowest(side, anchor)))
+    for n in np.flatnonzero(at_low != at_high):
+        (anchor, inwards), width = (low[n], 1) if at_low[n] else (high[n], -1), high[n] - low[n]
+        distances = (GRADING if width > DEEP else DEEP_GRADING) * 2 ** np.round(np.log2(width))
+        points.append(anchor + inwards * np.maximum(distances, narrowest(side, anchor)))
     return np.unique(np.concatenate(points))
 
 
@@ -94,4 +90,4 @@ def mesh_for(axis: Dictionary, side: AxisMap) -> np.ndarray:
         return (widths * finest > SPLINE_CELLS) | (turns > TURN)
 
     breaks = bisected(coarsest(side), side, is_wide, np.inf)
-    return split(breaks, np.isin([breaks[:-1], breaks[1:]], side.edges).any(axis=0), side)
+    return split(breaks, np.logical_or(*np.isin([breaks[:-1], breaks[1:]], side.edges)), side)

@@ -102,16 +102,24 @@ class Operator:
         return meshes
 
     def _too_wide(self, form: Form, axis: int, mesh: np.ndarray) -> np.ndarray:
-        def largest(ratio: np.ndarray) -> np.ndarray:
-            on_line = np.broadcast_to(unfold(ratio, axis).max(axis=1), POINTS * (len(mesh) - 1))
-            return on_line.reshape(-1, POINTS).max(axis=1) * np.diff(mesh)
+        """A flow has a layer where it meets an end or a break, or where it converges."""
 
-        side, diffusion = self.domain[axis], form.diffusion(axis)
-        wide = largest(np.sqrt(np.maximum(-form.reaction, 0) / diffusion)) > PHASE
-        for ends, direction in ((mesh[:-1], -1), (mesh[1:], 1)):
-            peclet = largest(direction * form.convection(axis) / diffusion)
-            wide |= np.isin(ends, side.edges) & (peclet > PECLET)
-        return wide & can_split(mesh, side)
+        def by_cell(array: np.ndarray) -> np.ndarray:
+            lines = unfold(array, axis)
+            return np.broadcast_to(lines, (POINTS * (len(mesh) - 1), len(lines.T))).reshape(
+                len(mesh) - 1, POINTS, -1
+            )
+
+        side, widths = self.domain[axis], np.diff(mesh)[:, None, None]
+        phases = widths * by_cell(np.sqrt(np.maximum(-form.reaction, 0) / form.diffusion(axis)))
+        peclet = widths * by_cell(form.convection(axis) / form.diffusion(axis))
+        signs = np.sign(peclet)
+        before, after = np.r_[signs[:1, 0], signs[:-1, 0]], np.r_[signs[1:, -1], signs[-1:, -1]]
+        at_low, at_high = np.isin([mesh[:-1], mesh[1:]], side.edges)[..., None]
+        has_layer = at_low & (signs[:, 0] < 0) | at_high & (signs[:, -1] > 0)
+        has_layer |= (before > 0) & (after < 0)
+        is_wide = (phases > PHASE) | has_layer[:, None] & (abs(peclet) > PECLET)
+        return is_wide.any(axis=(1, 2)) & can_split(mesh, side)
 
     def affords(self, meshes: Sequence[np.ndarray]) -> bool:
         cells = [len(mesh) - 1 for mesh in meshes]

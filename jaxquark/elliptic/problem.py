@@ -1,4 +1,4 @@
-"""A boundary value problem, solved on meshes and from samples that are well within its tolerance."""
+"""A boundary value problem, on meshes and from samples that are well within its tolerance."""
 
 import math
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ class Problem:
         self.unit = max(self._height, *(load.height for load in self.loads)) or 1.0
 
     def resolve(self) -> MeshSolution:
-        """The solution on fine meshes, with the error that it is thought to have from each cause."""
+        """The solution on fine meshes, with its estimated error from each cause."""
         operator = self.operator
         self._resolve_loads(FIRST_SHARE, FIRST_SHARE * self._height / self.unit)
         solution = self._solve(operator.meshes(), None, False)

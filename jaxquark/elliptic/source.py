@@ -35,6 +35,10 @@ from jaxquark.results.algebra import constant_terms
 
 # Shares of the squared tolerance: between the first two a second fit pays, and aims at the third.
 EXACT, WASTEFUL, RELAXED = 1e-12, 0.25, 0.7
+NEARLY_CONSTANT = 0.99  # share of its norm that the mean of such a function has
+# Where the cells have run out, terms would follow the meshes' noise by the ten thousand. They
+# settle for so many times its size.
+TOO_DETAILED, SETTLED = (Status.ROUGH_COEFFICIENT, Status.STRONG_CONVECTION, Status.MAX_CELLS), 2
 FEW_BREAKS = 3  # with more, the kinks need elements that are not zero at the upper end
 
 
@@ -99,24 +103,26 @@ def _reference(
         bases = []
         for elements, mesh in zip(terms.axes, solution.meshes):
             points, weights = gauss(mesh, POINTS)
-            inside = (elements.sample(points, n) * np.sqrt(weights)[:, None] for n in (0, 1))
-            bases.append(AxisBasis(*inside, elements.sample(np.arange(2.0))))
+            plain, slopes = (elements.sample(points, n) * np.sqrt(weights)[:, None] for n in (0, 1))
+            bases.append(AxisBasis(plain, slopes, elements.sample(np.arange(2.0))))
         error = combined(solution.u, fields(bases, terms.dense), -terms.scale)
         fitted = weighting.form(pinned).norm(error)
         return (solution.error_form.norm(error) / fitted) ** 2 if fitted else 1
 
     errors, root = solution.errors, math.sqrt(weighting.scale)
+    own, status = math.hypot(*errors.values()) / root, max(errors, key=errors.__getitem__)
+    tolerance = solution.tolerance / root
     is_exact = solution.error_form.is_separable
     return Reference(
         low_rank,
         weighting.norm,
-        solution.tolerance / tol / root,
-        solution.tolerance / root,
+        tolerance / tol,
+        tolerance,
         Channels((), False, unit),
         pinned,
-        unchecked_error=math.hypot(*errors.values()) / root,
-        attainable=errors.get(Status.ROUGH_COEFFICIENT, 0) / root,
-        status=max(errors, key=errors.__getitem__),
+        unchecked_error=own,
+        attainable=SETTLED * own if status in TOO_DETAILED and own > tolerance else 0,
+        status=status,
         densities=weighting.densities if weighting.overstates else (),
         boundary_weight=weighting.boundary_weight,
         true_share=None if is_exact else true_share,
@@ -126,15 +132,22 @@ def _reference(
 def _less_a_constant(
     operator: Operator, solution: MeshSolution
 ) -> tuple[MeshSolution, float, tuple[Ends, ...]]:
-    """Take off constant Dirichlet data. Also gives their value, and the sides that are then 0."""
+    """Take off constant Dirichlet data, or without any a large mean, which would cost digits.
+
+    Also gives that constant, and the sides on which u is then zero.
+    """
     u, axes = solution.u, len(solution.meshes)
     one, sides = constant_one(solution.solver.widths), {}
     for axis, end in operator.equation.dirichlet:
         measures = Measure.ENDS.along(axis, axes)
         sides[axis, end] = (u[measures] / one[measures]).take(end, axis).ravel()
-    given = np.hstack([np.zeros(0), *sides.values()]) if sides else np.zeros(1)
-    noise = ROUNDING * max(np.linalg.norm(u[values(axes)]), np.abs(given).max())
-    offset = float(np.median(given)) if np.ptp(given) <= noise < abs(given[0]) else 0.0
+    mean, size = float(np.sum(u[values(axes)] * one[values(axes)])), np.linalg.norm(u[values(axes)])
+    if sides:
+        given = np.hstack(list(sides.values()))
+        noise = ROUNDING * max(size, np.abs(given).max())
+        offset = float(np.median(given)) if np.ptp(given) <= noise < abs(given[0]) else 0.0
+    else:
+        offset = mean if abs(mean) > NEARLY_CONSTANT * size else 0.0
     flat = {side for side, found in sides.items() if np.abs(found - offset).max() <= noise}
     pinned = tuple(
         ((axis, 0) in flat, (axis, 1) in flat and len(side.breaks) <= FEW_BREAKS)

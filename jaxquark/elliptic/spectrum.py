@@ -105,7 +105,8 @@ class Spectrum:
         """The pairs by LOBPCG, and their error as a share of what is allowed."""
         shape, vectors = masses.shape[:-1], start.reshape(masses.size, -1)
         maps = (
-            on_columns(f, shape) for f in (solver.system._replace(form=form), solver.precondition)
+            on_columns(f, shape)
+            for f in (solver.system._replace(form=form).apply, solver.precondition)
         )
         matrix, precondition = maps
 

@@ -47,7 +47,7 @@ class ModalSystem(NamedTuple):
     def tested(self, fluxes: Fields) -> Coordinates:
         return self.scales * tested(self.axes, fluxes)
 
-    def __call__(self, u: Coordinates) -> Coordinates:
+    def apply(self, u: Coordinates) -> Coordinates:
         """The product with the matrix."""
         needed = fields(self.axes, self.scales * u, [trial for _, trial in self.form.coefficients])
         return self.tested(self.form.fluxes(needed)) + self.floats * u

@@ -16,14 +16,16 @@ RESONANT = 1000  # rounding errors; a scaled eigenvalue that is smaller has no d
 
 
 def solve_traced(system: ModalSystem, residual: Array) -> Array:
-    """By its diagonal if that is exact, densely on one axis, and else by GMRES. A failure is NaN."""
+    """By the diagonal if that is exact, densely on one axis, or by GMRES. A failure is NaN."""
     eps = float(jnp.finfo(residual.dtype).eps)
     if system.form.is_separable:
         is_regular = abs(system.diagonal).min() > RESONANT * eps
         return residual / system.diagonal * jnp.where(is_regular, 1, jnp.nan)
     if len(system.axes) == 1:
-        solution = jnp.linalg.solve(system(jnp.eye(len(residual), dtype=residual.dtype)), residual)
-        return _verified(solution, system(solution), residual, eps)
+        solution = jnp.linalg.solve(
+            system.apply(jnp.eye(len(residual), dtype=residual.dtype)), residual
+        )
+        return _verified(solution, system.apply(solution), residual, eps)
     diagonal = jax.lax.stop_gradient(system.diagonal)
 
     def solve(matrix: Callable[[Array], Array], b: Array) -> Array:
@@ -38,7 +40,7 @@ def solve_traced(system: ModalSystem, residual: Array) -> Array:
         )
         return size * _verified(x, matrix(x), b / size, eps)
 
-    return jax.lax.custom_linear_solve(system, residual, solve, solve)
+    return jax.lax.custom_linear_solve(system.apply, residual, solve, solve)
 
 
 def _verified(x: Array, product: Array, b: Array, eps: float) -> Array:

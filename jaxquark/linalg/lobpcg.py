@@ -1,4 +1,4 @@
-"""The lowest eigenpairs of A x = λ M x, by locally optimal block preconditioned conjugate gradients.
+"""The lowest eigenpairs of A x = λ M x, by Knyazev's block preconditioned method LOBPCG.
 
 The search space is kept orthonormal, as by Hetmaniuk and Lehoucq. SciPy's version stops when the
 residuals are linearly dependent, which they are after a local refinement of a mesh.
