@@ -48,7 +48,7 @@ class Data:
         if not datum.side:
             return self.settings
         own = Settings.checked(self.function(datum).domain)
-        places = self.settings.places[:, datum.variables(len(self.domain))]
+        places = self.settings.places[:, datum.variables(len(self.domain)) or [0]]
         budget = replace(self.settings.budget, limits=own.budget.limits)
         return replace(own, places=places, budget=budget, finds_breaks=self.settings.finds_breaks)
 

@@ -63,7 +63,7 @@ def test_bad_traced_problems_give_nan(u):
             1, 0.5
         )
 
-    cases = np.array([[1.0, 0, 0], [-1, 0, 0], [1, -13, 0], [1, 0, 1e-3]]).T
+    cases = np.array([[1.0, 0, 0], [-1, 0, 0], [1, -1.25 * np.pi**2, 0], [1, 0, 1e-3]]).T
     assert np.isnan(jax.vmap(centre)(*cases)).tolist() == [False, True, True, True]
 
 

@@ -164,8 +164,6 @@ def test_a_miss_is_reported(options, message):
         ({"diffusion": 0}, "not elliptic"),
         ({"diffusion": -1}, "not elliptic"),
         ({"diffusion": np.nan}, "one finite number"),
-        ({"diffusion": np.exp}, "variable coefficients"),
-        ({"reaction": -2 * np.pi**2}, "above -19.739"),
         ({"boundary": lambda x, y: 1.0 * (y == 1)}, r"jumps by 1 at \([01], 1\)"),
         ({"boundary": lambda x, y: y * (x > 0.3)}, r"jumps by 1 at \(0.3, 1\)"),
         ({"boundary": [0, 1]}, "boundary must be one finite number"),

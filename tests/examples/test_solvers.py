@@ -8,7 +8,17 @@ from examples.checks import check
 
 
 @pytest.mark.parametrize(
-    "name", ["option", "option_table", "orbit", "inverse", "bearing", "fermi_dirac", "sampling"]
+    "name",
+    [
+        "option",
+        "option_table",
+        "orbit",
+        "inverse",
+        "bearing",
+        "fermi_dirac",
+        "sampling",
+        "conductivity",
+    ],
 )
 def test_the_example_agrees_with_its_closed_forms(name, capsys):
     importlib.import_module(f"examples.{name}").main()

@@ -1,47 +1,55 @@
 """Problems from their solutions, by autodiff, and errors by a rule that is not the library's."""
 
+from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxquark as jq
 from experiments.energy import POINTS, graded_rule, slope
 
-SIDES = {"left": (0, -1), "right": (0, 1), "bottom": (1, -1), "top": (1, 1)}
+SIDES = {"left": (0, -1), "right": (0, 1), "bottom": (1, -1), "top": (1, 1)}  # axis and normal
 
 
-def at(value, *x):
+def at(value: Any, *x: Any) -> Any:
     return value(*x) if callable(value) else value + 0 * x[0]
 
 
-def matrix(diffusion, axes):
+def matrix(diffusion: Any, axes: int) -> list[list[Any]]:
     if isinstance(diffusion, list):
         return diffusion
     return [[diffusion if m == n else 0 for n in range(axes)] for m in range(axes)]
 
 
-def flux(u, diffusion, axis):
-    def component(*x):
+def flux(u: Callable, diffusion: Any, axis: int) -> Callable:
+    def component(*x: Any) -> Any:
         row = matrix(diffusion, len(x))[axis]
         return sum(at(a, *x) * slope(u, n)(*x) for n, a in enumerate(row))
 
     return component
 
 
-def problem(u, domain, diffusion=1, convection=None, reaction=0, alphas=None):
+def problem(
+    u: Callable,
+    domain: Sequence[Any],
+    diffusion: Any = 1,
+    convection: Any = None,
+    reaction: Any = 0,
+    alphas: dict[str, Any] | None = None,
+) -> dict[str, Any]:
     """The arguments of `solve`. `alphas` has those of Robin sides, with 0 for Neumann's."""
 
-    def rhs(*x):
+    def rhs(*x: Any) -> Any:
         total = at(reaction, *x) * u(*x)
         for n in range(len(x)):
             total -= slope(flux(u, diffusion, n), n)(*x)
             total += at(convection[n], *x) * slope(u, n)(*x) if convection else 0
         return total
 
-    def condition(name):
-        if name not in (alphas or {}):
+    def condition(name: str) -> Any:
+        if not alphas or name not in alphas:
             return jax.jit(u)
         (axis, sign), alpha = SIDES[name], alphas[name]
         g = jax.jit(lambda *x: at(alpha, *x) * u(*x) + sign * flux(u, diffusion, axis)(*x))
@@ -57,19 +65,27 @@ def problem(u, domain, diffusion=1, convection=None, reaction=0, alphas=None):
     return {"rhs": jax.jit(rhs), "domain": domain, "boundary": boundary} | coefficients
 
 
-def errors(a, u, diffusion=1, reaction=0, rough=(), **_):
-    """The relative error in energy, without its boundary terms, and the largest in the values."""
-    points, weights = graded_rule(rough, POINTS[len(a.domain)])
+def errors(
+    a: jq.Approximant,
+    u: Callable,
+    diffusion: Any = 1,
+    reaction: Any = 0,
+    rough: tuple[float, ...] = (),
+    **_: Any,
+) -> tuple[float, float]:
+    """The relative error in energy, and the largest in the values. `rough` is on (0, 1)."""
+    points, weights = graded_rule(rough, POINTS[len(a.domain)], 8 if len(a.domain) > 1 else None)
     axes = [low + (high - low) * points for low, high in a.domain]
     grid, mass = np.meshgrid(*axes, indexing="ij"), reduce(np.multiply.outer, [weights] * len(axes))
-    exact = [np.asarray(f(*grid)) for f in (u, *(slope(u, n) for n in range(len(axes))))]
+    exact = [np.asarray(jax.jit(f)(*grid)) for f in (u, *(slope(u, n) for n in range(len(axes))))]
     orders = np.eye(len(axes), dtype=int).tolist()
     ours = [np.asarray(f.on_grid(*axes)) for f in (a, *(a.derivative(*n) for n in orders))]
+    rows = [[np.asarray(at(entry, *grid)) for entry in row] for row in matrix(diffusion, len(axes))]
 
-    def energy(values, *slopes):
-        total = jnp.maximum(at(reaction, *grid), 0) * values**2
-        for m, row in enumerate(matrix(diffusion, len(axes))):
-            total += sum(at(entry, *grid) * slopes[m] * s for entry, s in zip(row, slopes))
+    def energy(values: np.ndarray, *slopes: np.ndarray) -> float:
+        total = np.maximum(np.asarray(at(reaction, *grid)), 0) * values**2
+        for row, first in zip(rows, slopes):
+            total += sum(entry * first * second for entry, second in zip(row, slopes))
         return float(np.sum(mass * total))
 
     misses = list(map(np.subtract, ours, exact))
