@@ -74,7 +74,7 @@ def errors(
     **_: Any,
 ) -> tuple[float, float]:
     """The relative error in energy, and the largest in the values. `rough` is on (0, 1)."""
-    points, weights = graded_rule(rough, POINTS[len(a.domain)], 8 if len(a.domain) > 1 else None)
+    points, weights = graded_rule(rough, POINTS[len(a.domain)])
     axes = [low + (high - low) * points for low, high in a.domain]
     grid, mass = np.meshgrid(*axes, indexing="ij"), reduce(np.multiply.outer, [weights] * len(axes))
     exact = [np.asarray(jax.jit(f)(*grid)) for f in (u, *(slope(u, n) for n in range(len(axes))))]

@@ -2,9 +2,9 @@
 
     python -m experiments.random_elliptic [count [first seed]]
 
-The materials are layers along each axis, with contrasts up to 1e6. The solution is a smooth function
-of the resistances from the lower sides, so that its flux is continuous. Flows, reactions of either
-sign, the kinds of the sides, the units and the tolerance are random too.
+The materials are layers along each axis, with contrasts up to 1e6. The solution is a smooth
+function of the resistances from the lower sides, so that its flux is continuous. Flows, reactions
+of either sign, the kinds of the sides, the units and the tolerance are random too.
 """
 
 import sys

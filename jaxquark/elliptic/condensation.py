@@ -27,9 +27,8 @@ class Condensation:
     ) -> None:
         form, axes = system.form, len(widths)
         if system.floats.any():
-            form = form.plus(
-                values(axes), SHIFT * min(form.diffusion(n).min() for n in range(axes))
-            )
+            least = min(form.diffusion(axis).min() for axis in range(axes))
+            form = form.plus(values(axes), SHIFT * least)
         numbers = [_unknowns(len(w), weights) for w, weights in zip(widths, ends)]
         self._scales, self._to_modes = system.scales, []
         for w, basis, own in zip(widths, system.axes, numbers):
@@ -42,13 +41,11 @@ class Condensation:
 
         def condensed(matrices: np.ndarray) -> tuple[np.ndarray, ...]:
             inverse = np.linalg.inv(matrices[:, inner[:, None], inner])
-            lower, upper = (
-                matrices[:, outer[:, None], inner],
-                inverse @ matrices[:, inner[:, None], outer],
-            )
+            lower = matrices[:, outer[:, None], inner]
+            upper = inverse @ matrices[:, inner[:, None], outer]
             return inverse, lower, upper, matrices[:, outer[:, None], outer] - lower @ upper
 
-        strips = [condensed(_cell_matrices(form, widths, cell)) for cell in _strips(widths)]
+        strips = [condensed(_cell_matrices(form, widths, n)) for n in range(len(widths[0]))]
         self._inverse, self._lower, self._upper, schur = map(np.concatenate, zip(*strips))
         rows, columns = np.broadcast_arrays(self._outer[:, :, None], self._outer[:, None])
         entries = schur.ravel(), (rows.ravel(), columns.ravel())
@@ -88,35 +85,26 @@ def _places(numbers: Sequence[np.ndarray]) -> np.ndarray:
     return np.where(is_given, size, places)
 
 
-def _strips(widths: Sequence[np.ndarray]) -> list[slice]:
-    """Runs of cells of the first axis, whose matrices are formed at a time."""
-    return [slice(None)] if len(widths) == 1 else [slice(n, n + 1) for n in range(len(widths[0]))]
-
-
-def _cell_matrices(form: Form, widths: Sequence[np.ndarray], strip: slice) -> np.ndarray:
-    """The form on the Lagrange polynomials of each cell of a strip, by sum factorisation."""
+def _cell_matrices(form: Form, widths: Sequence[np.ndarray], strip: int) -> np.ndarray:
+    """The form on the Lagrange polynomials of the cells in one strip, by sum factorisation."""
     total = np.zeros(())
     for (test, trial), c in form.coefficients.items():
-        products, array = [], c[..., 0]
-        for axis, (w, m, n) in enumerate(zip(widths, test, trial)):
-            first, second = _local(w, m), _local(w, n)
-            points = np.arange(first.shape[1] * len(w)) % array.shape[axis]
-            array = array.take(
-                points.reshape(len(w), -1)[strip if axis == 0 else ...].ravel(), axis
-            )
-            cells = strip if axis == 0 else slice(None)
-            products.append(first[cells, :, :, None] * second[cells, :, None])
-        if len(widths) == 1:
-            total = total + np.einsum(
-                "cq,cqij->cij", array.reshape(len(widths[0]), -1), products[0]
-            )
-        else:
-            x, y = (p.reshape(*p.shape[:2], -1) for p in products)
-            rows = (x[0].T @ array).reshape(POINTS**2, len(y), -1).swapaxes(0, 1)
-            total = total + rows @ y
+        x, *others = map(_products, widths, test, trial)
+        points = np.arange(strip * x.shape[1], (strip + 1) * x.shape[1])
+        array = x[strip].T @ c.take(points, axis=0, mode="wrap").reshape(len(points), -1)
+        for y in others:  # a constant, or a pair of ends, is repeated for each cell
+            lines = array.take(range(len(y) * y.shape[1]), axis=1, mode="wrap")
+            array = lines.reshape(len(array), len(y), -1).swapaxes(0, 1) @ y
+        total = total + array
     if len(widths) == 1:
-        return total
+        return total.reshape(1, POINTS, POINTS)
     return total.reshape(-1, *[POINTS] * 4).swapaxes(2, 3).reshape(-1, POINTS**2, POINTS**2)
+
+
+def _products(widths: np.ndarray, test: Measure, trial: Measure) -> np.ndarray:
+    """For each cell and point, the products of two of its Lagrange polynomials."""
+    products = _local(widths, test)[..., None] * _local(widths, trial)[:, :, None]
+    return products.reshape(len(widths), -1, POINTS**2)
 
 
 def _local(widths: np.ndarray, measure: Measure) -> np.ndarray:

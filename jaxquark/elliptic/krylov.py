@@ -82,6 +82,7 @@ class Solver:
         products = tested(self.system.axes, self.mean.fluxes(u))
         return products / np.where(sizes > 0, sizes, np.inf) / self.system.scales
 
+    @cached_property
     def amplification(self) -> float:
         """How much a negative reaction magnifies a load, in energy. It is by inverse iteration."""
         if all(c.min() >= 0 for c in self.form.lower_order):

@@ -48,12 +48,9 @@ class MeshSolution(NamedTuple):
         top, below = tails = np.zeros((2, len(self.meshes[axis]) - 1))
         for (measures, trial), c in self.error_form.coefficients.items():
             if measures == trial and Measure.ENDS not in measures and c.any():
-                weights = (
-                    cellwise(np.full((POINTS,) * 2, 1 / POINTS), c, axis)
-                    if c.shape[axis] > 1
-                    else c
-                )
-                squares = weights * cellwise(analysis(), self.u[measures], axis) ** 2
+                if c.shape[axis] > 1:
+                    c = cellwise(np.full((POINTS, POINTS), 1 / POINTS), c, axis)
+                squares = c * cellwise(analysis(), self.u[measures], axis) ** 2
                 by_degree = unfold(squares, axis).sum(axis=1).reshape(-1, POINTS)
                 descending = by_degree.T[::-1][measures[axis].derivative :]
                 tails += descending[: 2 * TAIL].reshape(2, TAIL, -1).sum(axis=1)
@@ -84,16 +81,14 @@ class Refinement:
             tails = [solution.tails_sq(axis) for axis in range(len(meshes))]
             free = [t * can_split(m, side) for t, m, side in zip(tails, meshes, operator.domain)]
             errors_sq = np.concatenate(free)
-            total_sq, deep_sq = (
-                np.concatenate(tails).sum(),
-                np.sum(np.concatenate(tails) - errors_sq),
-            )
+            deep_sq = np.sum(np.concatenate(tails) - errors_sq)
+            total_sq = errors_sq.sum() + deep_sq
             if before_sq and total_sq:
                 predicted = np.sqrt(max(before_sq - total_sq, SLOWEST_FALL * total_sq))
                 self._factor = max(solution.change / predicted, 1)
             if deep_sq > 2 * deep_before_sq:  # this refinement has reached the finest level
                 self._deep_factor = self._factor
-            deep = max(self._deep_factor, 1) * np.sqrt(deep_sq)
+            deep = self._deep_factor * np.sqrt(deep_sq)
             aim = max(solution.aim, NEGLIGIBLE * math.hypot(deep, *solution.errors.values()))
             allowed_sq = (aim / self._factor) ** 2
             least = max(allowed_sq / len(errors_sq), BULK * errors_sq.max())
@@ -119,9 +114,8 @@ class Refinement:
         if self._operator.is_rough:
             return Status.ROUGH_COEFFICIENT
         peclet = max(np.max(abs(form.convection(n)) / form.diffusion(n)) for n in range(form.axes))
-        return (
-            Status.STRONG_CONVECTION if peclet > sum(map(len, self._meshes)) else Status.MAX_CELLS
-        )
+        is_strong = peclet > sum(map(len, self._meshes))
+        return Status.STRONG_CONVECTION if is_strong else Status.MAX_CELLS
 
 
 def _prolonged(u: Fields, coarse: Sequence[np.ndarray], fine: Sequence[np.ndarray]) -> Fields:

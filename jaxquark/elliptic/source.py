@@ -24,6 +24,7 @@ from jaxquark.elliptic.weighting import Weighting
 from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.norm import Measures
 from jaxquark.fitting.pipeline import Fit, fit
+from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.host_train import HostForm
@@ -61,13 +62,11 @@ def approximant(
         reference = _reference(solution, weighting, pinned, unit, settings.budget.tol)
         return fit(lambda share: reference, left, announce)
 
-    found, own_sq = fitted(weighting), sum(error**2 for error in solution.errors.values())
-    if weighting.overstates and found.outcome.converged and own_sq < solution.tolerance**2:
+    found = fitted(weighting)
+    if weighting.overstates and EXACT < (share := _used(found, solution, settings)) < WASTEFUL:
         # A separable bound can be far above the coefficients. The first fit tells how far.
-        error = (found.outcome.error or 0) / settings.budget.tol * solution.tolerance
-        if EXACT < (share := (error**2 - own_sq) / (solution.tolerance**2 - own_sq)) < WASTEFUL:
-            second = fitted(weighting.relaxed(share / RELAXED))
-            found = min(found, second, key=lambda f: (not f.outcome.converged, len(f.space)))
+        second = fitted(weighting.relaxed(share / RELAXED))
+        found = min(found, second, key=lambda f: (not f.outcome.converged, len(f.space)))
     space, (_, coefficients, outcome, size) = found.terms, found
     height = max(size, abs(offset * unit))
     check_range("u", height, height * settings.budget.tol, coefficients)
@@ -81,15 +80,20 @@ def approximant(
     return replace(u, _outcome=replace(outcome, samples=samples))
 
 
+def _used(found: Fit, solution: MeshSolution, settings: Settings) -> float:
+    """The terms' share of the squared error that the solution's own leaves them."""
+    if not found.outcome.converged or not solution.tolerance:
+        return 1
+    own_sq = (math.hypot(*solution.errors.values()) / solution.tolerance) ** 2
+    return (((found.outcome.error or 0) / settings.budget.tol) ** 2 - own_sq) / (1 - own_sq or 1)
+
+
 def _reference(
     solution: MeshSolution, weighting: Weighting, pinned: tuple[Ends, ...], unit: float, tol: float
 ) -> Reference:
     def low_rank(measures: Measures, accuracy: float) -> LowRank:
-        field, meshes, roots = (
-            solution.u[measures],
-            list(solution.meshes),
-            weighting.roots(measures),
-        )
+        field, meshes = solution.u[measures], list(solution.meshes)
+        roots = weighting.roots(measures)
         for axis, measure in enumerate(measures):
             if measure is Measure.ENDS:
                 field, meshes[axis] = field / np.sqrt(2), np.arange(3) / 2
