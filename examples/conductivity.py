@@ -52,7 +52,7 @@ def main() -> None:
     readings += NOISE * np.random.default_rng(0).normal(size=readings.shape)
 
     p = jnp.full(len(TRUTH), 0.1)  # not 0: a uniform plate would give terms with no y in them
-    for tol in (1e-3, 1e-5):  # the terms follow the estimate
+    for tol in (1e-2, 1e-4):  # the terms follow the estimate
         p = gauss_newton(p, readings, temperature(p, tol=tol))
 
     for point in ((0.3, 0.2), (1.0, 0.5), (1.8, 0.9)):

@@ -1,7 +1,7 @@
 """Convergence of `solve` and of `norm="H1"`, beside scikit-fem's quadratic elements.
 
-Name parts to run only those: poisson, layers, corners, manufactured, h1. Times are CPU seconds.
-The figures go to output/elliptic_*.png.
+Name parts to run only those: poisson, layers, corners, manufactured, materials, eigenvalues, large,
+h1. Times are CPU seconds. The figures go to output/elliptic_*.png.
 """
 
 import sys
@@ -98,6 +98,43 @@ def manufactured() -> None:
         print(f"| {name} | {tol:.0e} | {u.size} | {error:.1e} | {u.error:.1e} | {seconds:.1f} s |")
 
 
+def materials() -> None:
+    """Closed forms in one variable. The error is the largest, relative to the largest value."""
+
+    def resistance(x: Any, power: int) -> Any:
+        return np.where(x < 0.3, x**power, 0.3**power + (x**power - 0.3**power) / 1e6) / power
+
+    problems = {
+        "A bar of two materials, contrast 10⁶": (
+            {"diffusion": lambda x: np.where(x < 0.3, 1, 1e6)},
+            lambda x: resistance(1, 2) / resistance(1, 1) * resistance(x, 1) - resistance(x, 2),
+        ),
+        "−10⁻⁶u″ + u′ = 1": (
+            {"diffusion": 1e-6, "convection": 1},
+            lambda x: x - np.exp((x - 1) / 1e-6),
+        ),
+    }
+    x = np.union1d(np.linspace(0, 1, 10_001), 1 - np.geomspace(1e-10, 1, 10_001))
+    table("Problem", "Terms", "Largest error", "Time")
+    for name, (coefficients, exact) in problems.items():
+        u, seconds = timed(jq.solve, 1, (0, 1), tol=1e-6, **coefficients)
+        error = np.abs(u(x) - exact(x)).max() / exact(x).max()
+        print(f"| {name} | {u.size} | {error:.1e} | {seconds:.1f} s |")
+
+
+def eigenvalues() -> None:
+    squares, odd = np.pi**2 * np.arange(1, 6) ** 2, np.arange(1, 20, 2)
+    problems = {
+        "−Δu on the square": (SQUARE, 0, np.add.outer(squares, squares)),
+        "−u″ + x²u on (−10, 10)": ((-10, 10), lambda x: x**2, odd),
+    }
+    table("Operator", "Largest relative error of ten", "Terms of a function", "Time")
+    for name, (domain, reaction, exact) in problems.items():
+        (values, modes), seconds = timed(jq.eigen, domain, count=10, reaction=reaction, tol=1e-10)
+        error, sizes = abs(values / np.sort(exact, None)[:10] - 1).max(), [u.size for u in modes]
+        print(f"| {name} | {error:.1e} | {min(sizes)} to {max(sizes)} | {seconds:.1f} s |")
+
+
 def h1() -> None:
     table("`tol`", "Terms", "H¹ error", "`a.error`", "Time")
     results = []
@@ -131,6 +168,6 @@ MANUFACTURED = {
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (poisson, layers, corners, manufactured, h1)}
+    parts = {part.__name__: part for part in (poisson, layers, corners, manufactured, materials, eigenvalues, large, h1)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -90,6 +90,10 @@ class Form(NamedTuple):
         return sum(abs(c).mean() for c in inside)
 
     @property
+    def has_convection(self) -> bool:
+        return any(not any(test) and any(trial) for test, trial in self.coefficients)
+
+    @property
     def is_separable(self) -> bool:
         """Whether the modes diagonalise it: it is constant and diagonal, with no Robin side."""
         return all(test == trial and c.size == 1 for (test, trial), c in self.coefficients.items())

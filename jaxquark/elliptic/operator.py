@@ -92,8 +92,7 @@ class Operator:
         meshes = list(map(coarsest, self.domain))
         for axis, needed, most in self._needed:
             meshes[axis] = as_fine_as(meshes[axis], needed, self.domain[axis], most)
-        has_flow = any(test != trial for (test, trial), _ in self.equation.coefficients)
-        while has_flow or self.coarse.reaction.min() < 0:
+        while self.coarse.has_convection or self.coarse.reaction.min() < 0:
             marks = list(map(partial(self._too_wide, self.form(meshes)), range(2), meshes))
             finer = list(map(split, meshes, marks, self.domain))
             if not any(map(np.any, marks)) or not self.affords(finer):

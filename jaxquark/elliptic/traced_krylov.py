@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import gmres
+from jax.scipy.sparse.linalg import cg, gmres
 from jaxtyping import Array
 
 from jaxquark.elliptic.system import ModalSystem
@@ -30,15 +30,20 @@ def solve_traced(system: ModalSystem, residual: Array) -> Array:
 
     def solve(matrix: Callable[[Array], Array], b: Array) -> Array:
         size = jnp.where(b.any(), abs(b).max(), 1)
+        b, x = b / size, jnp.zeros_like(b)
+        if not system.form.has_convection:  # then it is most likely definite, and CG is faster
+            x, _ = cg(matrix, b, tol=eps**GOAL / 2, maxiter=RESTART * RESTARTS)
+            x = jnp.where(jnp.linalg.norm(matrix(x) - b) < jnp.linalg.norm(b), x, 0)
         x, _ = gmres(
             lambda u: matrix(u) / diagonal,
-            b / size / diagonal,
+            b / diagonal,
+            x,
             tol=eps**GOAL,
             restart=RESTART,
             maxiter=RESTARTS,
             solve_method="incremental",
         )
-        return size * _verified(x, matrix(x), b / size, eps)
+        return size * _verified(x, matrix(x), b, eps)
 
     return jax.lax.custom_linear_solve(system.apply, residual, solve, solve)
 
