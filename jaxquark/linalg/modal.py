@@ -19,7 +19,7 @@ from jaxquark.linalg.least_squares import Factor, r_factor
 from jaxquark.linalg.stepwise import Goal
 from jaxquark.linalg.sweep import first_penalty, fit_row, search_penalty, spendable
 
-BIN = 2.0  # ratios within this factor share a triangular factor
+BIN = 4.0  # ratios within this factor share a triangular factor
 SMOOTHEST = 0.1  # quantile of the elements at which the parts are balanced; the least is a constant
 REORDERINGS = 3  # together they save about a sixth of the terms
 
