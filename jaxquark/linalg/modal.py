@@ -17,10 +17,9 @@ from jaxquark.linalg.greedy import forward_selection
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Subset
 from jaxquark.linalg.least_squares import Factor, r_factor
 from jaxquark.linalg.stepwise import Goal
-from jaxquark.linalg.sweep import first_penalty, fit_row, search_penalty, spendable
+from jaxquark.linalg.sweep import TINY, first_penalty, fit_row, search_penalty, spendable
 
 BIN = 4.0  # ratios within this factor share a triangular factor
-SMOOTHEST = 0.1  # quantile of the elements at which the parts are balanced; the least is a constant
 REORDERINGS = 3  # together they save about a sixth of the terms
 
 
@@ -67,11 +66,11 @@ class ModalForm(NamedTuple):
     def of(cls, first: Part, second: Part) -> "ModalForm":
         """Diagonalise the second axis, and factor the first for each bin of modes."""
         (x1, y1), (x2, y2) = first.r_factors, second.r_factors
-        # Rounding errors are relative to the stacked factors, so the two should be of one size.
-        balance = np.quantile(np.sqrt(norms_sq(x1.T) / norms_sq(x2.T)), SMOOTHEST)
+        # Small sines lose their digits. With this balance they matter little beside the cosines.
+        balance = np.sqrt(np.min(norms_sq(x1.T) / norms_sq(x2.T)))
         roots = first.weight**0.5, second.weight**0.5
         left, right, modes = _generalised_svd(roots[0] * balance * y1, roots[1] * y2)
-        cosines, sines = (np.sqrt(norms_sq(u.T)) + np.finfo(float).eps for u in (left, right))
+        cosines, sines = (np.sqrt(norms_sq(u.T) + TINY) for u in (left, right))
         loads = [
             root * along(u.T, part.coordinates, 1)
             for root, u, part in zip(roots, (left, right), (first, second))
@@ -132,10 +131,16 @@ class ModalForm(NamedTuple):
 
 
 def _generalised_svd(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """U, V and W with a = UW and b = VW, where UᵀU and VᵀV are diagonal and sum to the identity."""
-    q, r = np.linalg.qr(np.r_[a, b])
-    u, cosines, rotation = scipy.linalg.svd(q[: len(a)], lapack_driver="gesvd")
-    return u * cosines, q[len(a) :] @ rotation.T, rotation @ r
+    """U, V and W with a = UW and b = VW, where UᵀU and VᵀV are diagonal and sum to the identity.
+
+    Columns of a may be smaller than those of b by more than the precision. They keep their digits
+    if the QR takes them first, with b on top, and the SVD takes them last.
+    """
+    order = np.argsort(norms_sq(a.T) / norms_sq(b.T), kind="stable")
+    q, r = np.linalg.qr(np.r_[b, a][:, order])
+    q, r = q[:, ::-1], r[::-1, np.argsort(order)]
+    u, cosines, rotation = scipy.linalg.svd(q[len(b) :], lapack_driver="gesvd")
+    return u * cosines, q[: len(b)] @ rotation.T, rotation @ r
 
 
 def _forward_order(part: Part, axis: int) -> np.ndarray:

@@ -54,7 +54,7 @@ def test_two_parts_have_the_errors_of_all(count):
     assert paired.sum() == pytest.approx(whole.sum(), rel=1e-12)
 
 
-@pytest.mark.parametrize("levels", [0, 20, 46])
+@pytest.mark.parametrize("levels", [0, 20, 60])
 def test_mode_coordinates_keep_the_best_coefficients_in_any_order(levels):
     problem, random = sobolev(levels=levels), np.random.default_rng(1)
     form = ModalForm.of(*problem.paired().parts)
