@@ -15,14 +15,14 @@ from jaxtyping import Float
 from jaxquark._util.arrays import norms_sq, scatter
 from jaxquark.linalg.kronecker import KroneckerProblem, Subset
 from jaxquark.linalg.least_squares import Factor
-from jaxquark.linalg.stepwise import POOL, PROBES, Goal, shrink
+from jaxquark.linalg.stepwise import PROBES, Goal, shrink
 
-DENSE_TERMS = 4000  # the Gram matrix of more takes over ten seconds a round
-GROWTH = 0.25  # share of the terms that a round adds; more cost time and save no terms
-MAX_ROUNDS = 12
-WORK = 5 * 1200**3  # rounds times the cube of the terms: about two seconds
-FEWEST_ROUNDS = 2
-PATIENCE = 2  # rounds in a row without progress that end the loop; each draws other products
+DENSE_TERMS = 3500  # with more, polishing would take ten times as long as the sweeps
+# A round adds this share of the terms, and at least so many. More cost time and save no terms.
+GROWTH, FEWEST_ADDED = 0.25, 64
+WORK = 5 * 1200**3  # bounds the rounds times the cube of the terms, to about two seconds
+ROUNDS = 4, 12  # the fewest and the most; the first save several per cent each, the last few terms
+PATIENCE = 3  # rounds in a row without progress that end the loop; each draws other products
 CLOSER = 0.95  # a round makes progress if it gets below this share of the squared error,
 SAVING = 0.995  # or, once the goal is met, below this share of the terms
 STRIP = 64  # rows of the Gram matrix that are formed at a time, to stay in the cache
@@ -55,7 +55,7 @@ class Galerkin:
         terms = np.ravel_multi_index(start.positions, self._problem.shape)
         best = fit = self._solve(terms, start.coefficients * self._norms[terms])
         random, idle = np.random.default_rng(0), 0
-        for _ in range(np.clip(WORK // (len(terms) + 1) ** 3, FEWEST_ROUNDS, MAX_ROUNDS)):
+        for _ in range(np.clip(WORK // (len(terms) + 1) ** 3, *ROUNDS)):
             fit = self._coarsen(self._enlarge(best, random), goal)
             if best.error_sq > goal.error_sq:
                 has_progressed = fit.error_sq <= max(CLOSER * best.error_sq, goal.error_sq)
@@ -74,7 +74,7 @@ class Galerkin:
         Taking simply the best would bring many that all mend the same fault.
         """
         others = np.delete(np.arange(len(self._norms)), fit.terms)
-        count = max(int(GROWTH * len(fit.terms)), POOL)
+        count = max(int(GROWTH * len(fit.terms)), FEWEST_ADDED)
         if len(others) > count:
             residual = self._descent(self._problem, fit.terms, fit.coefficients)
             gains = norms_sq(residual) / (self._distances_sq(fit, random) + SHIFT)

@@ -67,7 +67,8 @@ class ModalForm(NamedTuple):
         """Diagonalise the second axis, and factor the first for each bin of modes."""
         (x1, y1), (x2, y2) = first.r_factors, second.r_factors
         # Small sines lose their digits. With this balance they matter little beside the cosines.
-        balance = np.sqrt(np.min(norms_sq(x1.T) / norms_sq(x2.T)))
+        ratios = np.sqrt(norms_sq(x1.T) / norms_sq(x2.T))
+        balance = min(ratios[ratios > 0], default=1.0)  # a constant has no slope
         roots = first.weight**0.5, second.weight**0.5
         left, right, modes = _generalised_svd(roots[0] * balance * y1, roots[1] * y2)
         cosines, sines = (np.sqrt(norms_sq(u.T) + TINY) for u in (left, right))
@@ -136,7 +137,7 @@ def _generalised_svd(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarr
     Columns of a may be smaller than those of b by more than the precision. They keep their digits
     if the QR takes them first, with b on top, and the SVD takes them last.
     """
-    order = np.argsort(norms_sq(a.T) / norms_sq(b.T), kind="stable")
+    order = np.argsort(-norms_sq(b.T) / norms_sq(a.T), kind="stable")
     q, r = np.linalg.qr(np.r_[b, a][:, order])
     q, r = q[:, ::-1], r[::-1, np.argsort(order)]
     u, cosines, rotation = scipy.linalg.svd(q[len(b) :], lapack_driver="gesvd")

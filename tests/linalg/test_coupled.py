@@ -64,6 +64,17 @@ def test_mode_coordinates_keep_the_best_coefficients_in_any_order(levels):
             assert problem.errors_sq(best).sum() == pytest.approx(least_error_sq(problem), rel=0.01)
 
 
+@pytest.mark.parametrize("number", [0, 1])
+@pytest.mark.parametrize("size", [1, 8])
+def test_an_element_may_have_no_slope(number, size):
+    problem = sobolev(2, shape=np.roll((size, 8), number))
+    problem.parts[number].r_factors[number][:, 0] = 0
+    goal = Goal(2 * least_error_sq(problem), 1000)
+    assert error_sq(problem, select_subset(problem, goal)) <= goal.error_sq
+    best = ModalForm.of(*problem.parts).solve()
+    assert problem.errors_sq(best).sum() == pytest.approx(goal.error_sq / 2)
+
+
 def test_mode_coordinates_change_the_norm_little():
     problem = sobolev(noise=0)
     form, zero = ModalForm.of(*problem.paired().parts), 0 * problem.parts[0].coordinates
