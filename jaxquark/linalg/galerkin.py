@@ -20,11 +20,12 @@ from jaxquark.linalg.stepwise import PROBES, Goal, shrink
 DENSE_TERMS = 3500  # with more, polishing would take ten times as long as the sweeps
 # A round adds this share of the terms, and at least so many. More cost time and save no terms.
 GROWTH, FEWEST_ADDED = 0.25, 64
-WORK = 5 * 1200**3  # bounds the rounds times the cube of the terms, to about two seconds
-ROUNDS = 4, 12  # the fewest and the most; the first save several per cent each, the last few terms
-PATIENCE = 3  # rounds in a row without progress that end the loop; each draws other products
+MAX_ROUNDS = 12  # later ones seldom save a term
 CLOSER = 0.95  # a round makes progress if it gets below this share of the squared error,
-SAVING = 0.995  # or, once the goal is met, below this share of the terms
+SAVING = 1e-5  # or else saves this share of the terms for each term, as larger rounds cost more
+# So many rounds in a row without progress end the loop, as each draws other products. With many
+# terms the draws differ little, and one is enough.
+PATIENCE, MANY_TERMS = 3, 800
 STRIP = 64  # rows of the Gram matrix that are formed at a time, to stay in the cache
 SHIFT = 1e-13  # on the unit diagonal of a Gram matrix: well above the rounding errors of Cholesky
 ROUNDINGS = 4  # the shift is also at least so many of them
@@ -55,14 +56,14 @@ class Galerkin:
         terms = np.ravel_multi_index(start.positions, self._problem.shape)
         best = fit = self._solve(terms, start.coefficients * self._norms[terms])
         random, idle = np.random.default_rng(0), 0
-        for _ in range(np.clip(WORK // (len(terms) + 1) ** 3, *ROUNDS)):
-            fit = self._coarsen(self._enlarge(best, random), goal)
+        for _ in range(MAX_ROUNDS):
+            fit, count = self._coarsen(self._enlarge(best, random), goal), len(best.terms)
             if best.error_sq > goal.error_sq:
                 has_progressed = fit.error_sq <= max(CLOSER * best.error_sq, goal.error_sq)
             else:
-                has_progressed = rank(fit) < (goal.error_sq, SAVING * len(best.terms))
+                has_progressed = rank(fit) < (goal.error_sq, (1 - SAVING * count) * count)
             best, idle = min(fit, best, key=rank), 0 if has_progressed else idle + 1
-            if idle == PATIENCE:
+            if idle >= (PATIENCE if count < MANY_TERMS else 1):
                 break
         positions = np.unravel_index(best.terms, self._problem.shape)
         limited = start.limited or len(fit.terms) == goal.max_columns

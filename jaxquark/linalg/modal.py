@@ -13,7 +13,6 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jaxquark._util.arrays import along, norms_sq, unfold
-from jaxquark.linalg.greedy import forward_selection
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Subset
 from jaxquark.linalg.least_squares import Factor, r_factor
 from jaxquark.linalg.stepwise import Goal
@@ -145,7 +144,18 @@ def _generalised_svd(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _forward_order(part: Part, axis: int) -> np.ndarray:
-    """The elements of an axis in the order in which forward selection takes them for one part."""
-    r, targets = part.r_factors[axis], r_factor(unfold(part.coordinates, axis).T).T
-    order, _ = forward_selection(r, targets, 0, len(r))
-    return np.r_[order, np.setdiff1d(np.arange(len(r)), order)]
+    """The elements of an axis in the order in which forward selection takes them for one part.
+
+    With so many targets, the jitted `forward_selection` would take far longer to compile than this.
+    """
+    vectors, left = part.r_factors[axis].T, list(range(part.coordinates.shape[axis]))
+    products, order = vectors @ r_factor(unfold(part.coordinates, axis).T).T, []
+    while left:
+        squares = norms_sq(vectors) + TINY
+        best = int(np.argmax(norms_sq(products) / squares))
+        shares = vectors @ vectors[best] / squares[best]
+        vectors, products = (
+            np.delete(a - np.outer(shares, a[best]), best, 0) for a in (vectors, products)
+        )
+        order.append(left.pop(best))
+    return np.array(order)
