@@ -13,14 +13,12 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jaxquark._util.arrays import along, norms_sq, unfold
-from jaxquark.linalg.greedy import forward_selection
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Subset
 from jaxquark.linalg.least_squares import Factor, r_factor
 from jaxquark.linalg.stepwise import Goal
-from jaxquark.linalg.sweep import first_penalty, fit_row, search_penalty, spendable
+from jaxquark.linalg.sweep import TINY, first_penalty, fit_row, search_penalty, spendable
 
-BIN = 2.0  # ratios within this factor share a triangular factor
-SMOOTHEST = 0.1  # quantile of the elements at which the parts are balanced; the least is a constant
+BIN = 4.0  # ratios within this factor share a triangular factor
 REORDERINGS = 3  # together they save about a sixth of the terms
 
 
@@ -67,11 +65,12 @@ class ModalForm(NamedTuple):
     def of(cls, first: Part, second: Part) -> "ModalForm":
         """Diagonalise the second axis, and factor the first for each bin of modes."""
         (x1, y1), (x2, y2) = first.r_factors, second.r_factors
-        # Rounding errors are relative to the stacked factors, so the two should be of one size.
-        balance = np.quantile(np.sqrt(norms_sq(x1.T) / norms_sq(x2.T)), SMOOTHEST)
+        # Small sines lose their digits. With this balance they matter little beside the cosines.
+        ratios = np.sqrt(norms_sq(x1.T) / norms_sq(x2.T))
+        balance = min(ratios[ratios > 0], default=1.0)  # a constant has no slope
         roots = first.weight**0.5, second.weight**0.5
         left, right, modes = _generalised_svd(roots[0] * balance * y1, roots[1] * y2)
-        cosines, sines = (np.sqrt(norms_sq(u.T)) + np.finfo(float).eps for u in (left, right))
+        cosines, sines = (np.sqrt(norms_sq(u.T) + TINY) for u in (left, right))
         loads = [
             root * along(u.T, part.coordinates, 1)
             for root, u, part in zip(roots, (left, right), (first, second))
@@ -132,14 +131,31 @@ class ModalForm(NamedTuple):
 
 
 def _generalised_svd(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """U, V and W with a = UW and b = VW, where UᵀU and VᵀV are diagonal and sum to the identity."""
-    q, r = np.linalg.qr(np.r_[a, b])
-    u, cosines, rotation = scipy.linalg.svd(q[: len(a)], lapack_driver="gesvd")
-    return u * cosines, q[len(a) :] @ rotation.T, rotation @ r
+    """U, V and W with a = UW and b = VW, where UᵀU and VᵀV are diagonal and sum to the identity.
+
+    Columns of a may be smaller than those of b by more than the precision. They keep their digits
+    if the QR takes them first, with b on top, and the SVD takes them last.
+    """
+    order = np.argsort(-norms_sq(b.T) / norms_sq(a.T), kind="stable")
+    q, r = np.linalg.qr(np.r_[b, a][:, order])
+    q, r = q[:, ::-1], r[::-1, np.argsort(order)]
+    u, cosines, rotation = scipy.linalg.svd(q[len(b) :], lapack_driver="gesvd")
+    return u * cosines, q[: len(b)] @ rotation.T, rotation @ r
 
 
 def _forward_order(part: Part, axis: int) -> np.ndarray:
-    """The elements of an axis in the order in which forward selection takes them for one part."""
-    r, targets = part.r_factors[axis], r_factor(unfold(part.coordinates, axis).T).T
-    order, _ = forward_selection(r, targets, 0, len(r))
-    return np.r_[order, np.setdiff1d(np.arange(len(r)), order)]
+    """The elements of an axis in the order in which forward selection takes them for one part.
+
+    With so many targets, the jitted `forward_selection` would take far longer to compile than this.
+    """
+    vectors, left = part.r_factors[axis].T, list(range(part.coordinates.shape[axis]))
+    products, order = vectors @ r_factor(unfold(part.coordinates, axis).T).T, []
+    while left:
+        squares = norms_sq(vectors) + TINY
+        best = int(np.argmax(norms_sq(products) / squares))
+        shares = vectors @ vectors[best] / squares[best]
+        vectors, products = (
+            np.delete(a - np.outer(shares, a[best]), best, 0) for a in (vectors, products)
+        )
+        order.append(left.pop(best))
+    return np.array(order)
