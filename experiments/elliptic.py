@@ -19,6 +19,7 @@ from skfem.models.poisson import laplace, unit_load
 
 import jaxquark as jq
 from experiments.energy import corner_singularity, energy_error, layered_integral, rhs_for
+from experiments.report import in_new_process
 
 SQUARE = [(0, 1), (0, 1)]
 CENTRE, INTEGRAL = 0.0736713532815138, 0.0351442537387884  # of the solution of -Δu = 1
@@ -135,6 +136,28 @@ def eigenvalues() -> None:
         print(f"| {name} | {error:.1e} | {min(sizes)} to {max(sizes)} | {seconds:.1f} s |")
 
 
+def front(x: jax.Array, y: jax.Array) -> jax.Array:
+    return jnp.arctan(50 * (jnp.hypot(x + 0.05, y + 0.05) - 0.7))
+
+
+def first_call(is_front: bool) -> dict[str, Any]:
+    jax.config.update("jax_enable_x64", True)
+    if not is_front:
+        u, seconds = timed(jq.solve, 1, SQUARE, tol=1e-8)
+        return {"cells": f"−Δu = 1 | 1e-08 | {u.size:,} | | {u.error:.1e} | {seconds:.1f} s"}
+    u, seconds = timed(jq.solve, rhs_for(front), SQUARE, boundary=jax.jit(front), tol=1e-7)
+    errors = f"{energy_error(u, front):.1e} | {u.error:.1e}"
+    return {"cells": f"A circular front | 1e-07 | {u.size:,} | {errors} | {seconds:.1f} s"}
+
+
+def large() -> None:
+    """Each in a new process, so with compilation."""
+    table("Problem", "`tol`", "Terms", "Energy error", "`u.error`", "Time", "Peak memory")
+    for is_front in (False, True):
+        found = in_new_process(first_call, is_front)
+        print(f"| {found['cells']} | {found['megabytes']:,} MB |")
+
+
 def h1() -> None:
     table("`tol`", "Terms", "H¹ error", "`a.error`", "Time")
     results = []
@@ -168,6 +191,9 @@ MANUFACTURED = {
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (poisson, layers, corners, manufactured, materials, eigenvalues, large, h1)}
+    parts = {
+        part.__name__: part
+        for part in (poisson, layers, corners, manufactured, materials, eigenvalues, large, h1)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()
