@@ -3,80 +3,158 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
-from jaxquark._util.arrays import transform
+from jaxquark._util.arrays import outer
 from jaxquark._util.channels import Channels
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.status import Status
+from jaxquark.axis.quadrature import gauss
+from jaxquark.axis.system import Measure
 from jaxquark.elliptic.boundary import ROUNDING
-from jaxquark.elliptic.refinement import MeshSolution, Problem
+from jaxquark.elliptic.form import combined, fields, values
+from jaxquark.elliptic.modes import POINTS, AxisBasis, analysis, cellwise
+from jaxquark.elliptic.operator import Operator
+from jaxquark.elliptic.refinement import MeshSolution
+from jaxquark.elliptic.system import constant_one
+from jaxquark.elliptic.weighting import Weighting
 from jaxquark.fitting.float32 import float32_loss
-from jaxquark.fitting.norm import Measures, measured
-from jaxquark.fitting.pipeline import fit
+from jaxquark.fitting.norm import Measures
+from jaxquark.fitting.pipeline import Fit, fit
+from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference
+from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_train import HostForm
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.results import Approximant
 from jaxquark.results.algebra import constant_terms
 
+# Shares of the squared tolerance: between the first two a second fit pays, and aims at the third.
+EXACT, WASTEFUL, RELAXED = 1e-12, 0.25, 0.7
+NEARLY_CONSTANT = 0.99  # share of its norm that the mean of such a function has
+# Where the cells have run out, terms would follow the meshes' noise by the ten thousand. They
+# settle for so many times its size.
+TOO_DETAILED, SETTLED = (Status.ROUGH_COEFFICIENT, Status.STRONG_CONVECTION, Status.MAX_CELLS), 2
+FEW_BREAKS = 3  # with more, the kinks need elements that are not zero at the upper end
 
-def solution(problem: Problem, announce: Callable[[str], None]) -> Approximant:
-    """Few terms that solve the problem, with their diagnostics."""
-    settings = problem.settings
+
+def approximant(
+    operator: Operator,
+    solution: MeshSolution,
+    unit: float,
+    announce: Callable[[str], None],
+    samples: int | None = None,
+) -> Approximant:
+    """Few terms for a solution that is in multiples of `unit`, with their diagnostics."""
+    settings = replace(operator.data.settings, domain=operator.data.cut_domain)
     with on_host():
-        reference, offset = _reference(problem)
+        solution, offset, pinned = _less_a_constant(operator, solution)
+        weighting = Weighting.of(solution.error_form, solution.u, solution.solver.widths)
     for_offset = len(constant_terms(settings.frame, settings.domain)[0]) if offset else 0
     left = settings.with_limits(terms=max(settings.budget.limits.terms - for_offset, 0))
-    found = fit(lambda share: reference, left, announce)
+
+    def fitted(weighting: Weighting) -> Fit:
+        reference = _reference(solution, weighting, pinned, unit, settings.budget.tol)
+        return fit(lambda share: reference, left, announce)
+
+    found = fitted(weighting)
+    if weighting.overstates and EXACT < (share := _used(found, solution, settings)) < WASTEFUL:
+        # A separable bound can be far above the coefficients. The first fit tells how far.
+        second = fitted(weighting.relaxed(share / RELAXED))
+        found = min(found, second, key=lambda f: (not f.outcome.converged, len(f.space)))
     space, (_, coefficients, outcome, size) = found.terms, found
-    height = max(size, abs(offset))
+    height = max(size, abs(offset * unit))
     check_range("u", height, height * settings.budget.tol, coefficients)
     u = Approximant(in_working_precision(coefficients), space)
-    u = u + offset if offset else u
+    u = u + offset * unit if offset else u
     if for_offset > 1 and len(space) and settings.budget.precision.bits == 32:
         # The slopes of splines that sum to a large constant cancel, and can drown the others.
-        loss = float32_loss(u._space, np.asarray(u.coefficients), reference.norm)[0][0] / size
+        loss = float32_loss(u._space, np.asarray(u.coefficients), weighting.norm)[0][0] / size
         if loss > max(settings.budget.tol, outcome.error or 0):
             outcome = replace(outcome, error=float(loss), converged=False, status=Status.FLOAT32)
-    return replace(u, _outcome=outcome)
+    return replace(u, _outcome=replace(outcome, samples=samples))
 
 
-def _reference(problem: Problem) -> tuple[Reference, float]:
-    """The solution less a constant, and that constant, which is the value of constant sides."""
-    fine, errors = problem.resolve()
-    offset, pinned = _constant_sides(fine)
-    u = fine.u.copy()
-    u[(slice(2),) * len(pinned)] -= offset  # the two lines of an axis sum to one
-    modes = [CellSeries.on_meshes([m], axis.values) for m, axis in zip(fine.meshes, fine.axes)]
+def _used(found: Fit, solution: MeshSolution, settings: Settings) -> float:
+    """The terms' share of the squared error that the solution's own leaves them."""
+    if not found.outcome.converged or not solution.tolerance:
+        return 1
+    own_sq = (math.hypot(*solution.errors.values()) / solution.tolerance) ** 2
+    return (((found.outcome.error or 0) / settings.budget.tol) ** 2 - own_sq) / (1 - own_sq or 1)
 
+
+def _reference(
+    solution: MeshSolution, weighting: Weighting, pinned: tuple[Ends, ...], unit: float, tol: float
+) -> Reference:
     def low_rank(measures: Measures, accuracy: float) -> LowRank:
-        factors = list(map(measured, measures, modes))
-        coordinates = transform([factor.matrix for factor in factors], u)
-        meshes = [factor.meshes[0] for factor in factors]
-        return compress(CellSeries.on_meshes(meshes, coordinates), accuracy)
+        field, meshes = solution.u[measures], list(solution.meshes)
+        roots = weighting.roots(measures)
+        for axis, measure in enumerate(measures):
+            if measure is Measure.ENDS:
+                field, meshes[axis] = field / np.sqrt(2), np.arange(3) / 2
+            else:
+                field = cellwise(analysis(), field, axis)
+        series = CellSeries.on_meshes(meshes, field).scaled(reduce(outer, roots).ravel())
+        return compress(series, accuracy).divided(roots)
 
-    tolerance = fine.tolerance(tol := problem.settings.budget.tol)
-    reference = Reference(
+    def true_share(terms: HostForm) -> float:
+        assert isinstance(terms, HostExpansion)
+        bases = []
+        for elements, mesh in zip(terms.axes, solution.meshes):
+            points, weights = gauss(mesh, POINTS)
+            plain, slopes = (elements.sample(points, n) * np.sqrt(weights)[:, None] for n in (0, 1))
+            bases.append(AxisBasis(plain, slopes, elements.sample(np.arange(2.0))))
+        error = combined(solution.u, fields(bases, terms.dense), -terms.scale)
+        fitted = weighting.form(pinned).norm(error)
+        return (solution.error_form.norm(error) / fitted) ** 2 if fitted else 1
+
+    errors, root = solution.errors, math.sqrt(weighting.scale)
+    own, status = math.hypot(*errors.values()) / root, max(errors, key=errors.__getitem__)
+    tolerance = solution.tolerance / root
+    is_exact = solution.error_form.is_separable
+    return Reference(
         low_rank,
-        problem.operator.energy(),
+        weighting.norm,
         tolerance / tol,
         tolerance,
-        Channels((), False, problem.unit),
+        Channels((), False, unit),
         pinned,
-        samples=lambda: problem.rhs.function.samples,
-        unchecked_error=math.hypot(*errors.values()),
-        status=max(errors, key=errors.__getitem__),
+        unchecked_error=own,
+        attainable=SETTLED * own if status in TOO_DETAILED and own > tolerance else 0,
+        status=status,
+        densities=weighting.densities if weighting.overstates else (),
+        boundary_weight=weighting.boundary_weight,
+        true_share=None if is_exact else true_share,
     )
-    return reference, offset * problem.unit
 
 
-def _constant_sides(solution: MeshSolution) -> tuple[float, tuple[Ends, ...]]:
-    """The value of constant boundary data or else zero, and the sides that have this value."""
-    values, noise = np.hstack(solution.sides), ROUNDING * solution.size
-    offset = float(values[0, 0]) if np.ptp(values) <= noise < abs(values[0, 0]) else 0.0
-    flat = [np.abs(pair - offset).max(axis=1) <= noise for pair in solution.sides]
-    return offset, tuple((bool(low), bool(high)) for low, high in flat)
+def _less_a_constant(
+    operator: Operator, solution: MeshSolution
+) -> tuple[MeshSolution, float, tuple[Ends, ...]]:
+    """Take off constant Dirichlet data, or without any a large mean, which would cost digits.
+
+    Also gives that constant, and the sides on which u is then zero.
+    """
+    u, axes = solution.u, len(solution.meshes)
+    one, sides = constant_one(solution.solver.widths), {}
+    for axis, end in operator.equation.dirichlet:
+        measures = Measure.ENDS.along(axis, axes)
+        sides[axis, end] = (u[measures] / one[measures]).take(end, axis).ravel()
+    mean, size = float(np.sum(u[values(axes)] * one[values(axes)])), np.linalg.norm(u[values(axes)])
+    if sides:
+        given = np.hstack(list(sides.values()))
+        noise = ROUNDING * max(size, np.abs(given).max())
+        offset = float(np.median(given)) if np.ptp(given) <= noise < abs(given[0]) else 0.0
+    else:
+        offset = mean if abs(mean) > NEARLY_CONSTANT * size else 0.0
+    flat = {side for side, found in sides.items() if np.abs(found - offset).max() <= noise}
+    pinned = tuple(
+        ((axis, 0) in flat, (axis, 1) in flat and len(side.breaks) <= FEW_BREAKS)
+        for axis, side in enumerate(operator.domain)
+    )
+    return solution._replace(u=combined(u, one, -offset)), offset, pinned
