@@ -34,10 +34,11 @@ def solve(
 ) -> Approximant:
     """Solve -∇·(diffusion ∇u) + convection·∇u + reaction·u = rhs on an interval or a box.
 
-    Each coefficient is a real number, a function of x or of x and y, or an approximant. Jumps
-    along the axes are found. `tol` and `u.error` are relative, in the energy norm: the root of
-    ∫ ∇u·diffusion ∇u + reaction·u². If the tolerance is not met,
-    the best result is returned with `converged=False`, and a `ConvergenceWarning` says why.
+    Each coefficient is a real number, a function of x or of x and y, or an approximant. Jumps along
+    the axes are found, unless they are too close for the first look. `tol` and `u.error` are
+    relative, in the energy norm: the root of ∫ ∇u·diffusion ∇u + reaction·u². If the tolerance is
+    not met, the best result is returned with `converged=False`, and a `ConvergenceWarning` says
+    why.
 
     Args:
         rhs: A number or a function. It may be singular on a side where u is given.

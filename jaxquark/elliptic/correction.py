@@ -45,7 +45,7 @@ class ErrorScale(NamedTuple):
 
     @property
     def noise(self) -> float:
-        return NOISE * self.size * math.sqrt(self.form.size)
+        return NOISE * self.size
 
     @property
     def tolerance(self) -> float:
@@ -75,8 +75,9 @@ def corrected(solver: Solver, loads: Fields, u: Fields, height: float, budget: B
         u = combined(u, correction := system.fields(step * (1 - system.floats)))
         accuracy = ErrorScale.of(solver, u, height, budget)
         size = accuracy.form.norm(correction)
-        has_stalled, last = size > last / 2, size
-        error = size * (GAIN if has_converged and not has_stalled else 1)
+        whole = max(size, solver.form.energy().norm(correction))  # what GMRES's goal refers to
+        has_stalled, last = whole > last / 2, whole
+        error = size if has_stalled else whole * (GAIN if has_converged else 1)
         if error <= ALGEBRAIC * accuracy.aim or (has_stalled and not solver.try_direct()):
             break
     return Corrected(u, accuracy, error, imbalance)

@@ -1,15 +1,16 @@
 """The user's coefficients and data as checked functions, and the breaks that are found in them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxquark._util.arrays import is_traced
-from jaxquark.axis.domain import with_more_breaks
-from jaxquark.axis.map import AxisMap, Warp
+from jaxquark.axis.domain import MAX_BREAKS, with_more_breaks
+from jaxquark.axis.map import AxisMap, Domain, Warp
 from jaxquark.elliptic.equation import Datum
 from jaxquark.fitting.settings import Settings
 from jaxquark.sampling.function import TRIAL_POINTS, Function, domain_of
@@ -52,11 +53,12 @@ class Data:
         budget = replace(self.settings.budget, limits=own.budget.limits)
         return replace(own, places=places, budget=budget, finds_breaks=self.settings.finds_breaks)
 
-    def adopt_breaks(self, datum: Datum) -> None:
-        """Add those that sampling has found."""
+    def adopt_breaks(self, datum: Datum, most: int = MAX_BREAKS) -> None:
+        """Add those that sampling has found, on each axis that gains at most so many."""
         domain = list(self.domain)
         for axis, own in zip(datum.variables(len(domain)), self.function(datum).domain):
-            domain[axis] = with_more_breaks(domain[axis], np.array(own.breaks))
+            if len(set(own.breaks) - set(domain[axis].breaks)) <= most:
+                domain[axis] = with_more_breaks(domain[axis], np.array(own.breaks))
         self.domain = tuple(domain)
 
     @property
@@ -76,7 +78,7 @@ class Data:
         f = datum.value if callable(datum.value) else lambda *point: datum.value + 0 * point[0]
         try:
             with blaming(datum):
-                domain_of(f, self.settings.domain)
+                _check_arguments(datum, f, self.settings.domain)
                 on_side = lambda s: f(*datum.point(self.domain, s))  # noqa: E731
                 function = Function(on_side if datum.side else f, own)
         except (TypeError, jax.errors.UnexpectedTracerError) as error:
@@ -90,6 +92,16 @@ class Data:
                 f"real and the imaginary part, on its own."
             )
         return function
+
+
+def _check_arguments(datum: Datum, f: Callable[..., Any], domain: Domain) -> None:
+    try:
+        domain_of(f, domain)
+    except ValueError:
+        raise ValueError(
+            f"The function given as {datum.name} must take {('x', 'x and y')[len(domain) - 1]}, "
+            f"as all do on this domain, even on a side."
+        ) from None
 
 
 @contextmanager

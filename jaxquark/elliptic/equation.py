@@ -25,6 +25,8 @@ class Datum:
 
     @classmethod
     def checked(cls, name: str, value: Any, side: Side | None = None) -> "Datum":
+        if value is Neumann or value is Robin:
+            raise TypeError(f"{name} must be a condition with its data, such as Neumann(0).")
         is_number = is_traced(value) and np.shape(value) == () and not np.iscomplexobj(value)
         return cls(name, value if callable(value) or is_number else real(name, value), side)
 
@@ -140,7 +142,8 @@ def _diffusion(given: Any, axes: int) -> list[tuple[Pair, Datum]]:
     if len(given) != axes or not all(_is_sequence(row) and len(row) == axes for row in given):
         raise ValueError(
             f"diffusion must be a number, a function, or a {axes}×{axes} matrix of those; got "
-            f"{given!r}. In two variables, one value for each axis is [[a, 0], [0, b]]."
+            f"{len(given)} entries. In two variables, one value for each axis is [[a, 0], [0, b]]. "
+            f"For values on a grid, pass their fit_grid."
         )
     return [
         ((slope(m, axes), slope(n, axes)), Datum.checked(f"diffusion[{m}][{n}]", given[m][n]))

@@ -90,7 +90,12 @@ def _sample(datum: Datum, domain: Domain, lines: Sequence[np.ndarray]) -> Array:
     free = [_inside(domain[n], lines[n]) for n in variables] or [np.zeros(1)]
     point = datum.point(domain, *(x.ravel() for x in np.meshgrid(*free, indexing="ij")))
     shape = *(len(t) if n in variables else 1 for n, t in enumerate(lines)), 1
-    return _checked(datum.name, datum.value(*point), shape)
+    try:
+        found = datum.value(*point)
+    except (TypeError, ValueError) as error:
+        error.add_note(f"With terms=, {datum.name} gets whole arrays. Write it with jax.numpy.")
+        raise
+    return _checked(datum.name, found, shape)
 
 
 @placed

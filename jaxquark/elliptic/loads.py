@@ -24,6 +24,7 @@ from jaxquark.sampling.stalling import Resolved
 # The share of its width from which a cell's error at a Dirichlet side counts. With it, estimates
 # for the solutions x^0.55 to x^0.8 are within a factor 2 of the truth.
 EDGE = 0.04
+MOST_BREAKS = 8  # on an axis. A load is exact without them, and more cost more than they save
 
 
 class Load(Sampler):
@@ -61,7 +62,7 @@ class Load(Sampler):
             resolved, _ = self.resolve(
                 tol, error / self._unit if self.height else 1, self._share_of_error
             )
-        self._operator.data.adopt_breaks(self._datum)
+        self._operator.data.adopt_breaks(self._datum, MOST_BREAKS)
         return resolved
 
     def bound(self, resolved: Resolved) -> float:

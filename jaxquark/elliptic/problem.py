@@ -115,9 +115,9 @@ class Problem:
             excess = imbalance / system.scales.flat[0] * self.unit * self.operator.scale
             raise ValueError(
                 f"The data are incompatible. With no reaction and no side that fixes u, the "
-                f"sources and the fluxes must balance, but the mean of rhs is {excess:.6g} above "
-                f"the value at which they do. Subtract that, or give one side values or a Robin "
-                f"condition."
+                f"sources and the fluxes must balance, but the mean of rhs is {abs(excess):.6g} "
+                f"{'above' if excess > 0 else 'below'} the value at which they do. Correct it, or "
+                f"give one side values or a Robin condition."
             )
 
 

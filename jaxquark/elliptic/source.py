@@ -146,9 +146,9 @@ def _less_a_constant(
         measures = Measure.ENDS.along(axis, axes)
         sides[axis, end] = (u[measures] / one[measures]).take(end, axis).ravel()
     mean, size = float(np.sum(u[values(axes)] * one[values(axes)])), np.linalg.norm(u[values(axes)])
+    given = np.hstack([np.zeros(0), *sides.values()])
+    noise = ROUNDING * np.abs(given).max(initial=size)
     if sides:
-        given = np.hstack(list(sides.values()))
-        noise = ROUNDING * max(size, np.abs(given).max())
         offset = float(np.median(given)) if np.ptp(given) <= noise < abs(given[0]) else 0.0
     else:
         offset = mean if abs(mean) > NEARLY_CONSTANT * size else 0.0

@@ -23,7 +23,7 @@ GUARDS, GUARD_TOL = 3, 0.01
 MODES_PER_VECTOR = 4  # on the first meshes; the search space takes three
 GAP = 0.1  # a residual bounds the error up to the relative gap, which is taken to be this
 PERTURBATION = 1e-3  # of the first guess, so that it has a part of every symmetry
-ROUNDING = 1e-15  # share of an eigenfunction's energy, below which an eigenvalue counts as zero
+ZERO = 1e-15  # share of an eigenfunction's energy, below which an eigenvalue counts as zero
 
 
 class Spectrum:
@@ -60,7 +60,7 @@ class Spectrum:
     def _sizes(self, shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the squared errors of the functions and of the eigenvalues are relative to."""
         energies = np.maximum(abs(shifted), max(abs(shifted[0]), self._least))
-        return energies, np.maximum(abs(shifted + self._shift), ROUNDING / self.tol * energies)
+        return energies, np.maximum(abs(shifted + self._shift), ZERO / self.tol * energies)
 
     def _allowed(self, shifted: np.ndarray) -> np.ndarray:
         """The error of each function in energy. Its square is that of its eigenvalue."""

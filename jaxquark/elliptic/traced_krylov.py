@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import cg, gmres
 from jaxtyping import Array
 
 from jaxquark.elliptic.system import ModalSystem
 
 RESTART, RESTARTS = 40, 25
+REFINEMENTS = 3  # win back the digits that a dense matrix loses to a contrast
 # In powers of the rounding error: the residual that GMRES aims at, and the largest that passes.
 GOAL, ACCEPTED = 0.8, 0.5
 RESONANT = 1000  # rounding errors; a scaled eigenvalue that is smaller has no digits left
@@ -22,9 +24,10 @@ def solve_traced(system: ModalSystem, residual: Array) -> Array:
         is_regular = abs(system.diagonal).min() > RESONANT * eps
         return residual / system.diagonal * jnp.where(is_regular, 1, jnp.nan)
     if len(system.axes) == 1:
-        solution = jnp.linalg.solve(
-            system.apply(jnp.eye(len(residual), dtype=residual.dtype)), residual
-        )
+        factors = lu_factor(system.apply(jnp.eye(len(residual), dtype=residual.dtype)))
+        solution = jnp.zeros_like(residual)
+        for _ in range(REFINEMENTS):
+            solution += lu_solve(factors, residual - system.apply(solution))
         return _verified(solution, system.apply(solution), residual, eps)
     diagonal = jax.lax.stop_gradient(system.diagonal)
 

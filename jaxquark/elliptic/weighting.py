@@ -14,6 +14,8 @@ from jaxquark.elliptic.modes import POINTS
 from jaxquark.elliptic.system import gauss_weights
 from jaxquark.fitting.norm import BOUNDARY_WEIGHT, Measures, Norm
 
+POLE = 1000  # a mean reaction so far above what the solution sees comes from a pole
+
 
 class Weighting(NamedTuple):
     """The form is about `scale` times the square of the norm, under a density on each axis's cells.
@@ -37,10 +39,9 @@ class Weighting(NamedTuple):
         ratios = (form.diffusion(n) / s * (1 + form.correlation()) for n, s in enumerate(stiffness))
         densities = _separable_bound(_largest_in_cells(reduce(np.maximum, ratios), widths))
         density, squares = _on_points(densities, values(axes)), u[values(axes)] ** 2
-        mass = max(
-            mean.reaction.item() / math.prod(map(np.dot, densities, widths)),
-            np.sum(form.reaction * squares) / (np.sum(density * squares) or 1),
-        )
+        seen = np.sum(form.reaction * squares) / (np.sum(density * squares) or 1)
+        typical = mean.reaction.item() / math.prod(map(np.dot, densities, widths))
+        mass = max(seen, min(typical, POLE * (seen + stiffness.sum())))
         scale = stiffness.sum() + mass
         robin = max(
             np.max(2 * form.alpha(n) / _on_points(densities, Measure.ENDS.along(n, axes)))

@@ -172,6 +172,24 @@ def test_pure_neumann_data_must_balance():
         jq.solve(lambda x: np.sin(x) + 1e-3, jq.PeriodicAxis(0, 2 * np.pi))
 
 
+@pytest.mark.parametrize("alpha", [1e-3, 1e-6])
+def test_weak_cooling_on_all_sides_keeps_the_profile(alpha):
+    u = jq.solve(1, (0, 1), boundary=jq.Robin(alpha, 0))
+    assert u.converged and u(0.0) == pytest.approx(0.5 / alpha, 1e-9)
+    np.testing.assert_allclose(u.derivative()(LINE), 0.5 - LINE, atol=1e-6)
+
+
+def test_a_flow_of_constant_concentration():
+    ends = {"left": jq.Robin(1, 1), "right": jq.Neumann(0)}
+    u = jq.solve(0, (0, 1), diffusion=1e-3, convection=1, boundary=ends)
+    assert u.converged and u.size == 1 and u(0.4) == pytest.approx(1, 1e-12)
+
+
+def test_many_small_steps_of_a_source_are_no_breaks():
+    u = jq.solve(lambda x: np.floor(400 * x) + 0.5, (0, 1), tol=1e-4)
+    assert len(u.breaks[0]) <= 8 and u(0.5) == pytest.approx(25, 1e-4)
+
+
 def test_a_body_at_the_temperature_of_the_air():
     u = jq.solve(0, SQUARE, diffusion=lambda x, y: 1 + x, boundary=jq.Robin(2, 600))
     assert u.converged and u.size == 1 and u(0.3, 0.4) == pytest.approx(300, 1e-12)
@@ -245,6 +263,8 @@ def dip(x, y):
         ({"diffusion": [[1, lambda x, y: 3 * x * y], [0, 1]]}, r"definite at \(0\.6"),
         ({"diffusion": [1, 2]}, "2×2 matrix"),
         ({"diffusion": lambda x, y: np.eye(2)}, "one real number"),
+        ({"boundary": jq.Neumann}, "with its data"),
+        ({"boundary": {"top": lambda x: x}}, "must take x and y"),
         ({"convection": 1}, "for each of the 2 axes"),
         ({"reaction": lambda x: x}, "given as reaction"),
         ({"boundary": {"front": 0}}, "no side 'front'"),
