@@ -10,9 +10,9 @@ from jaxquark.axis.map import AxisMap
 from jaxquark.frame.parameters import MAX_LEVEL
 
 WIDEST = 0.3  # of a cell, which makes four on an axis without breaks
-# A cell at an end or a break is refined toward it by several levels at once: there one is seldom
-# enough. If it is deep already, levels are skipped: degree 11 gains three digits on such a cell.
-GRADING, DEEP, DEEP_GRADING = 0.5 ** np.arange(1, 4), 2.0**-8, 0.125 ** np.arange(1, 3)
+# A cell at an end or a break is cut at these shares of its width from there: one cut is seldom
+# enough. Degree 11 suits the ratio 4; with 2 or 8, singular problems take 10 to 20 % more terms.
+GRADING = np.array([1 / 4, 1 / 16])
 FLOATS = 16  # the fewest across a cell
 # A cell of degree 11 resolves about as much as these do.
 SPLINE_CELLS = 4  # cells of a quark or quarklet
@@ -39,7 +39,7 @@ def split(breaks: np.ndarray, marked: np.ndarray, side: AxisMap) -> np.ndarray:
     points = [breaks, _middles(low, high)[at_low == at_high]]
     for n in np.flatnonzero(at_low != at_high):
         (anchor, inwards), width = (low[n], 1) if at_low[n] else (high[n], -1), high[n] - low[n]
-        distances = (GRADING if width > DEEP else DEEP_GRADING) * 2 ** np.round(np.log2(width))
+        distances = GRADING * 2 ** np.round(np.log2(width))
         points.append(anchor + inwards * np.maximum(distances, narrowest(side, anchor)))
     return np.unique(np.concatenate(points))
 

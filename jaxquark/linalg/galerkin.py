@@ -22,7 +22,7 @@ DENSE_TERMS = 3500  # with more, polishing would take ten times as long as the s
 GROWTH, FEWEST_ADDED = 0.25, 64
 MAX_ROUNDS = 12  # later ones seldom save a term
 CLOSER = 0.95  # a round makes progress if it gets below this share of the squared error,
-SAVING = 1e-5  # or else saves this share of the terms for each term, as larger rounds cost more
+SAVING = 3e-5  # or else saves this share of the terms for each term, as larger rounds cost more
 # So many rounds in a row without progress end the loop, as each draws other products. With many
 # terms the draws differ little, and one is enough.
 PATIENCE, MANY_TERMS = 3, 800
