@@ -13,7 +13,7 @@ WIDEST = 0.3  # of a cell, which makes four on an axis without breaks
 # A cell at an end or a break is cut at these shares of its width from there: one cut is seldom
 # enough. Degree 11 suits the ratio 4; with 2 or 8, singular problems take 10 to 20 % more terms.
 GRADING = np.array([1 / 4, 1 / 16])
-FLOATS = 16  # the fewest across a cell
+FLOATS = 64  # the fewest across a cell; the finest elements cannot follow a narrower one
 # A cell of degree 11 resolves about as much as these do.
 SPLINE_CELLS = 4  # cells of a quark or quarklet
 TURN = 3  # radians by which half of it advances an oscillation

@@ -28,7 +28,7 @@ MAX_COUPLED, MAX_ROUGH = 6400, 2500
 FOR_ROUGH = 24  # cells on an axis that follow such a coefficient, before the solution is known
 COEFFICIENT_SAMPLES = 600_000
 PECLET = 8  # the widest cell in which a flow ends, in widths of its boundary layer
-THINNEST = 512  # layer that terms can follow, in widths of the narrowest cell
+THINNEST = 128  # layer that terms can follow, in widths of the narrowest cell
 PHASE = 8  # radians of a wave on the widest cell
 
 

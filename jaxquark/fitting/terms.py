@@ -19,6 +19,7 @@ from jaxquark.formats.train_space import TrainSpace
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import Rows
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions, Subset
+from jaxquark.linalg.modal import least_error_sq
 from jaxquark.linalg.stepwise import SLACK, Goal
 from jaxquark.linalg.subset import select_subset
 from jaxquark.lowrank.tucker import LowRank
@@ -26,6 +27,8 @@ from jaxquark.sampling.checks import CheckPoints
 from jaxquark.tree import Tree, near_best_tree
 
 TREE_END = 0.01  # share of the error that the coefficients outside the largest tree tried may have
+# Bases that leave more than this share of the squared goal are chosen again, for a tighter error.
+JOINT_FLOOR, TIGHTER = 0.8, 0.1
 
 
 class Terms(NamedTuple):
@@ -55,8 +58,18 @@ def select_bases(
         problem = _problem(bases, targets)
         return max(problem.floor_sq, goal**2), problem.estimated_terms(goal**2)
 
-    alternatives = basis_alternatives(targets, error_sq, reference, settings, densities)
-    return min(itertools.product(*alternatives), key=rank)
+    def best(error_sq: float) -> Sequence[Basis]:
+        alternatives = basis_alternatives(targets, error_sq, reference, settings, densities)
+        return min(itertools.product(*alternatives), key=rank)
+
+    bases = best(error_sq)
+    if len(targets) > 1 and settings.axes > 1:
+        # Elements that fit the values and the slopes apart may not fit both with one set of
+        # coefficients. That shows at singularities of many levels.
+        problem = _problem(bases, targets)
+        if problem.floor_sq < JOINT_FLOOR * goal**2 < least_error_sq(problem):
+            return best(TIGHTER * error_sq)
+    return bases
 
 
 def basis_alternatives(

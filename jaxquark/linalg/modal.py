@@ -47,6 +47,12 @@ def modal_selection(problem: KroneckerProblem, goal: Goal) -> Subset:
     return search_penalty(sweep, form.coordinates, budget, goal.max_columns)
 
 
+def least_error_sq(problem: KroneckerProblem) -> float:
+    """That of the best coefficients of all products, which must serve all parts at once."""
+    paired = problem.paired()
+    return float(paired.errors_sq(ModalForm.of(*paired.parts).solve()).sum())
+
+
 class ModalForm(NamedTuple):
     """The squared error Σ ‖coordinates[:, k] - weights[k] · across[bins[k]] C modes[k]‖² of C.
 
