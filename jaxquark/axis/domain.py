@@ -54,8 +54,8 @@ def as_affine_domain(domain: Any, verb: str) -> Domain:
     for side in box:
         if not side.is_affine:
             raise ValueError(
-                f"The domain of {verb} must be finite, with pairs (low, high) or a PeriodicAxis; "
-                f"got the side {side}. Cut it off, or change the variable."
+                f"The domain of {verb} must be finite, with plain pairs or a PeriodicAxis; got "
+                f"the side {side}. Cut it off, or change the variable."
             )
     return box
 

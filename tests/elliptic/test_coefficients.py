@@ -273,7 +273,7 @@ def dip(x, y):
         ({"domain": [jq.PeriodicAxis(0, 1), (0, 1)], "boundary": {"left": 0}}, "is periodic"),
         ({"domain": [jq.PeriodicAxis(0, 1), (0, 1)], "boundary": lambda x, y: x}, "jumps by 1"),
         ({"domain": [jq.PeriodicAxis(0, 1)] * 2, "boundary": 1}, "no boundary"),
-        ({"domain": [jq.LogAxis(1, 2), (0, 1)]}, "must be finite, with pairs"),
+        ({"domain": [jq.LogAxis(1, 2), (0, 1)]}, "must be finite, with plain pairs"),
     ],
 )
 def test_bad_problems_are_refused(options, message):
