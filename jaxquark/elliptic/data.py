@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxquark._util.arrays import is_traced
+from jaxquark._util.arrays import is_traced, tensor_grid
 from jaxquark.axis.domain import MAX_BREAKS, with_more_breaks
 from jaxquark.axis.map import AxisMap, Domain, Warp
 from jaxquark.elliptic.equation import Datum
@@ -31,12 +31,10 @@ class Data:
     def __call__(self, datum: Datum, lines: Sequence[np.ndarray]) -> np.ndarray:
         if not callable(datum.value) and not is_traced(datum.value):
             return np.full((1,) * (len(lines) + 1), datum.value)
-        variables = datum.variables(len(lines))
-        grid = np.meshgrid(*([lines[n] for n in variables] or [np.full(1, 0.5)]), indexing="ij")
+        points = tensor_grid([lines[n] for n in datum.variables(len(lines))] or [np.full(1, 0.5)])
         function = self.function(datum)
         with blaming(datum):
-            found = function(np.stack(grid, axis=-1).reshape(-1, len(grid)))
-        return found.reshape(*(len(t) if n in variables else 1 for n, t in enumerate(lines)), 1)
+            return function(points).reshape(datum.shape(lines))
 
     def function(self, datum: Datum) -> Function:
         """The datum in the variables that it depends on, with the breaks that are known so far."""

@@ -12,6 +12,7 @@ from jaxquark.axis.map import Domain
 from jaxquark.axis.system import Measure
 from jaxquark.elliptic.conditions import Neumann, Robin, Side, by_side
 from jaxquark.elliptic.form import Form, Pair, slope, values
+from jaxquark.fitting.norm import Measures
 from jaxquark.frame.boundary import Ends
 
 
@@ -37,6 +38,15 @@ class Datum:
     def variables(self, axes: int) -> list[int]:
         """The axes along which it can vary."""
         return [axis for axis in range(axes) if not self.side or axis != self.side[0]]
+
+    def shape(self, lines: Sequence[np.ndarray]) -> tuple[int, ...]:
+        """That of its values on a tensor grid, with 1 along the axis that a side fixes."""
+        variables = self.variables(len(lines))
+        return *(len(t) if n in variables else 1 for n, t in enumerate(lines)), 1
+
+    def measures(self, axes: int) -> Measures:
+        """The field that it multiplies as a load or as alpha: the values, or the traces."""
+        return Measure.ENDS.along(self.side[0], axes) if self.side else values(axes)
 
     def point(self, domain: Domain, *free: Any) -> list[Any]:
         """All coordinates, given those that vary. At the end of an interval one gives the shape."""
@@ -69,7 +79,7 @@ class Equation(NamedTuple):
         for side, (name, condition) in by_side(boundary, domain).items():
             if isinstance(condition, Robin):
                 alpha = Datum.checked(f"alpha of {name}", condition.alpha, side)
-                coefficients.append(((Measure.ENDS.along(side[0], axes),) * 2, alpha))
+                coefficients.append(((alpha.measures(axes),) * 2, alpha))
             if not isinstance(condition, Neumann | Robin):
                 dirichlet[side] = Datum.checked(name, condition, side)
             elif not (flux := Datum.checked(f"g of {name}", condition.g, side)).is_zero:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import is_traced, scatter, transform
+from jaxquark._util.arrays import is_traced, scatter, tensor_grid, transform
 from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
@@ -88,14 +88,13 @@ def _sample(datum: Datum, domain: Domain, lines: Sequence[np.ndarray]) -> Array:
         return _checked(datum.name, datum.value, (1,) * (len(domain) + 1))
     variables = datum.variables(len(domain))
     free = [_inside(domain[n], lines[n]) for n in variables] or [np.zeros(1)]
-    point = datum.point(domain, *(x.ravel() for x in np.meshgrid(*free, indexing="ij")))
-    shape = *(len(t) if n in variables else 1 for n, t in enumerate(lines)), 1
+    point = datum.point(domain, *tensor_grid(free).T.copy())
     try:
         found = datum.value(*point)
     except (TypeError, ValueError) as error:
         error.add_note(f"With terms=, {datum.name} gets whole arrays. Write it with jax.numpy.")
         raise
-    return _checked(datum.name, found, shape)
+    return _checked(datum.name, found, datum.shape(lines))
 
 
 @placed
@@ -163,8 +162,8 @@ def _assembled(
         check_elliptic(form, space.domain, setup.points)
     sources: Fields = {}
     for load in equation.loads:
-        measures = Measure.ENDS.along(load.side[0], axes) if load.side else values(axes)
-        sources = combined(sources, {measures: equation.on_its_side(load, evaluate(load, []))})
+        source = equation.on_its_side(load, evaluate(load, setup.points))
+        sources = combined(sources, {load.measures(axes): source})
     problem = form, sources, equation.side_values(evaluate, setup.nodes)
     problem = jax.tree.map(lambda array: jnp.asarray(array, working_dtype()), problem)
     return _solve(setup.axes, space.positions, *problem, equation.given_ends, setup.pinned)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxquark._util.arrays import module_of, transform
+from jaxquark._util.arrays import transform
 from jaxquark.axis.system import Measure
 from jaxquark.elliptic.modes import AxisBasis
 from jaxquark.fitting.norm import Measures
@@ -138,10 +138,9 @@ class Form(NamedTuple):
         """The diagonal entries, averaged with the Gauss weights: over the box, or along a side."""
 
         def average(measures: Measures, c: Any) -> Any:
-            identities = (module_of(c).eye(size, dtype=c.dtype) for size in c.shape)
             rows = [
-                same if m is Measure.ENDS or len(same) == 1 else w[None]
-                for m, w, same in zip(measures, weights, identities)
+                np.eye(size, dtype=c.dtype) if m is Measure.ENDS or size == 1 else w[None]
+                for m, w, size in zip(measures, weights, c.shape)
             ]
             return transform(rows, c)
 

@@ -7,12 +7,12 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxquark._util.arrays import norms_sq
-from jaxquark.axis.system import Measure
 from jaxquark.elliptic.data import blaming
 from jaxquark.elliptic.equation import Datum
-from jaxquark.elliptic.form import Fields, values
+from jaxquark.elliptic.form import Fields
 from jaxquark.elliptic.modes import POINTS, analysis, cellwise
 from jaxquark.elliptic.operator import Operator
+from jaxquark.fitting.budget import Budget
 from jaxquark.fitting.sampled import look_at
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.sampling.cells import ByAxis
@@ -40,7 +40,7 @@ class Load(Sampler):
             super().__init__(
                 function, look_at(function, settings), settings.budget.limits, settings.finds_breaks
             )
-        form, self._share_of_error = operator.coarse, settings.budget.SAMPLING
+        form = operator.coarse
         self._stiffness = np.array(
             [np.min(form.diffusion(n) * (1 - form.correlation())) for n in range(form.axes)]
         )
@@ -60,7 +60,7 @@ class Load(Sampler):
         """Sample to a share of its own norm, or to what causes this error in the solution."""
         with blaming(self._datum):
             resolved, _ = self.resolve(
-                tol, error / self._unit if self.height else 1, self._share_of_error
+                tol, error / self._unit if self.height else 1, Budget.SAMPLING
             )
         self._operator.data.adopt_breaks(self._datum, MOST_BREAKS)
         return resolved
@@ -79,11 +79,10 @@ class Load(Sampler):
         variables = datum.variables(axes)
         field = _projected(f, [meshes[n] for n in variables]) if variables else f(np.c_[0.5])[0]
         field = field * (self._unit / unit if self.height else 0)
-        if not datum.side:
-            return {values(axes): field}
-        axis, end = datum.side
-        pair = np.stack([field * (end == 0), field * (end == 1)], axis)
-        return {Measure.ENDS.along(axis, axes): pair}
+        if datum.side:
+            axis, end = datum.side
+            field = np.stack([field * (end == 0), field * (end == 1)], axis)
+        return {datum.measures(axes): field}
 
     def size(self, f: Interpolant) -> float:
         """A bound on the energy norm of the solution."""
