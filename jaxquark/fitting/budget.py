@@ -31,10 +31,11 @@ class Budget:
     def floor(self, tolerance: float, size: float) -> float:
         """The error below which rounding makes it useless to aim.
 
-        A tolerance that is itself below it cannot be met, and is replaced by the tightest one.
+        A tolerance that is itself below it cannot be met, and is replaced by the tightest one,
+        less a tenth for the rounding of the fit. A lower aim multiplies the terms and gains little.
         """
         tightest = TIGHTEST_TOL[self.precision.bits] * size
-        return tightest / 5 if tolerance > tightest / 5 else tightest
+        return tightest / 5 if tolerance > tightest / 5 else 0.9 * tightest
 
     def axis_error_sq(self, error: float, axes: int, parts: int, refit: bool) -> float:
         """The share of one axis's basis. What the axes leave goes to dropping their products.
