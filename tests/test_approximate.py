@@ -174,11 +174,11 @@ def test_the_spacing_of_floats_is_named_when_it_binds():
 
 
 def test_a_tolerance_below_rounding_gives_the_best_result():
+    case = Case(lambda x, y: np.exp(x * y), ((), ()))
     with pytest.warns(jq.ConvergenceWarning):
-        a = jq.approximate(lambda x, y: np.exp(x * y), tol=0, atol=1e-300)
+        a = jq.approximate(case.f, tol=0, atol=1e-300)
     assert a.size < 400 and a(0.3, 0.5) == pytest.approx(np.exp(0.15), abs=1e-14)
-    x, y = np.random.default_rng(0).random((2, 20_000))
-    assert np.linalg.norm(a(x, y) - np.exp(x * y)) < 1e-14 * np.linalg.norm(np.exp(x * y))
+    assert true_error(case, a) < 1e-14
 
 
 def test_a_tolerance_far_above_the_function_gives_zero():
