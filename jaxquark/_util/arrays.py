@@ -17,6 +17,7 @@ matmul = partial(jnp.matmul, precision="highest")
 einsum = partial(jnp.einsum, precision="highest")
 
 MAX_BYTES = 16e9  # of one step: about all that a workstation or an accelerator can spare
+MAX_COMPARED = 2**19  # pairs at a time, which then stay in the cache
 
 
 def check_memory(floats: float, task: str, remedy: str) -> None:
@@ -109,9 +110,31 @@ def _scatter(values: jax.Array, positions: tuple, shape: tuple[int, ...]) -> jax
 
 def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row once, in the order of first appearance, and where each given row is among those."""
-    _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return rows[first[order]], np.argsort(order)[which.ravel()]
+    first, which = first_rows(rows)
+    return rows[first], which
+
+
+def first_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first appears, and where each given row is among those."""
+    flat = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    order = np.lexsort(flat.T)
+    is_new, leaders = np.ones(len(rows), bool), np.empty(len(rows), int)
+    is_new[1:] = np.diff(flat[order], axis=0).any(axis=1)
+    leaders[order] = order[is_new][np.cumsum(is_new) - 1]
+    is_first = leaders == np.arange(len(rows))
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[leaders]
+
+
+def overlapping(boxes: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair of a box and another whose insides meet, by box. Both are (n, axes, 2)."""
+    step, found = max(MAX_COMPARED // max(len(others), 1), 1), []
+    ends = np.ascontiguousarray(others.transpose(1, 2, 0))
+    for start in range(0, max(len(boxes), 1), step):
+        part, meets = boxes[start : start + step], np.True_
+        for (low, high), (first, last) in zip(part.transpose(1, 2, 0), ends):
+            meets = meets & (low[:, None] < last) & (high[:, None] > first)
+        found.append(np.flatnonzero(meets) + start * len(others))
+    return np.divmod(np.concatenate(found), len(others))
 
 
 def norms_sq(array: Any) -> Any:

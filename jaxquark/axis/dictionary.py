@@ -47,10 +47,7 @@ class Dictionary:
     @cached_property
     def knots(self) -> np.ndarray:
         """All knots in ascending order, with 0 and 1."""
-        a = self.atoms
-        steps = np.arange(a.pieces.shape[1])
-        inner = a.start[:, None] + steps * (steps < a.length[:, None]) / a.cells[:, None]
-        return np.union1d(np.r_[inner.ravel(), a.end] % 1, [0.0, 1.0])
+        return np.union1d(np.r_[self.atoms.knots.ravel(), self.atoms.end] % 1, [0.0, 1.0])
 
     def degrees(self, breaks: np.ndarray) -> np.ndarray:
         """The elements' degree, to rounding, on each cell of breaks that include the knots."""

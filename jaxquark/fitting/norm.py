@@ -15,7 +15,7 @@ from jaxquark.formats.train_space import TrainSpace
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.series import CellSeries
 
-POINTWISE = ("max", "relative")
+POINTWISE = ("local", "max", "relative")
 NAMES = ("L2", "H1", *POINTWISE)  # that users can ask for
 # The energy norm hardly sees boundary values, and without reaction it misses a constant. So their
 # mean square joins it when terms are fitted, with a weight that keeps their error well below tol.

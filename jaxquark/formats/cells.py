@@ -3,7 +3,7 @@
 import math
 import operator
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jaxquark._util.lockstep import repeat_while
 from jaxquark._util.placement import fetched, placed
 from jaxquark.axis.map import Domain
+from jaxquark.axis.quadrature import unit_gauss
 from jaxquark.formats.evaluation import Kernel, Orders, Points, evaluate
 from jaxquark.frame.atoms import times_power
 from jaxquark.frame.parameters import MAX_LEVEL
@@ -68,6 +69,12 @@ class Partition(NamedTuple):
 
 
 UNUSED = Partition(low=0, width=1, degrees=-1, splits=-1)  # what fills the rows that are not in use
+
+
+@cache
+def nodes(axis: int) -> np.ndarray:
+    """Gauss points, stretched a little on later axes so that none lies on a diagonal."""
+    return 0.5 + (unit_gauss(DEGREE + 1).points - 0.5) * (1 + axis / 271)
 
 
 def legendre_terms(u: Array, count: int, order: int = 0) -> list[Array]:

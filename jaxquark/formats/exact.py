@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxquark._util.arrays import einsum
 from jaxquark.formats.dense import dense
 from jaxquark.formats.horner import HornerKernel
+from jaxquark.formats.mesh import tensor_locator
 from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.formats.space import Space
 
@@ -39,8 +40,8 @@ def table_pays(space: Space, count: int, outputs: int) -> bool:
 def exact_table(space: Space, coefficients: Float[Array, "terms outputs"]) -> HornerKernel:
     """The table is linear in the coefficients, so they may be traced."""
     matrices = [pieces(axis).astype(coefficients.dtype, copy=False) for axis in space.axes]
-    locators = tuple(exact_mesh(axis).locator(coefficients.dtype) for axis in space.axes)
-    return HornerKernel(_convert(matrices, dense(space, coefficients)), locators)
+    locator = tensor_locator(map(exact_mesh, space.axes), coefficients.dtype)
+    return HornerKernel(_convert(matrices, dense(space, coefficients)), locator)
 
 
 @jax.jit

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxquark.formats.evaluation import Orders, Points
-from jaxquark.formats.mesh import Locator
 from jaxquark.formats.search import take
 
 SMALL_BLOCK = 64  # floats of a cell; up to here one gather is faster than one for each row
@@ -23,10 +22,13 @@ Result = TypeVar("Result")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class HornerKernel:
-    """Polynomials in the cells' own variables u, with a cell and a power for each axis."""
+    """Polynomials in the cells' own variables u, with a cell and a power for each axis.
+
+    The locator is a pytree that gives each point's cell, u and du/dt along each axis.
+    """
 
     table: Float[Array, "*cells_and_powers outputs"]
-    locators: tuple[Locator, ...]
+    locator: Callable[[Points], list[tuple[Array, Array, Array]]]
 
     @property
     def footprint(self) -> int:
@@ -39,10 +41,9 @@ class HornerKernel:
             return compute() if adjoint or is_few else _unfused(compute, t[0])
 
         def located() -> list[tuple[Array, Array, Array | None]]:
-            found = (locate(x) for locate, x in zip(self.locators, t))
             return [
                 (cell, u, slope if any(orders[axis] for orders in wanted) else None)
-                for axis, (cell, u, slope) in enumerate(found)
+                for axis, (cell, u, slope) in enumerate(self.locator(t))
             ]
 
         is_shared = len(t) == 1 and len(wanted) > 1  # XLA then searches once, of its own accord

@@ -1,14 +1,13 @@
 """A partition of the unit interval at multiples of 2⁻⁵³, and the places of points in its cells."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxquark._util.precision import rounded_up
 from jaxquark.formats.search import Search, search_for, take
 from jaxquark.frame.parameters import on_grid_of_breaks
 
@@ -21,19 +20,27 @@ class Locator:
     """Finds the cells of points, and their places within them."""
 
     search: Search
-    compared: Float[np.ndarray, " few"]  # the breaks that the search leaves out
     centres: tuple[Float[np.ndarray, " cells"], ...]  # a sum: one float32 cannot hold a deep one
     slopes: Float[np.ndarray, " cells"]
 
     def __call__(self, t: Float[Array, " m"]) -> tuple[Array, Array, Array]:
         """The cell, the position u in it from -1 to 1, and du/dt. The end cells extend outward."""
         cell = self.search(t)
-        for place in self.compared:
-            cell = jnp.where(t >= place, cell + 1, cell)
         for part in self.centres:
             t = t - take(part, cell)
         slope = take(self.slopes, cell)
         return cell, t * slope, slope
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TensorLocator:
+    """The same on a tensor mesh, along each axis."""
+
+    axes: tuple[Locator, ...]
+
+    def __call__(self, t: tuple[Float[Array, " m"], ...]) -> list[tuple[Array, Array, Array]]:
+        return [locate(x) for locate, x in zip(self.axes, t)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +94,18 @@ class Mesh:
         return bool(np.all(self.radii[cells] > SMALLEST_RADIUS))
 
     def locator(self, dtype: np.dtype) -> Locator:
-        search, compared = self._search
         rounded = self.centres.astype(dtype)
         rest = (self.centres - rounded).astype(dtype)
         centres = (rounded, rest) if rest.any() else (rounded,)
-        return Locator(search, rounded_up(compared, dtype), centres, (1 / self.radii).astype(dtype))
+        return Locator(self._search.in_precision(dtype), centres, (1 / self.radii).astype(dtype))
 
     @cached_property
-    def _search(self) -> tuple[Search, np.ndarray]:
+    def _search(self) -> Search:
         return search_for(self.breaks)
 
 
 Meshes = tuple[Mesh, ...]  # one for each axis
+
+
+def tensor_locator(meshes: Iterable[Mesh], dtype: np.dtype) -> TensorLocator:
+    return TensorLocator(tuple(mesh.locator(dtype) for mesh in meshes))

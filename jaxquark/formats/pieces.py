@@ -87,12 +87,13 @@ def _spline_series(atoms: Atoms, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np
     is_wrapped = (atoms.start < 0) & (low >= atoms.end)
     holds = np.where(is_wrapped, low >= atoms.start + 1, (low >= atoms.start) & (low < atoms.end))
     cell, element = np.nonzero(holds & (atoms.length > 0))
-    offset = mesh.centres[cell] - is_wrapped[cell, element] - atoms.start[element]
-    position = offset * atoms.cells[element]
+    start, radius = low[cell, 0] - is_wrapped[cell, element], mesh.radii[cell]
+    is_later = start >= atoms.knee[element]
+    rate = np.where(is_later, atoms.later_cells[element], atoms.cells[element])
+    position = (start - np.where(is_later, atoms.knee[element], atoms.start[element]) + radius) * rate
     piece = np.minimum(position // 1, atoms.length[element] - 1)
-    fraction = position - piece
-    centre, radius = 2 * fraction - 1, 2 * mesh.radii[cell] * atoms.cells[element]
-    original = atoms.pieces[element, piece.astype(int)]
+    centre, radius = 2 * (position - piece) - 1, 2 * radius * rate
+    original = atoms.pieces[element, piece.astype(int) + is_later]
     series = np.zeros_like(original)
     for coefficient in original.T[::-1]:
         series = _times_line(series, centre, radius)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxquark._util.precision import rounded_up
+
 MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
 MAX_COMPARED = 8  # so many comparisons cost less than one more step in the tree
 
@@ -90,17 +92,37 @@ class ExponentSearch:
         return take(self.cells, key.astype(jnp.int32) - first)
 
 
-Search = RadixSearch | ExponentSearch
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Search:
+    """A search by digits, and comparisons with the breaks that it leaves out.
+
+    Without the former it is a bisection, whose compiled code serves all meshes of one size.
+    """
+
+    digits: RadixSearch | ExponentSearch | None
+    compared: Float[np.ndarray, " breaks"]
+
+    def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
+        if self.digits is None:
+            return jnp.searchsorted(self.compared, t, side="right", method="scan_unrolled")
+        cell = self.digits(t)
+        for place in self.compared:
+            cell = jnp.where(t >= place, cell + 1, cell)
+        return cell
+
+    def in_precision(self, dtype: np.dtype) -> "Search":
+        return Search(self.digits, rounded_up(self.compared, dtype))
 
 
-def search_for(breaks: np.ndarray) -> tuple[Search, Float[np.ndarray, " few"]]:
-    """The search with the fewest steps, and a few breaks of many digits that it leaves out."""
+def search_for(breaks: np.ndarray) -> Search:
+    """The search with the fewest steps. It compares with a few breaks of many digits."""
     steps = -(-_levels(breaks) // MAX_BITS)
     is_deep = steps > np.sort(steps)[:-MAX_COMPARED].max(initial=1)
     if is_deep.any() and (whole := ExponentSearch.of(breaks)):
-        return whole, breaks[:0]
+        return Search(whole, breaks[:0])
     tree = RadixSearch.of(breaks[~is_deep])
-    return (tree.depth > 1 and ExponentSearch.of(breaks[~is_deep])) or tree, breaks[is_deep]
+    return Search((tree.depth > 1 and ExponentSearch.of(breaks[~is_deep])) or tree, breaks[is_deep])
 
 
 def _levels(numbers: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import Domain
 from jaxquark.formats.link import Link
 from jaxquark.frame import Frame
-from jaxquark.frame.indices import is_discontinuous
+from jaxquark.frame.indices import is_discontinuous, is_hat_or_bubble
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,11 @@ class Space:
         """Whether the terms are continuous, and there is no link and no change of variable."""
         is_warped = not all(side.is_affine for side in self.domain)
         return not (self.link or is_warped or is_discontinuous(self.rows).any())
+
+    @cached_property
+    def has_leaves(self) -> bool:
+        """Whether all elements are hats and bubbles, so that few cells resolve the terms."""
+        return bool(len(self) and is_hat_or_bubble(self.rows).all())
 
     @property
     def axes(self) -> tuple[Dictionary, ...]:

@@ -16,6 +16,7 @@ from jaxquark.formats.dense import dense
 from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.exact import exact_table, table_pays
+from jaxquark.formats.leaf_kernels import leaf_kernel
 from jaxquark.formats.link import Link, linked
 from jaxquark.formats.local import is_local, local_sum
 from jaxquark.formats.points import grid_lengths
@@ -43,6 +44,8 @@ class TermsPlan:
         return self.space.domain
 
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
+        if self.space.has_leaves:
+            return leaf_kernel(self.space, coefficients, count)
         tabular = self.outside != "extrapolate" and max(map(max, wanted)) <= MAX_TABLE_ORDER
         if tabular and table_pays(self.space, count, coefficients.shape[1]):
             return exact_table(self.space, coefficients)

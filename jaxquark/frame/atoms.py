@@ -11,11 +11,13 @@ from numpy.polynomial.polynomial import polyint
 
 from jaxquark._util.arrays import capacity, module_of, pad
 from jaxquark._util.precision import rounded_up
-from jaxquark.frame import breaks
+from jaxquark.frame import breaks, hats
 from jaxquark.frame.indices import (
     Kind,
     Rows,
+    degrees,
     integrands,
+    is_hat_or_bubble,
     is_on_segment,
     is_one_sided,
     is_polynomial,
@@ -34,7 +36,8 @@ class Atoms(NamedTuple):
 
     Piece i of a spline is a polynomial in u from -1 to 1 on the cell that starts at
     `start + i / cells`. Its coefficients are `pieces[atom, i]`, with the constant first. The
-    part of a spline below 0 wraps around to the upper end.
+    part of a spline below 0 wraps around to the upper end. Only a hat has unequal cells: its
+    second piece reaches from its `knee` to its end.
     """
 
     cells: Float[np.ndarray, " n"]  # 2^level; 1 for a polynomial
@@ -46,6 +49,20 @@ class Atoms(NamedTuple):
     legendre: np.ndarray  # the degree of the polynomial; -1 if there is none
     blend: Float[np.ndarray, "n 2"]  # its shares of the Legendre degrees p and max(p - 2, 0)
     wave: np.ndarray  # the p of a wave; 0 if there is none
+    knee: Float[np.ndarray, " n"]  # infinite if there is none
+
+    @property
+    def later_cells(self) -> np.ndarray:
+        """What `cells` is for the pieces after the first."""
+        return np.where(self.knee < np.inf, 1 / (self.end - self.knee), self.cells)
+
+    @property
+    def knots(self) -> Float[np.ndarray, "n piece"]:
+        """Where each piece starts. Those that are not in use start with the first."""
+        steps = np.arange(self.pieces.shape[1])
+        steps = steps * (steps < self.length[:, None])
+        is_knee = (steps > 0) & (self.knee[:, None] < np.inf)
+        return np.where(is_knee, self.knee[:, None], self.start[:, None] + steps / self.cells[:, None])
 
     @property
     def polynomials(self) -> int:
@@ -76,23 +93,25 @@ def pack(frame: FrameParameters, rows: Rows) -> Atoms:
     """The unweighted atoms of valid rows."""
     (rows, integrals), polynomial = integrands(rows), is_polynomial(rows)
     limits = np.where(polynomial, MAX_POLYNOMIAL_DEGREE, MAX_SPLINE_DEGREE)
-    if np.any(rows[:, 0] > limits):
+    if np.any(degrees(rows) > limits):
         raise ValueError(
-            f"Degree {rows[rows[:, 0] > limits][0, 0]} cannot be evaluated: keep to "
+            f"Degree {rows[degrees(rows) > limits][0, 0]} cannot be evaluated: keep to "
             f"{MAX_SPLINE_DEGREE} for quarks and quarklets and {MAX_POLYNOMIAL_DEGREE} for "
             f"polynomials."
         )
-    degree, level, _, kind = rows.T
+    degree, level, kind, is_local = degrees(rows), rows[:, 1], rows[:, 3], is_hat_or_bubble(rows)
     quarks, at_break = is_quark(frame, rows), is_on_segment(rows) | is_one_sided(rows)
+    is_dyadic = ~(polynomial | at_break | is_local)
     cells = 2.0 ** np.select(
-        [polynomial | at_break, quarks], [0, np.maximum(level, frame.coarsest_level)], level + 1
+        [~is_dyadic, quarks], [0, np.maximum(level, frame.coarsest_level)], level + 1
     )
-    powers = frame.order + degree[~polynomial & ~at_break].max(initial=0)
-    powers = max(powers, breaks.POWERS * at_break.any())
+    powers = frame.order + degree[is_dyadic].max(initial=0)
+    powers = max(powers, breaks.POWERS * at_break.any(), degree[is_local].max(initial=0) + 1)
     longest = max(2 * (frame.order + frame.vanishing_moments - 1), breaks.POWERS * at_break.any())
+    longest = 2 if is_local.any() and is_local.all() else longest
     pieces = np.zeros((len(rows), longest, powers))
     start, end, count = np.zeros(len(rows)), np.ones(len(rows)), np.zeros(len(rows))
-    for n in np.flatnonzero(~polynomial):
+    for n in np.flatnonzero(is_dyadic | at_break):
         if at_break[n]:
             start[n], end[n], cells[n], own = breaks.element(*rows[n].tolist())
         else:
@@ -105,16 +124,29 @@ def pack(frame: FrameParameters, rows: Rows) -> Atoms:
     legendre = np.select([polynomial & ~wave, ramp], [degree, 1], -1).astype(np.int32)
     legendre[integrals > 0] = -1
     blend = _blend(rows) * (legendre >= 0)[:, None]
-    atoms = Atoms(cells, start, end, 1.0 * rise, count, pieces, legendre, blend, degree * wave)
+    splines, knees = (cells, start, end, 1.0 * rise, count, pieces), np.full(len(rows), np.inf)
+    atoms = Atoms(*splines, legendre, blend, degree * wave, knees)
+    _write_hats_and_bubbles(atoms, rows, is_local)
     for done in range(integrals.max(initial=0)):
         atoms = _integrated(atoms, integrals > done)
     return atoms
 
 
+def _write_hats_and_bubbles(atoms: Atoms, rows: Rows, at: np.ndarray) -> None:
+    start, peak, end = hats.supports(rows[at]).T
+    has_knee, series = (start < peak) & (peak < end), hats.to_powers(atoms.pieces.shape[2]).T
+    atoms.start[at], atoms.end[at], atoms.length[at] = start, end, 1 + has_knee
+    atoms.knee[at] = np.where(has_knee, peak, np.inf)
+    atoms.cells[at] = 1 / (np.minimum(atoms.knee[at], end) - start)
+    atoms.pieces[at, 0] = series[degrees(rows[at]) + (start < peak)]
+    atoms.pieces[at, 1] = series[0] * has_knee[:, None]
+
+
 def _integrated(atoms: Atoms, marked: np.ndarray) -> Atoms:
     """With the marked splines integrated from their starts to their ends."""
     pieces = np.pad(atoms.pieces, [(0, 0), (0, 0), (0, 1)])
-    own = polyint(atoms.pieces, lbnd=-1, axis=2) / (2 * atoms.cells[:, None, None])
+    cells = np.where(np.arange(pieces.shape[1]), atoms.later_cells[:, None], atoms.cells[:, None])
+    own = polyint(atoms.pieces, lbnd=-1, axis=2) / (2 * cells[..., None])
     totals = own.sum(axis=2)
     is_used = np.arange(totals.shape[1]) < atoms.length[:, None]
     own[..., 0] += is_used * (np.cumsum(totals, axis=1) - totals)
@@ -171,7 +203,10 @@ def operands(atoms: Atoms, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     stop = rounded_up(np.where(atoms.end == 1, np.inf, atoms.end), dtype)
     floats = atoms.cells, start, atoms.start - start, first, stop, atoms.beyond, atoms.length
     waves = np.c_[atoms.frequencies, atoms.phases][:, : 2 * atoms.wave.any()]
-    arrays = (array.astype(dtype) for array in (*floats, atoms.pieces, waves, atoms.blend))
+    has_knee, knee = atoms.knee < np.inf, rounded_up(atoms.knee, dtype)
+    knees = np.c_[knee, np.where(has_knee, knee, 0) - np.where(has_knee, atoms.knee, 0)]
+    knees = np.c_[knees, atoms.later_cells][:, : 3 * has_knee.any()]
+    arrays = (array.astype(dtype) for array in (*floats, knees, atoms.pieces, waves, atoms.blend))
     return *arrays, atoms.legendre
 
 
@@ -206,14 +241,21 @@ def chosen_splines(
 
 
 def _piecewise(x: Array, derivative: int, *atom: Array, own: tuple[Array, ...] = ()) -> Array:
-    cells, start, rest, first, stop, beyond, count, pieces = atom
+    cells, start, rest, first, stop, beyond, count, knees, pieces = atom
     if derivative >= pieces.shape[-1]:
         return x * 0
     wraps, is_past = start < 0, x >= stop
     inside = jnp.where(wraps, (x >= first) | ~is_past, (x >= first) & ~is_past) & (count > 0)
-    t = (jnp.where(wraps & is_past, x - 1, x) - start - rest) * cells
+    unwrapped, last = jnp.where(wraps & is_past, x - 1, x), jnp.maximum(count - 1, 0)
+    t, least = (unwrapped - start - rest) * cells, 0 * last
+    if knees.shape[-1]:
+        knee, gap, later = jnp.moveaxis(knees, -1, 0)
+        is_later = unwrapped >= knee
+        t = jnp.where(is_later, 1 + (unwrapped - jnp.where(is_later, knee, 0) + gap) * later, t)
+        cells, least = jnp.where(is_later, later, cells), jnp.where(is_later, last, 0)
+        last = jnp.where(knee < np.inf, least, last)
     t = jnp.where(inside, t, 0)  # far away Horner's rule would overflow and spoil gradients
-    piece = jnp.clip(jnp.floor(jax.lax.stop_gradient(t)), 0, jnp.maximum(count - 1, 0))
+    piece = jnp.clip(jnp.floor(jax.lax.stop_gradient(t)), least, last)
     u, index = 2 * (t - piece) - 1, piece.astype(jnp.int32)
     for _ in range(derivative):
         powers = jnp.arange(1, pieces.shape[-1], dtype=x.dtype)

@@ -30,12 +30,16 @@ class Kind(IntEnum):
     RISE = 8  # 0 up to j, 1 from k, and linear between them
     AFTER = 9  # the B-spline of level j that starts at k with a jump in its p-th derivative
     BEFORE = 10  # its mirror image, which ends at k
+    # For the pointwise norms, with places in the same units and the weight 1:
+    HAT = 11  # the row holds its start, its peak of height 1, and its end; below 0 it wraps around
+    BUBBLE = 12  # on [j, k) only: the Legendre polynomial of degree p - 2 less that of degree p
 
 
 # Added n times to the kind of a spline that does not wrap: its n-th integral from its start, which
 # is constant from its end on. A ramp stands for its spline alone.
 INTEGRATED, MOST_INTEGRALS = 16, 32
-BREAK_DEGREE = 7  # of the elements of the last four kinds
+BREAK_DEGREE = 7  # of the elements for breaks
+BUBBLE_DEGREE = 15  # the highest; beyond it a bubble's power series would cancel too much
 WRAPPED_LEVEL = 3  # the coarsest on which a quark is shorter than the period
 
 
@@ -69,7 +73,7 @@ def integrands(rows: Rows) -> tuple[Rows, np.ndarray]:
 
 def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
     rows, integrals = integrands(rows)
-    degree, level, shift, kind = np.moveaxis(rows, -1, 0)
+    (start, level, shift, kind), degree = np.moveaxis(rows, -1, 0), degrees(rows)
     j0, lowest_shift = frame.coarsest_level, 1 - frame.order
     paper, quarks = kind == Kind.PAPER, is_quark(frame, rows)
     pinned = kind == Kind.PINNED
@@ -78,7 +82,10 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
     on_segment, one_sided, whole = is_on_segment(rows), is_one_sided(rows), 1 << BREAK_BITS
     reach = (degree + 1) * 2.0 ** (BREAK_BITS - np.clip(level, 0, MAX_LEVEL))
     is_integrable = ~is_polynomial(rows) & (kind != Kind.WRAPPED) & (~on_segment | (level >= 0))
+    is_integrable &= start >= 0
     room = np.where(kind == Kind.AFTER, whole - shift, shift)
+    is_ordered = (level >= 0) & (level <= shift) & (shift <= whole)
+    is_hat = is_ordered & (start <= level) & (start < shift) & (start >= shift - whole)
     return [
         (degree < 0, "the degree p must be at least 0"),
         (
@@ -90,7 +97,10 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
             f"the kind must be from 0 to {max(Kind):d}, or for an integrated spline a multiple of "
             f"{INTEGRATED} more",
         ),
-        (~on_segment & (level > MAX_LEVEL), f"the level j must be at most {MAX_LEVEL}"),
+        (
+            ~on_segment & ~is_hat_or_bubble(rows) & (level > MAX_LEVEL),
+            f"the level j must be at most {MAX_LEVEL}",
+        ),
         (paper & (level < j0 - 1), f"the level j must be at least {j0 - 1}, that of the quarks"),
         (quarks & ~paper & (level <= j0), f"a quark of kind 1 or 4 needs a level above {j0}"),
         (
@@ -128,6 +138,16 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
             one_sided & ((level < 0) | (reach > room)),
             "a one-sided B-spline must lie within the unit interval",
         ),
+        (
+            (kind == Kind.HAT) & ~(is_hat & ((start >= 0) | (level == 0))),
+            f"a hat needs its start, peak and end in that order and up to 2^{BREAK_BITS}, and only "
+            f"one with its peak at 0 may wrap around",
+        ),
+        (
+            (kind == Kind.BUBBLE)
+            & ~(is_ordered & (level < shift) & (degree >= 2) & (degree <= BUBBLE_DEGREE)),
+            f"a bubble needs 2 <= p <= {BUBBLE_DEGREE} and 0 <= j < k <= 2^{BREAK_BITS}",
+        ),
     ]
 
 
@@ -156,25 +176,37 @@ def is_one_sided(rows: Rows) -> np.ndarray:
     return np.isin(rows[..., 3], (Kind.AFTER, Kind.BEFORE))
 
 
+def is_hat_or_bubble(rows: Rows) -> np.ndarray:
+    return (rows[..., 3] == Kind.HAT) | (rows[..., 3] == Kind.BUBBLE)
+
+
 def is_discontinuous(rows: Rows) -> np.ndarray:
-    degree, kind = rows[..., 0], rows[..., 3]
-    return (kind == Kind.SEGMENT) & (degree < 2) | is_one_sided(rows) & (degree == 0)
+    (start, peak, end, kind), degree = np.moveaxis(rows, -1, 0), degrees(rows)
+    is_half = ((start == peak) | (peak == end)) & (peak % 2**BREAK_BITS > 0)
+    steps = (kind == Kind.SEGMENT) & (degree < 2) | is_one_sided(rows) & (degree == 0)
+    return steps | (kind == Kind.HAT) & is_half
+
+
+def degrees(rows: Rows) -> np.ndarray:
+    """The p of each row. As a quark of order 2, a hat has p = 0."""
+    return np.where(rows[..., 3] % INTEGRATED == Kind.HAT, 0, rows[..., 0])
 
 
 def weights(frame: FrameParameters, rows: Rows) -> Float[np.ndarray, "*n"]:
     """The paper's w = (p + 1)^(δ/2) of each row. A tensor product multiplies them."""
-    return (rows[..., 0] + 1.0) ** (frame.delta / 2)
+    is_unweighted = is_hat_or_bubble(integrands(rows)[0])
+    return np.where(is_unweighted, 1, (degrees(rows) + 1.0) ** (frame.delta / 2))
 
 
 def owners(frame: FrameParameters, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The level and shift of the dyadic cell that owns each row in the tree."""
     rows = integrands(rows)[0]
-    order, j0, at_root = (
-        frame.order,
-        frame.coarsest_level,
-        is_polynomial(rows) | is_on_segment(rows),
-    )
-    _, level, shift, kind = np.moveaxis(rows, -1, 0)
+    order, j0, is_local = frame.order, frame.coarsest_level, is_hat_or_bubble(rows)
+    start, level, shift, kind = np.moveaxis(rows, -1, 0)
+    start = np.where(kind == Kind.HAT, np.maximum(start, 0), level)
+    depth = np.clip(BREAK_BITS + 1 - np.frexp(shift - start)[1], 0, MAX_LEVEL)
+    middle = (start + shift - 1) >> (BREAK_BITS + 1 - depth)
+    at_root = is_polynomial(rows) | is_on_segment(rows) | is_local
     level, shift = level * ~at_root, shift * ~at_root
     coarse, one_sided = (kind == Kind.PAPER) & (level < j0), is_one_sided(rows)
     fine = is_quark(frame, rows) & ~coarse
@@ -183,6 +215,6 @@ def owners(frame: FrameParameters, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     under = np.clip(shift + order // 2, 0, (1 << np.maximum(level, 0)) - 1) // 2
     beside = (shift - (kind == Kind.BEFORE)) >> (BREAK_BITS - level)
     return (
-        np.select([coarse, fine], [j0, level - 1], level),
-        np.select([coarse, fine, one_sided], [nearest, under, beside], shift),
+        np.select([coarse, fine, is_local], [j0, level - 1, depth], level),
+        np.select([coarse, fine, one_sided, is_local], [nearest, under, beside, middle], shift),
     )

@@ -82,7 +82,7 @@ def _in_pointwise_norm(
 
     sizes = pointwise.lengths(problem, values)
     size = pointwise.largest(sizes)
-    least = pointwise.least_between(sizes, jnp.stack(cells.node_lines(nodes.low, width), 1), 1)
+    least = cells.least_between(sizes, jnp.stack(cells.node_lines(nodes.low, width), 1), 1)
     tails = peak * found.tails
     error = pointwise.weighted(problem, reduce(jnp.hypot, jnp.moveaxis(tails, 2, 0)), least)
     roughness = pointwise.roughness(problem, tails, least, coefficients, width)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxquark.formats.cells import DEGREE
-from jaxquark.hp.grids import Grids, Lines
+from jaxquark.hp.grids import Grids
 from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling.cells import Blocks, ByAxis
 
@@ -95,26 +95,3 @@ def by_axis(errors: Float[Array, " cells"], roughness: ByAxis) -> ByAxis:
     tiny = jnp.finfo(errors.dtype).tiny
     roughness = jnp.maximum(roughness, tiny)
     return errors[:, None] * jnp.maximum(roughness / reduce(jnp.hypot, roughness.T)[:, None], tiny)
-
-
-def bends(values: Grids, points: Lines) -> list[Grids]:
-    """For each axis, each value minus the chord between its neighbours. NaN counts as no bend.
-
-    The first and the last point have the bend of the one beside them.
-    """
-    found = []
-    for axis, t in enumerate(points.swapaxes(0, 1), 2):
-        span, own = t[:, 2:] - t[:, :-2], jnp.moveaxis(values, axis, -1)
-        share = (t[:, 1:-1] - t[:, :-2]) / jnp.where(span == 0, 1, span)
-        share = share.reshape(len(t), *[1] * (values.ndim - 2), -1)
-        bend = own[..., 1:-1] - own[..., :-2] - share * (own[..., 2:] - own[..., :-2])
-        bend = jnp.concatenate([bend[..., :1], bend, bend[..., -1:]], axis=-1)
-        found.append(jnp.moveaxis(jnp.where(jnp.isnan(bend), 0, bend), -1, axis))
-    return found
-
-
-def least_between(sizes: Grids, points: Lines, safety: float) -> ByGroup:
-    """A lower bound of |f| between the points of each grid. At a root it bends, and so gets 0."""
-    lowest = sizes - safety * reduce(jnp.add, (jnp.maximum(-b, 0) for b in bends(sizes, points)))
-    lowest = jnp.where(jnp.isnan(lowest), jnp.inf, lowest).reshape(*sizes.shape[:2], -1)
-    return jnp.maximum(lowest.min(axis=2), 0)

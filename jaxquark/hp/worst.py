@@ -23,10 +23,10 @@ from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.hp import places, pointwise, tiles
 from jaxquark.hp.grids import Grids, Lines, series
 from jaxquark.hp.nodes import CellTree, Nodes
-from jaxquark.hp.pointwise import bends, largest, lengths, weighted
+from jaxquark.hp.pointwise import largest, lengths, weighted
 from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling import cells
-from jaxquark.sampling.cells import Blocks, ByAxis
+from jaxquark.sampling.cells import Blocks, ByAxis, bends
 
 STENCIL = 13  # points along each axis of a grid
 REACH = 2  # gaps that a step keeps on each side, as a tip may be that far from the largest bend
@@ -92,7 +92,7 @@ def _on_tiles(
     x = _by_side(_with_ends, domain, points)
     values, residual = compared(x, points)
     sizes = lengths(problem, values)
-    size, least = largest(sizes), pointwise.least_between(sizes, points, DIP)
+    size, least = largest(sizes), cells.least_between(sizes, points, DIP)
 
     def narrowed(
         search: _Search, x: Lines, points: Lines, values: Grids, residual: Grids

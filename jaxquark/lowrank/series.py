@@ -24,16 +24,67 @@ def tensor_cells(meshes: Sequence[np.ndarray]) -> tuple[Points, Points]:
     return tensor_grid([mesh[:-1] for mesh in meshes]), tensor_grid(list(map(np.diff, meshes)))
 
 
+def grid_points(lines: Sequence[Float[np.ndarray, "grids m"]]) -> Points:
+    """The points of some tensor grids, one grid after the other. The last axis changes fastest."""
+    points = np.empty((len(lines[0]), *(line.shape[1] for line in lines), len(lines)))
+    for axis, line in enumerate(lines):
+        points[..., axis] = np.expand_dims(line, [1 + n for n in range(len(lines)) if n != axis])
+    return points.reshape(-1, len(lines))
+
+
 @dataclass(frozen=True, eq=False)
-class CellSeries:
+class Tiling:
+    """Cells that fill the unit box."""
+
+    low: Points
+    width: Points
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    @property
+    def axes(self) -> int:
+        return self.low.shape[1]
+
+    @property
+    def high(self) -> Points:
+        return self.low + self.width
+
+    @cached_property
+    def volume(self) -> np.ndarray:
+        return self.width.prod(axis=1)
+
+    @cached_property
+    def meshes(self) -> list[np.ndarray]:
+        """The edges of all cells along each axis, in ascending order."""
+        return [np.append(np.unique(edges), 1) for edges in self.low.T]
+
+    def locate(self, t: Points) -> Int[np.ndarray, " m"]:
+        """The cell that holds each point. An edge belongs to the cell above it."""
+        places = (mesh[1:-1].searchsorted(x, side="right") for mesh, x in zip(self.meshes, t.T))
+        return self.owners[tuple(places)]
+
+    @cached_property
+    def owners(self) -> Int[np.ndarray, "*intervals"]:
+        """The cell that holds each cell of the tensor mesh."""
+        cells, keys = np.arange(len(self), dtype=np.int32), np.zeros(len(self), int)
+        shape = [len(mesh) - 1 for mesh in self.meshes]
+        for axis, (mesh, following) in enumerate(zip(self.meshes, shape[1:])):
+            which, strip = overlaps(mesh, self.low[cells, axis], self.width[cells, axis])
+            cells, keys = cells[which], (keys[which] + strip) * following
+        keys = keys + np.searchsorted(self.meshes[-1], self.low[cells, -1])
+        order = np.argsort(keys)
+        return cells[order].repeat(np.diff(keys[order], append=math.prod(shape))).reshape(shape)
+
+
+@dataclass(frozen=True, eq=False)
+class CellSeries(Tiling):
     """A polynomial on each cell, in the Legendre basis that is orthonormal on that cell.
 
     Tables and the search for extrema convert to powers and to Bernstein form, as Horner's rule and
     branch and bound need those.
     """
 
-    low: Points
-    width: Points
     coefficients: Inexact[np.ndarray, "cells *degrees outputs"]
 
     @classmethod
@@ -49,25 +100,9 @@ class CellSeries:
         blocks = blocks.transpose(*range(0, 2 * axes, 2), *range(1, 2 * axes, 2), 2 * axes)
         return cls(low, width, blocks.reshape(len(low), *blocks.shape[axes:]))
 
-    def __len__(self) -> int:
-        return len(self.low)
-
-    @property
-    def axes(self) -> int:
-        return self.low.shape[1]
-
-    @cached_property
-    def volume(self) -> np.ndarray:
-        return self.width.prod(axis=1)
-
     @cached_property
     def norm(self) -> float:
         return float(np.linalg.norm(self.coefficients))
-
-    @cached_property
-    def meshes(self) -> list[np.ndarray]:
-        """The edges of all cells along each axis, in ascending order."""
-        return [np.append(np.unique(edges), 1) for edges in self.low.T]
 
     @property
     def matrix(self) -> Inexact[np.ndarray, "coordinates outputs"]:
@@ -106,13 +141,6 @@ class CellSeries:
             parts.append(values)
         return np.concatenate(parts)
 
-    def locate(self, t: Points) -> Int[np.ndarray, " m"]:
-        """The cell that holds each point. An edge belongs to the cell above it."""
-        keys, cells = self._search_table
-        places = [np.searchsorted(mesh[1:-1], x, side="right") for mesh, x in zip(self.meshes, t.T)]
-        key = np.ravel_multi_index(places, [len(mesh) for mesh in self.meshes])
-        return cells[np.searchsorted(keys, key, side="right") - 1]
-
     def to_mesh(self, axis: int, mesh: np.ndarray) -> scipy.sparse.sparray:
         """The map from the cells' coefficients along an axis to those on a finer mesh."""
         low, width, degree = self.low[:, axis], self.width[:, axis], self._degree(axis)
@@ -126,14 +154,3 @@ class CellSeries:
 
     def _degree(self, axis: int) -> int:
         return self.coefficients.shape[axis + 1] - 1
-
-    @cached_property
-    def _search_table(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each cell begins in each line of the tensor mesh along the last axis."""
-        cells, keys = np.arange(len(self)), np.zeros(len(self), int)
-        for axis, (mesh, following) in enumerate(zip(self.meshes, self.meshes[1:])):
-            which, strip = overlaps(mesh, self.low[cells, axis], self.width[cells, axis])
-            cells, keys = cells[which], (keys[which] + strip) * len(following)
-        keys = keys + np.searchsorted(self.meshes[-1], self.low[cells, -1])
-        order = np.argsort(keys)
-        return keys[order], cells[order]

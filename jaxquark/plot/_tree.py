@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquark.axis.map import AxisMap, Domain
-from jaxquark.frame.indices import as_rows, owners
+from jaxquark.frame import indices
 from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant, pyplot
 from jaxquark.plot._scale import Scale
 from jaxquark.results import Approximant
@@ -69,10 +69,10 @@ def _owning_cells(a: Any) -> tuple[UnitBoxes, np.ndarray, Domain]:
     `Tree.degrees` would not do: a node passes its degree down a chain, to the smallest cells.
     """
     check_approximant(a)
-    rows = as_rows(a.frame, a.indices)
-    cells, owner = np.unique(np.stack(owners(a.frame, rows), -1), axis=0, return_inverse=True)
+    rows = indices.as_rows(a.frame, a.indices)
+    cells, owner = np.unique(np.stack(indices.owners(a.frame, rows), -1), axis=0, return_inverse=True)
     degrees = np.zeros(len(cells), int)
-    np.maximum.at(degrees, owner.ravel(), rows[..., 0].sum(axis=1))
+    np.maximum.at(degrees, owner.ravel(), indices.degrees(rows).sum(axis=1))
     return (cells[..., 1:] + [0, 1]) / 2.0 ** cells[..., :1], degrees, a.domain
 
 

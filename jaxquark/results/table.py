@@ -16,7 +16,7 @@ from jaxquark.axis.map import Domain, without_breaks
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.horner import HornerKernel
 from jaxquark.formats.link import Link, linked
-from jaxquark.formats.mesh import Mesh
+from jaxquark.formats.mesh import Mesh, tensor_locator
 from jaxquark.formats.single import at_one_point
 from jaxquark.formats.train import TrainKernel, linked_products
 from jaxquark.formats.train_space import TrainBlock
@@ -35,8 +35,8 @@ class TablePlan:
 
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
         shape = [n for mesh in self.meshes for n in (mesh.cells, mesh.powers)]
-        locators = tuple(mesh.locator(coefficients.dtype) for mesh in self.meshes)
-        return HornerKernel(coefficients.reshape(*shape, coefficients.shape[1]), locators)
+        locator = tensor_locator(self.meshes, coefficients.dtype)
+        return HornerKernel(coefficients.reshape(*shape, coefficients.shape[1]), locator)
 
     def values(self, coefficients: Array, points: tuple) -> Array:
         sums = partial(evaluate, self, coefficients, points)
@@ -64,7 +64,7 @@ class TrainTablePlan:
             return rest[end - size : end].reshape(shape)
 
         tables, cores = zip(*((following(t), c and following(c)) for t, c in self.shapes))
-        locators = ((mesh.locator(coefficients.dtype),) for mesh in self.meshes)
+        locators = (tensor_locator([mesh], coefficients.dtype) for mesh in self.meshes)
         return TrainKernel(tuple(map(HornerKernel, tables, locators)), cores)
 
     def values(self, coefficients: Array, points: tuple) -> Array:

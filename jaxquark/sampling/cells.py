@@ -4,29 +4,25 @@ These kernels take arrays of cells. They run in NumPy where f is called from the
 `jit` where f is traced.
 """
 
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxquark._util.arrays import along, module_of
 from jaxquark.axis.map import Domain
-from jaxquark.axis.quadrature import legendre, unit_gauss
-from jaxquark.formats.cells import DEGREE
+from jaxquark.axis.quadrature import legendre
+from jaxquark.formats.cells import DEGREE, nodes
 
 TAIL = 2  # the top degrees that measure the error: one even and one odd
 FEWEST_FLOATS = 16  # across a cell, so that its nodes stay apart
 
 ByAxis = Float[Any, "cells axes"]
 Spectra = Float[Any, "cells axes degrees"]
+Samples = Float[Array, "cells outputs *m"]
 Blocks = Inexact[Any, "cells *nodes_or_degrees outputs"]
-
-
-@cache
-def nodes(axis: int) -> np.ndarray:
-    """Gauss points, stretched a little on later axes so that none lies on a diagonal."""
-    return 0.5 + (unit_gauss(DEGREE + 1).points - 0.5) * (1 + axis / 271)
 
 
 def node_lines(low: ByAxis, width: ByAxis) -> list[Float[Any, "cells nodes"]]:
@@ -85,6 +81,31 @@ def halves(low: ByAxis, width: ByAxis, axis: Int[Any, " cells"]) -> tuple[ByAxis
     step = xp.where(axis[:, None] == xp.arange(low.shape[1], dtype=axis.dtype)[None], width / 2, 0)
     lows = xp.stack([low, low + step], axis=1).reshape(-1, low.shape[1])
     return lows, (width - step).repeat(2, axis=0)
+
+
+def bends(values: Samples, points: Float[Array, "cells axes m"]) -> list[Samples]:
+    """For each axis, each value minus the chord between its neighbours. NaN counts as no bend.
+
+    The first and the last point have the bend of the one beside them.
+    """
+    found = []
+    for axis, t in enumerate(points.swapaxes(0, 1), 2):
+        span, own = t[:, 2:] - t[:, :-2], jnp.moveaxis(values, axis, -1)
+        share = (t[:, 1:-1] - t[:, :-2]) / jnp.where(span == 0, 1, span)
+        share = share.reshape(len(t), *[1] * (values.ndim - 2), -1)
+        bend = own[..., 1:-1] - own[..., :-2] - share * (own[..., 2:] - own[..., :-2])
+        bend = jnp.concatenate([bend[..., :1], bend, bend[..., -1:]], axis=-1)
+        found.append(jnp.moveaxis(jnp.where(jnp.isnan(bend), 0, bend), -1, axis))
+    return found
+
+
+def least_between(
+    sizes: Samples, points: Float[Array, "cells axes m"], safety: float
+) -> Float[Array, "cells outputs"]:
+    """A lower bound of |f| between the points of each grid. At a root it bends, and so gets 0."""
+    lowest = sizes - safety * reduce(jnp.add, (jnp.maximum(-b, 0) for b in bends(sizes, points)))
+    lowest = jnp.where(jnp.isnan(lowest), jnp.inf, lowest).reshape(*sizes.shape[:2], -1)
+    return jnp.maximum(lowest.min(axis=2), 0)
 
 
 @cache

@@ -11,8 +11,9 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark.axis.map import Domain
 from jaxquark.axis.quadrature import lattice
+from jaxquark.formats.cells import nodes
 from jaxquark.lowrank.series import CellSeries, Points, Values
-from jaxquark.sampling.cells import ByAxis, nodes
+from jaxquark.sampling.cells import ByAxis
 from jaxquark.sampling.covering import covering
 from jaxquark.sampling.interpolant import Interpolant
 

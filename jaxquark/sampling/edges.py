@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
+from jaxquark._util.arrays import first_rows, norms_sq
 from jaxquark.axis.domain import APART, MAX_BREAKS, with_more_breaks
-from jaxquark.axis.map import MARGIN, Domain, Warp
+from jaxquark.axis.map import MARGIN, AxisMap, Domain, Warp
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.sampling import checks
@@ -43,6 +43,17 @@ class Brackets(NamedTuple):
     corners: Points
     widths: Points
     powers: np.ndarray  # of h, once a search has found a break; NaN otherwise
+
+    @classmethod
+    def around(
+        cls, centres: np.ndarray, radii: np.ndarray, corners: Points, widths: Points, edges: np.ndarray
+    ) -> "Brackets":
+        """The distinct ones, each within its segment."""
+        segment = np.searchsorted(edges, centres) - 1
+        low, high = (np.clip(centres + s * radii, edges[segment], edges[segment + 1]) for s in (-1, 1))
+        first = first_rows(np.c_[low, high])[0]
+        low = np.maximum(low, 2.0**-MAX_LEVEL / 64)  # at 0 itself a pole would overflow
+        return cls(low, np.nextafter(high, 0), corners, widths, low).take(first)
 
     def take(self, selection: np.ndarray) -> "Brackets":
         return Brackets(*(field[selection] for field in self))
@@ -99,12 +110,18 @@ class EdgeDetector:
         `least_sq` is the squared L2 error that is worth a search, for each cell and axis. Only
         cells up to the width `widest` are looked at; at 1, the faces between cells are too.
         """
+        return self.in_brackets(
+            lambda axis, side: _suspects(f, axis, least_sq[:, axis], widest, side.edges), left
+        )
+
+    def in_brackets(self, suspects: Callable[[int, AxisMap], Brackets], left: int) -> Domain:
+        """The domain with the breaks in the suspects of each axis, which come worst first."""
         domain, end = list(self._function.domain), self._function.samples + left
         for axis, side in enumerate(domain):
             before, searched = self._function.samples, self._searched[axis]
-            brackets = _suspects(f, axis, least_sq[:, axis], widest, side.edges)
+            brackets, axes = suspects(axis, side), len(domain)
             is_new = np.equal(*np.searchsorted(searched, [brackets.low, brackets.high]))
-            most = min(AT_A_TIME[f.axes], (end - before) // (POINTS * STEPS * (f.axes + 1)))
+            most = min(AT_A_TIME[axes], (end - before) // (POINTS * STEPS * (axes + 1)))
             is_noise = is_new.sum() + len(side.breaks) > MAX_BREAKS
             if most <= 0 or not is_new.any() or is_noise or self._wasted > WASTED * before:
                 continue
@@ -211,11 +228,7 @@ def _suspects(
         odd = steps_sq > usual_sq[own] + usual_sq[other]
         cells, radii = np.r_[cells, own[odd]], np.r_[radii, reach[odd]]
         centres = np.r_[centres, points[odd, axis]]
-    segment = np.searchsorted(edges, centres) - 1
-    low, high = (np.clip(centres + s * radii, edges[segment], edges[segment + 1]) for s in (-1, 1))
-    first = np.sort(np.unique(np.c_[low, high], axis=0, return_index=True)[1])
-    low = np.maximum(low, 2.0**-MAX_LEVEL / 64)  # at 0 itself a pole would overflow
-    return Brackets(low, np.nextafter(high, 0), f.low[cells], f.width[cells], low).take(first)
+    return Brackets.around(centres, radii, f.low[cells], f.width[cells], edges)
 
 
 def _ranks(x: np.ndarray) -> np.ndarray:

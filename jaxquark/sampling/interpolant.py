@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from jaxquark.frame.parameters import on_grid_of_breaks
-from jaxquark.lowrank.series import CellSeries, Points, Values, tensor_cells
+from jaxquark.lowrank.series import CellSeries, Points, Values, grid_points, tensor_cells
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import DEGREE, ByAxis
 from jaxquark.tree.functionals import modified_errors
@@ -17,8 +17,7 @@ from jaxquark.tree.functionals import modified_errors
 
 def node_points(low: Points, width: Points) -> Float[np.ndarray, "cells nodes axes"]:
     axes = low.shape[1]
-    grid = np.indices([DEGREE + 1] * axes).reshape(axes, -1)
-    return np.stack([line[:, at] for line, at in zip(cells.node_lines(low, width), grid)], axis=-1)
+    return grid_points(cells.node_lines(low, width)).reshape(len(low), (DEGREE + 1) ** axes, axes)
 
 
 def _halves(low: Points, width: Points, axis: int) -> tuple[Points, Points]:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxquark.frame import Frame
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
-from jaxquark.frame.indices import Rows, as_rows, owners, public_rows
+from jaxquark.frame.indices import Rows, as_rows, degrees, owners, public_rows
 from jaxquark.tree.table import RANGE, distinct
 
 
@@ -26,7 +26,7 @@ def read_terms(indices: ArrayLike, coefficients: ArrayLike, frame: Frame) -> Own
     owner = np.zeros((4, count), np.int64)
     owner[-2 * dimension :: 2], owner[1 - 2 * dimension :: 2] = (c.T for c in owners(frame, rows))
     return OwnedTerms(
-        dimension, owner, rows[..., 0].sum(axis=1), *_read_energies(coefficients, count)
+        dimension, owner, degrees(rows).sum(axis=1), *_read_energies(coefficients, count)
     )
 
 
@@ -41,10 +41,10 @@ def _read_rows(indices: ArrayLike, frame: Frame) -> Rows:
             f"indices must have the shape (terms, axes, columns) with one or two axes; got "
             f"{np.shape(indices)}."
         )
-    if (too_high := rows[..., 0] > MAX_POLYNOMIAL_DEGREE).any():
+    if (too_high := degrees(rows) > MAX_POLYNOMIAL_DEGREE).any():
         row = np.argwhere(too_high)[0, 0]
         raise ValueError(
-            f"Row {row} of indices has the degree {rows[row, :, 0].max()}; keep to "
+            f"Row {row} of indices has the degree {degrees(rows[row]).max()}; keep to "
             f"{MAX_POLYNOMIAL_DEGREE} on each axis."
         )
     example, number = distinct(*np.concatenate(rows.T))

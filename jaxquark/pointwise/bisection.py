@@ -1,0 +1,292 @@
+"""The tree of a pointwise fit: halve the cells that miss their allowed error, level by level.
+
+Every node keeps its interpolant and its errors. So the leaves can be chosen again for any floor, or
+for a looser tolerance, without new samples.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxquark._util.arrays import overlapping
+from jaxquark._util.status import Limits, Status
+from jaxquark.axis.map import Domain, Warp
+from jaxquark.formats.interpolation import SAMPLES, sample_lines
+from jaxquark.formats.synthesis import Shapes, as_series, split_boxes
+from jaxquark.frame.parameters import on_grid_of_breaks
+from jaxquark.lowrank.series import CellSeries, Points, Tiling, Values, grid_points, tensor_cells
+from jaxquark.pointwise.allowed import Tolerance
+from jaxquark.pointwise.estimates import Estimates, estimates
+from jaxquark.sampling import cells
+from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS
+
+# Shares of the allowed error: for a cell's own estimate, for what a check point shows, and for
+# rounding to the caller's precision. Trimming spends the rest.
+ESTIMATED, MEASURED, ROUNDED = 1 / 8, 1 / 3, 0.4
+ANISOTROPY = 100  # a cell is not halved along an axis whose error is so many times the smaller
+NOISE = 4  # times the rounding of the samples and of their places, below which halving is no use
+HINT = 1000  # times its own estimate: a cusp in a cell makes a smaller miss than that
+# A node is in noise if for so many generations no sibling has gained this factor on its parent,
+# and if its error is below this share of the function.
+GENERATIONS, GAIN, FAINT = 3, 64, 0.03
+BACK_OFF = 100  # a floor that the cells' count has stopped rises so much, to clear any noise
+
+Indices = Int[np.ndarray, " n"]
+ByAxis = Float[np.ndarray, "nodes axes outputs"]
+
+
+class TreeNodes(NamedTuple):
+    """Parents come before their children. Errors have the columns of the `Tolerance`."""
+
+    boxes: Float[np.ndarray, "nodes axes 2"]
+    parent: Indices  # -1 for the first cells
+    halves: Int[np.ndarray, "nodes axes"]  # -1 for the parent's lower half, 1 for its upper, or 0
+    streak: Indices  # of ancestors that are the same half of theirs
+    cuts: Bool[np.ndarray, "nodes axes"]  # along which it has been halved
+    can_split: Bool[np.ndarray, "nodes axes"]
+    error: ByAxis
+    top: ByAxis
+    middle: ByAxis
+    rise: ByAxis
+    least: Float[np.ndarray, "nodes outputs"]
+    powers: Float[np.ndarray, "nodes outputs"]
+    noise: ByAxis
+    miss: ByAxis  # the largest at a check point, or against a neighbour
+    size: Float[np.ndarray, "nodes outputs"]
+    slack: Float[np.ndarray, "nodes outputs"]
+    stalled: Indices  # generations without a gain
+    is_noisy: Bool[np.ndarray, " nodes"]
+    is_verified: Bool[np.ndarray, " nodes"]
+
+
+class Bisection:
+    """Grows the tree for `values`, of which it may take as many as `spare` says."""
+
+    def __init__(
+        self,
+        values: Callable[[Points], Values],
+        domain: Domain,
+        tolerance: Tolerance,
+        limits: Limits,
+        spare: Callable[[], int],
+    ) -> None:
+        self.values, self.domain, self.tolerance = values, domain, tolerance
+        self._limits, self._spare, self._shapes = limits, spare, list[Shapes]()
+        self.witnesses: CheckPoints | None = None  # points that have contradicted a node
+        self.floor = 0.0  # as a share of the ceiling
+        self.status: Status | None = None  # the limit that has ended growth
+        # A hat across a seam needs a cell on each side of it.
+        meshes = [
+            np.arange(3) / 2 if side.warp is Warp.WRAP and len(side.edges) == 2 else side.edges
+            for side in domain
+        ]
+        low, width = tensor_cells(meshes)
+        first, halves = np.zeros(len(low), int), np.zeros(low.shape, int)
+        self.nodes = self._sampled(np.stack([low, low + width], -1), first - 1, halves, first)
+
+    @property
+    def shapes(self) -> Shapes:
+        self._shapes = [np.concatenate(self._shapes)] if self._shapes[1:] else self._shapes
+        return self._shapes[0]
+
+    def tiling(self, at: Indices) -> Tiling:
+        low, high = np.moveaxis(self.nodes.boxes[at], -1, 0)
+        return Tiling(low, high - low)
+
+    def series(self, at: Indices) -> CellSeries:
+        return as_series(self.tiling(at), self.shapes[at])
+
+    def allowed(self, at: Indices | slice, floor: float) -> np.ndarray:
+        return self.tolerance.allowed(self.nodes.size[at], self.nodes.slack[at], floor)
+
+    def step(self, may_stall: bool, speculates: bool) -> Indices:
+        """Halve the leaves that need it, and return the new nodes. Noise ends it if `may_stall`."""
+        nodes = self.nodes
+        if may_stall:
+            is_faint = (nodes.error.max(axis=1) <= FAINT * self.tolerance.largest).all(axis=1)
+            is_stalled = is_faint & (nodes.stalled >= GENERATIONS) & ~nodes.cuts.any(axis=1)
+            if is_stalled.any():
+                nodes.is_noisy[is_stalled & (self.urgencies().max(axis=1) > 1)] = True
+        urgencies = self.urgencies() * nodes.can_split
+        self.floor = self._affordable_floor(urgencies)
+        cuts = (urgencies > self.floor) & ~nodes.cuts.any(axis=1, keepdims=True)
+        if not len(parents := np.flatnonzero(cuts.any(axis=1))):
+            self.status = None
+            return parents
+        costs = 2 ** cuts[parents].sum(axis=1) * SAMPLES ** len(self.domain)
+        if costs.sum() > (spare := self._spare()):
+            order = np.argsort(-urgencies[parents].max(axis=1), kind="stable")
+            most = max(spare / 3, min(costs[order[0]], spare))  # the last go where they help most
+            parents, speculates = parents[order[np.cumsum(costs[order]) <= most]], False
+        if not len(parents) or self._is_too_fine():
+            self.status = Status.MAX_CANDIDATES if len(parents) else Status.MAX_SAMPLES
+            return parents[:0]
+        ahead = self._levels_ahead(parents, cuts[parents]) if speculates else 0 * parents
+        return self._split(parents, cuts[parents], ahead * (costs.sum() * (1 + ahead.max()) < spare))
+
+    def urgencies(self) -> Float[np.ndarray, "nodes axes"]:
+        """The floor below which each node misses along each axis. Above 1 it misses at any."""
+        nodes, allowed = self.nodes, self.allowed(slice(None), 0)[:, None]
+        needs = np.maximum(nodes.error * (1 / ESTIMATED), nodes.miss * (1 / MEASURED))
+        needs *= np.maximum(nodes.error, nodes.miss) > nodes.noise
+        rounding = np.finfo(self.tolerance.dtype).eps / ROUNDED * nodes.powers
+        if (rounding > allowed[:, 0]).any():  # halving brings the large values nearer to the size
+            helps = (nodes.powers > 3 * nodes.size) & (nodes.size > 0)
+            is_steepest = nodes.rise >= nodes.rise.max(axis=1, keepdims=True)
+            needs = np.maximum(needs, (rounding * helps)[:, None] * is_steepest)
+        needs *= (needs > allowed) & (needs >= needs.max(axis=1, keepdims=True) / ANISOTROPY)
+        urgencies = (needs / self.tolerance.highest).max(axis=2)
+        return urgencies * ~self._is_settled(allowed[:, 0])[:, None] if nodes.is_noisy.any() else urgencies
+
+    def leaves(self, floor: float) -> Indices:
+        """Those of the least tree that holds all nodes which miss at this floor."""
+        parent, is_split = self.nodes.parent, self.nodes.cuts.any(axis=1)
+        is_kept = np.r_[self.urgencies().max(axis=1) > floor, True]
+        while not is_kept[above := parent[is_kept[:-1]]].all():
+            is_kept[above] = True
+        return np.flatnonzero(is_kept[parent] & ~(is_kept[:-1] & is_split))
+
+    @property
+    def final_floor(self) -> float:
+        return min(BACK_OFF * self.floor, 1)
+
+    def record(self, at: Indices, misses: np.ndarray, extents: Points) -> None:
+        """Note the misses of check points. A node whose own errors hint at one is cut by those."""
+        nodes = self.nodes
+        errors = nodes.error[at]
+        largest = errors.max(axis=1, keepdims=True)
+        spans = np.diff(nodes.boxes[at]) / extents[..., None]
+        is_widest = spans > spans.max(axis=1, keepdims=True) / 1.5
+        shares = np.where(misses[:, None] < HINT * largest, errors / largest, is_widest)
+        np.maximum.at(nodes.miss, at, misses[:, None] * shares)
+
+    def update_sizes(self) -> None:
+        self.nodes.size[:] = self.tolerance.sizes(self.nodes.boxes, self.nodes.least)
+
+    def _affordable_floor(self, urgencies: np.ndarray) -> float:
+        """The lowest at which the leaves are few enough."""
+        cuts = np.where(self.nodes.cuts.any(axis=1, keepdims=True), self.nodes.cuts, urgencies > 0)
+        urgencies = urgencies.max(axis=1)
+        added = (2 ** cuts.sum(axis=1) - 1) * (urgencies > 0)
+        if added.sum() < AMPLE_CELLS:
+            return 0.0
+        most = max(AMPLE_CELLS, MORE_CELLS * (np.sum(self.nodes.parent < 0) + added @ (urgencies > 1)))
+        order = np.argsort(-urgencies)
+        return float(urgencies[order][np.cumsum(added[order]) >= most].max(initial=0))
+
+    def _is_too_fine(self) -> bool:
+        lows, most = self.nodes.boxes[..., 0].T, self._limits.elements
+        return lows.shape[1] > most and max(len(np.unique(low)) for low in lows) > most
+
+    def _levels_ahead(self, parents: Indices, cuts: np.ndarray) -> Indices:
+        """How often the same half will be halved again, if its error goes on falling as it has.
+
+        A singularity at an end then takes a few rounds, and not one for each level.
+        """
+        nodes = self.nodes
+        repeats = (nodes.streak[parents] > 1) & (cuts == (nodes.halves[parents] != 0)).all(axis=1)
+        if not repeats.any():
+            return 0 * parents
+        own, before = (nodes.error[at].max(axis=1) for at in (parents, nodes.parent[parents]))
+        excess = own / (ESTIMATED * self.allowed(parents, self.floor))
+        levels = np.nan_to_num(np.log(excess) / np.log(np.maximum(before / own, 1.01))).max(axis=1)
+        return (levels.clip(0, nodes.streak[parents]) * repeats).astype(int)
+
+    def _split(self, parents: Indices, cuts: np.ndarray, ahead: Indices) -> Indices:
+        old, count, parts, inner = self.nodes, len(self.nodes.parent), [], []
+        old.cuts[parents] = cuts
+        boxes, halves, streak = old.boxes[parents], old.halves[parents], old.streak[parents]
+        while len(parents):
+            middles = boxes[..., 0] + on_grid_of_breaks((boxes[..., 1] - boxes[..., 0]) / 2)
+            at, new = split_boxes(boxes, cuts, middles)
+            own = np.sign(new - boxes[at]).sum(axis=2).astype(int)
+            is_same = (own == halves[at]).all(axis=1)
+            parts.append((new, parents[at], own, (streak[at] + 1) * is_same))
+            if len(again := np.flatnonzero(is_same & (ahead[at] > 0))):
+                again = again[(self._can_split(new[again]) >= cuts[at[again]]).all(axis=1)]
+            parents, cuts, ahead = count + again, cuts[at[again]], ahead[at[again]] - 1
+            boxes, halves, streak = new[again], own[again], parts[-1][3][again]
+            inner.append((parents, cuts))
+            count += len(new)
+        new_nodes = self._sampled(*map(np.concatenate, zip(*parts)))
+        self.nodes = nodes = TreeNodes(*map(np.concatenate, zip(old, new_nodes)))
+        for parents, cuts in inner:
+            nodes.cuts[parents] = cuts
+        children = np.arange(len(old.parent), count)
+        self._count_stalls(children)
+        self._confront(children)
+        return children
+
+    def _sampled(
+        self, boxes: np.ndarray, parent: Indices, halves: np.ndarray, streak: Indices
+    ) -> TreeNodes:
+        (low, high), tolerance = np.moveaxis(boxes, -1, 0), self.tolerance
+        values = self.values(grid_points(sample_lines(low, high - low)))
+        tolerance.see(values)
+        shapes, found = estimates(values.reshape(len(low), *[SAMPLES] * low.shape[1], -1))
+        self._shapes.append(shapes)
+        own = Estimates(*map(tolerance.lengths, found))
+        spacing = cells.spacings(self.domain, low, high)
+        can_split = cells.can_split(high - low, spacing, self._limits.level)
+        for axis, side in enumerate(self.domain):
+            if side.breaks:  # samples keep their distance from those
+                spacing[np.isin(boxes[:, axis], side.knots).any(axis=1), axis] = side.margin
+        noise = (own.rise * (spacing / (high - low))[..., None]).sum(axis=1, keepdims=True)
+        noise = NOISE * (noise + np.finfo(float).eps * own.powers[:, None]) + 0 * own.error
+        no = np.zeros(len(low), bool)
+        return TreeNodes(
+            *(boxes, parent, halves, streak, np.zeros_like(can_split), can_split, *own),
+            noise=noise,
+            miss=np.zeros_like(own.error),
+            size=tolerance.sizes(boxes, own.least),
+            slack=tolerance.slack(boxes),
+            stalled=np.zeros_like(parent),
+            is_noisy=no,
+            is_verified=no.copy(),
+        )
+
+    def _can_split(self, boxes: np.ndarray) -> np.ndarray:
+        low, high = boxes[..., 0], boxes[..., 1]
+        return cells.can_split(high - low, cells.spacings(self.domain, low, high), self._limits.level)
+
+    def _count_stalls(self, children: Indices) -> None:
+        nodes, parents = self.nodes, self.nodes.parent[children]
+        own, before = (nodes.error[at].max(axis=1) for at in (children, parents))
+        has_gained = np.zeros(len(nodes.parent), bool)
+        has_gained[parents[(GAIN * own <= before).all(axis=1)]] = True
+        nodes.stalled[children] = (nodes.stalled[parents] + 1) * ~has_gained[parents]
+
+    def _confront(self, children: Indices) -> None:
+        """Compare new nodes with the witnesses in them, so that growth follows those at once."""
+        if self.witnesses is None:
+            return
+        points, extents, values = self.witnesses
+        spots = np.stack([points, np.nextafter(points, 2)], axis=-1)
+        which, child = overlapping(spots, self.nodes.boxes[children])
+        if len(which):
+            series = as_series(self.tiling(children[child]), self._shapes[-1][child])
+            found = series(points[which], np.arange(len(which)))
+            self.record(children[child], self.tolerance.lengths(found - values[which]), extents[which])
+
+    def _is_settled(self, allowed: np.ndarray) -> Bool[np.ndarray, " nodes"]:
+        """The nodes in noise, those that only the noise under them contradicts, and their heirs."""
+        nodes = self.nodes
+        errors, volumes = nodes.error.max(axis=1), np.diff(nodes.boxes).prod(axis=1)
+        peak, total = np.zeros((2, len(errors) + 1, errors.shape[1]))
+        at = np.flatnonzero(nodes.is_noisy)
+        own, weighted = errors[at], (errors * volumes)[at]
+        while (at >= 0).any():
+            own, weighted, at = own[at >= 0], weighted[at >= 0], at[at >= 0]
+            np.maximum.at(peak, at, own)
+            np.add.at(total, at, weighted)
+            at = nodes.parent[at]
+        is_smooth = errors <= np.maximum(ESTIMATED * allowed, 3 * total[:-1] / volumes)
+        agrees = nodes.miss.max(axis=1) <= np.maximum(MEASURED * allowed, math.sqrt(HINT) * peak[:-1])
+        is_settled = np.r_[(is_smooth & agrees).all(axis=1) & peak[:-1].any(axis=1), False]
+        while (is_heir := is_settled[nodes.parent] & ~is_settled[:-1]).any():
+            is_settled[:-1] |= is_heir
+        return is_settled[:-1]

@@ -1,0 +1,69 @@
+"""The jitted kernel of the tree: each cell's interpolant, and its error functionals."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from jaxquark._util.arrays import along, pad
+from jaxquark._util.host import eager_float64
+from jaxquark.formats.cells import DEGREE
+from jaxquark.formats.interpolation import SAMPLES, analysis, cell_nodes, interpolants
+from jaxquark.formats.synthesis import Shapes, in_basis
+from jaxquark.frame import hats
+from jaxquark.sampling.cells import least_between
+
+ROWS = {1: 128, 2: 32}  # of a launch, by the number of axes: one for each cell and output
+# The top pair of degrees can vanish by chance at a cusp, so the pair below it counts too, divided
+# by this. A series that falls more slowly from pair to pair is rough.
+DECAY = 4
+DIP = 4  # bends by which |f| may fall between samples: 1 at a simple root, and 3 at a square root
+
+
+class Estimates(NamedTuple):
+    """For each cell and output. The first four have an entry for each axis before the outputs."""
+
+    error: Float[Any, "cells axes outputs"]
+    top: Float[Any, "cells axes outputs"]  # the peak of the two degrees that the result lacks
+    middle: Float[Any, "cells axes outputs"]  # that of two middle degrees
+    rise: Float[Any, "cells axes outputs"]  # about the slope, times the width
+    least: Float[Any, "cells outputs"]  # a lower bound of |f|
+    powers: Float[Any, "cells outputs"]  # the sum of the power series' moduli, which sets rounding
+
+
+def estimates(values: Inexact[np.ndarray, "cells *samples outputs"]) -> tuple[Shapes, Estimates]:
+    """The interpolants and their errors. All calls with as many axes share one compilation."""
+    count, *block, outputs = values.shape
+    rows, size = np.moveaxis(values, -1, 1).reshape(-1, *block), ROWS[len(block)]
+    with eager_float64():
+        found = [_kernel(pad(rows[n : n + size], size)) for n in range(0, len(rows), size)]
+    shapes, numbers = (np.concatenate(parts)[: len(rows)] for parts in zip(*found))
+    numbers = numbers.reshape(count, outputs, -1).swapaxes(1, 2)
+    by_axis = numbers[:, 2:].reshape(count, -1, len(block), outputs).swapaxes(0, 1)
+    shapes = np.moveaxis(shapes.reshape(count, outputs, *block), 1, -1)
+    return shapes, Estimates(*by_axis, numbers[:, 0], numbers[:, 1])
+
+
+@jax.jit
+def _kernel(values: Inexact[Array, "rows *samples"]) -> tuple[Array, Float[Array, "rows numbers"]]:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        axes, shapes = range(values.ndim - 1), interpolants(values[..., None])
+        by_axis = jnp.stack(list(map(partial(_along_axis, values), axes)), axis=2)
+        nodes = np.stack(list(map(cell_nodes, axes)))[None]
+        least = least_between(abs(values)[:, None], jnp.asarray(nodes), DIP)
+        powers = in_basis(hats.to_powers(SAMPLES)[:, : DEGREE + 1], shapes[:, *[slice(DEGREE + 1)] * len(axes)])
+        powers = abs(powers).reshape(len(values), -1).sum(axis=1)
+        return shapes[..., 0], jnp.column_stack([least, powers, by_axis.reshape(len(values), -1)])
+
+
+def _along_axis(values: Array, axis: int) -> Float[Array, "rows 4"]:
+    """The first four estimates, as the largest on any line of samples along the axis."""
+    series = along(analysis(axis) * hats.peaks(SAMPLES)[:, None], values, axis + 1)
+    series = jnp.moveaxis(series, axis + 1, 1).reshape(len(values), SAMPLES // 2, 2, -1)
+    pairs = abs(series).sum(axis=2).max(axis=2)
+    rise = abs(series[:, 0, 1] - series[:, 0, 0]).max(axis=1) + 4 * pairs[:, 1]
+    error = jnp.maximum(pairs[:, -1], pairs[:, -2] / DECAY)
+    return jnp.stack([error, pairs[:, -1], pairs[:, SAMPLES // 4], rise], axis=1)

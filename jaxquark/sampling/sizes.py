@@ -1,0 +1,98 @@
+"""The size that a pointwise error is relative to. The rule runs in NumPy and under `jit` alike.
+
+In the local norm it is the larger of |f| and the median of |f| on the block around a point, held
+between a floor and a top. The other two norms are its extremes: the maximum norm has its floor at
+the top, and the relative norm has no medians.
+"""
+
+from functools import cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxquark._util.arrays import module_of
+from jaxquark._util.precision import HEADROOM
+from jaxquark.axis.quadrature import lattice
+
+BLOCKS = 32  # along each axis of the unit box
+PER_BLOCK = 8  # points that give its median
+# A floor may be lowered while the cells are at most so many, or so many times those without it.
+AMPLE_CELLS, MORE_CELLS = 400, 4
+LOWEST = 1e-100  # of the usual size: a Gaussian has then fallen for 21 standard deviations
+ROUNDINGS = 8  # of the largest value, which the range of f must exceed by 1/tol to be the top
+
+ByOutput = Float[Any, "*n outputs"]
+
+
+class LocalSize(NamedTuple):
+    """For each output, the medians, and the most that a size may be.
+
+    Along each axis `medians` is a binary heap: entry 1 is the least over all blocks, the entries
+    2n and 2n + 1 are those over the halves of entry n, and the blocks start at `BLOCKS`.
+    """
+
+    medians: Float[Any, "*heaps outputs"]
+    top: ByOutput
+
+    def on_cells(self, low: Any, high: Any, least: ByOutput, aims: Any = 1) -> ByOutput:
+        """A lower bound on each cell, given one of |f|. The medians count `aims` times."""
+        xp = module_of(low)
+        first = (low * BLOCKS).astype(np.int32).clip(0, BLOCKS - 1)
+        last = (xp.ceil(high * BLOCKS).astype(np.int32) - 1).clip(first, BLOCKS - 1)
+        entries = xp.asarray(_common_entries())[first, last]
+        medians = xp.asarray(self.medians)[tuple(entries.T)]
+        return xp.minimum(xp.maximum(medians * aims, least), self.top[None])
+
+    def at(self, t: Any, moduli: ByOutput) -> ByOutput:
+        """At points where |f| has these values."""
+        return self.on_cells(t, t, moduli)
+
+
+def heap_of(medians: Float[Any, "*blocks outputs"]) -> Float[Any, "*heaps outputs"]:
+    """The `medians` of a `LocalSize`, from those of the blocks."""
+    xp = module_of(medians)
+    for axis in range(medians.ndim - 1):
+        levels = [xp.moveaxis(medians, axis, 0)]
+        while len(levels[0]) > 1:
+            levels.insert(0, xp.minimum(levels[0][::2], levels[0][1::2]))
+        medians = xp.moveaxis(xp.concatenate([levels[0], *levels]), 0, axis)
+    return medians
+
+
+@cache
+def median_points(axes: int) -> Float[np.ndarray, "m axes"]:
+    """Evenly spread points, for the medians of a function that is cheap."""
+    return lattice(PER_BLOCK * BLOCKS**axes, axes)
+
+
+def block_medians(t: Float[np.ndarray, "m axes"], moduli: ByOutput) -> np.ndarray:
+    """From scattered points, on the host. Of two middle values it takes the lower one."""
+    axes, count = t.shape[1], BLOCKS ** t.shape[1]
+    indices = np.minimum(t * BLOCKS, BLOCKS - 1).astype(np.int16)
+    block = reduce(lambda index, following: index * BLOCKS + following, indices.T)
+    order, sizes = np.argsort(block, kind="stable"), np.bincount(block, minlength=count)
+    table = np.full((moduli.shape[1], count, sizes.max()), np.inf)
+    table[:, np.arange(sizes.max()) < sizes[:, None]] = moduli[order].T
+    table.sort(axis=-1)
+    medians = np.where(sizes, table[:, np.arange(count), (sizes - 1) // 2], 0)
+    return medians.T.reshape(*[BLOCKS] * axes, -1)
+
+
+def top_of(largest: ByOutput, spread: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:
+    """The range of f, as far as floats can resolve that to `tol`, and at most its largest value."""
+    xp, eps = module_of(largest), float(np.finfo(dtype).eps)
+    return xp.minimum(xp.maximum(spread, ROUNDINGS * eps / xp.maximum(tol, eps) * largest), largest)
+
+
+def lowest_floor(usual: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:
+    """The floor of a function of this size, if nothing holds it up. Its errors do not underflow."""
+    xp, limits = module_of(usual), np.finfo(dtype)
+    return xp.maximum(LOWEST * usual, HEADROOM * float(limits.tiny) / xp.maximum(tol, limits.eps))
+
+
+@cache
+def _common_entries() -> np.ndarray:
+    """For two blocks, the lowest entry of the heap that covers both."""
+    first, last = np.indices((BLOCKS, BLOCKS), np.int32)
+    return (BLOCKS + first) >> np.frexp(first ^ last)[1]
