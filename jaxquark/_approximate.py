@@ -1,21 +1,16 @@
 """The main verbs: from a function to an approximant."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from jaxquark._util.precision import check_range
 from jaxquark._util.progress import stages
 from jaxquark.axis.domain import MAX_AXES
-from jaxquark.fitting.advice import blind_spot
-from jaxquark.fitting.crossed import source_for
-from jaxquark.fitting.pipeline import fit
-from jaxquark.fitting.relative import fit_relative
-from jaxquark.fitting.sampled import look_at
 from jaxquark.fitting.settings import MAX_TERMS, Settings
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
+from jaxquark.pointwise.approximation import fit_function
 from jaxquark.results import Approximant
 from jaxquark.results.train import result_of
 from jaxquark.sampling.dispatch import resources
@@ -117,23 +112,16 @@ def approximate(
         max_candidates=max_candidates,
         max_level=max_level,
     )
-    agreement = Agreement(settings.budget.tol, settings.norm.name == "relative")
+    agreement = Agreement(settings.budget.tol, settings.norm.name in ("local", "relative"))
     with (
         stages(progress, "approximate", "" if settings.is_cross else IF_SLOW) as announce,
         resources(workers, cache, agreement, announce.sampled) as given,
     ):
         announce("sample")
-        function = Function(f, settings.domain, given)
-        look = None if settings.norm.slopes else look_at(function, settings)
-        if settings.norm.name == "relative":
-            result = fit_relative(function, settings, announce, look)
-        else:
-            result = fit(source_for(function, settings, look), settings, announce)
+        result = fit_function(Function(f, settings.domain, given), settings, announce)
     _, coefficients, outcome, size = result
     check_range("f", size, size * (outcome.tolerance or 0), coefficients)
     outcome.warn(settings.budget.limits, stacklevel=2)
-    if outcome.converged and (advice := blind_spot(look, result, settings, tol is None)):
-        warnings.warn(advice, stacklevel=2)
     return result_of(result, outside)
 
 

@@ -22,7 +22,7 @@ def load(path: files.PathLike) -> Approximant | TensorTrain | Piecewise | Batch:
     Raises:
         ValueError: The file is cut short, altered, foreign, or from a newer release.
     """
-    record = files.read(path, {1: files.parse, files.VERSION: _parse})
+    record = files.read(path, _parse)
     if isinstance(record, train_files.TrainRecord):
         return train.restore(*record)
     if isinstance(record, cell_files.CellRecord):

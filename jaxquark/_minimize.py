@@ -15,8 +15,8 @@ from jaxquark._curvature import Vector, natural_units
 from jaxquark._util.numbers import count
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import ConvergenceWarning
-from jaxquark.fitting.projection import projector
 from jaxquark.fitting.train_steps import step_of, whiteners
+from jaxquark.fitting.whitening import whitening
 from jaxquark.formats import train_integrals
 from jaxquark.formats.integrals import sum_norm
 from jaxquark.results import Approximant, TensorTrain
@@ -88,7 +88,7 @@ def minimize(
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"optimizer must be like optax.adam(1e-2); got {optimizer!r}.")
     solve = partial(_solve, loss, optimizer, count("steps", steps, STEPS, least=0))
-    prepare: Callable[..., Any] = whiteners if isinstance(a, TensorTrain) else projector
+    prepare: Callable[..., Any] = whiteners if isinstance(a, TensorTrain) else whitening
     result, run = jax.jit(solve)(a, prepare(a._space, working_dtype()))
     if isinstance(run.finite, jax.core.Tracer):
         return jax.tree.map(lambda c: c * jnp.where(run.finite, 1, jnp.nan).astype(c.dtype), result)

@@ -12,7 +12,7 @@ ROOT = Path(jaxquark.__file__).parent
 SOURCES = {path.relative_to(ROOT): path.read_text("utf-8") for path in ROOT.rglob("*.py")}
 MODULES = {path: ast.parse(source) for path, source in SOURCES.items()}
 ORDER = ["_util", "frame", "tree", "linalg", "axis", "lowrank", "formats", "sampling", "pursuit"]
-ORDER += ["fitting", "hp", "results"]
+ORDER += ["fitting", "pointwise", "hp", "results"]
 RANKS = {name: rank for rank, name in enumerate(ORDER)}
 RANKS |= dict.fromkeys(["data", "elliptic", "batch"], len(ORDER)) | {"plot": len(ORDER) + 1}
 

@@ -17,7 +17,7 @@ matmul = partial(jnp.matmul, precision="highest")
 einsum = partial(jnp.einsum, precision="highest")
 
 MAX_BYTES = 16e9  # of one step: about all that a workstation or an accelerator can spare
-MAX_COMPARED = 2**19  # pairs at a time, which then stay in the cache
+MAX_COMPARED = 2**17  # pairs at a time, which then stay in the cache
 
 
 def check_memory(floats: float, task: str, remedy: str) -> None:
@@ -127,14 +127,19 @@ def first_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def overlapping(boxes: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each pair of a box and another whose insides meet, by box. Both are (n, axes, 2)."""
-    step, found = max(MAX_COMPARED // max(len(others), 1), 1), []
-    ends = np.ascontiguousarray(others.transpose(1, 2, 0))
-    for start in range(0, max(len(boxes), 1), step):
-        part, meets = boxes[start : start + step], np.True_
-        for (low, high), (first, last) in zip(part.transpose(1, 2, 0), ends):
-            meets = meets & (low[:, None] < last) & (high[:, None] > first)
-        found.append(np.flatnonzero(meets) + start * len(others))
-    return np.divmod(np.concatenate(found), len(others))
+    if len(boxes) * len(others) > MAX_COMPARED and len(boxes) > 1:  # each half meets fewer others
+        centres, found = boxes.sum(axis=2), []
+        order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()])
+        for part in np.array_split(order, 2):
+            low, high = boxes[part, :, 0].min(axis=0), boxes[part, :, 1].max(axis=0)
+            near = np.flatnonzero(((others[..., 1] > low) & (others[..., 0] < high)).all(axis=1))
+            own, other = overlapping(boxes[part], others[near])
+            found.append(part[own] * len(others) + near[other])
+        return np.divmod(np.sort(np.concatenate(found)), len(others))
+    meets, ends = np.True_, np.ascontiguousarray(others.transpose(1, 2, 0))
+    for (low, high), (first, last) in zip(boxes.transpose(1, 2, 0), ends):
+        meets = meets & (low[:, None] < last) & (high[:, None] > first)
+    return np.divmod(np.flatnonzero(meets), max(len(others), 1))
 
 
 def norms_sq(array: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Where a fit in the maximum norm aims at more, or at less, than its tolerance."""
+"""Where a train in the maximum norm aims at more, or at less, than its tolerance."""
 
 from typing import NamedTuple
 
@@ -20,19 +20,16 @@ class Allowance(NamedTuple):
     factors: np.ndarray
 
     @classmethod
-    def of(
-        cls, mesh: np.ndarray, errors: np.ndarray, tails: Tails, relaxed: np.ndarray
-    ) -> "Allowance":
-        """Given the interpolant's errors on a mesh, and the local tolerance, over the least one.
+    def of(cls, mesh: np.ndarray, errors: np.ndarray, tails: Tails) -> "Allowance":
+        """Given the interpolant's errors on a mesh, over the tolerance.
 
         An error on one interval is a step at its ends, so it excuses its neighbours too.
         """
         near = TAIL[tails.aims(2 * TAIL) > tails.least]
         fine = np.unique(np.r_[mesh, BREAKS, near * tails.decays[0], 1 - near * tails.decays[1]])
         aims = tails.aims(np.where(tails.decays, np.c_[fine[1:], 1 - fine[:-1]], 1).min(axis=1))
-        errors, relaxed = (cls(mesh, array).at(fine[:-1]) for array in (errors, relaxed))
-        excused = EXCUSED * scipy.ndimage.maximum_filter1d(errors / relaxed, 3)
-        return cls(fine, relaxed * np.maximum(excused, np.where(relaxed > 1, 1, aims)))
+        excused = EXCUSED * scipy.ndimage.maximum_filter1d(cls(mesh, errors).at(fine[:-1]), 3)
+        return cls(fine, np.maximum(excused, aims))
 
     def at(self, t: np.ndarray) -> np.ndarray:
         return self.factors[np.searchsorted(self.mesh[1:-1], t, side="right")]

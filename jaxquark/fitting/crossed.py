@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxquark._util.channels import Channels, real_columns
+from jaxquark._util.status import GAVE_UP
 from jaxquark.axis.system import Measure
+from jaxquark.fitting.allowance import Allowance
 from jaxquark.fitting.norm import Measures
-from jaxquark.fitting.sampled import look_at, sampled, with_allowances
+from jaxquark.fitting.sampled import look_at, sampled
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Source, Truth
 from jaxquark.lowrank.series import Points, Values
@@ -22,13 +24,15 @@ from jaxquark.sampling.function import Function
 from jaxquark.sampling.gauges import Largest, MeanSquare, WithSlopes
 from jaxquark.sampling.memo import Memo
 from jaxquark.sampling.pointwise import tails_from
-from jaxquark.sampling.sampler import Transform
+from jaxquark.sampling.sampler import FLOOR, Transform
 from jaxquark.sampling.slopes import SampledSlopes, h1_sampler
+from jaxquark.sampling.tails import Tails
 from jaxquark.sampling.worst import DISTANCES, limits_at
 
 # Few points can find a third of an error that is concentrated, so an error within the cross's share
 # of the tolerance counts so many times more.
 DOUBT = 2
+RESEMBLANCE = 0.05  # a relative L2 error
 LARGER = 1e50  # times the values of the first look, from where squares are not safe
 LIMITS = {
     False: 2,
@@ -46,10 +50,10 @@ def source_for(
     look: CheckPoints | None = None,
     transform: Transform | None = None,
 ) -> Source:
-    """The source for `transform` of the function's values that the settings ask for."""
+    """The source that the settings ask for. Only a pointwise norm has a `transform`."""
     if settings.is_cross:
         return CrossSource(function, settings, look, transform)
-    source = sampled(function, settings, look, transform)
+    source = sampled(function, settings, look)
     return (lambda share: _as_train(source(share))) if settings.is_train else source
 
 
@@ -152,16 +156,10 @@ class CrossSource:
         if not isinstance(self._gauge, Largest):
             return reference
 
-        def weighted(accuracy: float, densities: Sequence[np.ndarray]) -> LowRank | Train:
-            return (train if settings.is_train else train.to_tucker()).weighted(densities, accuracy)
-
-        meshes = [factor.meshes[0] for factor in train.factors]
         errors = self._gauge.profiles()
         tails = tails_from(function.domain, cross.known, size, tolerance)
         reference = replace(reference, attainable=max(error, *map(np.max, errors)))
-        relaxed = [np.ones(len(mesh) - 1) for mesh in meshes]
-        mean_size = train.root_mean_square()
-        return with_allowances(reference, meshes, errors, tails, relaxed, weighted, mean_size)
+        return _with_allowances(reference, train, errors, tails)
 
     def _measured(self, train: Train, measures: Measures) -> Train:
         """The values, or a slope on the unit box."""
@@ -186,3 +184,27 @@ class CrossSource:
         return limits_at(
             self._columns, points, inward[worst], known.extents[worst], domain, innermost
         )
+
+
+def _with_allowances(
+    reference: Reference, train: Train, errors: Sequence[np.ndarray], tails: Sequence[Tails]
+) -> Reference:
+    """For the maximum norm, given the train's errors on its meshes."""
+    if reference.status in GAVE_UP and reference.attainable > reference.size / 10:
+        # No train comes near f everywhere, so it is fitted in the mean, to resemble it.
+        attainable = RESEMBLANCE * train.root_mean_square()
+        return replace(reference, unchecked_error=0, attainable=attainable)
+    meshes = [factor.meshes[0] for factor in train.factors]
+    tolerance = max(reference.base_error, 2 * FLOOR * reference.size, FLOOR**2)
+    allowances = list(map(Allowance.of, meshes, [e / tolerance for e in errors], tails))
+    pinned = tuple(
+        (ends[0] or own.vanishes[0], ends[1] or own.vanishes[1])
+        for ends, own in zip(reference.pinned, tails)
+    )
+    densities = list(map(Allowance.density, allowances, meshes))
+
+    def low_rank(measures: Measures, accuracy: float) -> Train:
+        noise = FLOOR / 5 * reference.size * math.sqrt(math.prod(map(len, densities)))
+        return train.weighted(densities, max(accuracy / 3, noise))
+
+    return replace(reference, form=low_rank, pinned=pinned, allowances=allowances)

@@ -13,7 +13,7 @@ from jaxquark.axis.map import Domain, unit_domain
 from jaxquark.axis.quadrature import lattice
 from jaxquark.fitting.norm import Norm
 from jaxquark.formats.evaluation import Orders, evaluate
-from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_cells import host_terms
 from jaxquark.formats.host_train import HostTrain
 from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan
@@ -22,6 +22,7 @@ from jaxquark.formats.train_space import TrainSpace
 from jaxquark.lowrank.series import Points
 
 ROUNDING_POINTS = 1024  # at which 32-bit evaluation is compared with 64-bit evaluation
+NEAR_A_ROOT = 1 / 32  # of the median, as far as the local norm lets a size fall at a simple root
 
 Losses = tuple[Float[np.ndarray, " channels"], Float[np.ndarray, " channels"]]
 
@@ -39,7 +40,7 @@ def float32_loss(
     if isinstance(space, Space):
         columns = real_columns(coefficients.reshape(len(space), math.prod(coefficients.shape[1:])))
         scales = np.abs(columns).max(axis=0, initial=np.finfo(float).tiny)
-        expansion = HostExpansion.of(space, columns / scales)
+        expansion = host_terms(space, columns / scales)
         plan = TermsPlan(Space(space.frame, domain, space.rows), "clamp")
         return _compared(
             lambda orders: expansion(points, orders) * expansion.scale,
@@ -77,6 +78,8 @@ def _compared(
         exact = double(orders := tuple(measure.derivative for measure in measures))
         with jax.core.eval_context(), jax.enable_x64(False), np.errstate(all="ignore"):
             both = np.stack([np.asarray(single(orders)) / scales - exact, exact]) ** 2
+            if norm.name == "local":  # over sizes that the median stands in for near a root
+                both /= np.maximum(both[1], np.median(both[1], axis=0) * NEAR_A_ROOT**2) + 1e-300
             squares += both.max(axis=1) if norm.is_pointwise else weight * weights @ both
     loss, size = np.sqrt(np.where(np.isnan(squares), np.inf, squares)) * scales
     return loss, size if norm.unit is None else np.full_like(size, norm.unit)

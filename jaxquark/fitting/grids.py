@@ -14,7 +14,9 @@ from jaxquark._util.arrays import check_memory, einsum, pad
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap
 from jaxquark.axis.quadrature import Rule, gauss
+from jaxquark.formats.interpolation import sample_lines
 from jaxquark.formats.space import Space
+from jaxquark.formats.synthesis import synthesis
 from jaxquark.linalg.traced import FEWER_TERMS, QR_COPIES
 from jaxquark.sampling.traceable import Values, at_point
 
@@ -73,6 +75,13 @@ def fitting_grid(space: Space, dtype: np.dtype, is_pointwise: bool = False) -> G
     if is_pointwise:
         rules = [Rule(t, np.full_like(t, 1 / len(t))) for t, _ in rules]
     return _grids(space, dtype, [(t[None], weights[None]) for t, weights in rules], QR_COPIES)
+
+
+def leaf_grids(space: Space, dtype: np.dtype) -> tuple[Float[np.ndarray, "leaves m"], ...]:
+    """The samples of each leaf of hats and bubbles."""
+    leaves = synthesis(space).leaves
+    lines = zip(space.domain, sample_lines(leaves.low, leaves.width))
+    return tuple(_representable(side, t, dtype).astype(dtype) for side, t in lines)
 
 
 def checking_grids(

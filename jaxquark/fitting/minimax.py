@@ -1,8 +1,8 @@
-"""Terms for the maximum norm, by iteratively reweighted least squares in Lawson's manner.
+"""Trains for the maximum norm, by iteratively reweighted least squares in Lawson's manner.
 
 The weights are a product of one density for each axis, so each round is the pipeline's usual choice
-of bases and terms. At first every cell counts alike. Then each density follows the largest error on
-its cells, which a tensor grid shows: all of it for terms, and many of its lines for a train.
+of a train. At first every cell counts alike. Then each density follows the largest error on its
+cells, which many lines of a tensor grid show.
 """
 
 import math
@@ -11,20 +11,18 @@ import numpy as np
 
 from jaxquark._util.status import Status
 from jaxquark.axis.system import Measure
-from jaxquark.fitting.choice import select
 from jaxquark.fitting.peaks import peaks_of
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Target
 from jaxquark.fitting.terms import Terms
+from jaxquark.fitting.trains import select_train
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.train import Train
-from jaxquark.lowrank.tucker import LowRank
 
 ROUNDS, HOPELESS_ROUNDS = 8, 2
 LIMITED = Status.MAX_TERMS, Status.MAX_CANDIDATES
 ACCEPTED = 0.9  # of the goal; the rest is for the reference, and for peaks between grid points
 AIM = 0.6  # of the goal, for the largest error on each cell
-FIRST = {1: 0.5, 2: 1.0}  # the weighted error of the first round over the goal, by the axes
 PEAK_OVER_MEAN = 15  # of a train's error, when every cell counts alike
 GAIN = 0.9  # a fit that has missed is worth another round if it has this share of the best terms
 PROGRESS = 0.9  # two rounds that leave more than this share of the error were the last
@@ -32,16 +30,14 @@ STEP = 30  # the most that a round changes a weight
 NOISE = 3e-16  # of the weighted norm: what rounding leaves of any fit
 
 
-def select_minimax(
-    f: LowRank | Train, goal: float, reference: Reference, settings: Settings
-) -> Terms:
-    """Few terms that are within the goal of f everywhere, or else the nearest that were found."""
+def select_minimax(f: Train, goal: float, reference: Reference, settings: Settings) -> Terms:
+    """Few numbers that are within the goal of f everywhere, or else the nearest that were found."""
     allowances = reference.allowances
     meshes = [allowance.mesh for allowance in allowances]
     f = f._replace(factors=tuple(map(_on_mesh, f.factors, meshes)))
     densities, tried = [allowance.density(allowance.mesh) for allowance in allowances], []
     cells = math.prod(map(len, densities))
-    first = math.sqrt(cells) / PEAK_OVER_MEAN if isinstance(f, Train) else FIRST[settings.axes]
+    first = math.sqrt(cells) / PEAK_OVER_MEAN
     for number in range(HOPELESS_ROUNDS if reference.attainable > reference.tolerance else ROUNDS):
         terms = _weighted_fit(f, densities, first * goal, reference, settings)
         peaks, size = peaks_of(terms, f, allowances, goal), len(terms.space)
@@ -53,7 +49,7 @@ def select_minimax(
         if worst <= ACCEPTED and not may_gain or is_stuck and worst > 1 or terms.status in LIMITED:
             break
         # After the first round the error must come down.
-        lowest = 1 if number else STEP ** (-1 / max(settings.axes, 2))
+        lowest = 1 if number else STEP ** (-1 / settings.axes)
         for density, mesh, t, shares in zip(densities, meshes, peaks.lines, peaks.shares):
             excess = np.maximum.reduceat(shares, np.searchsorted(t, mesh[:-1])) / AIM
             density *= np.clip(excess ** (2 / settings.axes), lowest, STEP)
@@ -65,7 +61,7 @@ def _on_mesh(u: CellSeries, mesh: np.ndarray) -> CellSeries:
 
 
 def _weighted_fit(
-    f: LowRank | Train,
+    f: Train,
     densities: list[np.ndarray],
     goal: float,
     reference: Reference,
@@ -74,4 +70,4 @@ def _weighted_fit(
     weighted = f.weighted(densities, settings.budget.LOW_RANK * goal)
     goal = max(goal, NOISE * weighted.norm)
     targets = [Target(1, (Measure.VALUES,) * settings.axes, weighted)]
-    return select(targets, goal, reference, settings, densities)
+    return select_train(targets, goal, reference, settings, densities)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxquark._util.arrays import transform
 from jaxquark.axis.map import Domain, Warp
 from jaxquark.axis.system import Measure, r_factor_of
+from jaxquark.formats.host_cells import HostCells
 from jaxquark.formats.host_train import HostForm, HostTrain, host_form
 from jaxquark.formats.space import Space
 from jaxquark.formats.train_space import TrainSpace
@@ -29,8 +30,8 @@ Weighted = list[tuple[Any, Measures]]
 class Norm(NamedTuple):
     """A name, and the weights of the values and of the slope along each axis of the unit box.
 
-    A fit in the relative norm is one in the maximum norm, of f or of its logarithm. An error of
-    `unit` in that sum of terms is a relative error of 1, to first order.
+    A fit in the relative norm may be one of f's logarithm, in the maximum norm. An error of `unit`
+    in the sum of terms is a relative error of 1 at most, to first order.
     """
 
     name: str
@@ -41,7 +42,7 @@ class Norm(NamedTuple):
 
     @classmethod
     def named(cls, name: Any, domain: Domain) -> "Norm":
-        """Check a user's `norm`. By default it is L2, where the domain has a mean."""
+        """Check a user's `norm`. None is that of least squares: L2, where the domain has a mean."""
         is_infinite = any(side.warp is Warp.ARCTAN for side in domain)
         name = ("max" if is_infinite else "L2") if name is None else name
         if not isinstance(name, str) or name not in NAMES:
@@ -50,8 +51,8 @@ class Norm(NamedTuple):
             return cls(name)
         if is_infinite:
             raise ValueError(
-                f"{name} is a mean over the domain, and an infinite one has none. Use norm='max' "
-                f"or 'relative', or cut the domain off."
+                f"{name} is a mean over the domain, and an infinite one has none. Use a "
+                f"pointwise norm, such as 'max', or cut the domain off."
             )
         if name == "L2":
             return L2
@@ -97,6 +98,9 @@ class Norm(NamedTuple):
             return expansion.largest()
         if isinstance(expansion, HostTrain):  # it has no norm with slopes
             return expansion.norm()
+        if isinstance(expansion, HostCells):
+            parts = self.parts(expansion.series.axes)
+            return math.hypot(*(w**0.5 * on_cells(m, expansion.series).norm for w, m in parts))
         total = 0.0
         for weight, measures in self.parts(len(expansion.axes)):
             r_factors = list(map(r_factor_of, expansion.axes, measures))
@@ -105,6 +109,13 @@ class Norm(NamedTuple):
 
 
 L2 = Norm("L2")
+
+
+def check_train(name: Any) -> None:
+    if isinstance(name, str) and name in ("H1", "local"):
+        raise ValueError(
+            f"A tensor train has no fit in {name}. Use norm='L2', 'max' or 'relative'."
+        )
 
 
 def norm_for(space: Space | TrainSpace, coefficients: np.ndarray, name: Any, has_tol: bool) -> Norm:
@@ -117,8 +128,10 @@ def norm_for(space: Space | TrainSpace, coefficients: np.ndarray, name: Any, has
             f"This approximant stores a logarithm, so its norm is 'relative'; got {name!r}. Leave "
             f"norm out, or approximate it anew."
         )
-    if isinstance(space, TrainSpace) and name == "H1":
-        raise ValueError("A tensor train has no fit in H1. Use norm='L2', 'max' or 'relative'.")
+    if isinstance(space, TrainSpace):
+        check_train(name)
+    elif name is None and space.has_leaves:
+        name = "local"
     if (norm := Norm.named("relative" if space.link else name, space.domain)).name != "relative":
         return norm
     expansion = host_form(space, coefficients)
@@ -146,3 +159,8 @@ def measured(measure: Measure, functions: CellSeries) -> CellSeries:
     if measure is Measure.ENDS:
         return CellSeries.on_meshes([np.arange(3) / 2], functions(np.c_[[0.0, 1.0]]) / np.sqrt(2))
     return functions.derivative(0) if measure is Measure.SLOPES else functions
+
+
+def on_cells(measures: Measures, f: CellSeries) -> CellSeries:
+    """The same for the values or one slope of a function of any variables."""
+    return f.derivative(measures.index(Measure.SLOPES)) if Measure.SLOPES in measures else f

@@ -22,6 +22,7 @@ class Outcome:
     tree: Any = None  # the one that chose the terms, if one did
     place: tuple[float, ...] | None = None  # of the largest error, in a pointwise norm
     costly_axes: tuple[int, ...] = ()  # of a train
+    floor: Any = None  # the least size of each output, in the local norm
 
     def warn(self, limits: Limits | None, stacklevel: int) -> None:
         """Warn if the tolerance was missed. `stacklevel` counts from the caller."""

@@ -18,6 +18,7 @@ from jaxquark.fitting.terms import Terms
 from jaxquark.fitting.verification import verify
 from jaxquark.formats.space import Space
 from jaxquark.formats.train_space import TrainSpace
+from jaxquark.lowrank.train import Train
 from jaxquark.pursuit.grid import GridValues
 
 ROUNDS = 5
@@ -62,6 +63,7 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
         with on_host():
             targets = reference.targets(budget.LOW_RANK * goal)
             if reference.allowances:
+                assert isinstance(targets[0].function, Train)
                 terms = select_minimax(targets[0].function, goal, reference, settings)
             else:
                 terms = select(targets, goal, reference, settings, reference.densities)

@@ -16,8 +16,10 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxquark._util.arrays import einsum, scatter
 from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
-from jaxquark.fitting.grids import Grids, check_samples, checking_grids, fitting_grid
+from jaxquark.fitting.grids import Grids, check_samples, checking_grids, fitting_grid, leaf_grids
+from jaxquark.formats.interpolation import DEEPEST, SAMPLES, Interpolation, interpolants
 from jaxquark.formats.space import Space
+from jaxquark.formats.synthesis import synthesis
 from jaxquark.linalg.traced import Direct, Rows, damped_qr, solver
 from jaxquark.sampling.traceable import Values, sample
 
@@ -67,15 +69,35 @@ class Comparison(NamedTuple):
 
 
 def project(space: Space, g: Callable[..., Any], dtype: np.dtype) -> Coefficients:
-    """Fit g on the terms by weighted least squares at Gauss points, and give the coefficients."""
+    """The coefficients of g: on the terms of one tree by interpolation, else by least squares."""
+    if space.has_leaves and (interpolation := interpolation_on(space)):
+        return interpolated(interpolation, _sampled(g, leaf_grids(space, dtype), space))
     arrays = projector(space, dtype)
-    return _fit(arrays, _sampled(g, arrays.grid, space))
+    return _fit(arrays, _sampled(g, arrays.grid.points, space))
+
+
+@lru_cache(CACHED_SPACES)
+def interpolation_on(space: Space) -> Interpolation | None:
+    """Small leaves set the terms that they share. None if those are not of one tree."""
+    own = synthesis(space)
+    found = Interpolation.of(own, own.leaves.volume) if own.count <= SAMPLES else None
+    return found if found and found.depth < DEEPEST else None
+
+
+@placed
+@partial(jax.jit, static_argnums=0)
+def interpolated(interpolation: Interpolation, values: Values) -> Coefficients:
+    """The coefficients for values on the `leaf_grids`."""
+    axes = interpolation.synthesis.leaves.axes
+    outputs, grids = values.shape[: -axes - 1], values.shape[-axes - 1 :]
+    blocks = interpolants(jnp.moveaxis(values.reshape(-1, *grids), 0, -1))
+    return interpolation(blocks).reshape(len(interpolation.rows), *outputs)
 
 
 def misfit(space: Space, coefficients: Coefficients, g: Callable[..., Any]) -> Float[Array, ""]:
     """Estimate ‖a - g‖ / ‖g‖, from points that `project` does not use."""
     grids = _checking_grids(space, coefficients.real.dtype)
-    values = _sampled(g, grids, space)
+    values = _sampled(g, grids.points, space)
     if (outputs := values.shape[: -len(space.domain) - 1]) != coefficients.shape[1:]:
         raise ValueError(
             f"g has outputs of shape {outputs}, but the approximant has {coefficients.shape[1:]}. "
@@ -132,13 +154,13 @@ def _checking_grids(space: Space, dtype: np.dtype) -> Grids:
     return rounded(checking_grids(space, dtype), dtype)
 
 
-def _sampled(g: Any, grids: Grids, space: Space) -> Values:
+def _sampled(g: Any, points: tuple, space: Space) -> Values:
     if not callable(g):
         raise TypeError(
             f"g must be callable; got {type(g).__name__}. For a constant c pass lambda *x: c."
         )
-    check_samples(g, grids.points)
-    return unlinked(sample(g, grids.points), space)
+    check_samples(g, points)
+    return unlinked(sample(g, points), space)
 
 
 def unlinked(values: Values, space: Space) -> Values:

@@ -1,4 +1,4 @@
-"""The relative norm, as the maximum norm of f or of its logarithm.
+"""The relative norm: whether to fit f or its logarithm, and what a root does to the result.
 
 If f has one sign, an error in log|f| is a relative error in f. With `atol`, the logarithm is that
 of f plus a shift, or f is fitted as it is where its range is small enough for that.
@@ -7,23 +7,23 @@ of f plus a shift, or f is fitted as it is where its range is small enough for t
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxquark._util.precision import ENABLE_X64, TIGHTEST_TOL
 from jaxquark._util.status import Status
-from jaxquark.fitting import pipeline
 from jaxquark.fitting.budget import Budget
-from jaxquark.fitting.crossed import source_for
 from jaxquark.fitting.norm import Norm
-from jaxquark.fitting.sampled import look_at
+from jaxquark.fitting.pipeline import Fit
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.link import Link
 from jaxquark.formats.points import to_domain
 from jaxquark.lowrank.series import Values
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.function import JAX_LENGTHS, Function
+from jaxquark.sampling.sampler import Transform
 from jaxquark.sampling.worst import climb
 
 SMALLEST = 1e-300  # below it f is losing digits to underflow, and counts as zero
@@ -32,6 +32,8 @@ STAND_IN = 0.01  # of f's size: the level for a result that cannot meet its tole
 FARTHER = 2**12  # margins from a place; if f has doubled there, it tends to zero at the place
 RESTARTS = 4  # after values that the link cannot take
 BISECTIONS = 50
+
+Fitter = Callable[[Settings, CheckPoints, Transform, Link | None], Fit]
 
 
 class Scaling(NamedTuple):
@@ -74,26 +76,24 @@ def scaling_for(values: Values, budget: Budget) -> Scaling:
 
 
 def settings_for(scaling: Scaling, settings: Settings) -> Settings:
-    """With the absolute tolerance of the sum of terms."""
-    budget = replace(settings.budget, tol=0, atol=scaling.norm.absolute(settings.budget.tol, 0))
+    """With the absolute tolerance of the sum of terms. Only the tree can let that follow |f|."""
+    follows = not (scaling.link or settings.is_train)
+    atol = scaling.norm.absolute(settings.budget.tol, 0)
+    budget = replace(settings.budget, tol=follows * settings.budget.tol, atol=atol)
     return replace(settings, norm=scaling.norm, budget=budget)
 
 
-def fit_relative(
-    function: Function,
-    settings: Settings,
-    announce: Callable[[str], None],
-    look: CheckPoints | None = None,
-) -> pipeline.Fit:
+def fit_relative(function: Function, settings: Settings, look: CheckPoints, fit: Fitter) -> Fit:
     """Choose the scaling from the first look, and again if later values contradict it."""
-    look = look or look_at(function, settings)
     values = np.r_[look.values, _least(function, look, settings)]
     for restart in range(RESTARTS + 1):
         scaling = scaling_for(values, settings.budget)
         if restart == RESTARTS:  # there is a pole
             scaling = Scaling(None, settings.budget.atol / settings.budget.tol or 1, True)
         try:
-            result = _fit(function, scaling, look, settings, announce)
+            result = fit(
+                settings_for(scaling, settings), look, partial(_sums, scaling), scaling.link
+            )
             break
         except _OutOfRange as error:
             values = np.r_[values, error.args[1]]
@@ -116,26 +116,15 @@ def fit_relative(
     return result._replace(outcome=outcome, size=float(abs(values).max()))
 
 
-def _fit(
-    function: Function,
-    scaling: Scaling,
-    look: CheckPoints,
-    settings: Settings,
-    announce: Callable[[str], None],
-) -> pipeline.Fit:
-    def transform(points: np.ndarray, values: Values) -> Values:
-        if scaling.link is None:
-            return values
-        with np.errstate(all="ignore"):
-            sums = scaling.link.inverse(values, values.shape[1:])
-        if np.iscomplexobj(sums) or (is_out := ~(sums > math.log(SMALLEST)).all(axis=1)).any():
-            rows = slice(None) if np.iscomplexobj(sums) else is_out
-            raise _OutOfRange(points[rows], values[rows])
-        return sums
-
-    own = settings_for(scaling, settings)
-    source = source_for(function, own, look, transform)
-    return pipeline.fit(lambda share: replace(source(share), link=scaling.link), own, announce)
+def _sums(scaling: Scaling, points: np.ndarray, values: Values) -> Values:
+    if scaling.link is None:
+        return values
+    with np.errstate(all="ignore"):
+        sums = scaling.link.inverse(values, values.shape[1:])
+    if np.iscomplexobj(sums) or (is_out := ~(sums > math.log(SMALLEST)).all(axis=1)).any():
+        rows = slice(None) if np.iscomplexobj(sums) else is_out
+        raise _OutOfRange(points[rows], values[rows])
+    return sums
 
 
 def _least(function: Function, look: CheckPoints, settings: Settings) -> Values:
@@ -175,7 +164,7 @@ def _vanishes(function: Function, place: tuple[float, ...]) -> bool:
     return bool(np.any(2 * there < np.max(beside, axis=0)))
 
 
-def _is_below_rounding(scaling: Scaling, result: pipeline.Fit, settings: Settings) -> bool:
+def _is_below_rounding(scaling: Scaling, result: Fit, settings: Settings) -> bool:
     """Whether the error that is allowed at the least values is lost among the largest."""
     if scaling.link and scaling.unit > 0.4:  # only a shift for negative values brings it below ½
         return False

@@ -11,7 +11,7 @@ from jaxquark._util.status import Limits
 from jaxquark.axis.domain import with_given_breaks
 from jaxquark.axis.map import Domain, Warp
 from jaxquark.fitting.budget import Budget, tolerances
-from jaxquark.fitting.norm import Norm
+from jaxquark.fitting.norm import Norm, check_train
 from jaxquark.frame import Frame
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.parameters import MAX_LEVEL
@@ -84,7 +84,12 @@ class Settings:
         axes, kind = len(domain), min(len(domain), 2)
         if not isinstance(frame, Frame | None):
             raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
+        norm = norm if refit or norm else "L2"
+        is_train = _is_train(low_rank, axes, norm, bool(refit))
+        norm = "local" if norm is None and not (frame or is_train) else norm
         checked_norm, pinned = Norm.named(norm, domain), _zero_boundary(domain, zero_boundary)
+        is_pointwise = checked_norm.is_pointwise
+        frame = replace(frame, enriched=True) if frame and is_pointwise and not is_train else frame
         frame = frame or DEFAULT_FRAME
         domain = with_given_breaks(domain, None if breaks is False else breaks)
         _check_elements(domain, pinned, checked_norm, frame.enriched and bool(refit))
@@ -93,8 +98,8 @@ class Settings:
                 "refit=False, and so expand, works only in L2 and without zero_boundary. Use "
                 "approximate with its default refit."
             )
-        is_train = _is_train(low_rank, axes, checked_norm, bool(refit))
-        is_cross, places = sampling == "frugal" or axes > 2, _places(domain, points)
+        is_cross = sampling == "frugal" or axes > 2 or is_train and is_pointwise
+        places = _places(domain, points)
         lines = count("resolution", resolution, _default_resolution(sampling, axes), 2)
         samples = max(MAX_SAMPLES[kind], 6 * _first_look(lines, places))
         samples = count("max_samples", max_samples, samples, least=FEWEST_SAMPLES[kind])
@@ -110,14 +115,14 @@ class Settings:
             min(count("max_level", max_level, MAX_LEVEL), MAX_LEVEL),
         )
         budget = Budget(*tolerances(tol, atol), limits, np.finfo(working_dtype()))
-        if checked_norm.name == "relative" and not budget.tol:  # only atol is left
+        if checked_norm.name in ("local", "relative") and not budget.tol:  # only atol is left
             checked_norm = Norm("max")
         finds = breaks is not False and frame.enriched and bool(refit)
         options = bool(refit), lines, places, finds, is_cross, is_train
         return cls(domain, frame, checked_norm, budget, pinned, *options)
 
 
-def _is_train(low_rank: Any, axes: int, norm: Norm, refit: bool) -> bool:
+def _is_train(low_rank: Any, axes: int, norm: Any, refit: bool) -> bool:
     if not isinstance(low_rank, bool | np.bool_ | None):
         raise TypeError(f"low_rank must be True or False; got {low_rank!r}. tol sets the ranks.")
     is_train = axes > 2 if low_rank is None else bool(low_rank)
@@ -126,8 +131,8 @@ def _is_train(low_rank: Any, axes: int, norm: Norm, refit: bool) -> bool:
             f"low_rank={low_rank} needs two variables, as one always gives an Approximant, and "
             f"three or more a TensorTrain; the domain has {axes}. Leave it out."
         )
-    if is_train and norm.slopes:
-        raise ValueError("A tensor train has no fit in H1. Use norm='L2', 'max' or 'relative'.")
+    if is_train:
+        check_train(norm)
     if is_train and not refit:
         raise ValueError(
             "refit=False, and so expand, gives the paper's terms in one or two variables, and no "
@@ -160,7 +165,7 @@ def _check_elements(domain: Domain, pinned: tuple[Ends, ...], norm: Norm, is_ric
         if any(ends) and side.warp is Warp.WRAP:
             raise ValueError(f"{side} has no boundary. Leave it out of zero_boundary.")
         if any(ends) and norm.name == "relative":
-            raise ValueError("zero_boundary does not work in the relative norm. Use norm='max'.")
+            raise ValueError("zero_boundary does not work in the relative norm. Leave out norm.")
 
 
 def _first_look(resolution: int, places: Points) -> int:

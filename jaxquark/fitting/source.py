@@ -57,7 +57,6 @@ class Reference:
     truth: Truth | None = None
     # In the maximum norm, the error to aim at along each axis, as a multiple of the tolerance.
     allowances: Sequence[Allowance] = ()
-    relaxations: Sequence[Allowance] = ()  # the part of those that the relative norm itself grants
     unchecked_error: float = 0  # the part of its own error that the truth cannot show
     attainable: float = 0  # the least error that is worth aiming at
     status: Status | None = None  # the cause, if one of those two is large

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.host import on_host
-from jaxquark.fitting.allowance import Allowance
 from jaxquark.fitting.source import Reference
 from jaxquark.fitting.terms import Terms
 from jaxquark.formats.host_train import HostForm
@@ -30,15 +29,11 @@ def worst_point(fit: HostForm, values: Values, terms: Terms, reference: Referenc
     assert reference.truth is not None
     (f, known, _, available), domain = reference.truth, terms.space.domain
 
-    def granted(points: Points) -> np.ndarray:
-        factors = map(Allowance.at, reference.relaxations, points.T)
-        return np.max([np.ones(len(points)), *factors], axis=0)
-
     def miss(points: Points, values: Values) -> np.ndarray:
         with on_host():
-            return np.sqrt(norms_sq(fit(points) * fit.scale - values)) / granted(points)
+            return np.sqrt(norms_sq(fit(points) * fit.scale - values))
 
-    misses = np.sqrt(norms_sq(values - known.values)) / granted(known.points)
+    misses = np.sqrt(norms_sq(values - known.values))
     starts = known.take(np.argsort(-misses)[: SEARCHES[reference.norm.is_pointwise]])
     if terms.peaks and available() > len(terms.peaks.points):
         starts = starts.join(terms.peaks._replace(values=f(terms.peaks.points)))
@@ -46,7 +41,7 @@ def worst_point(fit: HostForm, values: Values, terms: Terms, reference: Referenc
     known, misses = known.join(found), np.r_[misses, miss(found.points, found.values)]
 
     scale = reference.channels.scale
-    errors = misses * granted(known.points) * scale
+    errors = misses * scale
     if reference.link:
         factors = abs(np.array(reference.link.scale))
         with np.errstate(over="ignore"):

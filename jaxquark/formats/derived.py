@@ -74,6 +74,12 @@ class DerivedSpace(Space):
         return self.frame, self.domain, self.rows.tobytes(), self.orders
 
     @cached_property
+    def has_leaves(self) -> bool:
+        """Along a warped axis a derivative is no polynomial on them."""
+        is_warped = any(n and not side.is_affine for n, side in zip(self.orders, self.domain))
+        return super().has_leaves and not is_warped
+
+    @cached_property
     def axes(self) -> tuple[Dictionary, ...]:
         return tuple(
             DerivedDictionary(axis.frame, axis.rows, side, order) if order else axis

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
-from jaxquark._util.arrays import along
+from jaxquark._util.arrays import along, tensor_grid
 from jaxquark.formats.chain import Orders
 from jaxquark.formats.derived import derived
+from jaxquark.formats.host_cells import HostCells
 from jaxquark.formats.host_train import HostForm, HostTrain, host_form
 from jaxquark.formats.link import Link, leibniz, lower_orders
 from jaxquark.formats.pieces import as_piecewise
 from jaxquark.formats.space import Space
+from jaxquark.formats.synthesis import synthesis
 from jaxquark.formats.train_space import TrainSpace
 from jaxquark.lowrank.series import CellSeries, Points, Values
 
@@ -42,6 +44,8 @@ class HostFunction:
 
     @property
     def meshes(self) -> list[np.ndarray]:
+        if isinstance(self.space, Space) and self.space.has_leaves:
+            return synthesis(self.space).leaves.meshes
         return [axis.knots for axis in self.space.axes]
 
     def without_offset(self) -> "HostFunction":
@@ -78,13 +82,14 @@ class HostFunction:
 
 
 class _Sum:
-    """In one or two variables it is Σ u_i(x) v_i(y), where the longer axis has the coefficients."""
+    """Without leaves, in one or two variables it is Σ u_i(x) v_i(y); the longer axis has the sums."""
 
     def __init__(self, form: HostForm) -> None:
         self._form, self._channels = form, form.channels
+        self._is_direct = isinstance(form, HostCells) or len(form.axes) > 2
+        if isinstance(form, HostCells) or self._is_direct:
+            return
         if isinstance(form, HostTrain):
-            if len(form.axes) > 2:
-                return
             factors, core = form.train.to_tucker()
         else:
             factors, core = tuple(map(as_piecewise, form.axes)), form.dense
@@ -95,7 +100,7 @@ class _Sum:
         self._mixed = factors[self._long].with_coefficients(matrix)
 
     def __call__(self, t: Points) -> np.ndarray:
-        if t.shape[1] > 2:
+        if self._is_direct:
             return self._channels.restore(self._form(t))
         step, parts = max(CHUNK_FLOATS // max(self._mixed.matrix.shape[1], 1), 256), []
         for chunk in np.split(t, range(step, len(t), step)):
@@ -104,6 +109,8 @@ class _Sum:
         return self._channels.restore(np.concatenate(parts))
 
     def on_grid(self, lines: Sequence[np.ndarray]) -> np.ndarray:
+        if self._is_direct:
+            return self(tensor_grid(lines))
         u, v = self._on_lines(lines)
         values = np.moveaxis(along(v, u, 1), 0, self._long) if self._short else u
         return self._channels.restore(values.reshape(-1, self._count))

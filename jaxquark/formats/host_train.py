@@ -10,6 +10,7 @@ from jaxquark._util.arrays import along
 from jaxquark._util.channels import Channels
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_cells import HostCells, host_terms
 from jaxquark.formats.pieces import as_piecewise
 from jaxquark.formats.space import Space
 from jaxquark.formats.train_space import TrainSpace
@@ -76,11 +77,11 @@ class HostTrain(NamedTuple):
         return np.array([[end(sign, channel) for channel in channels] for sign in (-1, 1)])
 
 
-HostForm = HostExpansion | HostTrain
+HostForm = HostExpansion | HostCells | HostTrain
 
 
 def host_form(space: Space | TrainSpace, coefficients: np.ndarray) -> HostForm:
     """Coefficients of either format on the host."""
     if isinstance(space, Space):
-        return HostExpansion.of(space, coefficients)
+        return host_terms(space, coefficients)
     return HostTrain.of(space, coefficients)

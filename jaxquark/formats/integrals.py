@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxquark._util.arrays import is_traced
+from jaxquark._util.arrays import along, is_traced
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.status import callers_level
 from jaxquark.axis.dictionary import Dictionary
@@ -19,15 +19,18 @@ from jaxquark.axis.integration import Degrees, IntegralRule, integral_rule
 from jaxquark.axis.map import AxisMap, Domain, Warp, unit_domain
 from jaxquark.axis.system import r_factor_of
 from jaxquark.formats.chain import Orders
-from jaxquark.formats.dense import dense
+from jaxquark.formats.dense import dense, on_terms
 from jaxquark.formats.derived import derived
 from jaxquark.formats.direct import CACHED_AXES
+from jaxquark.formats.divergence import convergence
 from jaxquark.formats.host import HostExpansion, on_lines
+from jaxquark.formats.host_cells import leaf_series
 from jaxquark.formats.link import linked
 from jaxquark.formats.pieces import exact_mesh
 from jaxquark.formats.points import ROUNDINGS
 from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan, on_grid
+from jaxquark.frame.indices import INTEGRATED, is_hat_or_bubble
 
 # For the exponential of a sum. It spans at most 1,400 e-folds, and so a few tens on each panel.
 LINK_PANELS, LINK_DEGREE = 64, 15
@@ -86,18 +89,17 @@ def integral(
 ) -> Array:
     """The integral of the values or a derivative over a box, given the fit's relative error."""
     space = space if space.link else derived(space, orders)
-    limits, axes = as_box(box, space.domain), len(space.domain)
+    limits, axes, factor = as_box(box, space.domain), len(space.domain), 1.0
     rules = [rule_along(space, axis, side) for axis, side in enumerate(limits)]
     if space.link:
         values = linked_values(space, coefficients, [rule.points for rule in rules], orders)
         totals = contracted([rule.weights for rule in rules], values)
     else:
-        totals = against_terms(
-            list(map(moments, space.domain, space.axes, limits)), space, coefficients
-        )
-    factor = 1.0
+        rows = list(map(moments, space.domain, space.axes, limits))
+        totals = against_terms(rows, space, coefficients)
+        factor = on_leaves(space, coefficients, dict(enumerate(limits)), dict(enumerate(rows)))
     if any(len(rule.weights) > 1 for rule in rules):
-        factor = check_tails(totals, axes, norm(space, coefficients), error)
+        factor *= check_tails(totals, axes, norm(space, coefficients), error)
     _check_length(space, coefficients, rules, error)
     return _first(totals, factor, np.array([rule.length for rule in rules]))
 
@@ -107,15 +109,27 @@ def integral_along(
 ) -> Inexact[Array, "elements *outputs"]:
     """The integral along one of two axes, as coefficients of the other axis's elements."""
     (side,) = as_box(limits, (space.domain[axis],))
-    rows, factor = moments(space.domain[axis], space.axes[axis], side), 1.0
+    rows = moments(space.domain[axis], space.axes[axis], side)
+    factor = on_leaves(space, coefficients, {axis: side}, {axis: rows})
     totals = against_terms([rows], space, coefficients, axis)
     if len(rows) > 1:  # coefficients may cancel, so the tails are judged as functions
         sizes = as_functions_of(space.axes[1 - axis], totals)
-        factor = check_tails(sizes, 1, norm(space, coefficients), error)
+        factor *= check_tails(sizes, 1, norm(space, coefficients), error)
     rules = list(map(mean_rule, space.axes))
     rules[axis] = rule_along(space, axis, side)
     _check_length(space, coefficients, rules, error)
     return _first(totals, factor, np.array([rules[axis].length]))
+
+
+def on_leaves(
+    space: Space, coefficients: Array, limits: dict[int, Any], rows: dict[int, Any]
+) -> Any:
+    """Refuse what hats and bubbles show to diverge, or under a trace return NaN in place of 1."""
+    if not space.has_leaves:
+        return 1.0
+    first = [rows[n][:1] if n in rows else moments(UNIT, a, UNIT) for n, a in enumerate(space.axes)]
+    contract = partial(against_terms, space=space, coefficients=coefficients)
+    return convergence(space, limits, first, moments, contract)
 
 
 def as_functions_of(elements: Dictionary, rows: Array) -> Array:
@@ -205,11 +219,22 @@ def panels_for(elements: Dictionary, is_linked: bool) -> tuple[np.ndarray, Degre
 @lru_cache(CACHED_AXES)
 def moments(side: AxisMap, elements: Dictionary, limits: AxisMap) -> Float[np.ndarray, "rows n"]:
     """The rows of the rule, applied to each element."""
+    if primitives := integrated(side, elements):
+        return np.diff(primitives.sample(side.to_unit(np.array(limits)).clip(0, 1)), axis=0)
     points, weights, _ = _rule(side, elements, limits, False)
     found = np.zeros((len(weights), len(elements)))
     for block in elements.blocks(points):
         found[:, block.columns] += weights[:, block.rows] @ block.values
     return found
+
+
+@lru_cache(CACHED_AXES)
+def integrated(side: AxisMap, elements: Dictionary) -> Dictionary | None:
+    """The integrals of hats and bubbles on a plain side. Gauss points would be rounded at a pole."""
+    is_local = len(elements) and is_hat_or_bubble(elements.rows).all()
+    if is_local and side.warp is Warp.NONE and type(elements) is Dictionary:
+        return Dictionary(elements.frame, elements.rows + [0, 0, 0, INTEGRATED])
+    return None
 
 
 def linked_values(space: Space, coefficients: Array, lines: Sequence, orders: Orders) -> Array:
@@ -228,7 +253,18 @@ def linked_values(space: Space, coefficients: Array, lines: Sequence, orders: Or
 
 @placed
 def against_terms(matrices: list, space: Space, coefficients: Array, first: int = 0) -> Array:
-    return contracted(matrices, dense(space, coefficients, first))
+    if not space.has_leaves:
+        return contracted(matrices, dense(space, coefficients, first))
+    lines = on_terms(matrices[0], space, coefficients, first)
+    return on_terms_too(matrices[1], lines) if matrices[1:] else lines
+
+
+def on_terms_too(matrix: Any, lines: Any) -> Any:
+    """The second matrix, in NumPy if it can."""
+    matrix, lines = fetched(matrix, lines)
+    return along(matrix, lines if namespace(matrix, lines) is np else jnp.asarray(lines), 1).astype(
+        lines.dtype
+    )
 
 
 @placed
@@ -266,6 +302,8 @@ def norm(
 @placed
 def sum_norm(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float[Array, ""]:
     """That of the sum of the terms, before any link."""
+    if space.has_leaves:
+        return _norm([], leaf_series(space, coefficients)[1])
     return _norm([r_factor_of(axis) for axis in space.axes], dense(space, coefficients))
 
 

@@ -66,7 +66,11 @@ class Interpolation:
         (entity, leaf, supports), leaves = synthesis.cover, synthesis.leaves
         (start, peak, end), low, high = np.moveaxis(supports, -1, 0), leaves.low, leaves.high
         sides = peak == high[leaf]
-        has = sides | (peak == low[leaf]) | np.isnan(peak) & (start == low[leaf]) & (end == high[leaf])
+        has = (
+            sides
+            | (peak == low[leaf])
+            | np.isnan(peak) & (start == low[leaf]) & (end == high[leaf])
+        )
         pairs = np.flatnonzero(has.all(axis=1))
         pairs = pairs[np.lexsort((errors[leaf[pairs]], entity[pairs]))]
         owned, first = np.unique(entity[pairs], return_index=True)
@@ -75,7 +79,9 @@ class Interpolation:
         _, terms, degrees = synthesis.entities
         pairs = pairs[first][terms]
         shapes = np.where(degrees > 1, degrees, sides[pairs])
-        return cls(synthesis, np.ravel_multi_index([leaf[pairs], *shapes.T], (len(low), *synthesis.block)))
+        return cls(
+            synthesis, np.ravel_multi_index([leaf[pairs], *shapes.T], (len(low), *synthesis.block))
+        )
 
     @cached_property
     def larger(self) -> csr_array:

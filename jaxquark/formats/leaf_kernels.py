@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +67,7 @@ def leaf_locator(leaves: Tiling, dtype: np.dtype, is_padded: bool = False) -> Le
 
 
 def horner_on_leaves(
-    powers: Float[Array, "leaves *powers outputs"], locator: LeafLocator
+    powers: Float[Any, "leaves *powers outputs"], locator: LeafLocator
 ) -> HornerKernel:
     """The kernel for a power series on each leaf."""
     return HornerKernel(powers if powers.ndim == 3 else powers[:, :, None], locator)
@@ -100,7 +101,9 @@ class LeafSum:
         shapes = [rows // self.count**n % self.count for n in reversed(range(len(t)))]
         results = []
         for orders in wanted:
-            factors = [self._shapes(u, order, n) for (_, u, _), order, n in zip(places, orders, shapes)]
+            factors = [
+                self._shapes(u, order, n) for (_, u, _), order, n in zip(places, orders, shapes)
+            ]
             values = einsum("me,meo->mo", math.prod(factors, start=weights), terms)
             for (_, _, slope), order in zip(places, orders):
                 values = times_power(values, slope[:, None] / 2, min(order, self.count))
@@ -130,4 +133,6 @@ def leaf_kernel(space: Space, coefficients: Float[Array, "terms outputs"], count
 
 @lru_cache(CACHED_AXES)
 def _by_leaf(own: Synthesis, dtype: np.dtype) -> tuple[Entries, np.ndarray]:
-    return Entries.of(own.matrix, dtype), own.matrix.indptr[:: math.prod(own.block)].astype(np.int32)
+    return Entries.of(own.matrix, dtype), own.matrix.indptr[:: math.prod(own.block)].astype(
+        np.int32
+    )

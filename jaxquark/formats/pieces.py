@@ -90,7 +90,9 @@ def _spline_series(atoms: Atoms, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np
     start, radius = low[cell, 0] - is_wrapped[cell, element], mesh.radii[cell]
     is_later = start >= atoms.knee[element]
     rate = np.where(is_later, atoms.later_cells[element], atoms.cells[element])
-    position = (start - np.where(is_later, atoms.knee[element], atoms.start[element]) + radius) * rate
+    position = (
+        start - np.where(is_later, atoms.knee[element], atoms.start[element]) + radius
+    ) * rate
     piece = np.minimum(position // 1, atoms.length[element] - 1)
     centre, radius = 2 * (position - piece) - 1, 2 * radius * rate
     original = atoms.pieces[element, piece.astype(int) + is_later]

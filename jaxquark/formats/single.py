@@ -5,7 +5,8 @@ coefficients live. Later calls only launch one compiled function, which similar 
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
@@ -39,6 +40,9 @@ class LinkedPlan(Plan, Protocol):
     @property
     def channels(self) -> Channels | None: ...
 
+    @property
+    def is_widened(self) -> bool: ...
+
 
 class Layout(NamedTuple):
     """All that a compiled launch depends on."""
@@ -49,6 +53,7 @@ class Layout(NamedTuple):
     orders: Orders
     link: Link | None
     channels: Channels
+    dtype: np.dtype  # of the values
 
 
 def at_one_point(
@@ -62,30 +67,42 @@ def at_one_point(
 
     `checked` gives the coefficients in the caller's precision.
     """
-    dtype, domain = working_dtype(), plan.domain
+    dtype, domain, is_widened = working_dtype(), plan.domain, plan.is_widened
+    is_mapped = dtype != np.float64 and not is_widened
     if len(points) != len(domain) or isinstance(coefficients, jax.core.Tracer):
         return None
-    coordinates, are_mapped, dimensions = [], [], 0
+    coordinates, are_numbers, dimensions = [], [], 0
     for side, x in zip(domain, points):
         if type(x) is np.ndarray and x.size == 1 and x.dtype == np.float64:
             x, dimensions = x.item(), max(dimensions, x.ndim)
         if is_number := type(x) in NUMBERS:
-            x = float(x) if dtype == np.float64 else _mapped(side, float(x), dtype)
+            x = _mapped(side, float(x), dtype) if is_mapped else float(x)
         elif not _is_loose_scalar(x, dtype):
             return None
         coordinates.append(x)
-        are_mapped.append(is_number and dtype != np.float64)
-    key = plan, orders, dtype, dimensions, *are_mapped
+        are_numbers.append(is_number)
+    key = plan, orders, dtype, dimensions, *are_numbers
     if (launch := _launches.get(id(coefficients), {}).get(key)) is None:
         if not (isinstance(coefficients, jax.Array) and suits_host(coefficients)):
             return None
         if id(coefficients) not in _launches:
             weakref.finalize(coefficients, _launches.pop, id(coefficients), None)
         with jax.core.eval_context(), jax.transfer_guard("allow"):
-            launch = _prepared(plan, checked(), orders, dimensions, are_mapped)
+            rounded = checked()
+        with jax.core.eval_context(), jax.transfer_guard("allow"), _mode(is_widened):
+            launch = _prepared(plan, rounded, orders, dimensions, are_numbers)
         _launches.setdefault(id(coefficients), {})[key] = launch
-    with jax.transfer_guard_host_to_device("allow"):
+    with jax.transfer_guard_host_to_device("allow"), _mode(is_widened):
         return launch(*coordinates)
+
+
+@contextmanager
+def _mode(is_widened: bool) -> Iterator[None]:
+    if not is_widened:
+        yield
+        return
+    with jax.core.eval_context(), jax.enable_x64(True):
+        yield
 
 
 def _mapped(side: AxisMap, x: float, dtype: np.dtype) -> float:
@@ -108,13 +125,16 @@ def _prepared(
     coefficients: Array,
     orders: Orders,
     dimensions: int,
-    are_mapped: list[bool],
+    are_numbers: list[bool],
 ) -> Callable[..., Array]:
-    dtype, values = working_dtype(), np.asarray(coefficients)
+    dtype, given = working_dtype(), np.finfo(coefficients.dtype)
+    values = np.asarray(coefficients, np.result_type(coefficients.dtype, dtype))
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(plan.domain))
     rulers = [
-        Reading(side, dtype, float(np.finfo(float if is_mapped else dtype).eps), is_mapped).ruler
-        for side, is_mapped in zip(plan.domain, are_mapped)
+        Reading(
+            side, dtype, float((np.finfo(float) if n else given).eps), n and dtype != float
+        ).ruler
+        for side, n in zip(plan.domain, are_numbers)
     ]
     kernel = plan.kernel(real_columns_of(values), 1, (orders,))
     leaves, structure = jax.tree.flatten((kernel, rulers))
@@ -127,13 +147,15 @@ def _prepared(
     device = coefficients.device if coefficients.committed else None
     buffers = jax.device_put(list(map(np.concatenate, groups.values())), device)
     channels = plan.channels or Channels(values.shape[1:], np.iscomplexobj(values), 1.0)
-    layout = Layout(structure, tuple(places), plan.outside, orders, plan.link, channels)
+    layout = Layout(
+        structure, tuple(places), plan.outside, orders, plan.link, channels, coefficients.dtype
+    )
     return partial(_compiled(layout, dimensions), *buffers)
 
 
 @lru_cache(CACHED_LAYOUTS)
 def _compiled(layout: Layout, dimensions: int) -> Callable[..., Array]:
-    structure, places, outside, orders, link, channels = layout
+    structure, places, outside, orders, link, channels, dtype = layout
     wanted = tuple(lower_orders(orders)) if link else (orders,)
 
     @jax.jit
@@ -144,6 +166,8 @@ def _compiled(layout: Layout, dimensions: int) -> Callable[..., Array]:
         with jax.numpy_dtype_promotion("standard"):
             sums = in_chunks(kernel, rulers, points, outside, wanted, False, True)
         found = {own: as_outputs(v, (1,) * dimensions, channels) for own, v in zip(wanted, sums)}
-        return linked(link, found.__getitem__, channels.shape, orders)
+        return linked(link, found.__getitem__, channels.shape, orders).astype(
+            np.result_type(dtype, *[1j] * channels.is_complex)
+        )
 
     return launch

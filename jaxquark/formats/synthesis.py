@@ -82,7 +82,9 @@ def synthesis_matrix(entities: Entities, cover: Cover, leaves: Tiling, count: in
         parts = np.c_[cover.supports[:, axis], leaves.low[cover.leaf, axis]]
         parts = np.c_[parts, leaves.high[cover.leaf, axis]]
         first, part = first_rows(np.nan_to_num(parts, nan=-1))
-        factors = hats.on_parts(parts[first, :3], *parts[first, 3:].T, count).swapaxes(1, 2)
+        factors = hats.on_parts(parts[first, :3], parts[first, 3], parts[first, 4], count).swapaxes(
+            1, 2
+        )
         columns, shapes = np.divmod(at := np.flatnonzero(factors), count)
         starts = np.searchsorted(columns, np.arange(len(first) * count + 1))
         column = part[pairs] * count + entities.degrees[terms, axis]
@@ -131,7 +133,9 @@ def split_boxes(
 ) -> tuple[Int[np.ndarray, " parts"], Float[np.ndarray, "parts axes 2"]]:
     """The parts of the boxes that are cut along some axes, each with its box, in their order."""
     halves = _HALVES[boxes.shape[1]]
-    parent, part = np.nonzero((halves <= cuts[:, None]).all(axis=2) & cuts.any(axis=1)[:, None])
+    parent, part = np.nonzero(
+        (halves <= cuts[:, None]).all(axis=2) & cuts.any(axis=1, keepdims=True)
+    )
     moves = cuts[parent, :, None] & (halves[part, :, None] != np.arange(2))
     return parent, np.where(moves, places[parent, :, None], boxes[parent])
 

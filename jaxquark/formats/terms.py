@@ -1,25 +1,30 @@
 """Evaluation of a sum of terms: at scattered points, along one axis, and on grids."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jaxquark._util.arrays import capacity
 from jaxquark._util.placement import fetched, namespace, placed
+from jaxquark._util.precision import working_dtype
+from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import Domain
-from jaxquark.formats.dense import dense
+from jaxquark.formats.dense import dense, on_terms
 from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.exact import exact_table, table_pays
 from jaxquark.formats.leaf_kernels import leaf_kernel
 from jaxquark.formats.link import Link, linked
 from jaxquark.formats.local import is_local, local_sum
-from jaxquark.formats.points import grid_lengths
+from jaxquark.formats.points import Ruler, grid_lengths, grid_points, locate, read_points
 from jaxquark.formats.space import Space
 
 # The exact table cuts off series at rounding level. Higher derivatives, like extrapolation, would
@@ -43,6 +48,11 @@ class TermsPlan:
     def domain(self) -> Domain:
         return self.space.domain
 
+    @property
+    def is_widened(self) -> bool:
+        """Whether eager calls compute in float64, as leaves can be far finer than float32's gaps."""
+        return self.space.has_leaves and working_dtype() == np.float32
+
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
         if self.space.has_leaves:
             return leaf_kernel(self.space, coefficients, count)
@@ -61,9 +71,22 @@ class TermsPlan:
         self, coefficients: Array, points: tuple, orders: Orders = (), grid: bool = False
     ) -> Array:
         """The function or a derivative, at points or on a grid: the sum, and its link."""
+        if self.is_widened and namespace(coefficients, *jax.tree.leaves(points)) is np:
+            return in_float64(self.values, coefficients, points, orders, grid)
         sums = partial(on_grid if grid else evaluate, self, coefficients, points)
         orders = orders or (0,) * len(self.domain)
         return linked(self.space.link, sums, coefficients.shape[1:], orders)
+
+
+@placed
+def in_float64(values: Callable[..., Array], coefficients: Array, points: tuple, *rest: Any) -> Any:
+    """Concrete values, computed in 64-bit mode and then rounded."""
+    coefficients, *given = fetched(coefficients, *points)
+    with jax.core.eval_context(), jax.enable_x64(True):
+        found = values(
+            coefficients.astype(np.result_type(coefficients, float)), tuple(given), *rest
+        )
+    return np.asarray(found).astype(coefficients.dtype)
 
 
 @lru_cache(CACHED_AXES)
@@ -77,7 +100,17 @@ def on_line(
     plan: TermsPlan, coefficients: Inexact[Array, "terms *outputs"], axis: int, x: ArrayLike
 ) -> Inexact[Array, "elements *outputs"]:
     """The coefficients of the other axis's elements when one of two variables is fixed."""
+    if plan.space.has_leaves:  # their elements can be too many for a dense array
+        (x,), (reading,) = read_points((plan.domain[axis],), (x,))
+        row = _elements_at(plan.space.axes[axis], x, reading.ruler, plan.outside)
+        return on_terms(row, plan.space, coefficients, axis)[0]
     return evaluate(plan.along(axis), dense(plan.space, coefficients, axis), (x,))
+
+
+def _elements_at(elements: Dictionary, x: Any, ruler: Ruler, outside: str) -> Array:
+    """A matrix of one row, which is NaN where the point has no value."""
+    t, is_defined, _ = locate(jnp.reshape(x, 1), jax.lax.optimization_barrier(ruler), outside)
+    return jnp.where(is_defined[:, None], elements.evaluate(t), np.nan)
 
 
 @placed
@@ -91,6 +124,8 @@ def on_grid(
     if len(axes) == 1:
         return evaluate(plan, coefficients, axes, orders)
     lengths = [math.inf if jax.export.is_symbolic_dim(n) else n for n in given_lengths]
+    if plan.space.has_leaves and math.prod(map(len, plan.space.axes)) > 4 * math.prod(lengths):
+        return evaluate(plan, coefficients, tuple(grid_points(plan.domain, axes)), orders)
     short, long = np.argsort(lengths, kind="stable").tolist()
     shape = list(map(len, plan.space.axes))
     elements, shape[long] = shape[long], capacity(shape[long] + 1, MIN_ELEMENTS)

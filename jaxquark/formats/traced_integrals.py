@@ -18,7 +18,7 @@ from jaxquark.formats import integrals
 from jaxquark.formats.chain import Orders
 from jaxquark.formats.derived import derived
 from jaxquark.formats.direct import CACHED_AXES
-from jaxquark.formats.points import Reading, locate
+from jaxquark.formats.points import Reading, Ruler, locate
 from jaxquark.formats.space import Space
 
 
@@ -33,6 +33,9 @@ class TracedRule(NamedTuple):
 @partial(jax.jit, static_argnums=(0, 1))
 def traced_moments(side: AxisMap, elements: Dictionary, limits: Array) -> Float[Array, "rows n"]:
     """The rows of the rule, applied to each element."""
+    if primitives := integrals.integrated(side, elements):
+        t, _, is_valid = _located(side, limits)
+        return jnp.diff(primitives.evaluate(t), axis=0) * jnp.where(is_valid, side.width, np.nan)
     fixed, moving, weights = _rule(side, elements, limits, False)
     values = jax.lax.optimization_barrier(elements.sample(fixed).astype(limits.dtype))
     moved = matmul(weights[:, len(fixed) :], elements.evaluate(moving))
@@ -53,14 +56,20 @@ def running_rule(side: AxisMap, elements: Dictionary, is_linked: bool) -> Runnin
     return RunningRule.of(side, *integrals.panels_for(elements, is_linked))
 
 
+def _located(side: AxisMap, limits: Float[Array, "2"]) -> tuple[Array, Ruler, Array]:
+    """The limits on the unit interval, and whether they are inside and in order."""
+    ruler = Reading(side, limits.dtype, float(np.finfo(limits.dtype).eps), False).ruler
+    ruler = jax.lax.optimization_barrier(ruler)
+    t, is_defined, _ = locate(limits, ruler, "nan")
+    return t, ruler, is_defined.all() & (limits[0] <= limits[1])
+
+
 def _rule(
     side: AxisMap, elements: Dictionary, limits: Float[Array, "2"], is_linked: bool
 ) -> TracedRule:
     rule, dtype = running_rule(side, elements, is_linked), limits.dtype
-    ruler = Reading(side, dtype, float(np.finfo(dtype).eps), False).ruler
-    ruler = jax.lax.optimization_barrier(ruler)
-    t, is_defined, _ = locate(limits, ruler, "nan")
-    z = t if side.is_affine else jnp.where(is_defined, limits, rule.edges[0].item())
+    t, ruler, is_valid = _located(side, limits)
+    z = t if side.is_affine else jnp.where(is_valid, limits, rule.edges[0].item())
     for end, (outermost, _) in rule.tails.items():
         z = jnp.where(limits == side[end], outermost, z)
     whole, nodes, parts = rule.up_to(z)
@@ -76,7 +85,6 @@ def _rule(
         weights.append(jnp.where(is_reached, own.astype(dtype), 0))
     weights.append(np.eye(rows, 1, dtype=dtype) * jnp.concatenate([-parts[0], parts[1]])[None])
     moving = nodes.ravel() if side.is_affine else locate(nodes.ravel(), ruler, "clamp")[0]
-    is_valid = is_defined.all() & (limits[0] <= limits[1])
     factor = jnp.where(is_valid, rule.length, np.nan)
     return TracedRule(np.concatenate(fixed), moving, jnp.concatenate(weights, axis=1) * factor)
 
@@ -99,6 +107,9 @@ def integral(
         space = derived(space, orders)
         rows = list(map(traced_moments, space.domain, space.axes, limits))
         totals = integrals.against_terms(rows, space, coefficients)
+        totals *= integrals.on_leaves(
+            space, coefficients, dict(enumerate(limits)), dict(enumerate(rows))
+        )
     return totals[(0,) * len(rows)] * _convergence(totals, len(rows), space, coefficients, error)
 
 
@@ -108,8 +119,10 @@ def integral_along(
 ) -> Array:
     """The integral along one of two axes, as coefficients of the other axis's elements."""
     side, elements = space.domain[axis], space.axes[axis]
-    rows = traced_moments(side, elements, as_limits(limits, (side,))[0])
+    (limits,) = as_limits(limits, (side,))
+    rows = traced_moments(side, elements, limits)
     totals = integrals.against_terms([rows], space, coefficients, axis)
+    totals *= integrals.on_leaves(space, coefficients, {axis: limits}, {axis: rows})
     sizes = integrals.as_functions_of(space.axes[1 - axis], totals)
     return totals[0] * _convergence(sizes, 1, space, coefficients, error)
 

@@ -81,6 +81,7 @@ class TrainPlan:
 
     space: TrainSpace
     outside: str
+    is_widened = False
 
     @property
     def link(self) -> Link | None:

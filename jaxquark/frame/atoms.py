@@ -62,7 +62,9 @@ class Atoms(NamedTuple):
         steps = np.arange(self.pieces.shape[1])
         steps = steps * (steps < self.length[:, None])
         is_knee = (steps > 0) & (self.knee[:, None] < np.inf)
-        return np.where(is_knee, self.knee[:, None], self.start[:, None] + steps / self.cells[:, None])
+        return np.where(
+            is_knee, self.knee[:, None], self.start[:, None] + steps / self.cells[:, None]
+        )
 
     @property
     def polynomials(self) -> int:

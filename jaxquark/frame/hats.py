@@ -69,14 +69,16 @@ def on_parts(
     """
     start, peak, end = places.T
     matrices, is_hat = np.zeros((len(low), count, count)), ~np.isnan(peak)
-    foot, ends = np.where(low < peak, start, end)[is_hat, None], np.c_[low, high][is_hat]
+    foot, ends = np.c_[np.where(low < peak, start, end)][is_hat], np.c_[low, high][is_hat]
     matrices[is_hat, :2, 1] = (ends - foot) / (peak[is_hat, None] - foot)
     is_whole = ~is_hat & (low == start) & (high == end)
     matrices[is_whole, 2:, 2:] = np.eye(count - 2)
     part = ~is_hat & ~is_whole
     first, last = ((t[part] - start[part]) / (end - start)[part] for t in (low, high))
     matrices[part, :, 2:] = _restricted(first + last - 1, last - first, count)[..., 2:]
-    matrices[part, :2] *= np.c_[first > 0, last < 1][..., None]  # bubbles are zero at their ends
+    matrices[part, :2] *= np.stack([first > 0, last < 1], 1)[
+        ..., None
+    ]  # bubbles are zero at their ends
     return matrices
 
 

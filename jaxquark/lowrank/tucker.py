@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 from jaxtyping import Float
 
 from jaxquark._util.arrays import along, unfold
@@ -33,12 +32,6 @@ class LowRank(NamedTuple):
             orthonormal.append(factor.with_coefficients(basis))
             core = along(r @ span.T, core, axis)
         return cls(tuple(orthonormal), core).truncated(accuracy)
-
-    def weighted(self, densities: Sequence[np.ndarray], accuracy: float) -> "LowRank":
-        """The same decomposition for a mean square that has a density on each factor's cells."""
-        roots = list(map(np.sqrt, densities))
-        scaled = list(map(CellSeries.scaled, self.factors, roots))
-        return LowRank.of(scaled, self.core, accuracy).divided(roots)
 
     def divided(self, divisors: Sequence[np.ndarray]) -> "LowRank":
         factors = (f.scaled(1 / divisor) for f, divisor in zip(self.factors, divisors))
@@ -78,19 +71,13 @@ def contract(functions: Sequence[Callable], core: np.ndarray, t: Points) -> np.n
     return np.concatenate(parts)
 
 
-def compress(f: CellSeries, accuracy: float, densities: Sequence[np.ndarray] = ()) -> LowRank:
-    """A randomised SVD with an L2 error of `accuracy`. Complex outputs become pairs of channels.
-
-    `densities` on the meshes of the axes weight that error.
-    """
+def compress(f: CellSeries, accuracy: float) -> LowRank:
+    """A randomised SVD with an L2 error of `accuracy`. Complex outputs become pairs of channels."""
     if f.axes > 2:
         raise NotImplementedError(f"compress takes one or two axes; got {f.axes}.")
     cells = np.moveaxis(real_columns(f.coefficients), -1, 0)
     cells = cells.reshape(*cells.shape[:3], -1)  # a matrix for each channel and cell
     maps = [f.to_mesh(axis, mesh) for axis, mesh in enumerate(f.meshes)]
-    roots = list(map(np.sqrt, densities))
-    for axis, root in enumerate(roots):
-        maps[axis] = scipy.sparse.diags_array(root.repeat(cells.shape[2])) @ maps[axis]
     rank, random = FIRST_RANK, np.random.default_rng(0)
 
     def on_cells(axis: int, functions: np.ndarray) -> np.ndarray:
@@ -112,5 +99,5 @@ def compress(f: CellSeries, accuracy: float, densities: Sequence[np.ndarray] = (
         factors = tuple(CellSeries.on_meshes([mesh], b) for mesh, b in zip(f.meshes, bases))
         result = LowRank(factors, core).truncated(accuracy)
         if max(result.core.shape[:-1]) <= rank - OVERSAMPLING or rank >= MAX_RANK:
-            return result.divided(roots) if roots else result
+            return result
         rank *= 2

@@ -70,7 +70,9 @@ def _owning_cells(a: Any) -> tuple[UnitBoxes, np.ndarray, Domain]:
     """
     check_approximant(a)
     rows = indices.as_rows(a.frame, a.indices)
-    cells, owner = np.unique(np.stack(indices.owners(a.frame, rows), -1), axis=0, return_inverse=True)
+    cells, owner = np.unique(
+        np.stack(indices.owners(a.frame, rows), -1), axis=0, return_inverse=True
+    )
     degrees = np.zeros(len(cells), int)
     np.maximum.at(degrees, owner.ravel(), indices.degrees(rows).sum(axis=1))
     return (cells[..., 1:] + [0, 1]) / 2.0 ** cells[..., :1], degrees, a.domain

@@ -31,7 +31,8 @@ class Tolerance:
     """
 
     def __init__(self, settings: Settings, look: CheckPoints, slack: Slack | None = None) -> None:
-        budget, self.name, self._slack = settings.budget, settings.norm.name, slack
+        budget, self._slack = settings.budget, slack
+        self.name = "max" if settings.norm.is_logarithmic else settings.norm.name
         self.tol, self.atol, self.dtype = budget.tol, budget.atol, budget.precision.dtype
         self.has_poles, self._is_infinite = False, np.isinf(settings.domain)
         even = look.take((look.extents == 1).all(axis=1))
@@ -87,10 +88,19 @@ class Tolerance:
         usual = self._usual * (self.name != "relative")
         return np.minimum(lowest_floor(usual, self.tol, self.dtype), self.ceiling)
 
+    def floor(self, share: float, errors: ByOutput) -> ByOutput:
+        """That of a result which has aimed at a share of the ceiling, and must allow some errors.
+
+        Below the least median a floor no longer matters.
+        """
+        median = np.minimum(self._medians[(1,) * (self._medians.ndim - 1)], self.top)
+        aimed = np.minimum(np.maximum(share * self.ceiling, errors / self.tol), self.ceiling)
+        return np.maximum(np.maximum(aimed, median), np.maximum(self.lowest, self.atol / self.tol))
+
     @property
-    def least_median(self) -> ByOutput:
-        """Below it a floor no longer matters."""
-        return np.minimum(self._medians[(1,) * (self._medians.ndim - 1)], self.top)
+    def size(self) -> float:
+        """That of f as a whole, away from any pole."""
+        return (self._usual if self.has_poles else self.largest).max()
 
     @property
     def _usual(self) -> ByOutput:

@@ -23,16 +23,20 @@ from jaxquark.pointwise.estimates import Estimates, estimates
 from jaxquark.sampling import cells
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS
+from jaxquark.tree import Tree
 
 # Shares of the allowed error: for a cell's own estimate, for what a check point shows, and for
 # rounding to the caller's precision. Trimming spends the rest.
 ESTIMATED, MEASURED, ROUNDED = 1 / 8, 1 / 3, 0.4
+RESERVE = 0.1  # share of the samples that growth leaves to verification
 ANISOTROPY = 100  # a cell is not halved along an axis whose error is so many times the smaller
 NOISE = 4  # times the rounding of the samples and of their places, below which halving is no use
 HINT = 1000  # times its own estimate: a cusp in a cell makes a smaller miss than that
 # A node is in noise if for so many generations no sibling has gained this factor on its parent,
 # and if its error is below this share of the function.
 GENERATIONS, GAIN, FAINT = 3, 64, 0.03
+TINY = 2.0**-24  # a width below which that is never fine detail, however few samples were taken
+NEAR_A_POLE = 2.0**-16  # width of cells on which rounding, in large values, counts as a pole's
 BACK_OFF = 100  # a floor that the cells' count has stopped rises so much, to clear any noise
 
 Indices = Int[np.ndarray, " n"]
@@ -48,6 +52,7 @@ class TreeNodes(NamedTuple):
     streak: Indices  # of ancestors that are the same half of theirs
     cuts: Bool[np.ndarray, "nodes axes"]  # along which it has been halved
     can_split: Bool[np.ndarray, "nodes axes"]
+    spacing: Float[np.ndarray, "nodes axes"]  # how far rounding may move a sample
     error: ByAxis
     top: ByAxis
     middle: ByAxis
@@ -55,7 +60,8 @@ class TreeNodes(NamedTuple):
     least: Float[np.ndarray, "nodes outputs"]
     powers: Float[np.ndarray, "nodes outputs"]
     noise: ByAxis
-    miss: ByAxis  # the largest at a check point, or against a neighbour
+    miss: ByAxis  # the largest at a check point
+    forced: Float[np.ndarray, "nodes axes"]  # the urgency that it has for a neighbour's sake
     size: Float[np.ndarray, "nodes outputs"]
     slack: Float[np.ndarray, "nodes outputs"]
     stalled: Indices  # generations without a gain
@@ -77,14 +83,15 @@ class Bisection:
         self.values, self.domain, self.tolerance = values, domain, tolerance
         self._limits, self._spare, self._shapes = limits, spare, list[Shapes]()
         self.witnesses: CheckPoints | None = None  # points that have contradicted a node
+        self._errors: list[float] = []  # the largest estimate before each step
         self.floor = 0.0  # as a share of the ceiling
         self.status: Status | None = None  # the limit that has ended growth
         # A hat across a seam needs a cell on each side of it.
-        meshes = [
+        self._meshes = [
             np.arange(3) / 2 if side.warp is Warp.WRAP and len(side.edges) == 2 else side.edges
             for side in domain
         ]
-        low, width = tensor_cells(meshes)
+        low, width = tensor_cells(self._meshes)
         first, halves = np.zeros(len(low), int), np.zeros(low.shape, int)
         self.nodes = self._sampled(np.stack([low, low + width], -1), first - 1, halves, first)
 
@@ -106,11 +113,11 @@ class Bisection:
     def step(self, may_stall: bool, speculates: bool) -> Indices:
         """Halve the leaves that need it, and return the new nodes. Noise ends it if `may_stall`."""
         nodes = self.nodes
-        if may_stall:
-            is_faint = (nodes.error.max(axis=1) <= FAINT * self.tolerance.largest).all(axis=1)
-            is_stalled = is_faint & (nodes.stalled >= GENERATIONS) & ~nodes.cuts.any(axis=1)
-            if is_stalled.any():
-                nodes.is_noisy[is_stalled & (self.urgencies().max(axis=1) > 1)] = True
+        if (is_stalled := (nodes.stalled >= GENERATIONS) & ~nodes.cuts.any(axis=1)).any():
+            is_stalled &= may_stall | (np.diff(nodes.boxes).min(axis=(1, 2)) < TINY)
+            sizes = np.maximum(nodes.least, self.tolerance.usual)
+            is_stalled &= (nodes.error.max(axis=1) <= FAINT * sizes).all(axis=1)
+            nodes.is_noisy[is_stalled & (self.urgencies().max(axis=1) > 1)] = True
         urgencies = self.urgencies() * nodes.can_split
         self.floor = self._affordable_floor(urgencies)
         cuts = (urgencies > self.floor) & ~nodes.cuts.any(axis=1, keepdims=True)
@@ -125,8 +132,13 @@ class Bisection:
         if not len(parents) or self._is_too_fine():
             self.status = Status.MAX_CANDIDATES if len(parents) else Status.MAX_SAMPLES
             return parents[:0]
+        self._errors.append(nodes.error[parents].max())
         ahead = self._levels_ahead(parents, cuts[parents]) if speculates else 0 * parents
-        return self._split(parents, cuts[parents], ahead * (costs.sum() * (1 + ahead.max()) < spare))
+        ahead *= costs.sum() * (1 + ahead.max()) < spare
+        low, high = np.moveaxis(nodes.boxes[parents], -1, 0)
+        return self._split(
+            parents, cuts[parents], ahead, np.where(nodes.halves[parents] > 0, high, low)
+        )
 
     def urgencies(self) -> Float[np.ndarray, "nodes axes"]:
         """The floor below which each node misses along each axis. Above 1 it misses at any."""
@@ -136,18 +148,24 @@ class Bisection:
         rounding = np.finfo(self.tolerance.dtype).eps / ROUNDED * nodes.powers
         if (rounding > allowed[:, 0]).any():  # halving brings the large values nearer to the size
             helps = (nodes.powers > 3 * nodes.size) & (nodes.size > 0)
+            is_narrow = np.diff(nodes.boxes).min(axis=1) < NEAR_A_POLE
+            helps &= ~is_narrow | (nodes.powers < GAIN * self.tolerance.usual)
             is_steepest = nodes.rise >= nodes.rise.max(axis=1, keepdims=True)
             needs = np.maximum(needs, (rounding * helps)[:, None] * is_steepest)
         needs *= (needs > allowed) & (needs >= needs.max(axis=1, keepdims=True) / ANISOTROPY)
-        urgencies = (needs / self.tolerance.highest).max(axis=2)
-        return urgencies * ~self._is_settled(allowed[:, 0])[:, None] if nodes.is_noisy.any() else urgencies
+        urgencies = np.maximum((needs / self.tolerance.highest).max(axis=2), nodes.forced)
+        return (
+            urgencies * ~self._is_settled(allowed[:, 0])[:, None]
+            if nodes.is_noisy.any()
+            else urgencies
+        )
 
-    def leaves(self, floor: float) -> Indices:
-        """Those of the least tree that holds all nodes which miss at this floor."""
+    def leaves(self, floor: float, finest: float = 0) -> Indices:
+        """Those of the least tree in which all nodes that miss, and are above a volume, are split."""
         parent, is_split = self.nodes.parent, self.nodes.cuts.any(axis=1)
-        is_kept = np.r_[self.urgencies().max(axis=1) > floor, True]
-        while not is_kept[above := parent[is_kept[:-1]]].all():
-            is_kept[above] = True
+        is_kept = _with_ancestors(np.r_[self.urgencies().max(axis=1) > floor, True], parent)
+        if finest:
+            is_kept[:-1] &= np.diff(self.nodes.boxes).prod(axis=(1, 2)) > finest
         return np.flatnonzero(is_kept[parent] & ~(is_kept[:-1] & is_split))
 
     @property
@@ -164,8 +182,57 @@ class Bisection:
         shares = np.where(misses[:, None] < HINT * largest, errors / largest, is_widest)
         np.maximum.at(nodes.miss, at, misses[:, None] * shares)
 
+    def force(self, at: Indices, urgencies: np.ndarray, toward: Points, ahead: Indices) -> bool:
+        """Halve nodes although their own errors are small, and again on the way to some points.
+
+        The widest come first, and may use half the reserve of samples. False if nothing is new.
+        """
+        nodes = self.nodes
+        urgencies = urgencies * nodes.can_split[at] * (nodes.forced[at] == 0)
+        order = np.flatnonzero(urgencies.any(axis=1))
+        order = order[np.unique(at[order], return_index=True)[1]]
+        order = order[np.argsort(-np.diff(nodes.boxes[at[order]]).prod(axis=(1, 2)), kind="stable")]
+        ahead = np.maximum(ahead, nodes.streak[at] * (nodes.streak[at] > 2))
+        costs = 2 ** np.sum(urgencies > 0, axis=1) * SAMPLES ** len(self.domain) * (1 + ahead)
+        order = order[np.cumsum(costs[order]) <= self._spare() + RESERVE / 2 * self._limits.samples]
+        nodes.forced[at[order]] = urgencies[order]
+        if len(new := order[~nodes.cuts[at[order]].any(axis=1)]):
+            self._split(at[new], urgencies[new] > 0, ahead[new], toward[new])
+        return bool(len(order))
+
     def update_sizes(self) -> None:
         self.nodes.size[:] = self.tolerance.sizes(self.nodes.boxes, self.nodes.least)
+
+    def as_tree(self, leaves: Indices, degrees: Indices, terms: int, error: float) -> Tree:
+        """The nodes down to these leaves. Several first cells hang from one more."""
+        is_leaf = np.zeros(len(self.nodes.parent) + 1, bool)
+        is_leaf[leaves] = True
+        at = np.flatnonzero(_with_ancestors(is_leaf.copy(), self.nodes.parent)[:-1])
+        boxes, parents = self.nodes.boxes[at], self.nodes.parent[at]
+        columns, own = [], np.zeros(len(at), int)
+        own[is_leaf[at]] = degrees
+        for (low, high), mesh in zip(boxes.transpose(1, 2, 0), self._meshes):
+            segment = np.searchsorted(mesh, low, side="right") - 1
+            count = np.round(np.diff(mesh)[segment] / (high - low))
+            levels = np.round(np.log2(count)).astype(int)
+            shifts = np.round((low - mesh[segment]) / np.diff(mesh)[segment] * 2.0**levels)
+            columns += [
+                levels + (len(mesh) - 2).bit_length(),
+                (segment << levels) + shifts.astype(int),
+            ]
+        nodes = np.column_stack(columns + [0 * own] * (len(columns) > 2))
+        parents, extra = (
+            np.where(parents < 0, -1, np.searchsorted(at, parents)),
+            int(np.sum(parents < 0) > 1),
+        )
+        return Tree(
+            np.pad(nodes, [(extra, 0), (0, 0)]),
+            np.r_[[-1] * extra, parents + extra].astype(int),
+            np.pad(own, (extra, 0)),
+            np.ones(terms, bool),
+            np.square([*self._errors, error]),
+            np.concatenate([np.broadcast_to([0.0, 1], (extra, *boxes.shape[1:])), boxes]),
+        )
 
     def _affordable_floor(self, urgencies: np.ndarray) -> float:
         """The lowest at which the leaves are few enough."""
@@ -174,7 +241,9 @@ class Bisection:
         added = (2 ** cuts.sum(axis=1) - 1) * (urgencies > 0)
         if added.sum() < AMPLE_CELLS:
             return 0.0
-        most = max(AMPLE_CELLS, MORE_CELLS * (np.sum(self.nodes.parent < 0) + added @ (urgencies > 1)))
+        most = max(
+            AMPLE_CELLS, MORE_CELLS * (np.sum(self.nodes.parent < 0) + added @ (urgencies > 1))
+        )
         order = np.argsort(-urgencies)
         return float(urgencies[order][np.cumsum(added[order]) >= most].max(initial=0))
 
@@ -196,7 +265,8 @@ class Bisection:
         levels = np.nan_to_num(np.log(excess) / np.log(np.maximum(before / own, 1.01))).max(axis=1)
         return (levels.clip(0, nodes.streak[parents]) * repeats).astype(int)
 
-    def _split(self, parents: Indices, cuts: np.ndarray, ahead: Indices) -> Indices:
+    def _split(self, parents: Indices, cuts: np.ndarray, ahead: Indices, toward: Points) -> Indices:
+        """Halve some nodes, and then `ahead` times more the part of each that holds a point."""
         old, count, parts, inner = self.nodes, len(self.nodes.parent), [], []
         old.cuts[parents] = cuts
         boxes, halves, streak = old.boxes[parents], old.halves[parents], old.streak[parents]
@@ -204,18 +274,24 @@ class Bisection:
             middles = boxes[..., 0] + on_grid_of_breaks((boxes[..., 1] - boxes[..., 0]) / 2)
             at, new = split_boxes(boxes, cuts, middles)
             own = np.sign(new - boxes[at]).sum(axis=2).astype(int)
-            is_same = (own == halves[at]).all(axis=1)
-            parts.append((new, parents[at], own, (streak[at] + 1) * is_same))
-            if len(again := np.flatnonzero(is_same & (ahead[at] > 0))):
-                again = again[(self._can_split(new[again]) >= cuts[at[again]]).all(axis=1)]
-            parents, cuts, ahead = count + again, cuts[at[again]], ahead[at[again]] - 1
-            boxes, halves, streak = new[again], own[again], parts[-1][3][again]
+            parts.append(
+                (new, parents[at], own, (streak[at] + 1) * (own == halves[at]).all(axis=1))
+            )
+            if len(again := np.flatnonzero(ahead[at] > 0)):
+                holds = (own[again] == np.where(toward < middles, -1, 1)[at[again]]) | (
+                    own[again] == 0
+                )
+                again = again[
+                    (holds & (self._can_split(new[again]) >= cuts[at[again]])).all(axis=1)
+                ]
+            boxes, halves, streak, at = new[again], own[again], parts[-1][3][again], at[again]
+            parents, cuts, ahead, toward = count + again, cuts[at], ahead[at] - 1, toward[at]
             inner.append((parents, cuts))
             count += len(new)
         new_nodes = self._sampled(*map(np.concatenate, zip(*parts)))
         self.nodes = nodes = TreeNodes(*map(np.concatenate, zip(old, new_nodes)))
         for parents, cuts in inner:
-            nodes.cuts[parents] = cuts
+            nodes.cuts[parents], nodes.forced[parents] = cuts, nodes.forced[nodes.parent[parents]]
         children = np.arange(len(old.parent), count)
         self._count_stalls(children)
         self._confront(children)
@@ -239,9 +315,10 @@ class Bisection:
         noise = NOISE * (noise + np.finfo(float).eps * own.powers[:, None]) + 0 * own.error
         no = np.zeros(len(low), bool)
         return TreeNodes(
-            *(boxes, parent, halves, streak, np.zeros_like(can_split), can_split, *own),
+            *(boxes, parent, halves, streak, np.zeros_like(can_split), can_split, spacing, *own),
             noise=noise,
             miss=np.zeros_like(own.error),
+            forced=np.zeros_like(low),
             size=tolerance.sizes(boxes, own.least),
             slack=tolerance.slack(boxes),
             stalled=np.zeros_like(parent),
@@ -251,13 +328,17 @@ class Bisection:
 
     def _can_split(self, boxes: np.ndarray) -> np.ndarray:
         low, high = boxes[..., 0], boxes[..., 1]
-        return cells.can_split(high - low, cells.spacings(self.domain, low, high), self._limits.level)
+        return cells.can_split(
+            high - low, cells.spacings(self.domain, low, high), self._limits.level
+        )
 
     def _count_stalls(self, children: Indices) -> None:
         nodes, parents = self.nodes, self.nodes.parent[children]
-        own, before = (nodes.error[at].max(axis=1) for at in (children, parents))
+        is_cut = nodes.cuts[parents, :, None]
+        own, before = ((nodes.error[at] * is_cut).max(axis=1) for at in (children, parents))
         has_gained = np.zeros(len(nodes.parent), bool)
-        has_gained[parents[(GAIN * own <= before).all(axis=1)]] = True
+        enough = np.maximum(nodes.noise[children, 0], ESTIMATED * self.allowed(children, 0))
+        has_gained[parents[(own <= np.maximum(before / GAIN, enough)).all(axis=1)]] = True
         nodes.stalled[children] = (nodes.stalled[parents] + 1) * ~has_gained[parents]
 
     def _confront(self, children: Indices) -> None:
@@ -270,7 +351,9 @@ class Bisection:
         if len(which):
             series = as_series(self.tiling(children[child]), self._shapes[-1][child])
             found = series(points[which], np.arange(len(which)))
-            self.record(children[child], self.tolerance.lengths(found - values[which]), extents[which])
+            self.record(
+                children[child], self.tolerance.lengths(found - values[which]), extents[which]
+            )
 
     def _is_settled(self, allowed: np.ndarray) -> Bool[np.ndarray, " nodes"]:
         """The nodes in noise, those that only the noise under them contradicts, and their heirs."""
@@ -285,8 +368,20 @@ class Bisection:
             np.add.at(total, at, weighted)
             at = nodes.parent[at]
         is_smooth = errors <= np.maximum(ESTIMATED * allowed, 3 * total[:-1] / volumes)
-        agrees = nodes.miss.max(axis=1) <= np.maximum(MEASURED * allowed, math.sqrt(HINT) * peak[:-1])
+        agrees = nodes.miss.max(axis=1) <= np.maximum(
+            MEASURED * allowed, math.sqrt(HINT) * peak[:-1]
+        )
         is_settled = np.r_[(is_smooth & agrees).all(axis=1) & peak[:-1].any(axis=1), False]
         while (is_heir := is_settled[nodes.parent] & ~is_settled[:-1]).any():
             is_settled[:-1] |= is_heir
         return is_settled[:-1]
+
+
+def _with_ancestors(marks: np.ndarray, parent: Indices) -> np.ndarray:
+    """Mark those of the marked nodes too. The last mark stands for the parent of the first cells."""
+    at = np.flatnonzero(marks[:-1])
+    while len(at):
+        at = parent[at[at >= 0]]
+        at = at[~marks[at]]
+        marks[at] = True
+    return marks

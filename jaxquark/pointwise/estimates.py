@@ -21,6 +21,7 @@ ROWS = {1: 128, 2: 32}  # of a launch, by the number of axes: one for each cell 
 # by this. A series that falls more slowly from pair to pair is rough.
 DECAY = 4
 DIP = 4  # bends by which |f| may fall between samples: 1 at a simple root, and 3 at a square root
+ZERO = 1e-13  # of the values on a cell: a smaller one may be a root that rounding has moved
 
 
 class Estimates(NamedTuple):
@@ -44,7 +45,7 @@ def estimates(values: Inexact[np.ndarray, "cells *samples outputs"]) -> tuple[Sh
     numbers = numbers.reshape(count, outputs, -1).swapaxes(1, 2)
     by_axis = numbers[:, 2:].reshape(count, -1, len(block), outputs).swapaxes(0, 1)
     shapes = np.moveaxis(shapes.reshape(count, outputs, *block), 1, -1)
-    return shapes, Estimates(*by_axis, numbers[:, 0], numbers[:, 1])
+    return shapes, Estimates._make([*by_axis, numbers[:, 0], numbers[:, 1]])
 
 
 @jax.jit
@@ -52,10 +53,14 @@ def _kernel(values: Inexact[Array, "rows *samples"]) -> tuple[Array, Float[Array
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         axes, shapes = range(values.ndim - 1), interpolants(values[..., None])
         by_axis = jnp.stack(list(map(partial(_along_axis, values), axes)), axis=2)
-        nodes = np.stack(list(map(cell_nodes, axes)))[None]
-        least = least_between(abs(values)[:, None], jnp.asarray(nodes), DIP)
-        powers = in_basis(hats.to_powers(SAMPLES)[:, : DEGREE + 1], shapes[:, *[slice(DEGREE + 1)] * len(axes)])
-        powers = abs(powers).reshape(len(values), -1).sum(axis=1)
+        kept = shapes[:, *[slice(DEGREE + 1)] * len(axes)]
+        powers = (
+            abs(in_basis(hats.to_powers(DEGREE + 1), kept)).reshape(len(values), -1).sum(axis=1)
+        )
+        closed = np.r_[0, cell_nodes(0)[1:-1], 1]
+        moduli = abs(in_basis(hats.shapes(closed, SAMPLES), shapes)).reshape(values[:, None].shape)
+        least = least_between(moduli, jnp.tile(closed, (1, len(axes), 1)), DIP)[:, 0]
+        least = jnp.where(least > ZERO * powers, least, 0)
         return shapes[..., 0], jnp.column_stack([least, powers, by_axis.reshape(len(values), -1)])
 
 

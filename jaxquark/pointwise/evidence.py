@@ -66,10 +66,16 @@ def _searched(
     if not len(rough):
         return None
     low, width = series.low[rough], series.width[rough]
-    between = (np.r_[INNERMOST, (t[1:] + t[:-1]) / 2, 1 - INNERMOST] for t in map(cell_nodes, range(axes)))
+    between = (
+        np.r_[INNERMOST, (t[1:] + t[:-1]) / 2, 1 - INNERMOST] for t in map(cell_nodes, range(axes))
+    )
     lines = [low[:, n, None] + width[:, n, None] * t for n, t in enumerate(between)]
-    points = np.minimum(grid_points(lines), np.nextafter(low + width, 0).repeat((SAMPLES + 1) ** axes, 0))
-    grid = CheckPoints(points, (width / 8).repeat(len(points) // len(rough), 0), tree.values(points))
+    points = np.minimum(
+        grid_points(lines), np.nextafter(low + width, 0).repeat((SAMPLES + 1) ** axes, 0)
+    )
+    grid = CheckPoints(
+        points, (width / 8).repeat(len(points) // len(rough), 0), tree.values(points)
+    )
 
     def shares(points: Points, values: Values) -> np.ndarray:
         cells = series.locate(points)
@@ -104,7 +110,9 @@ def with_breaks(
             lower = np.flatnonzero(~np.isin(cells.high[:, axis], side.edges))
             upper, steps = steps_across(tree, at, cells, axis, lower, 0.5)
             reach = np.minimum(width[lower], width[upper]) / 4
-            sizes = tree.tolerance.lengths(steps[0]) + tree.tolerance.lengths(steps[1]) * reach[:, None]
+            sizes = (
+                tree.tolerance.lengths(steps[0]) + tree.tolerance.lengths(steps[1]) * reach[:, None]
+            )
             is_odd = (sizes > STEP * np.maximum(allowed[lower], allowed[upper])).any(axis=1)
             chosen, radii = np.r_[chosen, lower[is_odd]], np.r_[radii, reach[is_odd]]
             centres = np.r_[centres, cells.high[lower[is_odd], axis]]

@@ -61,12 +61,20 @@ def _entities(
     """The start, peak and end of each along each axis, and where it is a hat."""
     axes, around = boxes.shape[1], boxes
     for axis, period in enumerate(periods):  # the leaves before a seam appear below 0 too
-        around = np.r_[around, around - period * np.eye(axes, dtype=np.int32)[axis, :, None]] if period else around
+        around = (
+            np.r_[around, around - period * np.eye(axes, dtype=np.int32)[axis, :, None]]
+            if period
+            else around
+        )
     sides = tensor_grid([np.arange(3)] * axes)[:-1]  # the lower end, the upper end, or the whole
     is_hat = np.tile(sides < 2, (len(boxes), 1))
     ends = np.where(sides == 1, boxes[:, None, :, 1], boxes[:, None, :, 0]).reshape(-1, axes)
     peaks = np.where(is_hat & (ends == periods), 0, ends)
-    reach = np.where(is_hat[..., None], peaks[..., None] + np.int32([-1, 1]), boxes.repeat(len(sides), 0))
+    reach = np.where(
+        is_hat[..., None],
+        peaks[..., None] + np.array([-1, 1], np.int32),
+        boxes.repeat(len(sides), 0),
+    )
     first = first_rows(np.c_[reach.reshape(len(reach), -1), is_hat])[0]
     is_hat, peaks, reach = is_hat[first], peaks[first], reach[first]
 
@@ -78,7 +86,10 @@ def _entities(
     growing = np.arange(len(reach))
     while len(growing):
         firsts = np.searchsorted(entity, np.arange(len(growing)))
-        low, high = np.minimum.reduceat(around[leaf, :, 0], firsts), np.maximum.reduceat(around[leaf, :, 1], firsts)
+        low, high = (
+            np.minimum.reduceat(around[leaf, :, 0], firsts),
+            np.maximum.reduceat(around[leaf, :, 1], firsts),
+        )
         reach[growing], before = np.stack([low, high], axis=-1), reach[growing]
         is_vertex = is_hat[growing].sum(axis=1) > 1  # no leaf straddles the box of an edge
         growing = growing[(reach[growing] != before).any(axis=(1, 2)) & is_vertex & ~hangs[growing]]
@@ -99,12 +110,12 @@ def trimmed(
     peaks = lengths(coefficients) * hats.peaks(basis.count)[degrees].prod(axis=1, keepdims=True)
     firsts = np.searchsorted(cover.entity, np.arange(entity[-1] + 1)) if len(entity) else entity
     thresholds, distances = FIRST * budgets, np.zeros_like(budgets)
-    changed, blocks = np.ones(len(budgets), bool), None
+    changed, blocks = np.ones(len(budgets), bool), target[:0]
     for _ in range(ROUNDS):
         least = np.minimum.reduceat(thresholds[cover.leaf], firsts)
         kept = (peaks > least[entity]).any(axis=1)
         before, blocks = blocks, basis(coefficients * kept[:, None])
-        if before is not None:
+        if len(before):
             changed = (blocks != before).reshape(len(blocks), -1).any(axis=1)
         distances[changed] = largest(deviations(blocks[changed], target[changed], lengths))
         if not (misses := distances > budgets).any():
@@ -121,6 +132,16 @@ def deviations(
     difference[..., *map(slice, blocks.shape[1:-1])] -= np.moveaxis(blocks, -1, 1)
     found = (difference.reshape(-1, SAMPLES) @ values.T).reshape(*difference.shape[:-1], GRID)
     return lengths(np.moveaxis(values @ found if found.ndim == 4 else found, 1, -1))
+
+
+def bounds(blocks: Shapes, target: Shapes, lengths: Lengths) -> Float[np.ndarray, "leaves columns"]:
+    """A quick bound of that distance on each leaf: the sum of its terms' peaks."""
+    difference = target.copy()
+    difference[:, *map(slice, blocks.shape[1:-1])] -= blocks
+    found = np.moveaxis(lengths(difference), -1, 1)
+    for _ in blocks.shape[1:-1]:
+        found = found @ hats.peaks(SAMPLES)
+    return found
 
 
 def largest(distances: np.ndarray) -> Float[np.ndarray, "leaves columns"]:

@@ -13,9 +13,9 @@ from jaxquark.formats.synthesis import Shapes, as_series
 from jaxquark.frame import hats
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.lowrank.series import CellSeries, Tiling
-from jaxquark.sampling.cells import can_split, spacings
+from jaxquark.sampling.cells import can_split
 
-FINEST = 64  # a cell that can be halved only so often more may hold a pole, or lie beside one
+FINEST = 8  # a cell that is at most so many times as wide as the finest may hold a pole, or lie beside one
 PROBES = 2.0 ** np.array([8, 13, 18])  # distances, in widths of the cell, at which growth is judged
 UNBOUNDED = 0.97  # the least ratio of successive rises toward a pole; a logarithm has 1
 SHELLS = 2.0 ** np.array([17, 21, 25])  # the same for the boxes whose integrals are extrapolated
@@ -29,17 +29,28 @@ class Poles(NamedTuple):
     axes: Bool[np.ndarray, "leaves axes"]
 
     @classmethod
-    def of(cls, f: CellSeries, domain: Domain, misses: np.ndarray, allowed: np.ndarray) -> "Poles":
+    def of(
+        cls,
+        f: CellSeries,
+        domain: Domain,
+        spacing: np.ndarray,
+        misses: np.ndarray,
+        allowed: np.ndarray,
+    ) -> "Poles":
         """Among the leaves that miss: those toward which |f| rises ever faster, or as fast."""
-        axes = ~can_split(f.width / FINEST, spacings(domain, f.low, f.high), MAX_LEVEL)
+        axes = ~can_split(f.width / FINEST, spacing, MAX_LEVEL)
         axes &= PROBES[-1] * f.width < 1
         ends = np.stack([f.low, 1 - f.high], axis=-1) < FINEST * f.width[..., None]
-        at = np.flatnonzero(misses.any(axis=1) & axes.any(axis=1) & ~(ends & np.isinf(domain)).any(axis=(1, 2)))
+        at = np.flatnonzero(
+            misses.any(axis=1) & axes.any(axis=1) & ~(ends & np.isinf(domain)).any(axis=(1, 2))
+        )
         outputs = np.zeros_like(misses)
         for sign in (1, -1)[: 2 * len(at)]:
             steps = sign * np.where(f.low[at] < 0.5, 1, -1) * (f.width * axes)[at]
             points = (f.low + f.width / 2)[at] + np.multiply.outer(PROBES, steps)
-            near, middle, far = abs(f(points.reshape(-1, f.axes).clip(0, 1))).reshape(3, len(at), -1)
+            near, middle, far = abs(f(points.reshape(-1, f.axes).clip(0, 1))).reshape(
+                3, len(at), -1
+            )
             is_inside = ((points[-1] > 0) & (points[-1] < 1)).all(axis=1, keepdims=True)
             rises = near - middle >= UNBOUNDED * (middle - far)
             outputs[at] |= is_inside & rises & (middle - far > allowed[at])
@@ -50,10 +61,14 @@ class Poles(NamedTuple):
         blocks = blocks.copy()
         for leaf, output in np.argwhere(self.outputs):
             own = blocks[leaf, ..., output]
-            for axis in np.flatnonzero(self.axes[leaf]):
+            for axis in np.flatnonzero(self.axes[leaf]).tolist():
                 values = along(hats.shapes(cell_nodes(axis), SAMPLES), own, axis)
                 middle = np.take(np.argsort(abs(values), axis=axis), [SAMPLES // 2], axis)
-                own[:] = along(np.eye(SAMPLES, 1) + np.eye(SAMPLES, 1, -1), np.take_along_axis(values, middle, axis), axis)
+                own[:] = along(
+                    np.eye(SAMPLES, 1) + np.eye(SAMPLES, 1, -1),
+                    np.take_along_axis(values, middle, axis),
+                    axis,
+                )
         return blocks
 
     def with_means(self, leaves: Tiling, blocks: Shapes, domain: Domain) -> Shapes:
@@ -69,7 +84,11 @@ class Poles(NamedTuple):
             is_summable = self.outputs[leaf] & (ratio > 0) & (ratio < SUMMABLE)
             lack = np.where(is_summable, (middle - inner) * ratio / (1 - ratio) - inner, 0)
             for axis, is_narrow in enumerate(self.axes[leaf]):  # the first bubble has the mean 1
-                matrix = np.eye(SAMPLES, 1, -2) / leaves.width[leaf, axis] if is_narrow else analysis(axis)
+                matrix = (
+                    np.eye(SAMPLES, 1, -2) / leaves.width[leaf, axis]
+                    if is_narrow
+                    else analysis(axis)
+                )
                 lack = along(matrix, lack, axis)
             blocks[leaf] += lack
         return blocks
@@ -79,7 +98,9 @@ class Poles(NamedTuple):
     ) -> np.ndarray:
         """The integral over a box around a leaf; along a line of poles, at each of its nodes."""
         own, is_narrow = np.c_[leaves.low[leaf], leaves.high[leaf]], self.axes[leaf]
-        centres = [np.r_[np.intersect1d(ends, s.edges), ends.mean()][0] for ends, s in zip(own, domain)]
+        centres = [
+            np.r_[np.intersect1d(ends, s.edges), ends.mean()][0] for ends, s in zip(own, domain)
+        ]
         box = np.c_[centres] + np.outer(radius * leaves.width[leaf], [-1, 1])
         box = np.where(is_narrow[:, None], box, own)
         near = overlapping(box[None], np.stack([leaves.low, leaves.high], axis=-1))[1]
@@ -87,9 +108,19 @@ class Poles(NamedTuple):
         found, (u, w) = f.coefficients, unit_gauss(SAMPLES)
         for axis, (low, width) in enumerate(zip(f.low.T[..., None], f.width.T[..., None])):
             start, end = (((t - low) / width).clip(0, 1) for t in box[axis])
-            rows = (w @ legendre(start + (end - start) * u, SAMPLES - 1) * (end - start) * width)[:, None]
+            rows = (w @ legendre(start + (end - start) * u, SAMPLES - 1) * (end - start) * width)[
+                :, None
+            ]
             if not is_narrow[axis]:
                 t = (box[axis, 0] + np.ptp(box[axis]) * cell_nodes(axis) - low) / width
                 rows = legendre(t.clip(0, 1), SAMPLES - 1) * ((t >= 0) & (t < 1))[..., None]
-            found = np.moveaxis(np.einsum("nrp,np...->nr...", rows / np.sqrt(width[..., None]), np.moveaxis(found, axis + 1, 1)), 1, axis + 1)
+            found = np.moveaxis(
+                np.einsum(
+                    "nrp,np...->nr...",
+                    rows / np.sqrt(width[..., None]),
+                    np.moveaxis(found, axis + 1, 1),
+                ),
+                1,
+                axis + 1,
+            )
         return found.sum(axis=0)

@@ -19,7 +19,7 @@ from jaxquark.formats.integrals import as_axes
 from jaxquark.formats.link import Link
 from jaxquark.formats.space import Space
 from jaxquark.formats.train_space import Static
-from jaxquark.frame import Frame
+from jaxquark.frame import Frame, hats
 from jaxquark.frame.indices import Kind
 
 SCALARS: tuple[type, ...] = (Number, np.ndarray, np.generic, jax.Array)
@@ -91,6 +91,11 @@ def negated(coefficients: Array) -> Array:
 def constant(value: Any, like: Expansion) -> Expansion:
     """A constant with the frame, domain and outputs of another expansion."""
     space, height = constant_terms(like.space.frame, like.space.domain)
+    if like.space.has_leaves:  # so that a sum has them too
+        ramps = hats.rows_of(np.array([[0.0, 0, 1], [0, 1, 1]]), np.ones(2, int))
+        space = replace(
+            space, rows=np.array(list(itertools.product(ramps, repeat=len(space.domain))))
+        )
     shape = len(space), *like.coefficients.shape[1:]
     return Expansion(namespace(value).full(shape, as_scalar(value) / height), space)
 

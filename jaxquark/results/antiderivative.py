@@ -7,16 +7,16 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.legendre import legint
+from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
 from jaxquark._util.arrays import along, distinct, scatter
 from jaxquark._util.host import on_host
-from jaxquark._util.placement import placed
+from jaxquark._util.placement import fetched, placed
 from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
 from jaxquark.axis.candidates import polynomials
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.fitting.settings import DEFAULT_FRAME
-from jaxquark.formats.dense import dense
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.host_function import HostFunction
@@ -48,7 +48,7 @@ def is_exact(space: Space | TrainSpace, axis: int) -> bool:
 
 
 @lru_cache(CACHED_AXES)
-def _integrated(elements: Dictionary) -> tuple[np.ndarray, Float[np.ndarray, "new old"]]:
+def _integrated(elements: Dictionary) -> tuple[np.ndarray, csr_array]:
     """Rows, and the coefficients in those of each element's integral from 0.
 
     A polynomial gives polynomials. A spline gives an element that is constant beyond its end, and
@@ -59,7 +59,7 @@ def _integrated(elements: Dictionary) -> tuple[np.ndarray, Float[np.ndarray, "ne
             f"A spline can be integrated {MOST_INTEGRALS} times. Make a new fit first, with "
             f"approximate(a, a.domain)."
         )
-    atoms, own = elements.atoms, np.eye(len(elements))
+    atoms, own = elements.atoms, eye_array(len(elements), format="csr")
     roots = np.sqrt(2 * np.arange(atoms.legendre.max(initial=0) + 2) + 1)
     series = legint(atoms.blended(np.diag(roots[:-1])), lbnd=-1, scl=0.5) / roots[:, None]
     is_spline, rises = atoms.length > 0, (atoms.beyond != 0) & (atoms.end < 1)
@@ -69,11 +69,12 @@ def _integrated(elements: Dictionary) -> tuple[np.ndarray, Float[np.ndarray, "ne
         elements.rows[is_spline] + [0, 0, 0, INTEGRATED],
         np.outer(starts, [0, 1, 0, 0]) + [1, 0, 2**BREAK_BITS, Kind.RISE],
     ]
-    heights = (atoms.beyond * (1 - atoms.end))[rises, None]
-    matrix = np.r_[series @ own[atoms.legendre >= 0], own[is_spline], heights * own[rises]]
-    matrix = matrix * weights(elements.frame, rows)[:, None] / elements.weights
-    rows, places = distinct(rows[is_used := matrix.any(axis=1)])
-    return rows, np.eye(len(rows))[places].T @ matrix[is_used]
+    heights = diags_array((atoms.beyond * (1 - atoms.end))[rises])
+    parts = csr_array(series) @ own[atoms.legendre >= 0], own[is_spline], heights @ own[rises]
+    matrix = diags_array(weights(elements.frame, rows)) @ vstack(parts, format="csr")
+    matrix = csr_array(matrix @ diags_array(1 / elements.weights))
+    rows, places = distinct(rows[is_used := abs(matrix).sum(axis=1) > 0])
+    return rows, csr_array(eye_array(len(rows), format="csr")[places].T @ matrix[is_used])
 
 
 @placed
@@ -84,13 +85,16 @@ def of_terms(terms: Expansion, axis: int) -> Expansion:
     if not len(space):
         return terms
     rows, matrix = _integrated(space.axes[axis])
-    shape = list(map(len, space.axes))
-    at = np.nonzero(along(abs(matrix), scatter(np.ones(len(space)), space.positions, shape), axis))
-    lines = [rows if n == axis else own.rows for n, own in enumerate(space.axes)]
-    matrix = (matrix * space.domain[axis].width).astype(working_dtype())
-    products = np.stack([line[own] for line, own in zip(lines, at)], axis=1)
+    images = matrix[:, space.positions[axis]].tocoo()
+    products = space.rows[images.col]
+    products[:, axis] = rows[images.row]
+    products, places = distinct(products)
+    factors = (images.data * space.domain[axis].width).astype(working_dtype())
+    parts = (
+        fetched(coefficients)[0][images.col].T * factors.reshape(*[1] * (coefficients.ndim - 1), -1)
+    ).T
     return Expansion(
-        along(matrix, dense(space, coefficients), axis)[at], Space(frame, space.domain, products)
+        scatter(parts, [places], [len(products)]), Space(frame, space.domain, products)
     )
 
 
@@ -99,8 +103,8 @@ def of_train(train: StoredTrain, axis: int) -> StoredTrain:
     """The same for a train."""
     frame, side = replace(train.space.frame, enriched=True), train.space.domain[axis]
     lines = [replace(line, frame=frame) for line in train.space.lines]
-    rows, matrix = _integrated(train.space.axes[axis])
-    lines[axis] = Space(frame, (side,), rows[:, None])
+    rows, sparse = _integrated(train.space.axes[axis])
+    lines[axis], matrix = Space(frame, (side,), rows[:, None]), sparse.toarray()
 
     def changed(blocks: list[TrainBlock], matrix: np.ndarray) -> list[TrainBlock]:
         factor, core = blocks[axis]
@@ -120,7 +124,9 @@ def uncertainty_of(whole: Uncertainty, space: Space | TrainSpace, axis: int) -> 
         probes = Probes.on(domain, [own.knots for own in space.axes])
         errors = whole(probes.points) * lengths_along(domain[axis], probes.points[:, axis])[:, None]
     is_mean = whole.grade.norm in ("L2", "H1") and len(domain) > 1
-    grade = whole.grade._replace(norm="L2" if is_mean else "max")
+    grade = whole.grade._replace(
+        norm="L2" if is_mean else "local" if whole.grade.norm == "local" else "max"
+    )
     if len(domain) == 1:
         order = np.argsort(probes.points[:, 0])
         sums = np.cumsum((probes.weights[:, None] * errors)[order], axis=0)
@@ -139,7 +145,7 @@ def fitted(part: Operand, axis: int, error: float | None) -> Refit:
     domain, side = list(function.space.domain), function.space.domain[axis]
     inherited = uncertainty_of(whole, function.space, axis)
     tightest = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
-    tol = SHARE * (whole.grade or default_grade(tuple(domain), False)).tolerance
+    tol = SHARE * (whole.grade or default_grade()).tolerance
     tol = min(tol, NEAR_EXACT * tightest) if len(domain) == 1 else tol
     with on_host():
         running = _RunningIntegral(function, axis, error)

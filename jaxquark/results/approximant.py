@@ -28,7 +28,7 @@ from jaxquark.results.operators import as_result, on_space
 from jaxquark.results.pytree import Fitted, OnTerms
 from jaxquark.results.scipy_tables import to_scipy
 from jaxquark.results.table import Table
-from jaxquark.results.uncertainty import of_integral, of_slice
+from jaxquark.results.uncertainty import Profile, of_integral, of_slice
 from jaxquark.tree import near_best_tree
 
 
@@ -43,14 +43,19 @@ class Approximant(OnTerms, Fitted[Space]):
 
     @cached_property
     def tree(self) -> Any:
-        """The near-best tree that holds the terms. Its `kept` has an entry for each of them.
+        """The tree that made the terms. Its `kept` has an entry for each of them.
 
-        With `refit=False` it is the tree that chose the terms. Otherwise it is grown from the
-        coefficients when it is first asked for.
+        After least squares, and after `load`, it is the near-best tree that holds them instead,
+        which is grown from the coefficients when it is first asked for.
         """
         if self._outcome.tree or not np.isfinite(self.error if self.error is not None else np.nan):
             return self._outcome.tree
         return near_best_tree(self._space.rows, np.asarray(self.coefficients), self.frame)
+
+    @property
+    def floor(self) -> Any:
+        """In the local norm, the least size that an error is relative to, for each output."""
+        return self._outcome.floor
 
     def __repr__(self) -> str:
         contents = f"{self.size} terms on {' × '.join(map(repr, self.domain))}"
@@ -121,10 +126,13 @@ class Approximant(OnTerms, Fitted[Space]):
                 paper's truncation. That is efficient only for the result of `expand`.
             norm: That of `tol` and `error`. By default `error_norm`, if that is known.
         """
+        if norm is None and not refit and self._in_norm(None, False)[1].name == "local":
+            norm = "L2"
         coefficients, space, outcome = truncation.truncate(
             self._space,
             host.finite(self._checked, "truncate"),
             *self._in_norm(norm),
+            self._outcome,
             tol,
             max_terms,
             refit,
@@ -152,14 +160,15 @@ class Approximant(OnTerms, Fitted[Space]):
         if axis is not None:
             axis = integrals.as_axis(axis, self.domain)
         method = traced_integrals if is_traced(box) else integrals
+        error = None if self.error_norm == "local" else self.error  # if it is even over the domain
         if axis is None or len(self.domain) == 1:
-            return method.integral(self._space, self._checked, box, self.error)
+            return method.integral(self._space, self._checked, box, error)
         if self._space.link:
             coefficients = host.finite(self._checked, "In the relative norm, integral(axis=...)")
             fit = marginal(self._space, coefficients, axis, box, self.error)
             rest = Approximant(in_working_precision(fit.coefficients), fit.terms, self._outside)
         else:
-            along = method.integral_along(self._space, self._checked, axis, box, self.error)
+            along = method.integral_along(self._space, self._checked, axis, box, error)
             rest = self._without(axis, along)
         if is_traced(box):
             return rest
@@ -222,15 +231,15 @@ class Approximant(OnTerms, Fitted[Space]):
                 it follows from `error` and `max_error`; 0 allows for rounding only.
         """
         coefficients = host.real_scalar(self._checked, "roots")
-        return roots.roots(self._space, coefficients, self._outcome, atol)
+        return roots.roots(self._space, coefficients, self._errors, atol)
 
     def minimum(self) -> Extremum:
         """The global minimum of a real function, as a pair (value, point)."""
-        return extremum(self._space, host.real_scalar(self._checked, "minimum"), self._outcome, 1)
+        return extremum(self._space, host.real_scalar(self._checked, "minimum"), self._errors, 1)
 
     def maximum(self) -> Extremum:
         """The global maximum of a real function, as a pair (value, point)."""
-        return extremum(self._space, host.real_scalar(self._checked, "maximum"), self._outcome, -1)
+        return extremum(self._space, host.real_scalar(self._checked, "maximum"), self._errors, -1)
 
     def norm(self) -> Array:
         """The root mean square over the domain. The squares of several outputs are summed."""
@@ -267,6 +276,12 @@ class Approximant(OnTerms, Fitted[Space]):
     def _without(self, axis: int, coefficients: Array) -> "Approximant":
         """An approximant on the elements of the other axis."""
         return Approximant(coefficients, axis_space(self._space, 1 - axis), self._outside)
+
+    @property
+    def _errors(self) -> Outcome | Profile:
+        """What tells a root or an extremum from error."""
+        is_local = self._space.has_leaves and not self._space.link or self.floor is not None
+        return self._uncertainty if is_local else self._outcome
 
     @property
     def _terms(self) -> TermsPlan:

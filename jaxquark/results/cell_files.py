@@ -26,8 +26,6 @@ from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.results import files
 from jaxquark.sampling.cells import halves
 
-VERSION = 2
-
 
 class CellRecord(NamedTuple):
     """The cells in use of one or several functions, one function after the other, on the host."""
@@ -71,7 +69,7 @@ def write(path: files.PathLike, record: CellRecord) -> None:
         "splits": record.partition.splits[:, [AXIS, LOWER, UPPER]].astype(np.int32),
     }
     outcome = replace(record.outcome, norm=Norm(record.plan.norm))
-    files.write_arrays(path, VERSION, record.batch, header, arrays, outcome)
+    files.write_arrays(path, record.batch, header, arrays, outcome)
 
 
 def parse(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellRecord:

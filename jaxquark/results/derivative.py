@@ -236,7 +236,7 @@ class Derivative(Operators):
 def _closely(f: Callable[[Points], Values], part: Operand) -> Any:
     """A fit in the maximum norm of a function that is as smooth as a part, to its tolerance."""
     function, space = part.function, part.function.space
-    grade = (part.uncertainty.grade or default_grade(space.domain, True))._replace(norm="max")
+    grade = (part.uncertainty.grade or default_grade())._replace(norm="max")
     with on_host():
         known = KnownFunction(f, space.domain, function.shape)
     is_train = not isinstance(space, Space)

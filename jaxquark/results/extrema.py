@@ -20,11 +20,15 @@ from jaxquark._util.precision import working_dtype
 from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_cells import HostCells, host_terms
 from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
+from jaxquark.formats.synthesis import in_basis
 from jaxquark.formats.train_space import TrainSpace
 from jaxquark.results.local_errors import local_errors
+from jaxquark.results.uncertainty import Profile
+from jaxquark.sampling.probes import widths
 
 MAX_BOXES = 2**11  # only a valley with a level floor leaves more boxes to search
 ROUNDINGS = 16  # of a box's largest coefficient: a smaller gain is noise
@@ -48,10 +52,12 @@ class Boxes(NamedTuple):
         return Boxes(*(field[selection] for field in self))
 
 
-def extremum(space: Space, coefficients: np.ndarray, outcome: Outcome, sign: int) -> Extremum:
+def extremum(
+    space: Space, coefficients: np.ndarray, errors: Outcome | Profile, sign: int
+) -> Extremum:
     """Find the minimum for sign 1, and the maximum for sign -1, by branch and bound."""
     sign *= int(np.sign(space.link.shaped(())[0])) if space.link else 1
-    unit = HostExpansion.of(space, sign * coefficients)
+    unit = host_terms(space, sign * coefficients)
     search = _BranchAndBound()
     boxes = _join([search.prune(strip) for strip in _strips(unit)])
     while len((boxes := search.prune(boxes)).low):
@@ -64,11 +70,14 @@ def extremum(space: Space, coefficients: np.ndarray, outcome: Outcome, sign: int
             stacklevel=3,
         )
     point, volume = [], 1.0
-    for side, axis, t, is_upper in zip(space.domain, unit.axes, search.best.point, search.corner):
+    for side, axis, t, is_upper in zip(space.domain, space.axes, search.best.point, search.corner):
         is_limit = is_upper and (t in side.knots or t == 1 and side.warp is Warp.WRAP)
         point.append(np.nextafter(t, 0) if is_limit else t)  # the value belongs to the left side
-        volume *= 2 * exact_mesh(axis).radii[exact_mesh(axis).find(np.array(point[-1]))]
-    error = float(local_errors(unit, np.array(volume), outcome)[1]) * unit.scale
+        volume *= widths(exact_mesh(axis).breaks, np.array(point[-1]))
+    if isinstance(errors, Outcome):
+        error = float(local_errors(unit, np.array(volume), errors)[1]) * unit.scale
+    else:
+        error = float(errors(np.array([point])).max())
     value = sign * search.best.value * unit.scale
     return reported(space, value, np.array(point), error, unit.norm() * unit.scale)
 
@@ -132,8 +141,12 @@ def _join(parts: list[Boxes]) -> Boxes:
     return Boxes(*map(np.concatenate, zip(*parts)))
 
 
-def _strips(unit: HostExpansion) -> Iterator[Boxes]:
-    """All cells, one line along the last axis at a time: together they may not fit in memory."""
+def _strips(unit: HostCells | HostExpansion) -> Iterator[Boxes]:
+    """All leaves, or a tensor mesh one line at a time: all its cells may not fit in memory."""
+    if isinstance(unit, HostCells):
+        bernstein = in_basis(_to_bernstein((powers := unit.powers()).shape[1]), powers)
+        yield Boxes(bernstein[..., 0], unit.series.low, unit.series.width)
+        return
     meshes = [exact_mesh(axis) for axis in unit.axes]
     *firsts, last = (_to_bernstein(m.powers) @ pieces(a) for m, a in zip(meshes, unit.axes))
     for cells in np.ndindex(*map(len, firsts)):

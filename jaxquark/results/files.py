@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,10 +16,10 @@ from jaxquark.formats.link import Link
 from jaxquark.formats.points import OUTSIDE
 from jaxquark.formats.space import Space
 from jaxquark.frame import Frame
-from jaxquark.frame.indices import Kind, as_rows
+from jaxquark.frame.indices import as_rows
 from jaxquark.results import archive
 
-FORMAT, VERSION = "jaxquark", 2
+FORMAT, VERSION = "jaxquark", 3
 DIAGNOSTICS = {"error": float, "max_error": float, "converged": bool, "samples": np.int64}
 
 Arrays = dict[str, np.ndarray]
@@ -41,7 +41,7 @@ class Record(NamedTuple):
 
 
 def write(path: PathLike, record: Record) -> None:
-    """Save terms under exactly this name, in version 1 if that can hold them."""
+    """Save terms under exactly this name."""
     header = {
         "frame": dataclasses.asdict(record.space.frame),
         "domain": to_header(record.space.domain),
@@ -55,31 +55,30 @@ def write(path: PathLike, record: Record) -> None:
     check_coefficients(record.coefficients, len(record.space), record.batch)
     if link := record.space.link:
         header["link"] = link._asdict()
-    is_plain = all(side.is_plain for side in record.space.domain)
-    is_old = is_plain and not link and record.space.rows[..., 3].max(initial=0) <= Kind.RAMP
-    write_arrays(path, 1 if is_old else VERSION, record.batch, header, arrays, record.outcome)
+    write_arrays(path, record.batch, header, arrays, record.outcome)
 
 
 def write_arrays(
-    path: PathLike, version: int, batch: bool, header: dict, arrays: Arrays, outcome: Outcome
+    path: PathLike, batch: bool, header: dict, arrays: Arrays, outcome: Outcome
 ) -> None:
-    """Add what all versions have: the start of the header, the diagnostics and the checksum."""
+    """Add what all files have: the start of the header, the diagnostics and the checksum."""
     _check_type(arrays["coefficients"])
-    header = {"format": FORMAT, "version": version, "batch": batch} | header
+    header = {"format": FORMAT, "version": VERSION, "batch": batch} | header
     if outcome.norm:
-        entries = list(outcome.norm._asdict().items())
-        header["norm"] = dict(entries if outcome.norm.unit else entries[:3])
+        header["norm"] = outcome.norm._asdict()
         if outcome.norm.is_pointwise and 0 < (outcome.tolerance or 0) < np.inf:
             header["tolerance"] = outcome.tolerance
     arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)} | arrays
     for name, dtype in DIAGNOSTICS.items():
         if (value := getattr(outcome, name)) is not None:
             arrays[name] = np.asarray(value, dtype)
+    if outcome.floor is not None:
+        arrays["floor"] = np.asarray(outcome.floor, float)
     archive.write(Path(path), arrays | {"sha256": archive.digest(arrays)}, compressed={"indices"})
 
 
-def read(path: PathLike, parsers: Mapping[int, Callable[[dict, Arrays], Any]]) -> Any:
-    """What the parser for the file's version makes of it.
+def read(path: PathLike, parser: Callable[[dict, Arrays], Any]) -> Any:
+    """What the parser makes of a file. Each version has only added to the one before.
 
     Whatever is wrong with the content raises a ValueError that names the file.
     """
@@ -87,12 +86,14 @@ def read(path: PathLike, parsers: Mapping[int, Callable[[dict, Arrays], Any]]) -
     try:
         arrays = archive.read(content)
         header = _header(arrays)
-        if header["version"] <= max(parsers):
+        if header["version"] <= VERSION:
             if not np.array_equal(arrays.pop("sha256", ()), archive.digest(arrays)):
                 raise ValueError("its content does not match its checksum")
             if header["outside"] not in OUTSIDE:
                 raise ValueError(f"the policy outside={header['outside']!r} is unknown")
-            return parsers[header["version"]](header, arrays)
+            if header["version"] not in range(1, VERSION + 1):
+                raise ValueError(f"the version {header['version']} is unknown")
+            return parser(header, arrays)
     except Exception as error:  # zipfile, zlib, NumPy and json each have several kinds
         raise ValueError(
             f"Cannot load {path}: {str(error).rstrip('. ') or 'it ends too early'}. The file is "
@@ -100,7 +101,7 @@ def read(path: PathLike, parsers: Mapping[int, Callable[[dict, Arrays], Any]]) -
         ) from error
     raise ValueError(
         f"Cannot load {path}: it has format version {header['version']}, and this release reads "
-        f"up to version {max(parsers)}. Upgrade jaxquark."
+        f"up to version {VERSION}. Upgrade jaxquark."
     )
 
 
@@ -122,7 +123,9 @@ def parse(header: dict[str, Any], arrays: Arrays) -> Record:
     space = Space(frame, domain, as_rows(frame, indices), link)
     for axis in space.axes:
         _ = axis.atoms  # refuses absurd degrees
-    outcome = read_outcome(header, arrays, coefficients.shape[:batch], len(domain))
+    outcome = read_outcome(
+        header, arrays, coefficients.shape[:batch], len(domain), coefficients.shape[1 + batch :]
+    )
     return Record(coefficients, space, header["outside"], outcome, batch)
 
 
@@ -160,7 +163,9 @@ def check_coefficients(coefficients: np.ndarray, terms: int, batch: bool) -> Non
         )
 
 
-def read_outcome(header: dict, arrays: Arrays, members: tuple[int, ...], axes: int) -> Outcome:
+def read_outcome(
+    header: dict, arrays: Arrays, members: tuple[int, ...], axes: int, outputs: tuple[int, ...] = ()
+) -> Outcome:
     known: dict[str, Any] = {"norm": _norm(header["norm"], axes)} if "norm" in header else {}
     if "tolerance" in header:
         known["tolerance"] = float(header["tolerance"])
@@ -169,4 +174,8 @@ def read_outcome(header: dict, arrays: Arrays, members: tuple[int, ...], axes: i
         if value.shape not in ((), members) or value.dtype != DIAGNOSTICS[name]:
             raise ValueError(f"{name} is an array of {value.dtype} with shape {value.shape}")
         known[name] = value if value.ndim else value.item()
+    if (floor := arrays.get("floor")) is not None:
+        if floor.shape != members + outputs or floor.dtype != float or (floor < 0).any():
+            raise ValueError(f"floor is an array of {floor.dtype} with shape {floor.shape}")
+        known["floor"] = floor[()]
     return Outcome(**known)

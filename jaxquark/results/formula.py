@@ -69,8 +69,7 @@ def composed(
 ) -> Refit:
     """A fit of g(*parts).
 
-    A smooth g makes no breaks, and broadcasts as NumPy's operators do. `kinks` are known breaks.
-    `outer` is for a g that is itself a result.
+    A smooth g makes no breaks, and `kinks` are known ones. `outer` is for a g that is a result.
     """
     spaces = [part.function.space for part in parts]
     domain = common_domain(parts)
@@ -84,21 +83,13 @@ def composed(
         KnownFunction(formula, domain, formula.shape),
         formula.inherited,
         [part.function.meshes for part in parts],
-        Grade.least(grades) if grades else default_grade(domain, all(s.link for s in spaces)),
+        Grade.least(grades) if grades else default_grade(spaces),
         spaces[0].frame if len({space.frame for space in spaces}) == 1 else DEFAULT_FRAME,
         not all(isinstance(space, Space) for space in spaces),
         is_smooth,
-        partial(_on_grid, g, parts) if is_smooth else None,
         uncertainties,
     )
     return refit(recipe, tol)
-
-
-def _on_grid(g: Callable[..., Any], parts: Sequence[Operand], lines: Sequence) -> np.ndarray:
-    shape, functions = tuple(map(len, lines)), [part.function for part in parts]
-    values = (np.moveaxis(f.on_grid(lines), -1, 0).reshape(f.shape + shape) for f in functions)
-    with np.errstate(all="ignore"):
-        return np.moveaxis(g(*values).reshape(-1, *shape), 0, -1)
 
 
 def common_domain(parts: Sequence[Operand]) -> Domain:
@@ -173,7 +164,7 @@ class Formula:
         part, axes = self._parts[n], len(self._domain)
         share = 1e3 * np.finfo(working_dtype()).eps
         if not part.uncertainty.grade:
-            share = max(share, default_grade(self._domain, False).tolerance)
+            share = max(share, default_grade().tolerance)
         errors = np.maximum(REACH * part.errors(t, values), part.uncertainty.at_worst(t))
         return errors + share * abs(part.function(lattice(64, axes))).max()
 

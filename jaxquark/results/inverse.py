@@ -30,17 +30,19 @@ def inverse(part: Operand, tol: float | None) -> Refit:
         raise ValueError(
             "inverse needs a function of one variable. Fix the other, as in a.slice(y=0.5)."
         )
-    grade = whole.grade or default_grade(space.domain, bool(space.link))
+    grade = whole.grade or default_grade([space])
     with on_host():
         root = _Roots(part, grade.tolerance)
         meshes = [[root.mesh]]
         probes = Probes.on((root.range,), *meshes)
         is_vague = root.inherited(probes.points).max() > WIDE * root.extent
         known = KnownFunction(root, (root.range,), ())
-    norm = "L2" if is_vague or grade.norm in ("L2", "H1") else "max"
+    is_mean = grade.norm in ("L2", "H1")
+    norm = "L2" if is_mean else "max" if grade.norm == "max" and not is_vague else "local"
     norm = "relative" if space.domain[0].warp is Warp.LOG and not is_vague else norm
     grade = grade._replace(norm=norm, tolerance=SHARE * grade.tolerance)
-    return refit(Recipe(known, root.inherited, meshes, grade, space.frame, noise=NOISE), tol)
+    recipe = Recipe(known, root.inherited, meshes, grade, space.frame, noise=NOISE)
+    return refit(recipe._replace(is_vague=bool(is_vague) and not is_mean), tol)
 
 
 class _Roots:
@@ -53,7 +55,8 @@ class _Roots:
         values = part.function(t[:, None])[:, 0]
         self._sign = 1 if values[-1] >= values[0] else -1
         rounding = ROUNDINGS * np.finfo(working_dtype()).eps * abs(values)
-        self._rounding = 0 if space.link else rounding.max()
+        is_local = space.link or part.uncertainty.grade and part.uncertainty.grade.norm == "local"
+        self._rounding = 0 if is_local else rounding.max()
         errors = self._errors(t) + rounding
         self._heights, self._peaks = self._sign * values, np.maximum.accumulate(self._sign * values)
         guessed = tolerance * (abs(values) if space.link else abs(values).max())

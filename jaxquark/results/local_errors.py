@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_train import HostForm
 
 PEAK_FACTOR = 2  # the true largest error, over the one that was found
 CELL_FACTOR = 10  # how far the error on a cell may rise above its root mean square there
@@ -11,7 +11,7 @@ CEILING = 3  # times √error: at a pole or a jump the error is large, but so is
 
 
 def local_errors(
-    unit: HostExpansion, volumes: np.ndarray, outcome: Outcome
+    unit: HostForm, volumes: np.ndarray, outcome: Outcome
 ) -> tuple[np.ndarray, np.ndarray]:
     """The likely and the possible error of the sum of terms on cells, in units of its scale.
 

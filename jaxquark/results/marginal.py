@@ -9,11 +9,11 @@ from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
 from jaxquark.axis.map import without_breaks
 from jaxquark.fitting.budget import DEFAULT_TOL
 from jaxquark.fitting.pipeline import Fit
-from jaxquark.fitting.relative import fit_relative
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.integrals import as_box, check_tails, rule_along
 from jaxquark.formats.space import Space
+from jaxquark.pointwise.approximation import fit_function
 from jaxquark.sampling.function import Function
 
 CHUNK = 256  # points of the other axis at a time
@@ -56,6 +56,6 @@ def marginal(
         frame=space.frame,
         breaks=side.breaks or False,
     )
-    fit = fit_relative(Function(integrals, settings.domain), settings, lambda stage: None)
+    fit = fit_function(Function(integrals, settings.domain), settings)
     fit.outcome.warn(settings.budget.limits, stacklevel=3)
     return fit

@@ -106,7 +106,7 @@ class Fitted(OnSpace[Static], Operators):
 
     @property
     def error_norm(self) -> str | None:
-        """The norm of `error`: "L2", "H1", "max", "relative", or "energy" after `solve`."""
+        """The norm of `error`: "local", "max", "relative", "L2", "H1", or "energy" after `solve`."""
         return self._outcome.norm.name if self._outcome.norm else None
 
     @cached_property
@@ -143,7 +143,8 @@ class Fitted(OnSpace[Static], Operators):
         known = of._outcome if of._uncertainty.is_from_formula and factor < np.inf else Outcome()
         if known.norm and known.norm.unit and not self._space.link:
             known = replace(known, norm=known.norm._replace(unit=known.norm.unit * (factor or 1)))
-        known = replace(known, max_error=known.max_error and known.max_error * factor)
+        floor = None if known.floor is None else known.floor * factor
+        known = replace(known, floor=floor, max_error=known.max_error and known.max_error * factor)
         return replace(self, _outcome=known)._with(of._uncertainty.times(factor))
 
     def _operand(self, verb: str) -> Operand:

@@ -7,7 +7,7 @@ it, and the error that it inherits from the parts is added to that.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,20 +15,19 @@ from jaxquark._util.host import on_host
 from jaxquark._util.precision import TIGHTEST_TOL, check_range, working_dtype
 from jaxquark._util.status import Status, callers_level
 from jaxquark.axis.map import AxisMap, Domain, Warp, without_breaks
-from jaxquark.fitting import pipeline
 from jaxquark.fitting.budget import DEFAULT_TOL, tolerances
-from jaxquark.fitting.crossed import source_for
-from jaxquark.fitting.gridded import OnGrid, gridded
 from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
-from jaxquark.fitting.relative import fit_relative
 from jaxquark.fitting.sampled import look_at
 from jaxquark.fitting.settings import DEFAULT_FRAME, Settings
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.points import to_domain
+from jaxquark.formats.space import Space
+from jaxquark.formats.train_space import TrainSpace
 from jaxquark.frame import Frame
 from jaxquark.lowrank.series import Points, Values
+from jaxquark.pointwise.approximation import fit_function
 from jaxquark.results.uncertainty import (
     Grade,
     Probes,
@@ -36,6 +35,7 @@ from jaxquark.results.uncertainty import (
     SampledProfile,
     Uncertainty,
     lengths,
+    local_sizes,
 )
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.function import KnownFunction
@@ -60,13 +60,15 @@ class Recipe(NamedTuple):
     function: KnownFunction
     inherited: Profile
     meshes: Sequence[Sequence[np.ndarray]]  # of each part
-    grade: Grade | None
+    grade: Grade
     frame: Frame = DEFAULT_FRAME
     is_train: bool = False
     is_smooth: bool = False  # whether it has no breaks but those of its domain
-    on_grid: OnGrid | None = None  # if it is cheap there, and smooth between the parts' knots
     parts: Sequence[Uncertainty] = ()
     noise: float = NOISE
+    is_vague: bool = (
+        False  # whether it inherits so much somewhere that only a mean can tell its error
+    )
 
 
 class Refit(NamedTuple):
@@ -74,58 +76,71 @@ class Refit(NamedTuple):
     uncertainty: Uncertainty
 
 
-def default_grade(domain: Domain, is_linked: bool) -> Grade:
-    """For parts whose errors are not known."""
+def default_grade(spaces: Sequence[Space | TrainSpace] = ()) -> Grade:
+    """For parts on these spaces whose errors are not known."""
     tol = DEFAULT_TOL[np.finfo(working_dtype()).bits]
-    return Grade("relative" if is_linked else Norm.named(None, domain).name, tol, tol)
+    if spaces and all(space.link for space in spaces):
+        return Grade("relative", tol, tol)
+    has_leaves = any(isinstance(space, Space) and space.has_leaves for space in spaces)
+    return Grade("local" if has_leaves else "L2", tol, tol)
 
 
 def refit(recipe: Recipe, tol: float | None = None) -> Refit:
     """A fit whose `error` includes the inherited one. Only a given `tol` bounds their sum."""
-    function, grade = recipe.function, recipe.grade or default_grade(recipe.function.domain, False)
+    function, grade = recipe.function, recipe.grade
     tol = None if tol is None else tolerances(tol, 0)[0]
     with on_host():
         probes = Probes.on(function.domain, *recipe.meshes)
         values = function(probes.points)
-        settings = _settings(recipe, grade, tol, probes, values)
-        fit = _fit(recipe, settings, probes, values)
+        errors = recipe.inherited(probes.points)
+        settings = _settings(recipe, tol, probes, values, errors)
+        fit = _fit(
+            recipe, settings, CheckPoints(probes.points, probes.extents, values), errors, tol
+        )
         allowed = fit.size * (fit.outcome.tolerance or 0)
         check_range("this result", fit.size, allowed, fit.coefficients)
         outcome, profile = _with_inherited(recipe, fit, settings, tol, grade)
     outcome.warn(settings.budget.limits, callers_level())
     tolerance = tol or grade.tolerance
     has_atol = settings.norm.name == "relative" and settings.budget.atol > 0
-    grade = Grade(settings.norm.name, tolerance, min(outcome.error or 0, tolerance), has_atol)
+    assert outcome.norm
+    grade = Grade(outcome.norm.name, tolerance, min(outcome.error or 0, tolerance), has_atol)
     uncertainty = Uncertainty({profile: 1}, grade, True, outcome.max_error or 0)
     return Refit(fit._replace(outcome=outcome), uncertainty)
 
 
-def _fit(recipe: Recipe, settings: Settings, probes: Probes, values: Values) -> Fit:
-    function, source, look = recipe.function, None, None
-    if recipe.on_grid and settings.norm == L2 and not settings.is_train:
-        knots = zip((side.edges for side in settings.domain), *recipe.meshes)
-        meshes = [np.unique(np.concatenate(own)) for own in knots]
-        sides = np.repeat(probes.weights[:, None] ** (1 / settings.axes), settings.axes, axis=1)
-        rule = CheckPoints(probes.points, sides, values)
-        source = gridded(recipe.on_grid, function, meshes, rule, settings)
-    if not source and not settings.norm.slopes:
-        given = CheckPoints(probes.points, probes.extents, values).clear_of_breaks(settings.domain)
-        look = look_at(function, settings).join(given)
-    if settings.norm.name == "relative":
-        return fit_relative(function, settings, lambda stage: None, look)
-    source = source or source_for(function, settings, look)
-    return pipeline.fit(source, settings, lambda stage: None)
+def _fit(
+    recipe: Recipe, settings: Settings, known: CheckPoints, errors: np.ndarray, tol: float | None
+) -> Fit:
+    """In the local norm it stays above the noise that the parts bring, if that is large anywhere."""
+    function, look, slack = recipe.function, None, None
+    if not settings.norm.slopes:
+        look = look_at(function, settings).join(known.clear_of_breaks(settings.domain))
+    if settings.norm.name == "local" and tol is None:
+        usual = np.maximum(abs(known.values), NOISE * np.median(abs(known.values), axis=0))
+        if np.any(recipe.noise * errors > settings.budget.tol * usual):
+
+            def slack(t: Points) -> np.ndarray:
+                return recipe.noise * recipe.inherited(t)
+
+    return fit_function(function, settings, look=look, slack=slack)
 
 
 def _settings(
-    recipe: Recipe, grade: Grade, tol: float | None, probes: Probes, values: Values
+    recipe: Recipe, tol: float | None, probes: Probes, values: Values, errors: np.ndarray
 ) -> Settings:
     """The norm, and the distance that the fit may keep in it."""
-    domain, errors = recipe.function.domain, recipe.inherited(probes.points)
+    domain, grade = recipe.function.domain, recipe.grade
     norm, tightest = _possible(grade.norm, recipe), TIGHTEST_TOL[np.finfo(working_dtype()).bits]
     level = _level(values, errors, grade) if norm == "relative" else None
     own = max(OWN * grade.tolerance, ROUNDING * tightest)
-    if level is not None:
+    norm = "local" if norm == "relative" and level is None and not recipe.is_train else norm
+    if norm == "local":  # what is inherited beyond its typical share will raise the floor
+        inherited, atol = (
+            float((errors.max(axis=0) / (abs(values).max(axis=0) + 1e-300)).max()),
+            0.0,
+        )
+    elif level is not None:
         ratios = errors / np.maximum(abs(values), level)
         inherited, own, atol = ratios.max(), max(own, NOISE * ratios.min()), 0.0
     else:
@@ -157,6 +172,7 @@ def _settings(
 def _possible(norm: str, recipe: Recipe) -> str:
     """The norm, or the nearest one that the domain and the format have."""
     warps = {side.warp for side in recipe.function.domain}
+    norm = "L2" if norm == "local" and recipe.is_train else norm
     if norm in ("L2", "H1") and Warp.ARCTAN in warps:
         return "max"
     return "L2" if norm == "H1" and (recipe.is_train or Warp.LOG in warps) else norm
@@ -189,8 +205,15 @@ def _with_inherited(
         meshes.append(list(map(_toward_new_breaks, settings.domain, fit.space.domain)))
     probes = Probes.on(fit.space.domain, *meshes)
     errors, unit = recipe.inherited(probes.points), None
-    total = errors + Uncertainty.of(result, own)(probes.points)
-    if settings.norm.name == "relative":
+    total, norm, floor = errors + Uncertainty.of(result, own)(probes.points), own.norm, own.floor
+    if recipe.is_vague:
+        norm, floor, size = L2, None, probes.root_mean_square(result(probes.points))
+        inherited, fit = probes.root_mean_square(errors), fit._replace(size=size)
+    elif floor is not None:
+        unit, floor = _local_unit(result, errors, probes, floor, budget.tol)
+        inherited = float((errors / (units := unit(probes.points))).max())
+        total = total / units
+    elif settings.norm.name == "relative":
         unit = _sizes(result, budget.atol / budget.tol)
         inherited = _largest(recipe.inherited, errors, probes, fit.space.domain, unit)
         total = total / unit(probes.points)
@@ -204,6 +227,8 @@ def _with_inherited(
     outcome = replace(
         own,
         error=error,
+        norm=norm,
+        floor=floor,
         max_error=(own.max_error or 0) + spike * float(peaks.max()),
         tolerance=tol or (own.tolerance or 0) + inherited,
     )
@@ -217,6 +242,22 @@ def _with_inherited(
     elif (own.error or 0) <= inherited:  # a miss is of no account beside that
         outcome = replace(outcome, converged=True, status=None)
     return outcome, SampledProfile(probes, total, unit)
+
+
+def _local_unit(
+    function: HostFunction, errors: np.ndarray, probes: Probes, floor: Any, tol: float
+) -> tuple[Profile, Any]:
+    """Sizes in the local norm, and their floor, which rises to where errors are far above typical.
+
+    That is where a formula cancels, or is magnified by a root of one of its parts.
+    """
+    own = local_sizes(function)
+    least = np.maximum(np.ravel(floor), np.finfo(float).tiny)
+    sizes = np.maximum(own(probes.points), least)
+    typical = LOST * np.maximum(np.median(errors / sizes, axis=0), tol)
+    lost = (errors * (errors > typical * sizes)).max(axis=0) / typical
+    least = np.maximum(least, np.minimum(lost, np.quantile(sizes, MOST, axis=0)))
+    return lambda t: np.maximum(own(t), least), least.reshape(function.shape)[()]
 
 
 def _toward_new_breaks(old: AxisMap, new: AxisMap) -> np.ndarray:
@@ -251,14 +292,21 @@ def measured(function: HostFunction, uncertainty: Uncertainty) -> Outcome:
     space, grade = function.space, uncertainty.grade
     if not grade or space.link or not np.isfinite(function.coefficients).all():
         return Outcome()
-    norm = Norm.named("max" if grade.norm == "relative" else grade.norm, space.domain)
+    name = "max" if grade.norm == "relative" else grade.norm
+    is_train = isinstance(space, TrainSpace)
+    norm = Norm.named("max" if is_train and name == "local" else name, space.domain)
     with on_host():
         probes, form = Probes.on(space.domain, function.meshes), function.form()
         errors = uncertainty(probes.points) * np.ones(math.prod(function.shape))
+        spike = max(SAFETY, uncertainty.spike(probes.points))
+        largest = spike * float(lengths(errors).max())
+        if norm.name == "local":
+            unit, floor = _local_unit(function, errors, probes, 0, grade.tolerance)
+            error = SAFETY * float((errors / unit(probes.points)).max())
+            return Outcome(error, largest, norm=norm, floor=floor)
         if norm.is_pointwise:
             error = _largest(uncertainty, errors, probes, space.domain)
         else:
             error = probes.root_mean_square(errors)
         error = norm.relative(SAFETY * error, norm.of(form) * form.scale)
-        spike = max(SAFETY, uncertainty.spike(probes.points))
-    return Outcome(error, spike * float(lengths(errors).max()), norm=norm)
+    return Outcome(error, largest, norm=norm)

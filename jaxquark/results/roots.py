@@ -17,6 +17,7 @@ from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.axis.quadrature import lattice
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_cells import HostCells, host_terms
 from jaxquark.formats.mesh import Mesh
 from jaxquark.formats.pieces import exact_mesh, pieces
 from jaxquark.formats.points import to_domain
@@ -28,6 +29,7 @@ ROUNDINGS = 16  # of the terms' sizes: a value below this has no sign
 WIDE = 0.01  # of the domain: zeros this far apart are a stretch, and not one multiple root
 EVEN_POINTS = 256  # that show the usual size of a function and of its error
 SMALL = 0.01  # of that size: a larger derivative is no root, however vague its error
+AT_A_POLE = 64  # margins of the side, within which the finest cells around a pole lie
 BISECTIONS = 110  # enough for all digits of a root in the smallest cell next to 0
 
 
@@ -78,10 +80,8 @@ def _survey(
     space: Space, coefficients: np.ndarray, errors: Outcome | Profile, atol: float | None
 ) -> TurningPoints | None:
     """None if the link keeps the values from zero."""
-    unit, (side,) = HostExpansion.of(space, coefficients), space.domain
-    (axis,), column = unit.axes, unit.dense[:, 0]
-    mesh, series = exact_mesh(axis), pieces(axis) @ column
-    sizes = np.abs(pieces(axis)).sum(axis=1) @ np.abs(column)
+    unit, (side,) = host_terms(space, coefficients), space.domain
+    mesh, series, sizes = _pieces(unit)
     if space.link:  # the values are zero where the sum has a certain level
         with np.errstate(all="ignore"):
             level = space.link.inverse(np.zeros(()), ())
@@ -109,6 +109,15 @@ def _survey(
     return TurningPoints(series, mesh, t, signs, (signs != 0) & (np.abs(values) <= possible))
 
 
+def _pieces(unit: HostCells | HostExpansion) -> tuple[Mesh, np.ndarray, np.ndarray]:
+    """A mesh, the power series on its cells, and the size of what has been summed for each."""
+    if isinstance(unit, HostCells):
+        series = unit.powers()[..., 0]
+        return Mesh(unit.series.meshes[0], series.shape[1]), series, abs(series).sum(axis=1)
+    (axis,), column = unit.axes, unit.dense[:, 0]
+    return exact_mesh(axis), pieces(axis) @ column, abs(pieces(axis)).sum(axis=1) @ abs(column)
+
+
 def _warn(fault: str) -> None:
     warnings.warn(
         f"{fault}, so roots may be missing there. A smaller tol, or norm='max' or 'relative', may "
@@ -120,10 +129,13 @@ def _warn(fault: str) -> None:
 def _crossings(
     series: np.ndarray, mesh: Mesh, t: np.ndarray, signs: np.ndarray, side: AxisMap
 ) -> np.ndarray:
-    """One root for each change of sign, unless the function jumps across zero."""
+    """One root for each change of sign, unless the function jumps across zero, as at a pole."""
     clear = np.flatnonzero(signs)
     left, right = clear[:-1], clear[1:]
     is_jump = (right == left + 1) & np.isin(t[right], side.knots)
+    ends = (abs(_values(series, mesh, t[at])) for at in (left, right))
+    usual = np.median(abs(_values(series, mesh, lattice(EVEN_POINTS, 1)[:, 0])))
+    is_jump |= (t[right] - t[left] < AT_A_POLE * side.margin) & (np.minimum(*ends) > usual)
     crosses = (signs[left] != signs[right]) & ~is_jump
     return _bisect(series, mesh, t[left[crosses]], t[right[crosses]], signs[left[crosses]])
 

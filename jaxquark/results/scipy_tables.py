@@ -1,7 +1,7 @@
 """A table as SciPy's piecewise polynomial, whose variables are the user's own."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import scipy.interpolate
 import scipy.special
 from numpy.polynomial.chebyshev import chebpts1, chebpts2
 
-from jaxquark._util.arrays import along
+from jaxquark._util.arrays import along, tensor_grid
 from jaxquark._util.host import eager_float64, on_host
 from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.fitting.norm import Norm
@@ -24,6 +24,9 @@ from jaxquark.results import tabulation
 
 POWERS = 10  # of pieces that are interpolated in x; an exponential then takes one for each e-fold
 MARGIN = 2  # of their distance over that at the points where it is checked
+ROUNDING = 1e-12  # of the largest value on a cell, below which misses are those of its points
+
+Pieces = tuple[list[np.ndarray], np.ndarray]  # edges in x, and a cell and a power for each axis
 
 
 def to_scipy(
@@ -38,26 +41,54 @@ def to_scipy(
             "approximate(a, (0, 100))."
         )
     with on_host(), eager_float64():  # SciPy's numbers are float64 in either mode
-        expansion = HostExpansion.of(space, function.coefficients)
-        method = tabulation.method_for(expansion, norm)
-        allowed = tabulation.allowed_error(method, method.size, norm, tol, outcome)
-        if space.link or not all(side.is_affine for side in space.domain):
-            edges, blocks = _interpolated(
-                function, max(allowed, 8 * method.floor) * expansion.scale
-            )
-        else:
-            meshes = tabulation.choose_meshes(method, space.domain, allowed)
-            table = method.entries(meshes)
-            blocks = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
-            blocks = blocks.reshape(*(n for m in meshes for n in (m.cells, m.powers)), -1)
-            edges = list(map(to_domain, space.domain, (mesh.breaks for mesh in meshes)))
+        is_polynomial = not space.link and all(side.is_affine for side in space.domain)
+        method = _in_pointwise_norm if norm.is_pointwise else _in_mean
+        edges, blocks = method(function, is_polynomial, tol, outcome, norm)
     return _assembled(edges, blocks, space.domain, outside, function.shape)
 
 
-def _interpolated(function: HostFunction, allowed: float) -> tuple[list[np.ndarray], np.ndarray]:
+def _in_pointwise_norm(
+    function: HostFunction, is_polynomial: bool, tol: float | None, outcome: Outcome, norm: Norm
+) -> Pieces:
+    distance = tabulation.Distance.of(function, tol, outcome, norm)
+    channels = distance.form.channels
+    if is_polynomial:
+        found = tabulation.choose_cells(distance, lambda own: own.size_on_mesh)
+        blocks = found.on_mesh()
+        blocks = channels.restore(blocks.reshape(-1, blocks.shape[-1])).reshape(
+            *blocks.shape[:-1], -1
+        )
+        return list(map(to_domain, function.space.domain, found.cells.meshes)), blocks
+
+    def allowed(t: np.ndarray, moduli: np.ndarray) -> np.ndarray:
+        return distance.on_cells(t, t, moduli / channels.scale) * channels.scale
+
+    return _interpolated(function, allowed)
+
+
+def _in_mean(
+    function: HostFunction, is_polynomial: bool, tol: float | None, outcome: Outcome, norm: Norm
+) -> Pieces:
+    assert isinstance(function.space, Space)
+    domain, expansion = (
+        function.space.domain,
+        HostExpansion.of(function.space, function.coefficients),
+    )
+    method = tabulation.method_for(expansion, norm)
+    allowed = tabulation.allowed_error(method, method.size, norm, tol, outcome)
+    if not is_polynomial:
+        return _interpolated(function, lambda *_: max(allowed, 8 * method.floor) * expansion.scale)
+    table = method.entries(meshes := tabulation.choose_meshes(method, domain, allowed))
+    blocks = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
+    blocks = blocks.reshape(*(n for m in meshes for n in (m.cells, m.powers)), -1)
+    return list(map(to_domain, domain, (mesh.breaks for mesh in meshes))), blocks
+
+
+def _interpolated(function: HostFunction, allowed: Callable[..., Any]) -> Pieces:
     """Where the sum is no polynomial in x: halve cells until interpolants in x are near enough.
 
-    `allowed` is a distance in the sum, and so with a link a relative one.
+    `allowed` gives a distance in the sum at points where it has some moduli. With a link that is a
+    relative one.
     """
     domain, link = function.space.domain, function.space.link
     edges = [
@@ -70,20 +101,27 @@ def _interpolated(function: HostFunction, allowed: float) -> tuple[list[np.ndarr
     to_powers = from_chebyshev(POWERS) @ chebyshev_analysis(POWERS)
     to_between = np.vander(between, POWERS, increasing=True) @ to_powers
 
-    def values(places: Sequence[np.ndarray]) -> np.ndarray:
+    def values(places: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         lines = list(map(_on_cells, domain, edges, places))
-        shape = (n for line in lines for n in line.shape)
-        return function.on_grid([line.ravel() for line in lines]).reshape(*shape, -1)
+        shape, lines = [n for line in lines for n in line.shape], [line.ravel() for line in lines]
+        return function.on_grid(lines).reshape(*shape, -1), tensor_grid(lines)
 
     while math.prod(POWERS * len(x) for x in edges) * math.prod(function.shape) <= MAX_FLOATS:
-        blocks, finer = values([nodes] * len(edges)), []
+        blocks, finer = values([nodes] * len(edges))[0], []
         for axis, x in enumerate(edges):
-            exact = values([between if n == axis else nodes for n in range(len(edges))])
+            exact, t = values([between if n == axis else nodes for n in range(len(edges))])
             misses = abs(along(to_between, blocks, 2 * axis + 1) - exact)
-            misses /= np.maximum(abs(exact), np.finfo(float).tiny) if link else 1
+            moduli = abs(exact).reshape(len(t), -1)
+            limits = allowed(t, moduli) * (moduli if link else 1)
+            noise = np.broadcast_to(
+                ROUNDING * abs(exact).max(axis=2 * axis + 1, keepdims=True), exact.shape
+            )
+            misses /= np.maximum(
+                (limits + 0 * moduli).reshape(exact.shape), noise + np.finfo(float).tiny
+            )
             misses = np.moveaxis(misses, 2 * axis, 0).reshape(len(x) - 1, -1).max(axis=1)
             is_wide = np.diff(x) > 2**20 * np.spacing(abs(x[1:]))
-            is_far = is_wide & (MARGIN * len(edges) * misses > allowed)
+            is_far = is_wide & (MARGIN * len(edges) * misses > 1)
             middles = domain[axis].point(sum(map(domain[axis].to_unit, (x[:-1], x[1:]))) / 2)
             finer.append(np.union1d(x, middles[is_far]))
         if list(map(len, finer)) == list(map(len, edges)):

@@ -1,9 +1,8 @@
-"""Tables in the maximum norm: interpolation Ix ⊗ Iy at the Chebyshev points of each cell.
+"""Tables of a train's axes in the maximum norm: interpolation at the Chebyshev points of each cell.
 
-The error is (a - Ix a) + Ix (a - Iy a). Where a cell of the table overlaps a polynomial piece of
-the expansion, both parts are polynomials, and the sum of the moduli of their Chebyshev coefficients
-bounds them at every point. That bound is tight, as the error is mostly one Chebyshev polynomial.
-Each axis first finds its mesh on some lines alone; then every pair of cells is checked.
+Where a cell of the table overlaps a polynomial piece of the expansion, the error is a polynomial, and
+the sum of the moduli of its Chebyshev coefficients bounds it at every point. That bound is tight, as
+the error is mostly one Chebyshev polynomial.
 """
 
 from typing import NamedTuple
@@ -22,14 +21,12 @@ from jaxquark.formats.mesh import Mesh, Meshes
 from jaxquark.formats.pieces import chebyshev_analysis, exact_mesh, from_chebyshev, pieces
 from jaxquark.results.table_projection import NOISE
 
-LINE_STRIDE = 5  # about two lines to a piece: they only guide the search, and the check is complete
+LINE_STRIDE = 5  # about two points to a piece, at which the size of the terms is taken
 
 
 class Overlaps(NamedTuple):
-    """Chebyshev coefficients of some functions, on the overlaps of cells with their pieces."""
+    """Chebyshev coefficients of some errors, on the overlaps of cells with the functions' pieces."""
 
-    exact: Float[np.ndarray, "overlaps degrees functions"]
-    fitted: Float[np.ndarray, "overlaps powers functions"]
     residual: Float[np.ndarray, "overlaps rows functions"]  # with further rows for rounding
     firsts: Int[np.ndarray, " cells"]  # the first overlap of each cell
 
@@ -77,7 +74,7 @@ class PowerPieces(NamedTuple):
         rounding = float(np.finfo(working_dtype()).eps) * from_chebyshev(mesh.powers)[1:] @ fits
         residual = np.concatenate([exact, rounding], axis=1)
         residual[:, : mesh.powers] -= fitted
-        return Overlaps(exact, fitted, residual, np.searchsorted(which, np.arange(len(cells))))
+        return Overlaps(residual, np.searchsorted(which, np.arange(len(cells))))
 
 
 class TableInterpolation:
@@ -87,11 +84,6 @@ class TableInterpolation:
         self.expansion, self.max_cells, self.size = expansion, max_cells, expansion.largest()
         self.elements = [PowerPieces(exact_mesh(axis), pieces(axis)) for axis in expansion.axes]
         samples = [a.sample(t[::LINE_STRIDE]) for a, t in zip(expansion.axes, expansion.lines())]
-        self.lines = [expansion.dense[:, None]]
-        if len(samples) > 1:
-            self.lines = [
-                along(samples[1 - axis], expansion.dense.swapaxes(0, axis), 1) for axis in (0, 1)
-            ]
         moduli = on_lines(list(map(abs, samples)), abs(expansion.dense))
         magnitude = max(float(np.linalg.norm(part, axis=-1).max()) for part in moduli)
         self.rounding = float(np.finfo(working_dtype()).eps) * self.size
@@ -114,19 +106,8 @@ class TableInterpolation:
         return None
 
     def verified(self, meshes: Meshes, allowed: float) -> Meshes | None:
-        """Split cells until the bound holds on all of them. None if the limits come first."""
-        if len(meshes) == 1:  # the only line is the function itself
-            return meshes
-        while max(mesh.cells for mesh in meshes) <= self.max_cells:
-            along_x, along_y = self._bounds(meshes)
-            fails = along_x + along_y > allowed - self.rounding
-            if not fails.any():
-                return meshes
-            blamed = (fails & (along_x >= along_y)).any(1), (fails & (along_x < along_y)).any(0)
-            if not all(map(Mesh.can_split, meshes, blamed)):
-                break
-            meshes = tuple(map(Mesh.split_dyadically, meshes, blamed))
-        return None
+        """With one axis a proposal has been checked everywhere."""
+        return meshes
 
     def entries(self, meshes: Meshes) -> Float[np.ndarray, "*sizes channels"]:
         """The coefficients of the powers of each cell's own variables."""
@@ -139,7 +120,7 @@ class TableInterpolation:
         return blocks.reshape(table.shape)
 
     def _on_lines(self, axis: int, mesh: Mesh, cells: np.ndarray) -> Float[np.ndarray, " cells"]:
-        functions, lines, bounds = self.elements[axis], self.lines[axis], []
+        functions, lines, bounds = self.elements[axis], self.expansion.dense[:, None], []
         step = max(GRID_FLOATS // (functions.mesh.powers * max(len(lines), 1)), 1)
         for start in range(0, len(cells), step):
             found = functions.compared(mesh, cells[start : start + step])
@@ -148,15 +129,6 @@ class TableInterpolation:
             )
             bounds.append(np.maximum.reduceat(np.sqrt(squares).max(axis=1), found.firsts))
         return np.concatenate(bounds)
-
-    def _bounds(self, meshes: Meshes) -> Float[np.ndarray, "2 cells cells"]:
-        """The bounds on a - Ix a and on Ix (a - Iy a), for each pair of cells."""
-        x, y = (f.compared(m, np.arange(m.cells)) for f, m in zip(self.elements, meshes))
-        squares = np.zeros((2, len(x.exact), len(y.exact)))
-        for core in np.moveaxis(self.expansion.dense, -1, 0):
-            squares[0] += _sums(x.residual, np.tensordot(core, y.exact, (1, 2))) ** 2
-            squares[1] += _sums(x.fitted, np.tensordot(core, y.residual, (1, 2))) ** 2
-        return np.sqrt(np.maximum.reduceat(np.maximum.reduceat(squares, x.firsts, 1), y.firsts, 2))
 
 
 def _sums(

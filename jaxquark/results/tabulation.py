@@ -1,11 +1,14 @@
 """The choice of a cheap piecewise polynomial that is close to an expansion.
 
 This module sets the distance and the degree. The meshes and the entries come from projection in
-the mean-square norms, and from interpolation in the pointwise ones.
+the mean-square norms. In the pointwise ones they come from halving a result's own cells, or for the
+axes of a train from interpolation.
 """
 
 import math
+from collections.abc import Callable
 from numbers import Real
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,11 +20,16 @@ from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.exact import MAX_FLOATS
 from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_cells import HostCells, as_cells, host_terms
+from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.mesh import Mesh, Meshes
+from jaxquark.formats.space import Space
 from jaxquark.formats.terms import TermsPlan
-from jaxquark.results.table import Table, TablePlan
+from jaxquark.results.leaf_tables import Allowed, LeafPowers, of_low_degree
+from jaxquark.results.table import LeafTablePlan, Table, TablePlan
 from jaxquark.results.table_interpolation import TableInterpolation
 from jaxquark.results.table_projection import TableProjection
+from jaxquark.results.uncertainty import local_size
 
 POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
 CACHED_FLOATS = 2**19  # 4 MB; beyond it, cache misses cost more than another degree
@@ -33,6 +41,10 @@ ERROR_SHARE = 0.1  # this raises the approximant's error by a tenth, or in quadr
 LEFT_SHARE = 0.9  # of what a fit left of its tolerance; its search may have missed a little
 LEAST_SHARE = 1e-3  # of a fit's error, which is not known to more digits than that
 UNKNOWN_ERROR_TOL = 1e-10  # below the error of most fits, and still a table of modest size
+TOO_LARGE = (
+    f"A table of this accuracy would need more than {MAX_FLOATS:,} numbers, or {MAX_CELLS:,} cells "
+    f"along an axis. Pass a larger tol, or call the approximant itself."
+)
 
 Method = TableProjection | TableInterpolation
 
@@ -45,6 +57,14 @@ def tabulate(
     norm: Norm,
 ) -> Table:
     """A table within `tol` of the expansion, in the norm that `outcome` holds in."""
+    if norm.is_pointwise:
+        distance = Distance.of(HostFunction(terms.space, coefficients), tol, outcome, norm)
+        cells, series = choose_cells(distance, lambda own: own.series.size)
+        entries = distance.form.channels.restore(series.reshape(-1, series.shape[-1]))
+        layout = cells.low, cells.width, series.shape[1], terms.space.link
+        return Table(
+            in_working_precision(entries), LeafTablePlan(terms.domain, terms.outside, *layout)
+        )
     expansion = HostExpansion.of(terms.space, coefficients)
     method = method_for(expansion, norm)
     allowed = allowed_error(method, method.size, norm, tol, outcome)
@@ -55,6 +75,48 @@ def tabulate(
         in_working_precision(entries),
         TablePlan(terms.domain, terms.outside, meshes, terms.space.link),
     )
+
+
+class Distance(NamedTuple):
+    """What a pointwise table may keep from a sum, in units of its scale."""
+
+    form: HostCells | HostExpansion
+    on_cells: Allowed
+
+    @classmethod
+    def of(
+        cls, function: HostFunction, tol: float | None, outcome: Outcome, norm: Norm
+    ) -> "Distance":
+        assert isinstance(function.space, Space)
+        form = host_terms(function.space, function.coefficients)
+        size = 1.0 if norm.name == "local" else norm.of(form) * form.scale
+        least = 2 * float(np.finfo(working_dtype()).eps) * size
+        distance = _distance(norm, size, tol, outcome, least) / form.scale
+        sizes = local_size(function) if norm.name == "local" else None
+        floor = np.ravel(0 if outcome.floor is None else outcome.floor)
+
+        def on_cells(low: np.ndarray, high: np.ndarray, moduli: np.ndarray) -> np.ndarray:
+            if sizes:
+                return distance * np.maximum(sizes(low, high, moduli * form.scale), floor)
+            if norm.unit and not norm.is_logarithmic:
+                return distance * np.maximum(moduli * form.scale / norm.unit, 1)
+            return np.full((len(low), 1), distance)
+
+        return cls(form, on_cells)
+
+
+def choose_cells(distance: Distance, floats: Callable[[LeafPowers], int]) -> LeafPowers:
+    """The lowest degree whose table fits the cache, or else the function's own."""
+    f, parts = as_cells(distance.form), 1 + distance.form.channels.is_complex
+    own = max(f.coefficients.shape[1:-1])
+    for powers in [*(n for n in POWERS if n < own), own]:
+        most = (
+            MAX_FLOATS if powers == own else SMALL_FLOATS if powers == POWERS[0] else CACHED_FLOATS
+        )
+        found = of_low_degree(f, parts, powers, distance.on_cells, most)
+        if found and floats(found) <= most:
+            return found
+    raise ValueError(TOO_LARGE)
 
 
 def method_for(expansion: HostExpansion, norm: Norm) -> Method:
@@ -68,17 +130,22 @@ def allowed_error(
 ) -> float:
     """The table's distance from a function of this norm, both in units of the expansion's scale."""
     scale = method.expansion.scale
+    tightest = method.tightest * method.size * scale
+    return max(method.floor, _distance(norm, size * scale, tol, outcome, tightest) / scale)
+
+
+def _distance(norm: Norm, size: float, tol: float | None, outcome: Outcome, least: float) -> float:
+    """Check a user's `tol`, and give the distance from a function of this size."""
     if tol is None:
-        return max(method.floor, _default_distance(outcome, norm, size * scale) / scale)
+        return _default_distance(outcome, norm, size)
     if not (isinstance(tol, Real | np.ndarray | jax.Array) and 0 < float(tol) < math.inf):
         raise ValueError(f"tol must be a positive number, or None; got {tol!r}.")
-    allowed = norm.absolute(float(tol), size * scale) / scale
-    if allowed < method.tightest * method.size:
+    if (allowed := norm.absolute(float(tol), size)) < least:
         raise ValueError(
             f"tol={tol:g} is below the rounding errors of this approximant in {working_dtype()}. "
             f"Pass a larger one, or None; in float32, turning on jax_enable_x64 helps too."
         )
-    return max(method.floor, allowed)
+    return allowed
 
 
 def _default_distance(outcome: Outcome, norm: Norm, size: float) -> float:
@@ -122,10 +189,7 @@ def choose_meshes(method: Method, domain: Domain, allowed: float) -> Meshes:
     for proposal in sorted(large, key=lambda m: _busy_size(m) * m[0].powers ** len(m)):
         if (meshes := method.verified(proposal, allowed)) and floats(meshes) <= MAX_FLOATS:
             return meshes
-    raise ValueError(
-        f"A table of this accuracy would need more than {MAX_FLOATS:,} numbers, or "
-        f"{MAX_CELLS:,} cells along an axis. Pass a larger tol, or call the approximant itself."
-    )
+    raise ValueError(TOO_LARGE)
 
 
 def _busy_size(meshes: Meshes) -> float:

@@ -105,6 +105,7 @@ class TensorTrain(Fitted[TrainSpace]):
             self._space,
             host.finite(self._checked, "truncate"),
             *self._in_norm(norm),
+            self._outcome,
             tol,
             max_terms,
         )

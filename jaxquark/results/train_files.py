@@ -47,7 +47,7 @@ def write(path: files.PathLike, record: TrainRecord) -> None:
         "elements": np.concatenate([axis.rows for axis in space.axes]),
         "stored": np.concatenate([mask.ravel() for mask in jax.tree.leaves(space.masks)]),
     }
-    files.write_arrays(path, files.VERSION, False, header, arrays, outcome)
+    files.write_arrays(path, False, header, arrays, outcome)
 
 
 def parse(header: dict[str, Any], arrays: files.Arrays) -> TrainRecord:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,16 @@ from jaxquark.axis.map import without_breaks
 from jaxquark.axis.quadrature import lattice
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.allowance import Allowance
-from jaxquark.fitting.norm import Measures, Norm, measured
+from jaxquark.fitting.budget import tolerances
+from jaxquark.fitting.norm import L2, Measures, Norm, measured, on_cells
 from jaxquark.fitting.outcome import Outcome
+from jaxquark.fitting.sampled import look_at
 from jaxquark.fitting.settings import MAX_FIRST_LOOK, Settings
 from jaxquark.fitting.source import Reference, Truth
 from jaxquark.fitting.terms import cut_by_tree
 from jaxquark.formats.host import HostExpansion
+from jaxquark.formats.host_cells import HostCells
+from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.host_train import HostForm, HostTrain, host_form
 from jaxquark.formats.pieces import as_piecewise
 from jaxquark.formats.space import Space
@@ -27,11 +32,15 @@ from jaxquark.formats.train_space import Static, TrainSpace
 from jaxquark.frame.boundary import pinned_ends
 from jaxquark.linalg.stepwise import Goal
 from jaxquark.lowrank.train import Train
-from jaxquark.lowrank.tucker import LowRank
+from jaxquark.lowrank.tucker import LowRank, compress
+from jaxquark.pointwise.approximation import fit_function
+from jaxquark.results.uncertainty import Probes
 from jaxquark.sampling.checks import CheckPoints
+from jaxquark.sampling.function import KnownFunction
 from jaxquark.sampling.tails import tails_of
 
 TAIL, TAIL_POINTS = 2.0**-20, 32  # how near to an infinite end its decay is judged, and on how many
+MEAN_SHARE = 1 / 6  # about the root mean square of an error in the local norm, over its largest
 
 
 def truncate(
@@ -39,11 +48,22 @@ def truncate(
     coefficients: np.ndarray,
     before: Outcome,
     norm: Norm,
+    own: Outcome,
     tol: float | None,
     max_terms: int | None,
     refit: bool = True,
 ) -> tuple[np.ndarray, Static, Outcome]:
-    """The coefficients, space and diagnostics of the result of `truncate`."""
+    """The coefficients, space and diagnostics of the result of `truncate`.
+
+    `before` is what holds in this norm of the approximant's `own` diagnostics.
+    """
+    is_converted = isinstance(space, Space) and space.has_leaves and not norm.is_pointwise and refit
+    if is_converted and tol is None and max_terms is None:
+        tol = own.tolerance or tolerances(None, 0)[0]
+    if own.floor is not None and norm == L2:
+        size = host_form(space, coefficients)
+        floors = np.hypot.reduce(np.ravel(own.floor)) / (size.norm() * size.scale or math.inf)
+        before = replace(before, error=MEAN_SHARE * (own.error or 0) * max(floors, 1))
     if tol is None and max_terms is None:
         raise ValueError("truncate needs tol, max_terms or both, as in a.truncate(tol=1e-3).")
     if tol is not None and real("tol", tol) <= 0:
@@ -53,21 +73,27 @@ def truncate(
         raise ValueError(f"refit=False does not work in the norm {norm.name!r}. Leave it out.")
     settings = Settings.checked(without_breaks(space.domain), frame=space.frame, norm="max")
     settings = replace(settings, domain=space.domain, norm=norm)
-    settings = settings.with_limits(terms=most, candidates=2 * CANDIDATES_PER_ELEMENT * most)
+    settings = settings.with_limits(terms=most)
+    is_by_tree = isinstance(space, Space) and norm.is_pointwise
+    if not (is_by_tree or is_converted):
+        settings = settings.with_limits(candidates=2 * CANDIDATES_PER_ELEMENT * most)
 
     outcome = replace(before, error=known, norm=norm)
     if not known < math.inf:
         raise ValueError(f"This approximant has no finite error. {Status.ROOT.value}")
     if most < len(space) or (most and (tol or 0) > known):
         with on_host():
-            expansion = host_form(space, coefficients)
-            reference = _reference(space, expansion, norm, tol or 0, known)
-            if refit:  # among each axis's elements again, and then among their products
+            if is_by_tree:
+                fewer, smaller, after, _ = _by_tree(space, coefficients, outcome, tol, settings)
+            elif refit:  # among each axis's elements again, and then among their products
+                reference = _reference(space, host_form(space, coefficients), norm, tol or 0, known)
                 fewer, smaller, after, _ = pipeline.fit(
                     lambda _: reference, settings, lambda _: None
                 )
             else:
-                assert isinstance(space, Space) and isinstance(expansion, HostExpansion)
+                assert isinstance(space, Space)
+                expansion = HostExpansion.of(space, coefficients)
+                reference = _reference(space, expansion, norm, tol or 0, known)
                 smaller, fewer, after = _cut(space, expansion, reference, most)
         if most < len(space) or (after.converged and len(fewer) < len(space)):
             assert isinstance(fewer, type(space))
@@ -84,6 +110,34 @@ def truncate(
     return coefficients, space, outcome
 
 
+def _by_tree(
+    space: Any, coefficients: np.ndarray, before: Outcome, tol: float | None, settings: Settings
+) -> pipeline.Fit:
+    """A new fit of the sum in a pointwise norm, where the errors add up."""
+    known, norm, domain = before.error or 0, settings.norm, space.domain
+    own = max((tol or 0) - known, known / 10, 3 * TIGHTEST_TOL[np.finfo(working_dtype()).bits])
+    own = own if tol else max(own, tolerances(None, 0)[0] / 10)
+    budget = replace(
+        settings.budget, tol=own * (not norm.is_logarithmic), atol=norm.absolute(own, 0)
+    )
+    pinned = tuple(pinned_ends(space.frame, axis.rows) for axis in space.axes)
+    frame = replace(space.frame, enriched=True)
+    settings = replace(settings, budget=budget, frame=frame, zero_boundary=pinned)
+    sums, floor = HostFunction(replace(space, link=None), coefficients), before.floor
+    function, probes = KnownFunction(sums, domain, sums.shape), Probes.on(domain, sums.meshes)
+    look = look_at(function, settings).join(
+        CheckPoints(probes.points, probes.extents, sums(probes.points))
+    )
+    slack = None if floor is None else lambda t: np.tile(own * np.ravel(floor), (len(t), 1))
+    fit = fit_function(function, settings, look=look, slack=slack)
+    error, floor = (
+        known + (fit.outcome.error or 0),
+        np.maximum(floor, fit.outcome.floor) if slack else fit.outcome.floor,
+    )
+    outcome = replace(fit.outcome, error=error, floor=floor)
+    return fit._replace(space=replace(fit.space, link=space.link), outcome=outcome)
+
+
 def _reference(
     space: Space | TrainSpace, expansion: HostForm, norm: Norm, tol: float, known: float
 ) -> Reference:
@@ -97,6 +151,8 @@ def _reference(
     def low_rank(measures: Measures, accuracy: float) -> LowRank | Train:
         if isinstance(expansion, HostTrain):
             return Train.of(*expansion.train, accuracy)
+        if isinstance(expansion, HostCells):
+            return compress(on_cells(measures, expansion.series), accuracy)
         factors = list(map(measured, measures, map(as_piecewise, expansion.axes)))
         return LowRank.of(factors, expansion.dense, accuracy)
 
@@ -106,37 +162,35 @@ def _reference(
         size,
         math.hypot(tol - known, known) * size if tol > known else 0,
         expansion.channels,
-        tuple(pinned_ends(axis.frame, axis.rows) for axis in expansion.axes),
+        tuple(pinned_ends(axis.frame, axis.rows) for axis in space.axes),
         unchecked_error=known * size,
-        candidates=[axis.rows for axis in expansion.axes],
+        candidates=None if isinstance(expansion, HostCells) else [a.rows for a in space.axes],
     )
-    return _pointwise(reference, space, expansion, tol, known) if norm.is_pointwise else reference
+    if norm.is_pointwise:
+        assert isinstance(expansion, HostTrain)
+        return _pointwise(reference, space, expansion, tol, known)
+    return reference
 
 
 def _pointwise(
-    reference: Reference, space: Space | TrainSpace, expansion: HostForm, tol: float, known: float
+    reference: Reference, space: Space | TrainSpace, expansion: HostTrain, tol: float, known: float
 ) -> Reference:
-    """The same in the maximum norm, where errors add up, and a search checks the distance."""
+    """The same for a train in the maximum norm, where a search checks the distance."""
     size, scale, axes = reference.size, expansion.scale, len(space.domain)
     tolerance, own = (reference.norm.absolute(e, size * scale) / scale for e in (tol, known))
-    exact: LowRank | Train
-    if isinstance(expansion, HostTrain):
-        exact = expansion.train
-    else:
-        exact = LowRank(tuple(map(as_piecewise, expansion.axes)), expansion.dense)
     far = np.random.default_rng(0).choice([TAIL, 1 - TAIL], (TAIL_POINTS, axes))
     points = np.where(np.resize(np.eye(axes), far.shape), far, lattice(TAIL_POINTS, axes))
     sizes = np.linalg.norm(expansion(points), axis=1) / (size or 1)
     floor = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
     tails = tails_of(space.domain, points, sizes, 2 * TAIL, tolerance / (size or 1), floor)
     allowances = [
-        Allowance.of(u.meshes[0], np.zeros(len(u)), t, np.ones(len(u)))
-        for u, t in zip(exact.factors, tails)
+        Allowance.of(u.meshes[0], np.zeros(len(u)), t)
+        for u, t in zip(expansion.train.factors, tails)
     ]
     known_points = CheckPoints(points, np.full_like(points, 1 / TAIL_POINTS), expansion(points))
     return replace(
         reference,
-        form=lambda measures, accuracy: exact,
+        form=lambda measures, accuracy: expansion.train,
         tolerance=tolerance * (tol > known),
         link=space.link,
         truth=Truth(expansion.__call__, known_points, 0, lambda: MAX_FIRST_LOOK),

@@ -22,19 +22,22 @@ from jaxquark.axis.quadrature import lattice
 from jaxquark.fitting.allowance import BREAKS
 from jaxquark.fitting.norm import L2
 from jaxquark.fitting.outcome import Outcome
+from jaxquark.formats.cells import DEGREE
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.space import Space
-from jaxquark.lowrank.series import Points
+from jaxquark.formats.synthesis import synthesis
+from jaxquark.lowrank.series import Points, Tiling
 from jaxquark.results.local_errors import PEAK_FACTOR
 from jaxquark.sampling.pointwise import PointwiseSampler
 from jaxquark.sampling.probes import TOUCHING, ends, importance_rule, widths
+from jaxquark.sampling.sizes import LocalSize, block_medians, heap_of, median_points
 
 # From points of the unit box to absolute errors: one column, or one for each output.
 Profile = Callable[[Points], np.ndarray]
 
 PROBES = {1: 2048, 2: 4096}  # for one axis and for more, or four for each cell if that is more
 MOST_PROFILES = 256  # of a sum, which keeps them all until then
-WEAKEST_FIRST = ("L2", "H1", "max", "relative")
+WEAKEST_FIRST = ("L2", "H1", "max", "local", "relative")
 MATTERS = 0.01  # of the largest error among the parts: a part that is nearer has no say in the norm
 LOOSEST = 1e-3  # tolerance for a part that was given none, as its error may be the data's noise
 LINES = 16  # on which the error of an integral along an axis is sampled
@@ -73,6 +76,22 @@ class Probes(NamedTuple):
 def lengths(values: np.ndarray) -> np.ndarray:
     """The Euclidean length of each row, whatever its scale."""
     return np.hypot.reduce(abs(values), axis=1)
+
+
+def local_size(function: HostFunction) -> Callable[[Points, Points, np.ndarray], np.ndarray]:
+    """A result's `LocalSize.on_cells`, from evenly spread points. A peak between those is kept."""
+    points = median_points(len(function.space.domain))
+    values = function(points)
+    extreme = values[abs(values - values[0]).argmax(axis=0), np.arange(values.shape[1])]
+    rule = LocalSize(heap_of(block_medians(points, abs(values))), abs(values - extreme).max(axis=0))
+    usual = abs(values).max(axis=0)
+    return lambda low, high, least: np.maximum(rule.on_cells(low, high, least), least - usual)
+
+
+def local_sizes(function: HostFunction) -> Profile:
+    """Its sizes at points, before any floor."""
+    on_cells = local_size(function)
+    return lambda t: on_cells(t, t, abs(function(t)))
 
 
 class Grade(NamedTuple):
@@ -181,9 +200,15 @@ class FitProfile:
     def _unit(self, t: Points) -> np.ndarray | float:
         """What a pointwise error is relative to."""
         unit = self.outcome.norm and self.outcome.norm.unit
+        if self.outcome.floor is not None:
+            return np.maximum(self._sizes(t), np.ravel(self.outcome.floor))
         if self.function.space.link:
             return (unit or 1) * abs(self._growth(t))
         return np.maximum(abs(self.function(t)), unit) if unit else self._size
+
+    @cached_property
+    def _sizes(self) -> Profile:
+        return local_sizes(self.function)
 
     @cached_property
     def _growth(self) -> HostFunction:
@@ -285,7 +310,10 @@ def of_derivative(whole: Uncertainty, function: HostFunction) -> Uncertainty:
     space, orders = function.space, function.orders
 
     def profile(t: Points) -> np.ndarray:
-        rates = map(_rates, space.axes, space.domain, t.T)
+        if isinstance(space, Space) and space.has_leaves:
+            rates = _rates_on_leaves(synthesis(space).leaves, space.domain, t)
+        else:
+            rates = list(map(_rates, space.axes, space.domain, t.T))
         with np.errstate(over="ignore"):
             return whole(t) * np.prod([r**n for r, n in zip(rates, orders)], axis=0)[:, None]
 
@@ -296,3 +324,10 @@ def _rates(axis: Dictionary, side: AxisMap, t: np.ndarray) -> np.ndarray:
     degree, local = axis.atoms.legendre.max(initial=0) + 1, LOBES / widths(axis.knots, t)
     smooth = 2 * degree * _crowding(t, degree) + 2 * np.pi * axis.atoms.frequencies.max(initial=0)
     return np.maximum(local, smooth) / side.jacobian(t)
+
+
+def _rates_on_leaves(leaves: Tiling, domain: Domain, t: Points) -> list[np.ndarray]:
+    own = leaves.locate(t)
+    crowding = _crowding((t - leaves.low[own]) / leaves.width[own], DEGREE / 2)
+    rates = 2 * DEGREE * crowding / leaves.width[own]
+    return [rate / side.jacobian(s) for rate, side, s in zip(rates.T, domain, t.T)]

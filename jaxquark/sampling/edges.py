@@ -46,11 +46,18 @@ class Brackets(NamedTuple):
 
     @classmethod
     def around(
-        cls, centres: np.ndarray, radii: np.ndarray, corners: Points, widths: Points, edges: np.ndarray
+        cls,
+        centres: np.ndarray,
+        radii: np.ndarray,
+        corners: Points,
+        widths: Points,
+        edges: np.ndarray,
     ) -> "Brackets":
         """The distinct ones, each within its segment."""
         segment = np.searchsorted(edges, centres) - 1
-        low, high = (np.clip(centres + s * radii, edges[segment], edges[segment + 1]) for s in (-1, 1))
+        low, high = (
+            np.clip(centres + s * radii, edges[segment], edges[segment + 1]) for s in (-1, 1)
+        )
         first = first_rows(np.c_[low, high])[0]
         low = np.maximum(low, 2.0**-MAX_LEVEL / 64)  # at 0 itself a pole would overflow
         return cls(low, np.nextafter(high, 0), corners, widths, low).take(first)

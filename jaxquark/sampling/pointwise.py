@@ -1,4 +1,4 @@
-"""The sampler that resolves a function in the maximum norm."""
+"""The sampler that resolves the fibres of a train in the maximum norm."""
 
 from functools import cached_property
 
@@ -30,7 +30,6 @@ class PointwiseSampler(Sampler):
 
     floor, innermost = 2 * PEAK * FLOOR, 2.0**-70
     reserve = 0.2  # searches for the worst point take more
-    level: float | None = None  # if set, the tolerance grows with |f| above it
 
     @cached_property
     def tails(self) -> list[Tails]:
@@ -51,28 +50,7 @@ class PointwiseSampler(Sampler):
                 is_last | (distances == width) & (width < 1),
             )
         aims = np.where(is_last, np.maximum(aims, self.tails[0].least), 1)
-        if self.level is not None:
-            aims = np.where((raised := self._raised(f)) > 1, raised, aims)
         return np.broadcast_to((PEAK**2 / f.volume / aims**2)[:, None], f.width.shape)
-
-    def relaxations(self, f: Interpolant) -> list[np.ndarray]:
-        """For each interval of each mesh, a lower bound on |f| over `level` in its strip, or 1."""
-        if self.level is None:
-            return [np.ones(len(mesh) - 1) for mesh in f.meshes]
-        peaks = np.sqrt(2 * np.indices(f.coefficients.shape[1:-1]) + 1).prod(axis=0).ravel()
-        sizes = abs(f.coefficients).reshape(len(f), len(peaks), -1) * peaks[:, None]
-        least = (sizes[:, 0] - sizes[:, 1:].sum(axis=1)).min(axis=1) / np.sqrt(f.volume)
-        factors = np.maximum(least / self.level, 1)
-        return [-_largest_by_strip(f, axis, -factors) for axis in range(f.axes)]
-
-    def _raised(self, f: Interpolant) -> np.ndarray:
-        """What the strips allow on each cell."""
-        raised = np.ones(len(f))
-        for mesh, low, width, own in zip(f.meshes, f.low.T, f.width.T, self.relaxations(f)):
-            cell, interval = overlaps(mesh, low, width)
-            firsts = np.searchsorted(cell, np.arange(len(f)))
-            raised = np.maximum(raised, np.minimum.reduceat(own[interval], firsts))
-        return raised
 
     def total(self, errors_sq: ByAxis) -> float:
         return float(errors_sq.sum(axis=1).max())

@@ -44,10 +44,6 @@ class LocalSize(NamedTuple):
         medians = xp.asarray(self.medians)[tuple(entries.T)]
         return xp.minimum(xp.maximum(medians * aims, least), self.top[None])
 
-    def at(self, t: Any, moduli: ByOutput) -> ByOutput:
-        """At points where |f| has these values."""
-        return self.on_cells(t, t, moduli)
-
 
 def heap_of(medians: Float[Any, "*blocks outputs"]) -> Float[Any, "*heaps outputs"]:
     """The `medians` of a `LocalSize`, from those of the blocks."""

@@ -20,6 +20,10 @@ class Tree:
         degrees: The highest total degree p that each node holds.
         kept: Which of the given coefficients lie in the tree.
         errors: The squared error before the first step and after each step.
+
+    The tree of a fit in a pointwise norm has α = 0, may halve a node along both axes at once, and
+    takes a whole level in a step. Its errors are the squares of the largest ones, and only its
+    leaves have degrees. Breaks cut an axis into segments, which count as its first levels.
     """
 
     nodes: Int[np.ndarray, "node column"]
@@ -27,10 +31,12 @@ class Tree:
     degrees: Int[np.ndarray, " node"]
     kept: Bool[np.ndarray, " term"]
     errors: Float[np.ndarray, " step"]
+    _boxes: Float[np.ndarray, "node axis 2"] | None = None  # if they are not dyadic
 
     def __post_init__(self) -> None:
         for array in vars(self).values():
-            array.flags.writeable = False
+            if array is not None:
+                array.flags.writeable = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tree, tuple(vars(self).values())  # through __init__, so that copies are read-only
@@ -58,6 +64,8 @@ class Tree:
     @property
     def boxes(self) -> Float[np.ndarray, "node axis 2"]:
         """The ends of each node's interval on each axis of the unit box."""
+        if self._boxes is not None:
+            return self._boxes
         levels, shifts = self.nodes[:, 0:4:2, None], self.nodes[:, 1:4:2, None]
         return ((shifts + np.arange(2)) / 2**levels).astype(float)
 

@@ -1,0 +1,249 @@
+"""From the leaves of a tree to a result: its terms, its error, and the cause of a miss."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxquark._util.arrays import tensor_grid
+from jaxquark._util.status import Status
+from jaxquark.axis.map import Warp
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.fitting.pipeline import Fit
+from jaxquark.fitting.settings import Settings
+from jaxquark.formats.interpolation import SAMPLES, Interpolation
+from jaxquark.formats.link import Link
+from jaxquark.formats.points import to_domain
+from jaxquark.formats.space import Space
+from jaxquark.formats.synthesis import Shapes, Synthesis, in_basis
+from jaxquark.frame import hats
+from jaxquark.frame.parameters import MAX_LEVEL
+from jaxquark.pointwise import evidence, joining
+from jaxquark.pointwise.allowed import Tolerance
+from jaxquark.pointwise.bisection import MEASURED, NEAR_A_POLE, Bisection, Indices
+from jaxquark.pointwise.poles import Poles
+from jaxquark.sampling.sizes import ByOutput
+from jaxquark.tree import Tree
+
+USED = 0.9  # share of the allowed error that a result may have; the rest is for its estimates
+CONFLICT = 0.5  # share of it that joining may take, before the neighbours of a leaf are halved
+PEAK = 1.2  # the largest error of an interpolant, over that at its worst check point
+ROUNDINGS = 4  # times the noise of a cell beside a pole, which does not count as its error
+AT_A_ROOT = 1e-3  # of the values on such a cell, which is the least that its size may be
+SINGULAR = 1e-3  # of the rise of f across it: the least error of a leaf with a pole
+
+
+@dataclass(frozen=True)
+class Joined:
+    """All terms on some leaves of a tree. Errors have a row for each leaf."""
+
+    tree: Bisection
+    settings: Settings
+    leaves: Indices
+    floor: float  # as a share of the ceiling
+    jumps: list[np.ndarray]
+    basis: Synthesis
+    coefficients: np.ndarray
+    target: Shapes  # what the terms are to give on each leaf
+    remainders: ByOutput  # the error of that
+    allowed: ByOutput
+    poles: np.ndarray  # where no error counts
+
+    @classmethod
+    def of(cls, tree: Bisection, leaves: Indices, floor: float, settings: Settings) -> "Joined":
+        nodes, tolerance, cells = tree.nodes, tree.tolerance, tree.tiling(leaves)
+        allowed, target = tree.allowed(leaves, floor), tree.shapes[leaves]
+        remainders = np.maximum(nodes.error[leaves], PEAK * nodes.miss[leaves]).max(axis=1)
+        jumps = evidence.jumps(tree, leaves, cells, allowed + 4 * remainders)
+        basis = joining.basis_on(cells, tree.domain, jumps, settings.zero_boundary)
+        interpolation = _interpolation(basis, remainders, tolerance)
+        strictest, is_pole = tree.allowed(leaves, 0), np.zeros(allowed.shape, bool)
+        if tolerance.name == "local" and (misses := remainders > CONFLICT * strictest).any():
+            misses &= (nodes.error[leaves] > SINGULAR * nodes.rise[leaves]).any(axis=1)
+            poles = Poles.of(
+                tree.series(leaves), tree.domain, nodes.spacing[leaves], misses, strictest
+            )
+            if (is_pole := poles.outputs).any():
+                tolerance.has_poles = True
+                interpolation = _interpolation(
+                    basis, np.where(is_pole, np.inf, remainders), tolerance
+                )
+                blocks = basis(interpolation(poles.levelled(target)))
+                blocks = basis(interpolation(poles.with_means(cells, blocks, tree.domain)))
+                at_poles = np.expand_dims(is_pole, (1, 2)[: cells.axes])
+                target = np.where(at_poles, _with_all_shapes(blocks), target)
+        terms = basis, interpolation(target), target
+        return cls(tree, settings, leaves, floor, jumps, *terms, remainders, allowed, is_pole)
+
+    @property
+    def excused(self) -> ByOutput:
+        """The error that does not count beside a pole.
+
+        Moving a point by a few floats changes f by more than any tolerance there. And where a line
+        of roots runs into the pole, the size is that of the values beside it.
+        """
+        nodes = self.tree.nodes
+        is_near = (self.basis.leaves.width < NEAR_A_POLE).any(axis=1, keepdims=True)
+        is_finest = ~nodes.can_split[self.leaves].all(axis=1, keepdims=True)
+        rounding = ROUNDINGS * (nodes.noise[self.leaves, 0] + self._rounding)
+        shares = self.tree.tolerance.tol * np.where(is_finest, 1, AT_A_ROOT)
+        return (rounding + shares * nodes.powers[self.leaves]) * is_near * self.poles.any(axis=0)
+
+    def has_conflicts(self) -> bool:
+        """Mark the leaves whose values on a shared edge are too far off for a neighbour.
+
+        One that is longer than that neighbour is to be halved along the edge. Otherwise something
+        hides between them, and both are to be halved across it.
+        """
+        tree, cells, lengths = self.tree, self.basis.leaves, self.tree.tolerance.lengths
+        blocks, allowed = self.basis(self.coefficients), self.allowed + self.excused
+        bounds = joining.bounds(blocks, self.target, lengths)
+        at = np.flatnonzero(
+            ((bounds > CONFLICT * allowed) & (self.remainders < allowed)).any(axis=1)
+        )
+        if not len(at):
+            return False
+        deviations = joining.deviations(blocks[at], self.target[at], lengths)
+        shares = (deviations / np.expand_dims(allowed[at], (1, 2)[: cells.axes])).max(axis=-1)
+        shares = shares.reshape(len(at), -1)
+        local = tensor_grid([joining.grid_places()] * cells.axes)[shares.argmax(axis=1)]
+        at, local = (array[shares.max(axis=1) > CONFLICT] for array in (at, local))
+        if not len(at):
+            return False
+        points, f = cells.low[at] + local * cells.width[at], tree.series(self.leaves)
+        others, steps = at.copy(), np.zeros_like(allowed[at])
+        is_across, narrowest = np.zeros(points.shape, bool), cells.width[at]
+        for crosses in tensor_grid([np.arange(2) > 0] * cells.axes)[1:]:
+            crosses = crosses & (local % 1 == 0)
+            beyond = self._beyond(points, local, crosses)
+            found = cells.locate(beyond)
+            narrowest = np.minimum(narrowest, cells.width[found])
+            own = lengths(f(beyond, found) - f(points, at))
+            is_worse = (own / allowed[at]).max(axis=1) > 1.01 * (steps / allowed[at]).max(axis=1)
+            others[is_worse], steps[is_worse] = found[is_worse], own[is_worse]
+            is_across[is_worse] = crosses[is_worse]
+        is_longer = (cells.width[others] > 1.5 * cells.width[at]) & ~is_across
+        is_across &= ~is_longer.any(axis=1, keepdims=True)
+        steps *= steps > CONFLICT / 2 * allowed[at]
+        urgencies = (steps / (MEASURED * CONFLICT) / tree.tolerance.highest).max(axis=1)[:, None]
+        both, cuts = np.r_[others, at], np.r_[is_longer | is_across, is_across]
+        levels = np.log2(cells.width[both] / np.r_[narrowest, narrowest])
+        ahead = np.where(cuts, levels - 0.5, MAX_LEVEL).min(axis=1).clip(0).astype(int)
+        marks, toward = np.r_[urgencies, urgencies] * cuts, np.r_[points, points]
+        return tree.force(self.leaves[both], marks, toward, ahead)
+
+    def _beyond(self, points: np.ndarray, local: np.ndarray, crosses: np.ndarray) -> np.ndarray:
+        """Points on the ends of their leaves, moved just across where they may be, and else inside."""
+        beyond = points.copy()
+        for axis, (side, jumps) in enumerate(zip(self.tree.domain, self.jumps)):
+            t, wraps = points[:, axis], side.warp is Warp.WRAP
+            is_closed = np.isin(t % 1, jumps) | (t % 1 == 0) & (not wraps)
+            goes = crosses[:, axis] & ~is_closed
+            is_below = np.where(goes, local[:, axis] == 0, local[:, axis] == 1)
+            beyond[:, axis] = np.where(is_below, np.nextafter(t + (t == 0), 0), t % 1)
+        return beyond
+
+    def trimmed(self, shape: tuple[int, ...], link: Link | None, limit: Status | None) -> Fit:
+        """The terms that matter, and their diagnostics. `limit` is the cause of any miss."""
+        tolerance, rounding, excused = self.tree.tolerance, self._rounding, self.excused
+        remainders, allowed = (self.remainders + rounding) * ~self.poles, self.allowed + excused
+        budgets = np.maximum(USED * allowed - remainders, allowed / 20)
+        budgets = np.where(
+            remainders > allowed, remainders / 2, np.minimum(budgets, self.allowed + rounding)
+        )
+        kept, distances = joining.trimmed(
+            self.basis, self.coefficients, self.target, budgets, tolerance.lengths
+        )
+        errors = np.maximum(distances + remainders - excused, 0) * ~self.poles
+        nodes, norm = self.tree.nodes, self.settings.norm
+        sizes = tolerance.sizes(nodes.boxes[self.leaves], nodes.least[self.leaves], is_aim=False)
+        sizes, slack = np.minimum(sizes, tolerance.top), nodes.slack[self.leaves]
+        shares = errors / tolerance.allowed(sizes, slack, 1)
+        worst, output = np.unravel_index(shares.argmax(), shares.shape)
+        converged, floor, asked = bool(shares.max() <= 1), None, tolerance.tol
+        if tolerance.name == "local":
+            needed = (errors * (errors > tolerance.allowed(sizes, slack))).max(axis=0) / USED
+            floor = tolerance.floor(self.floor, needed)
+            shares = errors / tolerance.allowed(np.maximum(sizes, floor), slack)
+        size, error = float(tolerance.size), float(shares.max()) * asked
+        if tolerance.name == "max":
+            error = norm.relative(float(errors.max()), size)
+            asked = norm.relative(float(tolerance.highest[0]), size or float(errors.max()))
+        cause = limit or self._cause(worst, errors[worst, output], output, rounding[worst, output])
+        outcome = Outcome(
+            error,
+            self._largest(errors, link),
+            converged,
+            norm=norm,
+            tolerance=asked,
+            status=None if converged else cause,
+            tree=self._tree(kept, errors),
+            place=self._place(worst),
+            floor=None if floor is None else floor.reshape(shape)[()],
+        )
+        space = Space(self.settings.frame, self.tree.domain, self.basis.entities.rows(kept), link)
+        return Fit(space, self.coefficients[kept].reshape(kept.sum(), *shape), outcome, size)
+
+    @cached_property
+    def _rounding(self) -> ByOutput:
+        """That of Horner's rule in the caller's precision, or of hats that cancel."""
+        tolerance, axes = self.tree.tolerance, self.basis.leaves.axes
+        terms = abs(self.basis.matrix) @ tolerance.lengths(self.coefficients)
+        corners = terms.reshape(len(self.leaves), *self.basis.block, -1)[:, *[slice(2)] * axes]
+        largest = np.maximum(
+            corners.max(axis=(1, 2)[:axes]), self.tree.nodes.powers[self.leaves] * ~self.poles
+        )
+        return np.finfo(tolerance.dtype).eps * largest
+
+    def _largest(self, errors: ByOutput, link: Link | None) -> float:
+        """The absolute error of the values."""
+        if link:
+            sums = in_basis(hats.shapes(np.linspace(0, 1, 9), SAMPLES), self.target)
+            sums = sums.reshape(len(errors), -1, sums.shape[-1]).max(axis=1)
+            errors = np.expm1(errors) * abs(np.array(link.scale)) * np.exp(sums)
+        return float(np.hypot.reduce(errors, axis=1).max())
+
+    def _cause(self, worst: np.intp, error: float, output: np.intp, rounding: float) -> Status:
+        """Why that leaf has so large an error."""
+        tree, node, cells = self.tree, self.leaves[worst], self.basis.leaves
+        own = np.maximum(tree.nodes.error[node], tree.nodes.miss[node])[:, output]
+        ends = np.c_[cells.low[worst] == 0, cells.high[worst] == 1]
+        if tree.nodes.is_noisy.any():
+            return Status.NOISE
+        if tree.status:
+            return tree.status
+        if 4 * rounding > error:
+            return Status.FLOAT32 if tree.tolerance.dtype == np.float32 else Status.ROUNDING
+        if (ends & self.settings.zero_boundary).any() and 4 * own.max() < error:
+            return Status.NONZERO_BOUNDARY
+        if not tree.nodes.can_split[node].all():
+            return Status.MAX_LEVEL
+        is_spacing = (
+            tree.nodes.noise[node, 0, output]
+            > 40 * np.finfo(float).eps * tree.nodes.powers[node, output]
+        )
+        return Status.FLOAT_SPACING if is_spacing else Status.ROUNDING
+
+    def _place(self, worst: np.intp) -> tuple[float, ...]:
+        """The middle of a leaf, or the end of the domain that it touches."""
+        low, high = self.tree.nodes.boxes[self.leaves[worst]].T
+        t = np.where((low == 0) == (high == 1), (low + high) / 2, high == 1)
+        return tuple(map(float, map(to_domain, self.tree.domain, t)))
+
+    def _tree(self, kept: np.ndarray, errors: ByOutput) -> Tree:
+        """Each leaf has the highest total degree of the terms on it."""
+        (supports, entity, degrees), cover = self.basis.entities, self.basis.cover
+        highest, on_leaves = np.zeros(len(supports), int), np.zeros(len(self.leaves), int)
+        np.maximum.at(highest, entity[kept], (degrees * (degrees > 1))[kept].sum(axis=1))
+        np.maximum.at(on_leaves, cover.leaf, highest[cover.entity])
+        return self.tree.as_tree(self.leaves, on_leaves, int(kept.sum()), float(errors.max()))
+
+
+def _interpolation(basis: Synthesis, errors: ByOutput, tolerance: Tolerance) -> Interpolation:
+    found = Interpolation.of(basis, (errors / tolerance.highest).max(axis=1))
+    assert found
+    return found
+
+
+def _with_all_shapes(blocks: Shapes) -> Shapes:
+    return np.pad(blocks, [(0, 0), *[(0, SAMPLES - n) for n in blocks.shape[1:-1]], (0, 0)])
