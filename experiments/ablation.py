@@ -55,7 +55,7 @@ def terms(case: Case) -> list[int]:
     bases = select_bases(targets, goal, reference, settings)
     return [
         len(select_terms(everything, targets, goal, by_tree).space),
-        jq.approximate(case.f, tol=TOL, refit=False).size,
+        jq.approximate(case.f, tol=TOL, frame=DEFAULT_FRAME, refit=False).size,
         math.prod(len(basis.elements) for basis in bases),
         len(select_terms(bases, targets, goal, by_tree).space),
         jq.approximate(case.f, tol=TOL).size,

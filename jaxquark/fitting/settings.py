@@ -20,6 +20,7 @@ from jaxquark.sampling.checks import NEAR_A_POINT
 from jaxquark.sampling.sampler import RESOLUTION
 
 DEFAULT_FRAME = Frame(order=6, enriched=True)
+PAPER_FRAME = Frame(order=6)  # the default without a refit; lower orders take more terms
 MAX_TERMS = 100_000
 SAMPLINGS = ("thorough", "frugal")
 MANY_RESOLUTION = 32  # the first look is then about as large as the cross of a simple function
@@ -85,7 +86,7 @@ class Settings:
         if not isinstance(frame, Frame | None):
             raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
         checked_norm, pinned = Norm.named(norm, domain), _zero_boundary(domain, zero_boundary)
-        frame = frame or DEFAULT_FRAME
+        frame = frame or (DEFAULT_FRAME if refit else PAPER_FRAME)
         domain = with_given_breaks(domain, None if breaks is False else breaks)
         _check_elements(domain, pinned, checked_norm, frame.enriched and bool(refit))
         if not refit and (checked_norm.name != "L2" or np.any(pinned)):
