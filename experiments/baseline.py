@@ -123,7 +123,10 @@ def jobs() -> dict[str, dict[str, Job]]:
         | {
             f"{name}, {label}": fit(cases[name], 1e-5, **option)
             for name in ("corner", "kink", "cusp", "two edges")
-            for label, option in [("paper", {"frame": jq.Frame(3)}), ("tree", {"refit": False})]
+            for label, option in [
+                ("paper", {"frame": jq.Frame(3)}),
+                ("tree", {"refit": False, "frame": jq.Frame(6, enriched=True)}),
+            ]
         },
         "solve": {
             "poisson": unit_load(0.0351442537387884, 1e-5),

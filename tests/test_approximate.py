@@ -100,7 +100,7 @@ def test_atol_has_the_units_of_f():
 @pytest.mark.parametrize("case", [CUSP, BATTERY["corner"]], ids=["cusp", "corner"])
 def test_a_small_budget_gives_the_best_so_far(case, refit):
     with pytest.warns(jq.ConvergenceWarning, match="max_terms=12") as caught:
-        a = jq.approximate(case.f, max_terms=12, refit=refit)
+        a = jq.approximate(case.f, max_terms=12, refit=refit, frame=jq.Frame(6, enriched=True))
     assert caught[0].filename == __file__
     assert not a.converged and a.size <= 12
     assert 0.8 < a.error / true_error(case, a) < 1.25
