@@ -91,3 +91,11 @@ def true_error(
     )
     inside = np.sqrt(w @ (sums - values[:, None]) ** 2 @ v) / target.norm
     return float(np.hypot(inside, distance(target.exponent, count, breaks[1])))
+
+
+def h1_error(power: float, a: jq.Approximant) -> float:
+    """The same in H1, if a does not vary along x₂."""
+    targets = Target(power, 0), Target(power, 1)
+    errors = [true_error(t, a.frame, a.indices, np.asarray(a.coefficients)) for t in targets]
+    norms = np.array([target.norm for target in targets])
+    return float(np.linalg.norm(errors * norms) / np.linalg.norm(norms))

@@ -63,7 +63,7 @@ def approximate(
             infinite, and a side may be a `LogAxis` or a `PeriodicAxis`.
         tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
         atol: The absolute tolerance, in the units of f.
-        frame: By default `Frame(order=6, enriched=True)`.
+        frame: By default `Frame(order=6, enriched=True)`, and without a refit `Frame(order=6)`.
         norm: Tolerances and `error` refer to it. "L2" is the default, and "max" that on an infinite
             domain. "relative" asks for max(tol·|f|, atol) at each point, in each output. "H1" is
             the root mean of |f|² + |∇f|², with the gradient from autodiff if f is traceable.
@@ -145,15 +145,23 @@ def expand(
     frame: Frame | None = None,
     **options: Any,
 ) -> Approximant:
-    """Frame coefficients of f that decay: the input that the paper's tree algorithm assumes.
+    """Quarklet coefficients of f that decay: the input that the paper's tree algorithm assumes.
 
     The frame is redundant, and the few coefficients that `approximate` finds cancel each other.
-    These are more, but small ones can be dropped with little harm. Pass them to `near_best_tree`,
-    or call `truncate(refit=False)`. This is `approximate` with `refit=False`, and has its options.
+    These are more, but small ones can be dropped by `truncate(refit=False)`. This is `approximate`
+    with `refit=False`, and has its options, for one or two variables on a finite domain.
+
+    The frame is by default the paper's, `Frame(order=6)`. The norm is "L2", or with `norm="H1"`
+    that of values and slopes. In both, `coefficients` are those of the elements ψ/w with the
+    paper's weights. In L2 they can be passed to `near_best_tree` as they are. In H1, `tree` and
+    `truncate` use each one times the H1 norm of its element.
 
     Example:
-        >>> e = expand(lambda x: x**0.75, tol=1e-7, frame=Frame(order=3))
+        >>> e = expand(lambda x: x**0.75, tol=1e-7)
         >>> e.truncate(tol=1e-3, refit=False).size < e.size / 3
         True
+        >>> e = expand(lambda x, y: x**0.75 + 0 * y, tol=1e-3, norm="H1")
+        >>> e.converged, e.truncate(tol=0.1, refit=False).size < e.size / 3
+        (True, True)
     """
     return approximate(f, domain, tol=tol, frame=frame, refit=False, **options)

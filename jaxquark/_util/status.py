@@ -81,6 +81,10 @@ class Status(Enum):
         "More terms did not lower the error. f may have a jump that is not at a break, and so no "
         "H1 norm. Use L2."
     )
+    SHORT_SIDE = (
+        "A side of the domain is too short for H1 in the paper's frame, whose quarks sum to a "
+        "constant only with slopes that cancel. Scale the variable, or pass an enriched frame."
+    )
     ROOT = (
         "A relative tolerance cannot hold where f is zero, tends to zero or changes sign. Pass "
         "atol, or a larger one: the absolute error that is allowed there."

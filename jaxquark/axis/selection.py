@@ -175,7 +175,9 @@ def _mixtures(targets: Sequence[AxisTarget], rows: Rows, options: BasisOptions) 
         for measure in measures:
             matrix, values = systems[measure].matrix, systems[measure].targets * groups[measure][1]
             if options.decaying:
-                found, damping[found] = decaying_selection(matrix, values, damping, chosen, goal)
+                found, decay = decaying_selection(matrix, values, damping, chosen, goal)
+                if len(targets) == 1:  # several share their coefficients: see `decaying_solution`
+                    damping[found] = decay
             else:
                 found = stepwise_selection(matrix, values, damping, chosen, goal, polish)
             chosen = found if len(targets) == 1 else np.union1d(chosen, found)

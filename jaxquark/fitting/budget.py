@@ -42,9 +42,10 @@ class Budget:
 
         That pays only on two axes and with a refit. A basis is chosen for values and for slopes
         apart, and no one function is best for both, so with several parts the share is small.
+        Without a refit nearly all products stay, so there it is as large as the parts allow.
         """
         if parts > 1:
-            return 0.03 * error**2
+            return (0.03 if refit else 0.2) * error**2
         return (0.3 if refit and axes > 1 else 0.9 / axes) * error**2
 
     def damping(self, axis_error: float, size: float) -> float:

@@ -85,14 +85,15 @@ class Settings:
         axes, kind = len(domain), min(len(domain), 2)
         if not isinstance(frame, Frame | None):
             raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
+        norm = norm if refit else _norm_without_refit(norm, domain)
         checked_norm, pinned = Norm.named(norm, domain), _zero_boundary(domain, zero_boundary)
         frame = frame or (DEFAULT_FRAME if refit else PAPER_FRAME)
         domain = with_given_breaks(domain, None if breaks is False else breaks)
         _check_elements(domain, pinned, checked_norm, frame.enriched and bool(refit))
-        if not refit and (checked_norm.name != "L2" or np.any(pinned)):
+        if not refit and np.any(pinned):
             raise ValueError(
-                "refit=False, and so expand, works only in L2 and without zero_boundary. Use "
-                "approximate with its default refit."
+                "refit=False, and so expand, has no zero_boundary, as the paper's frame has no "
+                "boundary conditions. Leave it out, or use approximate with its default refit."
             )
         is_train = _is_train(low_rank, axes, checked_norm, bool(refit))
         is_cross, places = sampling == "frugal" or axes > 2, _places(domain, points)
@@ -116,6 +117,20 @@ class Settings:
         finds = breaks is not False and frame.enriched and bool(refit)
         options = bool(refit), lines, places, finds, is_cross, is_train
         return cls(domain, frame, checked_norm, budget, pinned, *options)
+
+
+def _norm_without_refit(name: Any, domain: Domain) -> str:
+    if any(side.warp is Warp.ARCTAN for side in domain):
+        raise ValueError(
+            "refit=False, and so expand, measures a mean over the domain, and an infinite one has "
+            "none. Cut the domain off, or use approximate with its default refit."
+        )
+    if (norm := Norm.named("L2" if name is None else name, domain)).is_pointwise:
+        raise ValueError(
+            f"refit=False, and so expand, has no norm {name!r}, as the tree adds squared errors. "
+            f"Use norm='L2' or 'H1', or approximate with its default refit."
+        )
+    return norm.name
 
 
 def _is_train(low_rank: Any, axes: int, norm: Norm, refit: bool) -> bool:

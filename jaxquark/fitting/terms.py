@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._util.arrays import scatter
+from jaxquark._util.arrays import norms_sq, scatter
 from jaxquark._util.status import GAVE_UP, Status
 from jaxquark.axis.basis import AxisTarget, Basis
 from jaxquark.axis.selection import BasisOptions, select_basis
+from jaxquark.axis.system import r_factor_of
+from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference, Target
 from jaxquark.formats.space import Space
 from jaxquark.formats.train_space import TrainSpace
-from jaxquark.frame import Frame
-from jaxquark.frame.indices import Rows
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions, Subset
 from jaxquark.linalg.modal import least_error_sq
+from jaxquark.linalg.reweighting import decaying_solution
 from jaxquark.linalg.stepwise import SLACK, Goal
 from jaxquark.linalg.subset import select_subset
 from jaxquark.lowrank.tucker import LowRank
@@ -29,6 +30,7 @@ from jaxquark.tree import Tree, near_best_tree
 TREE_END = 0.01  # share of the error that the coefficients outside the largest tree tried may have
 # Bases that leave more than this share of the squared goal are chosen again, for a tighter error.
 JOINT_FLOOR, TIGHTER = 0.8, 0.1
+CANCELLATION = 3  # about how many roundings of the quarks' slopes remain in that of their sum
 
 
 class Terms(NamedTuple):
@@ -81,7 +83,7 @@ def basis_alternatives(
 ) -> list[list[Basis]]:
     """For each axis, a few bases that each cause about this squared error."""
     budget = settings.budget
-    size = np.sqrt(sum(target.weight * target.function.norm**2 for target in targets))
+    size = _size(targets)
 
     is_out_of_reach = reference.status in GAVE_UP and reference.attainable > reference.tolerance
     limits = budget.limits.reduced() if is_out_of_reach else budget.limits
@@ -89,7 +91,7 @@ def basis_alternatives(
     def alternatives(axis: int) -> list[Basis]:
         options = BasisOptions(
             error_sq,
-            budget.damping(np.sqrt(error_sq), size),
+            budget.damping(np.sqrt(error_sq), max(size, _steepness(targets, axis, settings))),
             settings.frame,
             limits,
             reference.pinned[axis],
@@ -107,6 +109,20 @@ def basis_alternatives(
         return select_basis(own, options)
 
     return list(map(alternatives, range(settings.axes)))
+
+
+def _size(targets: Sequence[Target]) -> float:
+    return np.sqrt(sum(target.weight * target.function.norm**2 for target in targets))
+
+
+def _steepness(targets: Sequence[Target], axis: int, settings: Settings) -> float:
+    """Without a refit, about the norm of the slopes of the quarks that sum to f's constant part.
+
+    On a short side it far exceeds the norm of f, and so do the effects of damping and rounding.
+    """
+    if settings.refit or not settings.norm.slopes:
+        return 0
+    return float(np.sqrt(settings.norm.slopes[axis]) * targets[0].function.norm)
 
 
 def limiting_cause(
@@ -135,48 +151,56 @@ def select_terms(
     """Few products of the bases: by subset selection, or without a refit by the paper's tree."""
     problem, most = _problem(bases, targets), settings.budget.limits.terms
 
-    def rows(positions: Positions) -> Rows:
-        return np.stack([basis.elements.rows[at] for basis, at in zip(bases, positions)], axis=1)
+    def space(positions: Positions) -> Space:
+        rows = [basis.elements.rows[at] for basis, at in zip(bases, positions)]
+        return Space(settings.frame, settings.domain, np.stack(rows, axis=1))
 
     if settings.refit:
         subset, tree = select_subset(problem, Goal(goal**2, most)), None
     else:
-        subset, tree = _cut(problem, rows, settings.frame, Goal(goal**2, most))
+        subset, tree = _cut(problem, space, settings.norm, Goal(goal**2, most))
     errors_sq = problem.errors_sq(scatter(subset.coefficients, subset.positions, problem.shape))
     cause = limiting_cause(Status.MAX_TERMS if subset.limited else None, bases, settings)
+    if not (cause or settings.frame.enriched):
+        steepest = max(_steepness(targets, axis, settings) for axis in range(settings.axes))
+        rounding = CANCELLATION * float(settings.budget.precision.eps) * (steepest - _size(targets))
+        cause = Status.SHORT_SIDE if rounding > goal else None
     status = cause if errors_sq.sum() > goal**2 else None
-    space = Space(settings.frame, settings.domain, rows(subset.positions))
-    return Terms(space, subset.coefficients, errors_sq, status, tree)
+    return Terms(space(subset.positions), subset.coefficients, errors_sq, status, tree)
 
 
 def _cut(
-    problem: KroneckerProblem, rows: Callable[[Positions], Rows], frame: Frame, goal: Goal
+    problem: KroneckerProblem, space: Callable[[Positions], Space], norm: Norm, goal: Goal
 ) -> tuple[Subset, Tree]:
-    """The best coefficients of all products, truncated by the tree and otherwise unchanged."""
-    dense = problem.parts[0].solve()
+    """Decaying coefficients of all products, truncated by the tree and otherwise unchanged."""
+    dense = decaying_solution(problem, goal.error_sq)
     positions = np.nonzero(np.ones(problem.shape, bool))
-    if problem.floor_sq >= goal.error_sq:
-        goal = goal._replace(error_sq=SLACK * problem.floor_sq)
+    if (least_sq := problem.errors_sq(dense).sum()) >= goal.error_sq:
+        goal = goal._replace(error_sq=SLACK * least_sq)
 
     def error_sq(kept: np.ndarray) -> float:
-        return problem.errors_sq(dense * kept.reshape(*problem.shape, 1))[0]
+        return problem.errors_sq(dense * kept.reshape(*problem.shape, 1)).sum()
 
-    kept, tree = cut_by_tree(rows(positions), dense[positions], frame, error_sq, goal)
+    kept, tree = cut_by_tree(space(positions), dense[positions], norm, error_sq, goal)
     limited = len(kept) > goal.max_columns and error_sq(kept) > goal.error_sq
     return Subset(tuple(at[kept] for at in positions), dense[positions][kept], limited), tree
 
 
 def cut_by_tree(
-    rows: Rows,
+    space: Space,
     coefficients: np.ndarray,
-    frame: Frame,
+    norm: Norm,
     error_sq: Callable[[np.ndarray], float],
     goal: Goal,
 ) -> tuple[np.ndarray, Tree]:
     """The paper's truncation: the mask of the terms in the first near-best tree within the goal.
 
     `error_sq` takes such a mask. In the tree that is returned, `kept` is one over those terms.
+    The paper's weights serve L2. With slopes, the tree sees each coefficient times its term's norm.
     """
+    rows, frame = space.rows, space.frame
+    if norm.slopes:
+        coefficients = coefficients * _norms_of_terms(space, norm)
 
     def after(steps: int) -> Tree:
         return near_best_tree(rows, coefficients, frame, steps=steps)
@@ -191,5 +215,15 @@ def cut_by_tree(
     tree = after(steps := bisect_left(range(last), True, key=is_enough))
     if steps and tree.kept.sum() > goal.max_columns:
         tree = after(steps - 1)
-    kept = tree.kept & (np.cumsum(tree.kept) <= goal.max_columns)  # the root can hold too many
+    kept, held = tree.kept.copy(), np.flatnonzero(tree.kept)
+    largest_first = held[np.argsort(-norms_sq(coefficients[held]), kind="stable")]
+    kept[largest_first[goal.max_columns :]] = False  # the root can hold too many
     return kept, replace(tree, kept=tree.kept[kept])
+
+
+def _norms_of_terms(space: Space, norm: Norm) -> np.ndarray:
+    parts = [
+        Part(weight, list(map(r_factor_of, space.axes, measures)), None)
+        for weight, measures in norm.parts(len(space.axes))
+    ]
+    return KroneckerProblem(parts).norms()[space.positions]

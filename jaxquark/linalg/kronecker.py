@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jaxquark._util.arrays import along, outer, transform, unfold
+from jaxquark._util.arrays import along, norms_sq, outer, transform, unfold
 from jaxquark.linalg.least_squares import Factor
 
 Positions = tuple[np.ndarray, ...]  # for each axis, where each term finds its element
@@ -48,6 +48,15 @@ class Part(NamedTuple):
         coordinates = np.moveaxis(factor.coordinates.reshape(shape), 0, axis)
         floor_sq = factor.error_sq + KroneckerProblem(list(parts)).floor_sq
         return cls(1.0, r_factors, coordinates, floor_sq)
+
+    def damped(self, dampings: Sequence[np.ndarray]) -> "Part":
+        """With a damping for each element of each axis, at norm 1. The floor is left out."""
+        r_factors, coordinates = [], self.coordinates
+        for axis, (r, damping) in enumerate(zip(self.r_factors, dampings)):
+            q, r_factor = np.linalg.qr(np.r_[r, np.diag(damping * np.linalg.norm(r, axis=0))])
+            r_factors.append(r_factor)
+            coordinates = along(q[: len(r)].T, coordinates, axis)
+        return Part(self.weight, r_factors, coordinates)
 
     def solve(self) -> Float[np.ndarray, "*elements channels"]:
         """The best coefficients of all products."""
@@ -121,6 +130,15 @@ class KroneckerProblem(NamedTuple):
             for part in self.parts
         )
         return (squares + (squares == 0).astype(squares.dtype))[..., None] ** 0.5
+
+    def contributions(self, coefficients: np.ndarray, axis: int) -> np.ndarray:
+        """For each element of an axis, the norm of the sum of all terms that hold it."""
+        squares = np.zeros(self.shape[axis])
+        for weight, r_factors, _, _ in self.parts:
+            factors = list(r_factors)
+            factors[axis] = np.diag(np.linalg.norm(factors[axis], axis=0))
+            squares += weight * norms_sq(unfold(transform(factors, coefficients), axis))
+        return np.sqrt(squares)
 
     def gram(self, left: Positions, right: Positions) -> Any:
         """The inner products of some terms with some others."""

@@ -156,7 +156,7 @@ def _cut(
         return reference.norm.of(expansion._replace(dense=lost)) ** 2
 
     goal = Goal(max(reference.tolerance**2 - reference.unchecked_error**2, 0), most)
-    kept, tree = cut_by_tree(space.rows, columns, space.frame, error_sq, goal)
+    kept, tree = cut_by_tree(space, columns, reference.norm, error_sq, goal)
     error = math.hypot(reference.unchecked_error, np.sqrt(error_sq(kept)))
     outcome = Outcome(
         error / (reference.size or 1),

@@ -83,7 +83,6 @@ def test_a_function_that_is_not_zero_there_is_reported():
     ("options", "message"),
     [
         ({"norm": "H2"}, "norm must be one of"),
-        ({"norm": "H1", "refit": False}, "only in L2"),
         ({"zero_boundary": "left"}, "zero_boundary must be"),
         ({"zero_boundary": (True, False)}, "for each number in the domain"),
     ],
