@@ -13,6 +13,7 @@ from experiments import (
     ablation,
     benchmark,
     calculus,
+    expansions,
     frugal,
     held_out,
     many,
@@ -62,6 +63,11 @@ def test_each_step_of_the_ablation_saves_terms():
     assert everything > 2 * decaying and everything > 5 * bases
     assert min(decaying, bases, tree) > 1.5 * default
     assert paper > 1.2 * default
+
+
+def test_a_row_of_the_expansions_counts_fewer_terms_after_each_cut():
+    _, (terms, cut, cut_more, refitted, _) = expansions.expanded(lambda x: x**0.75, 1e-3)
+    assert terms > cut > cut_more and terms > refitted
 
 
 def test_the_accuracy_scripts_report(capsys):
