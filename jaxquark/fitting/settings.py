@@ -20,6 +20,7 @@ from jaxquark.sampling.checks import NEAR_A_POINT
 from jaxquark.sampling.sampler import RESOLUTION
 
 DEFAULT_FRAME = Frame(order=6, enriched=True)
+PAPER_FRAME = Frame(order=6)  # the default without a refit; lower orders take more terms
 MAX_TERMS = 100_000
 SAMPLINGS = ("thorough", "frugal")
 MANY_RESOLUTION = 32  # the first look is then about as large as the cross of a simple function
@@ -84,19 +85,19 @@ class Settings:
         axes, kind = len(domain), min(len(domain), 2)
         if not isinstance(frame, Frame | None):
             raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
-        norm = norm if refit or norm else "L2"
+        norm = norm if refit else _norm_without_refit(norm, domain)
         is_train = _is_train(low_rank, axes, norm, bool(refit))
         norm = "local" if norm is None and not (frame or is_train) else norm
         checked_norm, pinned = Norm.named(norm, domain), _zero_boundary(domain, zero_boundary)
         is_pointwise = checked_norm.is_pointwise
         frame = replace(frame, enriched=True) if frame and is_pointwise and not is_train else frame
-        frame = frame or DEFAULT_FRAME
+        frame = frame or (DEFAULT_FRAME if refit else PAPER_FRAME)
         domain = with_given_breaks(domain, None if breaks is False else breaks)
         _check_elements(domain, pinned, checked_norm, frame.enriched and bool(refit))
-        if not refit and (checked_norm.name != "L2" or np.any(pinned)):
+        if not refit and np.any(pinned):
             raise ValueError(
-                "refit=False, and so expand, works only in L2 and without zero_boundary. Use "
-                "approximate with its default refit."
+                "refit=False, and so expand, has no zero_boundary, as the paper's frame has no "
+                "boundary conditions. Leave it out, or use approximate with its default refit."
             )
         is_cross = sampling == "frugal" or axes > 2 or is_train and is_pointwise
         places = _places(domain, points)
@@ -120,6 +121,20 @@ class Settings:
         finds = breaks is not False and frame.enriched and bool(refit)
         options = bool(refit), lines, places, finds, is_cross, is_train
         return cls(domain, frame, checked_norm, budget, pinned, *options)
+
+
+def _norm_without_refit(name: Any, domain: Domain) -> str:
+    if any(side.warp is Warp.ARCTAN for side in domain):
+        raise ValueError(
+            "refit=False, and so expand, measures a mean over the domain, and an infinite one has "
+            "none. Cut the domain off, or use approximate with its default refit."
+        )
+    if (norm := Norm.named("L2" if name is None else name, domain)).is_pointwise:
+        raise ValueError(
+            f"refit=False, and so expand, has no norm {name!r}, as the tree adds squared errors. "
+            f"Use norm='L2' or 'H1', or approximate with its default refit."
+        )
+    return norm.name
 
 
 def _is_train(low_rank: Any, axes: int, norm: Any, refit: bool) -> bool:

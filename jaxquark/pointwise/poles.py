@@ -17,6 +17,10 @@ from jaxquark.sampling.cells import can_split
 
 FINEST = 8  # a cell that is at most so many times as wide as the finest may hold a pole, or lie beside one
 PROBES = 2.0 ** np.array([8, 13, 18])  # distances, in widths of the cell, at which growth is judged
+# Two in each quadrant, as a line of roots may run into a pole.
+DIRECTIONS = np.array(
+    [(x * a, y * b) for x in (1, -1) for y in (1, -1) for a, b in [(1, 0.37), (0.61, 1)]]
+)
 UNBOUNDED = 0.97  # the least ratio of successive rises toward a pole; a logarithm has 1
 SHELLS = 2.0 ** np.array([17, 21, 25])  # the same for the boxes whose integrals are extrapolated
 SUMMABLE = 0.97  # the greatest ratio of successive shells, which is that of x^-0.99
@@ -45,8 +49,8 @@ class Poles(NamedTuple):
             misses.any(axis=1) & axes.any(axis=1) & ~(ends & np.isinf(domain)).any(axis=(1, 2))
         )
         outputs = np.zeros_like(misses)
-        for sign in (1, -1)[: 2 * len(at)]:
-            steps = sign * np.where(f.low[at] < 0.5, 1, -1) * (f.width * axes)[at]
+        for direction in DIRECTIONS[:, : f.axes][: len(DIRECTIONS) * len(at)]:
+            steps = direction * (f.width * axes)[at]
             points = (f.low + f.width / 2)[at] + np.multiply.outer(PROBES, steps)
             near, middle, far = abs(f(points.reshape(-1, f.axes).clip(0, 1))).reshape(
                 3, len(at), -1
