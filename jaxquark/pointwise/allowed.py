@@ -40,7 +40,7 @@ class Tolerance:
         farthest = abs(look.values - look.values[0]).argmax(axis=0)
         self._extreme = look.values[farthest, np.arange(len(farthest))]
         self.usual = self.largest = self._spread = self.lengths(even.values).max(axis=0) * 0
-        self._longest = 0.0
+        self._longest, self.outputs = 0.0, look.values.shape[1]
         self.see(look.values)
         self.usual = self.lengths(even.values).max(axis=0)
         self._medians = np.zeros([2 * BLOCKS] * settings.axes + [len(self.usual)])

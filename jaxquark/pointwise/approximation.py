@@ -20,12 +20,13 @@ from jaxquark.lowrank.series import Points, Values
 from jaxquark.pointwise import evidence
 from jaxquark.pointwise.allowed import Slack, Tolerance
 from jaxquark.pointwise.bisection import RESERVE, Bisection, Indices
+from jaxquark.pointwise.samples import FrugalGrids, FullGrids
 from jaxquark.pointwise.verdict import Joined
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector, Searches
 from jaxquark.sampling.function import JAX_LENGTHS, Function
 from jaxquark.sampling.sampler import RESOLUTION, Transform
-from jaxquark.sampling.sizes import median_points
+from jaxquark.sampling.sizes import BLOCKS, median_points
 
 STALLED = 8  # times the samples of a full first look, after which growth gives in to noise
 EVERY = 10  # levels, at which growth looks for breaks, as a jump would take it to the finest
@@ -80,7 +81,8 @@ class TreeBuild:
         self._checks = look._replace(values=self._transform(look.points, look.values))
         self._tolerance = Tolerance(settings, self._checks, slack)
         self._patience = STALLED * max(len(look.points), RESOLUTION[settings.axes] ** settings.axes)
-        self._edges = None
+        kind = FrugalGrids if settings.is_cross and settings.axes > 1 else FullGrids
+        self._grids, self._edges = kind(self._values, self._tolerance), None
         if settings.finds_breaks:
             searches = Searches([np.zeros(0)] * settings.axes, PATIENCE)
             self._edges = EdgeDetector(function, self._scaled, searches)
@@ -160,13 +162,21 @@ class TreeBuild:
         domain = self._function.domain
         if any(side.breaks for side in domain):
             self._checks = self._checks.clear_of_breaks(domain)
-        self._tree = Bisection(self._values, domain, self._tolerance, self._limits, self._spare)
+        self._tree = Bisection(self._grids, domain, self._tolerance, self._limits, self._spare)
         self._sized = 0  # the number of nodes when the medians were last taken from the tree
 
     def _grow(self) -> None:
         is_frugal = self._settings.is_cross
         while len(new := self._tree.step(self._function.samples > self._patience, not is_frugal)):
             nodes = self._tree.nodes
+            if self._grids.is_refuted:
+                self._start()
+                continue
+            if (
+                not self._tolerance.has_medians
+                and np.diff(nodes.boxes[new]).min(axis=1).max() > 1 / BLOCKS
+            ):
+                self._has_new_sizes(np.flatnonzero(~nodes.cuts.any(axis=1)))
             levels = np.frexp(np.diff(nodes.boxes[new])[..., 0])[1]
             is_due = ((levels % EVERY == 1) & (nodes.halves[new] != 0)).any(axis=1)
             if is_due.any():

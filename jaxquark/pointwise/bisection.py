@@ -14,12 +14,13 @@ from jaxtyping import Bool, Float, Int
 from jaxquark._util.arrays import overlapping
 from jaxquark._util.status import Limits, Status
 from jaxquark.axis.map import Domain, Warp
-from jaxquark.formats.interpolation import SAMPLES, sample_lines
+from jaxquark.formats.interpolation import SAMPLES
 from jaxquark.formats.synthesis import Shapes, as_series, split_boxes
 from jaxquark.frame.parameters import on_grid_of_breaks
-from jaxquark.lowrank.series import CellSeries, Points, Tiling, Values, grid_points, tensor_cells
+from jaxquark.lowrank.series import CellSeries, Points, Tiling, tensor_cells
 from jaxquark.pointwise.allowed import Tolerance
 from jaxquark.pointwise.estimates import Estimates, estimates
+from jaxquark.pointwise.samples import FullGrids
 from jaxquark.sampling import cells
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS
@@ -70,17 +71,17 @@ class TreeNodes(NamedTuple):
 
 
 class Bisection:
-    """Grows the tree for `values`, of which it may take as many as `spare` says."""
+    """Grows the tree of a function, of which it may take as many samples as `spare` says."""
 
     def __init__(
         self,
-        values: Callable[[Points], Values],
+        grids: FullGrids,
         domain: Domain,
         tolerance: Tolerance,
         limits: Limits,
         spare: Callable[[], int],
     ) -> None:
-        self.values, self.domain, self.tolerance = values, domain, tolerance
+        self.grids, self.domain, self.tolerance = grids, domain, tolerance
         self._limits, self._spare, self._shapes = limits, spare, list[Shapes]()
         self.witnesses: CheckPoints | None = None  # points that have contradicted a node
         self._errors: list[float] = []  # the largest estimate before each step
@@ -301,7 +302,9 @@ class Bisection:
         self, boxes: np.ndarray, parent: Indices, halves: np.ndarray, streak: Indices
     ) -> TreeNodes:
         (low, high), tolerance = np.moveaxis(boxes, -1, 0), self.tolerance
-        values = self.values(grid_points(sample_lines(low, high - low)))
+        values, doubts = (
+            self.grids.first(boxes) if parent[0] < 0 else self.grids.later(boxes, self.floor)
+        )
         tolerance.see(values)
         shapes, found = estimates(values.reshape(len(low), *[SAMPLES] * low.shape[1], -1))
         self._shapes.append(shapes)
@@ -317,7 +320,7 @@ class Bisection:
         return TreeNodes(
             *(boxes, parent, halves, streak, np.zeros_like(can_split), can_split, spacing, *own),
             noise=noise,
-            miss=np.zeros_like(own.error),
+            miss=doubts[:, None] * (own.error >= own.error.max(axis=1, keepdims=True) / 2),
             forced=np.zeros_like(low),
             size=tolerance.sizes(boxes, own.least),
             slack=tolerance.slack(boxes),

@@ -14,7 +14,6 @@ from jaxquark.sampling.edges import Brackets, EdgeDetector
 from jaxquark.sampling.worst import climb
 
 HIDDEN = 300  # times a rough cell's estimate: so large a tip is not expected between its samples
-SEARCHES = 64  # rough leaves that are searched at a time
 INNERMOST = 2.0**-40  # share of a rough cell between its ends and the outermost check points
 SLOW = 0.05  # of its middle degrees; a kink leaves about 0.25 in the top ones
 STEP = 100  # allowed errors: a step in value or slope across a face that may be a break
@@ -61,7 +60,7 @@ def _searched(
     is_rough = (top * (DECAY + 1) > error * DECAY) & (error > nodes.noise[leaves])
     scores = (error * is_rough / allowed[:, None]).max(axis=(1, 2)) * is_new
     scores[scores > 1] = 0  # those miss anyway
-    most = min(SEARCHES, available // (2 * (SAMPLES + 1) ** axes))
+    most = min(tree.grids.searches, available // (2 * (SAMPLES + 1) ** axes))
     rough = np.argsort(-scores)[: np.clip(np.sum(HIDDEN * scores > 1), 0, max(most, 0))]
     if not len(rough):
         return None
@@ -74,7 +73,7 @@ def _searched(
         grid_points(lines), np.nextafter(low + width, 0).repeat((SAMPLES + 1) ** axes, 0)
     )
     grid = CheckPoints(
-        points, (width / 8).repeat(len(points) // len(rough), 0), tree.values(points)
+        points, (width / 8).repeat(len(points) // len(rough), 0), tree.grids.values(points)
     )
 
     def shares(points: Points, values: Values) -> np.ndarray:
@@ -87,7 +86,7 @@ def _searched(
     if is_at_an_end.all():
         return starts
     starts, left = (starts.take(is_at_an_end == mark) for mark in (False, True))
-    return left.join(climb(tree.values, shares, starts, tree.domain, available - len(points)))
+    return left.join(climb(tree.grids.values, shares, starts, tree.domain, available - len(points)))
 
 
 def with_breaks(
