@@ -128,7 +128,9 @@ def leaf_kernel(space: Space, coefficients: Float[Array, "terms outputs"], count
     is_padded = is_on_host and count < MIN_POINTS and coefficients.shape[1] <= FEW_OUTPUTS
     locator = leaf_locator(own.leaves, dtype, is_padded)
     powers = in_basis(hats.to_powers(own.count), own(coefficients)).astype(dtype)
-    return horner_on_leaves(pad(powers, locator.slopes.shape[1]) if is_padded else powers, locator)
+    if is_padded:
+        return horner_on_leaves(pad(powers, locator.slopes.shape[1]), locator)
+    return horner_on_leaves(powers[:, *map(slice, own.entities.degrees.max(axis=0) + 1)], locator)
 
 
 @lru_cache(CACHED_AXES)

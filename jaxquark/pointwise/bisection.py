@@ -30,7 +30,7 @@ from jaxquark.tree import Tree
 # rounding to the caller's precision. Trimming spends the rest.
 ESTIMATED, MEASURED, ROUNDED = 1 / 8, 1 / 3, 0.4
 RESERVE = 0.1  # share of the samples that growth leaves to verification
-ANISOTROPY = 100  # a cell is not halved along an axis whose error is so many times the smaller
+ANISOTROPY = 4  # a cell is not halved along an axis whose error is so many times the smaller
 NOISE = 4  # times the rounding of the samples and of their places, below which halving is no use
 HINT = 1000  # times its own estimate: a cusp in a cell makes a smaller miss than that
 # A node is in noise if for so many generations no sibling has gained this factor on its parent,
@@ -38,7 +38,8 @@ HINT = 1000  # times its own estimate: a cusp in a cell makes a smaller miss tha
 GENERATIONS, GAIN, FAINT = 3, 64, 0.03
 TINY = 2.0**-24  # a width below which that is never fine detail, however few samples were taken
 NEAR_A_POLE = 2.0**-16  # width of cells on which rounding, in large values, counts as a pole's
-BACK_OFF = 100  # a floor that the cells' count has stopped rises so much, to clear any noise
+BAND = 1e-3  # where cells may run out, a round leaves those below this share of the top urgency
+BACK_OFF = 1000  # a floor that the cells' count has stopped rises so much, to clear any noise
 
 Indices = Int[np.ndarray, " n"]
 ByAxis = Float[np.ndarray, "nodes axes outputs"]
@@ -55,8 +56,8 @@ class TreeNodes(NamedTuple):
     can_split: Bool[np.ndarray, "nodes axes"]
     spacing: Float[np.ndarray, "nodes axes"]  # how far rounding may move a sample
     error: ByAxis
-    top: ByAxis
-    middle: ByAxis
+    rough: ByAxis
+    slow: ByAxis
     rise: ByAxis
     least: Float[np.ndarray, "nodes outputs"]
     powers: Float[np.ndarray, "nodes outputs"]
@@ -120,8 +121,10 @@ class Bisection:
             is_stalled &= (nodes.error.max(axis=1) <= FAINT * sizes).all(axis=1)
             nodes.is_noisy[is_stalled & (self.urgencies().max(axis=1) > 1)] = True
         urgencies = self.urgencies() * nodes.can_split
-        self.floor = self._affordable_floor(urgencies)
-        cuts = (urgencies > self.floor) & ~nodes.cuts.any(axis=1, keepdims=True)
+        self.floor, cells = self._affordable_floor(urgencies)
+        urgencies *= ~nodes.cuts.any(axis=1, keepdims=True)
+        band = BAND * min(urgencies.max(), 1) * (2 * cells > AMPLE_CELLS)
+        cuts = urgencies > max(self.floor, band)
         if not len(parents := np.flatnonzero(cuts.any(axis=1))):
             self.status = None
             return parents
@@ -235,18 +238,18 @@ class Bisection:
             np.concatenate([np.broadcast_to([0.0, 1], (extra, *boxes.shape[1:])), boxes]),
         )
 
-    def _affordable_floor(self, urgencies: np.ndarray) -> float:
-        """The lowest at which the leaves are few enough."""
+    def _affordable_floor(self, urgencies: np.ndarray) -> tuple[float, int]:
+        """The lowest at which the leaves are few enough, and their number without any."""
         cuts = np.where(self.nodes.cuts.any(axis=1, keepdims=True), self.nodes.cuts, urgencies > 0)
         urgencies = urgencies.max(axis=1)
         added = (2 ** cuts.sum(axis=1) - 1) * (urgencies > 0)
         if added.sum() < AMPLE_CELLS:
-            return 0.0
+            return 0.0, added.sum()
         most = max(
             AMPLE_CELLS, MORE_CELLS * (np.sum(self.nodes.parent < 0) + added @ (urgencies > 1))
         )
         order = np.argsort(-urgencies)
-        return float(urgencies[order][np.cumsum(added[order]) >= most].max(initial=0))
+        return float(urgencies[order][np.cumsum(added[order]) >= most].max(initial=0)), added.sum()
 
     def _is_too_fine(self) -> bool:
         lows, most = self.nodes.boxes[..., 0].T, self._limits.elements

@@ -8,14 +8,13 @@ from jaxquark.formats.interpolation import SAMPLES, cell_nodes
 from jaxquark.frame import hats
 from jaxquark.lowrank.series import CellSeries, Points, Tiling, Values, grid_points
 from jaxquark.pointwise.bisection import MEASURED, Bisection, Indices
-from jaxquark.pointwise.estimates import DECAY
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.edges import Brackets, EdgeDetector
 from jaxquark.sampling.worst import climb
 
 HIDDEN = 300  # times a rough cell's estimate: so large a tip is not expected between its samples
 INNERMOST = 2.0**-40  # share of a rough cell between its ends and the outermost check points
-SLOW = 0.05  # of its middle degrees; a kink leaves about 0.25 in the top ones
+FAINT = 0.02  # of the allowed error: a search does not follow a smaller miss
 STEP = 100  # allowed errors: a step in value or slope across a face that may be a break
 LINE = 8  # a cell is so many times longer than wide once it follows a line, and not a point
 
@@ -56,9 +55,8 @@ def _searched(
 ) -> CheckPoints | None:
     """Points between the samples of the rough leaves, and what a search finds from the worst."""
     nodes, axes = tree.nodes, series.axes
-    error, top = nodes.error[leaves], nodes.top[leaves]
-    is_rough = (top * (DECAY + 1) > error * DECAY) & (error > nodes.noise[leaves])
-    scores = (error * is_rough / allowed[:, None]).max(axis=(1, 2)) * is_new
+    tops = nodes.rough[leaves] * (nodes.rough[leaves] > nodes.noise[leaves])
+    scores = (tops / allowed[:, None]).max(axis=(1, 2)) * is_new
     scores[scores > 1] = 0  # those miss anyway
     most = min(tree.grids.searches, available // (2 * (SAMPLES + 1) ** axes))
     rough = np.argsort(-scores)[: np.clip(np.sum(HIDDEN * scores > 1), 0, max(most, 0))]
@@ -78,7 +76,8 @@ def _searched(
 
     def shares(points: Points, values: Values) -> np.ndarray:
         cells = series.locate(points)
-        return (tree.tolerance.lengths(series(points, cells) - values) / allowed[cells]).max(axis=1)
+        misses = tree.tolerance.lengths(series(points, cells) - values)
+        return (misses / allowed[cells]).max(axis=1, initial=FAINT)
 
     worst = shares(points, grid.values).reshape(len(rough), -1).argmax(axis=1)
     starts = grid.take(worst + np.arange(len(rough)) * (len(points) // len(rough)))
@@ -94,9 +93,8 @@ def with_breaks(
 ) -> Domain:
     """The domain with the breaks that some nodes suggest. Between leaves, faces count too."""
     nodes, cells, allowed = tree.nodes, tree.tiling(at), tree.allowed(at, tree.final_floor)
-    top = nodes.top[at]
-    is_slow = (top > SLOW * nodes.middle[at]) & (top > nodes.noise[at])
-    scores = (top * is_slow / allowed[:, None]).max(axis=2)
+    tops = nodes.slow[at] * (nodes.slow[at] > nodes.noise[at])
+    scores = (tops / allowed[:, None]).max(axis=2)
     scores *= LINE * cells.width <= cells.width[:, ::-1] if cells.axes > 1 and not are_leaves else 1
 
     def suspects(axis: int, side: AxisMap) -> Brackets:

@@ -24,7 +24,10 @@ GRID = 36  # Chebyshev points along each axis of a leaf, on which a deviation is
 BETWEEN = 1.1  # what it may have between them, over that
 # The first threshold is this share of a leaf's budget. Where the dropped terms add up to more than
 # the budget it falls by the second, so many times at most.
-FIRST, FALL, ROUNDS = 0.7, 1.7, 10
+FIRST, FALL, ROUNDS = 1, 1.4, 14
+# A term's slope is like its peak times its squared degree over its width. So above this degree, and
+# across a narrow support up to this aspect, it counts for more than its peak.
+STEEP, ASPECT = 6, 3
 
 Lengths = Callable[[np.ndarray], np.ndarray]  # from outputs to the columns of a norm
 
@@ -108,6 +111,9 @@ def trimmed(
     """The terms whose peaks matter on a leaf under them, and each leaf's distance from a target."""
     (_, entity, degrees), cover = basis.entities, basis.cover
     peaks = lengths(coefficients) * hats.peaks(basis.count)[degrees].prod(axis=1, keepdims=True)
+    widths = np.diff(basis.entities.supports[..., ::2])[..., 0]
+    aspects = np.minimum(widths.max(axis=1, keepdims=True) / widths, ASPECT)
+    peaks *= np.maximum((degrees / STEEP) ** 2 * aspects[entity], 1).max(axis=1, keepdims=True)
     firsts = np.searchsorted(cover.entity, np.arange(entity[-1] + 1)) if len(entity) else entity
     thresholds, distances = FIRST * budgets, np.zeros_like(budgets)
     changed, blocks = np.ones(len(budgets), bool), target[:0]

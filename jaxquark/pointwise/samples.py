@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
-from jaxquark.formats.interpolation import SAMPLES, analysis, sample_lines
+from jaxquark.formats.interpolation import SAMPLES, analysis, cell_nodes, sample_lines
 from jaxquark.frame import hats
 from jaxquark.lowrank.series import Points, Values, grid_points
 from jaxquark.pointwise.allowed import Tolerance
@@ -18,9 +18,9 @@ from jaxquark.sampling.sizes import ByOutput
 MOST_SHARED = 7  # lines along each axis; a higher rank on so small a grid is no sign of anything
 EXACT = 1e-13  # of the largest value: a smaller residual is rounding
 SHARE = 1 / 12  # of the allowed error, for the residual of a cell's own cross
-ROUGH = 1 / 4  # of the error of the interpolants on its lines, below which that need not go
-CHECKS = 6  # entries on no line of a cell's cross that must agree with it
-UNSEEN = 2  # times the largest residual of those: what the other entries may have
+ROUGH = 1 / 4  # of the error of the interpolants on its lines, if that will have the cell halved
+CHECKS = 7  # entries on no line of a cell's cross that must agree with it
+UNSEEN = 3  # times the largest residual of those: what the other entries may have
 
 Grids = Inexact[np.ndarray, "cells samples samples outputs"]
 
@@ -150,15 +150,17 @@ class FrugalGrids(FullGrids):
         corners = np.zeros_like(is_known)
         corners[:, :: SAMPLES - 1, :: SAMPLES - 1] = True
         take(corners)
-        ranks = self._random.random(is_known.shape)
+        ranks = self._random.random(is_known.shape)  # the lowest off the lines are the checks
+        ranks[:, 1 :: SAMPLES - 3, 1 :: SAMPLES - 3] = -1  # beside a singular corner they miss most
         fit, is_on_a_line = np.zeros_like(values), np.zeros_like(is_known)
         is_active, lines = np.ones(len(points), bool), 0 * lengths(values[:, 0, 0])
         while True:
-            order = np.where(is_on_a_line, 2, ranks * ~corners)
+            order = np.where(is_on_a_line, 2, ranks)
             limit = np.partition(order.reshape(len(cells), -1), CHECKS - 1)[:, CHECKS - 1]
             take((order <= limit[:, None, None]) & is_active[:, None, None])
             moduli = np.where(is_known[..., None], lengths(values), np.inf).min(axis=(1, 2))
-            limits = np.maximum(allowed(moduli / 2), ROUGH * lines)
+            limits = allowed(moduli / 2)
+            limits = np.where(lines > limits / SHARE, ROUGH * lines, limits)
             limits = np.maximum(limits, EXACT / 10 * lengths(values).max(axis=(1, 2)))
             residuals = (values - fit) * (is_known & ~is_on_a_line)[..., None]
             shares = abs(residuals) / limits[:, None, None]
@@ -184,6 +186,12 @@ class FrugalGrids(FullGrids):
             own, across = rest[cells[: len(at)], :, j, output], rest[cells[: len(at)], i]
             fit = fit.astype(values.dtype, copy=False)
             fit[at] += (own / own[cells[: len(at)], i, None])[..., None, None] * across[:, None]
+            gaps = abs(cell_nodes(0) - cell_nodes(0)[np.c_[i, j]][..., None]).swapaxes(0, 1)
+            likely = (
+                (abs(own) * gaps[0]).argmax(axis=1),
+                (abs(across).max(axis=2) * gaps[1]).argmax(axis=1),
+            )
+            ranks[at, *likely] = -1
             is_on_a_line |= row | column * (values.shape[-1] == 1)
             for axis, line in enumerate([values[at, :, j], values[at, i]]):
                 top = abs((analysis(axis) * hats.peaks(SAMPLES)[:, None])[-2:] @ line).sum(axis=1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -44,10 +45,18 @@ def first_look(function: Function, resolution: int, places: Points, limits: Limi
 
     A smaller budget goes to the cells first, and leaves the look as little as a sixth.
     """
-    points, extents = checks.first_look(resolution, places)
+    points, extents = _shuffled_look(resolution, tuple(map(tuple, places)), places.shape[1])
     most = max(limits.samples - 2 * len(points), limits.samples // 6)
-    affordable = np.random.default_rng(0).permutation(len(points))[:most]
-    return CheckPoints(points[affordable], extents[affordable], function(points[affordable]))
+    return CheckPoints(points[:most], extents[:most], function(points[:most]))
+
+
+@lru_cache(2)
+def _shuffled_look(resolution: int, places: tuple, axes: int) -> tuple[Points, Points]:
+    points, extents = checks.first_look(resolution, np.reshape(places, (-1, axes)))
+    order = np.random.default_rng(0).permutation(len(points))
+    points, extents = points[order], extents[order]
+    points.flags.writeable = extents.flags.writeable = False
+    return points, extents
 
 
 class Sampler:
