@@ -87,7 +87,7 @@ def adapt(
     if not is_traced(built):
         _warn_of_failure(built, capacity)
     plan = CellsPlan(settings.domain, outside, program.shape, capacity.norm)
-    return Piecewise(coefficients, built.partition, built.error, built.converged, plan)
+    return Piecewise(coefficients, built.partition, built.error, built.converged, built.floor, plan)
 
 
 def _checked(

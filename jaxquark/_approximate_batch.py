@@ -192,7 +192,8 @@ def _on_own_trees(
     if np.isnan(error).all():
         raise ValueError(NONE_FINITE)
     plan = CellsPlan(settings.domain, outside, shape, capacity.norm)
-    outcome = Outcome(error, converged=converged, norm=settings.norm)
+    floor = None if built.floor is None else built.floor.astype(float)
+    outcome = Outcome(error, converged=converged, norm=settings.norm, floor=floor)
     record = CellRecord(
         built.coefficients, built.partition, counts, plan, outcome, True, last.cells
     )

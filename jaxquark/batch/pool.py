@@ -166,9 +166,11 @@ class PiecewiseBatch(Batch):
     def _member(self, member: Any) -> Piecewise:
         own, outcome = self._space, self._outcome
         known = None if outcome.error is None else (outcome.error, outcome.converged)
-        leaves = _window(own.capacity, self._arrays, (own.starts, own.counts, known), member)
-        coefficients, partition, error, converged = leaves
-        return Piecewise(coefficients, partition, error, converged, own.plan)
+        members = own.starts, own.counts, known, outcome.floor
+        coefficients, partition, error, converged, floor = _window(
+            own.capacity, self._arrays, members, member
+        )
+        return Piecewise(coefficients, partition, error, converged, floor, own.plan)
 
 
 def restore(record: CellRecord) -> PiecewiseBatch:
@@ -194,7 +196,7 @@ def _window(capacity: int, arrays: tuple, members: tuple, member: Array) -> tupl
         arrays, members = jax.tree.map(
             lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), (arrays, members)
         )
-    start, count, known = jax.tree.map(lambda array: array[member], members)
+    start, count, known, floor = jax.tree.map(lambda array: array[member], members)
     used = jnp.arange(capacity) < count
 
     def rows(array: Array, fill: Any) -> Array:
@@ -207,4 +209,6 @@ def _window(capacity: int, arrays: tuple, members: tuple, member: Array) -> tupl
     if known is not None:
         error = jnp.where(exists, known[0], jnp.nan).astype(partition.low.dtype)
         converged = (known[1] & exists).astype(partition.low.dtype)
-    return jnp.where(exists, rows(arrays[1], 0), jnp.nan), partition, error, converged
+    if floor is not None:
+        floor = jnp.where(exists, floor, jnp.nan).astype(partition.low.dtype)
+    return jnp.where(exists, rows(arrays[1], 0), jnp.nan), partition, error, converged, floor

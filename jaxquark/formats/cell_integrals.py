@@ -12,7 +12,8 @@ from jaxquark._util.arrays import along, einsum, is_traced
 from jaxquark._util.placement import placed
 from jaxquark.axis.map import AxisMap, Domain, Warp
 from jaxquark.formats.cell_moments import Moments, Tail, moments
-from jaxquark.formats.cells import DEGREE, CellsPlan, Partition
+from jaxquark.formats.cells import BY_OUTPUT, DEGREE, CellsPlan, Partition
+from jaxquark.formats.divergence import FAINT_TAIL, SLOW, TAIL
 from jaxquark.formats.integrals import as_box
 from jaxquark.formats.points import locate, read_points
 
@@ -22,6 +23,14 @@ EXPLAINED = 2, 4 * DEGREE**2
 PEAK = 5  # about how far max|f| may exceed its largest root mean square on a cell
 ROUNDINGS = 16  # of the values, which count as error
 TAIL_SHARE = 0.1  # of the integral of |f|, that may depend on the value and the slope at an end
+AT_A_POLE = (
+    "The integral diverges at a pole, or converges too slowly to tell: f must grow more slowly "
+    "than 1/x there. Pass limits that leave it out."
+)
+AT_INFINITY = (
+    "The integral diverges, or f decays too slowly toward an infinite end to tell at this "
+    "accuracy. Pass finite limits, or build with a smaller tol."
+)
 
 Limits = Float[Any, "axes 2"]
 
@@ -32,19 +41,19 @@ def integrate_cells(
     partition: Partition,
     coefficients: Inexact[Array, "cells ..."],
     error: Any,
+    floor: Any,
     box: Any,
 ) -> Array:
-    """The integral over a user's box. `error` is the build's, and helps to tell divergence."""
+    """The integral over a user's box. The build's `error` and `floor` help to tell divergence."""
     if is_traced(box):
         limits, factor = _traced_limits(box, plan.domain)
-        return _integral(plan, partition, coefficients, error, limits)[0] * factor
+        return _integral(plan, partition, coefficients, error, floor, limits)[0] * factor
     limits = _limits(box, plan.domain).astype(partition.low.dtype)
-    integral, diverges = _integral(plan, partition, coefficients, error, limits)
-    if diverges is not None and not is_traced(diverges) and jax.device_get(diverges):
-        raise ValueError(
-            "The integral diverges, or f decays too slowly toward an infinite end to tell at this "
-            "accuracy. Pass finite limits, or build with a smaller tol."
-        )
+    integral, faults = _integral(plan, partition, coefficients, error, floor, limits)
+    if not is_traced(faults):
+        for fault, message in zip(jax.device_get(faults), (AT_A_POLE, AT_INFINITY)):
+            if fault:
+                raise ValueError(message)
     return integral
 
 
@@ -74,19 +83,28 @@ def _traced_limits(box: Any, domain: Domain) -> tuple[Limits, Array]:
 
 @partial(jax.jit, static_argnums=0)
 def _integral(
-    plan: CellsPlan, partition: Partition, blocks: Array, error: Any, box: Limits
-) -> tuple[Array, Array | None]:
-    """The integral, and whether it diverges if an axis is infinite."""
+    plan: CellsPlan, partition: Partition, blocks: Array, error: Any, floor: Any, box: Limits
+) -> tuple[Array, list[Array | None]]:
+    """The integral, and whether it diverges at a pole and toward infinity, where it can."""
     partition, used = jax.lax.stop_gradient(partition), partition.degrees[:, :1] >= 0
     found, tails = zip(*map(moments, plan.domain, partition.low.T, partition.width.T, box))
     found = tuple(jnp.where(used, own, 0) for own in found)
-    is_valid, diverges = partition.is_intact, None
+    is_valid, at_a_pole, at_infinity = partition.is_intact, None, None
+    if plan.norm == "local":
+        at_a_pole = reduce(jnp.logical_and, map(_counts, found), partition.diverges != 0).any()
+        is_valid &= ~at_a_pole
     if any(tails):
-        diverges = _diverges(plan, partition, *jax.lax.stop_gradient((blocks, error, found)), tails)
-        is_valid &= ~diverges
+        known = jax.lax.stop_gradient((blocks, error, floor, found))
+        at_infinity = _diverges(plan, partition, *known, tails)
+        is_valid &= ~at_infinity
     for own in found:
         blocks = einsum("cn,cn...->c...", own.astype(blocks.dtype), blocks)
-    return blocks.sum(axis=0) * jnp.where(is_valid, 1, np.nan), diverges
+    return blocks.sum(axis=0) * jnp.where(is_valid, 1, np.nan), [at_a_pole, at_infinity]
+
+
+def _counts(found: Moments) -> Bool[Array, " cells"]:
+    """Which cells reach between the limits."""
+    return (found != 0).any(axis=1)
 
 
 def _diverges(
@@ -94,40 +112,67 @@ def _diverges(
     partition: Partition,
     blocks: Array,
     error: Any,
+    floor: Any,
     found: tuple[Moments, ...],
     tails: tuple[list[Tail], ...],
 ) -> Bool[Array, ""]:
     """Whether the value or the slope at an infinite limit is too large to leave out.
 
     That is so if the error cannot explain it, as for 1/x. But 1/√x has a last cell so small that
-    the error does. It shows by how much these two would add over a length like that cell's.
+    the error does. It shows by how much these two would add over a length like that cell's. In the
+    local norm even a faint tail has correct digits, so there that is compared with the tail itself,
+    by the rule of `divergence.py`.
     """
-    width, used = partition.width, partition.degrees[:, 0] >= 0
+    low, width, used = partition.low, partition.width, partition.degrees[:, 0] >= 0
     blocks = blocks.reshape(len(blocks), *plan.block, -1)
-    top = abs(blocks).max(axis=tuple(range(blocks.ndim - (plan.norm == "relative"))), keepdims=True)
+    top = abs(blocks).max(axis=tuple(range(blocks.ndim - (plan.norm in BY_OUTPUT))), keepdims=True)
+    top = jnp.where(top > 0, top, 1)
     factors = jax.lax.rsqrt(width).prod(axis=1).reshape(-1, *[1] * (blocks.ndim - 1))
-    blocks = blocks / jnp.where(top > 0, top, 1).astype(blocks.dtype) * factors.astype(blocks.dtype)
+    blocks = blocks / top.astype(blocks.dtype) * factors.astype(blocks.dtype)
 
     def mean_sizes(terms: Array) -> Float[Array, "cells groups"]:
-        """Root mean squares: of each output in the relative norm, and else of all together."""
+        """Root mean squares: of each output if the norm judges each, and else of all together."""
         return jnp.linalg.norm(terms.reshape(len(terms), -1, top.shape[-1]), axis=1)
 
     sizes = mean_sizes(blocks)
     error = jnp.asarray(np.inf if error is None else error, width.dtype)
-    noise = (
-        (error + ROUNDINGS * jnp.finfo(width.dtype).eps) * PEAK * sizes.max(axis=0, keepdims=True)
-    )
-    extents = reduce(jnp.multiply, map(_extents, plan.domain, partition.low.T, width.T))[:, None]
+    error += ROUNDINGS * jnp.finfo(width.dtype).eps
+    lengths = list(map(_extents, plan.domain, low.T, width.T))
+    extents = reduce(jnp.multiply, lengths)[:, None]
     total, verdicts = jnp.sum(extents * sizes, axis=0, where=used[:, None]), []
-    for axis, own in enumerate(tails):
-        others = [(m != 0).any(axis=1) for n, m in enumerate(found) if n != axis]
+    for axis, (side, own) in enumerate(zip(plan.domain, tails)):
+        others = [_counts(m) for n, m in enumerate(found) if n != axis]
+        counts = reduce(jnp.logical_and, others, used)[:, None]
         for tail in own:
-            counts = reduce(jnp.logical_and, others, tail.cells & used)[:, None]
             jet = jnp.moveaxis(along(tail.jet, blocks, axis + 1), axis + 1, 0)
-            value, slope = (jnp.where(counts, mean_sizes(part), 0) for part in jet)
-            verdicts += [part > n * noise for part, n in zip((value, slope), EXPLAINED)]
-            verdicts.append((extents * (value + slope)).sum(axis=0) > TAIL_SHARE * total)
+            value, slope = (jnp.where(counts & tail.cells[:, None], mean_sizes(p), 0) for p in jet)
+            noise, bearable = error * PEAK * sizes.max(axis=0), TAIL_SHARE * total
+            if floor is not None:
+                least = jnp.asarray(floor, width.dtype).ravel() / top.ravel()
+                shell = _on_shell(side, tail.end, low[:, axis], width[:, axis]).astype(blocks.dtype)
+                shell = mean_sizes(
+                    einsum("cn,cn...->c...", shell, jnp.moveaxis(blocks, axis + 1, 1))
+                )
+                shell = jnp.sum(shell * extents / lengths[axis][:, None], axis=0, where=counts)
+                distance = abs(low + width / 2 - tail.end) - width / 2
+                is_far = (used & (distance[:, axis] < TAIL[1]))[:, None]
+                noise = error * jnp.maximum(least, PEAK * sizes.max(0, where=is_far, initial=0))
+                # A floor that is high lets a wide last cell have any slope that it explains.
+                wide = jnp.sum(
+                    extents * width[:, axis, None] / TAIL[1], where=tail.cells[:, None] & counts
+                )
+                faint = jnp.maximum(FAINT_TAIL * total, EXPLAINED[1] * error * least * wide)
+                bearable = jnp.minimum(jnp.maximum(SLOW * shell, faint), bearable)
+            verdicts += [part > n * noise[None] for part, n in zip((value, slope), EXPLAINED)]
+            verdicts.append((extents * (value + slope)).sum(axis=0) > bearable)
     return jnp.stack([verdict.any() for verdict in verdicts]).any()
+
+
+def _on_shell(side: AxisMap, end: int, low: Array, width: Array) -> Moments:
+    """Over the shell before an infinite end: for the polynomials of (0, 1), and as `_extents`."""
+    z = (side.point(np.sort(abs(end - TAIL))) - side.units[0]) / side.units[1]
+    found = moments(side, low, width, jnp.asarray(z, low.dtype))[0]
+    return found * jnp.sqrt(width)[:, None] / side.jacobian(np.float64(0.5)).item()
 
 
 def _extents(side: AxisMap, low: Array, width: Array) -> Array:

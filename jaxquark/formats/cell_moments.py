@@ -31,6 +31,7 @@ Moments = Float[Array, "cells degrees"]
 class Tail(NamedTuple):
     """What an integral leaves out at an infinite end."""
 
+    end: int  # of the unit interval
     cells: Bool[Array, " cells"]  # that reach the end, if a limit does
     jet: Float[np.ndarray, "2 degrees"]  # the polynomials' values and slopes there, on (0, 1)
 
@@ -103,7 +104,7 @@ def _on_half(
         jnp.stack([p[1] - p[0] for p in primitives], axis=1) * (length / jnp.sqrt(width))[:, None]
     )
     last = matmul(found, remainders) + matmul(jnp.where(is_bounded[:, None], ends, 0), jet)
-    tail = Tail(is_last[:, 0] & (start == 0) & (end > 0), jet * mirror)
+    tail = Tail(upper, is_last[:, 0] & (start == 0) & (end > 0), jet * mirror)
     return jnp.where(is_last, last, found) * mirror, [tail]
 
 

@@ -21,7 +21,8 @@ from jaxquark.frame.parameters import MAX_LEVEL
 
 DEGREE = 11  # higher saves samples on smooth functions, and wastes them at singularities
 MAX_CELLS = 2**16  # of one function; each step of a build looks at all of them
-NORMS = ("L2", "max", "relative")
+NORMS = ("local", "max", "relative", "L2")
+BY_OUTPUT = ("local", "relative")  # the norms that judge each output by itself
 
 # The columns of a split. LOWER and UPPER are links: the row of a later split, or -1 - a cell's row.
 AXIS, POSITION, LOWER, UPPER = range(4)
@@ -38,6 +39,7 @@ class Partition(NamedTuple):
     width: Float[Any, "cells axes"]
     degrees: Float[Any, "cells axes"]
     splits: Float[Any, "cells 4"]
+    diverges: Float[Any, " cells"]  # 1 at a pole that has no integral, and else 0
 
     @property
     def is_intact(self) -> Bool[Any, ""]:
@@ -68,7 +70,8 @@ class Partition(NamedTuple):
         return first - 1 - repeat_while(goes_on, descend, start)[0]
 
 
-UNUSED = Partition(low=0, width=1, degrees=-1, splits=-1)  # what fills the rows that are not in use
+# What fills the rows that are not in use.
+UNUSED = Partition(low=0, width=1, degrees=-1, splits=-1, diverges=0)
 
 
 @cache

@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool
 
 from jaxquark._util.lockstep import repeat_while
 from jaxquark.formats.cells import Partition
-from jaxquark.hp import growth, tiles, worst
-from jaxquark.hp.losses import losses_of
+from jaxquark.hp import growth, shells, tiles, worst
+from jaxquark.hp.losses import LargestLoss, Losses, squared_losses
 from jaxquark.hp.nodes import CellTree
 from jaxquark.hp.problem import TracedProblem, Worst
 from jaxquark.hp.trimming import trim
@@ -21,6 +21,7 @@ class Built(NamedTuple):
     coefficients: Any  # NaN if f is not finite
     error: Any  # relative; NaN likewise
     converged: Any
+    floor: Any  # of each output, in the local norm
     is_full: Any  # whether more cells would have helped
     worst: Worst | None  # in a pointwise norm
 
@@ -28,39 +29,53 @@ class Built(NamedTuple):
 def build(problem: TracedProblem, is_final: Array | bool = True) -> Built:
     """The result. If it is not final, a tree that outgrows its capacity is left unfinished."""
     tree = resolve(problem, is_final)
-    is_full, is_finite = growth.needs_cells(problem, tree), jnp.isfinite(tree.error + tree.floor)
-    splits = jnp.where(is_finite & (is_final | ~is_full), tree.splits, 0)
-    partition, coefficients, error, converged = trim(tree, losses_of(problem, tree), splits)
+    needs, wants = growth.needs_cells(problem, tree), growth.wants_cells(problem, tree)
+    is_full, is_finite = jnp.where(is_final, needs, wants), jnp.isfinite(tree.error + tree.stuck)
+    is_wanted = is_finite & (is_final | ~is_full)
+    holds_pole, diverges, floor, worst_leaf = False, jnp.zeros_like(tree.is_leaf), None, None
+    if problem.is_local:
+        tree, holds_pole, diverges = shells.with_poles(problem, tree, is_wanted)
+    if problem.is_pointwise:
+        losses: Losses = (largest := LargestLoss.of(problem, tree, holds_pole))
+        worst_leaf = _worst_leaf(problem, tree, largest.leaves.residual)
+    else:
+        losses = squared_losses(problem, tree)
+    if problem.is_local:
+        floor = jnp.where(is_finite, largest.floor, jnp.nan).reshape(problem.program.shape)
+    splits = jnp.where(is_wanted, tree.splits, 0)
+    partition, coefficients, error, converged = trim(tree, losses, splits, diverges)
     return Built(
         partition,
         problem.as_outputs(jnp.where(is_finite, coefficients, jnp.nan)),
         error=jnp.where(is_finite, error, jnp.nan),
         converged=is_finite & converged,
+        floor=floor,
         is_full=is_finite & is_full,
-        worst=_worst_leaf(problem, tree) if problem.is_pointwise else None,
+        worst=worst_leaf,
     )
 
 
-def _worst_leaf(problem: TracedProblem, tree: CellTree) -> Worst:
+def _worst_leaf(problem: TracedProblem, tree: CellTree, errors: Array) -> Worst:
     """Of those with about the largest error, the smallest."""
     nodes = tree.nodes()
-    errors = jnp.hypot(nodes.error, nodes.floor)
     leaf = jnp.argmax(jnp.where(errors >= errors.max() / 2, nodes.depth, -1))
     low, width = nodes.low[leaf], nodes.width[leaf]
     is_first, is_last = low == 0, low + width == 1
     place = jnp.where(is_first == is_last, low + width / 2, is_last.astype(low.dtype))
-    is_root = (problem.aim.tol * tree.least[leaf] <= problem.aim.atol).any()
-    return Worst(place, is_root & problem.is_relative)
+    is_root = (problem.aim.tol * tree.misses().least[leaf] <= problem.aim.atol).any()
+    return Worst(place, is_root & (problem.capacity.norm == "relative"))
 
 
 def resolve(problem: TracedProblem, is_final: Array | bool = True) -> CellTree:
     """Grow and verify in turn, until all leaves are verified and none is to be split."""
 
     def to_verify(tree: CellTree) -> Bool[Array, " nodes"]:
-        return (tree.nodes().unverified > 0) & (is_final | ~growth.needs_cells(problem, tree))
+        is_spent = growth.wants_cells(problem, tree) & (growth.free_cells(problem, tree) <= 0)
+        is_early = growth.needs_cells(problem, tree) | is_spent
+        return (tree.nodes().unverified > 0) & (is_final | ~is_early)
 
     def goes_on(tree: CellTree) -> Array:
-        can_grow = growth.needs_cells(problem, tree) & (growth.free_cells(problem, tree) > 0)
+        can_grow = growth.wants_cells(problem, tree) & (growth.free_cells(problem, tree) > 0)
         return can_grow | to_verify(tree).any()
 
     def step(tree: CellTree) -> CellTree:

@@ -22,7 +22,10 @@ def series(blocks: Blocks, low: ByAxis, width: ByAxis, points: Lines) -> Grids:
     blocks, factors = jnp.moveaxis(blocks, -1, 1), jax.lax.rsqrt(width).prod(axis=1)[:, None, None]
     if width.shape[1] == 1:
         return _clenshaw(blocks * factors, x)
-    first, second = _legendre(x[:, 0, :, None], 2), _legendre(x[:, 1, None], 1) * factors
+    first, second = (
+        legendre_products(x[:, 0, :, None], 2),
+        legendre_products(x[:, 1, None], 1) * factors,
+    )
     return jnp.stack([matmul(first, matmul(c, second)) for c in blocks.swapaxes(0, 1)], axis=1)
 
 
@@ -45,7 +48,7 @@ def _clenshaw(blocks: Float[Array, "grids channels degrees"], x: Lines) -> Grids
     return last
 
 
-def _legendre(x: Array, dimension: int) -> Array:
+def legendre_products(x: Array, dimension: int) -> Array:
     """The orthonormal polynomials as products over their roots, with degrees along a dimension.
 
     That is one loop over all degrees, where XLA would start a recurrence anew for each.

@@ -1,4 +1,8 @@
-"""Growth of the tree: the leaves with the largest modified errors ẽ are halved and sampled."""
+"""Growth of the tree: the leaves with the largest modified errors ẽ are halved and sampled.
+
+In a pointwise norm a leaf's error is a share of what the highest floor allows, or zero if it meets
+even the lowest. So the splits that the tolerance needs come first, and the others lower the floor.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,10 +10,14 @@ from jaxtyping import Array, Bool
 
 from jaxquark._util.lockstep import repeat_while, varying_like
 from jaxquark.formats.cells import DEGREE
-from jaxquark.hp.leaves import sampled
+from jaxquark.hp.leaves import sampled, sampled_pointwise
+from jaxquark.hp.misses import Misses, shares, shares_by_axis
 from jaxquark.hp.nodes import CellTree, Nodes
+from jaxquark.hp.pointwise import over_axes
 from jaxquark.hp.problem import TracedProblem
+from jaxquark.hp.scales import Seen, SizeBounds
 from jaxquark.sampling import cells
+from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS
 from jaxquark.tree.functionals import BULK, mark
 
 # Shares of the tolerance for the interpolant: that which growth aims at, and that which is accepted
@@ -17,6 +25,9 @@ from jaxquark.tree.functionals import BULK, mark
 SHARE, ACCEPTED = 1 / 7, 1 / 4
 CELLS_PER_SPLIT = 32  # a step halves at most one leaf for so many of the capacity
 RESERVE = 4  # one in so many free cells is not used before the next verification
+# One in so many cells may lower the floor before verification has shown that the tolerance leaves
+# them free. That saves most functions a second verification.
+ADVANCE = 8
 
 
 def seed(problem: TracedProblem) -> CellTree:
@@ -40,9 +51,16 @@ def seed(problem: TracedProblem) -> CellTree:
         steps=jnp.int32(0),
         size=leaf.size[0],
         error=leaf.error[0],
-        floor=leaf.floor[0],
-        least=jnp.zeros((2 * capacity, problem.groups), first.dtype),
+        stuck=leaf.stuck[0],
     )
+    if problem.is_pointwise:
+        none = jnp.zeros((2 * capacity, problem.groups, axes), first.dtype)
+        tree = tree._replace(
+            miss_table=Misses(none[..., 0], none[..., 0], none, none).table,
+            seen=Seen.at_first(problem),
+            excess=tree.error,
+            spare=jnp.int32(0),
+        )
     return varying_like(tree, (problem.arguments, problem.aim))
 
 
@@ -52,7 +70,15 @@ def needs_cells(problem: TracedProblem, tree: CellTree, share: float = ACCEPTED)
     In a pointwise norm, one cell that cannot be resolved excuses no other.
     """
     goal = share * problem.allowed(tree.size)
-    return tree.error > (goal if problem.is_pointwise else jnp.maximum(goal, tree.floor))
+    return tree.error > (goal if problem.is_pointwise else jnp.maximum(goal, tree.stuck))
+
+
+def wants_cells(problem: TracedProblem, tree: CellTree) -> Bool[Array, ""]:
+    """Whether it needs them, or may take them for a lower floor."""
+    needs = needs_cells(problem, tree)
+    return (
+        needs | (tree.excess > ACCEPTED) & (_spare_cells(tree) > 0) if problem.is_local else needs
+    )
 
 
 def free_cells(problem: TracedProblem, tree: CellTree) -> Array:
@@ -60,18 +86,47 @@ def free_cells(problem: TracedProblem, tree: CellTree) -> Array:
     return jnp.where(tree.steps < capacity, capacity - 1 - tree.splits, 0)
 
 
+def _spare_cells(tree: CellTree) -> Array:
+    """How many more the rule of the local norm allows for a lower floor."""
+    count = tree.splits + 1
+    return jnp.maximum(AMPLE_CELLS, MORE_CELLS * (count - tree.spare)) - count
+
+
 def grow(problem: TracedProblem, tree: CellTree) -> CellTree:
     """Split leaves until the errors meet the goal, or most of the free cells are used.
 
     The rest is kept for what verification may find.
     """
-    free = free_cells(problem, tree)
-    kept = jnp.where(needs_cells(problem, tree), free // RESERVE, free)
+    free, capacity = free_cells(problem, tree), problem.capacity.cells
+    kept = jnp.where(wants_cells(problem, tree), free // RESERVE, free)
+    most_spare = jnp.where(needs_cells(problem, tree), jnp.int32(capacity // ADVANCE), capacity)
 
     def room(tree: CellTree) -> Array:
-        return jnp.where(needs_cells(problem, tree, SHARE), free_cells(problem, tree) - kept, 0)
+        left = free_cells(problem, tree) - kept
+        if problem.is_local:
+            spare = jnp.minimum(jnp.minimum(_spare_cells(tree), most_spare - tree.spare), left)
+            return jnp.where(tree.error > SHARE, left, jnp.where(tree.excess > SHARE, spare, 0))
+        return jnp.where(needs_cells(problem, tree, SHARE), left, 0)
 
     return repeat_while(lambda t: room(t) > 0, lambda t: _split(problem, t, room(t)), tree)
+
+
+def weighed(problem: TracedProblem, tree: CellTree) -> CellTree:
+    """A tree in a pointwise norm, with the errors that its misses make of what is allowed now."""
+    nodes = tree.nodes()
+    can_split = jnp.isfinite(nodes.noise)
+    if problem.is_local:
+        lasting = jnp.where(can_split[:, None], 0, Misses.of(tree.miss_table).errors)
+        tree = tree._replace(seen=tree.seen.with_lasting(problem, lasting.max(axis=(0, 2))))
+    misses, bounds = tree.misses(), SizeBounds.of(problem, tree.seen)
+    free = misses.free(bounds, tree.seen, nodes.width, can_split)
+    excess = shares(over_axes(free), bounds.allowed(misses.least))
+    urgent = shares_by_axis(free, bounds.allowed(misses.least, bounds.ceiling))
+    urgent = jnp.where(excess[..., None] > SHARE, urgent + jnp.finfo(free.dtype).tiny, 0)
+    is_undefined = (jnp.isinf(misses.errors) & ~can_split[:, None]).any(axis=1)
+    own = nodes.with_parts(urgent.max(axis=1), jnp.where(is_undefined, jnp.inf, 0 * nodes.low))
+    own = own._replace(axis=jnp.where(own.error > 0, own.axis, nodes.axis > 0))
+    return tree.with_table(problem, own.table)._replace(excess=excess.max())
 
 
 def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
@@ -84,19 +139,30 @@ def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
     halves = Nodes.blank(low)._replace(
         inherited=old.modified.repeat(2), depth=old.depth.repeat(2) + 1, low=low, width=width
     )
-    new, coefficients = sampled(problem, halves)
-
     children = 2 * tree.splits + 1 + jnp.arange(len(low), dtype=jnp.int32)
     children = jnp.where(marked.repeat(2) & (children >= 0), children, nowhere)
     splits, parents = (jnp.where(marked, rows, nowhere) for rows in (tree.splits + rank, leaves))
+    rows, count = jnp.concatenate([parents, children]), marked.sum(dtype=jnp.int32)
+
+    values = problem.sample(cells.node_lines(low, width))
+    if problem.is_pointwise:
+        new, coefficients, misses = sampled_pointwise(problem, tree.seen, halves, values)
+        written = jnp.pad(misses.table, [(0, 0), (0, 0), (len(parents), 0)])
+        tree = tree._replace(
+            miss_table=tree.miss_table.at[..., rows].set(written, mode="drop"),
+            seen=tree.seen.with_values(values, misses.largest, children < nowhere),
+            spare=tree.spare + jnp.where(tree.error > SHARE, 0, count),
+        )
+    else:
+        new, coefficients = sampled(problem, halves, values)
     tree = tree._replace(
         coefficients=tree.coefficients.at[children].set(coefficients, mode="drop"),
         parents=tree.parents.at[splits].set(leaves, mode="drop"),
-        splits=tree.splits + marked.sum(dtype=jnp.int32),
+        splits=tree.splits + count,
         steps=tree.steps + (room > 0).astype(jnp.int32),
     )
-    rows = jnp.concatenate([parents, children])
-    return tree.with_nodes(problem, rows, jnp.hstack([old.as_parents().table, new.table]))
+    tree = tree.with_nodes(problem, rows, jnp.hstack([old.as_parents().table, new.table]))
+    return weighed(problem, tree) if problem.is_pointwise else tree
 
 
 def _marked(problem: TracedProblem, tree: CellTree, count: int) -> tuple[Array, Array]:
@@ -107,9 +173,10 @@ def _marked(problem: TracedProblem, tree: CellTree, count: int) -> tuple[Array, 
         return jnp.where(jnp.isinf(errors), 1, share**2).astype(jnp.float32)
 
     nodes, goal = tree.nodes(), SHARE * problem.allowed(tree.size)
-    modified = (
-        jnp.where(nodes.error > goal, nodes.modified, 0) if problem.is_pointwise else nodes.modified
-    )
+    modified = nodes.modified
+    if problem.is_pointwise:
+        is_next = (nodes.error > goal) | (tree.error <= goal)
+        modified = jnp.where(is_next & (nodes.error > 0), modified + jnp.finfo(goal.dtype).tiny, 0)
     # In float32, and behind barriers, XLA selects the largest rather than sorting all.
     top = jax.lax.top_k(relative_sq(modified), count)
     modified_sq, leaves = map(jax.lax.optimization_barrier, top)

@@ -1,6 +1,6 @@
 """New leaves: their interpolants, and the errors that their top degrees suggest."""
 
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,8 +11,11 @@ from jaxtyping import Array, Bool, Float
 from jaxquark._util.precision import HEADROOM
 from jaxquark.formats.cells import DEGREE
 from jaxquark.hp import pointwise
+from jaxquark.hp.grids import Grids
+from jaxquark.hp.misses import Misses, shares_by_axis
 from jaxquark.hp.nodes import Nodes
 from jaxquark.hp.problem import TracedProblem
+from jaxquark.hp.scales import Seen, SizeBounds
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.sampling.pointwise import PEAK
@@ -28,23 +31,51 @@ class _Estimate(NamedTuple):
     noise: ByAxis
 
 
-def sampled(problem: TracedProblem, nodes: Nodes) -> tuple[Nodes, Blocks]:
-    """These nodes as leaves that are not verified yet, and their interpolants."""
-    low, width = nodes.low, nodes.width
-    values = problem.sample(cells.node_lines(low, width))
-    spacing = cells.spacings(problem.capacity.domain, low, low + width)
-    if problem.is_pointwise:
-        found = _in_pointwise_norm(problem, nodes, spacing, values)
-    else:
-        found = _in_l2(width, spacing, jnp.moveaxis(values, 1, -1))
-    free = found.is_finite & cells.can_split(width, spacing, problem.capacity.level)
-    nodes = nodes._replace(
+def sampled(problem: TracedProblem, nodes: Nodes, values: Grids) -> tuple[Nodes, Blocks]:
+    """These nodes as leaves that are not verified yet, and their interpolants. The norm is L2."""
+    found = _in_l2(nodes.width, _spacing(problem, nodes), jnp.moveaxis(values, 1, -1))
+    nodes = _unverified(problem, nodes, found)
+    return nodes.with_errors(jnp.where(found.is_finite, found.tails, jnp.inf)), found.coefficients
+
+
+def sampled_pointwise(
+    problem: TracedProblem, seen: Seen, nodes: Nodes, values: Grids
+) -> tuple[Nodes, Blocks, Misses]:
+    """The same in a pointwise norm, with the root mean squares of each group as largest values."""
+    low, width, blocks = nodes.low, nodes.width, jnp.moveaxis(values, 1, -1)
+    groups = blocks.reshape(*blocks.shape[:-1], -1, problem.groups)
+    in_l2 = partial(_in_l2, width, _spacing(problem, nodes))
+    found = jax.vmap(in_l2, -1, _Estimate(-1, 1, 1, 1, 1))(groups)  # type: ignore[arg-type]
+    coefficients, is_finite = found.coefficients.reshape(blocks.shape), found.is_finite.all(axis=1)
+    peak = PEAK * jax.lax.rsqrt(width).prod(axis=1)[:, None, None]
+
+    moduli, tails = pointwise.lengths(problem, values), peak * found.tails
+    least = cells.least_between(moduli, jnp.stack(cells.node_lines(low, width), 1), 1)
+    errors = pointwise.by_axis(problem, pointwise.over_axes(tails), tails, coefficients, width)
+    misses = Misses(
+        least=seen.on_cells(problem, low, width, least),
+        largest=pointwise.largest(moduli),
+        errors=jnp.where(is_finite[..., None], errors, jnp.inf),
+        noise=peak * found.noise,
+    )
+    allowed = SizeBounds.of(problem, seen.with_largest(misses.largest)).allowed(misses.least)
+    tails, zeros = shares_by_axis(errors, allowed).max(axis=1), jnp.zeros_like(low)
+    found = _Estimate(coefficients, is_finite, zeros[:, 0], tails, zeros)
+    return _unverified(problem, nodes, found), coefficients, misses
+
+
+def _spacing(problem: TracedProblem, nodes: Nodes) -> ByAxis:
+    return cells.spacings(problem.capacity.domain, nodes.low, nodes.low + nodes.width)
+
+
+def _unverified(problem: TracedProblem, nodes: Nodes, found: _Estimate) -> Nodes:
+    can_split = cells.can_split(nodes.width, _spacing(problem, nodes), problem.capacity.level)
+    return nodes._replace(
         size=found.size,
         unverified=jnp.ones_like(nodes.size),
-        noise=jnp.where(free, found.noise, jnp.inf),
+        noise=jnp.where(found.is_finite & can_split, found.noise, jnp.inf),
         tail=found.tails,
     )
-    return nodes.with_errors(jnp.where(found.is_finite, found.tails, jnp.inf)), found.coefficients
 
 
 def _in_l2(width: ByAxis, spacing: ByAxis, values: Blocks) -> _Estimate:
@@ -65,27 +96,3 @@ def _in_l2(width: ByAxis, spacing: ByAxis, values: Blocks) -> _Estimate:
     rounding = scale * jnp.sqrt(cells.rounding_sq(spectra, width, spacing)) + limits.eps / 2 * size
     noise = NOISE * rounding + HEADROOM * limits.tiny
     return _Estimate(unit * cells.by_cell(scale, unit), is_finite, size[:, 0], tails, noise)
-
-
-def _in_pointwise_norm(
-    problem: TracedProblem, nodes: Nodes, spacing: ByAxis, values: Array
-) -> _Estimate:
-    """The root mean squares of each group, as largest values and with their weights.
-
-    The noise has the weight of the largest |f|, as splits can bring the least up to that.
-    """
-    width, blocks = nodes.width, jnp.moveaxis(values, 1, -1)
-    groups = blocks.reshape(*blocks.shape[:-1], -1, problem.groups)
-    found = jax.vmap(partial(_in_l2, width, spacing), -1, _Estimate(-1, 1, 1, 1, 1))(groups)  # type: ignore[arg-type]
-    coefficients = found.coefficients.reshape(blocks.shape)
-    peak = PEAK * jax.lax.rsqrt(width).prod(axis=1)[:, None, None]
-
-    sizes = pointwise.lengths(problem, values)
-    size = pointwise.largest(sizes)
-    least = cells.least_between(sizes, jnp.stack(cells.node_lines(nodes.low, width), 1), 1)
-    tails = peak * found.tails
-    error = pointwise.weighted(problem, reduce(jnp.hypot, jnp.moveaxis(tails, 2, 0)), least)
-    roughness = pointwise.roughness(problem, tails, least, coefficients, width)
-    noise = pointwise.weighted(problem, peak * found.noise, size)
-    errors = pointwise.by_axis(error, roughness)
-    return _Estimate(coefficients, found.is_finite.all(axis=1), size.max(axis=1), errors, noise)

@@ -15,9 +15,13 @@ from jaxquark._util.precision import HEADROOM
 from jaxquark.axis.cells import restriction
 from jaxquark.formats.cells import DEGREE
 from jaxquark.hp import pointwise
+from jaxquark.hp.growth import ACCEPTED
+from jaxquark.hp.misses import shares, unbounded
 from jaxquark.hp.nodes import CellTree
-from jaxquark.hp.pointwise import ByGroup
+from jaxquark.hp.pointwise import ByGroup, over_axes
 from jaxquark.hp.problem import TracedProblem
+from jaxquark.hp.scales import Groups, SizeBounds
+from jaxquark.pointwise.bisection import BACK_OFF
 from jaxquark.sampling.cells import Blocks
 
 # Verification estimates the interpolant's error, and may be too low by this factor at a jump or a
@@ -56,11 +60,9 @@ class Losses(Protocol):
         """The relative error with these choices, and whether it meets the tolerance."""
 
 
-def losses_of(problem: TracedProblem, tree: CellTree) -> Losses:
+def squared_losses(problem: TracedProblem, tree: CellTree) -> Losses:
     allowed, tiny = problem.allowed(tree.size), jnp.finfo(tree.size.dtype).tiny
-    if problem.is_pointwise:
-        return LargestLoss(problem, tree, jnp.maximum(allowed, tiny))
-    residual = jnp.hypot(tree.error, tree.floor) + jnp.where(tree.size > 0, HEADROOM * tiny, 0)
+    residual = jnp.hypot(tree.error, tree.stuck) + jnp.where(tree.size > 0, HEADROOM * tiny, 0)
     unit = jnp.maximum(USED * (allowed - MARGIN * residual), NEGLIGIBLE * residual)
     unit = jnp.where(jnp.isfinite(residual), jnp.maximum(unit, tiny), 1)
     return SquaredLosses(tree, allowed, residual, unit)
@@ -108,7 +110,7 @@ class _Bounds(NamedTuple):
     """Over the leaves under each node."""
 
     distance: Array  # of its polynomial from theirs
-    residual: Array  # their largest measured error
+    residual: Array  # their largest measured error, as a share of what is allowed
     unit: ByGroup  # the least error that they allow
     volume: Array
 
@@ -120,19 +122,40 @@ class LargestLoss(NamedTuple):
     """
 
     problem: TracedProblem
-    tree: CellTree
-    allowed: Array
+    leaves: _Bounds
+    floor: Groups  # of the result
+    tolerance: Array  # the relative error that is a share of 1
+
+    @classmethod
+    def of(cls, problem: TracedProblem, tree: CellTree, holds_pole: Any = False) -> "LargestLoss":
+        """The errors that growth has left set the floor. A cell that holds a pole stays as it is.
+
+        Trimming keeps to a lower floor if they are stuck, as they then concern only a few cells.
+        """
+        nodes, misses, bounds = tree.nodes(), tree.misses(), SizeBounds.of(problem, tree.seen)
+        free = over_axes(misses.free(bounds, tree.seen, nodes.width, jnp.isfinite(nodes.noise)))
+        strictest, needs = bounds.allowed(misses.least), MARGIN / USED * misses.total
+        aimed = bounds.floor_for(
+            BACK_OFF * free.max(0, where=free > ACCEPTED * strictest, initial=0)
+        )
+        floor = jnp.maximum(
+            aimed, bounds.floor_for(needs.max(0, where=needs > strictest, initial=0))
+        )
+        floor = bounds.stated(floor, tree.seen)
+        residual = shares(misses.total, bounds.allowed(misses.least, floor)).max(axis=1)
+        unit = jnp.where(
+            holds_pole, jnp.finfo(free.dtype).tiny, bounds.allowed(misses.least, aimed)
+        )
+        leaves = _Bounds(jnp.zeros_like(residual, np.float32), residual, unit, nodes.width.prod(1))
+        if problem.capacity.norm == "max":
+            return cls(problem, leaves, floor, _relative(strictest[0, 0], bounds.top[0]))
+        return cls(problem, leaves, floor, problem.aim.tol)
 
     def penalties(self, splits: Array) -> Array:
         return jnp.ones(1, np.float32)
 
     def history(self) -> _Bounds:
-        nodes = self.tree.nodes()
-        residual = jnp.hypot(nodes.error, nodes.floor)
-        unit = self.allowed * pointwise.units(self.problem, self.tree.least)
-        return _Bounds(
-            jnp.zeros_like(residual, np.float32), residual, unit, nodes.width.prod(axis=1)
-        )
+        return self.leaves
 
     def merged(self, history: _Bounds, coarse: Blocks, detail: Blocks) -> _Bounds:
         """No check point has seen the rounding errors of the parent, so they count too."""
@@ -149,7 +172,7 @@ class LargestLoss(NamedTuple):
 
     def costs(self, history: _Bounds, blocks: Blocks) -> Choices:
         distances = self._distances(history, blocks)
-        budget = jnp.maximum(USED * (1 - MARGIN * history.residual / self.allowed), 0)
+        budget = jnp.maximum(USED * (1 - MARGIN * history.residual), 0)
         fits = distances <= budget.astype(np.float32)[:, None]
         return jnp.where(fits, 0, np.float32(np.inf))
 
@@ -160,13 +183,11 @@ class LargestLoss(NamedTuple):
         self, history: _Bounds, blocks: Blocks, choice: Array, used: Array
     ) -> tuple[Array, Array]:
         lost = jnp.take_along_axis(self._distances(history, blocks), choice[:, None], axis=1)[:, 0]
-        distance = self.allowed * lost.astype(self.allowed.dtype)
-        error = jnp.max(history.residual + distance, where=used, initial=0)
-        converged = jnp.all(MARGIN * history.residual + distance <= self.allowed, where=used)
-        if not self.problem.is_relative:
-            return _relative(error, self.tree.size), converged
-        is_bounded = error < pointwise.unbounded(error.dtype) / 2
-        return jnp.where(is_bounded, self.problem.aim.tol * error, jnp.inf), converged
+        distance = lost.astype(history.residual.dtype)
+        share = jnp.max(history.residual + distance, where=used, initial=0)
+        converged = jnp.all(MARGIN * history.residual + distance <= 1, where=used)
+        error = jnp.where(share > 0, self.tolerance * share, 0)
+        return jnp.where(share < unbounded(share.dtype) / 2, error, jnp.inf), converged
 
     def _distances(self, history: _Bounds, blocks: Blocks) -> Choices:
         dropped = along(~kept(blocks.ndim - 2), self._peaks(history, blocks), 2)

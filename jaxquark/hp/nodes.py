@@ -4,9 +4,10 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxquark._util.arrays import norms
+from jaxquark.hp.misses import Misses
 from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.tree.functionals import modified_errors
@@ -16,12 +17,16 @@ Column = Float[Any, " nodes"]
 
 
 class Nodes(NamedTuple):
-    """Some nodes of the table. Sizes and errors are norms, as their squares might overflow."""
+    """Some nodes of the table. Sizes and errors are norms, as their squares might overflow.
+
+    In a pointwise norm errors are shares of what the highest floor allows, and `Misses` has the
+    sizes and the noise.
+    """
 
     # These five describe a leaf, and are zero elsewhere.
     size: Column
     error: Column  # that splits can lower; infinite where f is not finite
-    floor: Column  # the error that they cannot
+    stuck: Column  # the error that they cannot
     modified: Column  # the root of ẽ
     unverified: Column
     axis: Column  # along which the error is larger
@@ -49,16 +54,19 @@ class Nodes(NamedTuple):
 
     def as_parents(self) -> "Nodes":
         zeros = jnp.zeros_like(self.size)
-        return self._replace(size=zeros, error=zeros, floor=zeros, modified=zeros, unverified=zeros)
+        return self._replace(size=zeros, error=zeros, stuck=zeros, modified=zeros, unverified=zeros)
 
     def with_errors(self, errors: ByAxis) -> "Nodes":
         """As leaves with these errors along each axis."""
         is_free = errors > self.noise
-        free, stuck = jnp.where(is_free, errors, 0), jnp.where(is_free, 0, errors)
+        return self.with_parts(jnp.where(is_free, errors, 0), jnp.where(is_free, 0, errors))
+
+    def with_parts(self, free: ByAxis, stuck: ByAxis) -> "Nodes":
+        """The same, given the errors that splits can lower and those that they cannot."""
         error, urgency = reduce(jnp.hypot, free.T), jnp.where(jnp.isinf(free), self.width, free)
         return self._replace(
             error=error,
-            floor=reduce(jnp.hypot, stuck.T),
+            stuck=reduce(jnp.hypot, stuck.T),
             modified=modified_errors(error, self.inherited, self.depth),
             axis=urgency[:, -1] > urgency[:, 0],
         )
@@ -74,8 +82,22 @@ class CellTree(NamedTuple):
     steps: Int[Array, ""]  # that were taken; they bound the loops, whatever rounding does
     size: Float[Array, ""]  # these three are norms over all leaves
     error: Float[Array, ""]
-    floor: Float[Array, ""]
-    least: Float[Array, "nodes groups"]  # in a pointwise norm, a bound of |f| on each verified leaf
+    stuck: Float[Array, ""]
+    # The rest is for the pointwise norms.
+    miss_table: Any = None
+    seen: Any = None
+    excess: Any = None  # `error`, as a share of what the lowest floor allows
+    spare: Any = None  # the splits that were made only for a lower floor
+
+    @property
+    def is_leaf(self) -> Bool[Array, " nodes"]:
+        rows = jnp.arange(len(self.coefficients), dtype=jnp.int32)
+        parents = jnp.where(rows[: len(self.parents)] < self.splits, self.parents, len(rows))
+        return (rows <= 2 * self.splits).at[parents].set(False, mode="drop")
+
+    def misses(self) -> Misses:
+        """Those of all nodes, with the sizes that count."""
+        return Misses.of(self.miss_table).beside_poles(self.seen, self.nodes().width)
 
     def nodes(self, rows: Any = slice(None)) -> Nodes:
         return Nodes.of(self.table[:, rows])
@@ -88,5 +110,5 @@ class CellTree(NamedTuple):
 
     def with_table(self, problem: TracedProblem, table: Table) -> "CellTree":
         fields = table[: Nodes._fields.index("modified")]
-        size, error, floor = fields.max(axis=1) if problem.is_pointwise else norms(fields)
-        return self._replace(table=table, size=size, error=error, floor=floor)
+        size, error, stuck = fields.max(axis=1) if problem.is_pointwise else norms(fields)
+        return self._replace(table=table, size=size, error=error, stuck=stuck)

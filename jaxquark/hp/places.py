@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxquark.formats.cells import sum_series
 from jaxquark.hp.nodes import CellTree
@@ -20,11 +20,12 @@ def worst(
     problem: TracedProblem,
     tree: CellTree,
     chosen: Bool[Array, " nodes"],
-    error: Callable[[Array, Array, Array, ByAxis], Array],
-) -> ByAxis:
+    error: Callable[[Array, ByAxis], Array],
+    groups: tuple[int, ...] = (),
+) -> Float[Array, "nodes axes *groups"]:
     """The error that each chosen leaf's worst point suggests, under the axis to be cut.
 
-    `error` gets the points' residuals, values, leaves, and the extents that they stand for.
+    `error` gets the points' residuals, and the extents that they stand for.
     """
     low, width = tree.nodes().low, tree.nodes().width
     offsets = graded_offsets(NEAR_A_POINT, low.shape[1])[0].astype(low.dtype)
@@ -42,9 +43,10 @@ def worst(
         cell = tree.coefficients[leaves], low[leaves], width[leaves]
         fit = sum_series(*cell, tuple(points.T), (0,) * low.shape[1])
         values = problem.sample(list(points.T[..., None])).reshape(fit.shape)
-        errors = error(values - fit, values, leaves, jnp.minimum(extents, width[leaves]))
+        errors = error(values - fit, jnp.minimum(extents, width[leaves]))
         axis = jnp.argmax(width[leaves] / extents, axis=1)
-        return found.at[leaves, axis].max(jnp.where(counts, errors, 0)), None
+        errors = jnp.where(cells.by_cell(counts, errors), errors, 0)
+        return found.at[leaves, axis].max(errors), None
 
-    found = jnp.zeros_like(low)
+    found = jnp.zeros_like(low, shape=low.shape + groups)
     return jax.lax.scan(look, found, problem.aim.places)[0] if len(problem.aim.places) else found

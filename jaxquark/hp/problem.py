@@ -16,7 +16,7 @@ from jaxquark._util.status import Status
 from jaxquark.axis.map import Domain
 from jaxquark.fitting.norm import POINTWISE
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.cells import DEGREE, MAX_CELLS, NORMS
+from jaxquark.formats.cells import BY_OUTPUT, DEGREE, MAX_CELLS, NORMS
 from jaxquark.formats.points import to_domain
 from jaxquark.sampling.cells import Blocks
 from jaxquark.sampling.traceable import Program, sample
@@ -124,17 +124,17 @@ class TracedProblem(NamedTuple):
         return self.capacity.norm in POINTWISE
 
     @property
-    def is_relative(self) -> bool:
-        return self.capacity.norm == "relative"
+    def is_local(self) -> bool:
+        return self.capacity.norm == "local"
 
     @property
     def groups(self) -> int:
         """The number of sets of channels that each have a tolerance of their own."""
-        return math.prod(self.program.shape) if self.is_relative else 1
+        return math.prod(self.program.shape) if self.capacity.norm in BY_OUTPUT else 1
 
     def allowed(self, size: Array) -> Array:
-        """The error that f of this size may have. In the relative norm errors are shares of it."""
-        return jnp.ones_like(size) if self.is_relative else self.aim.allowed(size)
+        """The error that f of this size may have. In a pointwise norm errors are shares of it."""
+        return jnp.ones_like(size) if self.is_pointwise else self.aim.allowed(size)
 
     def sample(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
         """The values on tensor grids of the unit box, which are kept off its boundary."""

@@ -44,7 +44,7 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
     limits = jnp.finfo(tree.size.dtype)
     scale = jnp.maximum(jnp.maximum(tree.size, problem.aim.allowed(0 * tree.size)), limits.tiny)
 
-    def at_places(residual: Array, values: Array, rows: Array, extents: ByAxis) -> Array:
+    def at_places(residual: Array, extents: ByAxis) -> Array:
         return norms_sq(jnp.sqrt(extents).prod(axis=1, keepdims=True) * residual / scale)
 
     blank = jnp.zeros_like(scale, shape=(len(leaves), len(problem.capacity.domain) + 1))
@@ -68,8 +68,8 @@ def collect(
     tree: CellTree,
     chosen: Bool[Array, " nodes"],
     look: Callable[[Nodes, Blocks, tuple[Lines, Lines], Array], Array],
-    blank: Float[Array, "nodes columns"],
-) -> Float[Array, "nodes columns"]:
+    blank: Float[Array, "nodes *columns"],
+) -> Float[Array, "nodes *columns"]:
     """The sums, or in a pointwise norm the maxima, of what `look` finds on each leaf's tiles.
 
     It gets some tiles' leaves, coefficients and rules, and a mask that is false for padding.

@@ -34,7 +34,9 @@ class _Projections(NamedTuple):
         return jax.tree.map(lambda array: array[rows], (self.history, self.coefficients))
 
 
-def trim(tree: CellTree, losses: Losses, splits: Array) -> tuple[Partition, Blocks, Array, Array]:
+def trim(
+    tree: CellTree, losses: Losses, splits: Array, diverges: Bool[Array, " nodes"]
+) -> tuple[Partition, Blocks, Array, Array]:
     """The cells, their coefficients, their relative error, and whether it meets the tolerance.
 
     `splits` is the tree's number of splits, or 0 to skip the work for a result that is not wanted.
@@ -50,9 +52,8 @@ def trim(tree: CellTree, losses: Losses, splits: Array) -> tuple[Partition, Bloc
     history, blocks = nodes.take(leaves)
     choice = _best_choice(losses.costs(history, blocks), penalties[best], blocks.ndim - 2)
     (degrees, within), cells = _within(blocks, choice, used), tree.nodes(leaves)
-    partition = Partition(
-        cells.low, cells.width, degrees, _links(tree, is_cell, in_tree & ~is_leaf)
-    )
+    links, marks = _links(tree, is_cell, in_tree & ~is_leaf), diverges[leaves] & used
+    partition = Partition(cells.low, cells.width, degrees, links, marks.astype(links.dtype))
     return partition, within, *losses.verdict(history, blocks, choice, used)
 
 

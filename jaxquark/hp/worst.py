@@ -22,9 +22,12 @@ from jaxquark.axis.map import AxisMap, Domain, Warp
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.hp import places, pointwise, tiles
 from jaxquark.hp.grids import Grids, Lines, series
+from jaxquark.hp.growth import weighed
+from jaxquark.hp.misses import Misses
 from jaxquark.hp.nodes import CellTree, Nodes
-from jaxquark.hp.pointwise import largest, lengths, weighted
+from jaxquark.hp.pointwise import ByGroup, ByGroupAndAxis, largest, lengths
 from jaxquark.hp.problem import TracedProblem
+from jaxquark.hp.scales import Seen, SizeBounds
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis, bends
 
@@ -44,43 +47,56 @@ class _Search(NamedTuple):
     """For each tile."""
 
     ends: Float[Array, "tiles axes 2"]  # of the next grid, in f's variables
-    error: Float[Array, " tiles"]
-    size: Float[Array, " tiles"]  # the largest |f|
+    error: ByGroup
+    size: ByGroup  # the largest |f|
     goes_on: Bool[Array, " tiles"]
     steps: Array
 
 
 def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes"]) -> CellTree:
     """These leaves, with measured sizes and errors in place of those that their nodes suggest."""
-    nodes, axes = tree.nodes(), len(problem.capacity.domain)
-    blank = jnp.full_like(tree.size, -np.inf, shape=(len(leaves), 2 + axes + problem.groups))
-    look = partial(_on_tiles, problem, problem.allowed(tree.size))
-    found = tiles.collect(problem, tree, leaves, look, blank)
-    error, size, roughness, least = jnp.split(found, [1, 2, 2 + axes], axis=1)
-    tree = tree._replace(least=jnp.where(leaves[:, None], -least, tree.least))
+    nodes, axes, groups = tree.nodes(), len(problem.capacity.domain), problem.groups
+    blank = jnp.full_like(tree.size, -np.inf, shape=(len(leaves), groups, 3 + axes))
+    found = tiles.collect(problem, tree, leaves, partial(_on_tiles, problem, tree.seen), blank)
+    error, size, least, roughness = found[..., 0], found[..., 1], -found[..., 2], found[..., 3:]
 
-    def at_places(residual: Array, values: Array, rows: Array, _: ByAxis) -> Array:
-        least = jnp.minimum(tree.least[rows], lengths(problem, values))
-        return weighted(problem, lengths(problem, residual), least)
+    def at_places(residual: Array, _: ByAxis) -> ByGroup:
+        return lengths(problem, residual)
 
-    has_few = _has_few_floats(problem, nodes).any(axis=1)
-    errors = pointwise.by_axis(jnp.where(has_few, UNSEEN, 1) * error[:, 0], roughness)
-    errors = jnp.maximum(errors, places.worst(problem, tree, leaves, at_places))
-    nodes = nodes._replace(size=size[:, 0], unverified=jnp.zeros_like(nodes.size))
-    nodes = nodes.with_errors(jnp.where(jnp.isnan(errors), jnp.inf, errors))
-    return tree.with_table(problem, jnp.where(leaves[None], nodes.table, tree.table))
+    error *= jnp.where(_has_few_floats(problem, nodes).any(axis=1, keepdims=True), UNSEEN, 1)
+    errors = pointwise.by_axis(problem, error, roughness, tree.coefficients, nodes.width)
+    errors = jnp.maximum(errors, places.worst(problem, tree, leaves, at_places, (groups,)).mT)
+    old = Misses.of(tree.miss_table)
+    errors = _beside_finest(jnp.where(jnp.isnan(errors), jnp.inf, errors), old.errors, nodes)
+    table = jnp.where(leaves[None, None], Misses(least, size, errors, old.noise).table, old.table)
+    nodes = nodes._replace(unverified=jnp.where(leaves, 0, nodes.unverified))
+    seen = tree.seen.with_largest(Misses.of(table).largest)
+    return weighed(problem, tree._replace(table=nodes.table, miss_table=table, seen=seen))
+
+
+def _beside_finest(errors: ByGroupAndAxis, estimates: ByGroupAndAxis, nodes: Nodes) -> Array:
+    """Where most of an error lies along an axis that is finest, the other keeps its estimate.
+
+    Such an error bends along the other axis too, but splits along that would not lower it.
+    """
+    if errors.shape[-1] == 1:
+        return errors
+    is_finest = jnp.isinf(nodes.noise)[:, None]
+    is_main = is_finest & ~is_finest[..., ::-1] & (errors >= errors[..., ::-1])
+    errors = jnp.where(is_main, pointwise.over_axes(errors)[..., None], errors)
+    return jnp.where(is_main[..., ::-1], jnp.minimum(errors, estimates), errors)
 
 
 def _on_tiles(
     problem: TracedProblem,
-    allowed: Array,
+    seen: Seen,
     leaves: Nodes,
     blocks: Blocks,
     rules: tuple[Lines, Lines],
     is_real: Array,
-) -> Float[Array, "tiles columns"]:
-    """Each tile's error, largest |f|, roughness along each axis, and minus its least |f|."""
-    (t, roots), domain, limits = rules, problem.capacity.domain, jnp.finfo(allowed.dtype)
+) -> Float[Array, "tiles groups columns"]:
+    """Each tile's error, largest |f|, minus its least size, and its roughness along each axis."""
+    (t, roots), domain, limits = rules, problem.capacity.domain, jnp.finfo(blocks.dtype)
     low, high = leaves.low[..., None], (leaves.low + leaves.width)[..., None]
 
     def compared(x: Lines, t: Lines) -> tuple[Grids, Grids]:
@@ -93,21 +109,23 @@ def _on_tiles(
     values, residual = compared(x, points)
     sizes = lengths(problem, values)
     size, least = largest(sizes), cells.least_between(sizes, points, DIP)
+    least = seen.on_cells(problem, leaves.low, leaves.width, least)
+    allowed = SizeBounds.of(problem, seen).allowed(least)
 
     def narrowed(
         search: _Search, x: Lines, points: Lines, values: Grids, residual: Grids
     ) -> _Search:
-        error = weighted(problem, largest(lengths(problem, residual)), least)
-        error = jnp.maximum(search.error, jnp.where(search.goes_on, error, 0))
-        size = largest(lengths(problem, values)).max(axis=1)
-        size = jnp.maximum(search.size, jnp.where(search.goes_on, size, 0))
+        error, size = (
+            jnp.maximum(old, jnp.where(search.goes_on[:, None], largest(lengths(problem, new)), 0))
+            for old, new in ((search.error, residual), (search.size, values))
+        )
         # Across few floats the polynomial has steps, while f is straight but for its tip.
         curves = (jnp.where(cells.by_cell(few, values), values, residual) for few in has_few.T)
         twice = (bends(bends(curve, points)[n], points)[n] for n, curve in enumerate(curves))
         bend = reduce(jnp.add, (lengths(problem, part) for part in twice))
-        ends, bend = _around_worst(weighted(problem, bend, least), x)
-        goes_on = search.goes_on & (bend > FLAT * jnp.maximum(allowed, error))
-        return _Search(ends, error, size, goes_on, search.steps + 1)
+        bend = bend.reshape(*error.shape, -1) / jnp.maximum(allowed, error)[..., None]
+        ends, bend = _around_worst(bend.max(axis=1), x)
+        return _Search(ends, error, size, search.goes_on & (bend > FLAT), search.steps + 1)
 
     def step(search: _Search) -> _Search:
         first, last = search.ends[..., :1], search.ends[..., 1:]
@@ -117,7 +135,7 @@ def _on_tiles(
         values, residual = compared(x, _by_side(AxisMap.to_unit, domain, x).clip(low, high))
         return narrowed(search, x, x, values, residual)
 
-    underflow = weighted(problem, jnp.where(size > 0, HEADROOM * limits.tiny, size), least)
+    underflow = jnp.where(size > 0, HEADROOM * limits.tiny, size)
     search = _Search(x, underflow, 0 * underflow, is_real, jnp.int32(0))
     search = narrowed(search, x, points, values, residual)
     # Bends do not tell where a tip is among points that are graded, or that coincide.
@@ -131,11 +149,9 @@ def _on_tiles(
     search = repeat_while(lambda s: s.goes_on.any() & (s.steps <= limits.nmant), step, search)
 
     roughness = jnp.stack([largest(lengths(problem, b)) for b in bends(residual, points)], axis=2)
-    roughness = pointwise.roughness(problem, roughness, least, blocks, leaves.width)
-    error = jnp.where(
-        _is_undefined(problem, leaves, values, (points, roots)), jnp.inf, search.error
-    )
-    return jnp.column_stack([error, search.size, roughness, -least])
+    is_undefined = _is_undefined(problem, leaves, values, (points, roots))
+    error = jnp.where(is_undefined[:, None], jnp.inf, search.error)
+    return jnp.dstack([error, search.size, -least, roughness])
 
 
 def _has_few_floats(problem: TracedProblem, nodes: Nodes) -> Bool[Array, "cells axes"]:

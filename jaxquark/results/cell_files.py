@@ -1,4 +1,4 @@
-"""Files of version 2, which hold polynomials on cells. docs/files.md describes them."""
+"""Files that hold polynomials on cells. docs/files.md describes them."""
 
 import math
 from dataclasses import replace
@@ -68,6 +68,8 @@ def write(path: files.PathLike, record: CellRecord) -> None:
         "degrees": degrees,
         "splits": record.partition.splits[:, [AXIS, LOWER, UPPER]].astype(np.int32),
     }
+    if record.partition.diverges.any():
+        arrays["diverges"] = record.partition.diverges != 0
     outcome = replace(record.outcome, norm=Norm(record.plan.norm))
     files.write_arrays(path, record.batch, header, arrays, outcome)
 
@@ -98,7 +100,11 @@ def parse(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellRecord:
         raise ValueError(f"its degrees are not all from 0 to {DEGREE}")
     within = _within(degrees)
     files.check_coefficients(packed, int(within.sum()), batch=False)
-    outcome = files.read_outcome(header, arrays, counts.shape if batch else (), len(domain))
+    diverges = arrays.get("diverges", np.zeros(len(degrees), bool))
+    if diverges.shape != (len(degrees),) or diverges.dtype != bool:
+        raise ValueError(f"its marks of poles do not fit {len(degrees)} cells")
+    members = counts.shape if batch else ()
+    outcome = files.read_outcome(header, arrays, members, len(domain), packed.shape[1:])
     if (norm := outcome.norm or L2).name not in NORMS:
         raise ValueError(f"its norm {norm.name!r} is not one of {NORMS}")
     plan, outcome = (
@@ -109,7 +115,7 @@ def parse(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellRecord:
     check_memory(floats, "Loading it", "")
     coefficients = np.zeros(within.shape + plan.shape, packed.dtype)
     coefficients[within] = packed
-    partition = _partition(counts, degrees, splits.astype(np.int64))
+    partition = _partition(counts, degrees, splits.astype(np.int64), diverges)
     return CellRecord(coefficients, partition, counts, plan, outcome, batch, capacity)
 
 
@@ -118,7 +124,9 @@ def _within(degrees: Int[np.ndarray, "cells axes"]) -> Bool[np.ndarray, "cells *
     return first[:, :, None] & others[0][:, None] if others else first
 
 
-def _partition(counts: np.ndarray, degrees: np.ndarray, splits: np.ndarray) -> Partition:
+def _partition(
+    counts: np.ndarray, degrees: np.ndarray, splits: np.ndarray, diverges: np.ndarray
+) -> Partition:
     """Follow the links of all functions from their roots, one level at a time."""
     axes_split, links = splits[:, 0], splits[:, 1:]
     starts, (total, axes) = np.cumsum(counts) - counts, degrees.shape
@@ -148,4 +156,5 @@ def _partition(counts: np.ndarray, degrees: np.ndarray, splits: np.ndarray) -> P
         width,
         degrees.astype(float),
         np.insert(splits.astype(float), POSITION, position, axis=1),
+        diverges.astype(float),
     )

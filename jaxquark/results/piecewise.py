@@ -1,7 +1,7 @@
 """The pytree that `adapt` returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -45,6 +45,7 @@ class Piecewise:
     _partition: Partition
     _error: Any
     _converged: Any  # 0 or 1, as a float
+    _floor: Any
     _plan: CellsPlan = field(metadata={"static": True})
 
     @property
@@ -57,8 +58,13 @@ class Piecewise:
 
     @property
     def error_norm(self) -> str:
-        """The norm of `error` and `converged`: "L2", "max" or "relative"."""
+        """The norm of `error` and `converged`: "local", "max", "relative" or "L2"."""
         return self._plan.norm
+
+    @property
+    def floor(self) -> Any:
+        """In the local norm, the least size that an error is relative to, for each output."""
+        return self._floor
 
     @property
     def converged(self) -> Any:
@@ -127,9 +133,10 @@ class Piecewise:
                 domain or reversed. On a periodic axis they may span any number of periods.
 
         Raises:
-            ValueError: The integral to an infinite limit diverges. If traced, it is NaN instead.
+            ValueError: The integral diverges toward an infinite limit, or in the local norm at a
+                pole. If traced, it is NaN instead.
         """
-        return integrate_cells(self._plan, *self._checked, self._error, box)
+        return integrate_cells(self._plan, *self._checked, self._error, self._floor, box)
 
     def save(self, path: files.PathLike) -> None:
         """Write one .npz file under exactly this name. A failure leaves an older file whole."""
@@ -149,7 +156,7 @@ class Piecewise:
             return False
         partition, rows = jax.device_get(self._partition), self._partition.low.shape[:-1]
         shapes = [array.shape for array in (self.coefficients, *partition)]
-        columns = self._plan.block + self._plan.shape, *[(len(self.domain),)] * 3, (4,)
+        columns = self._plan.block + self._plan.shape, *[(len(self.domain),)] * 3, (4,), ()
         with np.errstate(all="ignore"):
             return (
                 bool(rows) and shapes == [rows + c for c in columns] and bool(partition.is_intact)
@@ -158,8 +165,8 @@ class Piecewise:
     @property
     def _record(self) -> CellRecord:
         """On the host. A stack becomes a batch."""
-        partition, coefficients, error, converged = jax.device_get(
-            (self._partition, self.coefficients, self._error, self._converged)
+        partition, coefficients, error, converged, floor = jax.device_get(
+            (self._partition, self.coefficients, self._error, self._converged, self._floor)
         )
         *stack, capacity, _ = partition.low.shape
         used = partition.degrees[..., 0] >= 0
@@ -167,6 +174,9 @@ class Piecewise:
         if error is not None:
             error, converged = (a.ravel() if stack else a for a in (error, converged))
             outcome = Outcome(error.astype(float), converged=converged == 1)
+        if floor is not None:
+            floor = floor.reshape(-1, *self._plan.shape) if stack else floor
+            outcome = replace(outcome, floor=floor.astype(float))
         coefficients, partition = jax.tree.map(lambda a: a[used], (coefficients, partition))
         counts = used.reshape(-1, capacity).sum(axis=1)
         return CellRecord(
@@ -228,7 +238,12 @@ def restore(record: CellRecord, stack: tuple[int, ...] = ()) -> Piecewise:
         error, converged = (
             in_working_precision(np.asarray(a, float).reshape(stack)) for a in known
         )
-    return Piecewise(padded(record.coefficients, 0), partition, error, converged, record.plan)
+    floor = outcome.floor
+    if floor is not None:
+        floor = in_working_precision(np.asarray(floor).reshape(stack + record.plan.shape))
+    return Piecewise(
+        padded(record.coefficients, 0), partition, error, converged, floor, record.plan
+    )
 
 
 @jax.jit

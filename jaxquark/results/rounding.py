@@ -65,7 +65,7 @@ def _with_losses(outcome: Outcome, losses: Float[np.ndarray, " members"], batch:
 
 def _cell_losses(record: CellRecord) -> Float[np.ndarray, " members"]:
     """Compare calls in 32-bit mode with the stored series, by a Gauss rule on each cell."""
-    (low, width, _, _), (t, w), axes = record.partition, unit_gauss(RULE), len(record.plan.domain)
+    (low, width, *_), (t, w), axes = record.partition, unit_gauss(RULE), len(record.plan.domain)
     exact = record.coefficients.reshape(len(low), *record.plan.block, -1)
     for axis in range(axes):
         exact = along(legendre(t, DEGREE), exact, axis + 1)
@@ -103,9 +103,10 @@ def _largest_losses(
         return np.maximum.reduceat(values.max(axis=(1, 2)), record.starts)
 
     size = largest(abs(exact))
-    unit = (
-        abs(exact) if record.plan.norm == "relative" else size.repeat(record.counts)[:, None, None]
-    )
+    unit = size.repeat(record.counts)[:, None, None] if record.plan.norm == "max" else abs(exact)
+    if (floor := record.outcome.floor) is not None:  # a cell's middle value stands for the median
+        floor = np.reshape(floor, (len(record.counts), 1, -1)).repeat(record.counts, axis=0)
+        unit = np.maximum(np.maximum(unit, np.median(unit, axis=1, keepdims=True)), floor)
     losses = largest(np.where(changes == 0, 0, abs(changes) / unit))
     return np.where(np.isfinite(size), np.nan_to_num(losses, nan=np.inf, posinf=np.inf), np.nan)
 

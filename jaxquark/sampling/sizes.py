@@ -62,17 +62,29 @@ def median_points(axes: int) -> Float[np.ndarray, "m axes"]:
     return lattice(PER_BLOCK * BLOCKS**axes, axes)
 
 
-def block_medians(t: Float[np.ndarray, "m axes"], moduli: ByOutput) -> np.ndarray:
-    """From scattered points, on the host. Of two middle values it takes the lower one."""
-    axes, count = t.shape[1], BLOCKS ** t.shape[1]
+def block_medians(
+    t: Float[np.ndarray, "m axes"], moduli: ByOutput
+) -> Float[Any, "*blocks outputs"]:
+    """From scattered points that are not traced. Of two middle values it takes the lower one."""
+    xp, axes, count = module_of(moduli), t.shape[1], BLOCKS ** t.shape[1]
     indices = np.minimum(t * BLOCKS, BLOCKS - 1).astype(np.int16)
     block = reduce(lambda index, following: index * BLOCKS + following, indices.T)
     order, sizes = np.argsort(block, kind="stable"), np.bincount(block, minlength=count)
-    table = np.full((moduli.shape[1], count, sizes.max()), np.inf)
-    table[:, np.arange(sizes.max()) < sizes[:, None]] = moduli[order].T
-    table.sort(axis=-1)
-    medians = np.where(sizes, table[:, np.arange(count), (sizes - 1) // 2], 0)
+    rows = np.full((count, sizes.max()), len(t), np.int32)
+    rows[np.arange(sizes.max()) < sizes[:, None]] = order
+    table = xp.sort(xp.pad(moduli.T, [(0, 0), (0, 1)], constant_values=np.inf)[:, rows], axis=-1)
+    medians = xp.where(sizes[None] > 0, table[:, np.arange(count), (sizes - 1) // 2], 0)
     return medians.T.reshape(*[BLOCKS] * axes, -1)
+
+
+def tail_aims(low: Any, high: Any, is_infinite: np.ndarray, reach: float) -> Float[Any, "cells 1"]:
+    """The share of its size at which a cell aims, within 1/`reach` of an infinite end.
+
+    An even error has no integral to infinity. So a fit aims lower there, as dt/dx does.
+    """
+    xp = module_of(low)
+    distances = xp.where(is_infinite[None], xp.stack([high, 1 - low], axis=-1), 1).min(axis=2)
+    return (xp.minimum(reach * distances, 1) ** 2).prod(axis=1, keepdims=True)
 
 
 def top_of(largest: ByOutput, spread: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:

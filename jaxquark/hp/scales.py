@@ -1,0 +1,125 @@
+"""The error that a pointwise norm allows in a traced build, from what has been seen of f so far.
+
+The rule is that of `sampling/sizes.py`. Every array has an entry for each group of channels.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxquark._util.arrays import norms
+from jaxquark.hp.grids import Grids
+from jaxquark.hp.pointwise import ByGroup, lengths
+from jaxquark.hp.problem import TracedAim, TracedProblem
+from jaxquark.sampling import sizes
+from jaxquark.sampling.cells import ByAxis
+
+Groups = Float[Array, " groups"]
+
+
+class Seen(NamedTuple):
+    """What the samples have shown. Only the local norm takes a look before the tree grows."""
+
+    medians: Float[Array, "*heaps groups"] | None
+    usual: Groups  # the largest |f| at that look
+    longest: Float[Array, ""]  # and the largest length of all outputs together
+    largest: Groups
+    ends: Float[Array, "2 channels"]  # the largest value of -f, and that of f
+    has_poles: Bool[Array, " groups"]  # or anything else that no floor makes up for
+
+    @classmethod
+    def at_first(cls, problem: TracedProblem) -> "Seen":
+        zeros = jnp.zeros(problem.groups, problem.aim.tol.dtype)
+        ends = jnp.full((2, problem.program.channels), -np.inf, zeros.dtype)
+        seen = cls(None, zeros, zeros[0], zeros, ends, zeros > 0)
+        if not problem.is_local:
+            return seen
+        points = sizes.median_points(len(problem.capacity.domain))
+        values = problem.sample(list(jnp.asarray(points.T[..., None], zeros.dtype)))
+        values = values.reshape(len(points), -1)
+        moduli = jnp.nan_to_num(lengths(problem, values))
+        usual = moduli.max(axis=0)
+        seen = seen._replace(
+            medians=sizes.heap_of(sizes.block_medians(points, moduli)),
+            usual=usual,
+            longest=_length(moduli).max(),
+        )
+        return seen.with_values(values.T[None], usual[None], np.ones(1, bool))
+
+    def with_values(self, values: Grids, largest: ByGroup, counts: Bool[Array, " n"]) -> "Seen":
+        """After the grids that count."""
+        values = values.reshape(*values.shape[:2], -1)
+        counted = counts[:, None, None] & ~jnp.isnan(values)
+        ends = [jnp.where(counted, part, -np.inf).max(axis=(0, 2)) for part in (-values, values)]
+        seen = self._replace(ends=jnp.maximum(self.ends, jnp.stack(ends)))
+        return seen.with_largest(jnp.where(counts[:, None], largest, 0))
+
+    def with_largest(self, largest: ByGroup) -> "Seen":
+        return self._replace(largest=jnp.maximum(self.largest, largest.max(axis=0)))
+
+    def with_lasting(self, problem: TracedProblem, errors: Groups) -> "Seen":
+        """Given the largest errors that will stay. If one is a pole's, the top has no meaning."""
+        top = SizeBounds.of(problem, self).top
+        return self._replace(has_poles=errors > problem.aim.allowed(top))
+
+    def on_cells(self, problem: TracedProblem, low: ByAxis, width: ByAxis, least: ByGroup) -> Array:
+        """A lower bound of the size on each cell, given one of |f|, before any floor or top."""
+        if self.medians is None:
+            return least if problem.capacity.norm == "relative" else jnp.zeros_like(least)
+        aims = sizes.tail_aims(low, low + width, np.isinf(problem.capacity.domain), sizes.BLOCKS)
+        rule = sizes.LocalSize(self.medians, jnp.full_like(self.usual, np.inf))
+        return rule.on_cells(low, low + width, least, aims)
+
+
+class SizeBounds(NamedTuple):
+    """A size is held between a floor and the top. The floor lies between the other two."""
+
+    aim: TracedAim
+    top: Groups
+    ceiling: Groups
+    lowest: Groups
+
+    @classmethod
+    def of(cls, problem: TracedProblem, seen: Seen) -> "SizeBounds":
+        aim, dtype = problem.aim, seen.largest.dtype
+        if problem.capacity.norm == "max":
+            return cls(aim, *[seen.largest] * 3)
+        if problem.capacity.norm == "relative":
+            lowest = sizes.lowest_floor(seen.usual, aim.tol, dtype)
+            return cls(aim, jnp.full_like(lowest, np.inf), lowest, lowest)
+        ranges = seen.ends.sum(axis=0).reshape(-1, problem.groups).max(axis=0)
+        spread = jnp.maximum(ranges, seen.largest - seen.usual)
+        top = sizes.top_of(seen.largest, spread, aim.tol, dtype)
+        if problem.groups > 1:  # together the outputs stay within the maximum norm
+            longest, length = jnp.maximum(seen.longest, seen.largest.max()), _length(top[None])[0]
+            top *= jnp.where(longest < length, longest / length, 1)
+        usual = jnp.where(seen.usual > 0, seen.usual, seen.largest)
+        ceiling = jnp.where(seen.has_poles, jnp.minimum(top, usual), top)
+        lowest = jnp.minimum(sizes.lowest_floor(usual, aim.tol, dtype), ceiling)
+        return cls(aim, top, ceiling, lowest)
+
+    def allowed(self, sizes: ByGroup, floor: Groups | None = None) -> ByGroup:
+        """The error where f has these sizes. By default the floor is the lowest."""
+        floor = self.lowest if floor is None else floor
+        held = jnp.maximum(jnp.minimum(sizes, self.top[None]), floor[None])
+        return jnp.maximum(self.aim.allowed(held), jnp.finfo(held.dtype).tiny)
+
+    def floor_for(self, errors: Groups) -> Groups:
+        """The lowest floor that allows these errors, or else the ceiling."""
+        return self._size_for(errors).clip(self.lowest, self.ceiling)
+
+    def stated(self, floor: Groups, seen: Seen) -> Groups:
+        """That of a result. It includes `atol`, and below the least median it no longer matters."""
+        if seen.medians is not None:
+            median = seen.medians[(1,) * (seen.medians.ndim - 1)]
+            floor = jnp.maximum(floor, jnp.minimum(median, self.top))
+        return jnp.maximum(floor, self._size_for(self.aim.atol))
+
+    def _size_for(self, errors: Array) -> Array:
+        return errors / jnp.maximum(self.aim.tol, jnp.finfo(self.top.dtype).tiny)
+
+
+def _length(moduli: ByGroup) -> Float[Array, " n"]:
+    return moduli[:, 0] if moduli.shape[1] == 1 else norms(moduli)
