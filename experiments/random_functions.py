@@ -21,7 +21,7 @@ Feature = tuple[Callable[..., np.ndarray], list[tuple[int, float]]]  # and its (
 ORDER = 10  # Gauss points on each panel; with four, the error in a thin layer is off by a fifth
 
 
-def feature(random: np.random.Generator, axes: int) -> Feature:
+def feature(random: np.random.Generator, axes: int, narrowest: float = 0) -> Feature:
     """An edge, corner, kink, layer, peak or wave, at a random place and scale."""
     kind = random.choice(["edge", "corner", "kink", "layer", "peak", "wave"])
     axis, corner, centre = random.integers(axes), random.integers(2, size=axes), random.random(axes)
@@ -42,7 +42,7 @@ def feature(random: np.random.Generator, axes: int) -> Feature:
         width, side = 10 ** random.uniform(-6, -1), corner[axis]
         return lambda *x: np.exp(phase(x) / 2 - abs(x[axis] - side) / width), [(axis, side)]
     if kind == "peak":
-        width = 10 ** random.uniform(-3.5 if axes == 1 else -2.3, -1)
+        width = max(10 ** random.uniform(-3.5 if axes == 1 else -2.3, -1), narrowest)
         shape = (lambda s: np.exp(-s)) if random.random() < 0.5 else (lambda s: 1 / (1 + s))
         return lambda *x: shape((distance(x, centre) / width) ** 2), list(enumerate(centre))
     frequency = 10 ** random.uniform(0.5, 2.5 if axes == 1 else 1.6)

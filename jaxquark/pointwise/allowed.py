@@ -21,6 +21,8 @@ from jaxquark.sampling.sizes import (
     top_of,
 )
 
+BULK = 0.9  # share of the box on which a function with poles is below its usual size
+
 Slack = Callable[[Points], np.ndarray]  # an error below which it is of no use to go, at each point
 
 
@@ -42,7 +44,8 @@ class Tolerance:
         self.usual = self.largest = self._spread = self.lengths(even.values).max(axis=0) * 0
         self._longest, self.outputs = 0.0, look.values.shape[1]
         self.see(look.values)
-        self.usual = self.lengths(even.values).max(axis=0)
+        self._even = self.lengths(even.values)
+        self.usual = self._even.max(axis=0)
         self._medians = np.zeros([2 * BLOCKS] * settings.axes + [len(self.usual)])
         self.has_medians = self.name != "local"
         if not self.has_medians:
@@ -63,6 +66,12 @@ class Tolerance:
             self._spread = np.maximum(self._spread, abs(values - self._extreme).max(axis=0))
             if lengths.shape[1] > 1:
                 self._longest = max(self._longest, np.hypot.reduce(lengths, axis=1).max())
+
+    def allow_for_poles(self) -> None:
+        """The usual size is then one that f exceeds on a part of the box, and not its largest."""
+        if not self.has_poles:
+            sizes = np.quantile(self._even, BULK, axis=0)
+            self.has_poles, self.usual = True, np.where(sizes > 0, sizes, self.usual)
 
     def set_medians(self, points: Points, values: Values) -> None:
         self._medians = heap_of(block_medians(points, abs(values)))

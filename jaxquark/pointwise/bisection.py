@@ -38,6 +38,9 @@ HINT = 1000  # times its own estimate: a cusp in a cell makes a smaller miss tha
 GENERATIONS, GAIN, FAINT = 3, 64, 0.03
 TINY = 2.0**-24  # a width below which that is never fine detail, however few samples were taken
 NEAR_A_POLE = 2.0**-16  # width of cells on which rounding, in large values, counts as a pole's
+SINGULAR = 4e-4  # of the rise of f across a cell: the least error at a pole or a sharp cusp
+# Such a cell, if it rises by so many tolerances, is not halved until rounding hides that error.
+HIGH = 1000
 BAND = 1e-3  # where cells may run out, a round leaves those below this share of the top urgency
 BACK_OFF = 1000  # a floor that the cells' count has stopped rises so much, to clear any noise
 
@@ -111,6 +114,9 @@ class Bisection:
 
     def allowed(self, at: Indices | slice, floor: float) -> np.ndarray:
         return self.tolerance.allowed(self.nodes.size[at], self.nodes.slack[at], floor)
+
+    def is_singular(self, at: Indices) -> Bool[np.ndarray, "n axes outputs"]:
+        return self.nodes.error[at] > SINGULAR * self.nodes.rise[at]
 
     def step(self, may_stall: bool, speculates: bool) -> Indices:
         """Halve the leaves that need it, and return the new nodes. Noise ends it if `may_stall`."""
@@ -319,6 +325,9 @@ class Bisection:
                 spacing[np.isin(boxes[:, axis], side.knots).any(axis=1), axis] = side.margin
         noise = (own.rise * (spacing / (high - low))[..., None]).sum(axis=1, keepdims=True)
         noise = NOISE * (noise + np.finfo(float).eps * own.powers[:, None]) + 0 * own.error
+        is_high = own.rise > min(HIGH * tolerance.tol, FAINT) * tolerance.usual
+        is_high &= own.error > SINGULAR * own.rise
+        can_split &= ~(is_high & (noise > SINGULAR * own.rise)).any(axis=2)
         no = np.zeros(len(low), bool)
         return TreeNodes(
             *(boxes, parent, halves, streak, np.zeros_like(can_split), can_split, spacing, *own),

@@ -19,7 +19,7 @@ from jaxquark.sampling.cells import least_between
 ROWS = {1: 128, 2: 32}  # of a launch, by the number of axes: one for each cell and output
 # The top pair of degrees can vanish by chance at a cusp, so the pair below counts too, over this.
 DECAY = 8
-ROUGH = 1 / 4  # of that pair: a series with more in the top one may have a cusp between its samples
+ROUGH = 1 / 4  # a series that falls less than this near its top may have a cusp between its samples
 SLOW = 0.05  # of two middle degrees; a kink leaves about 0.25 in the top ones
 DIP = 4  # bends by which |f| may fall between samples: 1 at a simple root, and 3 at a square root
 ZERO = 1e-13  # of the values on a cell: a smaller one may be a root that rounding has moved
@@ -29,8 +29,10 @@ class Estimates(NamedTuple):
     """For each cell and output. The first four have an entry for each axis before the outputs."""
 
     error: Float[Any, "cells axes outputs"]
-    rough: Float[Any, "cells axes outputs"]  # the peak of the top pair, if it hints at a cusp
-    slow: Float[Any, "cells axes outputs"]  # the same, if it hints at a jump or a kink
+    rough: Float[Any, "cells axes outputs"]  # the same, if the series hints at a cusp
+    slow: Float[
+        Any, "cells axes outputs"
+    ]  # the peak of the top pair, if it hints at a jump or a kink
     rise: Float[Any, "cells axes outputs"]  # about the slope, times the width
     least: Float[Any, "cells outputs"]  # a lower bound of |f|
     powers: Float[Any, "cells outputs"]  # the sum of the power series' moduli, which sets rounding
@@ -72,5 +74,8 @@ def _along_axis(values: Array, axis: int) -> Float[Array, "rows 4"]:
     pairs = abs(series).sum(axis=2).max(axis=2)
     rise = abs(series[:, 0, 1] - series[:, 0, 0]).max(axis=1) + 4 * pairs[:, 1]
     top, lower, middle = pairs[:, -1], pairs[:, -2], pairs[:, SAMPLES // 4]
-    hints = top * (top > ROUGH * lower), top * (top > SLOW * middle)
-    return jnp.stack([jnp.maximum(top, lower / DECAY), *hints, rise], axis=1)
+    error, is_rough = (
+        jnp.maximum(top, lower / DECAY),
+        (top > ROUGH * lower) | (lower > ROUGH * middle),
+    )
+    return jnp.stack([error, error * is_rough, top * (top > SLOW * middle), rise], axis=1)

@@ -4,13 +4,13 @@ import numpy as np
 
 from jaxquark._util.arrays import along
 from jaxquark.axis.map import AxisMap, Domain
-from jaxquark.formats.interpolation import SAMPLES, cell_nodes
+from jaxquark.formats.interpolation import INSET, SAMPLES, cell_nodes
 from jaxquark.frame import hats
 from jaxquark.lowrank.series import CellSeries, Points, Tiling, Values, grid_points
 from jaxquark.pointwise.bisection import MEASURED, Bisection, Indices
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.edges import Brackets, EdgeDetector
-from jaxquark.sampling.worst import climb
+from jaxquark.sampling.worst import climb, limits_at
 
 HIDDEN = 300  # times a rough cell's estimate: so large a tip is not expected between its samples
 INNERMOST = 2.0**-40  # share of a rough cell between its ends and the outermost check points
@@ -55,9 +55,10 @@ def _searched(
 ) -> CheckPoints | None:
     """Points between the samples of the rough leaves, and what a search finds from the worst."""
     nodes, axes = tree.nodes, series.axes
-    tops = nodes.rough[leaves] * (nodes.rough[leaves] > nodes.noise[leaves])
+    tops = nodes.rough[leaves]
+    tops *= (tops > nodes.noise[leaves]) | tree.is_singular(leaves)
     scores = (tops / allowed[:, None]).max(axis=(1, 2)) * is_new
-    scores[scores > 1] = 0  # those miss anyway
+    scores[(tops.max(axis=1) > tree.allowed(leaves, 1)).any(axis=1)] = 0  # those miss anyway
     most = min(tree.grids.searches, available // (2 * (SAMPLES + 1) ** axes))
     rough = np.argsort(-scores)[: np.clip(np.sum(HIDDEN * scores > 1), 0, max(most, 0))]
     if not len(rough):
@@ -81,11 +82,28 @@ def _searched(
 
     worst = shares(points, grid.values).reshape(len(rough), -1).argmax(axis=1)
     starts = grid.take(worst + np.arange(len(rough)) * (len(points) // len(rough)))
-    is_at_an_end = nodes.streak[leaves[rough]] > 4  # of the cell, where the grid has seen the tip
-    if is_at_an_end.all():
-        return starts
-    starts, left = (starts.take(is_at_an_end == mark) for mark in (False, True))
-    return left.join(climb(tree.grids.values, shares, starts, tree.domain, available - len(points)))
+    is_inside = nodes.streak[leaves[rough]] <= 4  # or else the grid has seen the tip at an end
+    found = starts.take(~is_inside)
+    if is_inside.any():
+        left = available - len(points)
+        found = found.join(
+            climb(tree.grids.values, shares, starts.take(is_inside), tree.domain, left)
+        )
+    tips = _tips(tree, leaves[rough], starts)
+    return found.join(tips) if tips else found
+
+
+def _tips(tree: Bisection, at: Indices, starts: CheckPoints) -> CheckPoints | None:
+    """The limits of f at the ends of segments, where floats keep a cell's samples away from them."""
+    boxes = tree.nodes.boxes[at]
+    is_edge = np.stack([np.isin(boxes[:, n], side.edges) for n, side in enumerate(tree.domain)], 1)
+    is_edge &= (INSET * np.diff(boxes) < tree.nodes.spacing[at, :, None]) & ~np.isinf(tree.domain)
+    inward = is_edge @ [1, -1] * tree.is_singular(at).any(axis=2)
+    if not (has_tip := inward.any(axis=1)).any():
+        return None
+    points = np.select([inward > 0, inward < 0], [boxes[..., 0], boxes[..., 1]], starts.points)
+    own = points[has_tip], inward[has_tip], starts.extents[has_tip]
+    return limits_at(tree.grids.values, *own, tree.domain, None)
 
 
 def with_breaks(

@@ -1,5 +1,6 @@
 """The finest cells around a pole. No polynomial is right on them, but its mean can be."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +12,20 @@ from jaxquark.axis.quadrature import legendre, unit_gauss
 from jaxquark.formats.interpolation import SAMPLES, analysis, cell_nodes
 from jaxquark.formats.synthesis import Shapes, as_series
 from jaxquark.frame import hats
-from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.lowrank.series import CellSeries, Tiling
-from jaxquark.sampling.cells import can_split
+from jaxquark.pointwise.bisection import NEAR_A_POLE
 
-FINEST = 8  # a cell that is at most so many times as wide as the finest may hold a pole, or lie beside one
+CORE = 2  # times the width of a pole's leaf: no error counts on so narrow a leaf near it
 PROBES = 2.0 ** np.array([8, 13, 18])  # distances, in widths of the cell, at which growth is judged
 # Two in each quadrant, as a line of roots may run into a pole.
 DIRECTIONS = np.array(
     [(x * a, y * b) for x in (1, -1) for y in (1, -1) for a, b in [(1, 0.37), (0.61, 1)]]
 )
 UNBOUNDED = 0.97  # the least ratio of successive rises toward a pole; a logarithm has 1
-SHELLS = 2.0 ** np.array([17, 21, 25])  # the same for the boxes whose integrals are extrapolated
-SUMMABLE = 0.97  # the greatest ratio of successive shells, which is that of x^-0.99
+# The same for the boxes whose integrals are extrapolated, and the factor from one to the next.
+INNERMOST, GROWTH = 2.0**15, 8.0
+SUMMABLE = 0.98  # the greatest ratio of successive shells, which is that of x^-0.99
+GAINS = -0.5, 1000  # of a leaf's integral; a correction beyond these is the error of the shells
 
 
 class Poles(NamedTuple):
@@ -37,14 +39,13 @@ class Poles(NamedTuple):
         cls,
         f: CellSeries,
         domain: Domain,
-        spacing: np.ndarray,
+        is_finest: Bool[np.ndarray, "leaves axes"],
         misses: np.ndarray,
         allowed: np.ndarray,
     ) -> "Poles":
         """Among the leaves that miss: those toward which |f| rises ever faster, or as fast."""
-        axes = ~can_split(f.width / FINEST, spacing, MAX_LEVEL)
-        axes &= PROBES[-1] * f.width < 1
-        ends = np.stack([f.low, 1 - f.high], axis=-1) < FINEST * f.width[..., None]
+        axes = is_finest & (PROBES[-1] * f.width < 1)
+        ends = np.stack([f.low, 1 - f.high], axis=-1) < 8 * f.width[..., None]
         at = np.flatnonzero(
             misses.any(axis=1) & axes.any(axis=1) & ~(ends & np.isinf(domain)).any(axis=(1, 2))
         )
@@ -59,6 +60,20 @@ class Poles(NamedTuple):
             rises = near - middle >= UNBOUNDED * (middle - far)
             outputs[at] |= is_inside & rises & (middle - far > allowed[at])
         return cls(outputs & misses, axes)
+
+    def surroundings(self, leaves: Tiling) -> Bool[np.ndarray, "2 leaves outputs"]:
+        """The narrow leaves near a pole, and those that are about as near as its own."""
+        found, boxes = (
+            np.zeros((2, *self.outputs.shape), bool),
+            np.stack([leaves.low, leaves.high], -1),
+        )
+        at, outputs = np.nonzero(self.outputs)
+        for marks, reach in zip(found, [NEAR_A_POLE, CORE * leaves.width[at]][: 2 * len(at)]):
+            reach = reach * self.axes[at]
+            which, near = overlapping(boxes[at] + reach[..., None] * [-4, 4], boxes)
+            is_narrow = (leaves.width[near] <= reach[which]).any(axis=1)
+            marks[near[is_narrow], outputs[which[is_narrow]]] = True
+        return found
 
     def levelled(self, blocks: Shapes) -> Shapes:
         """With constants along those axes in place of interpolants, which swing wildly there."""
@@ -78,15 +93,20 @@ class Poles(NamedTuple):
     def with_means(self, leaves: Tiling, blocks: Shapes, domain: Domain) -> Shapes:
         """Add a bubble to each, so that the integral around it is that which shells extrapolate to.
 
-        Integrals over shells that shrink toward a power of the distance form a geometric series.
+        Integrals over shells that shrink toward a power of the distance form a geometric series,
+        once those of a constant are taken out.
         """
         blocks = np.pad(blocks, [(0, 0), *[(0, SAMPLES - blocks.shape[1])] * leaves.axes, (0, 0)])
         at = np.flatnonzero(self.outputs.any(axis=1))
         for leaf in at[np.lexsort((leaves.low * self.axes)[at].T)]:
-            inner, middle, outer = (self._around(leaf, r, leaves, blocks, domain) for r in SHELLS)
+            radii, share = INNERMOST * GROWTH ** np.arange(4), GROWTH ** -self.axes[leaf].sum()
+            own, *boxes = (self._around(leaf, r, leaves, blocks, domain) for r in [0, *radii])
+            inner, middle, outer = (a - share * b for a, b in pairwise(boxes))
             ratio = ((middle - inner) / (outer - middle)).real
+            lack = ((middle - inner) * ratio / (1 - ratio) - inner) / (1 - share)
             is_summable = self.outputs[leaf] & (ratio > 0) & (ratio < SUMMABLE)
-            lack = np.where(is_summable, (middle - inner) * ratio / (1 - ratio) - inner, 0)
+            gain = (lack / own).real
+            lack = np.where(is_summable & (gain > GAINS[0]) & (gain < GAINS[1]), lack, 0)
             for axis, is_narrow in enumerate(self.axes[leaf]):  # the first bubble has the mean 1
                 matrix = (
                     np.eye(SAMPLES, 1, -2) / leaves.width[leaf, axis]
@@ -100,13 +120,13 @@ class Poles(NamedTuple):
     def _around(
         self, leaf: int, radius: float, leaves: Tiling, blocks: Shapes, domain: Domain
     ) -> np.ndarray:
-        """The integral over a box around a leaf; along a line of poles, at each of its nodes."""
+        """The integral over a leaf or a box around it; along a line of poles, at each node."""
         own, is_narrow = np.c_[leaves.low[leaf], leaves.high[leaf]], self.axes[leaf]
         centres = [
             np.r_[np.intersect1d(ends, s.edges), ends.mean()][0] for ends, s in zip(own, domain)
         ]
         box = np.c_[centres] + np.outer(radius * leaves.width[leaf], [-1, 1])
-        box = np.where(is_narrow[:, None], box, own)
+        box = np.where(is_narrow[:, None] & (radius > 0), box, own)
         near = overlapping(box[None], np.stack([leaves.low, leaves.high], axis=-1))[1]
         f = as_series(Tiling(leaves.low[near], leaves.width[near]), blocks[near])
         found, (u, w) = f.coefficients, unit_gauss(SAMPLES)

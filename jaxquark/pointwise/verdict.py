@@ -20,7 +20,7 @@ from jaxquark.frame import hats
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.pointwise import evidence, joining
 from jaxquark.pointwise.allowed import Tolerance
-from jaxquark.pointwise.bisection import MEASURED, NEAR_A_POLE, Bisection, Indices
+from jaxquark.pointwise.bisection import MEASURED, Bisection, Indices
 from jaxquark.pointwise.poles import Poles
 from jaxquark.sampling.sizes import ByOutput
 from jaxquark.tree import Tree
@@ -28,9 +28,9 @@ from jaxquark.tree import Tree
 USED = 0.9  # share of the allowed error that a result may have; the rest is for its estimates
 CONFLICT = 0.5  # share of it that joining may take, before the neighbours of a leaf are halved
 PEAK = 1.2  # the largest error of an interpolant, over that at its worst check point
-ROUNDINGS = 4  # times the noise of a cell beside a pole, which does not count as its error
+ROUNDINGS = 16  # times the noise of a cell beside a pole, which does not count as its error
+FINEST = 64  # times its narrowest side: a leaf that is longer lies along a line of poles
 AT_A_ROOT = 1e-3  # of the values on such a cell, which is the least that its size may be
-SINGULAR = 1e-3  # of the rise of f across it: the least error of a leaf with a pole
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Joined:
     target: Shapes  # what the terms are to give on each leaf
     remainders: ByOutput  # the error of that
     allowed: ByOutput
-    poles: np.ndarray  # where no error counts
+    poles: Poles
 
     @classmethod
     def of(cls, tree: Bisection, leaves: Indices, floor: float, settings: Settings) -> "Joined":
@@ -57,14 +57,16 @@ class Joined:
         jumps = evidence.jumps(tree, leaves, cells, allowed + 4 * remainders)
         basis = joining.basis_on(cells, tree.domain, jumps, settings.zero_boundary)
         interpolation = _interpolation(basis, remainders, tolerance)
-        strictest, is_pole = tree.allowed(leaves, 0), np.zeros(allowed.shape, bool)
+        strictest = tree.allowed(leaves, 0)
+        poles = Poles(np.zeros(allowed.shape, bool), np.zeros(cells.width.shape, bool))
         if tolerance.name == "local" and (misses := remainders > CONFLICT * strictest).any():
-            misses &= (nodes.error[leaves] > SINGULAR * nodes.rise[leaves]).any(axis=1)
-            poles = Poles.of(
-                tree.series(leaves), tree.domain, nodes.spacing[leaves], misses, strictest
-            )
+            misses &= tree.is_singular(leaves).any(axis=1)
+            is_finest = cells.width < FINEST * np.where(
+                nodes.can_split[leaves], 0, cells.width
+            ).max(axis=1, keepdims=True)
+            poles = Poles.of(tree.series(leaves), tree.domain, is_finest, misses, strictest)
             if (is_pole := poles.outputs).any():
-                tolerance.has_poles = True
+                tolerance.allow_for_poles()
                 interpolation = _interpolation(
                     basis, np.where(is_pole, np.inf, remainders), tolerance
                 )
@@ -73,9 +75,9 @@ class Joined:
                 at_poles = np.expand_dims(is_pole, (1, 2)[: cells.axes])
                 target = np.where(at_poles, _with_all_shapes(blocks), target)
         terms = basis, interpolation(target), target
-        return cls(tree, settings, leaves, floor, jumps, *terms, remainders, allowed, is_pole)
+        return cls(tree, settings, leaves, floor, jumps, *terms, remainders, allowed, poles)
 
-    @property
+    @cached_property
     def excused(self) -> ByOutput:
         """The error that does not count beside a pole.
 
@@ -83,11 +85,11 @@ class Joined:
         of roots runs into the pole, the size is that of the values beside it.
         """
         nodes = self.tree.nodes
-        is_near = (self.basis.leaves.width < NEAR_A_POLE).any(axis=1, keepdims=True)
+        is_near, is_core = self.poles.surroundings(self.basis.leaves)
         is_finest = ~nodes.can_split[self.leaves].all(axis=1, keepdims=True)
         rounding = ROUNDINGS * (nodes.noise[self.leaves, 0] + self._rounding)
         shares = self.tree.tolerance.tol * np.where(is_finest, 1, AT_A_ROOT)
-        return (rounding + shares * nodes.powers[self.leaves]) * is_near * self.poles.any(axis=0)
+        return np.where(is_core, np.inf, (rounding + shares * nodes.powers[self.leaves]) * is_near)
 
     def has_conflicts(self) -> bool:
         """Mark the leaves whose values on a shared edge are too far off for a neighbour.
@@ -146,7 +148,10 @@ class Joined:
     def trimmed(self, shape: tuple[int, ...], link: Link | None, limit: Status | None) -> Fit:
         """The terms that matter, and their diagnostics. `limit` is the cause of any miss."""
         tolerance, rounding, excused = self.tree.tolerance, self._rounding, self.excused
-        remainders, allowed = (self.remainders + rounding) * ~self.poles, self.allowed + excused
+        remainders, allowed = (
+            (self.remainders + rounding) * ~self.poles.outputs,
+            self.allowed + excused,
+        )
         budgets = np.maximum(USED * allowed - remainders, allowed / 20)
         budgets = np.where(
             remainders > allowed, remainders / 2, np.minimum(budgets, self.allowed + rounding)
@@ -154,7 +159,7 @@ class Joined:
         kept, distances = joining.trimmed(
             self.basis, self.coefficients, self.target, budgets, tolerance.lengths
         )
-        errors = np.maximum(distances + remainders - excused, 0) * ~self.poles
+        errors = np.maximum(distances + remainders - excused, 0) * ~self.poles.outputs
         nodes, norm = self.tree.nodes, self.settings.norm
         sizes = tolerance.sizes(nodes.boxes[self.leaves], nodes.least[self.leaves], is_aim=False)
         sizes, slack = np.minimum(sizes, tolerance.top), nodes.slack[self.leaves]
@@ -191,7 +196,8 @@ class Joined:
         terms = abs(self.basis.matrix) @ tolerance.lengths(self.coefficients)
         corners = terms.reshape(len(self.leaves), *self.basis.block, -1)[:, *[slice(2)] * axes]
         largest = np.maximum(
-            corners.max(axis=(1, 2)[:axes]), self.tree.nodes.powers[self.leaves] * ~self.poles
+            corners.max(axis=(1, 2)[:axes]),
+            self.tree.nodes.powers[self.leaves] * ~self.poles.outputs,
         )
         return np.finfo(tolerance.dtype).eps * largest
 

@@ -167,6 +167,8 @@ class EdgeDetector:
             values = values.reshape(*t.shape, -1)
             sizes = np.linalg.norm(np.diff(values, DIFFERENCE, axis=1), axis=2)
             noise = np.maximum(NOISE * abs(values).max(axis=(1, 2), initial=1), least * (not step))
+            slopes = np.median(np.linalg.norm(np.diff(values, axis=1), axis=2), axis=1)
+            noise += 2**DIFFERENCE * slopes * spacing / (t[:, 1] - t[:, 0])  # from rounding t
             is_clear = sizes.max(axis=1) > noise + ISOLATED * np.quantile(sizes, 0.25, axis=1)
             active, t, sizes = active[is_clear], t[is_clear], sizes[is_clear]
             rows, at = np.arange(len(active)), sizes.argmax(axis=1)
