@@ -56,7 +56,7 @@ def seed(problem: TracedProblem) -> CellTree:
     if problem.is_pointwise:
         none = jnp.zeros((2 * capacity, problem.groups, axes), first.dtype)
         tree = tree._replace(
-            miss_table=Misses(none[..., 0], none[..., 0], none, none).table,
+            miss_table=Misses(*[none[..., 0]] * 3, none, none).table,
             seen=Seen.at_first(problem),
             excess=tree.error,
             spare=jnp.int32(0),
@@ -119,7 +119,7 @@ def weighed(problem: TracedProblem, tree: CellTree) -> CellTree:
         lasting = jnp.where(can_split[:, None], 0, Misses.of(tree.miss_table).errors)
         tree = tree._replace(seen=tree.seen.with_lasting(problem, lasting.max(axis=(0, 2))))
     misses, bounds = tree.misses(), SizeBounds.of(problem, tree.seen)
-    free = misses.free(bounds, tree.seen, nodes.width, can_split)
+    free = misses.free(bounds, can_split)
     excess = shares(over_axes(free), bounds.allowed(misses.least))
     urgent = shares_by_axis(free, bounds.allowed(misses.least, bounds.ceiling))
     urgent = jnp.where(excess[..., None] > SHARE, urgent + jnp.finfo(free.dtype).tiny, 0)

@@ -52,12 +52,8 @@ def sampled_pointwise(
     moduli, tails = pointwise.lengths(problem, values), peak * found.tails
     least = cells.least_between(moduli, jnp.stack(cells.node_lines(low, width), 1), 1)
     errors = pointwise.by_axis(problem, pointwise.over_axes(tails), tails, coefficients, width)
-    misses = Misses(
-        least=seen.on_cells(problem, low, width, least),
-        largest=pointwise.largest(moduli),
-        errors=jnp.where(is_finite[..., None], errors, jnp.inf),
-        noise=peak * found.noise,
-    )
+    measures = jnp.where(is_finite[..., None], errors, jnp.inf), peak * found.noise
+    misses = Misses.on_cells(problem, seen, low, width, least, pointwise.largest(moduli), *measures)
     allowed = SizeBounds.of(problem, seen.with_largest(misses.largest)).allowed(misses.least)
     tails, zeros = shares_by_axis(errors, allowed).max(axis=1), jnp.zeros_like(low)
     found = _Estimate(coefficients, is_finite, zeros[:, 0], tails, zeros)

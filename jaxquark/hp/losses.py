@@ -133,14 +133,11 @@ class LargestLoss(NamedTuple):
         Trimming keeps to a lower floor if they are stuck, as they then concern only a few cells.
         """
         nodes, misses, bounds = tree.nodes(), tree.misses(), SizeBounds.of(problem, tree.seen)
-        free = over_axes(misses.free(bounds, tree.seen, nodes.width, jnp.isfinite(nodes.noise)))
+        free = over_axes(misses.free(bounds, jnp.isfinite(nodes.noise)))
+        free = jnp.where(free > misses.most_noise, free, 0)
         strictest, needs = bounds.allowed(misses.least), MARGIN / USED * misses.total
-        aimed = bounds.floor_for(
-            BACK_OFF * free.max(0, where=free > ACCEPTED * strictest, initial=0)
-        )
-        floor = jnp.maximum(
-            aimed, bounds.floor_for(needs.max(0, where=needs > strictest, initial=0))
-        )
+        aimed = bounds.floor_for(BACK_OFF * jnp.where(free > ACCEPTED * strictest, free, 0).max(0))
+        floor = jnp.maximum(aimed, bounds.floor_for(jnp.where(needs > strictest, needs, 0).max(0)))
         floor = bounds.stated(floor, tree.seen)
         residual = shares(misses.total, bounds.allowed(misses.least, floor)).max(axis=1)
         unit = jnp.where(

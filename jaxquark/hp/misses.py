@@ -9,10 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxquark.hp.pointwise import ByGroup, ByGroupAndAxis, over_axes
+from jaxquark.hp.problem import TracedProblem
 from jaxquark.hp.scales import Seen, SizeBounds
 from jaxquark.pointwise.bisection import NEAR_A_POLE
 from jaxquark.pointwise.verdict import AT_A_ROOT
 from jaxquark.sampling.cells import ByAxis
+from jaxquark.sampling.sizes import BLOCKS
+
+# Rounding is in proportion to a cell's largest values, so splits help its least. But at a root it
+# follows the slope, which stays. There the values of a wide cell are so many times the median.
+ROOT_RANGE = 4 * BLOCKS
+ROUNDINGS = 3  # times the estimate of its noise: the most that rounding makes of a leaf's error
 
 MissTable = Float[Array, "fields groups nodes"]
 
@@ -22,35 +29,59 @@ class Misses(NamedTuple):
 
     least: ByGroup  # a lower bound of the size, before any floor or top
     largest: ByGroup  # of |f|
+    reach: ByGroup  # the size up to which splits raise the least, or as much lower the rounding
     errors: ByGroupAndAxis  # infinite where f is not finite
     noise: ByGroupAndAxis  # the error that rounding explains
 
     @classmethod
     def of(cls, table: MissTable) -> "Misses":
-        return cls(table[0].T, table[1].T, *(part.T for part in jnp.split(table[2:], 2)))
+        return cls(*(row.T for row in table[:3]), *(part.T for part in jnp.split(table[3:], 2)))
+
+    @classmethod
+    def on_cells(
+        cls,
+        problem: TracedProblem,
+        seen: Seen,
+        low: ByAxis,
+        width: ByAxis,
+        least: ByGroup,
+        largest: ByGroup,
+        *rest: ByGroupAndAxis,
+    ) -> "Misses":
+        """Given bounds of |f|, and the last two fields."""
+        reach = jnp.where((least == 0) & problem.is_local, largest / ROOT_RANGE, largest)
+        return cls(seen.on_cells(problem, low, width, least), largest, reach, *rest)
 
     @property
     def table(self) -> MissTable:
-        return jnp.concatenate([self.least.T[None], self.largest.T[None], *(a.T for a in self[2:])])
+        return jnp.concatenate([*(a.T[None] for a in self[:3]), *(a.T for a in self[3:])])
 
     @property
     def total(self) -> ByGroup:
         return over_axes(self.errors)
 
+    @property
+    def most_noise(self) -> ByGroup:
+        return ROUNDINGS * over_axes(self.noise)
+
     def beside_poles(self, seen: Seen, width: ByAxis) -> "Misses":
-        """Where a line of roots runs into a pole, the size is a share of the values beside it."""
-        least = jnp.maximum(self.least, AT_A_ROOT * self.largest)
-        return self._replace(least=jnp.where(_is_near_a_pole(seen, width), least, self.least))
+        """Narrow cells do not pursue rounding errors, which grow without bound toward a pole.
 
-    def free(
-        self, bounds: SizeBounds, seen: Seen, width: ByAxis, can_split: Bool[Array, "cells axes"]
-    ) -> ByGroupAndAxis:
-        """The errors that splits can lower, or can bring nearer to what is allowed.
-
-        Rounding is in proportion to a cell's largest values, to which splits raise its least.
+        Where a line of roots runs into it, the size is a share of the values beside that line.
         """
-        gain = bounds.allowed(self.least) / bounds.allowed(jnp.maximum(self.least, self.largest))
-        gain = jnp.where(_is_near_a_pole(seen, width), 1, gain)
+        is_narrow, is_near = (
+            seen.has_poles[None] & (width < limit).any(axis=1, keepdims=True)
+            for limit in (1 / BLOCKS, NEAR_A_POLE)
+        )
+        return self._replace(
+            least=jnp.where(is_near, jnp.maximum(self.least, AT_A_ROOT * self.largest), self.least),
+            reach=jnp.where(is_narrow, self.reach / ROOT_RANGE, self.reach),
+            noise=jnp.where(is_narrow[..., None], self.most_noise[..., None], self.noise),
+        )
+
+    def free(self, bounds: SizeBounds, can_split: Bool[Array, "cells axes"]) -> ByGroupAndAxis:
+        """The errors that splits can lower, or can bring nearer to what is allowed."""
+        gain = bounds.allowed(self.least) / bounds.allowed(jnp.maximum(self.least, self.reach))
         is_free = can_split[:, None] & (self.errors > gain[..., None] * self.noise)
         return jnp.where(is_free, self.errors, 0)
 
@@ -70,7 +101,3 @@ def shares_by_axis(errors: ByGroupAndAxis, allowed: ByGroup) -> ByGroupAndAxis:
     """The same along each axis. The cap applies to the total, so that the axes still differ."""
     least = over_axes(errors) * (1 / unbounded(errors.dtype))
     return jnp.where(jnp.isinf(errors), errors, errors / jnp.maximum(allowed, least)[..., None])
-
-
-def _is_near_a_pole(seen: Seen, width: ByAxis) -> Bool[Array, "cells groups"]:
-    return seen.has_poles[None] & (width < NEAR_A_POLE).any(axis=1, keepdims=True)

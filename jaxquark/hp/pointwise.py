@@ -61,8 +61,9 @@ def by_axis(
     if axes == 1:
         return errors[..., None]
     varies = np.indices([DEGREE + 1] * axes).reshape(axes, -1) > 0
-    ranges = along(varies, peaks(problem, blocks, width.prod(axis=1)), 2)
-    roughness = jnp.maximum(roughness + ROUNDINGS * limits.eps * ranges, limits.tiny)
+    rounding = ROUNDINGS * limits.eps * peaks(problem, blocks, width.prod(axis=1))
+    ranges = jnp.where((errors < rounding.sum(axis=2))[..., None], along(varies, rounding, 2), 0)
+    roughness = jnp.maximum(roughness + ranges, limits.tiny)
     return errors[..., None] * jnp.maximum(roughness / over_axes(roughness)[..., None], limits.tiny)
 
 

@@ -16,6 +16,10 @@ from jaxquark.hp.problem import TracedAim, TracedProblem
 from jaxquark.sampling import sizes
 from jaxquark.sampling.cells import ByAxis
 
+# A traced build computes in the caller's precision. So where a large offset makes rounding the
+# top, the floor may have to be so many times higher.
+COARSER = 4
+
 Groups = Float[Array, " groups"]
 
 
@@ -61,8 +65,8 @@ class Seen(NamedTuple):
 
     def with_lasting(self, problem: TracedProblem, errors: Groups) -> "Seen":
         """Given the largest errors that will stay. If one is a pole's, the top has no meaning."""
-        top = SizeBounds.of(problem, self).top
-        return self._replace(has_poles=errors > problem.aim.allowed(top))
+        ceiling = SizeBounds.of(problem, self._replace(has_poles=False)).ceiling
+        return self._replace(has_poles=errors > problem.aim.allowed(ceiling))
 
     def on_cells(self, problem: TracedProblem, low: ByAxis, width: ByAxis, least: ByGroup) -> Array:
         """A lower bound of the size on each cell, given one of |f|, before any floor or top."""
@@ -91,13 +95,19 @@ class SizeBounds(NamedTuple):
             return cls(aim, jnp.full_like(lowest, np.inf), lowest, lowest)
         ranges = seen.ends.sum(axis=0).reshape(-1, problem.groups).max(axis=0)
         spread = jnp.maximum(ranges, seen.largest - seen.usual)
-        top = sizes.top_of(seen.largest, spread, aim.tol, dtype)
+        top, ceiling = (
+            sizes.top_of(seen.largest, spread, tol, dtype) for tol in (aim.tol, aim.tol / COARSER)
+        )
         if problem.groups > 1:  # together the outputs stay within the maximum norm
-            longest, length = jnp.maximum(seen.longest, seen.largest.max()), _length(top[None])[0]
-            top *= jnp.where(longest < length, longest / length, 1)
+            longest, length = (
+                jnp.maximum(seen.longest, seen.largest.max()),
+                _length(ceiling[None])[0],
+            )
+            ceiling *= jnp.where(longest < length, longest / length, 1)
+            top = jnp.minimum(top, ceiling)
         usual = jnp.where(seen.usual > 0, seen.usual, seen.largest)
-        ceiling = jnp.where(seen.has_poles, jnp.minimum(top, usual), top)
-        lowest = jnp.minimum(sizes.lowest_floor(usual, aim.tol, dtype), ceiling)
+        ceiling = jnp.where(seen.has_poles, jnp.minimum(ceiling, usual), ceiling)
+        lowest = jnp.minimum(sizes.lowest_floor(usual, aim.tol, dtype), jnp.minimum(top, ceiling))
         return cls(aim, top, ceiling, lowest)
 
     def allowed(self, sizes: ByGroup, floor: Groups | None = None) -> ByGroup:

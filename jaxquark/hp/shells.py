@@ -29,12 +29,14 @@ from jaxquark.hp.nodes import CellTree, Nodes
 from jaxquark.hp.pointwise import lengths, over_axes
 from jaxquark.hp.problem import TracedProblem
 from jaxquark.hp.scales import Groups, SizeBounds
-from jaxquark.pointwise.poles import FINEST, SUMMABLE, UNBOUNDED
-from jaxquark.pointwise.verdict import ROUNDINGS
+from jaxquark.pointwise.poles import SUMMABLE, UNBOUNDED
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.sampling.sizes import BLOCKS
 
+FINEST = (
+    8  # a cell that is at most so many times as wide as the finest may hold a pole, or touch one
+)
 RATIO = 4  # of the radii of successive shells; float32 has no room for more
 # The outer radius, over the root of the cell's width. Rounding spoils smaller shells, and the
 # smooth part of f larger ones.
@@ -103,6 +105,9 @@ def with_poles(
     is_narrow = ~cells.can_split(
         nodes.width / FINEST, cells.spacings(domain, nodes.low, high), MAX_LEVEL
     )
+    # Along a line of poles a cell is longer than the shells are wide.
+    finest = jnp.where(is_narrow, nodes.width, 0).max(axis=1, keepdims=True)
+    is_narrow |= nodes.width < REACH * jnp.sqrt(finest)
     ends = jnp.stack([nodes.low, 1 - high], axis=-1) < FINEST * nodes.width[..., None]
     is_far = (ends & is_narrow[..., None] & np.isinf(domain)[None]).any(axis=(1, 2))
     excess = shares(MARGIN * misses.total, bounds.allowed(misses.least))
@@ -110,10 +115,8 @@ def with_poles(
     errors = jnp.where(fails, misses.total, 0)
 
     def step(found: PoleCells) -> PoleCells:
-        """Lines come first, as the shells around a point at which they cross need their means."""
-        is_line = found.waits & ~is_narrow.all(axis=1)
-        next_ones = jnp.where(is_line.any(), is_line, found.waits)
-        leaf, group = jnp.divmod(jnp.where(next_ones[:, None], errors, 0).argmax(), len(bounds.top))
+        worst = jnp.where(found.waits[:, None], errors, 0).argmax()
+        leaf, group = jnp.divmod(worst, problem.groups)
         place = _placed(problem, nodes.low[leaf], nodes.width[leaf], is_narrow[leaf], group)
         is_pole, diverges, lack = _extrapolated(
             problem, tree._replace(coefficients=found.coefficients), bounds, place
@@ -143,7 +146,7 @@ def with_poles(
     none = jnp.zeros_like(fails)
     start = PoleCells(tree.coefficients, none, none, none[:, 0], fails.any(axis=1))
     found = repeat_while(lambda found: found.waits.any(), step, start)
-    is_rounding = found.is_near & (misses.total <= ROUNDINGS * over_axes(misses.noise))
+    is_rounding = found.is_near & (misses.total <= over_axes(misses.noise))
     errors = jnp.where((found.holds | is_rounding)[..., None], 0, misses.errors)
     tree = tree._replace(
         coefficients=found.coefficients, miss_table=misses._replace(errors=errors).table
@@ -189,7 +192,7 @@ def _extrapolated(
     steps, size = jnp.split(
         lengths(problem, jnp.r_[jnp.diff(shells, axis=0), shells[2:]], axes + 1), [2]
     )
-    is_inside = ~_on_any_axis(place.room[:, SIDES] < radii[-1])[..., None]
+    is_inside = ~_on_any_axis((place.room < radii[-1]).repeat(len(SIDES) // 2, axis=1))[..., None]
     flat, unit = (-1, problem.groups), (1,) * axes + (-1,)
     allowed = bounds.allowed(jnp.where(is_inside, size[0], 0).reshape(flat).max(0, keepdims=True))
     ratio = steps[0] / steps[1]

@@ -68,7 +68,10 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
     errors = jnp.maximum(errors, places.worst(problem, tree, leaves, at_places, (groups,)).mT)
     old = Misses.of(tree.miss_table)
     errors = _beside_finest(jnp.where(jnp.isnan(errors), jnp.inf, errors), old.errors, nodes)
-    table = jnp.where(leaves[None, None], Misses(least, size, errors, old.noise).table, old.table)
+    new = Misses.on_cells(
+        problem, tree.seen, nodes.low, nodes.width, least, size, errors, old.noise
+    )
+    table = jnp.where(leaves[None, None], new.table, tree.miss_table)
     nodes = nodes._replace(unverified=jnp.where(leaves, 0, nodes.unverified))
     seen = tree.seen.with_largest(Misses.of(table).largest)
     return weighed(problem, tree._replace(table=nodes.table, miss_table=table, seen=seen))
@@ -95,7 +98,7 @@ def _on_tiles(
     rules: tuple[Lines, Lines],
     is_real: Array,
 ) -> Float[Array, "tiles groups columns"]:
-    """Each tile's error, largest |f|, minus its least size, and its roughness along each axis."""
+    """Each tile's error, largest |f|, minus its least |f|, and its roughness along each axis."""
     (t, roots), domain, limits = rules, problem.capacity.domain, jnp.finfo(blocks.dtype)
     low, high = leaves.low[..., None], (leaves.low + leaves.width)[..., None]
 
@@ -109,8 +112,9 @@ def _on_tiles(
     values, residual = compared(x, points)
     sizes = lengths(problem, values)
     size, least = largest(sizes), cells.least_between(sizes, points, DIP)
-    least = seen.on_cells(problem, leaves.low, leaves.width, least)
-    allowed = SizeBounds.of(problem, seen).allowed(least)
+    allowed = SizeBounds.of(problem, seen).allowed(
+        seen.on_cells(problem, leaves.low, leaves.width, least)
+    )
 
     def narrowed(
         search: _Search, x: Lines, points: Lines, values: Grids, residual: Grids
@@ -149,6 +153,10 @@ def _on_tiles(
     search = repeat_while(lambda s: s.goes_on.any() & (s.steps <= limits.nmant), step, search)
 
     roughness = jnp.stack([largest(lengths(problem, b)) for b in bends(residual, points)], axis=2)
+    if len(domain) > 1:  # points that coincide have no bends, so their steps stand in for those
+        steps = [largest(lengths(problem, jnp.diff(residual, axis=n))) for n in (2, 3)]
+        hidden = search.error - largest(lengths(problem, residual))
+        roughness = jnp.where(has_few[:, None], jnp.dstack(steps) + hidden[..., None], roughness)
     is_undefined = _is_undefined(problem, leaves, values, (points, roots))
     error = jnp.where(is_undefined[:, None], jnp.inf, search.error)
     return jnp.dstack([error, search.size, -least, roughness])
