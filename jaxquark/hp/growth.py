@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from jaxquark._util.lockstep import repeat_while, varying_like
 from jaxquark.formats.cells import DEGREE
+from jaxquark.hp.grids import stored
 from jaxquark.hp.leaves import sampled, sampled_pointwise
 from jaxquark.hp.misses import Misses, shares, shares_by_axis
 from jaxquark.hp.nodes import CellTree, Nodes
@@ -55,9 +56,11 @@ def seed(problem: TracedProblem) -> CellTree:
     )
     if problem.is_pointwise:
         none = jnp.zeros((2 * capacity, problem.groups, axes), first.dtype)
+        seen = Seen.at_first(problem)
         tree = tree._replace(
             miss_table=Misses(*[none[..., 0]] * 3, none, none).table,
-            seen=Seen.at_first(problem),
+            seen=seen,
+            bounds=SizeBounds.of(problem, seen, seen.usual * 0),
             excess=tree.error,
             spare=jnp.int32(0),
         )
@@ -113,20 +116,20 @@ def grow(problem: TracedProblem, tree: CellTree) -> CellTree:
 
 def weighed(problem: TracedProblem, tree: CellTree) -> CellTree:
     """A tree in a pointwise norm, with the errors that its misses make of what is allowed now."""
-    nodes = tree.nodes()
+    nodes, seen = tree.nodes(), tree.seen
     can_split = jnp.isfinite(nodes.noise)
-    if problem.is_local:
-        lasting = jnp.where(can_split[:, None], 0, Misses.of(tree.miss_table).errors)
-        tree = tree._replace(seen=tree.seen.with_lasting(problem, lasting.max(axis=(0, 2))))
-    misses, bounds = tree.misses(), SizeBounds.of(problem, tree.seen)
+    lasting = over_axes(jnp.where(can_split[:, None], 0, Misses.of(tree.miss_table).errors))
+    tree = tree._replace(bounds=SizeBounds.of(problem, seen, lasting.max(axis=0)))
+    misses, bounds = tree.misses(), tree.bounds
     free = misses.free(bounds, can_split)
     excess = shares(over_axes(free), bounds.allowed(misses.least))
     urgent = shares_by_axis(free, bounds.allowed(misses.least, bounds.ceiling))
     urgent = jnp.where(excess[..., None] > SHARE, urgent + jnp.finfo(free.dtype).tiny, 0)
-    is_undefined = (jnp.isinf(misses.errors) & ~can_split[:, None]).any(axis=1)
-    own = nodes.with_parts(urgent.max(axis=1), jnp.where(is_undefined, jnp.inf, 0 * nodes.low))
-    own = own._replace(axis=jnp.where(own.error > 0, own.axis, nodes.axis > 0))
-    return tree.with_table(problem, own.table)._replace(excess=excess.max())
+    urgent = stored(urgent.max(axis=1))
+    own = nodes.with_free(over_axes(urgent), urgent)
+    axis = jnp.where(own.error > 0, own.axis, nodes.axis > 0)
+    tree = tree.with_columns(error=own.error, modified=own.modified, axis=axis)
+    return tree._replace(error=own.error.max(), stuck=lasting.max(), excess=excess.max())
 
 
 def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
@@ -146,7 +149,10 @@ def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
 
     values = problem.sample(cells.node_lines(low, width))
     if problem.is_pointwise:
-        new, coefficients, misses = sampled_pointwise(problem, tree.seen, halves, values)
+        values = stored(values)
+        new, coefficients, misses = sampled_pointwise(
+            problem, tree.seen, tree.bounds, halves, values
+        )
         written = jnp.pad(misses.table, [(0, 0), (0, 0), (len(parents), 0)])
         tree = tree._replace(
             miss_table=tree.miss_table.at[..., rows].set(written, mode="drop"),
@@ -161,8 +167,12 @@ def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
         splits=tree.splits + count,
         steps=tree.steps + (room > 0).astype(jnp.int32),
     )
-    tree = tree.with_nodes(problem, rows, jnp.hstack([old.as_parents().table, new.table]))
-    return weighed(problem, tree) if problem.is_pointwise else tree
+    table = tree.table.at[:, rows].set(jnp.hstack([old.as_parents().table, new.table]), mode="drop")
+    return (
+        weighed(problem, tree._replace(table=table))
+        if problem.is_pointwise
+        else tree.with_table(table)
+    )
 
 
 def _marked(problem: TracedProblem, tree: CellTree, count: int) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """New leaves: their interpolants, and the errors that their top degrees suggest."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -39,7 +39,7 @@ def sampled(problem: TracedProblem, nodes: Nodes, values: Grids) -> tuple[Nodes,
 
 
 def sampled_pointwise(
-    problem: TracedProblem, seen: Seen, nodes: Nodes, values: Grids
+    problem: TracedProblem, seen: Seen, bounds: SizeBounds, nodes: Nodes, values: Grids
 ) -> tuple[Nodes, Blocks, Misses]:
     """The same in a pointwise norm, with the root mean squares of each group as largest values."""
     low, width, blocks = nodes.low, nodes.width, jnp.moveaxis(values, 1, -1)
@@ -51,11 +51,13 @@ def sampled_pointwise(
 
     moduli, tails = pointwise.lengths(problem, values), peak * found.tails
     least = cells.least_between(moduli, jnp.stack(cells.node_lines(low, width), 1), 1)
-    errors = pointwise.by_axis(problem, pointwise.over_axes(tails), tails, coefficients, width)
+    errors = pointwise.by_axis(problem, reduce(jnp.hypot, tails.T).T, tails, coefficients, width)
     measures = jnp.where(is_finite[..., None], errors, jnp.inf), peak * found.noise
     misses = Misses.on_cells(problem, seen, low, width, least, pointwise.largest(moduli), *measures)
-    allowed = SizeBounds.of(problem, seen.with_largest(misses.largest)).allowed(misses.least)
-    tails, zeros = shares_by_axis(errors, allowed).max(axis=1), jnp.zeros_like(low)
+    tails, zeros = (
+        shares_by_axis(errors, bounds.allowed(misses.least)).max(axis=1),
+        jnp.zeros_like(low),
+    )
     found = _Estimate(coefficients, is_finite, zeros[:, 0], tails, zeros)
     return _unverified(problem, nodes, found), coefficients, misses
 

@@ -20,7 +20,7 @@ from jaxquark.hp.misses import shares, unbounded
 from jaxquark.hp.nodes import CellTree
 from jaxquark.hp.pointwise import ByGroup, over_axes
 from jaxquark.hp.problem import TracedProblem
-from jaxquark.hp.scales import Groups, SizeBounds
+from jaxquark.hp.scales import Groups
 from jaxquark.pointwise.bisection import BACK_OFF
 from jaxquark.sampling.cells import Blocks
 
@@ -132,7 +132,7 @@ class LargestLoss(NamedTuple):
 
         Trimming keeps to a lower floor if they are stuck, as they then concern only a few cells.
         """
-        nodes, misses, bounds = tree.nodes(), tree.misses(), SizeBounds.of(problem, tree.seen)
+        nodes, misses, bounds = tree.nodes(), tree.misses(), tree.bounds
         free = over_axes(misses.free(bounds, jnp.isfinite(nodes.noise)))
         free = jnp.where(free > misses.most_noise, free, 0)
         strictest, needs = bounds.allowed(misses.least), MARGIN / USED * misses.total

@@ -62,15 +62,15 @@ class Misses(NamedTuple):
 
     @property
     def most_noise(self) -> ByGroup:
-        return ROUNDINGS * over_axes(self.noise)
+        return ROUNDINGS * self.noise.sum(axis=2)
 
-    def beside_poles(self, seen: Seen, width: ByAxis) -> "Misses":
+    def beside_poles(self, bounds: SizeBounds, width: ByAxis) -> "Misses":
         """Narrow cells do not pursue rounding errors, which grow without bound toward a pole.
 
         Where a line of roots runs into it, the size is a share of the values beside that line.
         """
         is_narrow, is_near = (
-            seen.has_poles[None] & (width < limit).any(axis=1, keepdims=True)
+            bounds.has_poles[None] & (width < limit).any(axis=1, keepdims=True)
             for limit in (1 / BLOCKS, NEAR_A_POLE)
         )
         return self._replace(

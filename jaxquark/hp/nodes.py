@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxquark._util.arrays import norms
 from jaxquark.hp.misses import Misses
-from jaxquark.hp.problem import TracedProblem
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.tree.functionals import modified_errors
 
@@ -59,14 +58,16 @@ class Nodes(NamedTuple):
     def with_errors(self, errors: ByAxis) -> "Nodes":
         """As leaves with these errors along each axis."""
         is_free = errors > self.noise
-        return self.with_parts(jnp.where(is_free, errors, 0), jnp.where(is_free, 0, errors))
+        free, stuck = jnp.where(is_free, errors, 0), jnp.where(is_free, 0, errors)
+        return self.with_free(reduce(jnp.hypot, free.T), free)._replace(
+            stuck=reduce(jnp.hypot, stuck.T)
+        )
 
-    def with_parts(self, free: ByAxis, stuck: ByAxis) -> "Nodes":
-        """The same, given the errors that splits can lower and those that they cannot."""
-        error, urgency = reduce(jnp.hypot, free.T), jnp.where(jnp.isinf(free), self.width, free)
+    def with_free(self, error: Column, free: ByAxis) -> "Nodes":
+        """With the error that splits can lower: as a whole, and along each axis."""
+        urgency = jnp.where(jnp.isinf(free), self.width, free)
         return self._replace(
             error=error,
-            stuck=reduce(jnp.hypot, stuck.T),
             modified=modified_errors(error, self.inherited, self.depth),
             axis=urgency[:, -1] > urgency[:, 0],
         )
@@ -86,6 +87,7 @@ class CellTree(NamedTuple):
     # The rest is for the pointwise norms.
     miss_table: Any = None
     seen: Any = None
+    bounds: Any = None  # of the sizes, as that sets them
     excess: Any = None  # `error`, as a share of what the lowest floor allows
     spare: Any = None  # the splits that were made only for a lower floor
 
@@ -97,18 +99,19 @@ class CellTree(NamedTuple):
 
     def misses(self) -> Misses:
         """Those of all nodes, with the sizes that count."""
-        return Misses.of(self.miss_table).beside_poles(self.seen, self.nodes().width)
+        return Misses.of(self.miss_table).beside_poles(self.bounds, self.nodes().width)
 
     def nodes(self, rows: Any = slice(None)) -> Nodes:
         return Nodes.of(self.table[:, rows])
 
-    def with_nodes(
-        self, problem: TracedProblem, rows: Int[Array, " n"], table: Table
-    ) -> "CellTree":
-        """Write some nodes. Those beyond the end of the table are dropped."""
-        return self.with_table(problem, self.table.at[:, rows].set(table, mode="drop"))
+    def with_columns(self, **columns: Column) -> "CellTree":
+        rows = {Nodes._fields.index(name): column for name, column in columns.items()}
+        table = self.table
+        for row, column in rows.items():
+            table = table.at[row].set(column.astype(table.dtype))
+        return self._replace(table=table)
 
-    def with_table(self, problem: TracedProblem, table: Table) -> "CellTree":
-        fields = table[: Nodes._fields.index("modified")]
-        size, error, stuck = fields.max(axis=1) if problem.is_pointwise else norms(fields)
+    def with_table(self, table: Table) -> "CellTree":
+        """In L2, with the norms of its errors."""
+        size, error, stuck = norms(table[: Nodes._fields.index("modified")])
         return self._replace(table=table, size=size, error=error, stuck=stuck)

@@ -4,8 +4,6 @@ Channels form groups, each of which has one length and one tolerance. In the max
 one group. In the other two each output is its own.
 """
 
-from functools import reduce
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -53,7 +51,7 @@ def by_axis(
     blocks: Blocks,
     width: ByAxis,
 ) -> ByGroupAndAxis:
-    """Errors divided between the axes as splits would help, so that their length is kept.
+    """Errors divided between the axes as splits would help. The roughest has them in full.
 
     Splits also lower rounding errors, along the axis on which f varies most.
     """
@@ -68,4 +66,5 @@ def by_axis(
 
 
 def over_axes(errors: ByGroupAndAxis) -> ByGroup:
-    return reduce(jnp.hypot, jnp.moveaxis(errors, -1, 0))
+    """The error that `by_axis` has divided."""
+    return jnp.maximum(errors[..., 0], errors[..., -1])

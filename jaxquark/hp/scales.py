@@ -31,13 +31,12 @@ class Seen(NamedTuple):
     longest: Float[Array, ""]  # and the largest length of all outputs together
     largest: Groups
     ends: Float[Array, "2 channels"]  # the largest value of -f, and that of f
-    has_poles: Bool[Array, " groups"]  # or anything else that no floor makes up for
 
     @classmethod
     def at_first(cls, problem: TracedProblem) -> "Seen":
         zeros = jnp.zeros(problem.groups, problem.aim.tol.dtype)
         ends = jnp.full((2, problem.program.channels), -np.inf, zeros.dtype)
-        seen = cls(None, zeros, zeros[0], zeros, ends, zeros > 0)
+        seen = cls(None, zeros, zeros[0], zeros, ends)
         if not problem.is_local:
             return seen
         points = sizes.median_points(len(problem.capacity.domain))
@@ -63,11 +62,6 @@ class Seen(NamedTuple):
     def with_largest(self, largest: ByGroup) -> "Seen":
         return self._replace(largest=jnp.maximum(self.largest, largest.max(axis=0)))
 
-    def with_lasting(self, problem: TracedProblem, errors: Groups) -> "Seen":
-        """Given the largest errors that will stay. If one is a pole's, the top has no meaning."""
-        ceiling = SizeBounds.of(problem, self._replace(has_poles=False)).ceiling
-        return self._replace(has_poles=errors > problem.aim.allowed(ceiling))
-
     def on_cells(self, problem: TracedProblem, low: ByAxis, width: ByAxis, least: ByGroup) -> Array:
         """A lower bound of the size on each cell, given one of |f|, before any floor or top."""
         if self.medians is None:
@@ -80,19 +74,22 @@ class Seen(NamedTuple):
 class SizeBounds(NamedTuple):
     """A size is held between a floor and the top. The floor lies between the other two."""
 
-    aim: TracedAim
+    tol: Float[Array, ""]
+    atol: Float[Array, ""]
     top: Groups
     ceiling: Groups
     lowest: Groups
+    has_poles: Bool[Array, " groups"]  # or anything else that no floor makes up for
 
     @classmethod
-    def of(cls, problem: TracedProblem, seen: Seen) -> "SizeBounds":
-        aim, dtype = problem.aim, seen.largest.dtype
+    def of(cls, problem: TracedProblem, seen: Seen, lasting: Groups) -> "SizeBounds":
+        """Given the largest errors that will stay. If one is a pole's, the top has no meaning."""
+        aim, dtype, no = problem.aim, seen.largest.dtype, np.zeros(problem.groups, bool)
         if problem.capacity.norm == "max":
-            return cls(aim, *[seen.largest] * 3)
+            return cls(aim.tol, aim.atol, *[seen.largest] * 3, no)
         if problem.capacity.norm == "relative":
             lowest = sizes.lowest_floor(seen.usual, aim.tol, dtype)
-            return cls(aim, jnp.full_like(lowest, np.inf), lowest, lowest)
+            return cls(aim.tol, aim.atol, jnp.full_like(lowest, np.inf), lowest, lowest, no)
         ranges = seen.ends.sum(axis=0).reshape(-1, problem.groups).max(axis=0)
         spread = jnp.maximum(ranges, seen.largest - seen.usual)
         top, ceiling = (
@@ -106,15 +103,18 @@ class SizeBounds(NamedTuple):
             ceiling *= jnp.where(longest < length, longest / length, 1)
             top = jnp.minimum(top, ceiling)
         usual = jnp.where(seen.usual > 0, seen.usual, seen.largest)
-        ceiling = jnp.where(seen.has_poles, jnp.minimum(ceiling, usual), ceiling)
+        has_poles = lasting > aim.allowed(ceiling)
+        ceiling = jnp.where(has_poles, jnp.minimum(ceiling, usual), ceiling)
         lowest = jnp.minimum(sizes.lowest_floor(usual, aim.tol, dtype), jnp.minimum(top, ceiling))
-        return cls(aim, top, ceiling, lowest)
+        return cls(aim.tol, aim.atol, top, ceiling, lowest, has_poles)
 
     def allowed(self, sizes: ByGroup, floor: Groups | None = None) -> ByGroup:
         """The error where f has these sizes. By default the floor is the lowest."""
         floor = self.lowest if floor is None else floor
         held = jnp.maximum(jnp.minimum(sizes, self.top[None]), floor[None])
-        return jnp.maximum(self.aim.allowed(held), jnp.finfo(held.dtype).tiny)
+        return jnp.maximum(
+            TracedAim(self.tol, self.atol, None).allowed(held), jnp.finfo(held.dtype).tiny
+        )
 
     def floor_for(self, errors: Groups) -> Groups:
         """The lowest floor that allows these errors, or else the ceiling."""
@@ -125,10 +125,10 @@ class SizeBounds(NamedTuple):
         if seen.medians is not None:
             median = seen.medians[(1,) * (seen.medians.ndim - 1)]
             floor = jnp.maximum(floor, jnp.minimum(median, self.top))
-        return jnp.maximum(floor, self._size_for(self.aim.atol))
+        return jnp.maximum(floor, self._size_for(self.atol))
 
     def _size_for(self, errors: Array) -> Array:
-        return errors / jnp.maximum(self.aim.tol, jnp.finfo(self.top.dtype).tiny)
+        return errors / jnp.maximum(self.tol, jnp.finfo(self.top.dtype).tiny)
 
 
 def _length(moduli: ByGroup) -> Float[Array, " n"]:

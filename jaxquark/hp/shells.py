@@ -22,7 +22,7 @@ from jaxquark._util.lockstep import repeat_while
 from jaxquark.axis.quadrature import unit_gauss
 from jaxquark.formats.cells import DEGREE
 from jaxquark.frame.parameters import MAX_LEVEL
-from jaxquark.hp.grids import legendre_products
+from jaxquark.hp.grids import legendre_products, stored
 from jaxquark.hp.losses import MARGIN
 from jaxquark.hp.misses import shares
 from jaxquark.hp.nodes import CellTree, Nodes
@@ -99,8 +99,8 @@ def with_poles(
 
     Also the cells that hold a pole, and those on which the integral diverges.
     """
-    tree = tree._replace(seen=tree.seen.with_lasting(problem, tree.misses().total.max(axis=0)))
-    nodes, misses, bounds = tree.nodes(), tree.misses(), SizeBounds.of(problem, tree.seen)
+    tree = tree._replace(bounds=SizeBounds.of(problem, tree.seen, tree.misses().total.max(axis=0)))
+    nodes, misses, bounds = tree.nodes(), tree.misses(), tree.bounds
     domain, high = problem.capacity.domain, nodes.low + nodes.width
     is_narrow = ~cells.can_split(
         nodes.width / FINEST, cells.spacings(domain, nodes.low, high), MAX_LEVEL
@@ -162,7 +162,7 @@ def _placed(
     across = np.linspace(-1, 2, count, dtype=low.dtype)[None]
     inner = np.linspace(0.01, 0.99, count, dtype=low.dtype)[None]
     t = low[:, None] + width[:, None] * jnp.where(is_narrow[:, None], across, inner)
-    values = problem.sample(list(t.clip(0, 1)[:, None])).reshape(-1, count**axes)
+    values = stored(problem.sample(list(t.clip(0, 1)[:, None]))).reshape(-1, count**axes)
     is_rim = _on_any_axis(is_narrow[:, None] & (abs(across - 0.5) > 1.499)).ravel()
     counts = ~_on_any_axis((t < 0) | (t > 1)).reshape(1, -1) & ~jnp.isnan(values)
     both = jnp.stack([-values, values])

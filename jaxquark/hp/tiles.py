@@ -60,7 +60,7 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
     sizes = jnp.where(overflows, scale * limits.max**0.5, sizes)
     nodes = tree.nodes()._replace(size=sizes, unverified=overflows)
     nodes = nodes.with_errors(jnp.where(overflows[:, None], 0, errors))
-    return tree.with_table(problem, jnp.where(leaves[None], nodes.table, tree.table))
+    return tree.with_table(jnp.where(leaves[None], nodes.table, tree.table))
 
 
 def collect(

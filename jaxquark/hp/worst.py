@@ -21,13 +21,12 @@ from jaxquark._util.precision import HEADROOM
 from jaxquark.axis.map import AxisMap, Domain, Warp
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.hp import places, pointwise, tiles
-from jaxquark.hp.grids import Grids, Lines, series
+from jaxquark.hp.grids import Grids, Lines, series, stored
 from jaxquark.hp.growth import weighed
 from jaxquark.hp.misses import Misses
 from jaxquark.hp.nodes import CellTree, Nodes
 from jaxquark.hp.pointwise import ByGroup, ByGroupAndAxis, largest, lengths
 from jaxquark.hp.problem import TracedProblem
-from jaxquark.hp.scales import Seen, SizeBounds
 from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis, bends
 
@@ -57,7 +56,7 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
     """These leaves, with measured sizes and errors in place of those that their nodes suggest."""
     nodes, axes, groups = tree.nodes(), len(problem.capacity.domain), problem.groups
     blank = jnp.full_like(tree.size, -np.inf, shape=(len(leaves), groups, 3 + axes))
-    found = tiles.collect(problem, tree, leaves, partial(_on_tiles, problem, tree.seen), blank)
+    found = tiles.collect(problem, tree, leaves, partial(_on_tiles, problem, tree), blank)
     error, size, least, roughness = found[..., 0], found[..., 1], -found[..., 2], found[..., 3:]
 
     def at_places(residual: Array, _: ByAxis) -> ByGroup:
@@ -72,9 +71,9 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
         problem, tree.seen, nodes.low, nodes.width, least, size, errors, old.noise
     )
     table = jnp.where(leaves[None, None], new.table, tree.miss_table)
-    nodes = nodes._replace(unverified=jnp.where(leaves, 0, nodes.unverified))
-    seen = tree.seen.with_largest(Misses.of(table).largest)
-    return weighed(problem, tree._replace(table=nodes.table, miss_table=table, seen=seen))
+    tree = tree.with_columns(unverified=jnp.where(leaves, 0, nodes.unverified))
+    seen = tree.seen.with_largest(size)
+    return weighed(problem, tree._replace(miss_table=table, seen=seen))
 
 
 def _beside_finest(errors: ByGroupAndAxis, estimates: ByGroupAndAxis, nodes: Nodes) -> Array:
@@ -86,13 +85,12 @@ def _beside_finest(errors: ByGroupAndAxis, estimates: ByGroupAndAxis, nodes: Nod
         return errors
     is_finest = jnp.isinf(nodes.noise)[:, None]
     is_main = is_finest & ~is_finest[..., ::-1] & (errors >= errors[..., ::-1])
-    errors = jnp.where(is_main, pointwise.over_axes(errors)[..., None], errors)
     return jnp.where(is_main[..., ::-1], jnp.minimum(errors, estimates), errors)
 
 
 def _on_tiles(
     problem: TracedProblem,
-    seen: Seen,
+    tree: CellTree,
     leaves: Nodes,
     blocks: Blocks,
     rules: tuple[Lines, Lines],
@@ -103,18 +101,16 @@ def _on_tiles(
     low, high = leaves.low[..., None], (leaves.low + leaves.width)[..., None]
 
     def compared(x: Lines, t: Lines) -> tuple[Grids, Grids]:
-        values = problem.at(list(x.swapaxes(0, 1)))
+        values = stored(problem.at(list(x.swapaxes(0, 1))))
         return values, values - series(blocks, leaves.low, leaves.width, t)
 
     has_few = _has_few_floats(problem, leaves)
-    points = jnp.where(t < NEAREST, 0, t)
+    points = stored(jnp.where(t < NEAREST, 0, t))
     x = _by_side(_with_ends, domain, points)
     values, residual = compared(x, points)
     sizes = lengths(problem, values)
     size, least = largest(sizes), cells.least_between(sizes, points, DIP)
-    allowed = SizeBounds.of(problem, seen).allowed(
-        seen.on_cells(problem, leaves.low, leaves.width, least)
-    )
+    allowed = tree.bounds.allowed(tree.seen.on_cells(problem, leaves.low, leaves.width, least))
 
     def narrowed(
         search: _Search, x: Lines, points: Lines, values: Grids, residual: Grids
