@@ -1,148 +1,215 @@
-"""Does the default ever claim a tolerance that it has missed? Random functions, judged at points.
+"""Does `adapt` ever claim the local norm where it has missed it? Random functions tell.
 
-    python -m experiments.random_local [bits] [count] [first seed] [sampling]
+python -m experiments.random_local [count] [first seed] [bits]
 
-Each is a sum of edges, corners, kinks, layers, peaks and waves. Every fifth is left as it is. The
-others get a jump, a range of up to forty decades, a pole, or a second output of unlike size.
+Each has two outputs of unlike size. An output is a sum of the features of `random_trees`, and may
+have an offset, a factor that spans many decades, and a pole. The judge is f in NumPy and float64,
+with its own medians and ranges from dense grids.
 """
 
 import sys
-import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.ndimage
 
 import jaxquark as jq
 from experiments.battery import graded_rule
-from experiments.random_functions import feature, random_sum
-from experiments.report import print_table, timed
+from experiments.random_trees import FEATURES, JUMP, SHARES, Feature, random_feature, shapes
+from experiments.report import print_table
 
-KINDS = ("plain", "jump", "wide range", "pole", "outputs")
-BLOCKS, PER_BLOCK = 32, 16  # along each axis, for the medians
-NEAREST = 1e-14, 2**15  # to a pole, and the same in floats; the finest cells lie within either
-FLOATS = 64  # by which a point beside a pole may be moved
-
-
-class Problem(NamedTuple):
-    f: Callable[..., np.ndarray]  # with a last axis of outputs
-    rough: tuple[tuple[float, ...], ...]
-    pole: dict[int, float]  # its place along the axes that it depends on
-    tol: float
+MAX_CELLS, OUTPUTS, BLOCKS = 1024, 2, 32
+TOLERANCES = {32: (-5, -2.5), 64: (-10, -3)}  # as powers of ten
+DECADES = {32: 10, 64: 60}  # the most by which an output is scaled, and that it spans
+PER_BLOCK = {1: 255, 2: 15}  # points along each axis, for a median
+# In floats: the distance within which a pole is not judged, and the move that may change f near it.
+CORE, MOVE = 2**10, 32
 
 
-def random_problem(seed: int, bits: int, narrowest: float = 0) -> Problem:
-    """Half have the default tolerance. Peaks are at least so narrow as the sampling promises."""
-    random, axes, kind = np.random.default_rng([2, seed]), 1 + seed % 2, KINDS[seed % len(KINDS)]
-    base, other = (random_sum(random, axes, lambda *a: feature(*a, narrowest)) for _ in range(2))
-    lattice = np.meshgrid(*[np.linspace(0, 1, 201)] * axes, sparse=True)
-    low, span, pole = base.f(*lattice).min(), np.ptp(base.f(*lattice)), {}
-    axis, place, height = int(random.integers(axes)), random.random(), 10 ** random.uniform(-2, 1)
-    rough = [set(places) for places in base.rough]
-    if kind == "pole":
-        at = random.choice([0.0, 1.0, place, random.random()], axes)
-        pole = dict(enumerate(at)) if random.random() < 0.6 else {axis: at[0]}
-    for n, places in enumerate(other.rough if kind == "outputs" else ()):
-        rough[n] |= set(places)
-    for n, t in ({axis: place} if kind == "jump" else pole).items():
-        rough[n].add(t)
-    decades, power = random.uniform(-1, 1) * (20 if bits == 32 else 40), random.uniform(0.1, 1.5)
-
-    def f(*x: np.ndarray) -> np.ndarray:
-        values = base.f(*x) + 0 * sum(x)
-        if kind == "jump":
-            values = values + height * (x[axis] >= place) * np.cos(sum(x))
-        if kind == "wide range":
-            values = values * 10 ** (decades * np.tanh((x[axis] - 0.5) * 2) / 2)
-            values = (
-                values
-                if seed % 3
-                else 10 ** (decades * np.tanh((base.f(*x) - low) / (span + 1) + x[axis]) / 2)
-            )
-        if kind == "pole":
-            values = values + height * sum((x[n] - t) ** 2 for n, t in pole.items()) ** (-power / 2)
-        outputs = [values, 10 ** (decades / 2) * other.f(*x)][: 1 + (kind == "outputs")]
-        return np.stack(np.broadcast_arrays(*outputs), axis=-1)
-
-    tols = {32: (1e-4, -5, -3), 64: (1e-6, -9 if axes == 1 else -7, -3)}[bits]
-    tol = tols[0] if seed // 10 % 2 else 10 ** random.uniform(*tols[1:])
-    return Problem(f, tuple(map(tuple, rough)), pole, tol)
+class Output(NamedTuple):
+    features: Feature  # with a row for each
+    offset: Any
+    decades: Any  # along each axis
+    pole: Any  # its height
+    centre: Any
+    across: Any  # 1 for each axis along which the pole falls
+    power: Any  # 0 for a logarithm
+    scale: Any
 
 
-def judged_lines(rough: tuple[tuple[float, ...], ...]) -> list[np.ndarray]:
-    """Even points, the ends, the rough places, and points that close in on those."""
-    lines = []
-    for places in rough:
-        near = np.add.outer(places, np.outer([-1, 1], 2.3 ** -np.arange(18, 42))).ravel()
-        rule = graded_rule(places, 101 if len(rough) > 1 else 4999)[0]
-        rule = rule[:: 2 if len(rough) > 1 else 1]
-        lines.append(np.unique(np.r_[0, 1, places, near, rule].clip(0, 1)))
-    return lines
-
-
-def local_sizes(
-    f: Callable[..., np.ndarray], lines: list[np.ndarray], exact: np.ndarray
-) -> np.ndarray:
-    """The larger of |f| and the medians of the blocks beside each point, and at most f's range."""
-    t, axes = (np.arange(BLOCKS * PER_BLOCK) + 0.4) / (BLOCKS * PER_BLOCK), len(lines)
-    moduli = abs(f(*np.meshgrid(*[t] * axes, indexing="ij", sparse=True)))
-    medians = np.median(moduli.reshape(*[BLOCKS, PER_BLOCK] * axes, -1), axis=(1, 3)[:axes])
-    medians = scipy.ndimage.maximum_filter(medians, [3] * axes + [1], mode="nearest")
-    nearby = medians[np.ix_(*(np.minimum(x * BLOCKS, BLOCKS - 1).astype(int) for x in lines))]
-    finite = np.ma.masked_invalid(exact.reshape(-1, exact.shape[-1]))
-    return np.minimum(np.maximum(abs(exact), nearby), np.ptp(finite, axis=0).data)
-
-
-def true_share(problem: Problem, a: jq.Approximant) -> float:
-    """The largest error over what the local norm allows at its place."""
-    lines = judged_lines(problem.rough)
-    x = np.meshgrid(*lines, indexing="ij", sparse=True)
-    with np.errstate(all="ignore"):
-        exact = problem.f(*x)
-        allowed = problem.tol * np.maximum(local_sizes(problem.f, lines, exact), a.floor)
-        if problem.pole:
-            distance = np.sqrt(sum((x[n] - t) ** 2 for n, t in problem.pole.items()))[..., None]
-            spacing = max(np.spacing(list(problem.pole.values())))
-            allowed = allowed + FLOATS * spacing / distance * abs(exact)
-            allowed = np.where(distance < max(NEAREST[0], NEAREST[1] * spacing), np.inf, allowed)
-        shares = abs(np.asarray(a.on_grid(*lines)) - exact) / allowed
-    return float(np.max(shares, where=np.isfinite(allowed), initial=0))
-
-
-def main(bits: int = 64, count: int = 1000, first: int = 0, sampling: str | None = None) -> None:
-    jax.config.update("jax_enable_x64", bits == 64)
-    warnings.simplefilter("ignore", UserWarning)  # the table reports what they say
-    rows = []
-    for seed in range(first, first + count):
-        problem = random_problem(seed, bits, 1 / 25 if sampling == "frugal" else 0)
-        domain, options = [(0, 1)] * len(problem.rough), {"tol": problem.tol, "sampling": sampling}
-        a, seconds = timed(lambda f=problem.f, d=domain, o=options: jq.approximate(f, d, **o))
-        share = true_share(problem, a)
-        rows.append((seed % len(KINDS), a.converged, share, a.size, seconds))
-        if not a.converged or share > 1:
-            found = f"{share:.2g} times tol={problem.tol:.1e}, {seconds:.1f} s"
-            print(f"seed {seed}, {KINDS[seed % len(KINDS)]}: {found}, {a}", file=sys.stderr)
-        if seed % 50 == 0:
-            jax.clear_caches()
-    kinds, converged, shares, sizes, times = map(np.array, zip(*rows))
-    columns = ["Kind", "Converged", "False claims", "Largest true error over the allowed one"]
-    print_table(
-        [*columns, "Median terms", "Median and most seconds"],
-        (
-            (
-                name,
-                f"{converged[own].sum()} of {own.sum()}",
-                int(np.sum(converged[own] & (shares[own] > 1))),
-                shares[own & converged].max(initial=0),
-                int(np.median(sizes[own])),
-                f"{np.median(times[own]):.2f} and {times[own].max():.1f}",
-            )
-            for name, own in zip(KINDS, kinds == np.c_[: len(KINDS)])
-        ),
+def random_output(random: np.random.Generator, axes: int, bits: int) -> Output:
+    """Jumps are left out, as no polynomials converge on them."""
+    heights = 10 ** random.uniform(-1, 1, FEATURES) * (np.arange(FEATURES) <= random.integers(2))
+    features = [random_feature(random, axes, height) for height in heights]
+    features = [p._replace(kind=p.kind + (p.kind == JUMP)) for p in features]
+    if bits == 32:  # the others fall between floats, and mostly do not converge
+        features = [p._replace(width=max(p.width, 1e-3), power=p.power + 0.6) for p in features]
+    has_offset, is_wide, has_pole, is_at_an_end = random.random(4) < (0.2, 0.4, 0.25, 0.5)
+    centre = random.uniform(0.01, 0.99, axes)
+    across = np.ones(axes) if random.random() < 0.5 else np.eye(axes)[random.integers(axes)]
+    return Output(
+        jax.tree.map(lambda *leaves: np.stack(leaves), *features),
+        offset=has_offset * 10 ** random.uniform(0, 4),
+        decades=is_wide * -random.uniform(0, DECADES[bits] / axes**2, axes),
+        pole=has_pole * random.choice([-1, 1]) * 10 ** random.uniform(-1, 1),
+        centre=centre.round() if is_at_an_end else centre,
+        across=across,
+        power=across.sum() * random.choice([0, random.uniform(0.1, 0.8), 1], p=[0.15, 0.7, 0.15]),
+        scale=10 ** (random.uniform(-1, 0.2) * DECADES[bits]),
     )
 
 
+def random_problem(seed: int, axes: int, bits: int) -> tuple[list[Output], float]:
+    random = np.random.default_rng([seed, axes, bits])
+    outputs = [random_output(random, axes, bits) for _ in range(OUTPUTS)]
+    outputs = jax.tree.map(lambda leaf: np.asarray(leaf, f"float{bits}").astype(float), outputs)
+    return outputs, 10 ** random.uniform(*TOLERANCES[bits])
+
+
+def distance(xp: Any, p: Output, x: tuple) -> Any:
+    return xp.sqrt(sum(counts * (t - c) ** 2 for t, c, counts in zip(x, p.centre, p.across)))
+
+
+def value(xp: Any, p: Output, parts: Any, x: tuple) -> Any:
+    r = distance(xp, p, x)
+    pole = xp.where(p.pole == 0, 0, p.pole * xp.where(p.power == 0, -xp.log(r), r**-p.power))
+    return p.scale * ((p.offset + parts) * 10 ** sum(d * t for d, t in zip(p.decades, x)) + pole)
+
+
+def exact(p: Output, lines: list[np.ndarray]) -> np.ndarray:
+    x = tuple(np.meshgrid(*lines, indexing="ij", sparse=True))
+    features = (Feature(*row) for row in zip(*p.features))
+    with np.errstate(all="ignore"):
+        parts = sum(q.height * shapes(np, q, *x)[int(q.kind)]() for q in features if q.height)
+        return value(np, p, parts, x)
+
+
+@jax.jit
+def build(outputs: list[Output], tol: float) -> tuple[jq.Piecewise, jax.Array]:
+    """The result, and its integral."""
+    stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *outputs)
+
+    def output(x: tuple, p: Output) -> jax.Array:
+        def part(q: Feature) -> jax.Array:
+            return q.height * jax.lax.switch(q.kind.astype(int), shapes(jnp, q, *x))
+
+        return value(jnp, p, jax.vmap(part)(p.features).sum(), x)
+
+    box = [(0, 1)] * len(outputs[0].centre)
+    c = jq.adapt(lambda *x: jax.vmap(partial(output, x))(stack), box, tol=tol, max_cells=MAX_CELLS)
+    return c, c.integral()
+
+
+def places(outputs: list[Output], axis: int) -> list[float]:
+    found = [p.features.centre[p.features.height > 0, axis] for p in outputs]
+    return [0, 1, *np.concatenate(found), *(p.centre[axis] for p in outputs if p.pole)]
+
+
+def judged_lines(outputs: list[Output], c: jq.Piecewise) -> list[np.ndarray]:
+    """Floats of the build: even, graded toward the features, and beside and between the edges."""
+    lines, is_line, dtype = [], len(c.domain) == 1, c.cells.dtype
+    for axis, edges in enumerate(np.asarray(c.cells).swapaxes(0, 1)):
+        edges, steps = np.unique(edges), np.geomspace(1e-17, 0.1, 400 if is_line else 25)
+        shares = np.sin(np.linspace(0, np.pi / 2, 40 if is_line else 4)[:-1]) ** 2
+        between = edges[:-1, None] + np.diff(edges)[:, None] * shares
+        graded = np.add.outer(places(outputs, axis), np.r_[-steps, 0, steps])
+        even = np.linspace(0, 1, 10_007 if is_line else 151)
+        t = np.concatenate([between.ravel(), np.nextafter(edges, 0), graded.ravel(), even])
+        lines.append(np.unique(t.clip(0, 1).astype(dtype)).astype(float))
+    return lines
+
+
+def medians(p: Output, lines: list[np.ndarray]) -> np.ndarray:
+    """Of |f| on the block of each point."""
+    axes, count = len(lines), BLOCKS * PER_BLOCK[len(lines)]
+    moduli = abs(exact(p, [(np.arange(count) + 0.5) / count] * axes))
+    found = np.median(moduli.reshape([BLOCKS, count // BLOCKS] * axes), axis=(1, 3)[:axes])
+    return found[np.ix_(*(np.minimum(t * BLOCKS, BLOCKS - 1).astype(int) for t in lines))]
+
+
+def true_share(outputs: list[Output], c: jq.Piecewise, tol: float) -> float:
+    """The largest error over what the norm allows, or the floor over the most that it may be."""
+    lines, eps, worst = judged_lines(outputs, c), float(np.finfo(c.cells.dtype).eps), 0.0
+    x = tuple(np.meshgrid(*lines, indexing="ij", sparse=True))
+    fits = np.moveaxis(np.asarray(c.on_grid(*lines), float), -1, 0)
+    for p, fit, floor in zip(outputs, fits, np.asarray(c.floor, float)):
+        f = exact(p, lines)
+        counts, excused = np.isfinite(f), 0
+        if p.pole:
+            gap = np.maximum(distance(np, p, x), 1e-300)
+            spacing = eps / 2 * np.max(p.across * p.centre)
+            counts &= gap > max(CORE * spacing, 2.0**-45)
+            rise = abs(p.scale * p.pole) * max(p.power, 1) * np.maximum(gap, 1e-20) ** -p.power
+            excused = MOVE * spacing / np.maximum(gap, 1e-20) * rise * (gap < 2 / BLOCKS)
+        largest, spread = abs(f[np.isfinite(f)]).max(), np.ptp(f[np.isfinite(f)])
+        spread = np.inf if p.pole else spread
+        top, ceiling = (
+            np.clip(n * eps / tol * largest, spread, None).clip(0, largest) for n in (8, 32)
+        )
+        allowed = tol * np.maximum(np.minimum(np.maximum(abs(f), medians(p, lines)), top), floor)
+        with np.errstate(all="ignore"):
+            shares = (abs(fit - f) - excused) / allowed
+        worst = max(worst, shares[counts].max(), floor / ceiling / 1.01 - 1 > 0 and floor / ceiling)
+    return worst
+
+
+def integral_share(outputs: list[Output], integral: np.ndarray, tol: float) -> float:
+    """In one variable, the error over tol times the integral of |f|. It must be NaN if it diverges."""
+    if any(p.pole and p.power >= p.across.sum() for p in outputs):
+        return 0 if np.isnan(integral).all() else np.inf
+    if not np.isfinite(integral).all():
+        return np.inf
+    if len(outputs[0].centre) > 1 or not any(p.pole for p in outputs):
+        return 0
+    (t, w), worst = graded_rule(tuple(places(outputs, 0)), 997, 8, 44), 0.0
+    for p, found in zip(outputs, integral):
+        rest, sides = (
+            exact(p._replace(pole=0), [t]),
+            np.maximum([p.centre[0], 1 - p.centre[0]], 1e-300),
+        )
+        pole = sides ** (1 - p.power) / (1 - p.power) if p.power else sides * (1 - np.log(sides))
+        pole = p.scale * p.pole * pole.sum()
+        if p.pole:
+            worst = max(worst, abs(found - w @ rest - pole) / (tol * (w @ abs(rest) + abs(pole))))
+    return worst
+
+
+def trials(seeds: range, axes: int) -> np.ndarray:
+    """Rows: whether it has a pole, whether it converged, and then the two shares if it has."""
+    rows, bits = [], jnp.finfo(jnp.zeros(()).dtype).bits
+    for seed in seeds:
+        outputs, tol = random_problem(seed, axes, bits)
+        c, integral = build(outputs, tol)
+        shares = [0.0, 0.0]
+        if c.converged:
+            shares = [
+                true_share(outputs, c, tol),
+                integral_share(outputs, np.asarray(integral), tol),
+            ]
+        rows.append([any(p.pole for p in outputs), bool(c.converged), *shares])
+        if max(shares) > 1:
+            print(
+                f"seed {seed}: tol {tol:.1e}, shares {shares[0]:.3g} and {shares[1]:.3g}, {c}",
+                flush=True,
+            )
+    return np.array(rows)
+
+
+def main(count: int = 1000, first: int = 0, *precisions: int) -> None:
+    table = []
+    for bits in precisions or (32, 64):
+        for axes, share in SHARES.items():
+            with jax.enable_x64(bits == 64):
+                rows = trials(range(first, first + round(share * count)), axes)
+            poles, converged, errors, integrals = rows.T
+            counts = map(int, [converged.sum(), poles.sum(), poles @ converged, np.sum(errors > 1)])
+            table.append([bits, axes, len(rows), *counts, errors.max(), integrals.max()])
+    columns = ["Bits", "Variables", "Functions", "Converged", "With a pole", "Of those, converged"]
+    columns += ["False claims", "Largest true error over tol", "That of an integral with a pole"]
+    print_table(columns, table)
+
+
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:4]), *sys.argv[4:])
+    main(*map(int, sys.argv[1:]))

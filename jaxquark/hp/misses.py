@@ -75,7 +75,6 @@ class Misses(NamedTuple):
         )
         return self._replace(
             least=jnp.where(is_near, jnp.maximum(self.least, AT_A_ROOT * self.largest), self.least),
-            reach=jnp.where(is_narrow, self.reach / ROOT_RANGE, self.reach),
             noise=jnp.where(is_narrow[..., None], self.most_noise[..., None], self.noise),
         )
 

@@ -10,7 +10,8 @@ line of poles they have one for each of the cell's nodes.
 
 import math
 from functools import reduce
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,6 @@ from jaxquark.formats.cells import DEGREE
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.hp.grids import legendre_products, stored
 from jaxquark.hp.losses import MARGIN
-from jaxquark.hp.misses import shares
 from jaxquark.hp.nodes import CellTree, Nodes
 from jaxquark.hp.pointwise import lengths, over_axes
 from jaxquark.hp.problem import TracedProblem
@@ -67,23 +67,8 @@ class _Place(NamedTuple):
     is_narrow: Bool[Array, " axes"]
     centre: Float[Array, " axes"]  # of the pole, along the narrow axes
     peak: Groups  # by how much f there exceeds its range at a distance of one width
-
-    @property
-    def finest(self) -> Array:
-        return jnp.where(self.is_narrow, self.width, 0).max()
-
-    @property
-    def room(self) -> Float[Array, "axes 2"]:
-        """To each end of the box."""
-        room = jnp.stack([self.centre, 1 - self.centre], axis=1)
-        return jnp.where(self.is_narrow[:, None], room, np.inf)
-
-    @property
-    def radius(self) -> Array:
-        """That of the box inside the shells. They stay within the domain if they can."""
-        inner = self.room * RATIO**-3.0
-        inner = jnp.where(inner >= CLEAR * self.finest, inner, np.inf).min()
-        return jnp.minimum(REACH * RATIO**-3.0 * jnp.sqrt(self.finest), inner)
+    radius: Float[Array, ""]  # of the box inside the shells
+    has_room: Bool[Array, "axes 2"]  # whether the shells on each side lie in the domain
 
     def gaps(self, nodes: Nodes) -> ByAxis:
         """How far each node is from the pole. Along a line that is negative if they overlap."""
@@ -100,47 +85,35 @@ def with_poles(
     Also the cells that hold a pole, and those on which the integral diverges.
     """
     tree = tree._replace(bounds=SizeBounds.of(problem, tree.seen, tree.misses().total.max(axis=0)))
-    nodes, misses, bounds = tree.nodes(), tree.misses(), tree.bounds
-    domain, high = problem.capacity.domain, nodes.low + nodes.width
-    is_narrow = ~cells.can_split(
-        nodes.width / FINEST, cells.spacings(domain, nodes.low, high), MAX_LEVEL
-    )
-    # Along a line of poles a cell is longer than the shells are wide.
-    finest = jnp.where(is_narrow, nodes.width, 0).max(axis=1, keepdims=True)
-    is_narrow |= nodes.width < REACH * jnp.sqrt(finest)
-    ends = jnp.stack([nodes.low, 1 - high], axis=-1) < FINEST * nodes.width[..., None]
-    is_far = (ends & is_narrow[..., None] & np.isinf(domain)[None]).any(axis=(1, 2))
-    excess = shares(MARGIN * misses.total, bounds.allowed(misses.least))
-    fails = (excess > 1) & (is_narrow.any(axis=1) & ~is_far & is_wanted)[:, None]
-    errors = jnp.where(fails, misses.total, 0)
+    nodes, misses = tree.nodes(), tree.misses()
+    is_narrow = _narrow_axes(problem, nodes)
+    fails = MARGIN * misses.total > tree.bounds.allowed(misses.least)
+    fails &= is_narrow.any(axis=1, keepdims=True) & is_wanted
 
     def step(found: PoleCells) -> PoleCells:
-        worst = jnp.where(found.waits[:, None], errors, 0).argmax()
+        worst = jnp.where(fails & found.waits[:, None], misses.total, 0).argmax()
         leaf, group = jnp.divmod(worst, problem.groups)
         place = _placed(problem, nodes.low[leaf], nodes.width[leaf], is_narrow[leaf], group)
-        is_pole, diverges, lack = _extrapolated(
-            problem, tree._replace(coefficients=found.coefficients), bounds, place
-        )
+        is_pole, diverges, lack = _extrapolated(problem, tree, found.coefficients, place)
         is_pole &= fails[leaf] & found.waits[leaf]
-
-        gaps = place.gaps(nodes)
-
-        def within(reach: Array | float) -> Array:
-            return (gaps < jnp.where(place.is_narrow[None], reach, 0)).all(axis=1)
-
-        holds = fails & is_pole[None] & within(FINEST * nodes.width)[:, None]
-        # A finest cell that is far from the pole has a feature of its own.
-        is_near = (gaps < 1 / BLOCKS).all(axis=1) & ~is_narrow.any(axis=1)
-        is_near |= within(RATIO**3 * place.radius)
-        block = _with_mean(found.coefficients[leaf], lack, place)
+        block = found.coefficients[leaf]
         changes = jnp.resize(is_pole, (1,) * (block.ndim - 1) + block.shape[-1:])
-        is_alike = (is_narrow == place.is_narrow[None]).all(axis=1)
+        block = jnp.where(changes, _with_mean(block, lack, place), block)
+
+        gaps, across = place.gaps(nodes), place.is_narrow[None]
+        touches, is_in_shells = (
+            (gaps < jnp.where(across, reach, 0)).all(axis=1)
+            for reach in (FINEST * nodes.width, RATIO**3 * place.radius)
+        )
+        holds = fails & is_pole[None] & touches[:, None]
+        # A finest cell beyond the shells has a feature of its own.
+        is_near = is_in_shells | (gaps < 1 / BLOCKS).all(axis=1) & ~is_narrow.any(axis=1)
         return PoleCells(
-            found.coefficients.at[leaf].set(jnp.where(changes, block, found.coefficients[leaf])),
+            found.coefficients.at[leaf].set(block),
             found.holds | holds,
             found.is_near | is_near[:, None] & is_pole[None],
             found.diverges | (holds & diverges[None]).any(axis=1),
-            found.waits.at[leaf].set(False) & ~(is_alike & within(RATIO**3 * place.radius)),
+            found.waits.at[leaf].set(False) & ~(is_in_shells & (is_narrow == across).all(axis=1)),
         )
 
     none = jnp.zeros_like(fails)
@@ -148,10 +121,21 @@ def with_poles(
     found = repeat_while(lambda found: found.waits.any(), step, start)
     is_rounding = found.is_near & (misses.total <= over_axes(misses.noise))
     errors = jnp.where((found.holds | is_rounding)[..., None], 0, misses.errors)
-    tree = tree._replace(
-        coefficients=found.coefficients, miss_table=misses._replace(errors=errors).table
-    )
+    table = misses._replace(errors=errors).table
+    tree = tree._replace(coefficients=found.coefficients, miss_table=table)
     return tree, found.holds, found.diverges
+
+
+def _narrow_axes(problem: TracedProblem, nodes: Nodes) -> Bool[Array, "nodes axes"]:
+    """Those along which a cell may fall from a pole. What grows toward infinity is none."""
+    domain, width, high = problem.capacity.domain, nodes.width, nodes.low + nodes.width
+    is_narrow = ~cells.can_split(width / FINEST, cells.spacings(domain, nodes.low, high), MAX_LEVEL)
+    if len(domain) > 1:  # along a line of poles a cell is longer than the shells are wide
+        is_narrow |= is_narrow[:, ::-1] & (width < REACH * jnp.sqrt(width[:, ::-1]))
+    if np.isinf(domain).any():
+        ends = jnp.stack([nodes.low, 1 - high], axis=-1) < FINEST * width[..., None]
+        is_narrow &= ~(ends & np.isinf(domain)[None]).any(axis=2)
+    return is_narrow
 
 
 def _placed(
@@ -160,53 +144,63 @@ def _placed(
     """Where one group of f is farthest beyond its range on the rim of a grid around a leaf."""
     axes, count = len(low), 3 * STEPS + 1
     across = np.linspace(-1, 2, count, dtype=low.dtype)[None]
-    inner = np.linspace(0.01, 0.99, count, dtype=low.dtype)[None]
-    t = low[:, None] + width[:, None] * jnp.where(is_narrow[:, None], across, inner)
-    values = stored(problem.sample(list(t.clip(0, 1)[:, None]))).reshape(-1, count**axes)
-    is_rim = _on_any_axis(is_narrow[:, None] & (abs(across - 0.5) > 1.499)).ravel()
-    counts = ~_on_any_axis((t < 0) | (t > 1)).reshape(1, -1) & ~jnp.isnan(values)
+    inside = (np.arange(count, dtype=low.dtype)[None] + 0.5) / count
+    t = stored(low[:, None] + width[:, None] * jnp.where(is_narrow[:, None], across, inside))
+    values = problem.sample(list(t.clip(0, 1)[:, None])).reshape(-1, count**axes)
+    values = stored(jnp.where(_on_any_axis((t < 0) | (t > 1)).reshape(1, -1), jnp.nan, values))
+    is_rim = _on_any_axis(is_narrow[:, None] & np.isin(across, [-1, 2])).reshape(1, 1, -1)
     both = jnp.stack([-values, values])
-    rim = jnp.where((counts & is_rim[None])[None], both, -np.inf).max(axis=2, keepdims=True)
-    beyond = jnp.where(counts & jnp.isfinite(rim[0]), (both - rim).max(axis=0).clip(0), 0)
-    beyond = lengths(problem, beyond, 0)
+    rim = jnp.where(is_rim & ~jnp.isnan(both), both, -np.inf).max(axis=2, keepdims=True)
+    beyond = jnp.maximum(*(both - rim))
+    beyond = lengths(problem, jnp.where((beyond > 0) & (beyond < np.inf), beyond, 0), 0)
     at = jnp.stack(jnp.divmod(beyond[group].argmax(), count)[-axes:])
     centre = jnp.take_along_axis(t, at[:, None], axis=1)[:, 0]
-    is_at_an_end = abs(centre - centre.round()) < width / FINEST
-    centre = jnp.where(is_at_an_end, centre.round(), centre)
-    return _Place(low, width, is_narrow, centre, beyond.max(axis=1))
+    centre = jnp.where(abs(centre - centre.round()) < width / FINEST, centre.round(), centre)
+
+    # Near an end the shells shrink to stay inside, as long as they keep clear of the leaf.
+    finest = jnp.where(is_narrow, width, 0).max()
+    room = jnp.where(is_narrow[:, None], jnp.stack([centre, 1 - centre], 1) / RATIO**3, np.inf)
+    radius = jnp.where(room >= CLEAR * finest, room, np.inf).min()
+    radius = jnp.minimum(radius, REACH / RATIO**3 * jnp.sqrt(finest))
+    has_room = (room >= radius) & (radius >= CLEAR * finest)
+    return _Place(low, width, is_narrow, centre, beyond.max(axis=1), radius, has_room)
 
 
 def _extrapolated(
-    problem: TracedProblem, tree: CellTree, bounds: SizeBounds, place: _Place
+    problem: TracedProblem, tree: CellTree, blocks: Blocks, place: _Place
 ) -> tuple[Array, Array, Entries]:
-    """Which groups have a pole, which of those diverge, and what the inner box's means lack."""
-    nodes, blocks, axes, radius = tree.nodes(), tree.coefficients, len(place.low), place.radius
+    """Which groups have a pole, which of those diverge, and what the leaf's mean lacks."""
+    nodes, axes, radius = tree.nodes(), len(place.low), place.radius
     # The cells inside the shells are left out of them, as their values may drown the others.
     is_outer = (place.is_narrow[None] & (place.gaps(nodes) + nodes.width > radius)).any(axis=1)
     radii = radius * np.array([1, 1, RATIO, RATIO**2, RATIO**3], radius.dtype)
-    counts = tree.is_leaf[None] & (is_outer[None] | (np.arange(5) == 0)[:, None])
-    means = jax.lax.map(lambda box: _means(nodes, blocks, place, *box), (radii, counts))
-    share = RATIO ** -place.is_narrow.sum().astype(radius.dtype)  # of a box, that the next one has
-    shells = (means[2:] - share * means[1:-1]) / (1 - share)
+    counts = tree.is_leaf[None] & (is_outer[None] | (np.arange(len(radii)) == 0)[:, None])
+    inner, *boxes = jax.lax.map(lambda box: _means(nodes, blocks, place, *box), (radii, counts))
+    share = jnp.where(
+        place.is_narrow, 1 / RATIO, jnp.ones_like(place.low)
+    ).prod()  # of the next box
+    near, middle, far = ((b - share * a) / (1 - share) for a, b in pairwise(boxes))
 
-    steps, size = jnp.split(
-        lengths(problem, jnp.r_[jnp.diff(shells, axis=0), shells[2:]], axes + 1), [2]
-    )
-    is_inside = ~_on_any_axis((place.room < radii[-1]).repeat(len(SIDES) // 2, axis=1))[..., None]
-    flat, unit = (-1, problem.groups), (1,) * axes + (-1,)
-    allowed = bounds.allowed(jnp.where(is_inside, size[0], 0).reshape(flat).max(0, keepdims=True))
-    ratio = steps[0] / steps[1]
-    is_pole = is_inside & (steps[1] > allowed.reshape(unit)) & (ratio >= UNBOUNDED)
+    step, last, size = (lengths(problem, a, axes) for a in (near - middle, middle - far, far))
+    counts = ~_on_any_axis(~place.has_room.repeat(len(SIDES) // 2, axis=1))[..., None]
+    flat, unit, ratio = (-1, problem.groups), (1,) * axes + (-1,), step / last
+    allowed = tree.bounds.allowed(jnp.where(counts, size, 0).reshape(flat).max(0, keepdims=True))
+    is_pole = counts & (last > allowed.reshape(unit)) & (ratio >= UNBOUNDED)
     # A peak that is narrower than the shells has their steps too, but stops rising inside them.
-    last_step = steps[0] * ratio ** (jnp.log(RATIO * radius / place.finest) / math.log(RATIO))
-    is_pole &= (place.peak.reshape(unit) >= last_step) & (radius >= CLEAR * place.finest)
+    scales, peak = (
+        jnp.where(place.is_narrow, radius / place.width, np.inf),
+        place.peak.reshape(unit),
+    )
+    is_pole &= peak >= step * ratio ** (1 + jnp.log(scales.min()) / math.log(RATIO))
     is_summable = ratio * share < SUMMABLE
 
     def by_channel(array: Array) -> Array:
         return jnp.tile(array, blocks.shape[-1] // problem.groups)
 
-    mean = shells[0] + (shells[0] - shells[1]) * by_channel(ratio / (1 - ratio * share))
-    lack = jnp.where(by_channel(is_pole & is_summable), mean - means[0], 0)
+    lack = near + (near - middle) * by_channel(ratio / (1 - ratio * share)) - inner
+    lack *= jnp.where(place.is_narrow, scales, 1).prod()
+    most = by_channel(peak / (1 - ratio * share))  # more than that is the error of the shells
+    lack = jnp.where(by_channel(is_pole & is_summable), lack.clip(-most, most), 0)
     return is_pole.reshape(flat).any(0), (is_pole & ~is_summable).reshape(flat).any(0), lack
 
 
@@ -229,23 +223,22 @@ def _means(nodes: Nodes, blocks: Blocks, place: _Place, radius: Array, counts: A
     factors = jnp.where(counts[:, None, None], factors * jax.lax.rsqrt(width), 0)
     rows = legendre_products(2 * points[..., None] - 1, 3) * factors[..., None]
     found = einsum(["cip,cpo->io", "cip,cjq,cpqo->ijo"][axes - 1], *rows.swapaxes(0, 1), blocks)
-    return _across(found, place, np.tile(SIDES[None] == SIDES[:, None], (axes, 1, 1)))
+    return _summed(found, place, SIDES[None] == SIDES[:, None])
 
 
 def _with_mean(block: Array, lack: Entries, place: _Place) -> Array:
-    """A leaf's polynomial with what the box lacks. It is level across, where it swung wildly."""
-    weights = place.radius / place.width / (len(SIDES) // 2)
-    values = _across(lack, place, jnp.tile(weights[:, None, None], (1, len(SIDES), len(SIDES))))
+    """A leaf's polynomial with what it lacks on all sides. It is level across, where it swung."""
+    values = _summed(lack, place, np.full((len(SIDES),) * 2, 2 / len(SIDES)))
     block += cells.interpolate(values[None], place.width[None])[0]
     swings = _on_any_axis(place.is_narrow[:, None] & (np.arange(DEGREE + 1) > 0)[None])
     return jnp.where(swings[..., None], 0, block)
 
 
-def _across(entries: Entries, place: _Place, matrices: Any) -> Entries:
-    """Apply a matrix along each narrow axis."""
-    same = np.eye(len(SIDES), dtype=entries.dtype)
-    for axis, matrix in enumerate(matrices.astype(entries.dtype)):
-        entries = along(jnp.where(place.is_narrow[axis], matrix, same), entries, axis)
+def _summed(entries: Entries, place: _Place, weights: np.ndarray) -> Entries:
+    """With sums in place of the entries along each narrow axis."""
+    weights, same = weights.astype(entries.dtype), np.eye(len(SIDES), dtype=entries.dtype)
+    for axis, is_narrow in enumerate(place.is_narrow):
+        entries = along(jnp.where(is_narrow, weights, same), entries, axis)
     return entries
 
 

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -135,7 +136,9 @@ def _on_tiles(
         values, residual = compared(x, _by_side(AxisMap.to_unit, domain, x).clip(low, high))
         return narrowed(search, x, x, values, residual)
 
-    underflow = jnp.where(size > 0, HEADROOM * limits.tiny, size)
+    # Coefficients are values times the root of the volume, and so underflow first.
+    underflow = HEADROOM * limits.tiny * jax.lax.rsqrt(leaves.width).prod(axis=1, keepdims=True)
+    underflow = jnp.where(size > 0, underflow, size)
     search = _Search(x, underflow, 0 * underflow, is_real, jnp.int32(0))
     search = narrowed(search, x, points, values, residual)
     # Bends do not tell where a tip is among points that are graded, or that coincide.
