@@ -327,7 +327,8 @@ class Bisection:
         noise = NOISE * (noise + np.finfo(float).eps * own.powers[:, None]) + 0 * own.error
         is_high = own.rise > min(HIGH * tolerance.tol, FAINT) * tolerance.usual
         is_high &= own.error > SINGULAR * own.rise
-        can_split &= ~(is_high & (noise > SINGULAR * own.rise)).any(axis=2)
+        is_narrow = SINGULAR * (high - low) < 4 * NOISE * spacing.max(axis=1, keepdims=True)
+        can_split &= ~(is_narrow & (is_high & (noise > SINGULAR * own.rise)).any(axis=2))
         no = np.zeros(len(low), bool)
         return TreeNodes(
             *(boxes, parent, halves, streak, np.zeros_like(can_split), can_split, spacing, *own),

@@ -43,7 +43,7 @@ class Poles(NamedTuple):
         misses: np.ndarray,
         allowed: np.ndarray,
     ) -> "Poles":
-        """Among the leaves that miss: those toward which |f| rises ever faster, or as fast."""
+        """Among the leaves that miss: those toward which f changes ever faster, or as fast."""
         axes = is_finest & (PROBES[-1] * f.width < 1)
         ends = np.stack([f.low, 1 - f.high], axis=-1) < 8 * f.width[..., None]
         at = np.flatnonzero(
@@ -53,12 +53,10 @@ class Poles(NamedTuple):
         for direction in DIRECTIONS[:, : f.axes][: len(DIRECTIONS) * len(at)]:
             steps = direction * (f.width * axes)[at]
             points = (f.low + f.width / 2)[at] + np.multiply.outer(PROBES, steps)
-            near, middle, far = abs(f(points.reshape(-1, f.axes).clip(0, 1))).reshape(
-                3, len(at), -1
-            )
+            values = f(points.reshape(-1, f.axes).clip(0, 1)).reshape(len(PROBES), len(at), -1)
+            inner, outer = abs(np.diff(values, axis=0))
             is_inside = ((points[-1] > 0) & (points[-1] < 1)).all(axis=1, keepdims=True)
-            rises = near - middle >= UNBOUNDED * (middle - far)
-            outputs[at] |= is_inside & rises & (middle - far > allowed[at])
+            outputs[at] |= is_inside & (inner >= UNBOUNDED * outer) & (outer > allowed[at])
         return cls(outputs & misses, axes)
 
     def surroundings(self, leaves: Tiling) -> Bool[np.ndarray, "2 leaves outputs"]:

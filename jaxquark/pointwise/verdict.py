@@ -15,7 +15,7 @@ from jaxquark.formats.interpolation import SAMPLES, Interpolation
 from jaxquark.formats.link import Link
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
-from jaxquark.formats.synthesis import Shapes, Synthesis, in_basis
+from jaxquark.formats.synthesis import Shapes, Synthesis, as_series, in_basis
 from jaxquark.frame import hats
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.pointwise import evidence, joining
@@ -113,6 +113,7 @@ class Joined:
         if not len(at):
             return False
         points, f = cells.low[at] + local * cells.width[at], tree.series(self.leaves)
+        kept = as_series(cells, tree.shapes[self.leaves][:, *map(slice, self.basis.block)])
         others, steps = at.copy(), np.zeros_like(allowed[at])
         is_across, narrowest = np.zeros(points.shape, bool), cells.width[at]
         for crosses in tensor_grid([np.arange(2) > 0] * cells.axes)[1:]:
@@ -120,7 +121,7 @@ class Joined:
             beyond = self._beyond(points, local, crosses)
             found = cells.locate(beyond)
             narrowest = np.minimum(narrowest, cells.width[found])
-            own = lengths(f(beyond, found) - f(points, at))
+            own = lengths(kept(beyond, found) - f(points, at))
             is_worse = (own / allowed[at]).max(axis=1) > 1.01 * (steps / allowed[at]).max(axis=1)
             others[is_worse], steps[is_worse] = found[is_worse], own[is_worse]
             is_across[is_worse] = crosses[is_worse]
