@@ -158,7 +158,7 @@ def _integrated(atoms: Atoms, marked: np.ndarray) -> Atoms:
 
 def _blend(rows: Rows) -> np.ndarray:
     """Legendre polynomials are ±√(2p + 1) at the ends, where a lower one can cancel them."""
-    degree, _, shift, kind = rows.T
+    degree, (_, _, shift, kind) = degrees(rows), rows.T
     sign = np.where((degree == 1) & (shift == 0), 1, -1) * (kind == Kind.PINNED)
     lower = sign * np.sqrt((2 * degree + 1) / (2 * np.maximum(degree - 2, 0) + 1))
     blend = np.c_[is_polynomial(rows), lower] / np.hypot(1, lower)[:, None]

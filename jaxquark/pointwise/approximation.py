@@ -117,7 +117,7 @@ class TreeBuild:
         fit, most, tolerance = self._trimmed(joined), self._limits.terms, self._tolerance
         if len(fit.space) <= most:
             return fit
-        if self._tree.status:
+        if self._tree.status and not fit.outcome.converged:
             finest = float(np.median(joined.basis.leaves.volume))
             while len((fit := self._coarse(joined.floor, finest)).space) > most and finest < 1:
                 finest *= max(len(fit.space) / most, 2) ** self._settings.axes

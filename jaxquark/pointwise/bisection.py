@@ -14,16 +14,16 @@ from jaxtyping import Bool, Float, Int
 from jaxquark._util.arrays import overlapping
 from jaxquark._util.status import Limits, Status
 from jaxquark.axis.map import Domain, Warp
-from jaxquark.formats.interpolation import SAMPLES
+from jaxquark.formats.interpolation import SAMPLES, sample_lines
 from jaxquark.formats.synthesis import Shapes, as_series, split_boxes
 from jaxquark.frame.parameters import on_grid_of_breaks
-from jaxquark.lowrank.series import CellSeries, Points, Tiling, tensor_cells
+from jaxquark.lowrank.series import CellSeries, Points, Tiling, grid_points, tensor_cells
 from jaxquark.pointwise.allowed import Tolerance
 from jaxquark.pointwise.estimates import Estimates, estimates
 from jaxquark.pointwise.samples import FullGrids
 from jaxquark.sampling import cells
 from jaxquark.sampling.checks import CheckPoints
-from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS
+from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS, OWN_ROUNDING
 from jaxquark.tree import Tree
 
 # Shares of the allowed error: for a cell's own estimate, for what a check point shows, and for
@@ -36,6 +36,7 @@ HINT = 1000  # times its own estimate: a cusp in a cell makes a smaller miss tha
 # A node is in noise if for so many generations no sibling has gained this factor on its parent,
 # and if its error is below this share of the function.
 GENERATIONS, GAIN, FAINT = 3, 64, 0.03
+PROBES, SMALLER = 8, 1024  # cells on which that is tested, and the ratio of the volumes
 TINY = 2.0**-24  # a width below which that is never fine detail, however few samples were taken
 NEAR_A_POLE = 2.0**-16  # width of cells on which rounding, in large values, counts as a pole's
 SINGULAR = 4e-4  # of the rise of f across a cell: the least error at a pole or a sharp cusp
@@ -113,7 +114,11 @@ class Bisection:
         return as_series(self.tiling(at), self.shapes[at])
 
     def allowed(self, at: Indices | slice, floor: float) -> np.ndarray:
-        return self.tolerance.allowed(self.nodes.size[at], self.nodes.slack[at], floor)
+        """The error to aim at, which stays above the rounding of the fit itself."""
+        rounding = OWN_ROUNDING * np.minimum(self.nodes.size[at], self.tolerance.largest)
+        return self.tolerance.allowed(
+            self.nodes.size[at], np.maximum(self.nodes.slack[at], rounding), floor
+        )
 
     def is_singular(self, at: Indices) -> Bool[np.ndarray, "n axes outputs"]:
         return self.nodes.error[at] > SINGULAR * self.nodes.rise[at]
@@ -125,7 +130,8 @@ class Bisection:
             is_stalled &= may_stall | (np.diff(nodes.boxes).min(axis=(1, 2)) < TINY)
             sizes = np.maximum(nodes.least, self.tolerance.usual)
             is_stalled &= (nodes.error.max(axis=1) <= FAINT * sizes).all(axis=1)
-            nodes.is_noisy[is_stalled & (self.urgencies().max(axis=1) > 1)] = True
+            stalled = np.flatnonzero(is_stalled & (self.urgencies().max(axis=1) > 1))
+            nodes.is_noisy[stalled] = len(stalled) and self._stays_rough(stalled)
         urgencies = self.urgencies() * nodes.can_split
         self.floor, cells = self._affordable_floor(urgencies)
         urgencies *= ~nodes.cuts.any(axis=1, keepdims=True)
@@ -356,6 +362,18 @@ class Bisection:
         enough = np.maximum(nodes.noise[children, 0], ESTIMATED * self.allowed(children, 0))
         has_gained[parents[(own <= np.maximum(before / GAIN, enough)).all(axis=1)]] = True
         nodes.stalled[children] = (nodes.stalled[parents] + 1) * ~has_gained[parents]
+
+    def _stays_rough(self, at: Indices) -> bool:
+        """Whether some of these nodes are no smoother on a far smaller cell, as fine detail is."""
+        at = at[:: -(-len(at) // PROBES)]
+        low, high = np.moveaxis(self.nodes.boxes[at], -1, 0)
+        width = (high - low) * SMALLER ** (-1 / len(self.domain))
+        if len(at) * SAMPLES ** len(self.domain) > self._spare():
+            return True
+        values = self.grids.values(grid_points(sample_lines((low + high) / 2, width)))
+        found = estimates(values.reshape(len(at), *[SAMPLES] * len(self.domain), -1))[1]
+        errors = self.tolerance.lengths(found.error).max(axis=1)
+        return bool(np.any(GAIN * errors > self.nodes.error[at].max(axis=1)))
 
     def _confront(self, children: Indices) -> None:
         """Compare new nodes with the witnesses in them, so that growth follows those at once."""

@@ -54,7 +54,11 @@ def estimates(values: Inexact[np.ndarray, "cells *samples outputs"]) -> tuple[Sh
 @jax.jit
 def _kernel(values: Inexact[Array, "rows *samples"]) -> tuple[Array, Float[Array, "rows numbers"]]:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        axes, shapes = range(values.ndim - 1), interpolants(values[..., None])
+        axes = range(values.ndim - 1)
+        offset = abs(values).reshape(len(values), -1).argmin(axis=1, keepdims=True)
+        offset = jnp.take_along_axis(values.reshape(len(values), -1), offset, 1)
+        values -= (offset := offset.reshape(-1, *[1] * len(axes)))  # so it adds no rounding
+        shapes = interpolants(values[..., None]).at[:, *[slice(2)] * len(axes), 0].add(offset)
         by_axis = jnp.stack(list(map(partial(_along_axis, values), axes)), axis=2)
         kept = shapes[:, *[slice(DEGREE + 1)] * len(axes)]
         powers = (

@@ -14,6 +14,7 @@ from jaxquark.sampling.worst import climb, limits_at
 
 HIDDEN = 300  # times a rough cell's estimate: so large a tip is not expected between its samples
 INNERMOST = 2.0**-40  # share of a rough cell between its ends and the outermost check points
+WORST = 2  # leaves that are searched among those that miss anyway, for the size of the miss
 FAINT = 0.02  # of the allowed error: a search does not follow a smaller miss
 STEP = 100  # allowed errors: a step in value or slope across a face that may be a break
 LINE = 8  # a cell is so many times longer than wide once it follows a line, and not a point
@@ -58,7 +59,8 @@ def _searched(
     tops = nodes.rough[leaves]
     tops *= (tops > nodes.noise[leaves]) | tree.is_singular(leaves)
     scores = (tops / allowed[:, None]).max(axis=(1, 2)) * is_new
-    scores[(tops.max(axis=1) > tree.allowed(leaves, 1)).any(axis=1)] = 0  # those miss anyway
+    misses = np.flatnonzero((tops.max(axis=1) > tree.allowed(leaves, 1)).any(axis=1))
+    scores[misses[np.argsort(-scores[misses])[WORST:]]] = 0
     most = min(tree.grids.searches, available // (2 * (SAMPLES + 1) ** axes))
     rough = np.argsort(-scores)[: np.clip(np.sum(HIDDEN * scores > 1), 0, max(most, 0))]
     if not len(rough):

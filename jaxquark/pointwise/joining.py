@@ -108,7 +108,10 @@ def trimmed(
     budgets: Float[np.ndarray, "leaves columns"],
     lengths: Lengths,
 ) -> tuple[Bool[np.ndarray, " terms"], Float[np.ndarray, "leaves columns"]]:
-    """The terms whose peaks matter on a leaf under them, and each leaf's distance from a target."""
+    """The terms whose peaks matter on a leaf under them, and each leaf's distance from a target.
+
+    All products of hats stay, so that the terms can be given to other functions.
+    """
     (_, entity, degrees), cover = basis.entities, basis.cover
     peaks = lengths(coefficients) * hats.peaks(basis.count)[degrees].prod(axis=1, keepdims=True)
     widths = np.diff(basis.entities.supports[..., ::2])[..., 0]
@@ -119,7 +122,7 @@ def trimmed(
     changed, blocks = np.ones(len(budgets), bool), target[:0]
     for _ in range(ROUNDS):
         least = np.minimum.reduceat(thresholds[cover.leaf], firsts)
-        kept = (peaks > least[entity]).any(axis=1)
+        kept = (peaks > least[entity]).any(axis=1) | (degrees < 2).all(axis=1)
         before, blocks = blocks, basis(coefficients * kept[:, None])
         if len(before):
             changed = (blocks != before).reshape(len(blocks), -1).any(axis=1)

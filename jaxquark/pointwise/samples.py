@@ -78,7 +78,7 @@ class SharedCross:
 class FullGrids:
     """Gives the samples of cells, and for each how far they may be from f's own."""
 
-    searches = 64  # of rough leaves for the tips of cusps, at a time
+    searches = 512  # of rough leaves for the tips of cusps, at a time
     is_refuted = False  # whether samples that it gave have proved wrong
 
     def __init__(self, f: Callable[[Points], Values], tolerance: Tolerance) -> None:

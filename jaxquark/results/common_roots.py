@@ -50,7 +50,7 @@ def common_roots(parts: Sequence[Operand]) -> Points:
     is_flat = np.logical_or(*(f.is_flat(centres) for f in surfaces))
     starts = low[~is_flat, None] + widths[~is_flat, None] * STARTS
     t = system.merged(*system.solved(starts.reshape(-1, 2)))
-    is_on_curve = system.continues(t)
+    is_on_curve = system.continues(t) | np.logical_or(*(f.is_flat(t) for f in surfaces))
     if len(vague := np.r_[centres[is_flat], t[is_on_curve]]):
         warn_near(domain, vague[0], "the common roots are not isolated")
     t = t[~is_on_curve]

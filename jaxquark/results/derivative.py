@@ -200,9 +200,9 @@ class Derivative(Operators):
             x = (space.domain[n].point(t[:, [n]]) ** self._orders[n] for n in logs)
             return abs(growth(t)) / math.prod(x)
 
-        ratio = _closely(lambda t: function(t) / unit(t), part)._operand(verb)
         errors = part.uncertainty.through(lambda t: part.uncertainty(t) / unit(t))
-        return ratio._replace(uncertainty=errors)
+        ratio = _closely(lambda t: function(t) / unit(t), part._replace(uncertainty=errors))
+        return ratio._operand(verb)._replace(uncertainty=errors)
 
     def _judged(self, found: Extremum) -> Extremum:
         """Warn if it lies in a fine cell where each order has cost half the digits."""
@@ -240,5 +240,5 @@ def _closely(f: Callable[[Points], Values], part: Operand) -> Any:
     with on_host():
         known = KnownFunction(f, space.domain, function.shape)
     is_train = not isinstance(space, Space)
-    recipe = Recipe(known, Uncertainty(), [function.meshes], grade, space.frame, is_train, True)
+    recipe = Recipe(known, part.uncertainty, [function.meshes], grade, space.frame, is_train, True)
     return as_result(refit(recipe), [part])

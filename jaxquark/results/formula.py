@@ -220,11 +220,14 @@ def check_divisor(part: Operand) -> None:
     with on_host():
         probes = Probes.on(domain, f.meshes)
         known = CheckPoints(probes.points, probes.extents, f(probes.points))
-        usual = 0 if f.space.link else probes.quantile(known.values, 0.5)
+        is_local = f.space.link or isinstance(f.space, Space) and f.space.has_leaves
+        usual = 0 if is_local else probes.quantile(known.values, 0.5)
         floor = ROUNDINGS * np.finfo(working_dtype()).eps * usual + np.finfo(float).tiny
+        step = np.array([side.margin for side in domain])  # the search keeps so far from the ends
 
         def smallness(t: Points, values: Values) -> np.ndarray:
-            errors = part.uncertainty.at_worst(t) + floor
+            changes = np.minimum(*(abs(f((t + s).clip(0, 1)) - values) for s in (step, -step)))
+            errors = part.uncertainty.at_worst(t) + floor + 2 * changes
             return (errors / (abs(values) + errors)).max(axis=1)
 
         starts = known.take(np.argsort(-smallness(known.points, known.values))[:SEARCHES])
@@ -234,7 +237,7 @@ def check_divisor(part: Operand) -> None:
         raise ValueError(
             f"The divisor has a root, or cannot be told from zero, near "
             f"{_place(domain, found.points[sizes.argmax()])}, so the quotient has a pole. Shrink "
-            f"the domain, or build the divisor with norm='relative' if it is only small. If the "
+            f"the domain, or build the divisor with a smaller tol if it is only small. If the "
             f"dividend vanishes there too, approximate the quotient itself."
         )
 

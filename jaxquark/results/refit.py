@@ -249,10 +249,14 @@ def _local_unit(
 ) -> tuple[Profile, Any]:
     """Sizes in the local norm, and their floor, which rises to where errors are far above typical.
 
-    That is where a formula cancels, or is magnified by a root of one of its parts.
+    That is where a formula cancels, or is magnified by a root of one of its parts. A function
+    that is constant within its error has its value as its size, and not its range.
     """
     own = local_sizes(function)
     least = np.maximum(np.ravel(floor), np.finfo(float).tiny)
+    values = function(probes.points)
+    is_flat = abs(values - values[0]).max(axis=0) <= LOST * errors.max(axis=0)
+    least = np.where(is_flat, np.maximum(least, abs(values).min(axis=0)), least)
     sizes = np.maximum(own(probes.points), least)
     typical = LOST * np.maximum(np.median(errors / sizes, axis=0), tol)
     lost = (errors * (errors > typical * sizes)).max(axis=0) / typical

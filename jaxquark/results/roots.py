@@ -103,7 +103,7 @@ def _survey(
         even = lattice(EVEN_POINTS, 1)
         usual = abs(_values(series, mesh, even[:, 0]))
         ceiling = min(ceiling_of(errors(even) / unit.scale, usual), SMALL * usual.mean())
-        likely = np.minimum(possible, ceiling)
+        likely, possible = np.minimum(possible, ceiling), np.minimum(possible, usual.mean())
     allowed = likely + ROUNDINGS * np.finfo(working_dtype()).eps * sizes[cells]
     signs = np.where(np.abs(values) <= allowed, 0, np.sign(values))
     return TurningPoints(series, mesh, t, signs, (signs != 0) & (np.abs(values) <= possible))

@@ -21,6 +21,7 @@ PER_BLOCK = 8  # points that give its median
 AMPLE_CELLS, MORE_CELLS = 400, 4
 LOWEST = 1e-100  # of the usual size: a Gaussian has then fallen for 21 standard deviations
 ROUNDINGS = 8  # of the largest value, which the range of f must exceed by 1/tol to be the top
+OWN_ROUNDING = 32 * float(np.finfo(float).eps)  # the least such share, which a fit's sums lose
 
 ByOutput = Float[Any, "*n outputs"]
 
@@ -78,7 +79,8 @@ def block_medians(t: Float[np.ndarray, "m axes"], moduli: ByOutput) -> np.ndarra
 def top_of(largest: ByOutput, spread: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:
     """The range of f, as far as floats can resolve that to `tol`, and at most its largest value."""
     xp, eps = module_of(largest), float(np.finfo(dtype).eps)
-    return xp.minimum(xp.maximum(spread, ROUNDINGS * eps / xp.maximum(tol, eps) * largest), largest)
+    least = max(ROUNDINGS * eps, OWN_ROUNDING) / xp.maximum(tol, eps) * largest
+    return xp.minimum(xp.maximum(spread, least), largest)
 
 
 def lowest_floor(usual: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:
