@@ -38,7 +38,8 @@ def predict(u: jq.Approximant) -> Array:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    guess = jq.approximate(lambda x, y: np.sqrt(x + 2 * y), tol=1e-6)  # only its terms are used
+    # Only its terms are used. Least squares has the fewest, so that the data can determine them.
+    guess = jq.approximate(lambda x, y: np.sqrt(x + 2 * y), tol=1e-6, norm="L2")
     data = observe()
     found = jq.minimize(lambda u: jnp.mean((predict(u) - data) ** 2), 0 * guess, steps=50)
 

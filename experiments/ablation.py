@@ -58,7 +58,7 @@ def terms(case: Case) -> list[int]:
         jq.approximate(case.f, tol=TOL, frame=DEFAULT_FRAME, refit=False).size,
         math.prod(len(basis.elements) for basis in bases),
         len(select_terms(bases, targets, goal, by_tree).space),
-        jq.approximate(case.f, tol=TOL).size,
+        jq.approximate(case.f, tol=TOL, norm="L2").size,
         jq.approximate(case.f, tol=TOL, frame=jq.Frame(3)).size,
     ]
 

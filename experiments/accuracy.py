@@ -29,7 +29,7 @@ HOPELESS = {
 def tight() -> None:
     def cell(case: Case, tol: float, double: bool) -> str:
         with jax.enable_x64(double):
-            a = jq.approximate(case.f, tol=tol)
+            a = jq.approximate(case.f, tol=tol, norm="L2")
             mark = "" if a.converged else ", not converged"
             return f"{true_error(case, a):.1e} ({a.size:,}{mark})"
 

@@ -83,9 +83,8 @@ def h1_error(case: Case, a: jq.Approximant) -> float:
 
 def fit(case: Case, tol: float, **options: object) -> Job:
     rule = h1_error if options.get("norm") == "H1" else true_error
-    return Job(
-        partial(jq.approximate, case.f, case.domain, tol=tol, **options), tol, partial(rule, case)
-    )
+    build = partial(jq.approximate, case.f, case.domain, tol=tol, **{"norm": "L2"} | options)
+    return Job(build, tol, partial(rule, case))
 
 
 def manufactured(u: Callable, domain: list, rough: tuple, tol: float, **operator: float) -> Job:

@@ -41,7 +41,7 @@ Results = dict[str, dict[str, Entry]]  # by function, then by library
 
 
 def ours(judge: Judge) -> Entry:
-    build = partial(jq.approximate, judge.case.f, tol=judge.tol)
+    build = partial(jq.approximate, judge.case.f, tol=judge.tol, norm="L2")
     a = build()
     if not judge.passes(a.on_grid(judge.x, judge.y)):
         raise SystemExit(f"{a} misses its tolerance.")
@@ -92,7 +92,7 @@ def plot(results: dict[float, Results]) -> None:
 
 
 def cold_and_warm(name: str) -> dict:
-    build = partial(jq.approximate, BATTERY[name].f, tol=1e-6)
+    build = partial(jq.approximate, BATTERY[name].f, tol=1e-6, norm="L2")
     return {"cold": timed(build)[1], "warm": timed(build)[1]}
 
 

@@ -69,7 +69,7 @@ def best_time(call: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def built(case: Case) -> jq.Approximant:
-    return jq.approximate(case.f, case.domain, tol=TOL)
+    return jq.approximate(case.f, case.domain, tol=TOL, norm="L2")
 
 
 def of_pair(g: Callable[[Any, Any], Any], names: Sequence[str]) -> Case:

@@ -19,7 +19,9 @@ PEER_SAMPLES = dict(zip(BATTERY, (289, 445, 2625, 1560, 1005, 4398, 258, 13291, 
 
 def row(name: str) -> list:
     case, peer = BATTERY[name], PEER_SAMPLES[name]
-    a, default = (jq.approximate(case.f, tol=TOL, sampling=way) for way in ("frugal", None))
+    a, default = (
+        jq.approximate(case.f, tol=TOL, sampling=way, norm="L2") for way in ("frugal", None)
+    )
     samples = [a.samples, default.samples, peer, a.samples / peer]
     return [name, true_error(case, a) / TOL, *samples, a.size, a.size / default.size]
 
@@ -32,7 +34,10 @@ def main(names: list[str]) -> None:
     print_table(columns, [*rows, means])
 
     smooth = {"exp(x)": lambda x: np.exp(x), "exp(xy)": lambda x, y: np.exp(x * y)}
-    rows = [[n, jq.approximate(f, tol=TOL, sampling="frugal").samples] for n, f in smooth.items()]
+    rows = [
+        [n, jq.approximate(f, tol=TOL, sampling="frugal", norm="L2").samples]
+        for n, f in smooth.items()
+    ]
     print_table(["Function", "Samples"], rows)
 
 

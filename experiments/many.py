@@ -66,7 +66,7 @@ def plane() -> None:
         found = []
         for tol in 1e-6, 1e-8:
             for low_rank in True, False:
-                a = jq.approximate(BATTERY[name].f, tol=tol, low_rank=low_rank)
+                a = jq.approximate(BATTERY[name].f, tol=tol, low_rank=low_rank, norm="L2")
                 if true_error(BATTERY[name], a) > 1.1 * tol:
                     raise SystemExit(f"{a} misses its tolerance.")
                 found.append(a.size)

@@ -68,7 +68,7 @@ def many_case(seed: int) -> tuple[Case, float]:
 def main(which: str, count: int | None = None, first: int = 0) -> None:
     if which == "frugal":
         seeds = range(first, first + (count or 500))
-        judge(frugal_case, seeds, partial(true_error, order=ORDER), sampling="frugal")
+        judge(frugal_case, seeds, partial(true_error, order=ORDER), sampling="frugal", norm="L2")
     else:
         judge(many_case, range(first, first + (count or 200)), partial(relative_error, power=15))
 

@@ -1,4 +1,4 @@
-"""Does `approximate` ever claim a tolerance that it has missed? 300 random functions tell.
+"""Does a fit in L2 ever claim a tolerance that it has missed? 300 random functions tell.
 
 python -m experiments.random_functions [count] [first seed]
 """
@@ -97,7 +97,7 @@ def judge(
 
 
 def main(count: int = 300, first: int = 0) -> None:
-    judge(random_case, range(first, first + count), partial(true_error, order=ORDER))
+    judge(random_case, range(first, first + count), partial(true_error, order=ORDER), norm="L2")
 
 
 if __name__ == "__main__":

@@ -13,15 +13,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.ndimage
 
 import jaxquark as jq
-from experiments.battery import graded_rule
+from experiments.battery import Case
+from experiments.local_rule import local_error
 from experiments.random_functions import feature, random_sum
 from experiments.report import print_table, timed
 
 KINDS = ("plain", "jump", "wide range", "pole", "outputs")
-BLOCKS, PER_BLOCK = 32, 16  # along each axis, for the medians
 NEAREST = 1e-14, 2**15  # to a pole, and the same in floats; the finest cells lie within either
 FLOATS = 64  # by which a point beside a pole may be moved
 
@@ -71,44 +70,17 @@ def random_problem(seed: int, bits: int, narrowest: float = 0) -> Problem:
     return Problem(f, tuple(map(tuple, rough)), pole, tol)
 
 
-def judged_lines(rough: tuple[tuple[float, ...], ...]) -> list[np.ndarray]:
-    """Even points, the ends, the rough places, and points that close in on those."""
-    lines = []
-    for places in rough:
-        near = np.add.outer(places, np.outer([-1, 1], 2.3 ** -np.arange(18, 42))).ravel()
-        rule = graded_rule(places, 101 if len(rough) > 1 else 4999)[0]
-        rule = rule[:: 2 if len(rough) > 1 else 1]
-        lines.append(np.unique(np.r_[0, 1, places, near, rule].clip(0, 1)))
-    return lines
-
-
-def local_sizes(
-    f: Callable[..., np.ndarray], lines: list[np.ndarray], exact: np.ndarray
-) -> np.ndarray:
-    """The larger of |f| and the medians of the blocks beside each point, and at most f's range."""
-    t, axes = (np.arange(BLOCKS * PER_BLOCK) + 0.4) / (BLOCKS * PER_BLOCK), len(lines)
-    moduli = abs(f(*np.meshgrid(*[t] * axes, indexing="ij", sparse=True)))
-    medians = np.median(moduli.reshape(*[BLOCKS, PER_BLOCK] * axes, -1), axis=(1, 3)[:axes])
-    medians = scipy.ndimage.maximum_filter(medians, [3] * axes + [1], mode="nearest")
-    nearby = medians[np.ix_(*(np.minimum(x * BLOCKS, BLOCKS - 1).astype(int) for x in lines))]
-    finite = np.ma.masked_invalid(exact.reshape(-1, exact.shape[-1]))
-    return np.minimum(np.maximum(abs(exact), nearby), np.ptp(finite, axis=0).data)
-
-
 def true_share(problem: Problem, a: jq.Approximant) -> float:
     """The largest error over what the local norm allows at its place."""
-    lines = judged_lines(problem.rough)
-    x = np.meshgrid(*lines, indexing="ij", sparse=True)
-    with np.errstate(all="ignore"):
-        exact = problem.f(*x)
-        allowed = problem.tol * np.maximum(local_sizes(problem.f, lines, exact), a.floor)
-        if problem.pole:
-            distance = np.sqrt(sum((x[n] - t) ** 2 for n, t in problem.pole.items()))[..., None]
-            spacing = max(np.spacing(list(problem.pole.values())))
-            allowed = allowed + FLOATS * spacing / distance * abs(exact)
-            allowed = np.where(distance < max(NEAREST[0], NEAREST[1] * spacing), np.inf, allowed)
-        shares = abs(np.asarray(a.on_grid(*lines)) - exact) / allowed
-    return float(np.max(shares, where=np.isfinite(allowed), initial=0))
+
+    def beside_the_pole(*x: np.ndarray) -> np.ndarray:
+        distance = np.sqrt(sum((x[n] - t) ** 2 for n, t in problem.pole.items()))[..., None]
+        spacing = max(np.spacing(list(problem.pole.values())))
+        moved = FLOATS * spacing / distance * abs(problem.f(*x))
+        return np.where(distance < max(NEAREST[0], NEAREST[1] * spacing), np.inf, moved)
+
+    excused = beside_the_pole if problem.pole else None
+    return local_error(Case(problem.f, problem.rough), a, excused) / problem.tol
 
 
 def main(bits: int = 64, count: int = 1000, first: int = 0, sampling: str | None = None) -> None:

@@ -1,4 +1,4 @@
-"""The battery at three tolerances with default settings, judged by its own error rule."""
+"""The battery at three tolerances in L2, judged by its own error rule."""
 
 import sys
 
@@ -16,7 +16,7 @@ def main(names: list[str]) -> None:
     misses, estimates = [], []
 
     def cell(name: str, tol: float) -> str:
-        a = jq.approximate(BATTERY[name].f, BATTERY[name].domain, tol=tol)
+        a = jq.approximate(BATTERY[name].f, BATTERY[name].domain, tol=tol, norm="L2")
         error = true_error(BATTERY[name], a)
         misses.append(error / tol)
         estimates.append(a.error / error)

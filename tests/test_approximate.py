@@ -30,19 +30,19 @@ def check(case, a, tol):
 
 @pytest.mark.parametrize("name", PEERS)
 def test_no_peer_needs_fewer_terms(name):
-    a = jq.approximate(BATTERY[name].f, tol=1e-6)
+    a = jq.approximate(BATTERY[name].f, tol=1e-6, norm="L2")
     assert a.converged and a.size <= PEERS[name] and a.samples <= 100_000
 
 
 @pytest.mark.parametrize(("name", "tol"), [("edge_y", 1e-9), ("root", 1e-12), ("corner", 1e-12)])
 def test_tight_tolerances(name, tol):
-    check(BATTERY[name], jq.approximate(BATTERY[name].f, tol=tol), tol)
+    check(BATTERY[name], jq.approximate(BATTERY[name].f, tol=tol, norm="L2"), tol)
 
 
 @pytest.mark.parametrize("seed", range(1000, 1006))
 def test_random_functions(seed):
     case, tol = random_case(seed)
-    check(case, jq.approximate(case.f, case.domain, tol=tol), tol)
+    check(case, jq.approximate(case.f, case.domain, tol=tol, norm="L2"), tol)
 
 
 @pytest.mark.parametrize(
@@ -71,8 +71,8 @@ def test_the_tree_has_a_mask_over_the_terms_and_is_finest_at_the_singularity(cas
 def test_the_tree_is_grown_only_when_it_is_asked_for(monkeypatch):
     grown, grow = [], near_best.grow
     monkeypatch.setattr(near_best, "grow", lambda *given: grown.append(1) or grow(*given))
-    a = jq.approximate(BATTERY["corner"].f, tol=1e-3)
-    jq.approximate(np.sqrt).truncate(tol=1e-3), jq.solve(1, (0, 1))
+    a = jq.approximate(BATTERY["corner"].f, tol=1e-3, norm="L2")
+    jq.approximate(np.sqrt, norm="L2").truncate(tol=1e-3), jq.solve(1, (0, 1))
     assert not grown
     assert a.tree is a.tree and len(grown) == 1
     assert (2 * a).tree is None
@@ -110,7 +110,7 @@ def test_a_small_budget_gives_the_best_so_far(case, refit):
 @pytest.mark.parametrize("limit", [{"max_level": 8}, {"max_candidates": 300}, {"max_samples": 200}])
 def test_each_limit_is_named_when_it_binds(limit):
     with pytest.warns(jq.ConvergenceWarning, match="{}={}".format(*next(iter(limit.items())))):
-        a = jq.approximate(CUSP.f, **limit)
+        a = jq.approximate(CUSP.f, **limit, norm="L2")
     assert not a.converged
     assert 0.3 < a.error / true_error(CUSP, a) < 3
     assert a.indices[..., 1].max() <= limit.get("max_level", 50)
@@ -121,9 +121,12 @@ def test_each_limit_is_named_when_it_binds(limit):
 @given(st.floats(-1e3, 1e3), st.floats(1e-2, 1e3), st.floats(-200, 200))
 def test_affine_changes_of_domain_and_values(low, width, exponent):
     scale, t = 10.0**exponent, np.linspace(0.05, 0.95, 7)
-    a = jq.approximate(lambda x: scale * ((x - low) / width) ** 0.75, (low, low + width))
-    assert a.converged and a.size < 35
-    np.testing.assert_allclose(a(low + width * t) / scale, t**0.75, atol=5e-6)
+    for norm, terms in ("local", 120), ("L2", 35):
+        a = jq.approximate(
+            lambda x: scale * ((x - low) / width) ** 0.75, (low, low + width), norm=norm
+        )
+        assert a.converged and a.size < terms
+        np.testing.assert_allclose(a(low + width * t) / scale, t**0.75, atol=5e-6)
 
 
 @quick
@@ -140,7 +143,7 @@ def test_swapped_axes(power, slope):
 def test_single_precision(single_precision):
     case = BATTERY["corner"]
     for tol in (None, 1e-6):
-        a = jq.approximate(case.f, tol=tol)
+        a = jq.approximate(case.f, tol=tol, norm="L2")
         assert a.coefficients.dtype == np.float32 and not jax.config.jax_enable_x64
         check(case, a, tol or 1e-4)
     with pytest.raises(ValueError, match="jax_enable_x64"):
@@ -153,7 +156,7 @@ def test_single_precision(single_precision):
 @pytest.mark.parametrize("f", [lambda x: np.exp((x - 1) / 1e-5), lambda x: 1 / (1.000001 - x)])
 def test_the_error_is_that_of_calls_in_single_precision(f, single_precision):
     with pytest.warns(jq.ConvergenceWarning, match="jax_enable_x64"):
-        a = jq.approximate(f)
+        a = jq.approximate(f, norm="L2")
     edges = 1 - np.geomspace(1, 1e-12, 100_001)
     x, weights = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     error = np.sqrt(weights @ (np.asarray(a(x), float) - f(x)) ** 2 / (weights @ f(x) ** 2))
@@ -205,7 +208,7 @@ def test_a_new_process_finds_the_same_terms():
 @pytest.mark.parametrize("progress", [True, False, None])
 def test_the_bar_shows_when_asked_for_and_not_in_a_log(progress, capsys):
     jq.approximate(np.exp, progress=progress)
-    assert ("verify" in capsys.readouterr().err) == bool(progress)
+    assert ("choose terms" in capsys.readouterr().err) == bool(progress)
 
 
 @pytest.mark.parametrize(

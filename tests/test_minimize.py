@@ -18,18 +18,28 @@ X, WEIGHTS = graded_rule((0,), 31)
 
 @pytest.fixture(scope="module")
 def root():
-    return jq.approximate(lambda x: x**0.75, tol=1e-6)
+    return jq.approximate(lambda x: x**0.75, tol=1e-6, norm="L2")
 
 
 def squared_error(u):
     return WEIGHTS @ (u(X) - X**0.75) ** 2
 
 
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.3)])
+def test_hats_and_bubbles_are_whitened_too(optimizer):
+    a, (x, w) = (
+        jq.approximate(lambda x: x**0.75),
+        graded_rule((0,), 32, 12, 0, 0.5 ** np.arange(40)),
+    )
+    found = jq.minimize(lambda u: w @ (u(x) - x**0.8) ** 2, 0 * a, optimizer=optimizer, steps=50)
+    assert abs(found(X) - X**0.8).max() < 1e-5
+
+
 def test_least_squares_on_scattered_points_from_zero():
     def f(x, y):
         return (x * x + y * y) ** 0.25
 
-    a, points = jq.approximate(f, tol=1e-6), np.random.default_rng(0).random((2, 1000))
+    a, points = jq.approximate(f, tol=1e-6, norm="L2"), np.random.default_rng(0).random((2, 1000))
 
     def loss(u):
         return jnp.mean((u(*points) - f(*points)) ** 2)

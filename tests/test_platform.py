@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from threadpoolctl import threadpool_info
 import jaxquark as jq
 from jaxquark._util.host import on_host
 from jaxquark.frame import atoms
+from jaxquark.pointwise import estimates
 from tests.results.examples import legendre, rough, scattered
 
 SQUARE = [(0, 1), (0, 1)]
@@ -64,11 +66,11 @@ def test_blas_threads_return_after_builds_that_overlap():
 
 def check_the_devices_of_a_build():
     cpu, other = jax.devices()
-    kernel, ours, theirs = atoms.kernel, set(), set()
+    ours, theirs = set(), set()
 
-    def spy(*arguments):
+    def spy(kernel, *arguments):
         values = kernel(*arguments)
-        ours.add(values.device)
+        ours.add(jax.tree.leaves(values)[0].device)
         return values
 
     def f(x):
@@ -76,10 +78,12 @@ def check_the_devices_of_a_build():
         theirs.add(jnp.zeros(()).device)
         return values
 
-    atoms.kernel = spy
+    atoms.kernel, estimates._kernel = partial(spy, atoms.kernel), partial(spy, estimates._kernel)
     with jax.default_device(other):
-        a = jq.approximate(f, tol=1e-4)
-    assert (ours, theirs, a.coefficients.device) == ({cpu}, {other}, other)
+        for norm in "local", "L2":
+            a = jq.approximate(f, tol=1e-4, norm=norm)
+            assert (ours, theirs, a.coefficients.device) == ({cpu}, {other}, other)
+            ours.clear()
 
 
 def test_a_build_runs_its_kernels_on_the_first_cpu_and_f_on_the_default_device():

@@ -163,7 +163,7 @@ def check_share(share: float, error: float, stacklevel: int) -> None:
     if share > math.sqrt(error) and share > np.finfo(float).eps ** 0.5:
         warnings.warn(
             f"Over so long an interval the fit's error may add {share:.0e} of the integral of |f|, "
-            f"or more. Build with norm='relative' or a smaller tol, or pass nearer limits.",
+            f"or more. Build with norm='local' or a smaller tol, or pass nearer limits.",
             stacklevel=stacklevel + 1,
         )
 

@@ -182,6 +182,14 @@ class Synthesis:
     def block(self) -> tuple[int, ...]:
         return (self.count,) * self.leaves.axes
 
+    def highest_degrees(self, kept: np.ndarray | slice = slice(None)) -> Int[np.ndarray, " leaves"]:
+        """The highest total degree among the bubbles of some terms on each leaf."""
+        supports, entity, degrees = self.entities
+        highest, on_leaves = np.zeros(len(supports), int), np.zeros(len(self.leaves.low), int)
+        np.maximum.at(highest, entity[kept], (degrees * (degrees > 1))[kept].sum(axis=1))
+        np.maximum.at(on_leaves, self.cover.leaf, highest[self.cover.entity])
+        return on_leaves
+
     def __call__(self, coefficients: Inexact[Any, "terms outputs"]) -> Shapes:
         """In NumPy if it can."""
         if suits_host(coefficients):

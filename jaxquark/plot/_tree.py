@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquark.axis.map import AxisMap, Domain
+from jaxquark.formats.synthesis import synthesis
 from jaxquark.frame import indices
 from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant, pyplot
 from jaxquark.plot._scale import Scale
@@ -37,7 +38,8 @@ def tree(
         ax: The matplotlib axes to draw on. By default those of a new figure.
         stretch: Whether to widen the parts of each axis where the nodes are too small to be seen.
         cells: Draw only the nodes that own terms of an approximant, coloured by the highest total
-            degree of those terms. In two dimensions they are rectangles, small ones on top.
+            degree of those terms. In two dimensions they are rectangles, small ones on top. For
+            hats and bubbles they are the leaves, which tile the box.
         cmap: A matplotlib colour map, or its name.
     """
     boxes, degrees, domain = _owning_cells(a) if cells else _nodes(a)
@@ -69,6 +71,9 @@ def _owning_cells(a: Any) -> tuple[UnitBoxes, np.ndarray, Domain]:
     `Tree.degrees` would not do: a node passes its degree down a chain, to the smallest cells.
     """
     check_approximant(a)
+    if a._space.has_leaves:
+        own = synthesis(a._space)
+        return np.stack([own.leaves.low, own.leaves.high], -1), own.highest_degrees(), a.domain
     rows = indices.as_rows(a.frame, a.indices)
     cells, owner = np.unique(
         np.stack(indices.owners(a.frame, rows), -1), axis=0, return_inverse=True

@@ -238,12 +238,8 @@ class Joined:
         return tuple(map(float, map(to_domain, self.tree.domain, t)))
 
     def _tree(self, kept: np.ndarray, errors: ByOutput) -> Tree:
-        """Each leaf has the highest total degree of the terms on it."""
-        (supports, entity, degrees), cover = self.basis.entities, self.basis.cover
-        highest, on_leaves = np.zeros(len(supports), int), np.zeros(len(self.leaves), int)
-        np.maximum.at(highest, entity[kept], (degrees * (degrees > 1))[kept].sum(axis=1))
-        np.maximum.at(on_leaves, cover.leaf, highest[cover.entity])
-        return self.tree.as_tree(self.leaves, on_leaves, int(kept.sum()), float(errors.max()))
+        degrees = self.basis.highest_degrees(kept)
+        return self.tree.as_tree(self.leaves, degrees, int(kept.sum()), float(errors.max()))
 
 
 def _interpolation(basis: Synthesis, errors: ByOutput, tolerance: Tolerance) -> Interpolation:

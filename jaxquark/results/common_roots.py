@@ -10,6 +10,7 @@ from jaxquark.lowrank.series import Points
 from jaxquark.results.formula import Operand, common_domain
 from jaxquark.results.roots import WIDE
 from jaxquark.results.surface import (
+    AROUND,
     Surface,
     cell_widths,
     may_vanish,
@@ -50,7 +51,9 @@ def common_roots(parts: Sequence[Operand]) -> Points:
     is_flat = np.logical_or(*(f.is_flat(centres) for f in surfaces))
     starts = low[~is_flat, None] + widths[~is_flat, None] * STARTS
     t = system.merged(*system.solved(starts.reshape(-1, 2)))
-    is_on_curve = system.continues(t) | np.logical_or(*(f.is_flat(t) for f in surfaces))
+    around = (t[:, None] + AROUND).reshape(-1, 2).clip(0, 1)
+    is_beside_flat = np.logical_or(*(f.is_flat(around) for f in surfaces)).reshape(-1, len(AROUND))
+    is_on_curve = system.continues(t) | is_beside_flat.any(axis=1)
     if len(vague := np.r_[centres[is_flat], t[is_on_curve]]):
         warn_near(domain, vague[0], "the common roots are not isolated")
     t = t[~is_on_curve]

@@ -77,7 +77,7 @@ def test_points_outside_a_logarithmic_axis(outside, expected):
 
 def test_an_infinite_axis(lorentz):
     x = np.array([-INF, -1e300, -30, 0, 0.5, 1e4, INF])
-    assert lorentz.error_norm == "max" and lorentz.domain == ((-INF, INF),)
+    assert lorentz.error_norm == "local" and lorentz.domain == ((-INF, INF),)
     np.testing.assert_allclose(lorentz(x), [0, 0, 1 / 901, 1, 0.8, 1 / (1e8 + 1), 0], atol=1e-12)
     for order in range(1, 5):  # those of the imaginary part of 1/(x - i)
         exact = ((-1) ** order * math.factorial(order) / (2 - 1j) ** (order + 1)).imag
@@ -116,9 +116,9 @@ def test_a_divergent_integral_says_so(f):
     assert np.isnan(jax.jit(lambda a: a.integral())(a)) and np.isfinite(a.integral((0, 10)))
 
 
-def test_a_slow_tail_under_a_fast_one_gets_a_warning():
+def test_a_slow_tail_under_a_fast_one_is_said_to_diverge():
     a = jq.approximate(lambda x: np.exp(-x) + 1e-4 / (1 + x), (0, INF), tol=1e-9)
-    with pytest.warns(UserWarning, match="may diverge"):
+    with pytest.raises(ValueError, match="diverges toward infinity"):
         a.integral()
 
 
@@ -130,17 +130,19 @@ def test_a_slow_tail_under_a_fast_one_gets_a_warning():
         lambda x: np.sign(np.sin(x - 1)) * np.exp(np.cos(x)),
     ],
 )
-def test_a_loose_fit_is_smooth_across_the_seam_to_rounding(f):
-    a, x = jq.approximate(f, CIRCLE, tol=1e-4, norm="max"), np.linspace(-100, 100, 20_000)
-    assert abs(a(x) - f(x)).max() <= 1e-4 * abs(f(x)).max()
-    for order in range(3):
+@pytest.mark.parametrize(("norm", "orders"), [("local", 1), ("max", 1), ("L2", 3)])
+def test_a_loose_fit_is_as_smooth_across_the_seam_as_elsewhere(f, norm, orders):
+    a, x = jq.approximate(f, CIRCLE, tol=1e-4, norm=norm), np.linspace(-100, 100, 20_000)
+    size = np.std if norm == "L2" else np.max
+    assert size(abs(np.asarray(a(x)) - f(x))) <= 1e-4 * abs(f(x)).max()
+    for order in range(orders):
         left, right = (a.derivative(order)(x) for x in (np.nextafter(2 * np.pi, 0), 0))
         assert abs(left - right) <= 1e-10 * abs(a.derivative(order)(x)).max()
 
 
 def test_a_seam_with_a_jump_is_a_break_and_a_root_on_it_counts_once():
     saw = jq.approximate(lambda x: x, jq.PeriodicAxis(1, 3))
-    assert saw.size == 2 and saw.breaks[0].tolist() == [1]
+    assert saw.size == 3 and saw.breaks[0].tolist() == [1]
     np.testing.assert_allclose(saw(np.array([0.5, 3, 102.5])), [2.5, 1, 2.5])
     np.testing.assert_allclose(jq.approximate(np.sin, CIRCLE).roots(), [0, np.pi], atol=1e-9)
 
@@ -205,19 +207,23 @@ def test_far_limits_keep_their_digits():
         np.testing.assert_allclose(one.integral((low, high)), high - low)
 
 
-def test_an_integral_that_the_error_swamps_names_the_relative_norm():
+def test_an_integral_that_the_error_swamps_names_a_better_norm():
     def f(x):
         return 1 / (1 + x * x)
 
     side = jq.LogAxis(1e-9, 1e9)
-    with pytest.warns(UserWarning, match="norm='relative'"):
-        jq.approximate(f, side).integral()
-    np.testing.assert_allclose(jq.approximate(f, side, norm="relative").integral(), np.pi / 2, 1e-6)
+    with pytest.warns(UserWarning, match="norm='local'"):
+        jq.approximate(f, side, norm="L2").integral()
+    np.testing.assert_allclose(jq.approximate(f, side).integral(), np.pi / 2, 1e-6)
 
 
-def test_a_root_that_is_lost_in_an_infinite_tail_gets_a_warning():
+def test_a_root_in_an_infinite_tail_is_found_or_said_to_be_lost():
+    def f(x):
+        return (x - 200) / (1 + x) ** 4
+
+    np.testing.assert_allclose(jq.approximate(f, (0, INF)).roots(), [200], 1e-5)
     with pytest.warns(UserWarning, match="cannot be told from zero toward inf"):
-        assert not len(jq.approximate(lambda x: (x - 200) / (1 + x) ** 4, (0, INF)).roots())
+        assert not len(jq.approximate(f, (0, INF), norm="max").roots())
 
 
 def test_the_error_includes_the_rounding_of_the_warp(single_precision):

@@ -79,7 +79,7 @@ def test_a_singular_point_gives_no_roots_and_its_slope_a_warning():
 
 
 def test_a_loose_fit_gives_a_warning_and_no_root_at_a_vague_end():
-    slope = jq.approximate(lambda x: np.exp(5 * x), tol=1e-3).derivative()
+    slope = jq.approximate(lambda x: np.exp(5 * x), tol=1e-3, norm="L2").derivative()
     with pytest.warns(UserWarning, match="Near 0 .* smaller than its error"):
         assert not len(slope.roots())
 

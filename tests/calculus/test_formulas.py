@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxquark as jq
 from experiments import calculus
 from experiments.battery import Case, largest_error, true_error
+from experiments.local_rule import local_error
 
 TOL = 1e-6
 X = np.linspace(0, 1, 1001)[1:-1]
@@ -41,7 +42,7 @@ def fit(f, domain=(0, 1), tol=TOL, **options):
 
 def assert_honest(result, f, rough=((0,),), most=10 * TOL):
     """The true error is at most the reported one, which is small."""
-    measure = largest_error if result.error_norm == "max" else true_error
+    measure = {"max": largest_error, "local": local_error}.get(result.error_norm, true_error)
     assert measure(Case(f, rough), result) <= 1.05 * result.error <= most
 
 
@@ -60,7 +61,11 @@ def assert_honest(result, f, rough=((0,),), most=10 * TOL):
     ],
 )
 def test_operators_and_ufuncs(g):
-    assert_honest(g(fit(wave), fit(np.sqrt)), lambda x: g(wave(x), np.sqrt(x)))
+    def exact(x):
+        return g(wave(x), np.sqrt(x))
+
+    assert_honest(g(fit(wave, norm="L2"), fit(np.sqrt, norm="L2")), exact)
+    assert_honest(g(fit(wave), fit(np.sqrt)), exact, most=50 * TOL)  # relative to where it cancels
 
 
 def test_a_product_keeps_its_tolerance_from_the_product_of_the_parts():
@@ -70,7 +75,7 @@ def test_a_product_keeps_its_tolerance_from_the_product_of_the_parts():
     def g(x, y):
         return np.cos(3 * x - y)
 
-    a, b = jq.approximate(f, tol=1e-5), jq.approximate(g, tol=1e-8)
+    a, b = jq.approximate(f, tol=1e-5, norm="L2"), jq.approximate(g, tol=1e-8, norm="L2")
     product, rough = a * b, ((0,), (0,))
     assert product.converged and product.error_norm == "L2"
     assert true_error(Case(lambda x, y: np.asarray(a(x, y) * b(x, y)), rough), product) <= 1e-5
@@ -90,7 +95,7 @@ def test_the_least_accurate_part_sets_the_accuracy():
 
 
 def test_the_error_includes_what_a_formula_magnifies():
-    steep = fit(wave, tol=1e-4) ** 30
+    steep = fit(wave, tol=1e-4, norm="L2") ** 30
     assert true_error(Case(lambda x: wave(x) ** 30, ((),)), steep) > 2e-4
     assert_honest(steep, lambda x: wave(x) ** 30, most=1e-2)
 
@@ -102,7 +107,7 @@ def test_layers_and_peaks_that_lie_between_the_parts_points():
 
 
 def test_the_largest_error_includes_a_singular_point_of_a_part():
-    product = fit(np.sqrt, tol=1e-4) * fit(np.exp)
+    product = fit(np.sqrt, tol=1e-4, norm="L2") * fit(np.exp, norm="L2")
     assert 1e-3 < abs(product(0.0)) <= product.max_error
 
 
@@ -117,10 +122,12 @@ def test_a_given_tolerance_bounds_the_whole_error():
 
 
 def test_an_outer_result_brings_its_own_error():
-    inner = jq.compose(fit(wave, tol=1e-3), fit(np.sqrt))
+    inner = jq.compose(fit(wave, tol=1e-3, norm="L2"), fit(np.sqrt, norm="L2"))
     assert true_error(Case(lambda x: wave(np.sqrt(x)), ((0,),)), inner) > 1e-4
     assert_honest(inner, lambda x: wave(np.sqrt(x)), most=5e-3)
-    on_a_line = jq.compose(jq.approximate(lambda x, y: x * np.exp(y)), fit(np.sqrt), 0.5)
+    on_a_line = jq.compose(
+        jq.approximate(lambda x, y: x * np.exp(y), norm="L2"), fit(np.sqrt, norm="L2"), 0.5
+    )
     assert_honest(on_a_line, lambda x: np.sqrt(x) * np.exp(0.5))
 
 
@@ -133,7 +140,7 @@ def test_kinks_become_breaks_at_the_roots():
 
 
 def test_a_jump_that_moves_with_the_error_counts():
-    signs = np.sign(fit(wave))
+    signs = np.sign(fit(wave, norm="L2"))
     assert_honest(signs, lambda x: np.sign(wave(x)), (tuple(np.pi / 10 * np.arange(1, 4)),), 1e-2)
 
 
@@ -144,7 +151,7 @@ def test_the_breaks_of_parts_stay_and_a_jump_across_zero_is_no_pole():
 
 
 def test_a_part_may_leave_the_domain_of_g_by_its_error():
-    square = fit(lambda x: np.sin(x - 0.4) ** 2, tol=1e-4) - 1e-6
+    square = fit(lambda x: np.sin(x - 0.4) ** 2, tol=1e-4, norm="L2") - 1e-6
     assert square.minimum().value < 0
     assert_allclose((square**0.5)(X), abs(np.sin(X - 0.4)), atol=1e-2)
 
@@ -180,14 +187,14 @@ def test_the_relative_norm_keeps_its_digits_over_many_decades():
         assert result.error_norm == "relative" and result.error < 10 * TOL
         assert_allclose(result(x), values, result.error)
     logarithm = np.log(k)  # it has a root
-    assert logarithm.error_norm == "max"
+    assert logarithm.error_norm == "local"
     assert_allclose(logarithm(x), np.log(exact), atol=logarithm.max_error)
 
 
 def test_infinite_and_periodic_axes():
     bell = fit(lambda x: np.exp(-x * x), (-np.inf, np.inf))
     square = bell * bell
-    assert square.error_norm == "max"
+    assert square.error_norm == "local"
     assert square.integral() == pytest.approx(math.sqrt(np.pi / 2), 1e-5)
     rectified = abs(fit(np.sin, jq.PeriodicAxis(0, 2 * np.pi)))
     assert_allclose(rectified.breaks[0], [0, np.pi], atol=1e-9)
@@ -245,7 +252,7 @@ def test_a_result_is_an_ordinary_approximant(tmp_path):
 def test_scales_and_zero():
     a, b = fit(wave), fit(np.sqrt)
     assert_honest(1e200 * ((1e-200 * a) * b), lambda x: wave(x) * np.sqrt(x))
-    assert ((a - a) * b).size == 0
+    assert not ((a - a) * b).coefficients.any()
 
 
 def test_a_pole_that_the_formula_makes_is_a_miss():

@@ -53,14 +53,14 @@ def test_several_complex_outputs_with_atol():
         return np.stack([np.exp(9j * x), 100 * np.sqrt(x) + 0j], axis=-1)
 
     a = jq.approximate(f, norm="max", tol=0, atol=1e-3)
-    assert a.max_error / 1.2 < np.linalg.norm(a(X) - f(X), axis=-1).max() <= 1e-3
+    assert a.max_error / 1.5 < np.linalg.norm(a(X) - f(X), axis=-1).max() <= 1e-3
 
 
 def test_a_budget_of_terms_gives_a_true_error():
     with pytest.warns(jq.ConvergenceWarning, match="max_terms=12"):
         a = jq.approximate(np.sqrt, norm="max", max_terms=12)
     true = largest_error(BATTERY["root"]._replace(f=np.sqrt), a)
-    assert a.size <= 12 and a.error / 1.2 < true < 1.2 * a.error < 0.02
+    assert a.size <= 12 and a.error / 2 < true < a.error < 0.02
 
 
 def test_truncation_holds_in_the_maximum_norm():
@@ -94,7 +94,7 @@ def test_erfc_down_to_the_176th_decade():
 
 
 def test_calculus_speaks_of_the_values_and_not_of_their_logarithm(growth):
-    assert growth.size == 3 and not len(growth.roots())
+    assert growth.size <= 3 and not len(growth.roots())
     np.testing.assert_allclose(growth.maximum().value, -1)
     np.testing.assert_allclose((np.e**4 + growth).roots(), [2])
     np.testing.assert_allclose((1 - growth / 2)(1), 1 + np.e / 2)

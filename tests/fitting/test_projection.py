@@ -38,7 +38,7 @@ def least_error(a, g):
 
 @pytest.fixture(scope="module")
 def corner():
-    return jq.approximate(root, tol=1e-5)
+    return jq.approximate(root, tol=1e-5, norm="L2")
 
 
 @pytest.fixture(params=[traced.Direct, traced.Rows])

@@ -86,8 +86,18 @@ def test_the_tree_of_an_approximant_lies_on_its_box(surface, ax):
     assert_allclose(dots.get_offsets()[0], (1, 5.5))
 
 
-def test_cells_have_the_degree_of_their_own_terms_and_small_ones_lie_on_top(ax):
+def test_the_cells_of_a_default_result_tile_the_box(ax):
     a = jq.approximate(lambda x, y: np.sqrt(x - 2) * np.cos(y), [(2, 4), (5, 8)], tol=1e-4)
+    cells = jq.plot.tree(a, ax=ax, cells=True, stretch=False).collections[0]
+    x, _, width, height = np.array([path.get_extents().bounds for path in cells.get_paths()]).T
+    assert width @ height == pytest.approx(6) and x[width.argmin()] < 2.0001
+    assert cells.get_array().max() == a.tree.degrees.max() > cells.get_array()[width.argmin()]
+
+
+def test_cells_have_the_degree_of_their_own_terms_and_small_ones_lie_on_top(ax):
+    a = jq.approximate(
+        lambda x, y: np.sqrt(x - 2) * np.cos(y), [(2, 4), (5, 8)], tol=1e-4, norm="L2"
+    )
     cells = jq.plot.tree(a, ax=ax, cells=True, stretch=False).collections[0]
     boxes = np.array([path.get_extents().bounds for path in cells.get_paths()])
     degrees, (x, _, width, height) = cells.get_array(), boxes.T

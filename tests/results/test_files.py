@@ -92,15 +92,20 @@ def test_terms_of_version_2_keep_their_kinds_axes_and_link():
     assert_allclose(a(x, y), -np.exp(logarithm + 0.01 / (1.01 - np.cos(2 * np.pi * y))), rtol=1e-4)
 
 
-def test_version_2_is_written_only_when_it_is_needed(tmp_path):
-    def version(f, domain, **options):
-        jq.approximate(f, domain, **options).save(tmp_path / "a.npz")
-        with np.load(tmp_path / "a.npz") as file:
-            return json.loads(file["header"].tobytes(), parse_constant=pytest.fail)["version"]
+def test_hats_and_bubbles_of_version_3_keep_their_values_and_floor():
+    a = jq.load(FIXTURES / "version_3_local.npz")
+    assert set(a.indices[..., 3].ravel()) == {11, 12} and a.error_norm == "local"
+    assert a.floor.shape == (2,) and 0 < a.floor[1] < 1e-6 * a.floor[0]
+    x, y = np.r_[np.linspace(0, 2, 99), 0.699, 0.7][:, None], np.linspace(-1, 1, 41)
+    exact = 1 + np.sqrt(x) + (x >= 0.7) * np.cos(2 * np.pi * y), 1e-9 * np.exp(5 * x + 0 * y)
+    assert_allclose(a(x, y), np.stack(exact, -1), rtol=1e-3)
 
-    assert version(np.exp, (0, 1), norm="max") == 1
-    assert version(np.exp, (0, 1), norm="relative") == version(np.sign, (-1, 1)) == 2
-    assert version(np.tanh, (0, np.inf)) == 2 and jq.load(tmp_path / "a.npz")(np.inf) > 0.999
+
+def test_the_header_is_strict_json_with_the_version(tmp_path):
+    jq.approximate(np.tanh, (0, np.inf)).save(tmp_path / "a.npz")
+    with np.load(tmp_path / "a.npz") as file:
+        assert json.loads(file["header"].tobytes(), parse_constant=pytest.fail)["version"] == 3
+    assert jq.load(tmp_path / "a.npz")(np.inf) > 0.999
 
 
 def test_indices_take_under_16_bytes_a_term(tmp_path):
@@ -116,7 +121,7 @@ def test_a_batch_keeps_the_diagnostics_of_each_member(tmp_path):
     space, coefficients = rough(terms=5)._space, np.arange(30.0).reshape(2, 5, 3)
     report = Outcome(np.array([1e-7, np.nan]), np.ones(2), np.array([True, False]), 99)
     files.write(tmp_path / "b.npz", files.Record(coefficients, space, "nan", report, True))
-    record = files.read(tmp_path / "b.npz", {1: files.parse})
+    record = files.read(tmp_path / "b.npz", files.parse)
     assert (record.batch, record.space) == (True, space)
     assert_array_equal(record.coefficients, coefficients, strict=True)
     np.testing.assert_equal(vars(record.outcome), vars(report))
@@ -170,7 +175,7 @@ def test_cut_and_altered_files_load_the_same_or_are_refused(saved):
         (lambda p: np.savez(p, header=np.array([{}])), "does not hold numbers"),
         (lambda p: np.savez(p, **dict(np.load(p)) | {"error": 0.0}), "checksum"),
         (lambda p: np.savez_compressed(p, header=np.zeros(10**6)), "far more data"),
-        (lambda p: rewrite(p, {"version": 3}), "version 3.*Upgrade"),
+        (lambda p: rewrite(p, {"version": 4}), "version 4.*Upgrade"),
         (lambda p: rewrite(p, {"outside": "wrap"}), "wrap"),
         (lambda p: rewrite(p, {"domain": [[1, 0], [0, 1]]}), "reversed"),
         (lambda p: rewrite(p, {"domain": [[0, 1]]}), "do not fit 1 axes"),

@@ -41,7 +41,7 @@ def test_each_verb_records_its_norm(a):
     x = np.linspace(0, 1, 50)
     batch = jq.approximate_batch(lambda p, x: p * x, [1.0, 2.0], (0, 1))
     results = [a, jq.approximate(np.exp), jq.fit_grid(x, np.exp(x)), batch[0], jq.solve(1, (0, 1))]
-    assert [result.error_norm for result in results] == ["H1", "L2", "L2", "L2", "energy"]
+    assert [result.error_norm for result in results] == ["H1", "local", "L2", "local", "energy"]
     assert (2 * a).error_norm is None
 
 

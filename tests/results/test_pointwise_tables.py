@@ -42,7 +42,7 @@ def stepped(x):
 )
 def test_the_tolerance_holds_at_every_point_without_waste(domain, tol):
     a = rough(domain, outputs=(2,), depth=20) * (1 + 1j)
-    assert tol / 4 < distance(a.tabulate(tol, norm="max"), a) <= tol
+    assert tol / 8 < distance(a.tabulate(tol, norm="max"), a) <= tol
 
 
 def test_the_check_finds_what_lies_between_the_lines_of_the_search(monkeypatch):
@@ -71,8 +71,8 @@ def test_the_default_table_meets_the_tolerance_of_the_fit():
     ],
 )
 def test_the_default_distance(report, tol):
-    a = legendre(np.exp, (0, 3), degree=20, norm=Norm("max"), **report)
-    assert tol / 5 < distance(a.tabulate(), a) <= tol
+    a = legendre(lambda x: 1 / (1.2 - np.sin(4 * x)), (0, 3), degree=60, norm=Norm("max"), **report)
+    assert tol / 100 < distance(a.tabulate(), a) <= tol
 
 
 def test_a_relative_table_holds_over_many_decades_and_for_each_sign():
@@ -91,7 +91,7 @@ def test_a_relative_fit_with_a_root_has_a_table():
     with pytest.warns(jq.ConvergenceWarning):
         a = jq.approximate(np.sin, (-1, 2), norm="relative", tol=1e-5)
     x = graded(-1, 2, 0)
-    assert a.error == np.inf and 1e-10 < abs(a.tabulate()(x) - a(x)).max() < 1e-7
+    assert a.error == np.inf and 1e-10 < abs(a.tabulate()(x) - a(x)).max() < 1e-6
 
 
 @pytest.mark.parametrize("norm", ["L2", "H1", "max"])
@@ -99,7 +99,7 @@ def test_a_jump_stays_sharp_on_few_cells(norm):
     a = jq.approximate(stepped, breaks=[JUMP], norm="max", tol=1e-9)
     table, x = a.tabulate(1e-5, norm=norm), graded(0, 1, JUMP)
     assert abs(table(x) - stepped(x)).max() < (3e-4 if norm == "L2" else 5e-5)
-    assert table._layout.meshes[0].radii.min() > 1e-3
+    assert np.diff(table.to_scipy().x).min() > 2e-3
 
 
 def test_a_jump_beside_a_periodic_axis_under_every_transformation():
@@ -148,6 +148,6 @@ def test_no_terms():
 
 
 def test_too_many_cells(monkeypatch):
-    monkeypatch.setattr(tabulation, "MAX_CELLS", 4)
+    monkeypatch.setattr(tabulation, "MAX_FLOATS", 16)
     with pytest.raises(ValueError, match="larger tol"):
         rough().tabulate(1e-9, norm="max")

@@ -19,7 +19,7 @@ def legendre_error(case, terms):
 @pytest.fixture(scope="module", params=["corner", "root"])
 def built(request):
     case = BATTERY[request.param]
-    return case, jq.approximate(case.f, tol=1e-7)
+    return case, jq.approximate(case.f, tol=1e-7, norm="L2")
 
 
 @pytest.mark.parametrize("refit", [True, False])
@@ -29,7 +29,7 @@ def test_a_looser_tolerance_needs_fewer_terms(built, refit):
     assert b.converged and b.samples == a.samples
     assert b.error == pytest.approx(true_error(case, b), 0.05)
     assert 1e-4 < b.error <= 1e-3
-    assert b.size < (1.5 * jq.approximate(case.f, tol=1e-3).size if refit else a.size)
+    assert b.size < (1.5 * jq.approximate(case.f, tol=1e-3, norm="L2").size if refit else a.size)
 
 
 def test_a_number_of_terms(built):
@@ -62,7 +62,7 @@ def test_complex_outputs_of_any_scale_on_a_box():
 
 
 def test_a_sum_and_zero():
-    a = jq.approximate(np.sqrt)
-    total = (a + jq.approximate(lambda x: 1 - np.sqrt(x))).truncate(tol=1e-4)
+    a = jq.approximate(np.sqrt, norm="L2")
+    total = (a + jq.approximate(lambda x: 1 - np.sqrt(x), norm="L2")).truncate(tol=1e-4)
     assert (total.size, float(total(0.3))) == (1, pytest.approx(1, 1e-4))
     assert (0 * a).truncate(tol=1e-3)(0.3) == 0

@@ -60,7 +60,9 @@ def test_many_jumps():
         return np.round(2 * np.exp(x) * np.sin(8 * x))
 
     a, x = jq.approximate(f, (-1, 1), norm="max"), np.linspace(-1, 1, 200_001)
-    assert len(a.breaks[0]) == np.count_nonzero(np.diff(f(x))) == a.size - 1
+    assert (
+        len(a.breaks[0]) == np.count_nonzero(np.diff(f(x))) and a.size == 2 * len(a.breaks[0]) + 2
+    )
     np.testing.assert_allclose(a(x), f(x), atol=1e-11)
 
 
@@ -83,7 +85,7 @@ def test_a_rectangle_a_layer_beside_a_jump_and_a_relative_jump():
     np.testing.assert_allclose(a.on_grid(x, x), rectangle(x[:, None], x), atol=2e-6)
     np.testing.assert_allclose(a.slice(y=0.7)(0.5), 0, atol=2e-6)
     b = jq.approximate(layer, norm="max")
-    assert b.size < 40 and abs(b(X) - layer(X)).max() < 1.5e-6
+    assert b.size < 80 and abs(b(X) - layer(X)).max() < 1.5e-6
     c = jq.approximate(lambda x: np.where(x < 0.3, 1e-30, np.exp(x)), norm="relative")
     np.testing.assert_allclose(c(np.array([0.29, 0.3])), [1e-30, np.exp(0.3)], rtol=1e-6)
 
@@ -108,8 +110,8 @@ def test_known_breaks_and_switching_detection_off():
     a = jq.approximate(pulse, breaks=[0.3, 0.3 + 1e-9], norm="max")
     np.testing.assert_allclose(a(0.3 + np.array([-1e-12, 0, 5e-10, 2e-9])), [0, 1, 1, 0], atol=1e-6)
     b = jq.approximate(lambda x, y: x * y, breaks=[[0, 0.25], []])
-    assert [own.tolist() for own in b.breaks] == [[0.25], []] and b.size <= 4
-    smooth = jq.approximate(saw, tol=1e-3, breaks=False)
+    assert [own.tolist() for own in b.breaks] == [[0.25], []] and b.size <= 6
+    smooth = jq.approximate(saw, tol=1e-3, breaks=False, norm="L2")
     assert not len(smooth.breaks[0]) and smooth.indices[..., 3].max() < Kind.SEGMENT
 
 

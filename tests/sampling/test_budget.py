@@ -12,11 +12,11 @@ WAVE = Case(lambda x, y: np.cos(5 * np.sqrt(x)) * np.exp(-2.5 * y), ((), ()))
 EDGE = Case(lambda x, y: np.sqrt(x) * np.cos(5 * y + x), ((0,), ()))
 
 
-def within(budget, case, **options):
+def within(budget, case, norm="L2", **options):
     with pytest.warns(jq.ConvergenceWarning, match=f"budget of max_samples={budget}.*frugal") as w:
-        a = jq.approximate(case.f, case.domain, max_samples=budget, **options)
+        a = jq.approximate(case.f, case.domain, max_samples=budget, norm=norm, **options)
     assert "jump" not in str(w[0].message) and "noise" not in str(w[0].message)
-    assert 0.8 * budget < a.samples <= budget
+    assert (0.8 if norm == "L2" else 0.5) * budget < a.samples <= budget  # a cell takes 196
     return a
 
 
@@ -52,19 +52,20 @@ def test_a_budget_in_the_maximum_norm(budget, bound):
     assert error < bound and 0.6 < a.error / error < 1.5
 
 
-def test_many_scales():
+@pytest.mark.parametrize(("norm", "terms"), [("local", 100_001), ("L2", 1000)])
+def test_many_scales(norm, terms):
     """Problem 4 of the SIAM 100-digit challenge. Its cells use up the default budget."""
 
     def f(x, y):
         waves = np.exp(np.sin(50 * x)) + np.sin(60 * np.exp(y)) + np.sin(70 * np.sin(x))
         return waves + np.sin(np.sin(80 * y)) - np.sin(10 * (x + y)) + (x * x + y * y) / 4
 
-    a = jq.approximate(f, [(-1, 1), (-1, 1)])
-    assert a.converged and a.size < 1000
+    a = jq.approximate(f, [(-1, 1), (-1, 1)], norm=norm)
+    assert a.converged and a.size < terms
     assert a.minimum().value == pytest.approx(-3.306868647475237, rel=1e-6)
 
 
 def test_a_small_budget_resolves_a_smooth_function():
     assert true_error(WAVE, within(500, WAVE, tol=1e-12)) < 1e-10
-    a = jq.approximate(WAVE.f, tol=1e-12, max_samples=1000)
+    a = jq.approximate(WAVE.f, tol=1e-12, max_samples=1000, norm="L2")
     assert a.converged and true_error(WAVE, a) < 1.1e-12

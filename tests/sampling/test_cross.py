@@ -46,7 +46,7 @@ def test_smooth_functions_take_few_samples():
     [("edge", 700), ("lshape", 4500), ("kink", 700), ("cone", 5500), ("layers", 1300)],
 )
 def test_singular_functions_meet_the_tolerance_and_every_sample_is_counted(name, samples):
-    a = frugal(f := Recorded(BATTERY[name].f), BATTERY[name].domain)
+    a = frugal(f := Recorded(BATTERY[name].f), BATTERY[name].domain, norm="L2")
     error = true_error(BATTERY[name], a, order=10)
     assert a.converged and error < 1.1e-6 and 0.5 < a.error / error < 2
     assert len(f.points) == a.samples < samples
@@ -56,7 +56,7 @@ def test_singular_functions_meet_the_tolerance_and_every_sample_is_counted(name,
 @pytest.mark.parametrize("seed", [1, 2, 3, 4, 178, 210, 473])
 def test_a_random_function_meets_the_tolerance_that_it_claims(seed):
     case, tol = frugal_case(seed)
-    a = frugal(case.f, case.domain, tol=tol, atol=1e-300)
+    a = frugal(case.f, case.domain, tol=tol, atol=1e-300, norm="L2")
     assert a.converged and true_error(case, a, order=10) < 1.1 * tol
 
 
@@ -117,7 +117,7 @@ def test_more_samples_give_a_better_fit_with_a_true_error():
     case, errors = BATTERY["cone"], []
     for budget in 600, 1500, 4000:
         with pytest.warns(jq.ConvergenceWarning, match=f"max_samples={budget}"):
-            a = frugal(case.f, tol=1e-10, max_samples=budget)
+            a = frugal(case.f, tol=1e-10, max_samples=budget, norm="L2")
         errors.append(true_error(case, a))
         assert a.samples <= budget and 1 / 3 < a.error / errors[-1] < 3
     assert errors[0] > 2 * errors[1] > 4 * errors[2]

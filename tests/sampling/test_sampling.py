@@ -23,7 +23,9 @@ def test_narrow_features_are_seen():
 
 @pytest.mark.parametrize("centre", np.random.default_rng(0).uniform(0.05, 0.95, 4))
 def test_a_narrow_bump_at_a_loose_tolerance_takes_few_terms(centre):
-    a = jq.approximate(lambda x: 1 + np.maximum(1 - (4000 * (x - centre)) ** 2, 0) ** 4, tol=7e-4)
+    a = jq.approximate(
+        lambda x: 1 + np.maximum(1 - (4000 * (x - centre)) ** 2, 0) ** 4, tol=7e-4, norm="L2"
+    )
     assert a.converged and a.size < 10 and a(centre) == pytest.approx(2, 0.1)
 
 
@@ -105,7 +107,7 @@ def test_pure_rounding_without_atol_names_it():
 
 def test_noise_ends_with_the_function_under_it():
     with pytest.warns(jq.ConvergenceWarning, match="noise"):
-        a = jq.approximate(lambda x: np.round(np.exp(x), 5), tol=1e-10)
+        a = jq.approximate(lambda x: np.round(np.exp(x), 5), tol=1e-10, norm="L2")
     x = np.linspace(0, 1, 1001)
     assert not a.converged and a.size < 12
     assert np.abs(a(x) - np.exp(x)).max() < 1e-5
@@ -115,7 +117,7 @@ def test_noise_ends_with_the_function_under_it():
 def test_a_jump_along_a_curve_ends_with_a_true_error():
     disc = Case(lambda x, y: 1.0 * (np.hypot(x - 0.5, y - 0.45) < 0.3), ((), ()))
     with pytest.warns(jq.ConvergenceWarning, match="max_candidates=2000.*along a curve"):
-        a = jq.approximate(disc.f, tol=1e-8, max_candidates=2000)
+        a = jq.approximate(disc.f, tol=1e-8, max_candidates=2000, norm="L2")
     assert not a.converged
     assert 0.7 < a.error / true_error(disc, a) < 1.4
 
@@ -123,5 +125,5 @@ def test_a_jump_along_a_curve_ends_with_a_true_error():
 @pytest.mark.parametrize("f", [lambda x: 1 / x, lambda x: 1 / (x - 0.3), lambda x: x**-0.49])
 def test_a_pole_is_reported(f):
     with pytest.warns(jq.ConvergenceWarning, match="pole"):
-        a = jq.approximate(f, tol=1e-2)
+        a = jq.approximate(f, tol=1e-2, norm="L2")
     assert not a.converged and a.error > 0.1
