@@ -70,7 +70,7 @@ def battery() -> Iterator[tuple]:
         if any(short.converged and true > TOL for short, true in pairs):
             raise AssertionError(f"{name} claims a tolerance that it has missed.")
         ratios = [float(short.error) / true for short, true in pairs if not short.converged]
-        size, over = int(c.size), int(c.size) / jq.approximate(case.f, tol=TOL).size
+        size, over = int(c.size), int(c.size) / jq.approximate(case.f, tol=TOL, norm="L2").size
         estimates = f"{min(ratios):.2f} to {max(ratios):.2f}"
         yield (
             name,
@@ -122,7 +122,7 @@ def moving() -> Iterator[tuple]:
 def _family(name: str) -> dict:
     use_one_core()
     f, s = FAMILIES[name], np.linspace(0.2, 0.8, MEMBERS)
-    build = partial(jq.approximate_batch, partial(f, jnp), s, tol=TOL, shared=False)
+    build = partial(jq.approximate_batch, partial(f, jnp), s, tol=TOL, norm="L2", shared=False)
     first, (b, warm) = timed(build)[1], timed(build)
     peak, some = (
         peak_megabytes() / 1024,
@@ -130,7 +130,7 @@ def _family(name: str) -> dict:
     )
 
     def loop() -> list[int]:
-        return [jq.approximate(partial(f, np, p), tol=TOL).size for p in s[some]]
+        return [jq.approximate(partial(f, np, p), tol=TOL, norm="L2").size for p in s[some]]
 
     _, (sizes, looped) = loop(), timed(loop)
     cases = (Case(partial(f, np, p), ((p,),) * len(b.domain)) for p in s)
