@@ -4,7 +4,7 @@ python -m experiments.random_traced [count] [first seed] [bits]
 
 Each has two outputs of unlike size. An output is a sum of the features of `random_trees`, and may
 have an offset, a factor that spans many decades, and a pole. The judge is f in NumPy and float64,
-with its own medians and ranges from dense grids.
+with the sizes of `local_rule`.
 """
 
 import sys
@@ -17,15 +17,16 @@ import numpy as np
 
 import jaxquark as jq
 from experiments.battery import graded_rule
+from experiments.local_rule import local_sizes
 from experiments.random_trees import FEATURES, JUMP, SHARES, Feature, random_feature, shapes
 from experiments.report import print_table
 
-MAX_CELLS, OUTPUTS, BLOCKS = 1024, 2, 32
+MAX_CELLS, OUTPUTS = 1024, 2
 TOLERANCES = {32: (-5, -2.5), 64: (-10, -3)}  # as powers of ten
 DECADES = {32: 10, 64: 60}  # the most by which an output is scaled, and that it spans
-PER_BLOCK = {1: 255, 2: 15}  # points along each axis, for a median
 # In floats: the distance within which a pole is not judged, and the move that may change f near it.
-CORE, MOVE = 2**10, 32
+CORE, MOVE, NEAR = 2**10, 32, 1 / 16
+ROUNDINGS = 128  # of f, over tol: the highest floor of a function that is nearly constant
 
 
 class Output(NamedTuple):
@@ -78,8 +79,7 @@ def value(xp: Any, p: Output, parts: Any, x: tuple) -> Any:
     return p.scale * ((p.offset + parts) * 10 ** sum(d * t for d, t in zip(p.decades, x)) + pole)
 
 
-def exact(p: Output, lines: list[np.ndarray]) -> np.ndarray:
-    x = tuple(np.meshgrid(*lines, indexing="ij", sparse=True))
+def exact(p: Output, *x: np.ndarray) -> np.ndarray:
     features = (Feature(*row) for row in zip(*p.features))
     with np.errstate(all="ignore"):
         parts = sum(q.height * shapes(np, q, *x)[int(q.kind)]() for q in features if q.height)
@@ -121,77 +121,58 @@ def judged_lines(outputs: list[Output], c: jq.Piecewise) -> list[np.ndarray]:
     return lines
 
 
-def medians(p: Output, lines: list[np.ndarray]) -> np.ndarray:
-    """Of |f| on the block of each point."""
-    axes, count = len(lines), BLOCKS * PER_BLOCK[len(lines)]
-    moduli = abs(exact(p, [(np.arange(count) + 0.5) / count] * axes))
-    found = np.median(moduli.reshape([BLOCKS, count // BLOCKS] * axes), axis=(1, 3)[:axes])
-    return found[np.ix_(*(np.minimum(t * BLOCKS, BLOCKS - 1).astype(int) for t in lines))]
-
-
 def true_share(outputs: list[Output], c: jq.Piecewise, tol: float) -> float:
-    """The largest error over what the norm allows, or the floor over the most that it may be."""
+    """The largest error over what the norm allows. It is infinite if a floor is above the range."""
     lines, eps, worst = judged_lines(outputs, c), float(np.finfo(c.cells.dtype).eps), 0.0
     x = tuple(np.meshgrid(*lines, indexing="ij", sparse=True))
     fits = np.moveaxis(np.asarray(c.on_grid(*lines), float), -1, 0)
     for p, fit, floor in zip(outputs, fits, np.asarray(c.floor, float)):
-        f = exact(p, lines)
-        counts, excused = np.isfinite(f), 0
+        f, sizes = exact(p, *x), local_sizes(partial(exact, p), lines)[..., 0]
+        counts, misses = np.isfinite(f), abs(fit - f)
         if p.pole:
-            gap = np.maximum(distance(np, p, x), 1e-300)
-            spacing = eps / 2 * np.max(p.across * p.centre)
+            gap, spacing = distance(np, p, x) + 1e-20, eps / 2 * np.max(p.across * p.centre)
             counts &= gap > max(CORE * spacing, 2.0**-45)
-            rise = abs(p.scale * p.pole) * max(p.power, 1) * np.maximum(gap, 1e-20) ** -p.power
-            excused = MOVE * spacing / np.maximum(gap, 1e-20) * rise * (gap < 2 / BLOCKS)
-        largest, spread = abs(f[np.isfinite(f)]).max(), np.ptp(f[np.isfinite(f)])
-        spread = np.inf if p.pole else spread
-        top, ceiling = (
-            np.clip(n * eps / tol * largest, spread, None).clip(0, largest) for n in (8, 32)
-        )
-        allowed = tol * np.maximum(np.minimum(np.maximum(abs(f), medians(p, lines)), top), floor)
-        with np.errstate(all="ignore"):
-            shares = (abs(fit - f) - excused) / allowed
-        worst = max(worst, shares[counts].max(), floor / ceiling / 1.01 - 1 > 0 and floor / ceiling)
+            slope = abs(p.scale * p.pole) * max(p.power, 1) * gap ** (-p.power - 1)
+            misses -= MOVE * spacing * slope * (gap < NEAR)
+        elif floor > 1.01 * max(np.ptp(f), ROUNDINGS * eps / tol * abs(f).max()):
+            return np.inf
+        worst = max(worst, np.max(misses[counts] / np.maximum(sizes, floor)[counts]) / tol)
     return worst
 
 
-def integral_share(outputs: list[Output], integral: np.ndarray, tol: float) -> float:
-    """In one variable, the error over tol times the integral of |f|. It must be NaN if it diverges."""
+def integral_error(outputs: list[Output], integral: np.ndarray) -> float:
+    """That of a pole in one variable, over the integral of |f|. A wrong verdict is infinite."""
     if any(p.pole and p.power >= p.across.sum() for p in outputs):
         return 0 if np.isnan(integral).all() else np.inf
     if not np.isfinite(integral).all():
         return np.inf
-    if len(outputs[0].centre) > 1 or not any(p.pole for p in outputs):
-        return 0
     (t, w), worst = graded_rule(tuple(places(outputs, 0)), 997, 8, 44), 0.0
     for p, found in zip(outputs, integral):
-        rest, sides = (
-            exact(p._replace(pole=0), [t]),
-            np.maximum([p.centre[0], 1 - p.centre[0]], 1e-300),
-        )
-        pole = sides ** (1 - p.power) / (1 - p.power) if p.power else sides * (1 - np.log(sides))
-        pole = p.scale * p.pole * pole.sum()
-        if p.pole:
-            worst = max(worst, abs(found - w @ rest - pole) / (tol * (w @ abs(rest) + abs(pole))))
+        if p.pole and len(p.centre) == 1:
+            rest, sides = exact(p._replace(pole=0), t), np.r_[p.centre, 1 - p.centre] + 1e-300
+            pole = (
+                sides ** (1 - p.power) / (1 - p.power) if p.power else sides * (1 - np.log(sides))
+            )
+            pole = p.scale * p.pole * pole.sum()
+            worst = max(worst, abs(found - w @ rest - pole) / (w @ abs(rest) + abs(pole)))
     return worst
 
 
 def trials(seeds: range, axes: int) -> np.ndarray:
-    """Rows: whether it has a pole, whether it converged, and then the two shares if it has."""
+    """Rows: whether it has a pole, whether it converged, and the two errors if it has."""
     rows, bits = [], jnp.finfo(jnp.zeros(()).dtype).bits
     for seed in seeds:
         outputs, tol = random_problem(seed, axes, bits)
-        c, integral = build(outputs, tol)
-        shares = [0.0, 0.0]
+        (c, integral), share, error = build(outputs, tol), 0.0, 0.0
         if c.converged:
-            shares = [
+            share, error = (
                 true_share(outputs, c, tol),
-                integral_share(outputs, np.asarray(integral), tol),
-            ]
-        rows.append([any(p.pole for p in outputs), bool(c.converged), *shares])
-        if max(shares) > 1:
+                integral_error(outputs, np.asarray(integral)),
+            )
+        rows.append([any(p.pole for p in outputs), bool(c.converged), share, error])
+        if share > 1 or np.isinf(error):
             print(
-                f"seed {seed}: tol {tol:.1e}, shares {shares[0]:.3g} and {shares[1]:.3g}, {c}",
+                f"seed {seed}: {share:.3g} times tol={tol:.1e}, integral {integral}, {c}",
                 flush=True,
             )
     return np.array(rows)
@@ -203,12 +184,19 @@ def main(count: int = 1000, first: int = 0, *precisions: int) -> None:
         for axes, share in SHARES.items():
             with jax.enable_x64(bits == 64):
                 rows = trials(range(first, first + round(share * count)), axes)
-            poles, converged, errors, integrals = rows.T
-            counts = map(int, [converged.sum(), poles.sum(), poles @ converged, np.sum(errors > 1)])
-            table.append([bits, axes, len(rows), *counts, errors.max(), integrals.max()])
-    columns = ["Bits", "Variables", "Functions", "Converged", "With a pole", "Of those, converged"]
-    columns += ["False claims", "Largest true error over tol", "That of an integral with a pole"]
-    print_table(columns, table)
+            poles, converged, shares, errors = rows.T
+            counts = (
+                f"{converged.sum():.0f} of {len(rows)}",
+                f"{poles @ converged:.0f} of {poles.sum():.0f}",
+            )
+            integrals = (
+                int(np.isinf(errors).sum()),
+                f"{errors[np.isfinite(errors)].max():.0e}" if axes == 1 else None,
+            )
+            table.append([bits, axes, *counts, int(np.sum(shares > 1)), shares.max(), *integrals])
+    columns = ["Bits", "Variables", "Converged", "Of those with a pole", "False claims"]
+    columns += ["Largest true error over the allowed one", "Wrong verdicts on divergence"]
+    print_table([*columns, "Largest error of a pole's integral"], table)
 
 
 if __name__ == "__main__":

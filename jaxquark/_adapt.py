@@ -42,19 +42,21 @@ def adapt(
 ) -> Piecewise:
     """Approximate a traceable f on adaptive cells, under `jit`, `vmap`, `grad` and `scan`.
 
-    An hp tree chooses dyadic cells and the degrees of their polynomials, for an error of at most
-    max(tol·‖f‖, atol). Gradients flow to all that f closes over, with the cells held fixed: they
-    miss the motion of a jump, and `tol` does not bound their error. Traced code cannot warn, so
-    check `converged`; an eager call warns too.
+    An hp tree chooses dyadic cells and the degrees of their polynomials. By default each output has
+    an error of at most max(tol·size, atol) at every point, where the size is about |f| nearby, and
+    at least the result's `floor`. Gradients flow to all that f closes over, with the cells held
+    fixed: they miss the motion of a jump or a pole, and `tol` does not bound their error. Traced
+    code cannot warn, so check `converged`; an eager call warns too.
 
     Args:
         f: A traceable f(x) or f(x, y), for one point. It may return complex values, or several.
         domain: `(a, b)` or `[(a, b), (c, d)]`, not traced. By default the unit box. An end may be
             infinite, and a pair may be a `LogAxis` or a `PeriodicAxis`.
-        norm: "L2" bounds the root mean square error, and "max" the largest. "relative" bounds that
-            of each output by max(tol·|f|, atol) at each point. By default "L2", or "max" on an
-            infinite axis.
+        norm: "local", the default, is that of `approximate`. "max" bounds the largest error by
+            max(tol·max|f|, atol), and "relative" that of each output by max(tol·|f|, atol) at each
+            point. "L2" bounds the root mean square error, and so converges at a jump too.
         max_cells: The capacity of the result's arrays, and so the most cells that it can have.
+            Those that the tolerance leaves free lower the floor.
 
     The other arguments are those of `approximate`. `tol`, `atol` and `points` may be traced.
 

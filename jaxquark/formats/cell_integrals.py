@@ -140,36 +140,37 @@ def _diverges(
     lengths = list(map(_extents, plan.domain, low.T, width.T))
     extents = reduce(jnp.multiply, lengths)[:, None]
     total, verdicts = jnp.sum(extents * sizes, axis=0, where=used[:, None]), []
-    for axis, (side, own) in enumerate(zip(plan.domain, tails)):
+
+    def local_bounds(axis: int, tail: Tail, counts: Array) -> tuple[Array, Array]:
+        """The error in that tail, and the most that its last cells may add."""
+        least, own = jnp.asarray(floor, width.dtype).ravel() / top.ravel(), width[:, axis]
+        is_far = used & (abs(low[:, axis] + own / 2 - tail.end) - own / 2 < TAIL[1])
+        noise = error * jnp.maximum(least, PEAK * sizes.max(0, where=is_far[:, None], initial=0))
+        rows = _on_shell(plan.domain[axis], tail.end, low[:, axis], own).astype(blocks.dtype)
+        shell = mean_sizes(einsum("cn,cn...->c...", rows, jnp.moveaxis(blocks, axis + 1, 1)))
+        shell = jnp.sum(shell * extents / lengths[axis][:, None], axis=0, where=counts[:, None])
+        # Below the floor, a last cell as wide as the shell may have any slope that it explains.
+        extent = jnp.sum(extents[:, 0] * own / TAIL[1], where=tail.cells & counts)
+        faint = jnp.maximum(FAINT_TAIL * total, EXPLAINED[1] * error * least * extent)
+        return noise, jnp.minimum(jnp.maximum(SLOW * shell, faint), TAIL_SHARE * total)
+
+    for axis, own in enumerate(tails):
         others = [_counts(m) for n, m in enumerate(found) if n != axis]
-        counts = reduce(jnp.logical_and, others, used)[:, None]
+        counts = reduce(jnp.logical_and, others, used)
         for tail in own:
             jet = jnp.moveaxis(along(tail.jet, blocks, axis + 1), axis + 1, 0)
-            value, slope = (jnp.where(counts & tail.cells[:, None], mean_sizes(p), 0) for p in jet)
-            noise, bearable = error * PEAK * sizes.max(axis=0), TAIL_SHARE * total
+            is_last = (counts & tail.cells)[:, None]
+            value, slope = (jnp.where(is_last, mean_sizes(part), 0) for part in jet)
+            noise, most = error * PEAK * sizes.max(axis=0), TAIL_SHARE * total
             if floor is not None:
-                least = jnp.asarray(floor, width.dtype).ravel() / top.ravel()
-                shell = _on_shell(side, tail.end, low[:, axis], width[:, axis]).astype(blocks.dtype)
-                shell = mean_sizes(
-                    einsum("cn,cn...->c...", shell, jnp.moveaxis(blocks, axis + 1, 1))
-                )
-                shell = jnp.sum(shell * extents / lengths[axis][:, None], axis=0, where=counts)
-                distance = abs(low + width / 2 - tail.end) - width / 2
-                is_far = (used & (distance[:, axis] < TAIL[1]))[:, None]
-                noise = error * jnp.maximum(least, PEAK * sizes.max(0, where=is_far, initial=0))
-                # A floor that is high lets a wide last cell have any slope that it explains.
-                wide = jnp.sum(
-                    extents * width[:, axis, None] / TAIL[1], where=tail.cells[:, None] & counts
-                )
-                faint = jnp.maximum(FAINT_TAIL * total, EXPLAINED[1] * error * least * wide)
-                bearable = jnp.minimum(jnp.maximum(SLOW * shell, faint), bearable)
+                noise, most = local_bounds(axis, tail, counts)
             verdicts += [part > n * noise[None] for part, n in zip((value, slope), EXPLAINED)]
-            verdicts.append((extents * (value + slope)).sum(axis=0) > bearable)
+            verdicts.append((extents * (value + slope)).sum(axis=0) > most)
     return jnp.stack([verdict.any() for verdict in verdicts]).any()
 
 
 def _on_shell(side: AxisMap, end: int, low: Array, width: Array) -> Moments:
-    """Over the shell before an infinite end: for the polynomials of (0, 1), and as `_extents`."""
+    """Over the shell before an infinite end, for the polynomials of (0, 1), in `_extents`' unit."""
     z = (side.point(np.sort(abs(end - TAIL))) - side.units[0]) / side.units[1]
     found = moments(side, low, width, jnp.asarray(z, low.dtype))[0]
     return found * jnp.sqrt(width)[:, None] / side.jacobian(np.float64(0.5)).item()

@@ -119,8 +119,9 @@ def weighed(problem: TracedProblem, tree: CellTree) -> CellTree:
     nodes, seen = tree.nodes(), tree.seen
     can_split = jnp.isfinite(nodes.noise)
     lasting = over_axes(jnp.where(can_split[:, None], 0, Misses.of(tree.miss_table).errors))
-    tree = tree._replace(bounds=SizeBounds.of(problem, seen, lasting.max(axis=0)))
-    misses, bounds = tree.misses(), tree.bounds
+    bounds = varying_like(SizeBounds.of(problem, seen, lasting.max(axis=0)), tree.table)
+    tree = tree._replace(bounds=bounds)
+    misses = tree.misses()
     free = misses.free(bounds, can_split)
     excess = shares(over_axes(free), bounds.allowed(misses.least))
     urgent = shares_by_axis(free, bounds.allowed(misses.least, bounds.ceiling))

@@ -20,8 +20,7 @@ from jaxquark.hp.misses import shares, unbounded
 from jaxquark.hp.nodes import CellTree
 from jaxquark.hp.pointwise import ByGroup, over_axes
 from jaxquark.hp.problem import TracedProblem
-from jaxquark.hp.scales import Groups
-from jaxquark.pointwise.bisection import BACK_OFF
+from jaxquark.hp.scales import Groups, aims_of
 from jaxquark.sampling.cells import Blocks
 
 # Verification estimates the interpolant's error, and may be too low by this factor at a jump or a
@@ -31,6 +30,9 @@ USED = 0.98  # of what the interpolant leaves of the tolerance; the rest is for 
 NEGLIGIBLE = 0.1  # share of its error that a result may still drop if it has missed the tolerance
 # The penalties that are tried, times the number of leaves. The first drops nothing.
 PENALTIES = np.r_[0, 2.0 ** np.arange(-10, 5)].astype(np.float32)
+# A floor that the number of cells has stopped rises so much. A tenth of it does not merge the cells
+# that have followed noise in two variables, and more only costs digits.
+BACK_OFF = 100
 LARGEST = 1e30  # so that sums of losses are finite
 
 Choices = Float[Array, "cells choices"]  # of a degree for each axis
@@ -130,19 +132,19 @@ class LargestLoss(NamedTuple):
     def of(cls, problem: TracedProblem, tree: CellTree, holds_pole: Any = False) -> "LargestLoss":
         """The errors that growth has left set the floor. A cell that holds a pole stays as it is.
 
-        Trimming keeps to a lower floor if they are stuck, as they then concern only a few cells.
+        Trimming aims lower where those are stuck or of rounding, as they concern only a few cells.
         """
         nodes, misses, bounds = tree.nodes(), tree.misses(), tree.bounds
-        free = over_axes(misses.free(bounds, jnp.isfinite(nodes.noise)))
-        free = jnp.where(free > misses.most_noise, free, 0)
         strictest, needs = bounds.allowed(misses.least), MARGIN / USED * misses.total
-        aimed = bounds.floor_for(BACK_OFF * jnp.where(free > ACCEPTED * strictest, free, 0).max(0))
-        floor = jnp.maximum(aimed, bounds.floor_for(jnp.where(needs > strictest, needs, 0).max(0)))
-        floor = bounds.stated(floor, tree.seen)
+        free = over_axes(misses.free(bounds, jnp.isfinite(nodes.noise)))
+        is_left = free > jnp.maximum(misses.most_noise, ACCEPTED * strictest)
+        aimed = bounds.floor_for(BACK_OFF * jnp.where(is_left, free, 0).max(axis=0))
+        floor = bounds.floor_for(jnp.where(needs > strictest, needs, 0).max(axis=0))
+        floor = bounds.stated(jnp.maximum(floor, aimed), tree.seen)
         residual = shares(misses.total, bounds.allowed(misses.least, floor)).max(axis=1)
-        unit = jnp.where(
-            holds_pole, jnp.finfo(free.dtype).tiny, bounds.allowed(misses.least, aimed)
-        )
+        aims = aims_of(problem, nodes.low, nodes.width)
+        unit = bounds.allowed(jnp.maximum(misses.least, aims * aimed[None]))
+        unit = jnp.where(holds_pole, jnp.finfo(unit.dtype).tiny, unit)
         leaves = _Bounds(jnp.zeros_like(residual, np.float32), residual, unit, nodes.width.prod(1))
         if problem.capacity.norm == "max":
             return cls(problem, leaves, floor, _relative(strictest[0, 0], bounds.top[0]))

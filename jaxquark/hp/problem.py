@@ -83,6 +83,8 @@ class Capacity(NamedTuple):
         else:
             cause = Status.MAX_LEVEL.value.format(level=self.level)
             cause += " If its values are near the smallest floats, scale them."
+            if self.norm == "local":
+                cause += " A jump or a sharp cusp converges with norm='L2', or in approximate."
         if working_dtype() == np.float32:
             cause += f" If rounding to 32 bits is in the way, call {ENABLE_X64} first."
         if worst is None:

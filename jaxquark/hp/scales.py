@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxquark._util.arrays import norms
+from jaxquark._util.lockstep import varying_like
 from jaxquark.hp.grids import Grids
 from jaxquark.hp.pointwise import ByGroup, lengths
 from jaxquark.hp.problem import TracedAim, TracedProblem
@@ -40,7 +41,8 @@ class Seen(NamedTuple):
         if not problem.is_local:
             return seen
         points = sizes.median_points(len(problem.capacity.domain))
-        values = problem.sample(list(jnp.asarray(points.T[..., None], zeros.dtype)))
+        lines = jnp.asarray(points.T[..., None], zeros.dtype)
+        values = problem.sample(list(varying_like(lines, (problem.arguments, problem.aim))))
         values = values.reshape(len(points), -1)
         moduli = jnp.nan_to_num(lengths(problem, values))
         usual = moduli.max(axis=0)
@@ -66,9 +68,8 @@ class Seen(NamedTuple):
         """A lower bound of the size on each cell, given one of |f|, before any floor or top."""
         if self.medians is None:
             return least if problem.capacity.norm == "relative" else jnp.zeros_like(least)
-        aims = sizes.tail_aims(low, low + width, np.isinf(problem.capacity.domain), sizes.BLOCKS)
         rule = sizes.LocalSize(self.medians, jnp.full_like(self.usual, np.inf))
-        return rule.on_cells(low, low + width, least, aims)
+        return rule.on_cells(low, low + width, least, aims_of(problem, low, width))
 
 
 class SizeBounds(NamedTuple):
@@ -129,6 +130,14 @@ class SizeBounds(NamedTuple):
 
     def _size_for(self, errors: Array) -> Array:
         return errors / jnp.maximum(self.tol, jnp.finfo(self.top.dtype).tiny)
+
+
+def aims_of(problem: TracedProblem, low: ByAxis, width: ByAxis) -> Array | float:
+    """The share of its median, and of the floor, at which each cell aims."""
+    is_infinite = np.isinf(problem.capacity.domain)
+    return (
+        sizes.tail_aims(low, low + width, is_infinite, sizes.BLOCKS) if is_infinite.any() else 1.0
+    )
 
 
 def _length(moduli: ByGroup) -> Float[Array, " n"]:

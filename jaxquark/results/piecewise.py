@@ -37,8 +37,8 @@ class Piecewise:
 
     `coefficients` has the shape `(max_cells, 12, *outputs)`, or `(max_cells, 12, 12, *outputs)` in
     two variables. They belong to the Legendre polynomials that are orthonormal on each cell of the
-    unit box, and are zero beyond its degrees. The cells and the diagnostics are leaves too, so they
-    pass through `jit`, `vmap` and `scan`. The constructor is private.
+    unit box, and are zero beyond its degrees. The cells, `error`, `converged` and `floor` are leaves
+    too, so they pass through `jit`, `vmap` and `scan`. The constructor is private.
     """
 
     coefficients: Inexact[Array, "cells *degrees_then_outputs"]
@@ -52,7 +52,8 @@ class Piecewise:
     def error(self) -> Any:
         """The relative error in `error_norm`, from points that were not fitted.
 
-        In a pointwise norm it is an upper estimate. It is NaN if f is not finite.
+        In the local norm it is the largest |f − c| / max(size, floor). In any pointwise norm it is
+        an upper estimate. It is NaN if f is not finite.
         """
         return self._error
 
@@ -63,7 +64,10 @@ class Piecewise:
 
     @property
     def floor(self) -> Any:
-        """In the local norm, the least size that an error is relative to, for each output."""
+        """The least size that an error is relative to, for each output; None in other norms.
+
+        In the local norm, smaller values have an error of up to tol·floor. It is at least atol/tol.
+        """
         return self._floor
 
     @property

@@ -9,7 +9,7 @@ from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxquark._util.arrays import module_of
 from jaxquark._util.precision import HEADROOM
@@ -63,29 +63,35 @@ def median_points(axes: int) -> Float[np.ndarray, "m axes"]:
     return lattice(PER_BLOCK * BLOCKS**axes, axes)
 
 
-def block_medians(
-    t: Float[np.ndarray, "m axes"], moduli: ByOutput
-) -> Float[Any, "*blocks outputs"]:
-    """From scattered points that are not traced. Of two middle values it takes the lower one."""
-    xp, axes, count = module_of(moduli), t.shape[1], BLOCKS ** t.shape[1]
-    indices = np.minimum(t * BLOCKS, BLOCKS - 1).astype(np.int16)
-    block = reduce(lambda index, following: index * BLOCKS + following, indices.T)
-    order, sizes = np.argsort(block, kind="stable"), np.bincount(block, minlength=count)
-    rows = np.full((count, sizes.max()), len(t), np.int32)
-    rows[np.arange(sizes.max()) < sizes[:, None]] = order
-    table = xp.sort(xp.pad(moduli.T, [(0, 0), (0, 1)], constant_values=np.inf)[:, rows], axis=-1)
-    medians = xp.where(sizes[None] > 0, table[:, np.arange(count), (sizes - 1) // 2], 0)
-    return medians.T.reshape(*[BLOCKS] * axes, -1)
+class ByBlock(NamedTuple):
+    """Which of some scattered points lie in each block. Rows that are too short end in -1."""
+
+    points: Int[Any, "*blocks most"]
+    middles: Int[Any, "*blocks 1 1"]  # the rank of the lower middle value, after zeros for the rest
+
+    @classmethod
+    def of(cls, t: Float[np.ndarray, "m axes"]) -> "ByBlock":
+        shape = [BLOCKS] * t.shape[1]
+        indices = np.minimum(t * BLOCKS, BLOCKS - 1).astype(np.int16)
+        block = reduce(lambda index, following: index * BLOCKS + following, indices.T)
+        sizes = np.bincount(block, minlength=BLOCKS ** len(shape))
+        points = np.full((len(sizes), sizes.max()), -1)
+        points[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(block, kind="stable")
+        middles = sizes.max() - 1 - sizes // 2
+        return cls(points.reshape(*shape, -1), middles.reshape(*shape, 1, 1))
+
+    def medians(self, moduli: ByOutput) -> Float[Any, "*blocks outputs"]:
+        """Zero where a block is empty."""
+        xp = module_of(moduli)
+        table = xp.where(self.points[..., None] < 0, 0, moduli[self.points]).swapaxes(-1, -2)
+        bits = table.view(f"i{table.dtype.itemsize}")  # XLA sorts floats five times slower
+        ordered = xp.sort(bits, stable=False)
+        return xp.take_along_axis(ordered, self.middles, -1)[..., 0].view(table.dtype)
 
 
-def tail_aims(low: Any, high: Any, is_infinite: np.ndarray, reach: float) -> Float[Any, "cells 1"]:
-    """The share of its size at which a cell aims, within 1/`reach` of an infinite end.
-
-    An even error has no integral to infinity. So a fit aims lower there, as dt/dx does.
-    """
-    xp = module_of(low)
-    distances = xp.where(is_infinite[None], xp.stack([high, 1 - low], axis=-1), 1).min(axis=2)
-    return (xp.minimum(reach * distances, 1) ** 2).prod(axis=1, keepdims=True)
+def block_medians(t: Float[np.ndarray, "m axes"], moduli: ByOutput) -> ByOutput:
+    """From scattered points that are not traced."""
+    return ByBlock.of(t).medians(moduli)
 
 
 def top_of(largest: ByOutput, spread: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:
@@ -99,6 +105,16 @@ def lowest_floor(usual: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:
     """The floor of a function of this size, if nothing holds it up. Its errors do not underflow."""
     xp, limits = module_of(usual), np.finfo(dtype)
     return xp.maximum(LOWEST * usual, HEADROOM * float(limits.tiny) / xp.maximum(tol, limits.eps))
+
+
+def tail_aims(low: Any, high: Any, is_infinite: np.ndarray, reach: float) -> Float[Any, "cells 1"]:
+    """The share of its size at which a cell aims, within 1/`reach` of an infinite end.
+
+    An even error has no integral to infinity. So a fit aims lower there, as dt/dx does.
+    """
+    xp = module_of(low)
+    distances = xp.where(is_infinite[None], xp.stack([high, 1 - low], axis=-1), 1).min(axis=2)
+    return (xp.minimum(reach * distances, 1) ** 2).prod(axis=1, keepdims=True)
 
 
 @cache

@@ -1,6 +1,7 @@
 """Batches with a tree for each member."""
 
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ def cusp(s, x):
 
 @pytest.fixture(scope="module")
 def b():
-    return jq.approximate_batch(cusp, S, tol=1e-6, shared=False)
+    return jq.approximate_batch(cusp, S, tol=1e-6, norm="L2", shared=False)
 
 
 def test_every_member_follows_its_cusp(b, compilations):
@@ -33,7 +34,9 @@ def test_every_member_follows_its_cusp(b, compilations):
         assert true < 1e-6 and 0.7 < error / true < 1.6
         assert isinstance(c, jq.Piecewise) and (c.error, c.size, c.converged) == (error, size, True)
     del compilations[:]
-    again = jq.approximate_batch(lambda s, x: cusp(s, x), S[::-1], tol=1e-5, shared=False)
+    again = jq.approximate_batch(
+        lambda s, x: cusp(s, x), S[::-1], tol=1e-5, norm="L2", shared=False
+    )
     assert not compilations and again.size.sum() < b.size.sum()
 
 
@@ -79,7 +82,9 @@ def test_a_stored_batch_of_version_2_opens():
     assert_allclose(b[1](1.5), b[1](1.0))  # it clamps
 
 
-def test_only_hard_members_stay_for_later_rounds(monkeypatch):
+@pytest.fixture
+def calls(monkeypatch):
+    """The members and the capacity of each round."""
     calls, original = [], rounds._round
 
     def spy(family, members, program, capacity, *rest):
@@ -87,11 +92,16 @@ def test_only_hard_members_stay_for_later_rounds(monkeypatch):
         return original(family, members, program, capacity, *rest)
 
     monkeypatch.setattr(rounds, "_round", spy)
+    return calls
+
+
+def test_only_hard_members_stay_for_later_rounds(calls, monkeypatch):
+    build = partial(jq.approximate_batch, lambda k, x: jnp.cos(k * x), norm="L2", shared=False)
     k = np.array([1, 900, 2, np.nan, 3, 1e5])
     with pytest.warns(
         jq.ConvergenceWarning, match="not finite for member 3.*member 5.*max_cells=256"
     ):
-        b = jq.approximate_batch(lambda k, x: jnp.cos(k * x), k, shared=False, max_cells=256)
+        b = build(k, max_cells=256)
     assert calls == [([0, 1, 2, 3, 4, 5], 64), ([1, 5], 256)]
     assert b.converged.tolist() == [True, True, True, False, True, False]
     assert np.isnan(b.error[3]) and b.error[5] > 0.5
@@ -100,9 +110,29 @@ def test_only_hard_members_stay_for_later_rounds(monkeypatch):
 
     monkeypatch.setattr(rounds, "RESULT_FLOATS", 1000)
     with pytest.warns(jq.ConvergenceWarning, match="Memory allows them only 64 cells"):
-        jq.approximate_batch(lambda k, x: jnp.cos(k * x), k, shared=False)
+        build(k)
     with pytest.raises(ValueError, match="not finite on the domain for any"):
-        jq.approximate_batch(lambda k, x: jnp.cos(k * x), k * np.nan, shared=False)
+        build(k * np.nan)
+
+
+def test_members_go_on_for_a_lower_floor_and_keep_it(calls, tmp_path):
+    def f(rate, x):
+        return jnp.stack([jnp.exp(-rate * x**2), 1e-9 * jnp.sqrt(1 + x)])
+
+    rates = np.array([1, 220, np.nan])
+    with pytest.warns(jq.ConvergenceWarning, match="not finite for member 2"):
+        b = jq.approximate_batch(f, rates, tol=1e-8, shared=False)
+    assert calls == [([0, 1, 2], 64), ([1], 256)] and b.converged.tolist() == [True, True, False]
+    assert_allclose(b(0.9)[:2], [f(rate, 0.9) for rate in rates[:2]], rtol=1e-6)
+    floors = np.array([c.floor for c in b])
+    assert floors.shape == (3, 2) and floors[1, 0] < 1e-90 and np.isnan(floors[2]).all()
+    b.save(tmp_path / "b.npz")
+    for copy in jq.load(tmp_path / "b.npz"), pickle.loads(pickle.dumps(b)):
+        assert_array_equal(copy.map(lambda c: c.floor), floors)
+    assert_array_equal(b[1:][0].floor, floors[1])
+
+    short = jq.approximate_batch(f, rates[[0, 1, 1]], tol=1e-8, shared=False, max_cells=64)
+    assert short.converged.all() and 1e-90 < short[1].floor[0] < 1e-20
 
 
 def test_a_cone_with_keys_closures_and_progress_in_32_bit_mode(single_precision, capsys):

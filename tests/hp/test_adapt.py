@@ -1,4 +1,4 @@
-"""What `adapt` reaches and reports. Functions share a compilation through `lax.switch`."""
+"""What `adapt` reaches in L2, and what it reports. Functions share a compilation through `lax.switch`."""
 
 from functools import partial
 
@@ -72,7 +72,7 @@ def _build(axes, index, tol, atol):
         return lambda *x: jnp.asarray(g(*x), x[0].dtype)
 
     f = partial(jax.lax.switch, index, list(map(typed, (LINE, SQUARE)[axes - 1].values())))
-    return jq.adapt(f, [(0, 1)] * axes, tol=tol, atol=atol)
+    return jq.adapt(f, [(0, 1)] * axes, tol=tol, atol=atol, norm="L2")
 
 
 def line(name, tol=1e-6, atol=0.0):
@@ -209,7 +209,9 @@ def test_singular_lines_hide_no_error_between_the_check_points():
     def f(place, power, x, y):
         return abs(x - place) ** power * (1 + y)
 
-    build = jax.jit(lambda *p: jq.adapt(partial(f, *p[:2]), [(0, 1)] * 2, tol=p[2], max_cells=64))
+    build = jax.jit(
+        lambda *p: jq.adapt(partial(f, *p[:2]), [(0, 1)] * 2, tol=p[2], norm="L2", max_cells=64)
+    )
     random = np.random.default_rng(0)
     for power in np.repeat([-0.25, 0.1], 25):
         place, tol = (
@@ -222,7 +224,9 @@ def test_singular_lines_hide_no_error_between_the_check_points():
 
 
 def test_too_few_cells_for_a_bump_that_no_node_sees():
-    c = jax.jit(lambda: jq.adapt(partial(bump, radius=0.023), [(0, 1)] * 2, max_cells=1))()
+    c = jax.jit(
+        lambda: jq.adapt(partial(bump, radius=0.023), [(0, 1)] * 2, norm="L2", max_cells=1)
+    )()
     assert not c.converged and c.error == pytest.approx(1, 0.1)
 
 
@@ -272,7 +276,7 @@ def test_a_finer_first_look_on_a_domain_far_from_the_origin():
     def f(x):
         return 1 + jnp.exp(-(((x - 1e6 - 0.6137) / 3e-6) ** 2))
 
-    c = jq.adapt(f, (1e6, 1e6 + 1), tol=1e-5, resolution=300_000, max_cells=32)
+    c = jq.adapt(f, (1e6, 1e6 + 1), tol=1e-5, norm="L2", resolution=300_000, max_cells=32)
     assert c.integral() - 1 == pytest.approx(3e-6 * np.sqrt(np.pi), 1e-2)
 
 

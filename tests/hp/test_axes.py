@@ -36,7 +36,7 @@ def whole(name, tol=1e-10):
 
 def test_the_whole_line():
     c, x = whole("gauss"), np.r_[-INF, -1e9, np.linspace(-5, 5, 101), 1e300, INF]
-    assert c.converged and c.error_norm == "max"
+    assert c.converged and c.error_norm == "local"
     assert_allclose(c(x), WHOLE["gauss"](jnp.asarray(x)), atol=1e-10)
     assert c.derivative(2)(1.0) == pytest.approx(-2, 1e-5)
     cells = np.sort(np.asarray(c.cells)[: c.num_cells, 0], axis=0)
@@ -124,6 +124,7 @@ def test_a_mean_on_a_logarithmic_axis_is_over_the_logarithm():
         np.array([1e-30, 5.0]),
         jq.LogAxis(1e-40, 1e3),
         tol=1e-5,
+        norm="L2",
         shared=False,
     )
     x = np.geomspace(1e-40, 1e3, 200_001)

@@ -1,8 +1,11 @@
 """`adapt` under JAX's transformations, against closed forms."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxquark as jq
@@ -109,6 +112,26 @@ def test_members_under_nested_vmap_and_shard_map_do_not_affect_each_other():
     exact = np.array([[6**1.5 - 5**1.5, 0.3**1.5 + 0.7**1.5], [np.nan, 2 * 0.5**1.5]]) * 2 / 3
     assert_allclose(areas, exact, rtol=1e-6)
     assert np.asarray(converged).tolist() == [[True, True], [False, True]]
+
+
+@pytest.mark.parametrize("norm", ["local", "max", "relative"])
+def test_all_kinds_of_axes_trace_under_shard_map_and_strict_promotion(norm):
+    def results(s, domain):
+        def f(*x):
+            return jnp.stack([jnp.exp(-s * x[0]), 1 / (1 + x[-1] ** 2)]).astype(complex)
+
+        c = jq.adapt(f, domain, norm=norm, points=[[1.5] * len(domain)], max_cells=16)
+        return c.integral(), c.floor
+
+    mesh = jax.make_mesh((1,), ("rows",), (jax.sharding.AxisType.Auto,))
+    for domain in [jq.LogAxis(1, 9)], [(0, np.inf), jq.PeriodicAxis(0, 2)]:
+        mapped = jax.vmap(partial(results, domain=domain))
+        mapped = jax.shard_map(mapped, mesh=mesh, in_specs=jax.P("rows"), out_specs=jax.P("rows"))
+        with jax.numpy_dtype_promotion("strict"):
+            integral, floor = jax.eval_shape(mapped, jnp.ones(3))
+        assert integral.shape == (3, 2) and (
+            floor.shape == (3, 2) if norm == "local" else not floor
+        )
 
 
 def test_loops_in_lockstep_take_the_most_steps_of_any_member():

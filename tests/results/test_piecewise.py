@@ -29,7 +29,7 @@ def c():
 
 
 def test_a_new_build_is_the_stored_file(c, tmp_path):
-    new = jq.adapt(f, BOX, tol=1e-12, max_cells=16)
+    new = jq.adapt(f, BOX, tol=1e-12, norm="L2", max_cells=16)
     assert new.converged and (new.num_cells, new.size) == (c.num_cells, c.size)
     new.save(tmp_path / "c.npz")
     for copied in jq.load(tmp_path / "c.npz"), pickle.loads(pickle.dumps(new)), copy.deepcopy(new):
