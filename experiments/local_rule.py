@@ -36,8 +36,8 @@ def local_sizes(f: Callable[..., np.ndarray], lines: Lines) -> np.ndarray:
     medians = scipy.ndimage.maximum_filter(medians, [3] * axes + [1], mode="nearest")
     nearby = medians[np.ix_(*(np.minimum(x * BLOCKS, BLOCKS - 1).astype(int) for x in lines))]
     exact = on_grid(f, lines)
-    finite = np.ma.masked_invalid(exact.reshape(-1, exact.shape[-1]))
-    spread = np.hypot(*(np.ptp(part, axis=0).data for part in (finite.real, finite.imag)))
+    finite = exact[np.isfinite(exact).all(axis=-1)]
+    spread = np.hypot(np.ptp(finite.real, axis=0), np.ptp(finite.imag, axis=0))
     return np.minimum(np.maximum(abs(exact), nearby), spread)
 
 
@@ -49,4 +49,4 @@ def local_error(case: Case, a, excused: Callable[..., np.ndarray] | None = None)
         misses = abs(np.asarray(a.on_grid(*lines)).reshape(exact.shape) - exact)
         misses -= on_grid(excused, lines) if excused else 0
         shares = misses / np.maximum(local_sizes(case.f, lines), np.ravel(a.floor))
-    return float(np.max(shares, where=np.isfinite(exact), initial=0))
+    return float(np.max(np.nan_to_num(shares, nan=np.inf), where=np.isfinite(exact), initial=0))

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxquark as jq
-from experiments.battery import BATTERY, Case, true_error
+from experiments.battery import BATTERY, Case, largest_error, true_error
 from experiments.random_functions import random_case
 from jaxquark.tree import near_best
 
@@ -92,7 +92,8 @@ def test_an_expansion_can_be_truncated_by_the_tree_alone():
 
 def test_atol_has_the_units_of_f():
     case = Case(lambda x: 1000 * x**0.75, ((0,),))
-    check(case, jq.approximate(case.f, tol=0, atol=0.1), 0.1 / (1000 / np.sqrt(2.5)))
+    check(case, jq.approximate(case.f, tol=0, atol=0.1, norm="L2"), 0.1 / (1000 / np.sqrt(2.5)))
+    assert 0.01 < 1000 * largest_error(case, jq.approximate(case.f, tol=0, atol=0.1)) < 0.1
     assert jq.approximate(case.f, atol=0.1).size < jq.approximate(case.f).size
 
 
@@ -185,7 +186,7 @@ def test_a_tolerance_below_rounding_gives_the_best_result():
 
 
 def test_a_tolerance_far_above_the_function_gives_zero():
-    a = jq.approximate(lambda x: 1e-200 * x, atol=1e200)
+    a = jq.approximate(lambda x: 1e-200 * x, atol=1e200, norm="L2")
     assert a.converged and a.size == 0 and a(0.5) == 0
 
 

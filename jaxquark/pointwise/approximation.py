@@ -19,7 +19,7 @@ from jaxquark.formats.link import Link
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.pointwise import evidence
 from jaxquark.pointwise.allowed import Slack, Tolerance
-from jaxquark.pointwise.bisection import RESERVE, Bisection, Indices
+from jaxquark.pointwise.bisection import Bisection, Indices
 from jaxquark.pointwise.samples import FrugalGrids, FullGrids
 from jaxquark.pointwise.verdict import Joined
 from jaxquark.sampling.checks import CheckPoints
@@ -28,9 +28,11 @@ from jaxquark.sampling.function import JAX_LENGTHS, Function
 from jaxquark.sampling.sampler import RESOLUTION, Transform
 from jaxquark.sampling.sizes import BLOCKS, median_points
 
+RESERVE = 0.1  # share of the samples that growth leaves to verification
 STALLED = 8  # times the samples of a full first look, after which growth gives in to noise
 EVERY = 10  # levels, at which growth looks for breaks, as a jump would take it to the finest
 PATIENCE = 6  # steps of a search for a break, after which it gives up on a cusp
+REPAIRS = 3  # rounds of halving for the sake of neighbours, once growth has hit a limit
 BISECTIONS, NEARLY = 12, 0.9  # of a floor's logarithm, until the terms are this share of the most
 
 
@@ -104,7 +106,7 @@ class TreeBuild:
             joined = Joined.of(tree, leaves, tree.final_floor, self._settings)
             hopeless += bool(tree.status)
             if had_poles == self._tolerance.has_poles and (
-                hopeless > 1 or not joined.has_conflicts()
+                hopeless > REPAIRS or not joined.has_conflicts()
             ):
                 return joined
 

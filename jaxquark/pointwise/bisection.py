@@ -14,13 +14,13 @@ from jaxtyping import Bool, Float, Int
 from jaxquark._util.arrays import overlapping
 from jaxquark._util.status import Limits, Status
 from jaxquark.axis.map import Domain, Warp
-from jaxquark.formats.interpolation import SAMPLES, sample_lines
+from jaxquark.formats.interpolation import SAMPLES
 from jaxquark.formats.synthesis import Shapes, as_series, split_boxes
 from jaxquark.frame.parameters import on_grid_of_breaks
-from jaxquark.lowrank.series import CellSeries, Points, Tiling, grid_points, tensor_cells
+from jaxquark.lowrank.series import CellSeries, Points, Tiling, Values, tensor_cells
 from jaxquark.pointwise.allowed import Tolerance
 from jaxquark.pointwise.estimates import Estimates, estimates
-from jaxquark.pointwise.samples import FullGrids
+from jaxquark.pointwise.samples import FullGrids, cell_points
 from jaxquark.sampling import cells
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS, OWN_ROUNDING
@@ -29,7 +29,6 @@ from jaxquark.tree import Tree
 # Shares of the allowed error: for a cell's own estimate, for what a check point shows, and for
 # rounding to the caller's precision. Trimming spends the rest.
 ESTIMATED, MEASURED, ROUNDED = 1 / 8, 1 / 3, 0.4
-RESERVE = 0.1  # share of the samples that growth leaves to verification
 ANISOTROPY = 4  # a cell is not halved along an axis whose error is so many times the smaller
 NOISE = 4  # times the rounding of the samples and of their places, below which halving is no use
 HINT = 1000  # times its own estimate: a cusp in a cell makes a smaller miss than that
@@ -99,7 +98,8 @@ class Bisection:
         ]
         low, width = tensor_cells(self._meshes)
         first, halves = np.zeros(len(low), int), np.zeros(low.shape, int)
-        self.nodes = self._sampled(np.stack([low, low + width], -1), first - 1, halves, first)
+        boxes = np.stack([low, low + width], -1)
+        self.nodes = self._new_nodes(*grids.first(boxes), boxes, first - 1, halves, first)
 
     @property
     def shapes(self) -> Shapes:
@@ -201,19 +201,19 @@ class Bisection:
     def force(self, at: Indices, urgencies: np.ndarray, toward: Points, ahead: Indices) -> bool:
         """Halve nodes although their own errors are small, and again on the way to some points.
 
-        The widest come first, and may use half the reserve of samples. False if nothing is new.
+        Once growth has hit a limit, the halves keep the node's polynomial. False if nothing is new.
         """
         nodes = self.nodes
         urgencies = urgencies * nodes.can_split[at] * (nodes.forced[at] == 0)
         order = np.flatnonzero(urgencies.any(axis=1))
         order = order[np.unique(at[order], return_index=True)[1]]
-        order = order[np.argsort(-np.diff(nodes.boxes[at[order]]).prod(axis=(1, 2)), kind="stable")]
         ahead = np.maximum(ahead, nodes.streak[at] * (nodes.streak[at] > 2))
         costs = 2 ** np.sum(urgencies > 0, axis=1) * SAMPLES ** len(self.domain) * (1 + ahead)
-        order = order[np.cumsum(costs[order]) <= self._spare() + RESERVE / 2 * self._limits.samples]
+        if not self.status and costs[order].sum() > self._spare():
+            self.status = Status.MAX_SAMPLES
         nodes.forced[at[order]] = urgencies[order]
         if len(new := order[~nodes.cuts[at[order]].any(axis=1)]):
-            self._split(at[new], urgencies[new] > 0, ahead[new], toward[new])
+            self._split(at[new], urgencies[new] > 0, ahead[new], toward[new], not self.status)
         return bool(len(order))
 
     def update_sizes(self) -> None:
@@ -281,10 +281,17 @@ class Bisection:
         levels = np.nan_to_num(np.log(excess) / np.log(np.maximum(before / own, 1.01))).max(axis=1)
         return (levels.clip(0, nodes.streak[parents]) * repeats).astype(int)
 
-    def _split(self, parents: Indices, cuts: np.ndarray, ahead: Indices, toward: Points) -> Indices:
+    def _split(
+        self,
+        parents: Indices,
+        cuts: np.ndarray,
+        ahead: Indices,
+        toward: Points,
+        samples: bool = True,
+    ) -> Indices:
         """Halve some nodes, and then `ahead` times more the part of each that holds a point."""
         old, count, parts, inner = self.nodes, len(self.nodes.parent), [], []
-        old.cuts[parents] = cuts
+        old.cuts[parents], origins = cuts, parents
         boxes, halves, streak = old.boxes[parents], old.halves[parents], old.streak[parents]
         while len(parents):
             middles = boxes[..., 0] + on_grid_of_breaks((boxes[..., 1] - boxes[..., 0]) / 2)
@@ -304,7 +311,9 @@ class Bisection:
             parents, cuts, ahead, toward = count + again, cuts[at], ahead[at] - 1, toward[at]
             inner.append((parents, cuts))
             count += len(new)
-        new_nodes = self._sampled(*map(np.concatenate, zip(*parts)))
+        boxes, *rest = map(np.concatenate, zip(*parts))
+        found = self.grids.later(boxes, self.floor) if samples else self._restricted(origins, boxes)
+        new_nodes = self._new_nodes(*found, boxes, *rest)
         self.nodes = nodes = TreeNodes(*map(np.concatenate, zip(old, new_nodes)))
         for parents, cuts in inner:
             nodes.cuts[parents], nodes.forced[parents] = cuts, nodes.forced[nodes.parent[parents]]
@@ -313,13 +322,23 @@ class Bisection:
         self._confront(children)
         return children
 
-    def _sampled(
-        self, boxes: np.ndarray, parent: Indices, halves: np.ndarray, streak: Indices
+    def _restricted(self, at: Indices, boxes: np.ndarray) -> tuple[Values, np.ndarray]:
+        """The polynomials of some nodes on the grids of cells within them, and their errors."""
+        own = overlapping(boxes, self.nodes.boxes[at])[1]
+        points = cell_points(boxes)
+        values = self.series(at)(points, own.repeat(len(points) // len(boxes)))
+        return values, np.maximum(self.nodes.error, self.nodes.miss)[at[own]].max(axis=1)
+
+    def _new_nodes(
+        self,
+        values: Values,
+        doubts: np.ndarray,
+        boxes: np.ndarray,
+        parent: Indices,
+        halves: np.ndarray,
+        streak: Indices,
     ) -> TreeNodes:
         (low, high), tolerance = np.moveaxis(boxes, -1, 0), self.tolerance
-        values, doubts = (
-            self.grids.first(boxes) if parent[0] < 0 else self.grids.later(boxes, self.floor)
-        )
         tolerance.see(values)
         shapes, found = estimates(values.reshape(len(low), *[SAMPLES] * low.shape[1], -1))
         self._shapes.append(shapes)
@@ -370,7 +389,7 @@ class Bisection:
         width = (high - low) * SMALLER ** (-1 / len(self.domain))
         if len(at) * SAMPLES ** len(self.domain) > self._spare():
             return True
-        values = self.grids.values(grid_points(sample_lines((low + high) / 2, width)))
+        values = self.grids.values(cell_points(np.stack([low + width, low + 2 * width], axis=-1)))
         found = estimates(values.reshape(len(at), *[SAMPLES] * len(self.domain), -1))[1]
         errors = self.tolerance.lengths(found.error).max(axis=1)
         return bool(np.any(GAIN * errors > self.nodes.error[at].max(axis=1)))

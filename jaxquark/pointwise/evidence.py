@@ -87,10 +87,9 @@ def _searched(
     is_inside = nodes.streak[leaves[rough]] <= 4  # or else the grid has seen the tip at an end
     found = starts.take(~is_inside)
     if is_inside.any():
-        left = available - len(points)
-        found = found.join(
-            climb(tree.grids.values, shares, starts.take(is_inside), tree.domain, left)
-        )
+        boxes = np.stack([low, np.nextafter(low + width, 0)], axis=-1)[is_inside]
+        inside, left = starts.take(is_inside), available - len(points)
+        found = found.join(climb(tree.grids.values, shares, inside, tree.domain, left, boxes))
     tips = _tips(tree, leaves[rough], starts)
     return found.join(tips) if tips else found
 

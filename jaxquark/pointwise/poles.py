@@ -15,7 +15,7 @@ from jaxquark.frame import hats
 from jaxquark.lowrank.series import CellSeries, Tiling
 from jaxquark.pointwise.bisection import NEAR_A_POLE
 
-CORE = 2  # times the width of a pole's leaf: no error counts on so narrow a leaf near it
+CORE = 2**12  # floats: no error counts on so narrow a leaf beside a pole
 PROBES = 2.0 ** np.array([8, 13, 18])  # distances, in widths of the cell, at which growth is judged
 # Two in each quadrant, as a line of roots may run into a pole.
 DIRECTIONS = np.array(
@@ -59,14 +59,17 @@ class Poles(NamedTuple):
             outputs[at] |= is_inside & (inner >= UNBOUNDED * outer) & (outer > allowed[at])
         return cls(outputs & misses, axes)
 
-    def surroundings(self, leaves: Tiling) -> Bool[np.ndarray, "2 leaves outputs"]:
+    def surroundings(
+        self, leaves: Tiling, spacing: np.ndarray
+    ) -> Bool[np.ndarray, "2 leaves outputs"]:
         """The narrow leaves near a pole, and those that are about as near as its own."""
         found, boxes = (
             np.zeros((2, *self.outputs.shape), bool),
             np.stack([leaves.low, leaves.high], -1),
         )
         at, outputs = np.nonzero(self.outputs)
-        for marks, reach in zip(found, [NEAR_A_POLE, CORE * leaves.width[at]][: 2 * len(at)]):
+        core = np.maximum(2 * leaves.width[at], CORE * spacing[at])
+        for marks, reach in zip(found, [NEAR_A_POLE, core][: 2 * len(at)]):
             reach = reach * self.axes[at]
             which, near = overlapping(boxes[at] + reach[..., None] * [-4, 4], boxes)
             is_narrow = (leaves.width[near] <= reach[which]).any(axis=1)

@@ -90,7 +90,7 @@ class FullGrids:
 
     def first(self, boxes: np.ndarray) -> tuple[Values, ByOutput]:
         """On the cells of a tensor mesh, with which a tree starts."""
-        return self._f(_points(boxes)), np.zeros((len(boxes), len(self._tolerance.largest)))
+        return self._f(cell_points(boxes)), np.zeros((len(boxes), len(self._tolerance.largest)))
 
     def later(self, boxes: np.ndarray, floor: float) -> tuple[Values, ByOutput]:
         return self.first(boxes)
@@ -112,11 +112,13 @@ class FrugalGrids(FullGrids):
     def first(self, boxes: np.ndarray) -> tuple[Values, ByOutput]:
         self._may_share, self.is_refuted = self._may_share and not self.is_refuted, False
         values, doubts = super().first(boxes)
-        self._shared = SharedCross.of(self._f, _points(boxes), values) if self._may_share else None
+        self._shared = (
+            SharedCross.of(self._f, cell_points(boxes), values) if self._may_share else None
+        )
         return values, doubts
 
     def later(self, boxes: np.ndarray, floor: float) -> tuple[Values, ByOutput]:
-        points, tolerance = _points(boxes), self._tolerance
+        points, tolerance = cell_points(boxes), self._tolerance
 
         def allowed(least: ByOutput) -> ByOutput:
             return SHARE * tolerance.allowed(tolerance.sizes(boxes, least), 0, floor)
@@ -198,5 +200,5 @@ class FrugalGrids(FullGrids):
                 lines[at] = np.maximum(lines[at], lengths(top))
 
 
-def _points(boxes: np.ndarray) -> Points:
+def cell_points(boxes: np.ndarray) -> Points:
     return grid_points(sample_lines(boxes[..., 0], boxes[..., 1] - boxes[..., 0]))

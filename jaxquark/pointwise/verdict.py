@@ -27,6 +27,7 @@ from jaxquark.tree import Tree
 
 USED = 0.9  # share of the allowed error that a result may have; the rest is for its estimates
 CONFLICT = 0.5  # share of it that joining may take, before the neighbours of a leaf are halved
+LARGE = 2  # times the median volume
 PEAK = 1.2  # the largest error of an interpolant, over that at its worst check point
 ROUNDINGS = 16  # times the noise of a cell beside a pole, which does not count as its error
 FINEST = 64  # times its narrowest side: a leaf that is longer lies along a line of poles
@@ -85,7 +86,7 @@ class Joined:
         of roots runs into the pole, the size is that of the values beside it.
         """
         nodes = self.tree.nodes
-        is_near, is_core = self.poles.surroundings(self.basis.leaves)
+        is_near, is_core = self.poles.surroundings(self.basis.leaves, nodes.spacing[self.leaves])
         is_finest = ~nodes.can_split[self.leaves].all(axis=1, keepdims=True)
         rounding = ROUNDINGS * (nodes.noise[self.leaves, 0] + self._rounding)
         shares = self.tree.tolerance.tol * np.where(is_finest, 1, AT_A_ROOT)
@@ -100,9 +101,10 @@ class Joined:
         tree, cells, lengths = self.tree, self.basis.leaves, self.tree.tolerance.lengths
         blocks, allowed = self.basis(self.coefficients), self.allowed + self.excused
         bounds = joining.bounds(blocks, self.target, lengths)
-        at = np.flatnonzero(
-            ((bounds > CONFLICT * allowed) & (self.remainders < allowed)).any(axis=1)
-        )
+        is_suspect = ((bounds > CONFLICT * allowed) & (self.remainders < allowed)).any(axis=1)
+        if tree.status:  # growth has hit a limit, and only the large leaves are worth the rest
+            is_suspect &= cells.volume > LARGE * np.median(cells.volume)
+        at = np.flatnonzero(is_suspect)
         if not len(at):
             return False
         deviations = joining.deviations(blocks[at], self.target[at], lengths)
@@ -126,6 +128,7 @@ class Joined:
             others[is_worse], steps[is_worse] = found[is_worse], own[is_worse]
             is_across[is_worse] = crosses[is_worse]
         is_longer = (cells.width[others] > 1.5 * cells.width[at]) & ~is_across
+        is_across |= (local % 1 == 0) & bool(tree.status)  # at a corner, to mend it in one round
         is_across &= ~is_longer.any(axis=1, keepdims=True)
         steps *= steps > CONFLICT / 2 * allowed[at]
         urgencies = (steps / (MEASURED * CONFLICT) / tree.tolerance.highest).max(axis=1)[:, None]

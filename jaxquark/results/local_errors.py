@@ -29,4 +29,4 @@ def local_errors(
 
 def ceiling_of(errors: np.ndarray, values: np.ndarray) -> float:
     """The most that an error is likely to be where the values are small, from some of both."""
-    return CEILING * float(np.sqrt(np.median(errors)) * np.sqrt(np.mean(abs(values))))
+    return CEILING * float(np.sqrt(np.mean(errors)) * np.sqrt(np.mean(abs(values))))

@@ -66,8 +66,12 @@ def climb(
     starts: CheckPoints,
     domain: Domain,
     available: int,
+    boxes: np.ndarray | None = None,
 ) -> CheckPoints:
-    """Local maxima of `size(points, f(points))`, by a pattern search along one axis at a time."""
+    """Local maxima of `size(points, f(points))`, by a pattern search along one axis at a time.
+
+    Each search may have a box that it stays in.
+    """
     points, radii, values = (array.copy() for array in starts)
     best, active = size(points, values), np.arange(len(points))
     for _ in range(STEPS):
@@ -78,6 +82,8 @@ def climb(
                 return CheckPoints(points, starts.extents, values)
             tried = points[active].repeat(len(STENCIL), axis=0)
             tried[:, axis] += np.outer(radii[active, axis], STENCIL).ravel()
+            if boxes is not None:
+                tried = tried.clip(*np.moveaxis(boxes[active].repeat(len(STENCIL), axis=0), -1, 0))
             tried = np.stack([_inside(t, s) for t, s in zip(tried.T, domain)], axis=1)
             sizes = size(tried, found := f(tried)).reshape(len(active), -1)
             top = sizes.argmax(axis=1) + len(STENCIL) * np.arange(len(active))

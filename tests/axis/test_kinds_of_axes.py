@@ -221,13 +221,14 @@ def test_a_root_in_an_infinite_tail_is_found_or_said_to_be_lost():
     def f(x):
         return (x - 200) / (1 + x) ** 4
 
-    np.testing.assert_allclose(jq.approximate(f, (0, INF)).roots(), [200], 1e-5)
-    with pytest.warns(UserWarning, match="cannot be told from zero toward inf"):
-        assert not len(jq.approximate(f, (0, INF), norm="max").roots())
+    for norm, roots in ("local", [200]), ("max", []):
+        with pytest.warns(UserWarning, match="cannot be told from zero toward inf"):
+            np.testing.assert_allclose(jq.approximate(f, (0, INF), norm=norm).roots(), roots, 1e-5)
 
 
-def test_the_error_includes_the_rounding_of_the_warp(single_precision):
-    with pytest.warns(jq.ConvergenceWarning, match="32 bits"):
-        a = jq.approximate(lambda x: np.sin(1e4 * x), jq.LogAxis(1, 1.001), norm="max")
-    x = np.linspace(1, 1.001, 2000, dtype=np.float32)
-    assert a.error / 2 < abs(a(jnp.asarray(x)) - np.sin(1e4 * x.astype(float))).max() < 2 * a.error
+def test_the_rounding_of_the_warp_only_moves_traced_points_by_a_few_floats(single_precision):
+    a = jq.approximate(lambda x: np.sin(1e4 * x), jq.LogAxis(1, 1.001), norm="max")
+    x = np.linspace(1, 1.001, 2000, dtype=np.float32)[:-1]
+    exact = np.sin(1e4 * x.astype(float))
+    assert abs(np.asarray(a(x)) - exact).max() < 1e-4
+    assert abs(np.asarray(jax.jit(a)(x)) - exact).max() < 1e4 * 8 * np.spacing(x[0])

@@ -50,9 +50,8 @@ def test_kinds_of_terms_and_axes(f, exact, domain, options):
     total = jq.approximate(f, domain, **options).antiderivative()
     x = total.domain[0].point(U[1:-1])
     error = abs(total(x) - exact(x)).max() / abs(exact(x)).max()
-    assert total.error_norm in ("max", "local") and error <= total.error <= 10 * options.get(
-        "tol", 1e-6
-    )
+    most = {"max": 10, "local": 50}[total.error_norm]  # the latter counts the digits of a tail
+    assert error <= total.error <= most * options.get("tol", 1e-6)
 
 
 def test_an_antiderivative_stays_periodic_only_if_the_mean_is_zero():

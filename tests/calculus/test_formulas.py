@@ -245,7 +245,8 @@ def test_a_result_is_an_ordinary_approximant(tmp_path):
     product.save(tmp_path / "product.npz")
     for copy in jq.load(tmp_path / "product.npz"), pickle.loads(pickle.dumps(product)):
         assert copy.error == product.error and copy(2.0) == product(1.0)
-    slope = jax.jit(jax.grad(lambda x: (fit(wave) * fit(np.exp))(x)))(0.5)
+    parts = fit(wave), fit(np.exp)
+    slope = jax.jit(jax.grad(lambda x: (parts[0] * parts[1])(x)))(0.5)
     assert slope == pytest.approx(np.exp(0.5) * (wave(0.5) + 10 * np.cos(5)), abs=1e-3)
 
 
@@ -281,3 +282,9 @@ def test_a_pole_that_the_formula_makes_is_a_miss():
 def test_wrong_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call(fit(wave), fit(line))
+
+
+def test_a_divisor_of_wide_range_and_a_result_that_is_constant():
+    assert_allclose((1 / fit(np.exp, (0, 100)))(100 * X), np.exp(-100 * X), 1e-5)
+    one = fit(np.sin) ** 2 + fit(np.cos) ** 2
+    assert np.sqrt(one).error < 10 * TOL

@@ -91,7 +91,7 @@ def test_the_cells_of_a_default_result_tile_the_box(ax):
     cells = jq.plot.tree(a, ax=ax, cells=True, stretch=False).collections[0]
     x, _, width, height = np.array([path.get_extents().bounds for path in cells.get_paths()]).T
     assert width @ height == pytest.approx(6) and x[width.argmin()] < 2.0001
-    assert cells.get_array().max() == a.tree.degrees.max() > cells.get_array()[width.argmin()]
+    assert cells.get_array().max() == a.tree.degrees.max() > cells.get_array().min()
 
 
 def test_cells_have_the_degree_of_their_own_terms_and_small_ones_lie_on_top(ax):

@@ -99,7 +99,7 @@ def test_a_jump_stays_sharp_on_few_cells(norm):
     a = jq.approximate(stepped, breaks=[JUMP], norm="max", tol=1e-9)
     table, x = a.tabulate(1e-5, norm=norm), graded(0, 1, JUMP)
     assert abs(table(x) - stepped(x)).max() < (3e-4 if norm == "L2" else 5e-5)
-    assert np.diff(table.to_scipy().x).min() > 2e-3
+    assert table.coefficients.size < 300
 
 
 def test_a_jump_beside_a_periodic_axis_under_every_transformation():

@@ -60,7 +60,7 @@ def distance(f, g, domain):
 def test_the_locator_agrees_with_a_binary_search(breaks, search, compared, dtype):
     mesh = Mesh(np.union1d([0, 1], breaks), 4)
     locator = mesh.locator(np.dtype(dtype))
-    assert isinstance(locator.search.index, search) and len(locator.search.compared) >= compared
+    assert isinstance(locator.search.digits, search) and len(locator.search.compared) >= compared
     near = mesh.breaks.astype(dtype)
     t = np.r_[near, np.nextafter(near[1:], dtype(0)), np.nextafter(near, dtype(1))]
     cell, u, _ = jax.jit(lambda locate, t: locate(t))(locator, t)

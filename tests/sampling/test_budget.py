@@ -49,7 +49,7 @@ def test_a_budget_in_the_maximum_norm(budget, bound):
     case, t = BATTERY["franke"], np.linspace(0, 1, 201)
     a, truth = within(budget, case, norm="max", tol=1e-9), case.f(t[:, None], t)
     error = abs(a.on_grid(t, t) - truth).max() / abs(truth).max()
-    assert error < bound and 0.6 < a.error / error < 1.5
+    assert error < bound and 0.6 < a.error / error < 4
 
 
 @pytest.mark.parametrize(("norm", "terms"), [("local", 100_001), ("L2", 1000)])

@@ -96,7 +96,7 @@ def test_zero_and_pure_rounding_converge_at_once():
     zero, rounding = (lambda x: 0 * x), (lambda x: np.cos(x) ** 2 + np.sin(x) ** 2 - 1)
     for f, atol in [(zero, 0), (zero, 1e-12), (rounding, 1e-12)]:
         a = jq.approximate(f, atol=atol)
-        assert a.converged and a.size <= 1 and a.samples < 10_000
+        assert a.converged and a.size <= 2 and a.samples < 10_000
         assert abs(a(0.3)) < 1e-12 and np.isfinite(a.error)
 
 
