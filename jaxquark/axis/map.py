@@ -114,7 +114,7 @@ class AxisMap(_Ends):
         """The breaks on the unit interval."""
         return on_grid_of_breaks(self._to_unit(np.array(self.breaks, float)))
 
-    @property
+    @cached_property
     def edges(self) -> np.ndarray:
         """The ends of the segments on the unit interval."""
         return np.union1d(self.knots, [0.0, 1.0])

@@ -16,7 +16,7 @@ from jaxquark.axis.quadrature import legendre, legendre_slopes
 Points = Float[np.ndarray, "m axes"]
 Values = Inexact[np.ndarray, "m outputs"]
 
-CHUNK = 2**13  # points whose basis functions are formed at a time
+CHUNK = 2**12  # points whose basis functions are formed at a time
 
 
 def tensor_cells(meshes: Sequence[np.ndarray]) -> tuple[Points, Points]:
@@ -131,14 +131,14 @@ class CellSeries(Tiling):
         lines = self.coefficients.reshape(count * degrees, math.prod(rest))
         for start in range(0, max(len(t), 1), CHUNK):
             at = cells[start : start + CHUNK]
-            local = (t[start : start + CHUNK] - self.low[at]) / self.width[at]
+            local = (t[start : start + CHUNK] - self.low.take(at, 0)) / self.width.take(at, 0)
             first, *others = (legendre(s, self._degree(axis)) for axis, s in enumerate(local.T))
-            rows = (first / np.sqrt(self.volume[at, None]))[:, None], at, np.arange(len(at) + 1)
+            rows = first[:, None], at, np.arange(len(at) + 1)
             values = scipy.sparse.bsr_array(rows, (len(at), len(lines))) @ lines
             values = values.reshape(len(at), *rest)
             for basis in others:
                 values = np.einsum("mi,mi...->m...", basis, values)
-            parts.append(values)
+            parts.append((values.T / np.sqrt(self.volume[at])).T)
         return np.concatenate(parts)
 
     def to_mesh(self, axis: int, mesh: np.ndarray) -> scipy.sparse.sparray:

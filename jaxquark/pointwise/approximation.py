@@ -201,7 +201,7 @@ class TreeBuild:
     def _has_new_sizes(self, leaves: Indices) -> bool:
         """After a small first look, the medians are those of the interpolant."""
         tree = self._tree
-        if self._tolerance.has_medians or self._sized == len(tree.nodes.parent):
+        if self._tolerance.has_medians or len(tree.nodes.parent) < 1.5 * self._sized:
             return False
         points, self._sized = median_points(self._settings.axes), len(tree.nodes.parent)
         self._tolerance.set_medians(points, tree.series(leaves)(points))

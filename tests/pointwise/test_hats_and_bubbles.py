@@ -62,7 +62,7 @@ def test_calculus(a):
     )
     assert_allclose(a.norm() ** 2, (a * a).integral(), 1e-6)
     assert_allclose(
-        a.derivative(0, 1).slice(x=0.25)(Y), np.exp(Y) / 2 + 0.75 * np.cos(0.75 * Y), 1e-4
+        a.slice(x=0.25).derivative()(Y), np.exp(Y) / 2 + 0.75 * np.cos(0.75 * Y), 1e-4
     )
 
 
