@@ -24,14 +24,14 @@ def draw(a: jq.Approximant) -> Figure:
     arrow = {"arrowstyle": "-|>", "color": "black", "linewidth": 1.5}
 
     jq.plot.function(a, ax=values, cmap="RdBu_r", vmin=-1.1, vmax=1.1)
-    values.set_title(f"$\\sqrt{{r}}\\,\\cos 6θ$ in {a.size:,} terms,\nto a relative error of 1e-6")
+    values.set_title(f"$\\sqrt{{r}}\\,\\cos 6θ$ in {a.size:,} terms,\nto 1e-6 at every point")
     values.annotate("singularity:\ninfinite slope", (0, 0), (0.4, 0.3), arrowprops=arrow, **note)
 
     for ax in (whole, zoom):
-        jq.plot.tree(a, ax=ax, cells=True, stretch=False, cmap="summer_r")
+        jq.plot.tree(a, ax=ax, cells=True, stretch=False, cmap="Wistia")
     whole.collections[0].colorbar.remove()
     zoom.collections[0].colorbar.set_label("highest degree of a cell's terms")
-    whole.set_title("The cells that hold the terms,\nsmall ones on top of large ones")
+    whole.set_title("The cells of the tree,\nwith a polynomial on each")
     whole.text(0.63, 0.63, "smooth:\nfew, large cells", **note)
 
     ticks, labels = [0, 0.5 / ZOOM, 1 / ZOOM], ["0", f"1/{2 * ZOOM}", f"1/{ZOOM}"]
@@ -52,11 +52,12 @@ def draw(a: jq.Approximant) -> Figure:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     a = jq.approximate(corner, [(0, 1), (0, 1)], tol=1e-6)
-    x, y = np.random.default_rng(0).random((2, 10_000))
-    measured = np.linalg.norm(a(x, y) - corner(x, y)) / np.linalg.norm(corner(x, y))
     print("f = r^(1/2) cos 6θ on the unit square")
-    print(f"{a.size} terms from {a.samples} samples")
-    print(f"relative error {a.error:.1e}, and {measured:.1e} on 10,000 random points")
+    print(f"{a.size} terms from {a.samples} samples, with an error of {a.error:.1e}")
+    print(f"{'r':>6} {'value':>12} {'exact':>12} {'slope':>12} {'exact':>12}")
+    for r in (0.5, 1e-2, 1e-4, 1e-6):  # along the lower edge, where f is √r
+        value, slope = jax.value_and_grad(a)(r, 0.0)
+        print(f"{r:6g} {value:12.7f} {r**0.5:12.7f} {slope:12.5f} {0.5 / r**0.5:12.5f}")
 
     PICTURE.parent.mkdir(exist_ok=True)
     draw(a).savefig(PICTURE, dpi=110)

@@ -31,7 +31,7 @@ COLUMNS = [
     "Decaying, tree",
     "Bases",
     "Bases, tree",
-    "Bases, subset (default)",
+    'Bases, subset (`norm="L2"`)',
     "The same, paper's frame",
 ]
 
@@ -67,7 +67,7 @@ def main(names: list[str]) -> None:
     jax.config.update("jax_enable_x64", True)
     rows = [terms(BATTERY[name]) for name in names]
     means = [geometric_mean(row[n] / row[-2] for row in rows) for n in range(len(COLUMNS))]
-    labelled = [[name, *row] for name, row in zip([*names, "Over the default"], [*rows, means])]
+    labelled = [[name, *row] for name, row in zip([*names, 'Over `norm="L2"`'], [*rows, means])]
     print_table(["Function", *COLUMNS], labelled)
 
 

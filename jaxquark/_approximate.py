@@ -44,11 +44,11 @@ def approximate(
     cache: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Approximant | Any:  # a union with TensorTrain would make every caller narrow the type
-    """Approximate f with an error of at most max(tol·‖f‖, atol), in few terms.
+    """Approximate f by piecewise polynomials on an adaptive tree, with correct digits everywhere.
 
-    The result is an `Approximant` for one or two variables, and a `TensorTrain` for three to ten.
-    By default norms are root mean squares over the domain. If the tolerance is not met, the best
-    result so far is returned with `converged=False`, and a `ConvergenceWarning` says why.
+    The result is an `Approximant` for one or two variables, and a `TensorTrain` for three to ten,
+    whose default norm is L2. If the tolerance is not met, the best result so far is returned with
+    `converged=False`, and a `ConvergenceWarning` says why.
 
     Args:
         f: Any callable f(x), f(x, y), and so on. It gets float64 arrays if it can take them, and
@@ -58,10 +58,13 @@ def approximate(
             infinite, and a side may be a `LogAxis` or a `PeriodicAxis`.
         tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
         atol: The absolute tolerance, in the units of f.
-        frame: By default `Frame(order=6, enriched=True)`, and without a refit `Frame(order=6)`.
-        norm: Tolerances and `error` refer to it. "L2" is the default, and "max" that on an infinite
-            domain. "relative" asks for max(tol·|f|, atol) at each point, in each output. "H1" is
-            the root mean of |f|² + |∇f|², with the gradient from autodiff if f is traceable.
+        frame: That of least squares, which it makes the default. By default
+            `Frame(order=6, enriched=True)`, and without a refit `Frame(order=6)`.
+        norm: Tolerances and `error` refer to it. The default, "local", asks for max(tol·size, atol)
+            at each point and in each output, where the size is the larger of |f| and its median
+            nearby. With "max" the size is the largest |f|, and with "relative" it is |f|. "L2" is
+            the root mean square, which takes the fewest terms. "H1" is the root mean of
+            |f|² + |∇f|², with the gradient from autodiff if f is traceable.
         zero_boundary: The sides on which every term is to be zero: True for all, or one flag for
             each number in `domain`, as in `[(True, False), (False, False)]` for the left side.
         refit: False gives the paper's own approximant: coefficients that decay, truncated by the
@@ -80,7 +83,7 @@ def approximate(
         max_terms: The most terms of the result, or stored numbers of a train.
         max_samples: The most points that f is asked for.
         max_candidates: The most frame elements that are tried along one axis. A sixteenth as
-            many may be kept.
+            many may be kept, and that bounds the cells along an axis too.
         max_level: The finest dyadic level of a term.
         workers: Evaluates f in parallel: a number of processes, -1 for all cores, an executor, a
             Dask client, or a map-like callable such as `executor.map`.

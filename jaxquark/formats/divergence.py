@@ -14,14 +14,13 @@ import numpy as np
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import fetched, namespace
 from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.map import AxisMap, Warp
+from jaxquark.axis.map import AT_A_POLE, AxisMap, Warp
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
 from jaxquark.frame.parameters import MAX_LEVEL
 
-FINEST = 2**9  # floats, or cells of the finest level, across a cell that may hold a pole
-SHELLS = 2.0 ** np.array([10, 14, 18])  # their radii, in widths of that cell
+SHELLS = 2.0 ** np.array([10, 14, 18])  # their radii, in widths of the cell that may hold a pole
 SUMMABLE = 0.97  # the greatest ratio of successive shells, which is that of x^-0.99
 TAIL = 2.0 ** np.array([-8, -4])  # the shell that an infinite end is compared with, by its distance
 SLOW = 0.1  # share of that shell above which the part of a tail that falls like 1/x is no error
@@ -93,7 +92,7 @@ def _at_poles(side: AxisMap, elements: Dictionary, moments: Moments) -> Iterator
     """Both sides of the narrowest cell of each cluster of very narrow ones."""
     knots, widths = elements.knots, np.diff(elements.knots)
     spacing = np.maximum(abs(side.origin + knots[1:]), knots[1:]) * np.finfo(float).eps / 2
-    narrow = np.flatnonzero(widths <= FINEST * np.maximum(spacing, 2.0**-MAX_LEVEL))
+    narrow = np.flatnonzero(widths <= np.maximum(AT_A_POLE * spacing, 2.0 ** (3 - MAX_LEVEL)))
     gaps = np.diff(knots[narrow]) > SHELLS[0] * widths[narrow[1:]]
     for cluster in filter(len, np.split(narrow, np.flatnonzero(gaps) + 1)):
         cell = cluster[widths[cluster].argmin()]

@@ -256,15 +256,11 @@ def against_terms(matrices: list, space: Space, coefficients: Array, first: int 
     if not space.has_leaves:
         return contracted(matrices, dense(space, coefficients, first))
     lines = on_terms(matrices[0], space, coefficients, first)
-    return on_terms_too(matrices[1], lines) if matrices[1:] else lines
-
-
-def on_terms_too(matrix: Any, lines: Any) -> Any:
-    """The second matrix, in NumPy if it can."""
-    matrix, lines = fetched(matrix, lines)
-    return along(matrix, lines if namespace(matrix, lines) is np else jnp.asarray(lines), 1).astype(
-        lines.dtype
-    )
+    if not matrices[1:]:
+        return lines
+    matrix, lines = fetched(matrices[1], lines)
+    lines = namespace(matrix, lines).asarray(lines)
+    return along(matrix, lines, 1).astype(lines.dtype)
 
 
 @placed

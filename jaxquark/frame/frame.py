@@ -28,8 +28,9 @@ class Frame(FrameParameters):
         delta: The δ > 1 of the weights w = (p + 1)^(δ/2).
         enriched: Whether the frame also holds the quarks of all finer levels (kind 1), the
             orthonormal Legendre polynomials (kind 2), and the elements for zero boundary values
-            (kinds 3 and 4), periodic axes (5 and 6) and breaks (7 to 10). The integral of a
-            spline, as in an antiderivative, has that spline's kind plus 16.
+            (kinds 3 and 4), periodic axes (5 and 6) and breaks (7 to 10), and the hats and
+            bubbles of the pointwise norms (11 and 12). The integral of a spline, as in an
+            antiderivative, has that spline's kind plus 16.
     """
 
     def evaluate(

@@ -76,7 +76,7 @@ class Approximant(OnTerms, Fitted[Space]):
 
         Args:
             tol: The relative distance that it may keep from the approximant. By default a tenth
-                of `error`, or 1e-10 if no error is known in this norm. In "max" and "relative" it
+                of `error`, or 1e-10 if no error is known in this norm. In the pointwise norms it
                 holds at every point, and the default is what a converged fit left of its own `tol`.
             norm: That of `tol`, as in `approximate`. By default `error_norm`, if that is known.
         """
@@ -94,10 +94,11 @@ class Approximant(OnTerms, Fitted[Space]):
         return to_scipy(function, self._outside, tol, *self._in_norm(None, tol is not None))
 
     def project(self, g: Callable[..., Any]) -> "Approximant":
-        """The least-squares fit of a traceable g on these terms: linear in g, and traceable.
+        """The fit of a traceable g on these terms: linear in g, and traceable.
 
-        The terms do not adapt to g. `misfit` tells how well they suit it. After a fit in the
-        relative norm, both work on the logarithm of g.
+        Hats and bubbles interpolate g on each cell, and other terms take least squares. They do
+        not adapt to g, and `misfit` tells how well they suit it. After a fit in the relative norm,
+        both work on the logarithm of g.
         """
         coefficients = projection.project(self._space, g, working_dtype())
         return Approximant(coefficients, self._space, self._outside)
@@ -124,7 +125,8 @@ class Approximant(OnTerms, Fitted[Space]):
             max_terms: The most terms that it may have.
             refit: False keeps the coefficients in a near-best tree as they are, which is the
                 paper's truncation. That is efficient only for the result of `expand`.
-            norm: That of `tol` and `error`. By default `error_norm`, if that is known.
+            norm: That of `tol` and `error`. By default `error_norm`, if that is known. "L2" turns
+                hats and bubbles into the fewest terms of the frame, by default at their own `tol`.
         """
         if norm is None and not refit and self._in_norm(None, False)[1].name == "local":
             norm = "L2"
@@ -150,7 +152,7 @@ class Approximant(OnTerms, Fitted[Space]):
     def integral(self, box: Any = None, *, axis: int | None = None) -> Any:
         """The integral over the domain or a part of it, or along one of two axes.
 
-        One that diverges at infinity raises a ValueError, or is NaN under a transformation.
+        One that diverges, at a pole or at infinity, raises a ValueError, or is NaN under a transformation.
 
         Args:
             box: A pair (low, high) for each axis that is integrated over. By default all of it.
@@ -182,6 +184,8 @@ class Approximant(OnTerms, Fitted[Space]):
         for a stored logarithm, it is a new fit instead. Its `error` follows from this one's.
         """
         axis = integrals.as_axis(axis, self.domain)
+        if self._space.has_leaves and not (self._space.link or is_traced(self.coefficients)):
+            self.integral(axis=axis)  # which refuses one that diverges
         if antiderivative.is_exact(self._space, axis):
             terms = antiderivative.of_terms(algebra.Expansion(self._checked, self._space), axis)
             result = Approximant(*terms, self._outside)

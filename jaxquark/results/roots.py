@@ -13,7 +13,7 @@ from numpy.polynomial import polynomial
 
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import callers_level
-from jaxquark.axis.map import AxisMap, Warp
+from jaxquark.axis.map import AT_A_POLE, MARGIN, AxisMap, Warp
 from jaxquark.axis.quadrature import lattice
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host import HostExpansion
@@ -29,7 +29,6 @@ ROUNDINGS = 16  # of the terms' sizes: a value below this has no sign
 WIDE = 0.01  # of the domain: zeros this far apart are a stretch, and not one multiple root
 EVEN_POINTS = 256  # that show the usual size of a function and of its error
 SMALL = 0.01  # of that size: a larger derivative is no root, however vague its error
-AT_A_POLE = 64  # margins of the side, within which the finest cells around a pole lie
 BISECTIONS = 110  # enough for all digits of a root in the smallest cell next to 0
 
 
@@ -135,7 +134,7 @@ def _crossings(
     is_jump = (right == left + 1) & np.isin(t[right], side.knots)
     ends = (abs(_values(series, mesh, t[at])) for at in (left, right))
     usual = np.median(abs(_values(series, mesh, lattice(EVEN_POINTS, 1)[:, 0])))
-    is_jump |= (t[right] - t[left] < AT_A_POLE * side.margin) & (np.minimum(*ends) > usual)
+    is_jump |= (t[right] - t[left] < AT_A_POLE * side.margin / MARGIN) & (np.minimum(*ends) > usual)
     crosses = (signs[left] != signs[right]) & ~is_jump
     return _bisect(series, mesh, t[left[crosses]], t[right[crosses]], signs[left[crosses]])
 

@@ -17,4 +17,4 @@ def test_cells_shrink_toward_the_singularity(tmp_path, monkeypatch):
         return holding[-1].get_extents().size.max()
 
     sides = [side_on_top(r, r) for r in (0.9, 0.05, 1e-4)]
-    assert sides[0] >= 1 / 2 > sides[1] > sides[2] and sides[2] < 1 / 100
+    assert sides[0] >= 1 / 4 > sides[1] > sides[2] and sides[2] < 1 / 100

@@ -61,9 +61,7 @@ def test_calculus(a):
         a.integral(axis=0)(Y), np.exp(Y) / 1.5 + 2 * np.sin(1.5 * Y) ** 2 / (3 * Y), 1e-6
     )
     assert_allclose(a.norm() ** 2, (a * a).integral(), 1e-6)
-    assert_allclose(
-        a.slice(x=0.25).derivative()(Y), np.exp(Y) / 2 + 0.75 * np.cos(0.75 * Y), 1e-4
-    )
+    assert_allclose(a.slice(x=0.25).derivative()(Y), np.exp(Y) / 2 + 0.75 * np.cos(0.75 * Y), 1e-4)
 
 
 def test_projection_interpolates_another_function_and_is_differentiable(a):

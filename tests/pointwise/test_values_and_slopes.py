@@ -86,6 +86,8 @@ def test_a_far_quantile(tol):
 def test_roots(tol):
     assert_allclose(fit(lambda x: np.exp(x) - 2, (0, 12)).roots(), [np.log(2)], 2 * tol)
     assert not len(fit(lambda x: np.sqrt(x) + 1e-3).roots())
+    assert_allclose(fit(np.tan, (0, 10)).roots(), np.pi * np.arange(4), atol=tol)
+    assert not len(fit(lambda x: 1 / (x - 0.3)).roots())
     roots = fit(lambda x: np.cos(30 * x) / np.sqrt(x + 2), (-2, 7)).roots()
     assert_allclose(roots, (np.arange(-19, 67) + 0.5) * np.pi / 30, atol=tol)
 
@@ -114,9 +116,12 @@ def test_an_integrable_pole(f, domain, integral, tol):
         (lambda x: 1 / x, (0, 1)),
         (lambda x: np.exp(-x) + 1e-4 / (1 + x), (0, np.inf)),
         (np.tan, (0, 4)),
+        (lambda x: 1 / (x - 1000.3), (1000, 1001)),
         (lambda x, y: 1 / (x * x + y * y), None),
     ],
 )
 def test_an_integral_that_diverges_is_said_to(f, domain, tol):
-    with pytest.raises(ValueError, match="diverges"):
-        fit(f, domain).integral()
+    a = fit(f, domain)
+    for verb in [a.integral, a.antiderivative][: 3 - len(a.domain)]:
+        with pytest.raises(ValueError, match="diverges"):
+            verb()
