@@ -1,6 +1,7 @@
 """The local norm of a result's error, from its definition and from f alone."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -41,7 +42,7 @@ def local_sizes(f: Callable[..., np.ndarray], lines: Lines) -> np.ndarray:
     return np.minimum(np.maximum(abs(exact), nearby), spread)
 
 
-def local_error(case: Case, a, excused: Callable[..., np.ndarray] | None = None) -> float:
+def local_error(case: Case, a: Any, excused: Callable[..., np.ndarray] | None = None) -> float:
     """On the unit box, wherever f is finite. `excused` gives an error that does not count."""
     lines = judged_lines(case.rough)
     exact = on_grid(case.f, lines)

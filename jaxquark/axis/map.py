@@ -148,7 +148,7 @@ class AxisMap(_Ends):
             ends, at = np.r_[-np.inf, self.knots, np.inf], np.searchsorted(self.knots, t, "right")
             t = np.clip(t, ends[at] + self.margin, ends[at + 1] - self.margin)
         x = self.point(t)
-        return x.clip(*self.inside(x.dtype))
+        return x.clip(*(self._inside_float64 if x.dtype == float else self.inside(x.dtype)))
 
     def jacobian(self, t: Any) -> Any:
         """dx/dt."""
@@ -164,6 +164,10 @@ class AxisMap(_Ends):
                     f"function on. Shift or scale that variable, or switch on JAX's 64-bit mode."
                 )
         return np.nextafter(ends, ends[::-1])
+
+    @cached_property
+    def _inside_float64(self) -> list[float]:
+        return self.inside(np.dtype(float)).tolist()
 
     def _holds_enough(self, ends: np.ndarray) -> bool:
         gap = max(np.spacing(max(*abs(ends), np.ptp(ends))), np.finfo(ends.dtype).tiny)

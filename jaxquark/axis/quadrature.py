@@ -59,7 +59,7 @@ def legendre(t: np.ndarray, degree: int) -> Float[np.ndarray, "*t degree+1"]:
     for n, step in enumerate(steps, 1):
         np.multiply(values[1], values[n], out=values[n + 1])
         values[n + 1] -= step * values[n - 1]
-    return np.multiply(values.swapaxes(0, -1)[0], scales, order="C")
+    return values.swapaxes(0, -1)[0] * scales
 
 
 @cache

@@ -82,7 +82,7 @@ class HostFunction:
 
 
 class _Sum:
-    """Without leaves, in one or two variables it is Σ u_i(x) v_i(y); the longer axis has the sums."""
+    """Without leaves, on one or two axes it is Σ u_i(x) v_i(y); the longer axis has the sums."""
 
     def __init__(self, form: HostForm) -> None:
         self._form, self._channels = form, form.channels

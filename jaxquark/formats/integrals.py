@@ -230,7 +230,7 @@ def moments(side: AxisMap, elements: Dictionary, limits: AxisMap) -> Float[np.nd
 
 @lru_cache(CACHED_AXES)
 def integrated(side: AxisMap, elements: Dictionary) -> Dictionary | None:
-    """The integrals of hats and bubbles on a plain side. Gauss points would be rounded at a pole."""
+    """Exact integrals of hats and bubbles, as Gauss points would be rounded at a pole."""
     is_local = len(elements) and is_hat_or_bubble(elements.rows).all()
     if is_local and side.warp is Warp.NONE and type(elements) is Dictionary:
         return Dictionary(elements.frame, elements.rows + [0, 0, 0, INTEGRATED])

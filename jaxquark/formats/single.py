@@ -132,7 +132,7 @@ def _prepared(
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(plan.domain))
     rulers = [
         Reading(
-            side, dtype, float((np.finfo(float) if n else given).eps), n and dtype != float
+            side, dtype, float((np.finfo(float) if n else given).eps), n and dtype != np.float64
         ).ruler
         for side, n in zip(plan.domain, are_numbers)
     ]

@@ -82,15 +82,14 @@ def synthesis_matrix(entities: Entities, cover: Cover, leaves: Tiling, count: in
         parts = np.c_[cover.supports[:, axis], leaves.low[cover.leaf, axis]]
         parts = np.c_[parts, leaves.high[cover.leaf, axis]]
         first, part = first_rows(np.nan_to_num(parts, nan=-1))
-        factors = hats.on_parts(parts[first, :3], parts[first, 3], parts[first, 4], count).swapaxes(
-            1, 2
-        )
-        columns, shapes = np.divmod(at := np.flatnonzero(factors), count)
+        factors = hats.on_parts(parts[first, :3], parts[first, 3], parts[first, 4], count)
+        factors = factors.swapaxes(1, 2).ravel()
+        columns, shapes = np.divmod(at := np.flatnonzero(factors != 0), count)
         starts = np.searchsorted(columns, np.arange(len(first) * count + 1))
-        column = part[pairs] * count + entities.degrees[terms, axis]
+        column = part[pairs] * count + entities.degrees[:, axis][terms]
         old, entry = runs(np.diff(starts)[column], starts[column])
         terms, pairs = terms[old], pairs[old]
-        rows, weights = rows[old] * count + shapes[entry], weights[old] * factors.ravel()[at][entry]
+        rows, weights = rows[old] * count + shapes[entry], weights[old] * factors[at][entry]
     size = len(leaves) * count**leaves.axes, len(entities.entity)
     return csr_array((weights, (rows, terms)), size)
 

@@ -50,7 +50,7 @@ class TermsPlan:
 
     @property
     def is_widened(self) -> bool:
-        """Whether eager calls compute in float64, as leaves can be far finer than float32's gaps."""
+        """Whether eager calls compute in float64, as leaves can be finer than float32's gaps."""
         return self.space.has_leaves and working_dtype() == np.float32
 
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:

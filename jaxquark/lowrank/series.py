@@ -132,12 +132,15 @@ class CellSeries(Tiling):
         for start in range(0, max(len(t), 1), CHUNK):
             at = cells[start : start + CHUNK]
             local = (t[start : start + CHUNK] - self.low.take(at, 0)) / self.width.take(at, 0)
-            first, *others = (legendre(s, self._degree(axis)) for axis, s in enumerate(local.T))
-            rows = first[:, None], at, np.arange(len(at) + 1)
-            values = scipy.sparse.bsr_array(rows, (len(at), len(lines))) @ lines
+            is_new = np.ones(len(at), bool)  # on a grid, many points in a row share the first sum
+            is_new[1:] = (local[1:, 0] != local[:-1, 0]) | (at[1:] != at[:-1])
+            first = legendre(local[:, 0][is_new], degrees - 1)[:, None]
+            rows = first, at[is_new], np.arange(len(first) + 1)
+            values = scipy.sparse.bsr_array(rows, (len(first), len(lines))) @ lines
+            values = values if is_new.all() else values.take(np.cumsum(is_new) - 1, 0)
             values = values.reshape(len(at), *rest)
-            for basis in others:
-                values = np.einsum("mi,mi...->m...", basis, values)
+            for axis, s in enumerate(local.T[1:], 1):
+                values = np.einsum("mi,mi...->m...", legendre(s, self._degree(axis)), values)
             parts.append((values.T / np.sqrt(self.volume[at])).T)
         return np.concatenate(parts)
 

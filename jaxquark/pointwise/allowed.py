@@ -1,6 +1,7 @@
 """The error that a pointwise norm allows on a cell, from what has been seen of f so far."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Tolerance:
         self.name = "max" if settings.norm.is_logarithmic else settings.norm.name
         self.tol, self.atol, self.dtype = budget.tol, budget.atol, budget.precision.dtype
         self.has_poles, self._is_infinite = False, np.isinf(settings.domain)
-        even = look.take((look.extents == 1).all(axis=1))
+        even = look.take(reduce(np.minimum, look.extents.T) == 1)
         even = even if len(even.points) else look
         farthest = abs(look.values - look.values[0]).argmax(axis=0)
         self._extreme = look.values[farthest, np.arange(len(farthest))]

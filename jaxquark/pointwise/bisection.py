@@ -151,10 +151,9 @@ class Bisection:
         self._errors.append(nodes.error[parents].max())
         ahead = self._levels_ahead(parents, cuts[parents]) if speculates else 0 * parents
         ahead *= costs.sum() * (1 + ahead.max()) < spare
-        low, high = np.moveaxis(nodes.boxes[parents], -1, 0)
-        return self._split(
-            parents, cuts[parents], ahead, np.where(nodes.halves[parents] > 0, high, low)
-        )
+        ends = nodes.boxes[parents]
+        toward = np.where(nodes.halves[parents] > 0, ends[..., 1], ends[..., 0])
+        return self._split(parents, cuts[parents], ahead, toward)
 
     def urgencies(self) -> Float[np.ndarray, "nodes axes"]:
         """The floor below which each node misses along each axis. Above 1 it misses at any."""
@@ -177,7 +176,7 @@ class Bisection:
         )
 
     def leaves(self, floor: float, finest: float = 0) -> Indices:
-        """Those of the least tree in which all nodes that miss, and are above a volume, are split."""
+        """Those of the least tree that splits all nodes which miss and are above a volume."""
         parent, is_split = self.nodes.parent, self.nodes.cuts.any(axis=1)
         is_kept = _with_ancestors(np.r_[self.urgencies().max(axis=1) > floor, True], parent)
         if finest:
@@ -311,9 +310,9 @@ class Bisection:
             parents, cuts, ahead, toward = count + again, cuts[at], ahead[at] - 1, toward[at]
             inner.append((parents, cuts))
             count += len(new)
-        boxes, *rest = map(np.concatenate, zip(*parts))
+        boxes, parent, halves, streak = map(np.concatenate, zip(*parts))
         found = self.grids.later(boxes, self.floor) if samples else self._restricted(origins, boxes)
-        new_nodes = self._new_nodes(*found, boxes, *rest)
+        new_nodes = self._new_nodes(*found, boxes, parent, halves, streak)
         self.nodes = nodes = TreeNodes(*map(np.concatenate, zip(old, new_nodes)))
         for parents, cuts in inner:
             nodes.cuts[parents], nodes.forced[parents] = cuts, nodes.forced[nodes.parent[parents]]
@@ -431,7 +430,7 @@ class Bisection:
 
 
 def _with_ancestors(marks: np.ndarray, parent: Indices) -> np.ndarray:
-    """Mark those of the marked nodes too. The last mark stands for the parent of the first cells."""
+    """Mark those of the marked nodes too. The last mark is for the parent of the first cells."""
     at = np.flatnonzero(marks[:-1])
     while len(at):
         at = parent[at[at >= 0]]

@@ -16,7 +16,7 @@ from jaxquark.formats.synthesis import Shapes, in_basis
 from jaxquark.frame import hats
 from jaxquark.sampling.cells import least_between
 
-ROWS = {1: 128, 2: 32}  # of a launch, by the number of axes: one for each cell and output
+ROWS = {1: 128, 2: 16}  # of a launch, by the number of axes: one for each cell and output
 # The top pair of degrees can vanish by chance at a cusp, so the pair below counts too, over this.
 DECAY = 8
 ROUGH = 1 / 4  # a series that falls less than this near its top may have a cusp between its samples

@@ -95,7 +95,7 @@ def _searched(
 
 
 def _tips(tree: Bisection, at: Indices, starts: CheckPoints) -> CheckPoints | None:
-    """The limits of f at the ends of segments, where floats keep a cell's samples away from them."""
+    """The limits of f at the ends of segments, where floats keep a cell's samples away."""
     boxes = tree.nodes.boxes[at]
     is_edge = np.stack([np.isin(boxes[:, n], side.edges) for n, side in enumerate(tree.domain)], 1)
     is_edge &= (INSET * np.diff(boxes) < tree.nodes.spacing[at, :, None]) & ~np.isinf(tree.domain)

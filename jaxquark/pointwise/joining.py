@@ -22,9 +22,9 @@ from jaxquark.lowrank.series import Tiling
 
 GRID = 36  # Chebyshev points along each axis of a leaf, on which a deviation is measured
 BETWEEN = 1.1  # what it may have between them, over that
-# The first threshold is this share of a leaf's budget. Where the dropped terms add up to more than
-# the budget it falls by the second, so many times at most.
-FIRST, FALL, ROUNDS = 1, 1.4, 14
+# The first threshold is a leaf's budget. Where the dropped terms add up to more, it falls by this
+# factor, so many times at most.
+FALL, ROUNDS = 1.4, 14
 # A term's slope is like its peak times its squared degree over its width. So above this degree, and
 # across a narrow support up to this aspect, it counts for more than its peak.
 STEEP, ASPECT = 6, 3
@@ -54,7 +54,7 @@ def basis_on(
     supports, counts = supports[is_free], np.where(is_hat[is_free], 1, DEGREE - 1)
     entity, term = runs(counts.prod(axis=1))
     steps = np.stack(np.divmod(term, counts[entity, -1])[-leaves.axes :], axis=1)
-    degrees = steps + 1 + (counts[entity] > 1)
+    degrees = steps + 1 + (counts > 1).take(entity, 0)
     return Synthesis(Entities(supports, entity, degrees), leaves, DEGREE + 1)
 
 
@@ -112,17 +112,20 @@ def trimmed(
 
     All products of hats stay, so that the terms can be given to other functions.
     """
-    (_, entity, degrees), cover = basis.entities, basis.cover
-    peaks = lengths(coefficients) * hats.peaks(basis.count)[degrees].prod(axis=1, keepdims=True)
-    widths = np.diff(basis.entities.supports[..., ::2])[..., 0]
-    aspects = np.minimum(widths.max(axis=1, keepdims=True) / widths, ASPECT)
-    peaks *= np.maximum((degrees / STEEP) ** 2 * aspects[entity], 1).max(axis=1, keepdims=True)
-    firsts = np.searchsorted(cover.entity, np.arange(entity[-1] + 1)) if len(entity) else entity
-    thresholds, distances = FIRST * budgets, np.zeros_like(budgets)
+    (supports, entity, degrees), cover = basis.entities, basis.cover
+    widths, degrees = np.diff(supports[..., ::2])[..., 0], degrees.T.copy()
+    aspects = np.minimum(widths.max(axis=1, keepdims=True) / widths, ASPECT).T[:, entity]
+    weights = ((degrees / STEEP) ** 2 * aspects).max(axis=0, initial=1)
+    peaks = (
+        lengths(coefficients) * (hats.peaks(basis.count)[degrees].prod(axis=0) * weights)[:, None]
+    )
+    peaks[(degrees < 2).all(axis=0)] = np.inf
+    firsts = np.searchsorted(cover.entity, np.arange(len(supports)))
+    thresholds, distances = budgets.copy(), np.zeros_like(budgets)
     changed, blocks = np.ones(len(budgets), bool), target[:0]
     for _ in range(ROUNDS):
         least = np.minimum.reduceat(thresholds[cover.leaf], firsts)
-        kept = (peaks > least[entity]).any(axis=1) | (degrees < 2).all(axis=1)
+        kept = (peaks >= least.take(entity, 0)).any(axis=1)
         before, blocks = blocks, basis(coefficients * kept[:, None])
         if len(before):
             changed = (blocks != before).reshape(len(blocks), -1).any(axis=1)

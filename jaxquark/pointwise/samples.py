@@ -40,7 +40,8 @@ class SharedCross:
         (xs, rows), (ys, columns) = (np.unique(t, return_inverse=True) for t in points.T)
         grid = np.zeros((len(xs), len(ys), values.shape[1]), values.dtype)
         grid[rows, columns] = values
-        residual, found = grid / np.maximum(abs(values).max(axis=0), np.finfo(float).tiny), []
+        residual = grid / np.maximum(abs(values).max(axis=0), np.finfo(float).tiny)
+        found: list[tuple] = []
         while abs(residual).max() > EXACT:
             if len(found) == MOST_SHARED:
                 return None
@@ -73,6 +74,80 @@ class SharedCross:
             points[:, axis] = np.repeat(new, len(self._pivots))
             lines.update(zip(new, self._f(points).reshape(len(new), len(self._pivots), -1)))
         return np.array([lines[s] for s in distinct.tolist()])[which]
+
+
+class CellCrosses:
+    """Adaptive cross approximation on the grids of many cells at once."""
+
+    def __init__(
+        self,
+        f: Callable[[Points], Values],
+        points: Points,
+        tolerance: Tolerance,
+        random: np.random.Generator,
+    ) -> None:
+        self._f, self._lengths = f, tolerance.lengths
+        self._points = points.reshape(-1, SAMPLES, SAMPLES, 2)
+        self._is_known, self._is_on_a_line, corners = np.zeros((3, *self._points.shape[:3]), bool)
+        self._values: Grids = np.zeros((*corners.shape, tolerance.outputs))
+        corners[:, :: SAMPLES - 1, :: SAMPLES - 1] = True
+        self._take(corners)
+        self._fit = np.zeros_like(self._values)
+        self._tails = 0 * self._lengths(self._values[:, 0, 0])  # of the series on the lines
+        self._ranks = random.random(corners.shape)  # the lowest off the lines are the checks
+        self._ranks[:, 1 :: SAMPLES - 3, 1 :: SAMPLES - 3] = -1  # they miss most beside a corner
+
+    def completed(self, allowed: Callable[[ByOutput], ByOutput]) -> tuple[Values, ByOutput]:
+        """All entries and their errors, once the checks of each cell agree with its cross."""
+        is_active = np.ones(len(self._points), bool)
+        while True:
+            order = np.where(self._is_on_a_line, 2, self._ranks)
+            last = np.partition(order.reshape(len(order), -1), CHECKS - 1)[:, CHECKS - 1]
+            self._take((order <= last[:, None, None]) & is_active[:, None, None])
+            values, is_known = self._values, self._is_known[..., None]
+            moduli = self._lengths(values)
+            limits = allowed(np.where(is_known, moduli, np.inf).min(axis=(1, 2)) / 2)
+            limits = np.where(self._tails > limits / SHARE, ROUGH * self._tails, limits)
+            limits = np.maximum(limits, EXACT / 10 * moduli.max(axis=(1, 2)))
+            residuals = (values - self._fit) * (is_known & ~self._is_on_a_line[..., None])
+            doubts = self._lengths(residuals).max(axis=(1, 2))
+            if not (is_active := (doubts > limits).any(axis=1)).any():
+                found = np.where(is_known, values, self._fit)
+                return found.reshape(-1, values.shape[-1]), UNSEEN * doubts
+            at = np.flatnonzero(is_active)
+            i = _largest(abs(residuals[at]) / limits[at, None, None])[0]
+            self._add_lines(at, i, limits[at])
+
+    def _add_lines(self, at: np.ndarray, i: np.ndarray, limits: ByOutput) -> None:
+        """A row of each of some cells, and the column in which its residual is largest."""
+        (row, column), each = np.zeros((2, *self._is_known.shape), bool), np.arange(len(at))
+        row[at, i] = True
+        self._take(row)
+        across = (self._values - self._fit)[at, i]
+        j, output = _largest(abs(across) / limits[:, None])
+        column[at, :, j] = True
+        self._take(column)
+        down = (self._values - self._fit)[at, :, j, output]
+        self._fit = self._fit.astype(self._values.dtype, copy=False)
+        self._fit[at] += (down / down[each, i, None])[..., None, None] * across[:, None]
+        self._is_on_a_line |= row | column * (across.shape[-1] == 1)
+        # The next check lies where both lines have large residuals, far from this pivot.
+        sizes, t = (abs(down), abs(across).max(axis=2)), cell_nodes(0)
+        self._ranks[at, *((s * abs(t - t[n, None])).argmax(1) for s, n in zip(sizes, (i, j)))] = -1
+        for axis, line in enumerate([self._values[at, :, j], self._values[at, i]]):
+            top = abs((analysis(axis) * hats.peaks(SAMPLES)[:, None])[-2:] @ line).sum(axis=1)
+            self._tails[at] = np.maximum(self._tails[at], self._lengths(top))
+
+    def _take(self, wanted: Bool[np.ndarray, "cells samples samples"]) -> None:
+        if (wanted := wanted & ~self._is_known).any():
+            found = self._f(self._points[wanted])
+            self._values = self._values.astype(np.result_type(self._values, found), copy=False)
+            self._values[wanted], self._is_known = found, self._is_known | wanted
+
+
+def _largest(arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The indices of the largest entry of each."""
+    return np.unravel_index(arrays.reshape(len(arrays), -1).argmax(axis=1), arrays.shape[1:])
 
 
 class FullGrids:
@@ -124,8 +199,7 @@ class FrugalGrids(FullGrids):
             return SHARE * tolerance.allowed(tolerance.sizes(boxes, least), 0, floor)
 
         if not self._shared:
-            grids, doubts = self._crossed(points.reshape(len(boxes), SAMPLES, SAMPLES, 2), allowed)
-            return grids.reshape(len(points), -1), doubts
+            return CellCrosses(self._f, points, tolerance, self._random).completed(allowed)
         values = self._shared(points)
         at = self._random.integers(SAMPLES**2, size=len(boxes)) + SAMPLES**2 * np.arange(len(boxes))
         doubts = tolerance.lengths(values[at] - (true := self._f(points[at])))
@@ -133,71 +207,6 @@ class FrugalGrids(FullGrids):
         limits = np.maximum(allowed(tolerance.lengths(true)), rounding)
         self.is_refuted |= bool(np.any(doubts > limits))
         return values, doubts * (doubts > rounding)
-
-    def _crossed(
-        self, points: Float[np.ndarray, "cells samples samples 2"], allowed: Callable
-    ) -> tuple[Grids, ByOutput]:
-        """Each step adds the row and the column of the known entry with the largest residual."""
-        lengths, cells = self._tolerance.lengths, np.arange(len(points))
-        is_known = np.zeros(points.shape[:3], bool)
-        values = np.zeros(points.shape[:3] + (self._tolerance.outputs,))
-
-        def take(wanted: Bool[np.ndarray, "cells samples samples"]) -> None:
-            nonlocal values, is_known
-            if (wanted := wanted & ~is_known).any():
-                found = self._f(points[wanted])
-                values = values.astype(np.result_type(values, found), copy=False)
-                values[wanted], is_known = found, is_known | wanted
-
-        corners = np.zeros_like(is_known)
-        corners[:, :: SAMPLES - 1, :: SAMPLES - 1] = True
-        take(corners)
-        ranks = self._random.random(is_known.shape)  # the lowest off the lines are the checks
-        ranks[:, 1 :: SAMPLES - 3, 1 :: SAMPLES - 3] = -1  # beside a singular corner they miss most
-        fit, is_on_a_line = np.zeros_like(values), np.zeros_like(is_known)
-        is_active, lines = np.ones(len(points), bool), 0 * lengths(values[:, 0, 0])
-        while True:
-            order = np.where(is_on_a_line, 2, ranks)
-            limit = np.partition(order.reshape(len(cells), -1), CHECKS - 1)[:, CHECKS - 1]
-            take((order <= limit[:, None, None]) & is_active[:, None, None])
-            moduli = np.where(is_known[..., None], lengths(values), np.inf).min(axis=(1, 2))
-            limits = allowed(moduli / 2)
-            limits = np.where(lines > limits / SHARE, ROUGH * lines, limits)
-            limits = np.maximum(limits, EXACT / 10 * lengths(values).max(axis=(1, 2)))
-            residuals = (values - fit) * (is_known & ~is_on_a_line)[..., None]
-            shares = abs(residuals) / limits[:, None, None]
-            doubts = lengths(residuals).max(axis=(1, 2))
-            if not (is_active := (doubts > limits).any(axis=1)).any():
-                return np.where(is_known[..., None], values, fit), UNSEEN * doubts
-            at = np.flatnonzero(is_active)
-            i, j, output = np.unravel_index(
-                shares[at].reshape(len(at), -1).argmax(axis=1), shares.shape[1:]
-            )
-            row, column = np.zeros((2, *is_known.shape), bool)
-            row[at, i] = True
-            take(row)
-            j, output = np.unravel_index(
-                (abs(values - fit) / limits[:, None, None])[at, i]
-                .reshape(len(at), -1)
-                .argmax(axis=1),
-                shares.shape[2:],
-            )
-            column[at, :, j] = True
-            take(column)
-            rest = (values - fit)[at]
-            own, across = rest[cells[: len(at)], :, j, output], rest[cells[: len(at)], i]
-            fit = fit.astype(values.dtype, copy=False)
-            fit[at] += (own / own[cells[: len(at)], i, None])[..., None, None] * across[:, None]
-            gaps = abs(cell_nodes(0) - cell_nodes(0)[np.c_[i, j]][..., None]).swapaxes(0, 1)
-            likely = (
-                (abs(own) * gaps[0]).argmax(axis=1),
-                (abs(across).max(axis=2) * gaps[1]).argmax(axis=1),
-            )
-            ranks[at, *likely] = -1
-            is_on_a_line |= row | column * (values.shape[-1] == 1)
-            for axis, line in enumerate([values[at, :, j], values[at, i]]):
-                top = abs((analysis(axis) * hats.peaks(SAMPLES)[:, None])[-2:] @ line).sum(axis=1)
-                lines[at] = np.maximum(lines[at], lengths(top))
 
 
 def cell_points(boxes: np.ndarray) -> Points:

@@ -139,7 +139,7 @@ class Joined:
         return tree.force(self.leaves[both], marks, toward, ahead)
 
     def _beyond(self, points: np.ndarray, local: np.ndarray, crosses: np.ndarray) -> np.ndarray:
-        """Points on the ends of their leaves, moved just across where they may be, and else inside."""
+        """Points on the ends of their leaves, moved just across if they may be, or else in."""
         beyond = points.copy()
         for axis, (side, jumps) in enumerate(zip(self.tree.domain, self.jumps)):
             t, wraps = points[:, axis], side.warp is Warp.WRAP

@@ -152,7 +152,7 @@ class Approximant(OnTerms, Fitted[Space]):
     def integral(self, box: Any = None, *, axis: int | None = None) -> Any:
         """The integral over the domain or a part of it, or along one of two axes.
 
-        One that diverges, at a pole or at infinity, raises a ValueError, or is NaN under a transformation.
+        One that diverges raises a ValueError, or is NaN under a transformation.
 
         Args:
             box: A pair (low, high) for each axis that is integrated over. By default all of it.

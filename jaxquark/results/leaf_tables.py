@@ -93,7 +93,7 @@ def of_low_degree(
 
 
 def _on_parts(blocks: np.ndarray, whole: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """Beside a break the two parts of a tiny cell differ from halves, so each kind has its matrix."""
+    """Beside a break the parts of a tiny cell are no halves, so each kind has its matrix."""
     ends = np.round((parts - whole[..., :1]) / np.diff(whole), 14)
     for axis, own in enumerate(ends.swapaxes(0, 1)):
         keys = own @ [1, 1j]

@@ -106,7 +106,7 @@ class Fitted(OnSpace[Static], Operators):
 
     @property
     def error_norm(self) -> str | None:
-        """The norm of `error`: "local", "max", "relative", "L2", "H1", or "energy" after `solve`."""
+        """The norm of `error`: "local", "max", "relative", "L2", "H1" or "energy"."""
         return self._outcome.norm.name if self._outcome.norm else None
 
     @cached_property

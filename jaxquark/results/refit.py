@@ -112,7 +112,7 @@ def refit(recipe: Recipe, tol: float | None = None) -> Refit:
 def _fit(
     recipe: Recipe, settings: Settings, known: CheckPoints, errors: np.ndarray, tol: float | None
 ) -> Fit:
-    """In the local norm it stays above the noise that the parts bring, if that is large anywhere."""
+    """In the local norm it stays above the noise that the parts bring, where that is large."""
     function, look, slack = recipe.function, None, None
     if not settings.norm.slopes:
         look = look_at(function, settings).join(known.clear_of_breaks(settings.domain))

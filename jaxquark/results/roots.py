@@ -119,8 +119,8 @@ def _pieces(unit: HostCells | HostExpansion) -> tuple[Mesh, np.ndarray, np.ndarr
 
 def _warn(fault: str) -> None:
     warnings.warn(
-        f"{fault}, so roots may be missing there. A smaller tol, or norm='local' or 'relative', may "
-        f"resolve it.",
+        f"{fault}, so roots may be missing there. A smaller tol, or norm='local' or 'relative', "
+        f"may resolve it.",
         stacklevel=callers_level(),
     )
 

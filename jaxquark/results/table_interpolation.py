@@ -1,8 +1,8 @@
 """Tables of a train's axes in the maximum norm: interpolation at the Chebyshev points of each cell.
 
-Where a cell of the table overlaps a polynomial piece of the expansion, the error is a polynomial, and
-the sum of the moduli of its Chebyshev coefficients bounds it at every point. That bound is tight, as
-the error is mostly one Chebyshev polynomial.
+Where a cell of the table overlaps a polynomial piece of the expansion, the error is a polynomial,
+and the sum of the moduli of its Chebyshev coefficients bounds it at every point. That bound is
+tight, as the error is mostly one Chebyshev polynomial.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ LINE_STRIDE = 5  # about two points to a piece, at which the size of the terms i
 
 
 class Overlaps(NamedTuple):
-    """Chebyshev coefficients of some errors, on the overlaps of cells with the functions' pieces."""
+    """Chebyshev coefficients of some errors, where cells overlap the functions' pieces."""
 
     residual: Float[np.ndarray, "overlaps rows functions"]  # with further rows for rounding
     firsts: Int[np.ndarray, " cells"]  # the first overlap of each cell

@@ -37,7 +37,8 @@ class CheckPoints(NamedTuple):
         return CheckPoints(*map(np.concatenate, zip(self, other)))
 
     def take(self, selection: np.ndarray) -> "CheckPoints":
-        return CheckPoints(*(field[selection] for field in self))
+        at = np.flatnonzero(selection) if selection.dtype == bool else selection
+        return CheckPoints(*(field.take(at, 0) for field in self))
 
     def clear_of_breaks(self, domain: Domain) -> "CheckPoints":
         """Without those that rounding may have put on the wrong side of one."""
