@@ -311,8 +311,10 @@ class Bisection:
             inner.append((parents, cuts))
             count += len(new)
         boxes, parent, halves, streak = map(np.concatenate, zip(*parts))
-        found = self.grids.later(boxes, self.floor) if samples else self._restricted(origins, boxes)
-        new_nodes = self._new_nodes(*found, boxes, parent, halves, streak)
+        values, doubts = (
+            self.grids.later(boxes, self.floor) if samples else self._restricted(origins, boxes)
+        )
+        new_nodes = self._new_nodes(values, doubts, boxes, parent, halves, streak)
         self.nodes = nodes = TreeNodes(*map(np.concatenate, zip(old, new_nodes)))
         for parents, cuts in inner:
             nodes.cuts[parents], nodes.forced[parents] = cuts, nodes.forced[nodes.parent[parents]]

@@ -7,7 +7,7 @@ only for coordinates that are new. Otherwise each takes its own, by adaptive cro
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Inexact
 
 from jaxquark.formats.interpolation import SAMPLES, analysis, cell_nodes, sample_lines
 from jaxquark.frame import hats
