@@ -16,6 +16,7 @@ from jaxquark._util.precision import rounded_up
 from jaxquark.frame.parameters import on_grid_of_breaks
 
 SIDE_FLOATS = 2**12  # the fewest floats along a side
+AT_A_POLE = 2**15  # floats, within which the finest cells around a pole lie
 MARGIN = 16  # floats between a sample and a break, within which rounding in f decides the side
 
 
@@ -114,7 +115,7 @@ class AxisMap(_Ends):
         """The breaks on the unit interval."""
         return on_grid_of_breaks(self._to_unit(np.array(self.breaks, float)))
 
-    @property
+    @cached_property
     def edges(self) -> np.ndarray:
         """The ends of the segments on the unit interval."""
         return np.union1d(self.knots, [0.0, 1.0])
@@ -147,7 +148,7 @@ class AxisMap(_Ends):
             ends, at = np.r_[-np.inf, self.knots, np.inf], np.searchsorted(self.knots, t, "right")
             t = np.clip(t, ends[at] + self.margin, ends[at + 1] - self.margin)
         x = self.point(t)
-        return x.clip(*self.inside(x.dtype))
+        return x.clip(*(self._inside_float64 if x.dtype == float else self.inside(x.dtype)))
 
     def jacobian(self, t: Any) -> Any:
         """dx/dt."""
@@ -163,6 +164,10 @@ class AxisMap(_Ends):
                     f"function on. Shift or scale that variable, or switch on JAX's 64-bit mode."
                 )
         return np.nextafter(ends, ends[::-1])
+
+    @cached_property
+    def _inside_float64(self) -> list[float]:
+        return self.inside(np.dtype(float)).tolist()
 
     def _holds_enough(self, ends: np.ndarray) -> bool:
         gap = max(np.spacing(max(*abs(ends), np.ptp(ends))), np.finfo(ends.dtype).tiny)

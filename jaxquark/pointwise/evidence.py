@@ -87,16 +87,15 @@ def _searched(
     is_inside = nodes.streak[leaves[rough]] <= 4  # or else the grid has seen the tip at an end
     found = starts.take(~is_inside)
     if is_inside.any():
-        left = available - len(points)
-        found = found.join(
-            climb(tree.grids.values, shares, starts.take(is_inside), tree.domain, left)
-        )
+        boxes = np.stack([low, np.nextafter(low + width, 0)], axis=-1)[is_inside]
+        inside, left = starts.take(is_inside), available - len(points)
+        found = found.join(climb(tree.grids.values, shares, inside, tree.domain, left, boxes))
     tips = _tips(tree, leaves[rough], starts)
     return found.join(tips) if tips else found
 
 
 def _tips(tree: Bisection, at: Indices, starts: CheckPoints) -> CheckPoints | None:
-    """The limits of f at the ends of segments, where floats keep a cell's samples away from them."""
+    """The limits of f at the ends of segments, where floats keep a cell's samples away."""
     boxes = tree.nodes.boxes[at]
     is_edge = np.stack([np.isin(boxes[:, n], side.edges) for n, side in enumerate(tree.domain)], 1)
     is_edge &= (INSET * np.diff(boxes) < tree.nodes.spacing[at, :, None]) & ~np.isinf(tree.domain)
