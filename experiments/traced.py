@@ -1,7 +1,7 @@
 """Traced builds: the battery through `adapt`, and batches whose singularity moves.
 
 Name sections to run only those, as in `python -m experiments.traced battery`. Times are CPU seconds
-on one core.
+on one core. The sections `battery` and `moving` are in L2.
 """
 
 import sys
@@ -22,7 +22,9 @@ from experiments.battery import (
     largest_error_on_cells,
     true_error,
 )
+from experiments.local_rule import local_error
 from experiments.report import in_new_process, peak_megabytes, print_table, timed, use_one_core
+from jaxquark.formats.cells import NORMS
 
 TOL, FEW_CELLS = 1e-6, (1, 2, 4, 8, 16, 32)
 MEMBERS, LOOPED = 10_000, 40
@@ -84,6 +86,35 @@ def battery() -> Iterator[tuple]:
         )
 
 
+def default() -> Iterator[tuple]:
+    """The battery in the local norm, beside the maximum norm, with 1,024 cells."""
+    columns = "Function", "Cells", "Terms", "Converged", "Floor", "True error / tol", "ms"
+    yield *columns, "Cells in `max`", "ms in `max`"
+
+    def timed_build(name: str, norm: str) -> tuple[jq.Piecewise, float]:
+        build = partial(adapted, name, TOL, 1024, norm)
+        return build(), 1e3 * min(
+            timed(lambda: jax.block_until_ready(build()))[1] for _ in range(5)
+        )
+
+    for name, case in BATTERY.items():
+        (c, ms), (other, other_ms) = (timed_build(name, norm) for norm in ("local", "max"))
+        found = bool(c.converged), f"{c.floor:.0e}", local_error(case, c) / TOL
+        yield name, int(c.num_cells), int(c.size), *found, ms, int(other.num_cells), other_ms
+
+
+def compilation() -> Iterator[tuple]:
+    """The seconds of a first call in each norm."""
+    yield "Family", *NORMS
+
+    def first_call(f: Callable, norm: str) -> float:
+        jax.clear_caches()
+        return timed(lambda: jax.jit(lambda s: jq.adapt(partial(f, jnp, s), norm=norm))(0.37))[1]
+
+    for name, f in FAMILIES.items():
+        yield name, *(min(first_call(f, norm) for _ in range(2)) for norm in NORMS)
+
+
 def pointwise() -> Iterator[tuple]:
     """The battery in the maximum norm, and a function that falls by 176 decades in the relative."""
     yield "Function", "Cells", "Terms", "Converged", "`error` / tol", "True error / tol", "ms"
@@ -143,7 +174,9 @@ def _family(name: str) -> dict:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     use_one_core()
-    sections = {section.__name__: section for section in (battery, pointwise, moving)}
+    sections = {
+        section.__name__: section for section in (default, compilation, battery, pointwise, moving)
+    }
     for name in sys.argv[1:] or sections:
         rows = sections[name]()
         print_table(next(rows), rows)

@@ -32,7 +32,8 @@ def build(problem: TracedProblem, is_final: Array | bool = True) -> Built:
     needs, wants = growth.needs_cells(problem, tree), growth.wants_cells(problem, tree)
     is_full, is_finite = jnp.where(is_final, needs, wants), jnp.isfinite(tree.error + tree.stuck)
     is_wanted = is_finite & (is_final | ~is_full)
-    holds_pole, diverges, floor, worst_leaf = False, jnp.zeros_like(tree.is_leaf), None, None
+    diverges, floor, worst_leaf = jnp.zeros_like(tree.is_leaf), None, None
+    holds_pole = diverges[:, None]
     if problem.is_local:
         tree, holds_pole, diverges = shells.with_poles(problem, tree, is_wanted)
     if problem.is_pointwise:

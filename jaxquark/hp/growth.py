@@ -58,7 +58,7 @@ def seed(problem: TracedProblem) -> CellTree:
         none = jnp.zeros((2 * capacity, problem.groups, axes), first.dtype)
         seen = Seen.at_first(problem)
         tree = tree._replace(
-            miss_table=Misses(*[none[..., 0]] * 3, none, none).table,
+            miss_table=Misses._make([none[..., 0]] * 3 + [none] * 2).table,
             seen=seen,
             bounds=SizeBounds.of(problem, seen, seen.usual * 0),
             excess=tree.error,

@@ -129,7 +129,7 @@ class LargestLoss(NamedTuple):
     tolerance: Array  # the relative error that is a share of 1
 
     @classmethod
-    def of(cls, problem: TracedProblem, tree: CellTree, holds_pole: Any = False) -> "LargestLoss":
+    def of(cls, problem: TracedProblem, tree: CellTree, holds_pole: Array) -> "LargestLoss":
         """The errors that growth has left set the floor. A cell that holds a pole stays as it is.
 
         Trimming aims lower where those are stuck or of rounding, as they concern only a few cells.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxquark._util.lockstep import varying_like
 from jaxquark.formats.cells import sum_series
 from jaxquark.hp.nodes import CellTree
 from jaxquark.hp.problem import TracedProblem
@@ -32,7 +33,7 @@ def worst(
     extents = abs(offsets)
 
     def look(found: Array, place: Array) -> tuple[Array, None]:
-        points = place[None] + offsets
+        points = varying_like(place[None] + offsets, low)
         holds = ((points[:, None] >= low[None]) & (points[:, None] < (low + width)[None])).all(
             axis=2
         )

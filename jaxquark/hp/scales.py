@@ -51,7 +51,7 @@ class Seen(NamedTuple):
             usual=usual,
             longest=_length(moduli).max(),
         )
-        return seen.with_values(values.T[None], usual[None], np.ones(1, bool))
+        return seen.with_values(values.T[None], usual[None], jnp.ones(1, bool))
 
     def with_values(self, values: Grids, largest: ByGroup, counts: Bool[Array, " n"]) -> "Seen":
         """After the grids that count."""
@@ -85,9 +85,9 @@ class SizeBounds(NamedTuple):
     @classmethod
     def of(cls, problem: TracedProblem, seen: Seen, lasting: Groups) -> "SizeBounds":
         """Given the largest errors that will stay. If one is a pole's, the top has no meaning."""
-        aim, dtype, no = problem.aim, seen.largest.dtype, np.zeros(problem.groups, bool)
+        aim, dtype, no = problem.aim, seen.largest.dtype, jnp.zeros(problem.groups, bool)
         if problem.capacity.norm == "max":
-            return cls(aim.tol, aim.atol, *[seen.largest] * 3, no)
+            return cls(aim.tol, aim.atol, seen.largest, seen.largest, seen.largest, no)
         if problem.capacity.norm == "relative":
             lowest = sizes.lowest_floor(seen.usual, aim.tol, dtype)
             return cls(aim.tol, aim.atol, jnp.full_like(lowest, np.inf), lowest, lowest, no)

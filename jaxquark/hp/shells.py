@@ -11,7 +11,7 @@ line of poles they have one for each of the cell's nodes.
 import math
 from functools import reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -238,7 +238,8 @@ def _summed(entries: Entries, place: _Place, weights: np.ndarray) -> Entries:
     """With sums in place of the entries along each narrow axis."""
     weights, same = weights.astype(entries.dtype), np.eye(len(SIDES), dtype=entries.dtype)
     for axis, is_narrow in enumerate(place.is_narrow):
-        entries = along(jnp.where(is_narrow, weights, same), entries, axis)
+        matrix: Any = jnp.where(is_narrow, weights, same)
+        entries = along(matrix, entries, axis)
     return entries
 
 

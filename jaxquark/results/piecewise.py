@@ -37,8 +37,8 @@ class Piecewise:
 
     `coefficients` has the shape `(max_cells, 12, *outputs)`, or `(max_cells, 12, 12, *outputs)` in
     two variables. They belong to the Legendre polynomials that are orthonormal on each cell of the
-    unit box, and are zero beyond its degrees. The cells, `error`, `converged` and `floor` are leaves
-    too, so they pass through `jit`, `vmap` and `scan`. The constructor is private.
+    unit box, and are zero beyond its degrees. The cells, `error`, `converged` and `floor` are
+    leaves too, so they pass through `jit`, `vmap` and `scan`. The constructor is private.
     """
 
     coefficients: Inexact[Array, "cells *degrees_then_outputs"]

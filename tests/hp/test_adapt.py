@@ -1,4 +1,4 @@
-"""What `adapt` reaches in L2, and what it reports. Functions share a compilation through `lax.switch`."""
+"""What `adapt` reaches in L2, and what it reports. Functions share a compilation by a switch."""
 
 from functools import partial
 

@@ -101,7 +101,7 @@ def test_a_gradient_has_the_degrees_that_the_value_lacks():
 
 def test_members_under_nested_vmap_and_shard_map_do_not_affect_each_other():
     def area(s):
-        c = jq.adapt(lambda x: jnp.sqrt(abs(x - s) - (s > 1)), max_cells=32)
+        c = jq.adapt(lambda x: jnp.sqrt(abs(x - s) - (s > 1)), max_cells=128)
         return c.integral() + 0 * c(0.5), c.converged
 
     mesh, s = jax.make_mesh((1,), ("rows",)), np.array([[-5, 0.3], [1.5, 0.5]])
