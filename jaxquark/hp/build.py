@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 from jaxquark._util.lockstep import repeat_while
 from jaxquark.formats.cells import Partition
 from jaxquark.hp import growth, shells, tiles, worst
-from jaxquark.hp.losses import LargestLoss, Losses, squared_losses
+from jaxquark.hp.losses import LargestLoss, squared_losses
 from jaxquark.hp.nodes import CellTree
 from jaxquark.hp.problem import TracedProblem, Worst
 from jaxquark.hp.trimming import trim
@@ -32,17 +32,19 @@ def build(problem: TracedProblem, is_final: Array | bool = True) -> Built:
     needs, wants = growth.needs_cells(problem, tree), growth.wants_cells(problem, tree)
     is_full, is_finite = jnp.where(is_final, needs, wants), jnp.isfinite(tree.error + tree.stuck)
     is_wanted = is_finite & (is_final | ~is_full)
-    diverges, floor, worst_leaf = jnp.zeros_like(tree.is_leaf), None, None
-    holds_pole = diverges[:, None]
+    diverges = jnp.zeros_like(tree.is_leaf)
+    holds_pole, floor, worst_leaf = diverges[:, None], None, None
     if problem.is_local:
         tree, holds_pole, diverges = shells.with_poles(problem, tree, is_wanted)
-    if problem.is_pointwise:
-        losses: Losses = (largest := LargestLoss.of(problem, tree, holds_pole))
-        worst_leaf = _worst_leaf(problem, tree, largest.leaves.residual)
-    else:
-        losses = squared_losses(problem, tree)
-    if problem.is_local:
-        floor = jnp.where(is_finite, largest.floor, jnp.nan).reshape(problem.program.shape)
+    losses = (
+        LargestLoss.of(problem, tree, holds_pole)
+        if problem.is_pointwise
+        else squared_losses(problem, tree)
+    )
+    if isinstance(losses, LargestLoss):
+        worst_leaf = _worst_leaf(problem, tree, losses.leaves.residual)
+        if problem.is_local:
+            floor = jnp.where(is_finite, losses.floor, jnp.nan).reshape(problem.program.shape)
     splits = jnp.where(is_wanted, tree.splits, 0)
     partition, coefficients, error, converged = trim(tree, losses, splits, diverges)
     return Built(

@@ -79,9 +79,9 @@ def needs_cells(problem: TracedProblem, tree: CellTree, share: float = ACCEPTED)
 def wants_cells(problem: TracedProblem, tree: CellTree) -> Bool[Array, ""]:
     """Whether it needs them, or may take them for a lower floor."""
     needs = needs_cells(problem, tree)
-    return (
-        needs | (tree.excess > ACCEPTED) & (_spare_cells(tree) > 0) if problem.is_local else needs
-    )
+    if not problem.is_local:
+        return needs
+    return needs | (tree.excess > ACCEPTED) & (_spare_cells(tree) > 0)
 
 
 def free_cells(problem: TracedProblem, tree: CellTree) -> Array:
@@ -169,11 +169,9 @@ def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
         steps=tree.steps + (room > 0).astype(jnp.int32),
     )
     table = tree.table.at[:, rows].set(jnp.hstack([old.as_parents().table, new.table]), mode="drop")
-    return (
-        weighed(problem, tree._replace(table=table))
-        if problem.is_pointwise
-        else tree.with_table(table)
-    )
+    if problem.is_pointwise:
+        return weighed(problem, tree._replace(table=table))
+    return tree.with_table(table)
 
 
 def _marked(problem: TracedProblem, tree: CellTree, count: int) -> tuple[Array, Array]:

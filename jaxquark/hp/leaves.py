@@ -52,13 +52,16 @@ def sampled_pointwise(
     moduli, tails = pointwise.lengths(problem, values), peak * found.tails
     least = cells.least_between(moduli, jnp.stack(cells.node_lines(low, width), 1), 1)
     errors = pointwise.by_axis(problem, reduce(jnp.hypot, tails.T).T, tails, coefficients, width)
-    measures = jnp.where(is_finite[..., None], errors, jnp.inf), peak * found.noise
-    misses = Misses.on_cells(problem, seen, low, width, least, pointwise.largest(moduli), *measures)
-    tails, zeros = (
-        shares_by_axis(errors, bounds.allowed(misses.least)).max(axis=1),
-        jnp.zeros_like(low),
+    largest = pointwise.largest(moduli)
+    misses = Misses(
+        least=seen.on_cells(problem, low, width, least),
+        largest=largest,
+        reach=Misses.reach_of(problem, least, largest),
+        errors=jnp.where(is_finite[..., None], errors, jnp.inf),
+        noise=peak * found.noise,
     )
-    found = _Estimate(coefficients, is_finite, zeros[:, 0], tails, zeros)
+    tails = shares_by_axis(errors, bounds.allowed(misses.least)).max(axis=1)
+    found = _Estimate(coefficients, is_finite, nodes.size, tails, jnp.zeros_like(low))
     return _unverified(problem, nodes, found), coefficients, misses
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxquark.hp.pointwise import ByGroup, ByGroupAndAxis, over_axes
 from jaxquark.hp.problem import TracedProblem
-from jaxquark.hp.scales import Seen, SizeBounds
+from jaxquark.hp.scales import SizeBounds
 from jaxquark.pointwise.bisection import NEAR_A_POLE
 from jaxquark.pointwise.verdict import AT_A_ROOT
 from jaxquark.sampling.cells import ByAxis
@@ -29,7 +29,7 @@ class Misses(NamedTuple):
 
     least: ByGroup  # a lower bound of the size, before any floor or top
     largest: ByGroup  # of |f|
-    reach: ByGroup  # the size up to which splits raise the least, or as much lower the rounding
+    reach: ByGroup  # the size at which splits no longer gain on rounding
     errors: ByGroupAndAxis  # infinite where f is not finite
     noise: ByGroupAndAxis  # the error that rounding explains
 
@@ -37,20 +37,10 @@ class Misses(NamedTuple):
     def of(cls, table: MissTable) -> "Misses":
         return cls(*(row.T for row in table[:3]), *(part.T for part in jnp.split(table[3:], 2)))
 
-    @classmethod
-    def on_cells(
-        cls,
-        problem: TracedProblem,
-        seen: Seen,
-        low: ByAxis,
-        width: ByAxis,
-        least: ByGroup,
-        largest: ByGroup,
-        *rest: ByGroupAndAxis,
-    ) -> "Misses":
-        """Given bounds of |f|, and the last two fields."""
-        reach = jnp.where((least == 0) & problem.is_local, largest / ROOT_RANGE, largest)
-        return cls(seen.on_cells(problem, low, width, least), largest, reach, *rest)
+    @staticmethod
+    def reach_of(problem: TracedProblem, least: ByGroup, largest: ByGroup) -> ByGroup:
+        """Given both bounds of |f|."""
+        return jnp.where((least == 0) & problem.is_local, largest / ROOT_RANGE, largest)
 
     @property
     def table(self) -> MissTable:

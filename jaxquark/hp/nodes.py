@@ -19,7 +19,7 @@ class Nodes(NamedTuple):
     """Some nodes of the table. Sizes and errors are norms, as their squares might overflow.
 
     In a pointwise norm errors are shares of what the highest floor allows, and `Misses` has the
-    sizes and the noise.
+    sizes and the noise. Then `noise` only tells where a split is allowed.
     """
 
     # These five describe a leaf, and are zero elsewhere.
@@ -59,9 +59,8 @@ class Nodes(NamedTuple):
         """As leaves with these errors along each axis."""
         is_free = errors > self.noise
         free, stuck = jnp.where(is_free, errors, 0), jnp.where(is_free, 0, errors)
-        return self.with_free(reduce(jnp.hypot, free.T), free)._replace(
-            stuck=reduce(jnp.hypot, stuck.T)
-        )
+        nodes = self._replace(stuck=reduce(jnp.hypot, stuck.T))
+        return nodes.with_free(reduce(jnp.hypot, free.T), free)
 
     def with_free(self, error: Column, free: ByAxis) -> "Nodes":
         """With the error that splits can lower: as a whole, and along each axis."""
@@ -81,7 +80,7 @@ class CellTree(NamedTuple):
     parents: Int[Array, " splits"]
     splits: Int[Array, ""]
     steps: Int[Array, ""]  # that were taken; they bound the loops, whatever rounding does
-    size: Float[Array, ""]  # these three are norms over all leaves
+    size: Float[Array, ""]  # in L2 these three are norms over all leaves
     error: Float[Array, ""]
     stuck: Float[Array, ""]
     # The rest is for the pointwise norms.
@@ -105,10 +104,9 @@ class CellTree(NamedTuple):
         return Nodes.of(self.table[:, rows])
 
     def with_columns(self, **columns: Column) -> "CellTree":
-        rows = {Nodes._fields.index(name): column for name, column in columns.items()}
         table = self.table
-        for row, column in rows.items():
-            table = table.at[row].set(column.astype(table.dtype))
+        for name, column in columns.items():
+            table = table.at[Nodes._fields.index(name)].set(column.astype(table.dtype))
         return self._replace(table=table)
 
     def with_table(self, table: Table) -> "CellTree":

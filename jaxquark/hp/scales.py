@@ -75,8 +75,7 @@ class Seen(NamedTuple):
 class SizeBounds(NamedTuple):
     """A size is held between a floor and the top. The floor lies between the other two."""
 
-    tol: Float[Array, ""]
-    atol: Float[Array, ""]
+    aim: TracedAim
     top: Groups
     ceiling: Groups
     lowest: Groups
@@ -87,35 +86,31 @@ class SizeBounds(NamedTuple):
         """Given the largest errors that will stay. If one is a pole's, the top has no meaning."""
         aim, dtype, no = problem.aim, seen.largest.dtype, jnp.zeros(problem.groups, bool)
         if problem.capacity.norm == "max":
-            return cls(aim.tol, aim.atol, seen.largest, seen.largest, seen.largest, no)
+            return cls(aim, seen.largest, seen.largest, seen.largest, no)
         if problem.capacity.norm == "relative":
             lowest = sizes.lowest_floor(seen.usual, aim.tol, dtype)
-            return cls(aim.tol, aim.atol, jnp.full_like(lowest, np.inf), lowest, lowest, no)
+            return cls(aim, jnp.full_like(lowest, np.inf), lowest, lowest, no)
         ranges = seen.ends.sum(axis=0).reshape(-1, problem.groups).max(axis=0)
         spread = jnp.maximum(ranges, seen.largest - seen.usual)
         top, ceiling = (
             sizes.top_of(seen.largest, spread, tol, dtype) for tol in (aim.tol, aim.tol / COARSER)
         )
         if problem.groups > 1:  # together the outputs stay within the maximum norm
-            longest, length = (
-                jnp.maximum(seen.longest, seen.largest.max()),
-                _length(ceiling[None])[0],
-            )
+            longest = jnp.maximum(seen.longest, seen.largest.max())
+            length = _length(ceiling[None])[0]
             ceiling *= jnp.where(longest < length, longest / length, 1)
             top = jnp.minimum(top, ceiling)
         usual = jnp.where(seen.usual > 0, seen.usual, seen.largest)
         has_poles = lasting > aim.allowed(ceiling)
         ceiling = jnp.where(has_poles, jnp.minimum(ceiling, usual), ceiling)
         lowest = jnp.minimum(sizes.lowest_floor(usual, aim.tol, dtype), jnp.minimum(top, ceiling))
-        return cls(aim.tol, aim.atol, top, ceiling, lowest, has_poles)
+        return cls(aim, top, ceiling, lowest, has_poles)
 
     def allowed(self, sizes: ByGroup, floor: Groups | None = None) -> ByGroup:
         """The error where f has these sizes. By default the floor is the lowest."""
         floor = self.lowest if floor is None else floor
         held = jnp.maximum(jnp.minimum(sizes, self.top[None]), floor[None])
-        return jnp.maximum(
-            TracedAim(self.tol, self.atol, None).allowed(held), jnp.finfo(held.dtype).tiny
-        )
+        return jnp.maximum(self.aim.allowed(held), jnp.finfo(held.dtype).tiny)
 
     def floor_for(self, errors: Groups) -> Groups:
         """The lowest floor that allows these errors, or else the ceiling."""
@@ -126,18 +121,18 @@ class SizeBounds(NamedTuple):
         if seen.medians is not None:
             median = seen.medians[(1,) * (seen.medians.ndim - 1)]
             floor = jnp.maximum(floor, jnp.minimum(median, self.top))
-        return jnp.maximum(floor, self._size_for(self.atol))
+        return jnp.maximum(floor, self._size_for(self.aim.atol))
 
     def _size_for(self, errors: Array) -> Array:
-        return errors / jnp.maximum(self.tol, jnp.finfo(self.top.dtype).tiny)
+        return errors / jnp.maximum(self.aim.tol, jnp.finfo(self.top.dtype).tiny)
 
 
 def aims_of(problem: TracedProblem, low: ByAxis, width: ByAxis) -> Array | float:
     """The share of its median, and of the floor, at which each cell aims."""
     is_infinite = np.isinf(problem.capacity.domain)
-    return (
-        sizes.tail_aims(low, low + width, is_infinite, sizes.BLOCKS) if is_infinite.any() else 1.0
-    )
+    if not is_infinite.any():
+        return 1.0
+    return sizes.tail_aims(low, low + width, is_infinite, sizes.BLOCKS)
 
 
 def _length(moduli: ByGroup) -> Float[Array, " n"]:

@@ -34,9 +34,7 @@ from jaxquark.sampling import cells
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.sampling.sizes import BLOCKS
 
-FINEST = (
-    8  # a cell that is at most so many times as wide as the finest may hold a pole, or touch one
-)
+FINEST = 8  # a cell that is at most so many times as wide as the finest may hold or touch a pole
 RATIO = 4  # of the radii of successive shells; float32 has no room for more
 # The outer radius, over the root of the cell's width. Rounding spoils smaller shells, and the
 # smooth part of f larger ones.
@@ -176,9 +174,8 @@ def _extrapolated(
     radii = radius * np.array([1, 1, RATIO, RATIO**2, RATIO**3], radius.dtype)
     counts = tree.is_leaf[None] & (is_outer[None] | (np.arange(len(radii)) == 0)[:, None])
     inner, *boxes = jax.lax.map(lambda box: _means(nodes, blocks, place, *box), (radii, counts))
-    share = jnp.where(
-        place.is_narrow, 1 / RATIO, jnp.ones_like(place.low)
-    ).prod()  # of the next box
+    # Of the volume of a box, the next smaller one has this share.
+    share = jnp.where(place.is_narrow, 1 / RATIO, jnp.ones_like(place.low)).prod()
     near, middle, far = ((b - share * a) / (1 - share) for a, b in pairwise(boxes))
 
     step, last, size = (lengths(problem, a, axes) for a in (near - middle, middle - far, far))
@@ -187,10 +184,8 @@ def _extrapolated(
     allowed = tree.bounds.allowed(jnp.where(counts, size, 0).reshape(flat).max(0, keepdims=True))
     is_pole = counts & (last > allowed.reshape(unit)) & (ratio >= UNBOUNDED)
     # A peak that is narrower than the shells has their steps too, but stops rising inside them.
-    scales, peak = (
-        jnp.where(place.is_narrow, radius / place.width, np.inf),
-        place.peak.reshape(unit),
-    )
+    scales = jnp.where(place.is_narrow, radius / place.width, np.inf)
+    peak = place.peak.reshape(unit)
     is_pole &= peak >= step * ratio ** (1 + jnp.log(scales.min()) / math.log(RATIO))
     is_summable = ratio * share < SUMMABLE
 
@@ -217,9 +212,8 @@ def _means(nodes: Nodes, blocks: Blocks, place: _Place, radius: Array, counts: A
 
     is_narrow = place.is_narrow[None, :, None]
     points = jnp.where(is_narrow, across.reshape(lines.shape), lines.clip(0, 1))
-    factors = jnp.where(
-        is_narrow, parts.reshape(lines.shape), ((lines >= 0) & (lines < 1)).astype(low.dtype)
-    )
+    has_node = ((lines >= 0) & (lines < 1)).astype(low.dtype)
+    factors = jnp.where(is_narrow, parts.reshape(lines.shape), has_node)
     factors = jnp.where(counts[:, None, None], factors * jax.lax.rsqrt(width), 0)
     rows = legendre_products(2 * points[..., None] - 1, 3) * factors[..., None]
     found = einsum(["cip,cpo->io", "cip,cjq,cpqo->ijo"][axes - 1], *rows.swapaxes(0, 1), blocks)

@@ -68,9 +68,8 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
     errors = jnp.maximum(errors, places.worst(problem, tree, leaves, at_places, (groups,)).mT)
     old = Misses.of(tree.miss_table)
     errors = _beside_finest(jnp.where(jnp.isnan(errors), jnp.inf, errors), old.errors, nodes)
-    new = Misses.on_cells(
-        problem, tree.seen, nodes.low, nodes.width, least, size, errors, old.noise
-    )
+    lowest = tree.seen.on_cells(problem, nodes.low, nodes.width, least)
+    new = Misses(lowest, size, Misses.reach_of(problem, least, size), errors, old.noise)
     table = jnp.where(leaves[None, None], new.table, tree.miss_table)
     tree = tree.with_columns(unverified=jnp.where(leaves, 0, nodes.unverified))
     seen = tree.seen.with_largest(size)
