@@ -4,9 +4,11 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxquark._util.arrays import norms
+from jaxquark.formats.cells import Partition
 from jaxquark.hp.misses import Misses
 from jaxquark.sampling.cells import Blocks, ByAxis
 from jaxquark.tree.functionals import modified_errors
@@ -95,6 +97,22 @@ class CellTree(NamedTuple):
         rows = jnp.arange(len(self.coefficients), dtype=jnp.int32)
         parents = jnp.where(rows[: len(self.parents)] < self.splits, self.parents, len(rows))
         return (rows <= 2 * self.splits).at[parents].set(False, mode="drop")
+
+    @property
+    def partition(self) -> Partition:
+        """Only to locate points. Each node has a row, both as a cell and as a split."""
+        nodes, split = self.nodes(), jnp.arange(len(self.parents), dtype=jnp.int32)
+        parents = jnp.where(split < self.splits, self.parents, len(self.coefficients))
+        rows = jnp.arange(len(self.coefficients), dtype=jnp.int32)
+        links = (
+            jnp.stack([-1 - rows] * 2)
+            .at[:, parents]
+            .set(2 * split[None] + np.array([[1], [2]], np.int32), mode="drop")
+        )
+        middle = nodes.low + nodes.width / 2
+        position = jnp.where(nodes.axis == 0, middle[:, 0], middle[:, -1])
+        splits = jnp.vstack([nodes.axis, position, links.astype(position.dtype)]).T
+        return Partition(nodes.low, nodes.width, None, splits, None)
 
     def misses(self) -> Misses:
         """Those of all nodes, with the sizes that count."""

@@ -46,8 +46,11 @@ class Seen(NamedTuple):
         values = values.reshape(len(points), -1)
         moduli = jnp.nan_to_num(lengths(problem, values))
         usual = moduli.max(axis=0)
+        blocks = sizes.ByBlock.of(points)
+        if points.shape[1] > 1:  # so few points lie unevenly, and their middle one may be too high
+            blocks = blocks._replace(middles=blocks.middles - 1)
         seen = seen._replace(
-            medians=sizes.heap_of(sizes.block_medians(points, moduli)),
+            medians=sizes.heap_of(blocks.medians(moduli)),
             usual=usual,
             longest=_length(moduli).max(),
         )

@@ -24,7 +24,7 @@ from jaxquark.axis.quadrature import unit_gauss
 from jaxquark.formats.cells import DEGREE
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.hp.grids import legendre_products, stored
-from jaxquark.hp.losses import MARGIN
+from jaxquark.hp.losses import MARGIN, USED
 from jaxquark.hp.nodes import CellTree, Nodes
 from jaxquark.hp.pointwise import lengths, over_axes
 from jaxquark.hp.problem import TracedProblem
@@ -85,8 +85,8 @@ def with_poles(
     tree = tree._replace(bounds=SizeBounds.of(problem, tree.seen, tree.misses().total.max(axis=0)))
     nodes, misses = tree.nodes(), tree.misses()
     is_narrow = _narrow_axes(problem, nodes)
-    fails = MARGIN * misses.total > tree.bounds.allowed(misses.least)
-    fails &= is_narrow.any(axis=1, keepdims=True) & is_wanted
+    allowed = tree.bounds.allowed(misses.least)
+    fails = (MARGIN * misses.total > allowed) & is_narrow.any(axis=1, keepdims=True) & is_wanted
 
     def step(found: PoleCells) -> PoleCells:
         worst = jnp.where(fails & found.waits[:, None], misses.total, 0).argmax()
@@ -118,7 +118,9 @@ def with_poles(
     start = PoleCells(tree.coefficients, none, none, none[:, 0], fails.any(axis=1))
     found = repeat_while(lambda found: found.waits.any(), step, start)
     is_rounding = found.is_near & (misses.total <= over_axes(misses.noise))
-    errors = jnp.where((found.holds | is_rounding)[..., None], 0, misses.errors)
+    # Rounding counts as far as it fits, so that trimming adds nothing to it.
+    most = jnp.where(is_rounding, USED**2 / MARGIN * allowed, np.inf)
+    errors = jnp.minimum(misses.errors, jnp.where(found.holds, 0, most)[..., None])
     table = misses._replace(errors=errors).table
     tree = tree._replace(coefficients=found.coefficients, miss_table=table)
     return tree, found.holds, found.diverges

@@ -24,6 +24,7 @@ from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.hp import places, pointwise, tiles
 from jaxquark.hp.grids import Grids, Lines, series, stored
 from jaxquark.hp.growth import weighed
+from jaxquark.hp.losses import MARGIN
 from jaxquark.hp.misses import Misses
 from jaxquark.hp.nodes import CellTree, Nodes
 from jaxquark.hp.pointwise import ByGroup, ByGroupAndAxis, largest, lengths
@@ -71,6 +72,10 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
     lowest = tree.seen.on_cells(problem, nodes.low, nodes.width, least)
     new = Misses(lowest, size, Misses.reach_of(problem, least, size), errors, old.noise)
     table = jnp.where(leaves[None, None], new.table, tree.miss_table)
+    if axes > 1:
+        new, beside = Misses.of(table), places.beside_edges(problem, tree)
+        beside = jnp.where(beside > MARGIN * new.total[..., None], beside, 0)
+        table = new._replace(errors=jnp.maximum(new.errors, beside)).table
     tree = tree.with_columns(unverified=jnp.where(leaves, 0, nodes.unverified))
     seen = tree.seen.with_largest(size)
     return weighed(problem, tree._replace(miss_table=table, seen=seen))

@@ -52,6 +52,9 @@ SQUARE = {
     "wide range": lambda x, y: (0.01 + 10 * y) ** (-2 * x) * jnp.exp(-10 * y),
     "offset": lambda x, y: 300 + jnp.sin(10 * x + 3 * y),
     "roots": lambda x, y: jnp.sin(9 * x) * jnp.sin(7 * y),
+    "sliver": lambda x, y: (
+        jnp.maximum(1 - ((x - 0.4777) ** 2 + (y - 0.3149) ** 2) / 5.26e-4, 0) ** 2
+    ),
     "point": lambda x, y: 1 / jnp.hypot(x, y),
     "line": lambda x, y: (1 - x) ** -0.7 * jnp.cos(3 * y),
     "steep point": lambda x, y: 1 / (x**2 + y**2),
@@ -184,6 +187,11 @@ def test_bounded_features_that_floats_cannot_resolve_are_not_excused(tol):
     c = line("jump")
     assert not c.converged and c(0.9) == pytest.approx(2 * np.exp(-18), rel=2 * tol)
     assert not square("jump").converged and square("jump").num_cells < 120
+
+
+def test_a_feature_that_reaches_just_beyond_the_edge_of_a_large_cell(tol):
+    c, y = square("sliver", 1e-3), np.linspace(0.3, 0.33, 61)
+    assert c.converged and abs(c(0.5, y) - SQUARE["sliver"](0.5, y)).max() < 1e-3 * c.floor
 
 
 def test_a_logarithmic_axis(tol):
