@@ -1,4 +1,4 @@
-"""The samples and terms of `sampling="frugal"`, beside the default's and the most frugal peer's.
+"""The samples of `sampling="frugal"` in three norms, beside the default's and the best peer's.
 
 python -m experiments.frugal [function ...]
 """
@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 import jaxquark as jq
-from experiments.battery import BATTERY, true_error
+from experiments.battery import BATTERY, largest_error, true_error
+from experiments.local_rule import local_error
 from experiments.report import geometric_mean, print_table
 
 TOL = 1e-6
@@ -19,25 +20,23 @@ PEER_SAMPLES = dict(zip(BATTERY, (289, 445, 2625, 1560, 1005, 4398, 258, 13291, 
 
 def row(name: str) -> list:
     case, peer = BATTERY[name], PEER_SAMPLES[name]
-    a, default = (
-        jq.approximate(case.f, tol=TOL, sampling=way, norm="L2") for way in ("frugal", None)
+    local, largest, mean = (
+        jq.approximate(case.f, tol=TOL, sampling="frugal", norm=norm)
+        for norm in ("local", "max", "L2")
     )
-    samples = [a.samples, default.samples, peer, a.samples / peer]
-    return [name, true_error(case, a) / TOL, *samples, a.size, a.size / default.size]
+    errors = local_error(case, local), largest_error(case, largest), true_error(case, mean)
+    samples = [a.samples for a in (jq.approximate(case.f, tol=TOL), local, largest, mean)]
+    return [name, max(errors) / TOL, *samples, peer, mean.samples / peer]
 
 
 def main(names: list[str]) -> None:
     rows = [row(name) for name in names or PEER_SAMPLES]
     means = ["geometric mean", *map(geometric_mean, list(zip(*rows))[1:])]
-    samples = ["Samples", "The default's", "Best peer's", "Over the peer's"]
-    columns = [f"At {TOL:.0e}", "True error / tol", *samples, "Terms", "Over the default's"]
-    print_table(columns, [*rows, means])
+    samples = ["Thorough", "Frugal", '`"max"`', '`"L2"`', "Best peer", "L2 over the peer"]
+    print_table([f"Samples at {TOL:.0e}", "Worst true error / tol", *samples], [*rows, means])
 
     smooth = {"exp(x)": lambda x: np.exp(x), "exp(xy)": lambda x, y: np.exp(x * y)}
-    rows = [
-        [n, jq.approximate(f, tol=TOL, sampling="frugal", norm="L2").samples]
-        for n, f in smooth.items()
-    ]
+    rows = [[n, jq.approximate(f, tol=TOL, sampling="frugal").samples] for n, f in smooth.items()]
     print_table(["Function", "Samples"], rows)
 
 

@@ -1,4 +1,4 @@
-"""Errors at every point: the battery, special functions, infinite axes, and random functions.
+"""The maximum and the relative norm on special and random functions, and infinite axes.
 
 Name sections to run only those, as in `python -m experiments.pointwise special`. True errors come
 from SciPy and from grids that know where each function is rough.
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 
 import jaxquark as jq
-from experiments.battery import BATTERY, Case, graded_rule, largest_error
+from experiments.battery import Case, graded_rule
 from experiments.random_functions import random_case
 from experiments.report import print_table, timed
 
@@ -31,19 +31,6 @@ INTEGRALS = {
     "exp(−x²)": (lambda x: np.exp(-x * x), (-np.inf, np.inf), np.pi**0.5),
     "(1 + x)^−1.5 from 0": (lambda x: (1 + x) ** -1.5, (0, np.inf), 2),
 }
-
-
-def on_grid(a: jq.Approximant) -> Callable[..., np.ndarray]:
-    return lambda x, y=None: a(x) if y is None else a.on_grid(x[:, 0], y[0])
-
-
-def battery() -> Iterator[tuple]:
-    yield "Function", "Terms", "Over L2", "Converged", "`error`", "True error", "Samples", "Seconds"
-    for name, case in BATTERY.items():
-        a, seconds = timed(lambda f=case.f: jq.approximate(f, tol=1e-6, norm="max"))
-        errors = (f"{error:.1e}" for error in (a.error, largest_error(case, on_grid(a))))
-        over = a.size / jq.approximate(case.f, tol=1e-6).size
-        yield name, a.size, over, a.converged, *errors, a.samples, seconds
 
 
 def largest_relative_error(f: Callable[..., np.ndarray], a: jq.Approximant, count: int) -> float:
@@ -164,7 +151,7 @@ def random_relative() -> Iterator[tuple]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", UserWarning)
-    sections = {s.__name__: s for s in (battery, special, integrals, random_max, random_relative)}
+    sections = {s.__name__: s for s in (special, integrals, random_max, random_relative)}
     for name in sys.argv[1:] or sections:
         rows = sections[name]()
         print_table(next(rows), rows)

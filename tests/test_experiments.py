@@ -43,8 +43,8 @@ def test_the_benchmark_finds_each_peers_size(capsys, tmp_path):
 
 
 def test_frugal_sampling_is_measured_beside_the_default():
-    _, error, samples, default, _, _, _, terms = frugal.row("edge")
-    assert error < 1.1 and 10 * samples < default and terms < 1.3
+    _, error, default, *samples, _, _ = frugal.row("edge")
+    assert error < 1.1 and 10 * max(samples) < default
 
 
 def test_a_train_is_measured_by_an_independent_rule():
