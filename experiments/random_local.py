@@ -21,7 +21,7 @@ from experiments.random_functions import feature, random_sum
 from experiments.report import print_table, timed
 
 KINDS = ("plain", "jump", "wide range", "pole", "outputs")
-NEAREST = 1e-14, 2**15  # to a pole, and the same in floats; the finest cells lie within either
+NEAREST = 1e-14, 2**16  # to a pole, and the same in floats; the finest cells lie within either
 FLOATS = 64  # by which a point beside a pole may be moved
 
 

@@ -16,7 +16,7 @@ from jaxquark._util.precision import rounded_up
 from jaxquark.frame.parameters import on_grid_of_breaks
 
 SIDE_FLOATS = 2**12  # the fewest floats along a side
-AT_A_POLE = 2**15  # floats, within which the finest cells around a pole lie
+AT_A_POLE = 2**16  # floats, within which the finest cells around a pole lie
 MARGIN = 16  # floats between a sample and a break, within which rounding in f decides the side
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxquark._util.arrays import overlapping
 from jaxquark._util.status import Limits, Status
 from jaxquark.axis.map import Domain, Warp
-from jaxquark.formats.interpolation import SAMPLES
+from jaxquark.formats.interpolation import INSET, SAMPLES
 from jaxquark.formats.synthesis import Shapes, as_series, split_boxes
 from jaxquark.frame.parameters import on_grid_of_breaks
 from jaxquark.lowrank.series import CellSeries, Points, Tiling, Values, tensor_cells
@@ -348,12 +348,13 @@ class Bisection:
         can_split = cells.can_split(high - low, spacing, self._limits.level)
         for axis, side in enumerate(self.domain):
             if side.breaks:  # samples keep their distance from those
-                spacing[np.isin(boxes[:, axis], side.knots).any(axis=1), axis] = side.margin
+                is_near = INSET * (high - low)[:, axis] < side.margin
+                spacing[is_near & np.isin(boxes[:, axis], side.knots).any(1), axis] = side.margin
         noise = (own.rise * (spacing / (high - low))[..., None]).sum(axis=1, keepdims=True)
         noise = NOISE * (noise + np.finfo(float).eps * own.powers[:, None]) + 0 * own.error
         is_high = own.rise > min(HIGH * tolerance.tol, FAINT) * tolerance.usual
         is_high &= own.error > SINGULAR * own.rise
-        is_narrow = SINGULAR * (high - low) < 4 * NOISE * spacing.max(axis=1, keepdims=True)
+        is_narrow = SINGULAR * (high - low) < 2 * NOISE * spacing.max(axis=1, keepdims=True)
         can_split &= ~(is_narrow & (is_high & (noise > SINGULAR * own.rise)).any(axis=2))
         no = np.zeros(len(low), bool)
         return TreeNodes(

@@ -80,6 +80,6 @@ def _along_axis(values: Array, axis: int) -> Float[Array, "rows 4"]:
     top, lower, middle = pairs[:, -1], pairs[:, -2], pairs[:, SAMPLES // 4]
     error, is_rough = (
         jnp.maximum(top, lower / DECAY),
-        (top > ROUGH * lower) | (lower > ROUGH * middle),
+        (top > ROUGH * lower) | (lower > ROUGH**2 * middle),
     )
     return jnp.stack([error, error * is_rough, top * (top > SLOW * middle), rise], axis=1)

@@ -183,6 +183,7 @@ class EdgeDetector:
         power = np.log(earlier / last) / (span * np.log(SHRINK))
         is_break = (abs(power[:, None] - POWERS) < NEAR).any(axis=1) & (steps > 2)
         is_break &= high - low < max(WIDEST, SHRINK * POINTS * spacing)
+        is_break &= (low > brackets.low) & (high < brackets.high)  # or else a cusp lies beyond
         return brackets._replace(
             low=low, high=high, powers=np.where(is_break, power.round(), np.nan)
         )

@@ -17,6 +17,7 @@ from jaxquark.axis.quadrature import lattice
 
 BLOCKS = 32  # along each axis of the unit box
 PER_BLOCK = 8  # points that give its median
+STEEP = 4  # times their lower quartile; where f is steeper, so few may overrate the median
 # A floor may be lowered while the cells are at most so many, or so many times those without it.
 AMPLE_CELLS, MORE_CELLS = 400, 4
 LOWEST = 1e-100  # of the usual size: a Gaussian has then fallen for 21 standard deviations
@@ -72,7 +73,8 @@ def block_medians(t: Float[np.ndarray, "m axes"], moduli: ByOutput) -> np.ndarra
     table = np.full((moduli.shape[1], count, sizes.max()), np.inf)
     table[:, np.arange(sizes.max()) < sizes[:, None]] = moduli[order].T
     table.sort(axis=-1)
-    medians = np.where(sizes, table[:, np.arange(count), (sizes - 1) // 2], 0)
+    medians, quartiles = (table[:, np.arange(count), (sizes - 1) // n] for n in (2, 4))
+    medians = np.where(sizes, np.minimum(medians, STEEP * quartiles), 0)
     return medians.T.reshape(*[BLOCKS] * axes, -1)
 
 

@@ -32,7 +32,7 @@ def test_values_slopes_and_curvatures(name, way):
 
 
 @pytest.mark.parametrize("bits", [32, 64])
-@pytest.mark.parametrize("seed", [*range(5), 18, 24, 33, 123, 173, 179, 193, 213])
+@pytest.mark.parametrize("seed", [*range(5), 18, 24, 33, 123, 173, 179, 193, 213, 378, 718, 831])
 def test_a_random_function_is_as_accurate_as_claimed(seed, bits):
     problem = random_problem(seed, bits)
     with jax.enable_x64(bits == 64):
