@@ -48,7 +48,7 @@ class Seen(NamedTuple):
         usual = moduli.max(axis=0)
         blocks = sizes.ByBlock.of(points)
         if points.shape[1] > 1:  # so few points lie unevenly, and their middle one may be too high
-            blocks = blocks._replace(middles=blocks.middles - 1)
+            blocks = blocks._replace(ranks=blocks.ranks - np.array([1, 0]))
         seen = seen._replace(
             medians=sizes.heap_of(blocks.medians(moduli)),
             usual=usual,

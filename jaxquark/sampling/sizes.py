@@ -17,6 +17,7 @@ from jaxquark.axis.quadrature import lattice
 
 BLOCKS = 32  # along each axis of the unit box
 PER_BLOCK = 8  # points that give its median
+STEEP = 4  # times their lower quartile; where f is steeper, so few may overrate the median
 # A floor may be lowered while the cells are at most so many, or so many times those without it.
 AMPLE_CELLS, MORE_CELLS = 400, 4
 LOWEST = 1e-100  # of the usual size: a Gaussian has then fallen for 21 standard deviations
@@ -67,7 +68,7 @@ class ByBlock(NamedTuple):
     """Which of some scattered points lie in each block. Rows that are too short end in -1."""
 
     points: Int[Any, "*blocks most"]
-    middles: Int[Any, "*blocks 1 1"]  # the rank of the lower middle value, after zeros for the rest
+    ranks: Int[Any, "*blocks 1 2"]  # of the lower median and quartile, after zeros for the rest
 
     @classmethod
     def of(cls, t: Float[np.ndarray, "m axes"]) -> "ByBlock":
@@ -77,16 +78,16 @@ class ByBlock(NamedTuple):
         sizes = np.bincount(block, minlength=BLOCKS ** len(shape))
         points = np.full((len(sizes), sizes.max()), -1)
         points[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(block, kind="stable")
-        middles = sizes.max() - 1 - sizes // 2
-        return cls(points.reshape(*shape, -1), middles.reshape(*shape, 1, 1))
+        ranks = (sizes.max() - sizes)[:, None] + (sizes[:, None] - 1) // [2, 4]
+        return cls(points.reshape(*shape, -1), ranks.reshape(*shape, 1, 2))
 
     def medians(self, moduli: ByOutput) -> Float[Any, "*blocks outputs"]:
         """Zero where a block is empty."""
         xp = module_of(moduli)
         table = xp.where(self.points[..., None] < 0, 0, moduli[self.points]).swapaxes(-1, -2)
         bits = table.view(f"i{table.dtype.itemsize}")  # XLA sorts floats five times slower
-        ordered = xp.sort(bits, stable=False)
-        return xp.take_along_axis(ordered, self.middles, -1)[..., 0].view(table.dtype)
+        found = xp.take_along_axis(xp.sort(bits, stable=False), self.ranks, -1).view(table.dtype)
+        return xp.minimum(found[..., 0], STEEP * found[..., 1])
 
 
 def block_medians(t: Float[np.ndarray, "m axes"], moduli: ByOutput) -> ByOutput:
