@@ -129,10 +129,10 @@ def test_members_go_on_for_a_lower_floor_and_keep_it(calls, tmp_path):
     b.save(tmp_path / "b.npz")
     for copy in jq.load(tmp_path / "b.npz"), pickle.loads(pickle.dumps(b)):
         assert_array_equal(copy.map(lambda c: c.floor), floors)
-    assert_array_equal(b[1:][0].floor, floors[1])
 
     short = jq.approximate_batch(f, rates[[0, 1, 1]], tol=1e-8, shared=False, max_cells=64)
     assert short.converged.all() and 1e-90 < short[1].floor[0] < 1e-20
+    assert_array_equal(b[1:][0].floor, floors[1])
 
 
 def test_a_cone_with_keys_closures_and_progress_in_32_bit_mode(single_precision, capsys):

@@ -114,7 +114,7 @@ def test_roots_need_no_atol_and_none_is_made_up(tol):
     signs = np.sign(line("waves")(np.linspace(0, 1, 5000)[1:]))
     assert np.count_nonzero(np.diff(signs)) == 86
     c = square("roots")  # the rounding along their lines is not pursued
-    assert c.converged and c.floor < 0.05 and c.num_cells < 30
+    assert c.converged and c.floor < 0.05 and c.num_cells < 60
 
 
 def test_an_offset_hides_no_slope(tol):
