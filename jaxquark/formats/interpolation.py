@@ -50,6 +50,25 @@ def interpolants(values: Inexact[Any, "leaves *samples outputs"]) -> Shapes:
     return values
 
 
+def setting_rows(
+    synthesis: Synthesis, errors: np.ndarray, choices: int
+) -> Int[np.ndarray, "terms choices"] | None:
+    """The rows of the synthesis that can set each term, the best leaf first. The last repeats."""
+    (entity, leaf, supports), leaves = synthesis.cover, synthesis.leaves
+    (start, peak, end), low, high = np.moveaxis(supports, -1, 0), leaves.low, leaves.high
+    sides = peak == high[leaf]
+    has = sides | (peak == low[leaf]) | np.isnan(peak) & (start == low[leaf]) & (end == high[leaf])
+    pairs = np.flatnonzero(has.all(axis=1))
+    pairs = pairs[np.lexsort((errors[leaf[pairs]], entity[pairs]))]
+    owned, first, counts = np.unique(entity[pairs], return_index=True, return_counts=True)
+    if len(owned) < len(synthesis.entities.supports):
+        return None
+    _, terms, degrees = synthesis.entities
+    pairs = pairs[first + np.minimum(np.c_[:choices], counts - 1)][:, terms]
+    shapes = np.where(degrees > 1, degrees, sides[pairs])
+    return np.ravel_multi_index([leaf[pairs].T, *shapes.T], (len(low), *synthesis.block))
+
+
 @dataclass(frozen=True, eq=False)
 class Interpolation:
     """The linear map from a polynomial on each leaf to the terms. It reproduces their sums."""
@@ -63,25 +82,8 @@ class Interpolation:
 
         None unless the terms belong to one tree, which those of a sum may not.
         """
-        (entity, leaf, supports), leaves = synthesis.cover, synthesis.leaves
-        (start, peak, end), low, high = np.moveaxis(supports, -1, 0), leaves.low, leaves.high
-        sides = peak == high[leaf]
-        has = (
-            sides
-            | (peak == low[leaf])
-            | np.isnan(peak) & (start == low[leaf]) & (end == high[leaf])
-        )
-        pairs = np.flatnonzero(has.all(axis=1))
-        pairs = pairs[np.lexsort((errors[leaf[pairs]], entity[pairs]))]
-        owned, first = np.unique(entity[pairs], return_index=True)
-        if len(owned) < len(synthesis.entities.supports):
-            return None
-        _, terms, degrees = synthesis.entities
-        pairs = pairs[first][terms]
-        shapes = np.where(degrees > 1, degrees, sides[pairs])
-        return cls(
-            synthesis, np.ravel_multi_index([leaf[pairs], *shapes.T], (len(low), *synthesis.block))
-        )
+        rows = setting_rows(synthesis, errors, 1)
+        return None if rows is None else cls(synthesis, rows[:, 0])
 
     @cached_property
     def larger(self) -> csr_array:
@@ -96,6 +98,14 @@ class Interpolation:
         depends, links = np.ones(len(self.rows), bool), self.larger.astype(bool)
         return next((n for n in range(DEEPEST) if not (depends := links @ depends).any()), DEEPEST)
 
+    def substitution(self, terms: np.ndarray) -> csr_array:
+        """The map to some terms from what the leaves have at the rows, in one step."""
+        total = step = eye_array(len(self.rows), format="csr")[terms]
+        for _ in range(self.depth):
+            step = -step @ self.larger
+            total = total + step
+        return csr_array(total)
+
     def __call__(self, blocks: Shapes) -> Inexact[Any, "terms outputs"]:
         """By substitution. Shapes beyond those of the synthesis are left out."""
         at = np.unravel_index(self.rows, (len(blocks), *self.synthesis.block))
@@ -108,3 +118,10 @@ class Interpolation:
             if np.array_equal(found, before):
                 break
         return found.astype(own.dtype, copy=False)
+
+
+def interpolation_by(basis: Synthesis, errors: np.ndarray) -> Interpolation:
+    """That of the terms of one tree."""
+    found = Interpolation.of(basis, errors)
+    assert found
+    return found

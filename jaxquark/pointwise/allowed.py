@@ -116,18 +116,22 @@ class Tolerance:
     def _usual(self) -> ByOutput:
         return np.where(self.usual > 0, self.usual, self.largest)
 
-    def sizes(self, boxes: np.ndarray, least: ByOutput, is_aim: bool = True) -> ByOutput:
-        """A lower bound on each cell, before any floor, and before the top holds it down.
+    def aims(self, boxes: np.ndarray) -> Any:
+        """The share of its size that a fit aims at on each cell.
 
         An even error has no integral to infinity. So toward an infinite end a fit aims lower than
         its norm asks, as dt/dx does.
         """
-        aims: Any = 1.0
-        if is_aim and self._is_infinite.any():
-            reach = BLOCKS if self.name == "local" else 2
-            distances = np.where(self._is_infinite, abs(boxes[..., ::-1] - [0, 1]), 1).min(axis=2)
-            aims = (np.minimum(reach * distances, 1) ** 2).prod(axis=1, keepdims=True)
-            aims = np.maximum(aims, (self.name == "max") * self._tightest)
+        if not self._is_infinite.any():
+            return 1.0
+        reach = BLOCKS if self.name == "local" else 2
+        distances = np.where(self._is_infinite, abs(boxes[..., ::-1] - [0, 1]), 1).min(axis=2)
+        aims = (np.minimum(reach * distances, 1) ** 2).prod(axis=1, keepdims=True)
+        return np.maximum(aims, (self.name == "max") * self._tightest)
+
+    def sizes(self, boxes: np.ndarray, least: ByOutput, is_aim: bool = True) -> ByOutput:
+        """A lower bound on each cell, before any floor, and before the top holds it down."""
+        aims = self.aims(boxes) if is_aim else 1.0
         if self.name == "max":
             return np.where(aims < 1, np.maximum(aims * self.top, least), least + np.inf)
         rule = LocalSize(self._medians, self.largest + np.inf)

@@ -23,7 +23,7 @@ from jaxquark.pointwise.estimates import Estimates, estimates
 from jaxquark.pointwise.samples import FullGrids, cell_points
 from jaxquark.sampling import cells
 from jaxquark.sampling.checks import CheckPoints
-from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS, OWN_ROUNDING
+from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS, OWN_ROUNDING, ByOutput
 from jaxquark.tree import Tree
 
 # Shares of the allowed error: for a cell's own estimate, for what a check point shows, and for
@@ -91,11 +91,7 @@ class Bisection:
         self._errors: list[float] = []  # the largest estimate before each step
         self.floor = 0.0  # as a share of the ceiling
         self.status: Status | None = None  # the limit that has ended growth
-        # A hat across a seam needs a cell on each side of it.
-        self._meshes = [
-            np.arange(3) / 2 if side.warp is Warp.WRAP and len(side.edges) == 2 else side.edges
-            for side in domain
-        ]
+        self._meshes = first_meshes(domain)
         low, width = tensor_cells(self._meshes)
         first, halves = np.zeros(len(low), int), np.zeros(low.shape, int)
         boxes = np.stack([low, low + width], -1)
@@ -344,13 +340,8 @@ class Bisection:
         shapes, found = estimates(values.reshape(len(low), *[SAMPLES] * low.shape[1], -1))
         self._shapes.append(shapes)
         own = Estimates(*map(tolerance.lengths, found))
-        spacing = cells.spacings(self.domain, low, high)
-        can_split = cells.can_split(high - low, spacing, self._limits.level)
-        for axis, side in enumerate(self.domain):
-            if side.breaks:  # samples keep their distance from those
-                spacing[np.isin(boxes[:, axis], side.knots).any(axis=1), axis] = side.margin
-        noise = (own.rise * (spacing / (high - low))[..., None]).sum(axis=1, keepdims=True)
-        noise = NOISE * (noise + np.finfo(float).eps * own.powers[:, None]) + 0 * own.error
+        spacing, can_split = spacing_on(boxes, self.domain, self._limits.level)
+        noise = noise_of(own, spacing / (high - low))[:, None] + 0 * own.error
         is_high = own.rise > min(HIGH * tolerance.tol, FAINT) * tolerance.usual
         is_high &= own.error > SINGULAR * own.rise
         is_narrow = SINGULAR * (high - low) < 4 * NOISE * spacing.max(axis=1, keepdims=True)
@@ -429,6 +420,30 @@ class Bisection:
         while (is_heir := is_settled[nodes.parent] & ~is_settled[:-1]).any():
             is_settled[:-1] |= is_heir
         return is_settled[:-1]
+
+
+def first_meshes(domain: Domain) -> list[np.ndarray]:
+    """The segments. A hat across a seam needs a cell on each side of it."""
+    return [
+        np.arange(3) / 2 if side.warp is Warp.WRAP and len(side.edges) == 2 else side.edges
+        for side in domain
+    ]
+
+
+def spacing_on(boxes: np.ndarray, domain: Domain, level: int) -> tuple[np.ndarray, np.ndarray]:
+    """Along each axis, how far rounding may move a sample, and whether a cell can be halved."""
+    low, high = np.moveaxis(boxes, -1, 0)
+    spacing = cells.spacings(domain, low, high)
+    can_split = cells.can_split(high - low, spacing, level)
+    for axis, side in enumerate(domain):
+        if side.breaks:  # samples keep their distance from those
+            spacing[np.isin(boxes[:, axis], side.knots).any(axis=1), axis] = side.margin
+    return spacing, can_split
+
+
+def noise_of(own: Estimates, blur: cells.ByAxis) -> ByOutput:
+    """The error that halving cannot lower, given the spacing over the width. Traceable."""
+    return NOISE * ((own.rise * blur[..., None]).sum(axis=1) + np.finfo(float).eps * own.powers)
 
 
 def _with_ancestors(marks: np.ndarray, parent: Indices) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxquark._util.arrays import along, pad
+from jaxquark._util.arrays import along, module_of, pad
 from jaxquark._util.host import eager_float64
 from jaxquark.formats.cells import DEGREE
 from jaxquark.formats.interpolation import SAMPLES, analysis, cell_nodes, interpolants
@@ -38,17 +38,23 @@ class Estimates(NamedTuple):
     powers: Float[Any, "cells outputs"]  # the sum of the power series' moduli, which sets rounding
 
 
-def estimates(values: Inexact[np.ndarray, "cells *samples outputs"]) -> tuple[Shapes, Estimates]:
-    """The interpolants and their errors. All calls with as many axes share one compilation."""
-    count, *block, outputs = values.shape
-    rows, size = np.moveaxis(values, -1, 1).reshape(-1, *block), ROWS[len(block)]
-    with eager_float64():
-        found = [_kernel(pad(rows[n : n + size], size)) for n in range(0, len(rows), size)]
-    shapes, numbers = (np.concatenate(parts)[: len(rows)] for parts in zip(*found))
+def estimates(values: Inexact[Any, "cells *samples outputs"]) -> tuple[Shapes, Estimates]:
+    """The interpolants and their errors, in NumPy or in JAX."""
+    xp, (count, *block, outputs) = module_of(values), values.shape
+    rows = xp.moveaxis(values, -1, 1).reshape(-1, *block)
+    shapes, numbers = _in_launches(rows) if xp is np else _kernel(rows)
     numbers = numbers.reshape(count, outputs, -1).swapaxes(1, 2)
     by_axis = numbers[:, 2:].reshape(count, -1, len(block), outputs).swapaxes(0, 1)
-    shapes = np.moveaxis(shapes.reshape(count, outputs, *block), 1, -1)
+    shapes = xp.moveaxis(shapes.reshape(count, outputs, *block), 1, -1)
     return shapes, Estimates._make([*by_axis, numbers[:, 0], numbers[:, 1]])
+
+
+def _in_launches(rows: np.ndarray) -> list[np.ndarray]:
+    """All calls with as many axes share one compilation."""
+    size = ROWS[rows.ndim - 1]
+    with eager_float64():
+        found = [_kernel(pad(rows[n : n + size], size)) for n in range(0, len(rows), size)]
+    return [np.concatenate(parts)[: len(rows)] for parts in zip(*found)]
 
 
 @jax.jit

@@ -97,14 +97,19 @@ def _searched(
 def _tips(tree: Bisection, at: Indices, starts: CheckPoints) -> CheckPoints | None:
     """The limits of f at the ends of segments, where floats keep a cell's samples away."""
     boxes = tree.nodes.boxes[at]
-    is_edge = np.stack([np.isin(boxes[:, n], side.edges) for n, side in enumerate(tree.domain)], 1)
-    is_edge &= (INSET * np.diff(boxes) < tree.nodes.spacing[at, :, None]) & ~np.isinf(tree.domain)
-    inward = is_edge @ [1, -1] * tree.is_singular(at).any(axis=2)
+    inward = hidden_ends(boxes, tree.nodes.spacing[at], tree.domain)
+    inward *= tree.is_singular(at).any(axis=2)
     if not (has_tip := inward.any(axis=1)).any():
         return None
     points = np.select([inward > 0, inward < 0], [boxes[..., 0], boxes[..., 1]], starts.points)
     own = points[has_tip], inward[has_tip], starts.extents[has_tip]
     return limits_at(tree.grids.values, *own, tree.domain, None)
+
+
+def hidden_ends(boxes: np.ndarray, spacing: np.ndarray, domain: Domain) -> np.ndarray:
+    """Along each axis, the way inward from an end of a segment that a cell cannot sample, or 0."""
+    is_edge = np.stack([np.isin(boxes[:, n], side.edges) for n, side in enumerate(domain)], 1)
+    return (is_edge & (INSET * np.diff(boxes) < spacing[..., None]) & ~np.isinf(domain)) @ [1, -1]
 
 
 def with_breaks(

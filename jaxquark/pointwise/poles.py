@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from jaxquark._util.arrays import along, overlapping
 from jaxquark.axis.map import Domain
 from jaxquark.axis.quadrature import legendre, unit_gauss
-from jaxquark.formats.interpolation import SAMPLES, analysis, cell_nodes
+from jaxquark.formats.interpolation import SAMPLES, Interpolation, analysis, cell_nodes
 from jaxquark.formats.synthesis import Shapes, as_series
 from jaxquark.frame import hats
 from jaxquark.lowrank.series import CellSeries, Tiling
@@ -76,6 +76,14 @@ class Poles(NamedTuple):
             marks[near[is_narrow], outputs[which[is_narrow]]] = True
         return found
 
+    def mended(self, target: Shapes, interpolation: Interpolation, domain: Domain) -> Shapes:
+        """The interpolants, and on the leaves with poles what the terms are to give instead."""
+        basis = interpolation.synthesis
+        blocks = basis(interpolation(self.levelled(target)))
+        blocks = basis(interpolation(self.with_means(basis.leaves, blocks, domain)))
+        at_poles = np.expand_dims(self.outputs, (1, 2)[: basis.leaves.axes])
+        return np.where(at_poles, _with_all_shapes(blocks), target)
+
     def levelled(self, blocks: Shapes) -> Shapes:
         """With constants along those axes in place of interpolants, which swing wildly there."""
         blocks = blocks.copy()
@@ -97,8 +105,7 @@ class Poles(NamedTuple):
         Integrals over shells that shrink toward a power of the distance form a geometric series,
         once those of a constant are taken out.
         """
-        blocks = np.pad(blocks, [(0, 0), *[(0, SAMPLES - blocks.shape[1])] * leaves.axes, (0, 0)])
-        at = np.flatnonzero(self.outputs.any(axis=1))
+        blocks, at = _with_all_shapes(blocks), np.flatnonzero(self.outputs.any(axis=1))
         for leaf in at[np.lexsort((leaves.low * self.axes)[at].T)]:
             radii, share = INNERMOST * GROWTH ** np.arange(4), GROWTH ** -self.axes[leaf].sum()
             own, *boxes = (self._around(leaf, r, leaves, blocks, domain) for r in [0, *radii])
@@ -149,3 +156,7 @@ class Poles(NamedTuple):
                 axis + 1,
             )
         return found.sum(axis=0)
+
+
+def _with_all_shapes(blocks: Shapes) -> Shapes:
+    return np.pad(blocks, [(0, 0), *[(0, SAMPLES - n) for n in blocks.shape[1:-1]], (0, 0)])

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from jaxquark._util.arrays import tensor_grid
+from jaxquark._util.arrays import module_of, tensor_grid
 from jaxquark._util.status import Status
 from jaxquark.axis.map import Warp
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.interpolation import SAMPLES, Interpolation
+from jaxquark.formats.interpolation import SAMPLES, Interpolation, interpolation_by
 from jaxquark.formats.link import Link
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
@@ -62,35 +63,23 @@ class Joined:
         poles = Poles(np.zeros(allowed.shape, bool), np.zeros(cells.width.shape, bool))
         if tolerance.name == "local" and (misses := remainders > CONFLICT * strictest).any():
             misses &= tree.is_singular(leaves).any(axis=1)
-            is_finest = cells.width < FINEST * np.where(
-                nodes.can_split[leaves], 0, cells.width
-            ).max(axis=1, keepdims=True)
+            is_finest = finest_axes(cells.width, nodes.can_split[leaves])
             poles = Poles.of(tree.series(leaves), tree.domain, is_finest, misses, strictest)
             if (is_pole := poles.outputs).any():
                 tolerance.allow_for_poles()
                 interpolation = _interpolation(
                     basis, np.where(is_pole, np.inf, remainders), tolerance
                 )
-                blocks = basis(interpolation(poles.levelled(target)))
-                blocks = basis(interpolation(poles.with_means(cells, blocks, tree.domain)))
-                at_poles = np.expand_dims(is_pole, (1, 2)[: cells.axes])
-                target = np.where(at_poles, _with_all_shapes(blocks), target)
+                target = poles.mended(target, interpolation, tree.domain)
         terms = basis, interpolation(target), target
         return cls(tree, settings, leaves, floor, jumps, *terms, remainders, allowed, poles)
 
     @cached_property
     def excused(self) -> ByOutput:
-        """The error that does not count beside a pole.
-
-        Moving a point by a few floats changes f by more than any tolerance there. And where a line
-        of roots runs into the pole, the size is that of the values beside it.
-        """
-        nodes = self.tree.nodes
-        is_near, is_core = self.poles.surroundings(self.basis.leaves, nodes.spacing[self.leaves])
-        is_finest = ~nodes.can_split[self.leaves].all(axis=1, keepdims=True)
-        rounding = ROUNDINGS * (nodes.noise[self.leaves, 0] + self._rounding)
-        shares = self.tree.tolerance.tol * np.where(is_finest, 1, AT_A_ROOT)
-        return np.where(is_core, np.inf, (rounding + shares * nodes.powers[self.leaves]) * is_near)
+        nodes, at = self.tree.nodes, self.leaves
+        around = self.poles.surroundings(self.basis.leaves, nodes.spacing[at])
+        scaled = self.tree.tolerance.tol * nodes.powers[at]
+        return excused(around, nodes.can_split[at], nodes.noise[at, 0] + self._rounding, scaled)
 
     def has_conflicts(self) -> bool:
         """Mark the leaves whose values on a shared edge are too far off for a neighbour.
@@ -245,11 +234,21 @@ class Joined:
         return self.tree.as_tree(self.leaves, degrees, int(kept.sum()), float(errors.max()))
 
 
+def finest_axes(width: np.ndarray, can_split: np.ndarray) -> np.ndarray:
+    """Those along which each leaf is narrow enough to hold a pole."""
+    return width < FINEST * np.where(can_split, 0, width).max(axis=1, keepdims=True)
+
+
+def excused(surroundings: Any, can_split: Any, rounding: ByOutput, scaled: ByOutput) -> ByOutput:
+    """The error that does not count beside a pole. `scaled` is tol times each leaf's values.
+
+    Moving a point by a few floats changes f by more than any tolerance there. And where a line
+    of roots runs into the pole, the size is that of the values beside it.
+    """
+    xp, (is_near, is_core) = module_of(scaled), surroundings
+    shares = xp.where(can_split.all(axis=1, keepdims=True), AT_A_ROOT, 1)
+    return xp.where(is_core, np.inf, (ROUNDINGS * rounding + shares * scaled) * is_near)
+
+
 def _interpolation(basis: Synthesis, errors: ByOutput, tolerance: Tolerance) -> Interpolation:
-    found = Interpolation.of(basis, (errors / tolerance.highest).max(axis=1))
-    assert found
-    return found
-
-
-def _with_all_shapes(blocks: Shapes) -> Shapes:
-    return np.pad(blocks, [(0, 0), *[(0, SAMPLES - n) for n in blocks.shape[1:-1]], (0, 0)])
+    return interpolation_by(basis, (errors / tolerance.highest).max(axis=1))

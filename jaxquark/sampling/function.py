@@ -1,7 +1,7 @@
 """A user's callable, however it is written, as a vectorised function on the unit box."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,12 @@ def _argument_counts(f: Callable[..., Any]) -> range | None:
     return range(sum(p.default is p.empty for p in named), len(named) + 1 + MAX_AXES * unlimited)
 
 
+def moved_aside(lines: Iterable[np.ndarray], domain: Domain) -> list[np.ndarray]:
+    """Coordinates on the unit box, a few floats further inside and off any diagonal."""
+    pairs = enumerate(zip(lines, domain), 2)
+    return [t + floats * side.spacing * np.sign(0.51 - t) for floats, (t, side) in pairs]
+
+
 class Function:
     """Calls f in float64, checks its values, flattens its outputs and counts its samples.
 
@@ -101,8 +107,7 @@ class Function:
         x = self.on_box(t)
         values = self.at(x)
         if (failed := ~np.isfinite(values).all(axis=1)).any():  # perhaps only at that very point
-            step = np.arange(2, 2 + t.shape[1]) * [side.spacing for side in self.domain]
-            beside = self.at(self.on_box(t[failed] + step * np.sign(0.51 - t[failed])))
+            beside = self.at(self.on_box(np.stack(moved_aside(t[failed].T, self.domain), axis=1)))
             if not np.isfinite(beside).all():
                 worst = np.flatnonzero(failed)[np.argmin(np.isfinite(beside).all(axis=1))]
                 raise ValueError(

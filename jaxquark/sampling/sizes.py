@@ -9,7 +9,7 @@ from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxquark._util.arrays import module_of
 from jaxquark._util.precision import HEADROOM
@@ -63,17 +63,35 @@ def median_points(axes: int) -> Float[np.ndarray, "m axes"]:
     return lattice(PER_BLOCK * BLOCKS**axes, axes)
 
 
-def block_medians(t: Float[np.ndarray, "m axes"], moduli: ByOutput) -> np.ndarray:
-    """From scattered points, on the host. Of two middle values it takes the lower one."""
-    axes, count = t.shape[1], BLOCKS ** t.shape[1]
-    indices = np.minimum(t * BLOCKS, BLOCKS - 1).astype(np.int16)
-    block = reduce(lambda index, following: index * BLOCKS + following, indices.T)
-    order, sizes = np.argsort(block, kind="stable"), np.bincount(block, minlength=count)
-    table = np.full((moduli.shape[1], count, sizes.max()), np.inf)
-    table[:, np.arange(sizes.max()) < sizes[:, None]] = moduli[order].T
-    table.sort(axis=-1)
-    medians = np.where(sizes, table[:, np.arange(count), (sizes - 1) // 2], 0)
-    return medians.T.reshape(*[BLOCKS] * axes, -1)
+class ByBlock(NamedTuple):
+    """Which of some scattered points lie in each block. Rows that are too short end in -1."""
+
+    points: Int[Any, "*blocks most"]
+    middles: Int[Any, "*blocks 1 1"]  # the rank of the lower middle value, after zeros for the rest
+
+    @classmethod
+    def of(cls, t: Float[np.ndarray, "m axes"]) -> "ByBlock":
+        shape = [BLOCKS] * t.shape[1]
+        indices = np.minimum(t * BLOCKS, BLOCKS - 1).astype(np.int16)
+        block = reduce(lambda index, following: index * BLOCKS + following, indices.T)
+        sizes = np.bincount(block, minlength=BLOCKS ** len(shape))
+        points = np.full((len(sizes), sizes.max()), -1)
+        points[np.arange(sizes.max()) < sizes[:, None]] = np.argsort(block, kind="stable")
+        middles = sizes.max() - 1 - sizes // 2
+        return cls(points.reshape(*shape, -1), middles.reshape(*shape, 1, 1))
+
+    def medians(self, moduli: ByOutput) -> Float[Any, "*blocks outputs"]:
+        """Zero where a block is empty."""
+        xp = module_of(moduli)
+        table = xp.where(self.points[..., None] < 0, 0, moduli[self.points]).swapaxes(-1, -2)
+        bits = table.view(f"i{table.dtype.itemsize}")  # XLA sorts floats five times slower
+        ordered = xp.sort(bits, stable=False)
+        return xp.take_along_axis(ordered, self.middles, -1)[..., 0].view(table.dtype)
+
+
+def block_medians(t: Float[np.ndarray, "m axes"], moduli: ByOutput) -> ByOutput:
+    """From scattered points that are not traced."""
+    return ByBlock.of(t).medians(moduli)
 
 
 def top_of(largest: ByOutput, spread: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:

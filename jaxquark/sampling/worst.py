@@ -1,9 +1,11 @@
 """Where an error is largest: the limits of f at the ends of segments, and a pattern search."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from jaxquark._util.arrays import module_of
 from jaxquark.axis.map import AxisMap, Domain
 from jaxquark.lowrank.series import CellSeries, Points, Values
 from jaxquark.sampling.checks import CheckPoints
@@ -53,11 +55,15 @@ def limits_at(
         steps[(points == 0) & [side.origin == 0 for side in domain]] = innermost
     extents = np.where(steps, abs(steps), extents)
     values = f(np.concatenate([points + n * steps for n in DISTANCES]))
-    near, middle, far = np.split(values, len(DISTANCES))
-    with np.errstate(all="ignore"):
-        ratio = np.nan_to_num(((near - middle) / (middle - far)).real).clip(0, SLOWEST)
     points = np.where((steps < 0) & (points < 1), np.nextafter(points, 0), points)
-    return CheckPoints(points, extents, near + (near - middle) * ratio / (1 - ratio))
+    return CheckPoints(points, extents, extrapolated(*np.split(values, len(DISTANCES))))
+
+
+@np.errstate(all="ignore")
+def extrapolated(near: Any, middle: Any, far: Any) -> Any:
+    """The limit of values at the `DISTANCES`, in NumPy or in JAX."""
+    ratio = module_of(near).nan_to_num(((near - middle) / (middle - far)).real).clip(0, SLOWEST)
+    return near + (near - middle) * ratio / (1 - ratio)
 
 
 def climb(
