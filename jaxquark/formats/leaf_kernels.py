@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxquark._util.arrays import capacity, einsum, module_of, pad
+from jaxquark._util.arrays import capacity, einsum, matmul, module_of, pad
 from jaxquark.formats.cells import legendre_terms
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.evaluation import Kernel, Orders, Points
@@ -26,6 +26,8 @@ from jaxquark.lowrank.series import Tiling
 # Eager calls on few points pad to these sizes, so that most approximants share a compilation.
 MIN_LEAVES, MIN_INTERVALS = 256, 128
 FEW_OUTPUTS = 8  # up to here, the host converts all leaves in about the time of a launch
+MANY_OUTPUTS = 64  # from here on, a row of all terms' values at a point costs less than its use
+CONVERSION = 300  # multiplications in a product of matrices that cost as much as a leaf's shape
 
 
 @jax.tree_util.register_dataclass
@@ -76,7 +78,10 @@ def horner_on_leaves(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LeafSum:
-    """The kernel for few points. It reads the rows of the synthesis that belong to each leaf."""
+    """The kernel for few points. It reads the rows of the synthesis that belong to each leaf.
+
+    For many outputs it is `dense`: it multiplies a row of all terms' values with the coefficients.
+    """
 
     coefficients: Float[Array, "terms outputs"]
     entries: Entries
@@ -84,10 +89,12 @@ class LeafSum:
     locator: LeafLocator
     longest: int = field(metadata={"static": True})  # the most entries of a leaf
     count: int = field(metadata={"static": True})  # of the shapes along each axis
+    dense: bool = field(metadata={"static": True})
 
     @property
     def footprint(self) -> int:
-        return self.longest * (4 + self.coefficients.shape[1])
+        terms, outputs = self.coefficients.shape
+        return 4 * self.longest + (terms + outputs if self.dense else self.longest * outputs)
 
     def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
         entries, starts, locator = jax.lax.optimization_barrier(
@@ -97,18 +104,25 @@ class LeafSum:
         first, end = (take(starts, places[0][0] + n)[:, None] for n in (0, 1))
         at = first + jnp.arange(self.longest, dtype=first.dtype)[None]
         rows, columns, weights = (take(array, jnp.where(at < end, at, 0)) for array in entries)
-        terms = jnp.where((at < end)[..., None], take(self.coefficients, columns), 0)
         shapes = [rows // self.count**n % self.count for n in reversed(range(len(t)))]
         results = []
         for orders in wanted:
             factors = [
                 self._shapes(u, order, n) for (_, u, _), order, n in zip(places, orders, shapes)
             ]
-            values = einsum("me,meo->mo", math.prod(factors, start=weights), terms)
+            values = self._sum(math.prod(factors, start=weights), columns, at < end)
             for (_, _, slope), order in zip(places, orders):
                 values = times_power(values, slope[:, None] / 2, min(order, self.count))
             results.append(values)
         return results
+
+    def _sum(self, weights: Array, columns: Array, is_used: Array) -> Float[Array, "m outputs"]:
+        if not self.dense:
+            terms = jnp.where(is_used[..., None], take(self.coefficients, columns), 0)
+            return einsum("me,meo->mo", weights, terms)
+        rows = jnp.zeros_like(weights, shape=(len(weights), len(self.coefficients)))
+        rows = rows.at[np.c_[: len(rows)], columns].add(jnp.where(is_used, weights, 0))
+        return matmul(rows, self.coefficients)
 
     def _shapes(self, u: Array, order: int, which: Int[Array, "m n"]) -> Float[Array, "m n"]:
         """A derivative of some shapes at each point, in a variable that runs from 0 to 1."""
@@ -120,12 +134,16 @@ class LeafSum:
 def leaf_kernel(space: Space, coefficients: Float[Array, "terms outputs"], count: int) -> Kernel:
     """The cheaper of the two at so many points. A symbolic count may turn out to be one."""
     own, dtype, is_on_host = synthesis(space), coefficients.dtype, module_of(coefficients) is np
-    is_few = jax.export.is_symbolic_dim(count) or count < len(own.leaves) / 4
-    if is_few and not (is_on_host and coefficients.shape[1] <= FEW_OUTPUTS):
+    (terms, outputs), is_symbolic = coefficients.shape, jax.export.is_symbolic_dim(count)
+    is_wide = not (is_symbolic or jax.export.is_symbolic_dim(outputs)) and outputs >= MANY_OUTPUTS
+    most = CONVERSION * math.prod(own.block) / terms if is_wide else 0
+    is_few = is_symbolic or count < len(own.leaves) * max(most, 1 / 4)
+    if is_few and not (is_on_host and outputs <= FEW_OUTPUTS):
         entries, starts = _by_leaf(own, dtype)
         locator, longest = leaf_locator(own.leaves, dtype), int(np.diff(starts).max())
-        return LeafSum(coefficients, entries, starts, locator, longest, own.count)
-    is_padded = is_on_host and count < MIN_POINTS and coefficients.shape[1] <= FEW_OUTPUTS
+        dense = is_wide and (is_on_host or count * longest > terms)  # eager points are padded
+        return LeafSum(coefficients, entries, starts, locator, longest, own.count, dense)
+    is_padded = is_on_host and count < MIN_POINTS and outputs <= FEW_OUTPUTS
     locator = leaf_locator(own.leaves, dtype, is_padded)
     powers = in_basis(hats.to_powers(own.count), own(coefficients)).astype(dtype)
     if is_padded:
