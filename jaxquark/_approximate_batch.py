@@ -3,21 +3,19 @@
 import operator
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxquark._util.status import ConvergenceWarning, Status
 from jaxquark.batch import Batch, pool
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import NONE_FINITE, Family
-from jaxquark.batch.relative import scaled
+from jaxquark.batch.representatives import on_an_overlay
 from jaxquark.batch.rounds import own_trees
-from jaxquark.batch.search import search
+from jaxquark.batch.search import in_least_squares
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import CellsPlan
@@ -30,6 +28,9 @@ from jaxquark.sampling.function import domain_of
 # A batch gives up sooner than a single fit. Every member pays for every term, and a feature that
 # moves with the parameter fills whole axes, whose choice takes the cube of their length.
 MAX_TERMS = 20_000
+# One function of a wide range can take that many hats and bubbles. So a pointwise batch may have
+# those of a single fit, as long as the terms of all members are at most this many.
+STORED = 10**8
 MAX_CANDIDATES = {1: 12_000, 2: 5_000}  # by the number of axes
 DEFAULT_CELLS = 1024  # more than in `adapt`, as a member pays only for those that it needs
 NAMED = 10  # members that a warning lists
@@ -51,7 +52,7 @@ def approximate_batch(
     resolution: int | None = None,
     points: Any = None,
     breaks: Any = None,
-    max_terms: int | None = MAX_TERMS,
+    max_terms: int | None = None,
     max_samples: int | None = None,
     max_candidates: int | None = None,
     max_level: int | None = None,
@@ -59,26 +60,33 @@ def approximate_batch(
 ) -> Batch:
     """Approximate f(parameter, ...) for each parameter, on shared terms or on a tree for each.
 
-    Every member is verified against its own tolerance, in `norm`. Members that miss it,
-    or are not finite, have `converged=False` and are named in a `ConvergenceWarning`.
+    Every member is verified against its own tolerance, in `norm`. By default that is "local", as
+    in `approximate`: the values of each member have correct digits, down to its own `floor`.
+    Members that miss their tolerance, or are not finite, have `converged=False` and are named in a
+    `ConvergenceWarning`. So do those whose floor is far higher than `approximate` would make it.
 
     Args:
         f: A traceable f(parameter, x) or f(parameter, x, y), for one member at one point.
         parameters: An array or any pytree of arrays, each with a leading axis of members.
         shared: True fits all members on one set of terms, which is smallest if they are rough in
             the same places. False builds each as `adapt` does, which follows features that move.
+        norm: "local", "max", "relative" or "L2", which takes the fewest terms and is the default
+            with a `frame`. There is no "H1".
+        max_terms: The most shared terms. By default 20,000, and in the first three norms up to
+            100,000 while all members together have at most 10⁸.
         max_cells: With `shared=False`, the most cells of one member. By default 1,024.
         mesh: The devices that share the members, in one process or in many. Every process
             passes the same arguments and gets the whole batch. By default one device.
 
     The other arguments are those of `approximate`. The limits apply to the choice of the terms.
     With `shared=False` there is no `frame`, `breaks`, `max_terms`, `max_samples` or
-    `max_candidates`. Shared terms find only breaks that stay in place. There is no `norm="H1"`.
+    `max_candidates`. Shared terms find only breaks that stay in place.
 
     Example:
-        >>> b = approximate_batch(lambda p, x: x**p, jnp.linspace(0.5, 2, 100), (0, 1), tol=1e-6)
-        >>> len(b), bool(b.converged.all()), round(float(b[0](0.25)), 5)
-        (100, True, 0.5)
+        >>> import jax.numpy as jnp
+        >>> b = approximate_batch(lambda s, x: jnp.exp(s * x), jnp.linspace(-1, 1, 100), (0, 20))
+        >>> len(b), bool(b.converged.all()), f"{b[0](20):.3e}", f"{b[-1](5):.2f}"
+        (100, True, '2.061e-09', '148.41')
     """
     check_outside(outside)
     box = domain_of(partial(f, None) if callable(f) else f, domain)
@@ -100,12 +108,15 @@ def approximate_batch(
     if settings.norm.slopes:
         raise ValueError("A batch has no norm 'H1'. Use approximate for each member.")
     of_terms["breaks"] = None if breaks is False else breaks
-    of_terms["max_terms"] = None if max_terms == MAX_TERMS else max_terms
+    of_terms["max_terms"] = max_terms
     _check_unused(shared, {"max_cells": max_cells} if shared else of_terms)
     try:
         with jax.core.eval_context(), jax.set_mesh(None):
             family, devices = Family(f, parameters), Devices.of(mesh)
             if shared:
+                most = min(STORED // len(family), settings.budget.limits.terms)
+                terms = max_terms or max(MAX_TERMS, most * settings.norm.is_pointwise)
+                settings = settings.with_limits(terms=int(terms))
                 batch, miss = _on_shared_terms(family, settings, outside, devices, progress)
             else:
                 capacity = Capacity.checked(settings, max_cells, DEFAULT_CELLS)
@@ -143,35 +154,28 @@ def _on_shared_terms(
     family: Family, settings: Settings, outside: str, devices: Devices, progress: bool | None
 ) -> tuple[Batch, str | None]:
     """The batch, and what to say of the members that miss their tolerance."""
-    link, own = None, settings.norm
-    if own.name == "relative":
-        family, settings, link, own = scaled(family, settings)
-    result = search(family, settings, devices, progress)
-    coefficients, distance, norm, largest = result.fits
-    error: Any = distance.astype(float) / np.where(distance == 0, 1, np.maximum(norm, distance))
-    error[np.isinf(result.shares)] = np.inf
-    converged: Any = result.shares <= 1
-    outcome = Outcome(
-        error, None if own.name == "relative" else largest.astype(float), converged, norm=own
-    )
-    batch = Batch(jnp.asarray(coefficients), replace(result.space, link=link), outside, outcome)
-    if not (missed := result.shares > 1).any():
+    fit = on_an_overlay if settings.norm.is_pointwise else in_least_squares
+    space, coefficients, outcome, shares, status = fit(family, settings, devices, progress)
+    batch, messages = Batch(jax.device_put(coefficients), space, outside, outcome), []
+    if (missed := shares > 1).any():
+        worst = shares[missed].max()
+        messages.append(f"The error is up to {worst:.2g} times the tolerance for {_named(missed)}.")
+    if (shallow := (shares <= 1) & ~batch.converged).any():
+        messages.append(
+            f"Small values have fewer digits than approximate gives them (see `floor`) for "
+            f"{_named(shallow)}."
+        )
+    if not messages:
         return batch, None
     cause = (
         "The members may differ too much to share terms. If a feature moves with the parameter, "
         "pass shared=False. Otherwise raise tol, or split the batch."
     )
-    if own.name == "relative" and np.isinf(result.shares).any():
-        cause = Status.ROOT.value
-    elif result.status is Status.FLOAT32:
-        cause = result.status.message(None)
-    elif result.status:
-        cause = f"{cause} On the shared terms: {result.status.message(settings.budget.limits)}"
-    worst = result.shares[missed].max()
-    return (
-        batch,
-        f"The error is up to {worst:.2g} times the tolerance for {_named(missed)}. {cause}",
-    )
+    if status in (Status.ROOT, Status.FLOAT32):
+        cause = status.message(None)
+    elif status:
+        cause = f"{cause} On the shared terms: {status.message(settings.budget.limits)}"
+    return batch, " ".join([*messages, cause])
 
 
 def _on_own_trees(

@@ -1,7 +1,9 @@
 """The pytree that `approximate_batch` returns."""
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,16 +12,19 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import in_working_precision
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host
-from jaxquark.formats.evaluation import evaluate
 from jaxquark.formats.link import linked
 from jaxquark.formats.space import Space
+from jaxquark.formats.synthesis import synthesis
 from jaxquark.formats.terms import TermsPlan
 from jaxquark.results import Approximant, files, rounding
 from jaxquark.results.pytree import OnTerms
+
+MAPPED_FLOATS = 2**23  # of the members' polynomials on all leaves, that are formed at a time
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -29,7 +34,8 @@ class Batch(OnTerms):
 
     `approximate_batch` and `load` make one; the constructor is private. The diagnostics have an
     entry for each member, and are None once a transformation has rebuilt the pytree. The
-    coefficients have the members first; `len` counts those, and `size` the shared terms.
+    coefficients have the members first; `len` counts those, and `size` the shared terms. In the
+    default norm each member has a `floor` of its own, as a single approximant has.
 
     With `shared=False` the members are `Piecewise`, and `size` has an entry for each. Their cells
     are leaves too, `coefficients` has a block for each cell, and there is no `frame` or `indices`.
@@ -42,7 +48,7 @@ class Batch(OnTerms):
 
     @property
     def error_norm(self) -> str | None:
-        """The norm of `error`: "L2", "max" or "relative"."""
+        """The norm of `error`: "local", "max", "relative" or "L2"."""
         return self._outcome.norm.name if self._outcome.norm else None
 
     @property
@@ -54,6 +60,11 @@ class Batch(OnTerms):
     def converged(self) -> Any:
         """Whether each member met the tolerance."""
         return self._outcome.converged
+
+    @property
+    def floor(self) -> Any:
+        """In the local norm, each member's least size for each output. Otherwise None."""
+        return self._outcome.floor
 
     def __repr__(self) -> str:
         parts = [f"{', '.join(self._sizes())} on {' × '.join(map(repr, self.domain))}"]
@@ -91,16 +102,21 @@ class Batch(OnTerms):
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values of all members at the same points: members first, and outputs last."""
-        sums = _values(TermsPlan(self._space, self._outside), self._checked, points)
-        return linked(self._space.link, lambda _: sums, self._checked.shape[2:], (0,) * len(points))
+        link, outputs = self._space.link, self._checked.shape[2:]
+        plan = TermsPlan(replace(self._space, link=None) if link else self._space, self._outside)
+        sums = self._in_groups(lambda coefficients: _values(plan, coefficients, points))
+        return linked(link, lambda _: sums, outputs, (0,) * len(points))
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(member, *arguments)` under `jax.vmap`, as in `b.map(lambda a: a.integral())`.
 
         Each of the arguments has a leading axis of members.
         """
-        stack = Approximant(self._checked, self._space, self._outside)
-        return jax.vmap(function)(stack, *copied(arguments))
+
+        def mapped(coefficients: Array, *own: Any) -> Any:
+            return jax.vmap(function)(Approximant(coefficients, self._space, self._outside), *own)
+
+        return self._in_groups(mapped, *copied(arguments))
 
     def save(self, path: files.PathLike) -> None:
         """Write one .npz file under exactly this name. A failure leaves an older file whole."""
@@ -111,6 +127,31 @@ class Batch(OnTerms):
     def __reduce__(self) -> tuple:
         coefficients = jax.device_get(self.coefficients)
         return restore, (coefficients, self._space, self._outside, self._outcome)
+
+    def _in_groups(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(coefficients, *arguments)`, for a group of members at a time if they are many.
+
+        Hats and bubbles grow tenfold when they become a polynomial on each leaf.
+        """
+        arrays = self._checked, *arguments
+        lengths = {np.shape(array)[:1] for array in jax.tree.leaves(arrays)}
+        count, _, *outputs = arrays[0].shape
+        if not self._space.has_leaves or len(lengths) > 1 or jax.export.is_symbolic_dim(count):
+            return function(*arrays)  # and vmap refuses arguments of other lengths
+        own = synthesis(self._space)
+        floats = count * len(own.leaves) * math.prod([*own.block, *outputs])
+        if (groups := min(math.ceil(floats / MAPPED_FLOATS), count)) <= 1:
+            return function(*arrays)
+        arrays = jax.device_put(arrays)
+        at = np.resize(np.arange(count), (groups, math.ceil(count / groups)))
+
+        def apply(members: Any) -> Any:
+            return function(*_group(arrays, members))
+
+        if is_traced(arrays):
+            parts = jax.lax.map(apply, at)
+            return jax.tree.map(lambda a: a.reshape(at.size, *a.shape[2:])[:count], parts)
+        return jax.tree.map(partial(_joined, count), *map(apply, at))
 
     @property
     def _checked(self) -> Array:
@@ -127,13 +168,24 @@ class Batch(OnTerms):
 @placed
 def _values(plan: TermsPlan, coefficients: Array, points: tuple) -> Array:
     """Evaluate with the members as the first of the outputs, and move them to the front."""
-    (values,) = fetched(evaluate(plan, fetched(coefficients)[0].swapaxes(0, 1), points))
+    (values,) = fetched(plan.values(fetched(coefficients)[0].swapaxes(0, 1), points))
     return namespace(values).moveaxis(values, 1 - coefficients.ndim, 0)
 
 
 @placed
 def _members(coefficients: Array, members: np.ndarray) -> Array:
     return fetched(coefficients)[0][np.asarray(members)]
+
+
+@placed
+def _group(arrays: Any, members: Any) -> Any:
+    return jax.tree.map(lambda array: array[members], arrays)
+
+
+@placed
+@partial(jax.jit, static_argnums=0)
+def _joined(count: int, *parts: Array) -> Array:
+    return jnp.concatenate(parts)[:count]
 
 
 def copied(arguments: tuple) -> tuple:
@@ -157,4 +209,5 @@ def take_outcome(outcome: Outcome, members: Any) -> Outcome:
         return values[members] if np.ndim(members) else values[members].item()
 
     error, max_error, converged = map(take, (outcome.error, outcome.max_error, outcome.converged))
-    return Outcome(error, max_error, converged, norm=outcome.norm)
+    floor = None if outcome.floor is None else outcome.floor[members]
+    return replace(outcome, error=error, max_error=max_error, converged=converged, floor=floor)

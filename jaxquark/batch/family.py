@@ -2,18 +2,19 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from numbers import Number
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import IF_NOT_FINITE
-from jaxquark.formats.link import Link
+from jaxquark.axis.map import Domain, without_breaks
 from jaxquark.sampling.traceable import Program, Values, sample
 
 Members = Int[np.ndarray, " n"]
@@ -22,12 +23,27 @@ FEATURES = 32  # numbers of a parameter that are looked at to tell members apart
 NONE_FINITE = f"f is not finite on the domain for any of the parameters. {IF_NOT_FINITE}"
 
 
+@dataclass(frozen=True)
+class WideProgram:
+    """A program that takes arguments of any precision, and points in float64.
+
+    Its constants are the first arguments, so programs that differ only in those are equal.
+    """
+
+    program: Program
+    domain: Domain
+    constants: list = field(compare=False)
+
+    def __call__(self, arguments: list, *point: Array) -> Array:
+        jaxpr, axes = self.program.jaxpr, len(point)
+        *types, dtype = (v.aval.dtype for v in (*jaxpr.constvars, *jaxpr.invars))
+        own = [a if a.dtype == kind else a.astype(kind) for a, kind in zip(arguments, types)]
+        x = (point[n].astype(dtype).clip(*self.domain[n].inside(dtype)) for n in range(axes))
+        return self.program(own, *x)
+
+
 class Family:
     """Holds the parameters on the host, as a list of leaves in the working precision."""
-
-    # In the relative norm: what stands for each member's norm, and atol/tol.
-    units: np.ndarray | None = None
-    level: float | None = None
 
     def __init__(self, f: Callable[..., Any], parameters: Any) -> None:
         leaves, self._structure = jax.tree.flatten(parameters, _is_list_of_numbers)
@@ -40,17 +56,6 @@ class Family:
                 f"first axis, and there must be a member; got the shapes "
                 f"{[leaf.shape for leaf in self._leaves]}. Close over what all members share."
             )
-
-    def linked(self, link: Link | None, units: np.ndarray, level: float) -> "Family":
-        """The family of the sums that the link takes to this one, with known norms."""
-
-        def sums(parameter: Any, *point: Any) -> Any:
-            values = jnp.asarray(self._f(parameter, *point), point[0].dtype)
-            return link.inverse(values, values.shape) if link else values
-
-        family = copy.copy(self)
-        family._f, family.units, family.level = sums if link else self._f, units, level
-        return family
 
     def __len__(self) -> int:
         return len(self._leaves[0])
@@ -71,25 +76,43 @@ class Family:
         program, constants = Program.of(self.member, [leaf[0, ...] for leaf in self._leaves], axes)
         return program, [c if _key_type(c) else np.asarray(c) for c in constants]
 
+    def wide_program(self, domain: Domain) -> WideProgram:
+        """The same in 64-bit mode, unless f would fail there, or draw other random numbers."""
+        wide, found = copy.copy(self), None
+        wide._leaves = widened(self.take(np.arange(1)))
+        with jax.enable_x64(True), suppress(TypeError, ValueError):
+            found = wide.program(len(domain))
+        if found is None or "bit_width=64" in str(found[0].jaxpr):
+            found = self.program(len(domain))
+        return WideProgram(found[0], without_breaks(domain), found[1])
+
     def sample(self, leaves: list[Any], points: tuple) -> Values:
         """Some members on grids, with the members first."""
         return jax.vmap(lambda own: sample(self.member(own), points))(leaves)
 
     def spread(self, candidates: Members, count: int) -> Members:
         """The first candidate, and then each time the one farthest from all that are taken."""
-        ranks, taken = self._ranks[candidates], [0]
-        distances = np.full(len(candidates), np.inf)
+        distances, taken = np.full(len(candidates), np.inf), [0]
         while len(taken) < min(count, len(candidates)):
-            distances = np.minimum(distances, np.sum((ranks - ranks[taken[-1]]) ** 2, axis=1))
+            distances = np.minimum(distances, self.distances(candidates, candidates[taken[-1]]))
             distances[taken[-1]] = -1
             taken.append(int(np.argmax(distances)))
         return candidates[taken]
+
+    def distances(self, members: Members, other: int) -> Float[np.ndarray, " n"]:
+        """How unlike their parameters are to those of another."""
+        return np.sum((self._ranks[members] - self._ranks[other]) ** 2, axis=1)
 
     @cached_property
     def _ranks(self) -> Float[np.ndarray, "members features"]:
         """Ranks, unlike values, do not depend on units or on the spacing of a parameter."""
         columns = np.hstack([leaf.reshape(len(self), -1)[:, :FEATURES] for leaf in self._leaves])
         return np.stack([np.searchsorted(np.sort(c), c) for c in columns.T], axis=1) / len(self)
+
+
+def widened(leaves: list[np.ndarray]) -> list[np.ndarray]:
+    """With their floats in 64 bits."""
+    return [a.astype(np.result_type(a, float)) if a.dtype.kind in "fc" else a for a in leaves]
 
 
 def _is_list_of_numbers(node: Any) -> bool:
@@ -102,6 +125,8 @@ def _key_type(leaf: Any) -> Any:
 
 
 def _on_host(leaf: Any) -> np.ndarray:
+    if np.ma.is_masked(leaf):
+        raise ValueError("parameters has masked entries. Leave those members out, or fill in NaN.")
     array = np.asarray(leaf if _key_type(leaf) is None else jax.random.key_data(leaf))
     if array.dtype.kind in "OSUMm":
         raise TypeError(f"parameters must hold arrays of numbers; got {leaf!r}.")

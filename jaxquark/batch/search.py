@@ -1,7 +1,7 @@
-"""Choose terms for a few members, fit all, and let those that fail join the few."""
+"""Shared terms in L2: choose them for a few members, fit all, and let those that fail join."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import NONE_FINITE, Family, Members
 from jaxquark.batch.members import Fits, fit_members
 from jaxquark.batch.shared import NotFinite, SharedTerms, common_breaks, shared_terms
-from jaxquark.fitting.norm import L2, Norm
+from jaxquark.fitting.norm import L2
+from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.space import Space
 from jaxquark.results.rounding import relative_losses
@@ -21,6 +22,16 @@ SAFE = 0.8  # share of the tolerance above which an estimate is too close to sto
 OUTLIERS = 1 / 4  # the largest share of the representatives that is given up for the others' sake
 UNRESOLVED = (Status.MAX_SAMPLES, Status.NOISE, Status.MAX_LEVEL, Status.FLOAT_SPACING)
 EXHAUSTED = (Status.MAX_TERMS, Status.MAX_CANDIDATES)
+
+
+class SharedFit(NamedTuple):
+    """All members on their terms, in any norm."""
+
+    space: Space
+    coefficients: np.ndarray
+    outcome: Outcome
+    shares: np.ndarray  # each member's error over its tolerance; NaN if it is not finite
+    status: Status | None
 
 
 class Round(NamedTuple):
@@ -35,7 +46,9 @@ class Round(NamedTuple):
         return np.sum(self.shares > 1), np.max(self.shares, initial=0, where=self.shares > 0)
 
 
-def search(family: Family, settings: Settings, devices: Devices, progress: bool | None) -> Round:
+def in_least_squares(
+    family: Family, settings: Settings, devices: Devices, progress: bool | None
+) -> SharedFit:
     """The first round in which all members are safe, or else the best."""
     if settings.finds_breaks:
         domain = common_breaks(family, settings)
@@ -57,7 +70,13 @@ def search(family: Family, settings: Settings, devices: Devices, progress: bool 
         if not chosen.learn_from(latest):
             break
     assert best is not None
-    return _in_float32(best, settings) if is_rounded else best
+    space, fits, shares, status = _in_float32(best, settings) if is_rounded else best
+    coefficients, distance, norm, largest = fits
+    error: Any = distance.astype(float) / np.where(distance == 0, 1, np.maximum(norm, distance))
+    error[np.isinf(shares)] = np.inf
+    converged: Any = shares <= 1
+    outcome = Outcome(error, largest.astype(float), converged, norm=settings.norm)
+    return SharedFit(space, coefficients, outcome, shares, status)
 
 
 def _bits(numbers: tuple[float, ...]) -> np.ndarray:
@@ -67,10 +86,7 @@ def _bits(numbers: tuple[float, ...]) -> np.ndarray:
 def _in_float32(exact: Round, settings: Settings) -> Round:
     """Add what calls lose in 32-bit mode. The members' grids hold only points that float32 can."""
     coefficients, distance, norm, _ = exact.fits
-    if settings.norm.is_pointwise:
-        distance = distance + relative_losses(coefficients, exact.space, Norm("max", unit=1))
-    else:
-        distance = np.hypot(distance, relative_losses(coefficients, exact.space, L2) * norm)
+    distance = np.hypot(distance, relative_losses(coefficients, exact.space, L2) * norm)
     fits = exact.fits._replace(distance=distance)
     shares = _shares(fits, settings)
     is_cause = np.any((shares > 1) & (exact.shares < shares / 2))

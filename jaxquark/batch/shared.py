@@ -1,5 +1,6 @@
-"""Terms for several members at once: they become the outputs of one function for the pipeline."""
+"""Terms in L2 for several members: they become the outputs of one function for the pipeline."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,9 +9,9 @@ import numpy as np
 
 from jaxquark._util.host import user_float64
 from jaxquark._util.status import Status
-from jaxquark.axis.map import Domain
+from jaxquark.axis.map import AxisMap, Domain
 from jaxquark.axis.quadrature import lattice
-from jaxquark.batch.family import Family, Members
+from jaxquark.batch.family import Family, Members, widened
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.sampled import sampled
 from jaxquark.fitting.settings import Settings
@@ -48,7 +49,7 @@ def shared_terms(
     # The errors of many members add up in squares, but not evenly; this is halfway between.
     aim = AIM * max(len(members) / CHANNELS, 1) ** (1 / 4)
     # In units of the tolerances. The relative one guards against a norm that was far too low.
-    tol = aim * budget.tol / np.linalg.norm(priority) * (family.units is None)
+    tol = aim * budget.tol / np.linalg.norm(priority)
     joint = replace(settings, finds_breaks=False, budget=replace(budget, tol=tol, atol=aim))
     mixing = np.eye(len(members))
     if len(members) > CHANNELS:
@@ -83,13 +84,14 @@ def common_breaks(family: Family, settings: Settings) -> Domain:
         if domain == settings.domain:
             return settings.domain
     return tuple(
-        ours.with_breaks(np.compress(_is_near(ours.knots, theirs.knots), ours.breaks))
+        ours.with_breaks(breaks_near(ours, theirs.knots))
         for ours, theirs in zip(found[0], found[-1])
     )
 
 
-def _is_near(knots: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return (abs(knots[:, None] - others) < SAME).any(axis=1)
+def breaks_near(side: AxisMap, knots: np.ndarray) -> np.ndarray:
+    """Those of a side that are the same as some on the unit interval."""
+    return np.compress((abs(side.knots[:, None] - knots) < SAME).any(axis=1), side.breaks)
 
 
 def _any_term(settings: Settings) -> np.ndarray:
@@ -97,30 +99,33 @@ def _any_term(settings: Settings) -> np.ndarray:
 
 
 class Stack:
-    """Some members as one NumPy function in float64, with the members as its last axis."""
+    """Some members as one NumPy function in float64, with the members as its last axis.
 
-    def __init__(self, family: Family, members: Members) -> None:
+    `bind` may stand in for `Family.member`.
+    """
+
+    def __init__(
+        self, family: Family, members: Members, bind: Callable | None = None, block: int = BLOCK
+    ) -> None:
+        member = bind or family.member
+
         def at(leaves: list, points: np.ndarray) -> jax.Array:
             lines = tuple(points.T[:, :, None])  # each point is a grid of its own
-            values = jax.vmap(lambda own: sample(family.member(own), lines), out_axes=-1)(leaves)
+            values = jax.vmap(lambda own: sample(member(own), lines), out_axes=-1)(leaves)
             return values.reshape(-1, len(points), len(members)).swapaxes(0, 1)
 
-        self._family, self._at = family, jax.jit(at)
+        self._family, self._at, self._block = family, jax.jit(at), block
         self.with_members(members)
 
     def with_members(self, members: Members) -> "Stack":
         """Change to as many other members, with no new compilation."""
-        self._members = members
-        self._leaves = [
-            leaf.astype(np.result_type(leaf, float)) if leaf.dtype.kind in "fc" else leaf
-            for leaf in self._family.take(members)
-        ]
+        self._members, self._leaves = members, widened(self._family.take(members))
         self._finite = np.ones(len(members), bool)  # in the latest call
         return self
 
     def __call__(self, *point: np.ndarray) -> np.ndarray:
         points = np.stack(point, axis=-1).reshape(-1, len(point))
-        blocks = np.resize(points, (-(-len(points) // BLOCK), BLOCK, len(point)))
+        blocks = np.resize(points, (-(-len(points) // self._block), self._block, len(point)))
         with user_float64():
             values = np.concatenate([self._at(self._leaves, block) for block in blocks])
         self._finite = np.isfinite(values).all(axis=(0, 1))
@@ -131,12 +136,13 @@ class Stack:
         points = lattice(BLOCK, settings.axes).T
         sizes = np.abs(self(*(side.from_unit(t) for side, t in zip(settings.domain, points))))
         self.check_finite()
-        if self._family.units is not None:
-            return self._family.units[self._members]
-        if settings.norm.is_pointwise:
-            return sizes.max(axis=(0, 1))
         return np.hypot.reduce(sizes.reshape(-1, len(self._members))) / BLOCK**0.5
 
+    @property
+    def is_finite(self) -> bool:
+        """Whether all members were, in the latest call."""
+        return bool(self._finite.all())
+
     def check_finite(self) -> None:
-        if not self._finite.all():
+        if not self.is_finite:
             raise NotFinite(self._members[~self._finite])

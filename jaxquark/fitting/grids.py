@@ -32,7 +32,6 @@ PER_CELL = {1: 32, 2: 9}  # the fewest checking points between two knots
 # grid of its size, and is as cheap to evaluate on.
 GRIDS, STRIDE = {1: 1, 2: 13}, 8
 GRADED = 4.0 ** -np.arange(4, 23)  # distances from the boundary, and from named places
-INNERMOST = 2.0**-64  # at which x^(1/4) is 1e-5
 OFFSET = 0.4772  # of a checking point in its share of a cell: near the middle, but not dyadic
 
 
@@ -66,14 +65,9 @@ def check_samples(g: Callable[..., Any], points: tuple[Float[Any, "grids m"], ..
     )
 
 
-def fitting_grid(space: Space, dtype: np.dtype, is_pointwise: bool = False) -> Grids:
-    """One grid of Gauss points between the knots. Arrays are on the host, in float64.
-
-    For the maximum norm all points have the same weight, however small their cells are.
-    """
+def fitting_grid(space: Space, dtype: np.dtype) -> Grids:
+    """One grid of Gauss points between the knots. Arrays are on the host, in float64."""
     rules = [_fitting_rule(axis, WARP * (n + 1)) for n, axis in enumerate(space.axes)]
-    if is_pointwise:
-        rules = [Rule(t, np.full_like(t, 1 / len(t))) for t, _ in rules]
     return _grids(space, dtype, [(t[None], weights[None]) for t, weights in rules], QR_COPIES)
 
 
@@ -101,19 +95,7 @@ def checking_grids(
     return _grids(space, dtype, rules, copies=2)
 
 
-def pointwise_grid(space: Space, dtype: np.dtype, resolution: int, places: np.ndarray) -> Grids:
-    """One tensor grid that shows the largest error, with points as near to the ends as can be."""
-    rules = []
-    for n, (axis, side) in enumerate(zip(space.axes, space.domain)):
-        graded = np.add.outer(np.r_[side.edges, places[:, n]], np.r_[-GRADED, GRADED]).ravel()
-        even = (np.arange(resolution) + OFFSET) / resolution
-        t = np.unique(np.r_[axis.chebyshev_points(), even, graded].clip(INNERMOST, 1))
-        t = t + WARP * n * np.diff(t, append=1)  # off the diagonal
-        rules.append((t[None], np.zeros_like(t[None])))
-    return _grids(space, dtype, rules, copies=2)
-
-
-def clearance(side: AxisMap, dtype: np.dtype) -> np.ndarray:
+def _clearance(side: AxisMap, dtype: np.dtype) -> np.ndarray:
     """The distance from each break within which rounding in a traced f may decide the side."""
     sizes = np.maximum(np.abs(side.breaks), np.finfo(dtype).tiny / np.finfo(dtype).eps)
     return (4 * np.spacing(sizes.astype(dtype))).astype(dtype)
@@ -155,6 +137,10 @@ def _grids(space: Space, dtype: np.dtype, rules: list, copies: int) -> Grids:
 
 def _representable(side: AxisMap, t: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The nearest points strictly inside their segments that `dtype` holds exactly."""
-    x, at, gaps = side.from_unit(t), np.searchsorted(side.knots, t, "right"), clearance(side, dtype)
+    x, at, gaps = (
+        side.from_unit(t),
+        np.searchsorted(side.knots, t, "right"),
+        _clearance(side, dtype),
+    )
     x = x.clip(np.r_[-np.inf, side.breaks + gaps][at], np.r_[side.breaks - gaps, np.inf][at])
     return x.astype(dtype).clip(*side.inside(dtype)).astype(float)

@@ -110,7 +110,9 @@ def compare(
     grids: Grids, positions: tuple, coefficients: Coefficients, values: Values
 ) -> Comparison:
     """Measure an expansion's distance from a function's values, by quadrature on the grids."""
-    misses = residual(grids, positions, coefficients, values)
+    shape = [matrix.shape[-1] for matrix in grids.elements]
+    dense, axes = scatter(coefficients, positions, shape), range(len(shape))
+    misses = grids.evaluate(jnp.moveaxis(dense, axes, [n - len(axes) for n in axes])) - values
     # Squares must neither overflow nor vanish, whatever the units.
     scale = jax.lax.stop_gradient(jnp.abs(values).max())
     scale = jnp.where(scale > 0, scale, 1)
@@ -118,16 +120,10 @@ def compare(
     return Comparison(distance, norm, jnp.abs(misses).max())
 
 
-def residual(grids: Grids, positions: tuple, coefficients: Coefficients, values: Values) -> Values:
-    shape = [matrix.shape[-1] for matrix in grids.elements]
-    dense, axes = scatter(coefficients, positions, shape), range(len(shape))
-    return grids.evaluate(jnp.moveaxis(dense, axes, [n - len(axes) for n in axes])) - values
-
-
 @lru_cache(CACHED_SPACES)
-def projector(space: Space, dtype: np.dtype, is_pointwise: bool = False) -> Projector:
+def projector(space: Space, dtype: np.dtype) -> Projector:
     """Factor a space. The arrays stay on the host, so that no tracer can enter the cache."""
-    damping, grid = DAMPING[np.finfo(dtype).bits], fitting_grid(space, dtype, is_pointwise)
+    damping, grid = DAMPING[np.finfo(dtype).bits], fitting_grid(space, dtype)
     analyses, r_factors, norms = [], [], np.ones(len(space))
     with on_host():
         for (weights,), (elements,), at in zip(grid.weights, grid.elements, space.positions):

@@ -116,6 +116,8 @@ def relative_losses(
     norm: Norm,
 ) -> Float[np.ndarray, " members"]:
     """The relative error that 32-bit mode adds to each member; NaN for one that is not finite."""
+    if norm.name == "relative" and isinstance(space, Space) and space.has_leaves and not space.link:
+        norm = Norm("local")  # the errors follow |f|, and are not all at its least value
     losses = np.full(len(coefficients), np.nan)
     finite = np.flatnonzero(np.isfinite(coefficients).all(axis=tuple(range(1, coefficients.ndim))))
     for first in range(0, len(finite), CHUNK):
