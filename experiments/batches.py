@@ -4,6 +4,7 @@ Name sections to run only those, as in `python -m experiments.batches speed`. Ti
 on a CPU, and wall-clock seconds elsewhere. The memory is the peak of this process on the host.
 """
 
+import multiprocessing
 import os
 import socket
 import subprocess
@@ -12,7 +13,9 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial, reduce
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +25,12 @@ import numpy as np
 import optax
 
 import jaxquark as jq
-from experiments.battery import graded_rule
+from experiments.battery import Case, graded_rule
+from experiments.local_rule import local_error
 from experiments.report import peak_megabytes, print_table
 
 TOL = 1e-6
+JUDGED = 50  # members of a large batch, in the local norm, whose rule takes half a second for each
 Rough = Callable[[Any], tuple[tuple[float, ...], ...]]  # from a parameter to its rough places
 
 
@@ -38,7 +43,7 @@ def members(count: int) -> np.ndarray:
 
 
 def errors(b: jq.Batch, f: Callable, parameters: Any, rough: Rough, panels: int) -> np.ndarray:
-    """Each member's relative error on the unit box, by the battery's graded Gauss rule."""
+    """Each member's relative L2 error on the unit box, by the battery's graded Gauss rule."""
     found, elements = [], {}
     scales = np.prod((b.indices[..., 0] + 1.0) ** (-b.frame.delta / 2), axis=1)
     for p, coefficients in zip(parameters, np.asarray(b.coefficients) * scales):
@@ -66,49 +71,78 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return clock() - start, result
 
 
+def local_errors(b: jq.Batch, f: Callable, parameters: Any, rough: Rough) -> np.ndarray:
+    """The same in the local norm, for an f that NumPy can run."""
+    return np.array([local_error(Case(partial(f, p), rough(p)), a) for p, a in zip(parameters, b)])
+
+
 def speed() -> Iterator[tuple]:
-    yield "Run", "Members", "Seconds", "Times as fast as the loop", "Worst error", "Peak GB"
+    """Each norm has a process of its own, for its first call and its memory."""
+    columns = "Seconds", "Times as fast as the loop", "Terms", "Worst error", "Peak GB"
+    yield "Norm", "Run", "Members", *columns
+    for norm in "local", "L2":
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            yield from process.submit(speed_in, norm).result()
+
+
+def speed_in(norm: str) -> list[tuple]:
+    jax.config.update("jax_enable_x64", True)
     runs = [("Batch, first call", 1000), ("Batch, warm", 1000), ("Batch, warm", 10_000)]
-    results = []
+    results, options = [], {"tol": TOL, "norm": norm}
     for _, count in runs:
-        seconds, b = timed(partial(jq.approximate_batch, family, members(count), tol=TOL))
+        seconds, b = timed(partial(jq.approximate_batch, family, members(count), **options))
         results.append((seconds, b, peak_megabytes() / 1024))
 
     def loop() -> list[jq.Approximant]:
-        return [jq.approximate(partial(family, s), tol=TOL) for s in members(1000)[25::50]]
+        return [jq.approximate(partial(family, s), **options) for s in members(1000)[10::20]]
 
     loop()
     looped, fits = timed(loop)
-    yield "Loop over `approximate`, warm", len(fits), f"{looped:.1f}", 1, "", ""
+    terms = round(np.mean([a.size for a in fits]))
+    rows = [(norm, "Loop over `approximate`, warm", len(fits), f"{looped:.1f}", 1, terms, "", "")]
     for (name, count), (seconds, b, peak) in zip(runs, results):
-        worst = errors(b, family, members(count), lambda s: ((0,), (0,)), panels=7).max()
+        at = np.linspace(0, count - 1, count if norm == "L2" else JUDGED).astype(int)
+        judge = partial(errors, panels=7) if norm == "L2" else local_errors
+        worst = judge(b[at], family, members(count)[at], lambda s: ((0,), (0,))).max()
         ratio = looped / len(fits) / (seconds / count)
-        yield name, count, f"{seconds:.1f}", f"{ratio:.0f}", f"{worst:.1e}", f"{peak:.1f}"
+        figures = f"{seconds:.1f}", f"{ratio:.0f}", b.size, f"{worst:.1e}", f"{peak:.1f}"
+        rows.append((norm, name, count, *figures))
+    return rows
+
+
+def calls() -> Iterator[tuple]:
+    yield "Call on 10,000 members", "Seconds, warm", "The same in L2"
+    x, y = np.random.default_rng(0).random((2, 10_000))
+    options = ({"tol": TOL, "norm": norm} for norm in ("local", "L2"))
+    batches = [jq.approximate_batch(family, members(len(x)), **own) for own in options]
+    for name, call in {
+        "`b(x, y)` at one point": lambda b: b(0.3, 0.4),
+        "At 100 points": lambda b: b(x[:100], y[:100]),
+        "At 1,000 points": lambda b: b(x[:1000], y[:1000]),
+        "Each at a point of its own": lambda b: b.map(lambda a, x, y: a(x, y), x, y),
+        "`b.map(lambda a: a.integral())`": lambda b: b.map(lambda a: a.integral()),
+    }.items():
+        yield name, *(f"{min(timed(partial(call, b))[0] for _ in range(3)):.2f}" for b in batches)
 
 
 def moving() -> Iterator[tuple]:
-    yield "Family", "tol", "Terms", "Converged", "Their worst error", "True / reported", "Seconds"
+    columns = "Terms", "Converged", "Their worst error", "True / reported", "Seconds"
+    yield "Family", "Norm", *columns
     s = np.linspace(0.2, 0.8, 100)
-    for name, f, tol in [
-        ("abs(x − s)^1.5", lambda s, x: abs(x - s) ** 1.5, 1e-4),
-        ("abs(x − s)^0.5", lambda s, x: abs(x - s) ** 0.5, 1e-4),
-        ("hypot(x − s, y − s)", lambda s, x, y: ((x - s) ** 2 + (y - s) ** 2) ** 0.5, 1e-4),
-    ]:
+    families = {
+        "abs(x − s)^1.5": lambda s, x: abs(x - s) ** 1.5,
+        "abs(x − s)^0.5": lambda s, x: abs(x - s) ** 0.5,
+        "hypot(x − s, y − s)": lambda s, x, y: ((x - s) ** 2 + (y - s) ** 2) ** 0.5,
+    }
+    for (name, f), norm in product(families.items(), ("local", "L2")):
         with warnings.catch_warnings(action="ignore", category=jq.ConvergenceWarning):
-            seconds, b = timed(partial(jq.approximate_batch, f, s, tol=tol))
+            seconds, b = timed(partial(jq.approximate_batch, f, s, tol=1e-4, norm=norm))
         axes = len(b.domain)
-        true = errors(b, f, s, lambda s, n=axes: ((s,),) * n, panels={1: 997, 2: 61}[axes])
+        judge = partial(errors, panels={1: 997, 2: 61}[axes]) if norm == "L2" else local_errors
+        true = judge(b, f, s, lambda s, n=axes: ((s,),) * n)
         ratios = f"{np.min(true / b.error):.2f} to {np.max(true / b.error):.2f}"
         worst = f"{true[b.converged].max(initial=0):.1e}"
-        yield (
-            name,
-            f"{tol:.0e}",
-            b.size,
-            f"{b.converged.sum()} of 100",
-            worst,
-            ratios,
-            round(seconds),
-        )
+        yield name, norm, b.size, f"{b.converged.sum()} of 100", worst, ratios, round(seconds)
 
 
 def devices() -> Iterator[tuple]:
@@ -123,7 +157,7 @@ def devices() -> Iterator[tuple]:
         yield processes, count, f"{b.converged.sum()} of {len(b)}", f"{difference:.0e}"
 
 
-def on_processes(processes: int, devices: int, count: int, shared: bool = True) -> list[jq.Batch]:
+def on_processes(processes: int, devices: int, count: int, **options: Any) -> list[jq.Batch]:
     """The batch that each of some new processes on this machine ends up with."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -131,7 +165,7 @@ def on_processes(processes: int, devices: int, count: int, shared: bool = True) 
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     with tempfile.TemporaryDirectory() as folder:
         calls = [
-            (address, processes, rank, count, shared, f"{folder}/{rank}")
+            (address, processes, rank, count, options, f"{folder}/{rank}")
             for rank in range(processes)
         ]
         workers = [
@@ -152,15 +186,15 @@ def on_processes(processes: int, devices: int, count: int, shared: bool = True) 
         return [jq.load(call[-1]) for call in calls]
 
 
-def work(address: str, processes: int, rank: int, count: int, shared: bool, path: str) -> None:
+def work(address: str, processes: int, rank: int, count: int, options: dict, path: str) -> None:
     jax.config.update("jax_enable_x64", True)
     if processes > 1:
-        options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
-        jax.distributed.initialize(address, processes, rank, **options)
+        local = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
+        jax.distributed.initialize(address, processes, rank, **local)
     mesh = jax.make_mesh((jax.device_count(),), ("members",))
     assert mesh.size == processes * int(os.environ["JAX_NUM_CPU_DEVICES"])
     with jax.set_mesh(mesh):
-        b = jq.approximate_batch(family, members(count), shared=shared, mesh=mesh)
+        b = jq.approximate_batch(family, members(count), mesh=mesh, **options)
     b.save(path)
 
 
@@ -182,7 +216,7 @@ def minimize() -> Iterator[tuple]:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    sections = {section.__name__: section for section in (speed, moving, devices, minimize)}
+    sections = {section.__name__: section for section in (speed, calls, moving, devices, minimize)}
     for name in sys.argv[1:] or sections:
         print(f"\n{name}, on {jax.devices()[0].device_kind}")
         rows = sections[name]()
