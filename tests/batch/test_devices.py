@@ -13,15 +13,13 @@ MEMBERS = 1001  # neither two nor four divides it
 X, Y = np.random.default_rng(0).random((2, 50))
 
 
-@pytest.fixture(scope="module")
-def alone():
-    return jq.approximate_batch(family, members(MEMBERS))
-
-
-@pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 1)])
-def test_the_results_do_not_depend_on_the_devices(alone, processes, devices):
+@pytest.mark.parametrize(
+    ("processes", "devices", "norm"), [(1, 4, None), (2, 1, None), (2, 2, "L2")]
+)
+def test_the_results_do_not_depend_on_the_devices(processes, devices, norm):
+    alone = jq.approximate_batch(family, members(MEMBERS), norm=norm)
     exact = family(members(MEMBERS)[:, None], X, Y)
-    batches = on_processes(processes, devices, MEMBERS)
+    batches = on_processes(processes, devices, MEMBERS, norm=norm)
     assert len(batches) == processes
     for b in batches:
         assert b.converged.all()
@@ -30,25 +28,29 @@ def test_the_results_do_not_depend_on_the_devices(alone, processes, devices):
 
 
 def test_own_trees_on_two_processes_with_two_devices_each():
-    first, second = on_processes(2, 2, 37, shared=False)
+    first, second = on_processes(2, 2, 37, shared=False, norm="L2")
     assert first.converged.all()
     np.testing.assert_array_equal(first(X, Y), second(X, Y))
     np.testing.assert_allclose(first(X, Y), family(members(37)[:, None], X, Y), atol=3e-5)
 
 
 def test_the_members_are_spread_over_the_mesh():
-    """Equal results would also come from a build that ignores the mesh."""
+    """Equal results would also come from a build that ignores the mesh. Poles visit the host."""
     script = """if True:
-        import jax, jaxquark as jq
+        import jax, jaxquark as jq, numpy as np
+        from jaxquark.batch.devices import Devices
         jax.config.update("jax_num_cpu_devices", 4)
-        devices = set()
+        devices, fetch = set(), Devices.fetch
 
-        def f(p, x):
-            devices.add(jax.sharding.get_abstract_mesh().size)
-            return p * x
+        def spy(self, arrays):
+            devices.update(len(array.addressable_shards) for array in jax.tree.leaves(arrays))
+            return fetch(self, arrays)
 
-        jq.approximate_batch(f, [1.0] * 8, mesh=jax.make_mesh((2, 2), ("rows", "columns")))
-        print(max(devices))
+        Devices.fetch, mesh = spy, jax.make_mesh((2, 2), ("rows", "columns"))
+        jq.approximate_batch(lambda p, x: p * x, [1.0] * 8, norm="L2", mesh=mesh)
+        p = np.linspace(0.1, 0.9, 50)
+        b = jq.approximate_batch(lambda p, x: x**-p, p, mesh=mesh)
+        print(devices, np.allclose(b.map(lambda a: a.integral()), 1 / (1 - p), 1e-4))
     """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert run.stdout == "4\n", run.stderr
+    assert run.stdout == "{4} True\n", run.stderr

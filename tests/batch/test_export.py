@@ -1,12 +1,15 @@
 """The kernels of projections and batches lower for CUDA, with no help from the host."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxquark as jq
+from jaxquark.batch import chunks
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.members import fit_chunk
 from jaxquark.fitting import projection
@@ -24,11 +27,11 @@ def a(request, monkeypatch):
     projection.projector.cache_clear()
 
 
-def assert_fit_for_a_gpu(function, *arguments):
+def assert_fit_for_a_gpu(function, *arguments, has_products=True):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     text = exported.mlir_module()
     products = re.findall(r"stablehlo.dot_general .*", text)
-    assert products
+    assert bool(products) == has_products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert not re.search("callback|lapack|infeed|outfeed|stablehlo.send", text)
     return exported
@@ -49,3 +52,21 @@ def test_the_batch_kernel(a):
     shared = projection.projector(a._space, dtype), checking_grids(a._space, dtype)
     values = [sample(jnp.add, grids.points)[None] for grids in (shared[0].grid, shared[1])]
     assert_fit_for_a_gpu(Devices.of(None).parallel(fit_chunk), values, shared)
+
+
+def test_the_kernels_of_the_default_norm(monkeypatch):
+    calls, kernels = {}, chunks.Kernels
+
+    def noted(name, kernel, *arguments):
+        calls[name] = kernel, *arguments
+        return kernel(*arguments)
+
+    def spies(*own):
+        return kernels(*(partial(noted, *pair) for pair in zip(kernels._fields, own)))
+
+    monkeypatch.setattr(chunks, "Kernels", spies)
+    b = jq.approximate_batch(lambda p, x, y: (x + y) ** p, [0.7, 1.5], tol=1e-3)
+    assert calls.keys() == set(kernels._fields)
+    for name, call in calls.items():
+        assert_fit_for_a_gpu(*call, has_products=name not in ("sampled", "judged"))
+    assert_fit_for_a_gpu(lambda b, x: b(x, x), b[np.arange(100) % 2], np.zeros(50))

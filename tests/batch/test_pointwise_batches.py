@@ -1,7 +1,9 @@
 """Batches on shared terms in the maximum and the relative norm, and with breaks."""
 
 import warnings
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -66,3 +68,40 @@ def test_a_complex_member_is_judged_at_its_least_modulus():
         )
     true = abs(b.map(lambda a, s: a(s), s) / (1e-8j * np.exp(s)) - 1)
     assert np.all(true < 1.1 * b.error) and np.all(true[b.converged] <= 1e-4)
+
+
+def test_the_relative_norm_takes_any_signs_and_stores_no_logarithm(tmp_path):
+    s = np.linspace(-2, 2, 20)
+    b = jq.approximate_batch(lambda s, x: s * jnp.exp(20 * s * x), s, norm="relative", tol=1e-10)
+    exact = s[:, None] * np.exp(20 * s[:, None] * X)
+    assert b.converged.all() and b.floor is None
+    np.testing.assert_allclose(b(X), exact, rtol=1e-10)
+    np.testing.assert_allclose((2 * b[0]).coefficients, 2 * b.coefficients[0])
+    b.save(tmp_path / "b")
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="accuracy is lost"):
+        assert jq.load(tmp_path / "b").error.max() < 1e-4
+
+
+def test_an_old_file_with_a_logarithm_opens():
+    b, s = jq.load(Path(__file__).with_name("linked_batch.npz")), np.array([[1.0], [-2], [3]])
+    assert b.error_norm == "relative" and b.converged.all()
+    np.testing.assert_allclose(b(X), -np.exp(s * np.sin(5 * X)), rtol=1e-6)
+    np.testing.assert_allclose(b[1](X), b(X)[1])
+
+
+def test_breaks_are_found_although_some_members_lack_them():
+    s = np.linspace(0, 2, 30)
+    b = jq.approximate_batch(lambda s, x: jnp.where(x < 0.7, s * (2 - s) * jnp.exp(x), 0), s)
+    assert b.converged.all() and b.breaks[0].tolist() == [0.7]
+    np.testing.assert_allclose(b(X), np.outer(s * (2 - s), np.exp(X) * (X < 0.7)), rtol=1e-6)
+
+
+def test_the_maximum_norm_is_that_of_the_length_of_the_outputs():
+    def f(xp, s, x):
+        return xp.stack([xp.sin(s * x), 1e-9 * xp.cos(500 * x) + 0 * s], axis=-1)
+
+    s = np.linspace(2, 9, 20)
+    b = jq.approximate_batch(lambda s, x: f(jnp, s, x), s, norm="max")
+    true = np.linalg.norm(b(X) - f(np, s[:, None], X), axis=-1).max(axis=1)
+    assert b.converged.all() and b.size < 100
+    assert np.all((true <= b.max_error) & (b.max_error <= 1e-6))
