@@ -22,6 +22,7 @@ from jaxquark.sampling.sizes import (
     top_of,
 )
 
+LAST = 1e-4  # of the aim, on a cell that reaches infinity: an error in its slope has no integral
 BULK = 0.9  # share of the box on which a function with poles is below its usual size
 
 Slack = Callable[[Points], np.ndarray]  # an error below which it is of no use to go, at each point
@@ -127,7 +128,10 @@ class Tolerance:
         reach = BLOCKS if self.name == "local" else 2
         distances = np.where(self._is_infinite, abs(boxes[..., ::-1] - [0, 1]), 1).min(axis=2)
         aims = (np.minimum(reach * distances, 1) ** 2).prod(axis=1, keepdims=True)
-        return np.maximum(aims, (self.name == "max") * self._tightest)
+        if self.name != "max":
+            return aims
+        is_last = (self._is_infinite & (boxes == [0, 1])).any(axis=(1, 2))[:, None]
+        return np.maximum(aims * LAST**is_last, TIGHTEST_TOL[64] / (self.tol or 1))
 
     def sizes(self, boxes: np.ndarray, least: ByOutput, is_aim: bool = True) -> ByOutput:
         """A lower bound on each cell, before any floor, and before the top holds it down."""
@@ -156,7 +160,3 @@ class Tolerance:
     def highest(self) -> ByOutput:
         """The error that the highest floor allows."""
         return np.maximum(self.tol * self.ceiling, max(self.atol, np.finfo(float).tiny))
-
-    @property
-    def _tightest(self) -> float:
-        return TIGHTEST_TOL[np.finfo(self.dtype).bits] / (self.tol or 1)

@@ -16,7 +16,9 @@ from jaxquark.lowrank.series import CellSeries, Tiling
 from jaxquark.pointwise.bisection import NEAR_A_POLE
 
 CORE = 2**12  # floats: no error counts on so narrow a leaf beside a pole
-PROBES = 2.0 ** np.array([8, 13, 18])  # distances, in widths of the cell, at which growth is judged
+PROBES = 2.0 ** np.array(
+    [4, 9, 14, 19]
+)  # distances, in widths of the cell, at which growth is judged
 # Two in each quadrant, as a line of roots may run into a pole.
 DIRECTIONS = np.array(
     [(x * a, y * b) for x in (1, -1) for y in (1, -1) for a, b in [(1, 0.37), (0.61, 1)]]
@@ -54,9 +56,10 @@ class Poles(NamedTuple):
             steps = direction * (f.width * axes)[at]
             points = (f.low + f.width / 2)[at] + np.multiply.outer(PROBES, steps)
             values = f(points.reshape(-1, f.axes).clip(0, 1)).reshape(len(PROBES), len(at), -1)
-            inner, outer = abs(np.diff(values, axis=0))
+            changes = abs(np.diff(values, axis=0))
+            grows = (changes[:-1] >= UNBOUNDED * changes[1:]).all(axis=0)
             is_inside = ((points[-1] > 0) & (points[-1] < 1)).all(axis=1, keepdims=True)
-            outputs[at] |= is_inside & (inner >= UNBOUNDED * outer) & (outer > allowed[at])
+            outputs[at] |= is_inside & grows & (changes[-1] > allowed[at])
         return cls(outputs & misses, axes)
 
     def surroundings(

@@ -27,6 +27,7 @@ NOISE = 64 * np.finfo(float).eps
 SPAN = 8  # steps over which the power of h is measured, which makes it right to about 0.13
 POWERS = (0, 1)  # of a jump and of a kink. The tip of a cusp has no side, and stays unbroken
 NEAR, WIDEST = 0.2, 1e-8  # of the power to those, and the last bracket of a break
+LEVEL = 1e-3  # of a jump: the steps beside it in that bracket. Beside a weak pole they are larger
 SLOW = 0.01  # of the squares of the middle degrees; a kink leaves about 0.07 in the top ones
 MISMATCH = 1e5  # times the squared tails: what they cannot explain of a step in value or slope
 SECANTS = np.array([-64, -1, 2, 65])  # their points, in widths of a bracket from its lower end
@@ -158,7 +159,7 @@ class EdgeDetector:
         low, high = brackets.low.copy(), brackets.high.copy()
         spacing = self._function.domain[axis].margin / MARGIN
         peaks, steps = np.ones((STEPS, len(low))), np.zeros(len(low), int)
-        active = np.arange(len(low))
+        active, sides = np.arange(len(low)), np.zeros(len(low))
         for step in range(STEPS):
             if not len(active):
                 break
@@ -168,6 +169,7 @@ class EdgeDetector:
             sizes = np.linalg.norm(np.diff(values, DIFFERENCE, axis=1), axis=2)
             noise = np.maximum(NOISE * abs(values).max(axis=(1, 2), initial=1), least * (not step))
             slopes = np.median(np.linalg.norm(np.diff(values, axis=1), axis=2), axis=1)
+            sides[active] = slopes / np.maximum(sizes.max(axis=1), noise)
             noise += 2**DIFFERENCE * slopes * spacing / (t[:, 1] - t[:, 0])  # from rounding t
             is_clear = sizes.max(axis=1) > noise + ISOLATED * np.quantile(sizes, 0.25, axis=1)
             active, t, sizes = active[is_clear], t[is_clear], sizes[is_clear]
@@ -183,6 +185,7 @@ class EdgeDetector:
         power = np.log(earlier / last) / (span * np.log(SHRINK))
         is_break = (abs(power[:, None] - POWERS) < NEAR).any(axis=1) & (steps > 2)
         is_break &= high - low < max(WIDEST, SHRINK * POINTS * spacing)
+        is_break &= (power > NEAR) | (sides < LEVEL)
         is_break &= (low > brackets.low) & (high < brackets.high)  # or else a cusp lies beyond
         return brackets._replace(
             low=low, high=high, powers=np.where(is_break, power.round(), np.nan)

@@ -32,7 +32,9 @@ def test_values_slopes_and_curvatures(name, way):
 
 
 @pytest.mark.parametrize("bits", [32, 64])
-@pytest.mark.parametrize("seed", [*range(5), 18, 24, 33, 123, 173, 179, 193, 213, 378, 718, 831])
+@pytest.mark.parametrize(
+    "seed", [*range(5), 18, 24, 33, 123, 173, 179, 193, 213, 378, 718, 831, 1058]
+)
 def test_a_random_function_is_as_accurate_as_claimed(seed, bits):
     problem = random_problem(seed, bits)
     with jax.enable_x64(bits == 64):
@@ -46,6 +48,13 @@ def test_a_tip_that_is_finer_than_floats_is_not_claimed(f):
         a = jq.approximate(f)
     assert a.error / 5 < abs(a(X) - f(X)).max() < 1.1 * a.error
     assert_allclose(a(X[1::2]), f(X[1::2]), 2e-6)
+
+
+def test_a_cusp_on_a_layer_is_no_pole():
+    def f(x):
+        return 1.3 * x**0.37 + 0.8 * np.exp(-x / 1.1e-6) + np.sin(30 * x)
+
+    assert local_error(Case(f, ((0,),)), jq.approximate(f)) < 1e-6
 
 
 def test_a_pole_with_a_line_of_roots():

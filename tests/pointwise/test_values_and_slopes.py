@@ -72,6 +72,12 @@ def test_an_integral_on_a_logarithmic_axis(tol):
     assert a.integral() == pytest.approx(1 / (1 + 1e-6) - 1 / (1 + 1e6), tol)
 
 
+@pytest.mark.parametrize("norm", [None, "max"])
+def test_an_integral_to_infinity(norm, tol):
+    a = fit(lambda x: (1 + x) ** -3, (0, np.inf), norm=norm)
+    assert a.integral() == pytest.approx(0.5, 10 * tol)
+
+
 def test_formulas(tol):
     assert np.exp(fit(lambda x: x, (0, 15)))(2.0) == pytest.approx(np.exp(2), 5 * tol)
     d = fit(lambda x: 2 + np.sin(np.log(x)), jq.LogAxis(0.01, 10)).derivative()
