@@ -9,14 +9,16 @@ from jaxtyping import Bool
 from jaxquark._util.arrays import along, overlapping
 from jaxquark.axis.map import Domain
 from jaxquark.axis.quadrature import legendre, unit_gauss
-from jaxquark.formats.interpolation import SAMPLES, analysis, cell_nodes
+from jaxquark.formats.interpolation import SAMPLES, Interpolation, analysis, cell_nodes
 from jaxquark.formats.synthesis import Shapes, as_series
 from jaxquark.frame import hats
 from jaxquark.lowrank.series import CellSeries, Tiling
 from jaxquark.pointwise.bisection import NEAR_A_POLE
 
 CORE = 2**12  # floats: no error counts on so narrow a leaf beside a pole
-PROBES = 2.0 ** np.array([8, 13, 18])  # distances, in widths of the cell, at which growth is judged
+PROBES = 2.0 ** np.array(
+    [4, 9, 14, 19]
+)  # distances, in widths of the cell, at which growth is judged
 # Two in each quadrant, as a line of roots may run into a pole.
 DIRECTIONS = np.array(
     [(x * a, y * b) for x in (1, -1) for y in (1, -1) for a, b in [(1, 0.37), (0.61, 1)]]
@@ -54,9 +56,10 @@ class Poles(NamedTuple):
             steps = direction * (f.width * axes)[at]
             points = (f.low + f.width / 2)[at] + np.multiply.outer(PROBES, steps)
             values = f(points.reshape(-1, f.axes).clip(0, 1)).reshape(len(PROBES), len(at), -1)
-            inner, outer = abs(np.diff(values, axis=0))
+            changes = abs(np.diff(values, axis=0))
+            grows = (changes[:-1] >= UNBOUNDED * changes[1:]).all(axis=0)
             is_inside = ((points[-1] > 0) & (points[-1] < 1)).all(axis=1, keepdims=True)
-            outputs[at] |= is_inside & (inner >= UNBOUNDED * outer) & (outer > allowed[at])
+            outputs[at] |= is_inside & grows & (changes[-1] > allowed[at])
         return cls(outputs & misses, axes)
 
     def surroundings(
@@ -75,6 +78,14 @@ class Poles(NamedTuple):
             is_narrow = (leaves.width[near] <= reach[which]).any(axis=1)
             marks[near[is_narrow], outputs[which[is_narrow]]] = True
         return found
+
+    def mended(self, target: Shapes, interpolation: Interpolation, domain: Domain) -> Shapes:
+        """The interpolants, and on the leaves with poles what the terms are to give instead."""
+        basis = interpolation.synthesis
+        blocks = basis(interpolation(self.levelled(target)))
+        blocks = basis(interpolation(self.with_means(basis.leaves, blocks, domain)))
+        at_poles = np.expand_dims(self.outputs, (1, 2)[: basis.leaves.axes])
+        return np.where(at_poles, _with_all_shapes(blocks), target)
 
     def levelled(self, blocks: Shapes) -> Shapes:
         """With constants along those axes in place of interpolants, which swing wildly there."""
@@ -97,8 +108,7 @@ class Poles(NamedTuple):
         Integrals over shells that shrink toward a power of the distance form a geometric series,
         once those of a constant are taken out.
         """
-        blocks = np.pad(blocks, [(0, 0), *[(0, SAMPLES - blocks.shape[1])] * leaves.axes, (0, 0)])
-        at = np.flatnonzero(self.outputs.any(axis=1))
+        blocks, at = _with_all_shapes(blocks), np.flatnonzero(self.outputs.any(axis=1))
         for leaf in at[np.lexsort((leaves.low * self.axes)[at].T)]:
             radii, share = INNERMOST * GROWTH ** np.arange(4), GROWTH ** -self.axes[leaf].sum()
             own, *boxes = (self._around(leaf, r, leaves, blocks, domain) for r in [0, *radii])
@@ -149,3 +159,7 @@ class Poles(NamedTuple):
                 axis + 1,
             )
         return found.sum(axis=0)
+
+
+def _with_all_shapes(blocks: Shapes) -> Shapes:
+    return np.pad(blocks, [(0, 0), *[(0, SAMPLES - n) for n in blocks.shape[1:-1]], (0, 0)])
