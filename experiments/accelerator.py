@@ -8,9 +8,9 @@ s = 1/2. Times are wall-clock, with the arguments on the device. "Run" is the be
 calls. "Compile" is what the first call takes beyond that. `approximate` works on the host on any
 platform. So does the choice of shared terms, and such a batch compiles f anew in each run.
 
-The error is the relative L2 error of the very result that was timed, against f in NumPy's float64,
-and for many members the worst. A wrong result gets no time. If one is wrong or missing, the exit
-status is 1.
+All builds are in L2. The error is the relative L2 error of the very result that was timed, against
+f in NumPy's float64, and for many members the worst. A wrong result gets no time. If one is wrong
+or missing, the exit status is 1.
 
 Each platform and precision has a process of its own, one after the other. This process starts no
 backend, so it holds none of the accelerator's memory.
@@ -85,13 +85,13 @@ class Tasks:
     """What each row times, on JAX's default device."""
 
     def __init__(self, size: Size, bits: int) -> None:
-        self.size, self.bits, self.tol = size, bits, TOL[bits]
+        self.size, self.bits, self.aim = size, bits, {"tol": TOL[bits], "norm": "L2"}
         self.build = jax.jit(
-            lambda s: jq.adapt(partial(family, s), tol=self.tol, max_cells=MAX_CELLS)
+            lambda s: jq.adapt(partial(family, s), **self.aim, max_cells=MAX_CELLS)
         )
 
     def approximate(self) -> Task:
-        run = partial(jq.approximate, partial(family, SINGLE), tol=self.tol)
+        run = partial(jq.approximate, partial(family, SINGLE), **self.aim)
         return Task(run, partial(self.worst_error, SINGLE))
 
     def adapt(self) -> Task:
@@ -138,7 +138,7 @@ class Tasks:
 
     def batch(self, **options: Any) -> Task:
         s = members(self.size.members)
-        run = partial(jq.approximate_batch, family, s, tol=self.tol, progress=False, **options)
+        run = partial(jq.approximate_batch, family, s, **self.aim, progress=False, **options)
         return Task(run, partial(self.worst_error, s))
 
     def evaluation(self, function: Any) -> Task:

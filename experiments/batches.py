@@ -201,7 +201,7 @@ def work(address: str, processes: int, rank: int, count: int, options: dict, pat
 def minimize() -> Iterator[tuple]:
     yield "Points of the loss", "Optimiser", "Error on them", "Error on the box"
     f = partial(family, 0.5)
-    a, (t, w) = jq.approximate(f, tol=TOL), graded_rule((0,), 7)
+    a, (t, w) = jq.approximate(f, tol=TOL, norm="L2"), graded_rule((0,), 7)
     fit, (x, y) = a.project(f), np.random.default_rng(0).random((2, 4000))
     losses = {
         "Graded Gauss rule": lambda u: w @ (u.on_grid(t, t) - f(t[:, None], t)) ** 2 @ w,

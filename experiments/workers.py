@@ -35,13 +35,14 @@ def vectorised(x: np.ndarray, seconds: float) -> np.ndarray:
 
 def wall_seconds(f: Callable, **options: object) -> float:
     start = time.perf_counter()
-    jq.approximate(f, **options)
+    jq.approximate(f, norm="L2", **options)
     return time.perf_counter() - start
 
 
 def main(seconds: float) -> None:
     jax.config.update("jax_enable_x64", True)
-    print(f"{jq.approximate(np.sqrt).samples:,} samples of {seconds} s\n")  # it also compiles
+    samples = jq.approximate(np.sqrt, norm="L2").samples  # it also compiles
+    print(f"{samples:,} samples of {seconds} s\n")
     functions = [partial(f, seconds=seconds) for f in (scalar, vectorised)]
     with ThreadPoolExecutor() as timers:  # they only sleep, so they can share the wait
         alone = list(timers.map(wall_seconds, functions))

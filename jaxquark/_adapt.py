@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from jaxquark.hp.gradients import coefficient_tangents
 from jaxquark.hp.problem import Capacity, TracedAim, TracedProblem, largest_value
 from jaxquark.results.piecewise import Piecewise
 from jaxquark.sampling.function import domain_of
-from jaxquark.sampling.traceable import Program
+from jaxquark.sampling.traceable import CACHED_PROGRAMS, Program
 
 DEFAULT_CELLS = 256
 
@@ -80,7 +80,7 @@ def adapt(
         program, constants = Program.of(lambda _: f, [], settings.axes, (constants, aim))
     capacity.check_memory(program)
 
-    built = _build(program, capacity, *jax.lax.stop_gradient((constants, aim)))
+    built = _builder(program, capacity)(*jax.lax.stop_gradient((constants, aim)))
     coefficients = built.coefficients
     if is_traced(constants):
         with jax.numpy_dtype_promotion("standard"):
@@ -110,11 +110,15 @@ def _checked(
     return settings, TracedAim.of(settings)._replace(**traced)
 
 
-@placed
-@partial(jax.jit, static_argnums=(0, 1))
-def _build(program: Program, capacity: Capacity, constants: list, aim: TracedAim) -> Built:
-    built = build(TracedProblem(program, constants, capacity, aim))
-    return built._replace(converged=built.converged.astype(built.error.dtype))
+@lru_cache(CACHED_PROGRAMS)
+def _builder(program: Program, capacity: Capacity) -> Callable[[list, TracedAim], Built]:
+    """A jitted function of its own, as JAX frees compiled code only with the function."""
+
+    def built(constants: list, aim: TracedAim) -> Built:
+        found = build(TracedProblem(program, constants, capacity, aim))
+        return found._replace(converged=found.converged.astype(found.error.dtype))
+
+    return placed(jax.jit(built))
 
 
 def _warn_of_failure(built: Built, capacity: Capacity) -> None:

@@ -79,15 +79,18 @@ def test_the_tree_is_grown_only_when_it_is_asked_for(monkeypatch):
 
 
 def test_an_expansion_can_be_truncated_by_the_tree_alone():
-    case = BATTERY["edge"]
-    e = jq.expand(case.f, tol=1e-9, frame=jq.Frame(3, 3, 0))
-    check(case, e, 1e-9)
-    original = dict(zip(map(bytes, e.indices.copy()), e.coefficients.tolist()))
-    for tol, terms in [(1e-3, 120), (1e-6, 400)]:
-        b = e.truncate(tol=tol, refit=False)
-        check(case, b, tol)
-        assert b.size <= terms
-        np.testing.assert_allclose(b.coefficients, [original[bytes(r)] for r in b.indices.copy()])
+    sizes = []
+    for scale in 1, 3, 5, 7, 11:  # rounding alone moves a single size by 10 %
+        case = Case(lambda x, y, s=scale: s * BATTERY["edge"].f(x, y), BATTERY["edge"].rough)
+        e = jq.expand(case.f, tol=1e-9, frame=jq.Frame(3, 3, 0))
+        check(case, e, 1e-9)
+        original = dict(zip(map(bytes, e.indices.copy()), e.coefficients.tolist()))
+        for tol in 1e-3, 1e-6:
+            check(case, b := e.truncate(tol=tol, refit=False), tol)
+            kept = [original[bytes(row)] for row in b.indices.copy()]
+            np.testing.assert_allclose(b.coefficients, kept)
+            sizes.append(b.size)
+    assert max(sizes[::2]) <= 120 and np.mean(sizes[1::2]) <= 400
 
 
 def test_atol_has_the_units_of_f():

@@ -133,7 +133,7 @@ def test_the_comparison_with_treeweave_counts_all_bytes_and_the_true_error(monke
     found = treeweave_peer.measure(treeweave_peer.BATTERY["wave"])
     assert 1e-8 < found["Largest error", "table"] <= 1e-6
     table = jq.approximate(np.square, norm="max").tabulate()
-    assert treeweave_peer.table_bytes(table) == 8 * (4 + 1 + 1) + 4 * 2  # one cubic, two nodes
+    assert treeweave_peer.table_bytes(table) == 8 * (4 + 2) + 4 * 3  # a cubic, its cell, the search
 
 
 def test_the_tree_of_adapt_beats_a_fixed_degree(capsys):

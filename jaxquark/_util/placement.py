@@ -13,7 +13,6 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 MAX_FETCHED = 2**16  # entries; to fetch more from an accelerator at each call would not pay
 
@@ -32,7 +31,7 @@ def _is_cpu(device: Any) -> bool:
 
 
 def _on_one_device(x: jax.Array) -> bool:
-    return not isinstance(x, jax.core.Tracer) and isinstance(x.sharding, SingleDeviceSharding)
+    return not isinstance(x, jax.core.Tracer) and isinstance(x.device, jax.Device)
 
 
 def namespace(*arrays: Any) -> ModuleType:

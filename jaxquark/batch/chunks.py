@@ -42,6 +42,7 @@ from jaxquark.pointwise.verdict import CONFLICT, finest_axes
 from jaxquark.sampling.checks import first_look
 from jaxquark.sampling.function import moved_aside
 from jaxquark.sampling.sizes import ByBlock, median_points
+from jaxquark.sampling.traceable import CACHED_PROGRAMS
 
 ROW = 32  # check points; longer rows waste more on small leaves, and shorter ones gather more
 # Arrays are padded, so that overlays share their compilations: to so many leaves at least, and in
@@ -172,7 +173,7 @@ def _for_any_f(devices: Devices) -> tuple[Callable, Callable, Callable]:
     return _for_each(devices, judging.surveyed), joined, _for_each(devices, judging.judged)
 
 
-@lru_cache(8)
+@lru_cache(CACHED_PROGRAMS)
 def _calling_f(devices: Devices, program: WideProgram) -> tuple[Callable, Callable]:
     def sampled(leaves: list, constants: list, grids: GridSets) -> Any:
         return judging.sampled(partial(program, constants + leaves), grids)

@@ -13,7 +13,7 @@ from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family, Members
 from jaxquark.hp.build import Built, build
 from jaxquark.hp.problem import Capacity, TracedAim, TracedProblem
-from jaxquark.sampling.traceable import Program
+from jaxquark.sampling.traceable import CACHED_PROGRAMS, Program
 
 FIRST_CELLS = 64  # enough for one point singularity at 1e-6; each further round compiles anew
 GROWTH = 4  # so that the rounds before its last cost a member a third more at most
@@ -83,7 +83,7 @@ def _round(
     return devices.in_chunks(launch, members, size)
 
 
-@lru_cache(32)
+@lru_cache(CACHED_PROGRAMS)
 def _compiled(devices: Devices, program: Program, capacity: Capacity) -> Callable[..., Built]:
     return devices.parallel(partial(build_chunk, program, capacity))
 

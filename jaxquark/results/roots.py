@@ -132,9 +132,13 @@ def _crossings(
     clear = np.flatnonzero(signs)
     left, right = clear[:-1], clear[1:]
     is_jump = (right == left + 1) & np.isin(t[right], side.knots)
-    ends = (abs(_values(series, mesh, t[at])) for at in (left, right))
-    usual = np.median(abs(_values(series, mesh, lattice(EVEN_POINTS, 1)[:, 0])))
-    is_jump |= (t[right] - t[left] < AT_A_POLE * side.margin / MARGIN) & (np.minimum(*ends) > usual)
+    reach = AT_A_POLE * side.margin / MARGIN
+    ends = np.stack([t[left], t[right]])
+    near, far = (
+        abs(_values(series, mesh, own.ravel().clip(0, 1))).reshape(2, -1)
+        for own in (ends, ends + np.c_[[-reach, reach]] / WIDE)
+    )
+    is_jump |= (ends[1] - ends[0] < reach) & (near > (1 + WIDE) * far).all(axis=0)
     crosses = (signs[left] != signs[right]) & ~is_jump
     return _bisect(series, mesh, t[left[crosses]], t[right[crosses]], signs[left[crosses]])
 

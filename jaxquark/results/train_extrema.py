@@ -23,6 +23,7 @@ def train_extremum(
     fit = HostTrain.of(space, coefficients)
     starts, _ = fit.highest(lambda values: -sign * values[..., 0])
     points = np.array([_descended(fit.train, sign, start) for start in starts[:POLISHED]])
+    points[points >= 1 - np.finfo(float).eps] = 1  # the grid ends a float before the side
     values = fit(points)[:, 0]
     best, size = np.argmin(sign * values), fit.norm() * fit.scale
     norm = outcome.norm or L2

@@ -1,15 +1,14 @@
 """A user's traceable function: its values on grids, and a form of it that `jit` can cache."""
 
-import hashlib
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, Float, Inexact
 
 from jaxquark._util.lockstep import varying_like
@@ -17,6 +16,7 @@ from jaxquark._util.precision import working_dtype
 
 Values = Inexact[Array, "..."]  # the outputs, then the grids, then their points along each axis
 
+CACHED_PROGRAMS = 8  # whose kernels stay compiled; each holds some 20 MB and 500 memory maps
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -79,9 +79,8 @@ class Program:
         (value,), jaxpr = traced.out_avals, traced.jaxpr
         if not value.size or not (jnp.issubdtype(value.dtype, np.number) or value.dtype == bool):
             raise ValueError(f"f must return numbers; got an array like {value.str_short()}.")
-        return cls(jaxpr, _fingerprint(jaxpr), value.shape, value.dtype.kind == "c"), list(
-            traced.consts
-        )
+        program = cls(jaxpr, _structure(jaxpr), value.shape, value.dtype.kind == "c")
+        return program, list(traced.consts)
 
     @property
     def channels(self) -> int:
@@ -94,15 +93,34 @@ class Program:
         return jax.core.eval_jaxpr(self.jaxpr, arguments[:count], *arguments[count:], *point)[0]
 
 
-def _fingerprint(jaxpr: Any) -> Hashable:
-    """A digest of the lowered code, or a unique object where that does not tell all about f."""
-    constants, arguments = (
-        [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in part]
-        for part in (jaxpr.constvars, jaxpr.invars)
-    )
-    run = jax.jit(partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
-    try:
-        text = run.lower(constants, *arguments).as_text()
-    except Exception:  # as when f names an axis of a surrounding vmap
-        return object()
-    return object() if "callback" in text else hashlib.sha256(text.encode()).digest()
+def _structure(jaxpr: Jaxpr) -> Hashable:
+    """All that `eval_jaxpr` reads, as a value: the equations, their wiring, and their constants."""
+    numbers: dict[Any, int] = {}
+
+    def atom(v: Any) -> Hashable:
+        if isinstance(v, Literal):
+            return v.aval, _contents(v.val)
+        return v.aval, numbers.setdefault(v, len(numbers))
+
+    def equation(e: Any) -> Hashable:
+        # A rule for derivatives is a new closure in each trace, and no value depends on it.
+        has_rule = e.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        options = [e.params["call_jaxpr"]] if has_rule else sorted(e.params.items())
+        return e.primitive, _parameter(options), *map(atom, (*e.invars, *e.outvars))
+
+    inputs = tuple(map(atom, (*jaxpr.constvars, *jaxpr.invars)))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+
+
+def _parameter(value: Any) -> Hashable:
+    """JAX demands that parameters are hashable, but it compares code by identity."""
+    if isinstance(value, ClosedJaxpr):
+        return _structure(value.jaxpr), *map(_contents, value.consts)
+    if isinstance(value, Jaxpr):
+        return _structure(value)
+    return tuple(map(_parameter, value)) if isinstance(value, tuple | list) else value
+
+
+def _contents(constant: Any) -> bytes:
+    is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()

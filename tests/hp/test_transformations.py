@@ -1,5 +1,6 @@
 """`adapt` under JAX's transformations, against closed forms."""
 
+import gc
 from functools import partial
 
 import jax
@@ -9,11 +10,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxquark as jq
+from jaxquark import _adapt
 from jaxquark._util.lockstep import repeat, repeat_while
 from jaxquark.axis.domain import as_domain
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import Family
 from jaxquark.batch.rounds import build_chunk
+from jaxquark.hp.build import Built
 from jaxquark.hp.problem import Capacity, TracedAim
 from jaxquark.sampling.traceable import Program
 from tests.batch.test_export import assert_fit_for_a_gpu
@@ -158,6 +161,29 @@ def test_programs_are_equal_only_if_their_code_is():
     )
     sine, cosine = (lambda x, g=g: jax.pure_callback(g, x, x) for g in (np.sin, np.cos))
     assert program(sine) != program(cosine)
+    assert program(lambda x: jax.nn.softplus(x)) == program(lambda x: jax.nn.softplus(x))
+
+
+def test_a_function_that_differs_only_in_a_large_constant_gets_its_own_result():
+    xs = np.linspace(0, 1, 200)
+    for k in 1, 2:
+        c = jq.adapt(jax.jit(lambda x, k=k: jnp.interp(x, xs, k * xs)), (0, 1), norm="L2")
+        assert c.converged and c(0.5) == pytest.approx(k / 2)
+
+
+def test_the_code_of_earlier_functions_is_freed(monkeypatch):
+    def build(problem):
+        one = problem.sample([jnp.ones((1, 1))]).sum()
+        return Built(None, one, one, one > 0, None, False, None)
+
+    def live_after(slopes):
+        for k in slopes:
+            jq.adapt(lambda x, k=k: k * x)
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    monkeypatch.setattr(_adapt, "build", build)  # a real one compiles for seconds
+    assert live_after(range(1, 21)) >= live_after(range(21, 41))
 
 
 def test_a_build_and_its_gradient_export_for_cuda(single_precision):

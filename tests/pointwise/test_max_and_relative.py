@@ -29,7 +29,7 @@ def growth():
 @pytest.mark.parametrize("name", ["root", "cusp", "edge_y", "lshape", "layers", "voigt"])
 def test_the_battery_in_the_maximum_norm(name):
     a = jq.approximate(BATTERY[name].f, norm="max", tol=1e-6)
-    true = largest_error(BATTERY[name], pointwise.on_grid(a))
+    true = largest_error(BATTERY[name], a)
     assert a.converged and a.error_norm == "max" and a.error / 1.5 < true < 1.1 * a.error <= 1.1e-6
 
 
