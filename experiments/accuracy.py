@@ -22,7 +22,6 @@ HOPELESS = {
     "Indicator of a disc": (lambda x, y: np.hypot(x - 0.5, y - 0.45) < 0.3, 1e-8),
     "abs(x − y)": (lambda x, y: abs(x - y), 1e-8),
     "sin(1/x)": (lambda x: np.sin(1 / x), 1e-6),
-    "1/x": (lambda x: 1 / x, 1e-6),
 }
 
 

@@ -152,8 +152,7 @@ def formulas(count: int = 60) -> None:
 
 def distribution_row(tol: float) -> list:
     beta, graded = scipy.stats.beta(0.75, 1.5), np.geomspace(1e-16, 1e-3, 2000)
-    with warnings.catch_warnings(action="ignore"):  # no finite level resolves the pole so well
-        density = jq.approximate(beta.pdf, (0, 1), tol=tol)
+    density = jq.approximate(beta.pdf, (0, 1), tol=tol)
     cdf, integrating = timed(density.antiderivative)
     quantile, inverting = timed(cdf.inverse)
     x = np.unique(np.r_[np.linspace(0, 1, 200_001), graded, 1 - graded])
@@ -195,7 +194,7 @@ def microseconds(f: Callable[..., Any], *point: Any) -> float:
 
 def call_rows(names: Sequence[str]) -> Iterator[list]:
     for name in names:
-        a = built(BATTERY[name])
+        a = jq.approximate(BATTERY[name].f)
         point = (0.3, 0.4)[: len(a.domain)]
         eager, jitted = microseconds(a, *point), microseconds(jax.jit(a), *point)
         in_scipy = microseconds(a.to_scipy(), point if len(point) > 1 else point[0])
