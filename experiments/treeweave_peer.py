@@ -29,7 +29,7 @@ from tqdm import tqdm
 import jaxquark as jq
 from experiments.battery import BATTERY, Case, largest_error
 from experiments.report import geometric_mean, print_table, timed, use_one_core
-from jaxquark.results.table import Table
+from jaxquark.results.result import Table
 
 TOL, POINTS, REPEATS = 1e-6, 10**6, 15
 FUNCTIONS = ["root", "spike", "wave", "franke", "ridge", "peak", "lshape", "corner", "cone", "kink"]
@@ -55,7 +55,7 @@ def file_bytes(a: jq.Approximant) -> int:
 
 def table_bytes(table: Table) -> int:
     """Of all arrays that its kernel reads."""
-    kernel = table._layout.kernel(table.coefficients[:, None], POINTS, ())
+    kernel = table._format.kernel(table.coefficients[:, None], POINTS, ())
     return sum(array.nbytes for array in jax.tree.leaves(kernel))
 
 

@@ -3,7 +3,7 @@
 The names below are the public interface. Everything in the sub-packages is private.
 """
 
-from jaxquark import _pickles, plot
+from jaxquark import plot
 from jaxquark._adapt import adapt
 from jaxquark._approximate import approximate, expand
 from jaxquark._approximate_batch import approximate_batch
@@ -51,5 +51,3 @@ __all__ = [
     "plot",
     "solve",
 ]
-
-_pickles.register_old_names()

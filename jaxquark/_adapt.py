@@ -15,7 +15,7 @@ from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import IF_NOT_FINITE, ConvergenceWarning
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.cells import CellsPlan
+from jaxquark.formats.cell_format import CellLayout, CellsFormat
 from jaxquark.formats.points import check_outside
 from jaxquark.hp.build import Built, build
 from jaxquark.hp.gradients import coefficient_tangents
@@ -88,8 +88,9 @@ def adapt(
             coefficients += coefficient_tangents(problem, built)
     if not is_traced(built):
         _warn_of_failure(built, capacity)
-    plan = CellsPlan(settings.domain, outside, program.shape, capacity.norm)
-    return Piecewise(coefficients, built.partition, built.error, built.converged, built.floor, plan)
+    layout = CellLayout(built.partition, built.error, built.converged, built.floor)
+    own = CellsFormat(settings.domain, outside, program.shape, capacity.norm)
+    return Piecewise(coefficients, own, _layout=layout)
 
 
 def _checked(

@@ -11,8 +11,7 @@ from jaxquark.fitting.settings import MAX_TERMS, Settings
 from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
 from jaxquark.pointwise.approximation import fit_function
-from jaxquark.results import Approximant
-from jaxquark.results.train import result_of
+from jaxquark.results import Approximant, result_of
 from jaxquark.sampling.dispatch import resources
 from jaxquark.sampling.function import Function, domain_of
 from jaxquark.sampling.ownership import Agreement

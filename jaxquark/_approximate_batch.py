@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxquark._util.status import ConvergenceWarning, Status
-from jaxquark.batch import Batch, pool
+from jaxquark.batch import Batch, PiecewiseBatch
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import NONE_FINITE, Family
 from jaxquark.batch.representatives import on_an_overlay
@@ -18,11 +18,11 @@ from jaxquark.batch.rounds import own_trees
 from jaxquark.batch.search import in_least_squares
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.cells import CellsPlan
+from jaxquark.formats.cell_format import CellLayout, CellsFormat, PooledCells
 from jaxquark.formats.points import check_outside
+from jaxquark.formats.terms import TermsFormat
 from jaxquark.frame import Frame
 from jaxquark.hp.problem import Capacity, TracedAim
-from jaxquark.results.cell_files import CellRecord
 from jaxquark.sampling.function import domain_of
 
 # A batch gives up sooner than a single fit. Every member pays for every term, and a feature that
@@ -156,7 +156,7 @@ def _on_shared_terms(
     """The batch, and what to say of the members that miss their tolerance."""
     fit = on_an_overlay if settings.norm.is_pointwise else in_least_squares
     space, coefficients, outcome, shares, status = fit(family, settings, devices, progress)
-    batch, messages = Batch(jax.device_put(coefficients), space, outside, outcome), []
+    batch, messages = Batch(jax.device_put(coefficients), TermsFormat(space, outside), outcome), []
     if (missed := shares > 1).any():
         worst = shares[missed].max()
         messages.append(f"The error is up to {worst:.2g} times the tolerance for {_named(missed)}.")
@@ -195,11 +195,11 @@ def _on_own_trees(
     converged: Any = built.converged
     if np.isnan(error).all():
         raise ValueError(NONE_FINITE)
-    plan = CellsPlan(settings.domain, outside, shape, capacity.norm)
+    plan = CellsFormat(settings.domain, outside, shape, capacity.norm)
     floor = None if built.floor is None else built.floor.astype(float)
     outcome = Outcome(error, converged=converged, norm=settings.norm, floor=floor)
-    record = CellRecord(
-        built.coefficients, built.partition, counts, plan, outcome, True, last.cells
+    batch = PiecewiseBatch(
+        built.coefficients, PooledCells(plan, counts), outcome, CellLayout(built.partition)
     )
     messages = []
     for is_full in (True, False):
@@ -214,7 +214,7 @@ def _on_own_trees(
                 f"The relative error is up to {error[missed].max():.1e} for {_named(missed)}. "
                 f"{cause}"
             )
-    return pool.restore(record), " ".join(messages)
+    return batch._in_callers_mode(), " ".join(messages)
 
 
 def _named(mask: np.ndarray) -> str:

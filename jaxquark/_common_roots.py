@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxquark.results import common_roots as method
+from jaxquark.results.derivative import with_same_roots
 from jaxquark.results.operators import Operators
 
 
@@ -16,7 +17,7 @@ def common_roots(a: Any, b: Any) -> np.ndarray:
     with a warning.
 
     Args:
-        a, b: Approximants or derivatives on one domain. The two first derivatives of a function
+        a, b: Results on one domain. The two first derivatives of a function
             give its critical points.
 
     Example:
@@ -27,7 +28,7 @@ def common_roots(a: Any, b: Any) -> np.ndarray:
     """
     if not (isinstance(a, Operators) and isinstance(b, Operators)):
         raise TypeError(
-            f"common_roots takes two approximants or derivatives; got {type(a).__name__} and "
+            f"common_roots takes two results, such as approximants; got {type(a).__name__} and "
             f"{type(b).__name__}. Make a callable one with approximate."
         )
-    return method.common_roots([part._with_same_roots("common_roots") for part in (a, b)])
+    return method.common_roots([with_same_roots(part._operand("common_roots")) for part in (a, b)])

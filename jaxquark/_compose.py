@@ -16,7 +16,7 @@ def compose(g: Callable[..., Any], *parts: Any, tol: float | None = None) -> Any
     Args:
         g: Any callable that takes one value of each part: a number, or an array for several
             outputs. As in `approximate` it gets many at once if it can, and may return several.
-        *parts: Approximants, trains or derivatives on one domain. Numbers are passed on to g.
+        *parts: Results of any kind on one domain. Numbers are passed on to g.
         tol: The relative error that the result may have in all. By default the fit adds a little
             less than the tolerance of the least accurate part to what the parts bring.
 
@@ -31,7 +31,7 @@ def compose(g: Callable[..., Any], *parts: Any, tol: float | None = None) -> Any
         raise TypeError(f"g must be callable, as in compose(np.exp, a); got {type(g).__name__}.")
     if not any(isinstance(part, Operators) for part in parts):
         raise TypeError(
-            f"compose needs an approximant, a train or a derivative after g, as in compose(np.exp, "
+            f"compose needs a result, such as an approximant, after g, as in compose(np.exp, "
             f"a); got {[type(part).__name__ for part in parts]}. For a callable, use approximate."
         )
     return formula(g, parts, "compose", tol)

@@ -20,8 +20,7 @@ from jaxquark.data.scattered import model_of
 from jaxquark.fitting.pipeline import Fit, fit
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.points import check_outside
-from jaxquark.results import Approximant
-from jaxquark.results.train import TensorTrain, result_of
+from jaxquark.results import Approximant, TensorTrain, result_of
 
 VISIBLE = 1e-3  # of the values' standard deviation: the most that the default tolerance allows
 LEAST_DEFAULT = {32: 1e-5, 64: 1e-11}  # of their size, by the bits of the mode
@@ -139,7 +138,7 @@ def fit_scattered(
         a, result.outcome, model, data, asked, max(2 * model.error, tolerance)
     )
     outcome.warn(None, stacklevel=2)
-    return Approximant(a.coefficients, result.terms, outside, outcome)
+    return replace(a, _outcome=outcome)
 
 
 def _checked_tolerance(relative: float, size: float, settings: Settings, scale: float) -> float:

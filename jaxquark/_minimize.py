@@ -12,13 +12,12 @@ import optax
 from jaxtyping import Array
 
 from jaxquark._curvature import Vector, natural_units
+from jaxquark._util.arrays import lengths_over
 from jaxquark._util.numbers import count
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import ConvergenceWarning
 from jaxquark.fitting.train_steps import step_of, whiteners
 from jaxquark.fitting.whitening import whitening
-from jaxquark.formats import train_integrals
-from jaxquark.formats.integrals import sum_norm
 from jaxquark.results import Approximant, TensorTrain
 
 STEPS = 100
@@ -81,7 +80,7 @@ def minimize(
     if not isinstance(a, Approximant | TensorTrain) or not callable(loss):
         raise TypeError(
             f"minimize takes a loss function and then an Approximant or a TensorTrain; got "
-            f"{type(loss).__name__} and {type(a).__name__}."
+            f"{type(loss).__name__} and {type(a).__name__}. `truncate` turns any result into one."
         )
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optimizer.gradient_transformation()
@@ -89,7 +88,7 @@ def minimize(
         raise TypeError(f"optimizer must be like optax.adam(1e-2); got {optimizer!r}.")
     solve = partial(_solve, loss, optimizer, count("steps", steps, STEPS, least=0))
     prepare: Callable[..., Any] = whiteners if isinstance(a, TensorTrain) else whitening
-    result, run = jax.jit(solve)(a, prepare(a._space, working_dtype()))
+    result, run = jax.jit(solve)(a, prepare(a._format.space, working_dtype()))
     if isinstance(run.finite, jax.core.Tracer):
         return jax.tree.map(lambda c: c * jnp.where(run.finite, 1, jnp.nan).astype(c.dtype), result)
     _review(run)
@@ -104,16 +103,14 @@ def _solve(
     arrays: Any,
 ) -> tuple[Result, _Run]:
     moved = partial(_moved, a, jax.lax.optimization_barrier(arrays))
-    size = a._checked.size * (1 + jnp.iscomplexobj(a.coefficients))
+    size = a._data.size * (1 + jnp.iscomplexobj(a.coefficients))
 
     def objective(white: Vector) -> Array:
         return _one_real_number(loss(moved(white)))
 
     if optimizer is not None:
-        measure: Callable[..., Any] = (
-            train_integrals.norm if isinstance(a, TensorTrain) else sum_norm
-        )
-        norm = jax.lax.stop_gradient(measure(a._space, a._checked))
+        norms = jax.lax.stop_gradient(a._format.norms(a._data))
+        norm = lengths_over(norms, norms.ndim)
         optimizer = _adapted(optimizer, jnp.where(norm > 0, norm, 1))
         run = _descend(objective, size, optimizer, steps, patience=steps + 1)
         return moved(run.best), run
@@ -208,12 +205,12 @@ def _descend(
 def _moved(a: Result, arrays: Any, white: Vector) -> Result:
     """The start plus a whitened step, in which a complex output is two real ones."""
     if isinstance(a, TensorTrain):
-        change = step_of(a._space, jax.lax.stop_gradient(a._checked), arrays, white)
+        change = step_of(a._format.space, jax.lax.stop_gradient(a._data), arrays, white)
     else:
         change = arrays.unwhiten(white.reshape(a.size, len(white) // max(a.size, 1)))
     if jnp.iscomplexobj(a.coefficients):
         change = jax.lax.complex(change[:, ::2], change[:, 1::2])
-    return jax.tree.map(lambda start: a._checked + change.reshape(start.shape), a)
+    return jax.tree.map(lambda start: a._data + change.reshape(start.shape), a)
 
 
 def _one_real_number(value: Any) -> Array:

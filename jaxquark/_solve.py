@@ -76,7 +76,7 @@ def solve(
     if terms is not None:
         _check_terms(terms, domain, **options)
         equation = Equation.checked(terms.domain, rhs, diffusion, convection, reaction, boundary)
-        return Approximant(solve_on_terms(terms._space, equation), terms._space, terms._outside)
+        return Approximant(solve_on_terms(terms._format.space, equation), terms._format)
 
     settings = Settings.checked(as_affine_domain(domain, "solve"), **options)
     equation = Equation.checked(settings.domain, rhs, diffusion, convection, reaction, boundary)
@@ -93,7 +93,7 @@ def solve(
 def _check_terms(terms: Any, domain: Any, **adaptive: Any) -> None:
     if not isinstance(terms, Approximant):
         raise TypeError(f"terms must be an earlier solution; got {type(terms).__name__}.")
-    if not terms._space.is_plain:
+    if not terms._format.space.is_plain:
         raise ValueError(
             "terms must be continuous, on plain or periodic sides, and not fitted in the relative "
             "norm. Pass an earlier solution, or an approximant that was built with breaks=False."

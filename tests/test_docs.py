@@ -24,7 +24,7 @@ def paste(tmp_path_factory):
     def run(code):
         script = tmp_path_factory.mktemp("reader") / "example.py"
         script.write_text(code, "utf-8")
-        environment = {name: v for name, v in os.environ.items() if not name.startswith("JAX_")}
+        environment = {n: v for n, v in os.environ.items() if not n.startswith(("JAX_", "XLA_"))}
         environment |= {
             "PYTHONPATH": str(ROOT),
             "JAX_PLATFORMS": "cpu",

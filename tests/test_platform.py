@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -93,7 +94,7 @@ def test_a_build_runs_its_kernels_on_the_first_cpu_and_f_on_the_default_device()
 def check_placement():
     (first, second), other = jax.devices(), rough(SQUARE)
     x, there = jax.device_put((np.linspace(0, 1, 5), PRODUCT), second)
-    table, batch = PRODUCT.tabulate(), jq.Batch(there.coefficients[None], there._space)
+    table, batch = PRODUCT.tabulate(), jq.Batch(there.coefficients[None], there._format)
     with jax.transfer_guard("disallow"):
         results = [
             PRODUCT(x, 0.5),
@@ -201,7 +202,7 @@ def test_an_export_takes_symbolic_shapes():
 
 
 def test_an_export_with_our_pytrees_as_arguments_serialises():
-    batch = jq.Batch(PRODUCT.coefficients[None], PRODUCT._space, "clamp")
+    batch = jq.Batch(PRODUCT.coefficients[None], replace(PRODUCT._format, outside="clamp"))
     functions = PRODUCT, PRODUCT.derivative(1, 0), PRODUCT.tabulate(), batch
     exported = jax.export.export(jax.jit(lambda fs: ([f(0.5, 1).sum() for f in fs], 2 * fs[0])))
     restored = jax.export.deserialize(exported(functions).serialize())
@@ -241,7 +242,7 @@ def aligned(size):
 
 def test_a_numpy_argument_may_change_after_the_call():
     a, x = legendre(lambda x: x), aligned(2**17)
-    batch = jq.Batch(a.coefficients[None], a._space)
+    batch = jq.Batch(a.coefficients[None], a._format)
     _, pull_back = jax.vjp(lambda a: a(x).mean(), a)
     results = a(x), a.on_grid(x), batch(x), batch.map(lambda a, x: a(x), x[None])
     x[:] = 0.25

@@ -147,6 +147,22 @@ def norms_sq(array: Any) -> Any:
     return (abs(array) ** 2).sum(axis=tuple(range(1, array.ndim)))
 
 
+def lengths_over(values: Any, leading: int) -> Any:
+    """The Euclidean lengths over the first dimensions, at any scale. Their slope at 0 is 0."""
+    if suits_host(values):
+        return np.asarray(_lengths_over(np.asarray(values), leading))
+    return jax.jit(_lengths_over, static_argnums=1)(values, leading)
+
+
+def _lengths_over(values: Any, leading: int) -> Any:
+    xp, over = module_of(values), tuple(range(leading))
+    scale = abs(values).max(axis=over, keepdims=True, initial=0)
+    scale = jax.lax.stop_gradient(scale) if xp is jnp else scale
+    values = values / xp.where(scale == 0, 1, scale)
+    squares = (values * values.conj()).real.sum(axis=over, keepdims=True)
+    return (scale * xp.sqrt(squares + (scale == 0).astype(squares.dtype))).reshape(values.shape[leading:])
+
+
 def norms(array: jax.Array) -> jax.Array:
     """The roots of those sums, scaled so that no square overflows or vanishes."""
     rows = abs(array).reshape(len(array), -1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,55 +16,41 @@ from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import in_working_precision
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats import host
+from jaxquark.formats.derived import derived
+from jaxquark.formats.format import Expansion
 from jaxquark.formats.link import linked
 from jaxquark.formats.space import Space
 from jaxquark.formats.synthesis import synthesis
-from jaxquark.formats.terms import TermsPlan
+from jaxquark.formats.terms import TermsFormat
+from jaxquark.frame import Frame
+from jaxquark.frame.indices import public_rows
 from jaxquark.results import Approximant, files, rounding
-from jaxquark.results.pytree import OnTerms
+from jaxquark.results.stored import Stored
 
 MAPPED_FLOATS = 2**23  # of the members' polynomials on all leaves, that are formed at a time
 
 
-@jax.tree_util.register_pytree_with_keys_class
-@dataclass(frozen=True, eq=False, repr=False)
-class Batch(OnTerms):
+class Batch(Stored):
     """Approximants that share their terms: an immutable pytree whose only leaf is `coefficients`.
 
     `approximate_batch` and `load` make one; the constructor is private. The diagnostics have an
     entry for each member, and are None once a transformation has rebuilt the pytree. The
-    coefficients have the members first; `len` counts those, and `size` the shared terms. In the
-    default norm each member has a `floor` of its own, as a single approximant has.
+    coefficients have the members first; `len` counts those, and `size` the shared terms.
+    `error` is NaN for a member that is not finite.
 
     With `shared=False` the members are `Piecewise`, and `size` has an entry for each. Their cells
     are leaves too, `coefficients` has a block for each cell, and there is no `frame` or `indices`.
     """
 
     @property
-    def error(self) -> Any:
-        """Each member's relative error; NaN if the member is not finite."""
-        return self._outcome.error
+    def frame(self) -> Frame:
+        """The frame that the terms come from."""
+        return self._space.frame
 
     @property
-    def error_norm(self) -> str | None:
-        """The norm of `error`: "local", "max", "relative" or "L2"."""
-        return self._outcome.norm.name if self._outcome.norm else None
-
-    @property
-    def max_error(self) -> Any:
-        """Each member's largest absolute error at the points that were looked at."""
-        return self._outcome.max_error
-
-    @property
-    def converged(self) -> Any:
-        """Whether each member met the tolerance."""
-        return self._outcome.converged
-
-    @property
-    def floor(self) -> Any:
-        """In the local norm, each member's least size for each output. Otherwise None."""
-        return self._outcome.floor
+    def indices(self) -> np.ndarray:
+        """Those of the shared terms, as for an `Approximant`."""
+        return public_rows(self.frame, self._space.rows)
 
     def __repr__(self) -> str:
         parts = [f"{', '.join(self._sizes())} on {' × '.join(map(repr, self.domain))}"]
@@ -76,10 +62,10 @@ class Batch(OnTerms):
 
     def _sizes(self) -> list[str]:
         members = getattr(self.coefficients, "shape", ())[:1]
-        return [*(f"{count} members" for count in members), f"{self.size} terms"]
+        return [*(f"{count} members" for count in members), self._format.describe()]
 
     def __len__(self) -> int:
-        return len(self._checked)
+        return len(self._data)
 
     def __iter__(self) -> Iterator[Approximant]:
         return (self[member] for member in range(len(self)))
@@ -87,23 +73,23 @@ class Batch(OnTerms):
     def __getitem__(self, index: Any) -> Any:
         """An `Approximant` for an integer, and a `Batch` for a slice, a mask or an index array."""
         if isinstance(index, jax.core.Tracer):
-            coefficients = jnp.take(self._checked, index, axis=0)  # NaN if out of range
+            coefficients = jnp.take(self._data, index, axis=0)  # NaN if out of range
             members, outcome = index, Outcome()
         else:
             members = np.arange(len(self))[index]
             coefficients, outcome = (
-                _members(self._checked, members),
+                _members(self._data, members),
                 take_outcome(self._outcome, members),
             )
         if members.ndim > 1:
             raise IndexError(f"A batch has one axis of members; got the shape {members.shape}.")
         kind = Batch if members.ndim else Approximant
-        return kind(coefficients, self._space, self._outside, outcome)
+        return kind(coefficients, self._format, outcome)
 
     def __call__(self, *points: ArrayLike) -> Array:
         """The values of all members at the same points: members first, and outputs last."""
-        link, outputs = self._space.link, self._checked.shape[2:]
-        plan = TermsPlan(replace(self._space, link=None) if link else self._space, self._outside)
+        link, outputs = self._space.link, self._data.shape[2:]
+        plan = replace(self._format, space=derived(self._space, ()))
         sums = self._in_groups(lambda coefficients: _values(plan, coefficients, points))
         return linked(link, lambda _: sums, outputs, (0,) * len(points))
 
@@ -114,26 +100,27 @@ class Batch(OnTerms):
         """
 
         def mapped(coefficients: Array, *own: Any) -> Any:
-            return jax.vmap(function)(Approximant(coefficients, self._space, self._outside), *own)
+            return jax.vmap(function)(Approximant(coefficients, self._format), *own)
 
         return self._in_groups(mapped, *copied(arguments))
 
-    def save(self, path: files.PathLike) -> None:
-        """Write one .npz file under exactly this name. A failure leaves an older file whole."""
-        coefficients = host.concrete(self.coefficients, "save")
-        record = files.Record(coefficients, self._space, self._outside, self._outcome, batch=True)
-        files.write(path, record)
+    def _record(self) -> files.Record:
+        return super()._record()._replace(batch=True)
 
-    def __reduce__(self) -> tuple:
-        coefficients = jax.device_get(self.coefficients)
-        return restore, (coefficients, self._space, self._outside, self._outcome)
+    def _after_rounding(self) -> Outcome:
+        members = Expansion(self.coefficients, self._space)
+        return rounding.outcome_of_terms(members, self._outcome, batch=True)
+
+    @property
+    def _space(self) -> Space:
+        return self._format.space
 
     def _in_groups(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(coefficients, *arguments)`, for a group of members at a time if they are many.
 
         Hats and bubbles grow tenfold when they become a polynomial on each leaf.
         """
-        arrays = self._checked, *arguments
+        arrays = self._data, *arguments
         lengths = {np.shape(array)[:1] for array in jax.tree.leaves(arrays)}
         count, _, *outputs = arrays[0].shape
         if not self._space.has_leaves or len(lengths) > 1 or jax.export.is_symbolic_dim(count):
@@ -154,7 +141,7 @@ class Batch(OnTerms):
         return jax.tree.map(partial(_joined, count), *map(apply, at))
 
     @property
-    def _checked(self) -> Array:
+    def _data(self) -> Array:
         """The coefficients in the caller's precision. `jax.tree.map` can put anything here."""
         shape = getattr(self.coefficients, "shape", ())
         if shape[1:2] != (self.size,):
@@ -166,7 +153,7 @@ class Batch(OnTerms):
 
 
 @placed
-def _values(plan: TermsPlan, coefficients: Array, points: tuple) -> Array:
+def _values(plan: TermsFormat, coefficients: Array, points: tuple) -> Array:
     """Evaluate with the members as the first of the outputs, and move them to the front."""
     (values,) = fetched(plan.values(fetched(coefficients)[0].swapaxes(0, 1), points))
     return namespace(values).moveaxis(values, 1 - coefficients.ndim, 0)
@@ -191,13 +178,6 @@ def _joined(count: int, *parts: Array) -> Array:
 def copied(arguments: tuple) -> tuple:
     """JAX may read a NumPy array after the caller has changed it."""
     return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, arguments)
-
-
-def restore(coefficients: Any, space: Space, outside: str, outcome: Outcome) -> Batch:
-    """A batch from a file or a pickle, in the caller's mode. Pickles name this function."""
-    if isinstance(coefficients, np.ndarray):
-        coefficients, outcome = rounding.to_device(coefficients, space, outcome, batch=True)
-    return Batch(coefficients, space, outside, outcome)
 
 
 def take_outcome(outcome: Outcome, members: Any) -> Outcome:

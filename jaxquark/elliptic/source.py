@@ -28,11 +28,12 @@ from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Reference
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.host_train import HostForm
+from jaxquark.formats.term_algebra import constant_terms
+from jaxquark.formats.terms import TermsFormat
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.series import CellSeries
 from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.results import Approximant
-from jaxquark.results.algebra import constant_terms
 
 # Shares of the squared tolerance: between the first two a second fit pays, and aims at the third.
 EXACT, WASTEFUL, RELAXED = 1e-12, 0.25, 0.7
@@ -70,11 +71,13 @@ def approximant(
     space, (_, coefficients, outcome, size) = found.terms, found
     height = max(size, abs(offset * unit))
     check_range("u", height, height * settings.budget.tol, coefficients)
-    u = Approximant(in_working_precision(coefficients), space)
+    u = Approximant(in_working_precision(coefficients), TermsFormat(space))
     u = u + offset * unit if offset else u
     if for_offset > 1 and len(space) and settings.budget.precision.bits == 32:
         # The slopes of splines that sum to a large constant cancel, and can drown the others.
-        loss = float32_loss(u._space, np.asarray(u.coefficients), weighting.norm)[0][0] / size
+        loss = (
+            float32_loss(u._format.space, np.asarray(u.coefficients), weighting.norm)[0][0] / size
+        )
         if loss > max(settings.budget.tol, outcome.error or 0):
             outcome = replace(outcome, error=float(loss), converged=False, status=Status.FLOAT32)
     return replace(u, _outcome=replace(outcome, samples=samples))

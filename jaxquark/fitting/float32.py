@@ -16,8 +16,8 @@ from jaxquark.formats.evaluation import Orders, evaluate
 from jaxquark.formats.host_cells import host_terms
 from jaxquark.formats.host_train import HostTrain
 from jaxquark.formats.space import Space
-from jaxquark.formats.terms import TermsPlan
-from jaxquark.formats.train import TrainPlan
+from jaxquark.formats.terms import TermsFormat
+from jaxquark.formats.train import TrainFormat
 from jaxquark.formats.train_space import TrainSpace
 from jaxquark.lowrank.series import Points
 
@@ -41,7 +41,7 @@ def float32_loss(
         columns = real_columns(coefficients.reshape(len(space), math.prod(coefficients.shape[1:])))
         scales = np.abs(columns).max(axis=0, initial=np.finfo(float).tiny)
         expansion = host_terms(space, columns / scales)
-        plan = TermsPlan(Space(space.frame, domain, space.rows), "clamp")
+        plan = TermsFormat(Space(space.frame, domain, space.rows), "clamp")
         return _compared(
             lambda orders: expansion(points, orders) * expansion.scale,
             lambda orders: evaluate(plan, columns.astype(np.float32), given, orders),
@@ -53,7 +53,7 @@ def float32_loss(
     coefficients = coefficients.ravel()  # it may come as the only member of a batch
     host = HostTrain.of(space, coefficients)
     lines = tuple(replace(line, domain=(side,)) for line, side in zip(space.lines, domain))
-    train = TrainPlan(TrainSpace(lines, space.masks, space.masks[-1].core.shape[2:]), "clamp")
+    train = TrainFormat(TrainSpace(lines, space.masks, space.masks[-1].core.shape[2:]), "clamp")
     return _compared(
         lambda _: host(points),
         lambda _: train.values(coefficients.astype(np.float32), given),

@@ -10,7 +10,7 @@ from jaxquark.fitting.norm import Norm
 
 @dataclass(frozen=True)
 class Outcome:
-    """The diagnostics of an approximant. What is not known is None."""
+    """The diagnostics of a result. What is not known is None."""
 
     error: float | None = None  # relative, in `norm`
     max_error: float | None = None
@@ -23,6 +23,7 @@ class Outcome:
     place: tuple[float, ...] | None = None  # of the largest error, in a pointwise norm
     costly_axes: tuple[int, ...] = ()  # of a train
     floor: Any = None  # the least size of each output, in the local norm
+    uncertainty: Any = None  # from place to place, if it comes from other results
 
     def warn(self, limits: Limits | None, stacklevel: int) -> None:
         """Warn if the tolerance was missed. `stacklevel` counts from the caller."""

@@ -98,12 +98,16 @@ def misfit(space: Space, coefficients: Coefficients, g: Callable[..., Any]) -> F
     """Estimate ‖a - g‖ / ‖g‖, from points that `project` does not use."""
     grids = _checking_grids(space, coefficients.real.dtype)
     values = _sampled(g, grids.points, space)
-    if (outputs := values.shape[: -len(space.domain) - 1]) != coefficients.shape[1:]:
-        raise ValueError(
-            f"g has outputs of shape {outputs}, but the approximant has {coefficients.shape[1:]}. "
-            f"To see how well the terms suit g, use a.project(g).misfit(g)."
-        )
+    check_outputs(values.shape[: -len(space.domain) - 1], coefficients.shape[1:])
     return _misfit(grids, space.positions, coefficients, values, bool(space.link))
+
+
+def check_outputs(given: tuple[int, ...], own: tuple[int, ...]) -> None:
+    if given != own:
+        raise ValueError(
+            f"g has outputs of shape {given}, but the approximant has {own}. To see how well the "
+            f"terms suit g, use a.project(g).misfit(g)."
+        )
 
 
 def compare(

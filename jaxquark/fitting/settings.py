@@ -12,14 +12,13 @@ from jaxquark.axis.domain import with_given_breaks
 from jaxquark.axis.map import Domain, Warp
 from jaxquark.fitting.budget import Budget, tolerances
 from jaxquark.fitting.norm import Norm, check_train
-from jaxquark.frame import Frame
+from jaxquark.frame import DEFAULT_FRAME, Frame
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.lowrank.series import Points
 from jaxquark.sampling.checks import NEAR_A_POINT
 from jaxquark.sampling.sampler import RESOLUTION
 
-DEFAULT_FRAME = Frame(order=6, enriched=True)
 PAPER_FRAME = Frame(order=6)  # the default without a refit; lower orders take more terms
 MAX_TERMS = 100_000
 SAMPLINGS = ("thorough", "frugal")

@@ -11,12 +11,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import einsum
+from jaxquark._util.arrays import einsum, lengths_over
 from jaxquark.axis.system import r_factor_of
 from jaxquark.fitting.projection import CACHED_SPACES, DAMPING
-from jaxquark.formats.train import as_functions
-from jaxquark.formats.train_integrals import norm
-from jaxquark.formats.train_space import TrainBlock, TrainSpace
+from jaxquark.formats.train import TrainFormat
+from jaxquark.formats.train_space import TrainBlock, TrainSpace, as_functions
 from jaxquark.linalg.traced import damped_qr
 
 Whiteners = list[Float[Array | np.ndarray, "functions elements elements"]]
@@ -42,7 +41,8 @@ def whiteners(space: TrainSpace, dtype: np.dtype) -> Whiteners:
 
 def step_of(space: TrainSpace, coefficients: Array, inverses: Whiteners, white: Array) -> Array:
     """The change of the coefficients that a vector of such coordinates stands for."""
-    size, steps = _or_one(norm(space, coefficients)), []
+    norms = TrainFormat(space).norms(coefficients)
+    size, steps = _or_one(lengths_over(norms, norms.ndim)), []
     blocks = zip(space.blocks(coefficients), space.blocks(white / size))
     for axis, inverse, (start, (factor, core)) in zip(space.axes, inverses, blocks):
         core *= _or_one(abs(start.applied(r_factor_of(axis).astype(core.dtype))).max())

@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxquark._util.arrays import along, einsum, is_traced
 from jaxquark._util.placement import placed
 from jaxquark.axis.map import AxisMap, Domain, Warp
+from jaxquark.formats.cell_format import CellsFormat
 from jaxquark.formats.cell_moments import Moments, Tail, moments
-from jaxquark.formats.cells import BY_OUTPUT, DEGREE, CellsPlan, Partition
+from jaxquark.formats.cells import BY_OUTPUT, DEGREE, Partition
 from jaxquark.formats.divergence import FAINT_TAIL, SLOW, TAIL
-from jaxquark.formats.integrals import as_box
+from jaxquark.formats.integrals import as_box, as_limits
 from jaxquark.formats.points import locate, read_points
 
 # What the error can explain of the value at an infinite end, and by Markov's inequality of the
@@ -37,7 +38,7 @@ Limits = Float[Any, "axes 2"]
 
 @placed
 def integrate_cells(
-    plan: CellsPlan,
+    plan: CellsFormat,
     partition: Partition,
     coefficients: Inexact[Array, "cells ..."],
     error: Any,
@@ -69,9 +70,7 @@ def _limits(box: Any, domain: Domain) -> Limits:
 
 def _traced_limits(box: Any, domain: Domain) -> tuple[Limits, Array]:
     """The same, and a factor that is NaN if they are outside the domain or reversed."""
-    limits, rows, are_valid = jnp.atleast_2d(jnp.asarray(box)), [], []
-    if limits.shape != (len(domain), 2):
-        raise ValueError(f"The limits must be a pair (low, high) for each axis; got {box!r}.")
+    limits, rows, are_valid = as_limits(box, domain), [], []
     for side, given, reading in zip(domain, *read_points(domain, tuple(limits))):
         t, defined, _ = locate(x := jnp.asarray(given), reading.ruler, "nan")
         if side.warp is Warp.WRAP:
@@ -83,7 +82,7 @@ def _traced_limits(box: Any, domain: Domain) -> tuple[Limits, Array]:
 
 @partial(jax.jit, static_argnums=0)
 def _integral(
-    plan: CellsPlan, partition: Partition, blocks: Array, error: Any, floor: Any, box: Limits
+    plan: CellsFormat, partition: Partition, blocks: Array, error: Any, floor: Any, box: Limits
 ) -> tuple[Array, list[Array | None]]:
     """The integral, and whether it diverges at a pole and toward infinity, where it can."""
     partition, used = jax.lax.stop_gradient(partition), partition.degrees[:, :1] >= 0
@@ -108,7 +107,7 @@ def _counts(found: Moments) -> Bool[Array, " cells"]:
 
 
 def _diverges(
-    plan: CellsPlan,
+    plan: CellsFormat,
     partition: Partition,
     blocks: Array,
     error: Any,

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxquark._util.arrays import module_of
 from jaxquark._util.lockstep import repeat_while
-from jaxquark._util.placement import fetched, placed
-from jaxquark.axis.map import Domain
 from jaxquark.axis.quadrature import unit_gauss
-from jaxquark.formats.evaluation import Kernel, Orders, Points, evaluate
+from jaxquark.formats.evaluation import Orders, Points
 from jaxquark.frame.atoms import times_power
 from jaxquark.frame.parameters import MAX_LEVEL
 
@@ -74,6 +73,14 @@ class Partition(NamedTuple):
 UNUSED = Partition(low=0, width=1, degrees=-1, splits=-1, diverges=0)
 
 
+def halved(low: Float[Any, "cells axes"], width: Any, axis: Int[Any, " cells"]) -> tuple[Any, Any]:
+    """Halve each cell along its axis. Cell n gives the rows 2n and 2n + 1."""
+    xp = module_of(low)
+    step = xp.where(axis[:, None] == xp.arange(low.shape[1], dtype=axis.dtype)[None], width / 2, 0)
+    lows = xp.stack([low, low + step], axis=1).reshape(-1, low.shape[1])
+    return lows, (width - step).repeat(2, axis=0)
+
+
 @cache
 def nodes(axis: int) -> np.ndarray:
     """Gauss points, stretched a little on later axes so that none lies on a diagonal."""
@@ -127,38 +134,3 @@ class LegendreKernel:
         is_own = (distance <= width / 2 + 2 * jnp.finfo(low.dtype).eps) & (low / width % 1 == 0)
         factor = jnp.where(partition.starts_in_the_middle & is_own.all(axis=1), 1, jnp.nan)
         return [factor[:, None] * sum_series(blocks, low, width, t, orders) for orders in wanted]
-
-
-@dataclass(frozen=True)
-class CellsPlan:
-    """The plan of a `Piecewise`, whose layout is a `Partition`."""
-
-    domain: Domain
-    outside: str
-    shape: tuple[int, ...]  # of the outputs
-    norm: str = "L2"  # of the build's error
-
-    @property
-    def block(self) -> tuple[int, ...]:
-        """The shape of a cell's coefficients for one output."""
-        return (DEGREE + 1,) * len(self.domain)
-
-    def kernel(
-        self, coefficients: Array, count: int, wanted: tuple[Orders, ...], *layout: Array
-    ) -> Kernel:
-        shape = len(layout[0]), *self.block, coefficients.shape[1]
-        return LegendreKernel(coefficients.reshape(shape), Partition(*layout))
-
-
-@placed
-def evaluate_cells(
-    plan: CellsPlan,
-    partition: Partition,
-    coefficients: Inexact[Array, "cells *degrees_then_outputs"],
-    points: tuple,
-    orders: Orders | None = None,
-    starts: np.ndarray | None = None,
-) -> Array:
-    """The series, or a derivative, at a user's points. Several trees begin at `starts`."""
-    rows = fetched(coefficients)[0].reshape(-1, *plan.shape)
-    return evaluate(plan, rows, points, orders, tuple(partition), starts)

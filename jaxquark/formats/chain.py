@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import reduce
+from numbers import Integral
 from typing import Any
 
 import jax.numpy as jnp
@@ -70,3 +71,16 @@ def chain_factors(order: int, ruler: Ruler, t: Array) -> tuple[Array, dict[int, 
         power = [sum(power[i] * series[k - i] for i in range(n - 1, k)) for k in range(order + 1)]
         factors[n] = float(math.perm(order, order - n)) * power[order]
     return rate / line.length, factors
+
+
+def as_orders(orders: tuple, axes: int) -> Orders:
+    """Check a user's orders. With one variable, none means the first derivative."""
+    orders = (1,) if not orders and axes == 1 else orders
+    if len(orders) != axes or not all(isinstance(n, Integral) and int(n) >= 0 for n in orders):
+        first = f"derivative(1{', 0' * (axes - 1)}) is ∂/∂x"
+        example = "derivative(2) is d²/dx²" if axes == 1 else first
+        raise ValueError(
+            f"derivative takes one integer from 0 up for each axis; got {orders}. For example, "
+            f"{example}."
+        )
+    return tuple(map(int, orders))

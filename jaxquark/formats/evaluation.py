@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -53,17 +53,19 @@ class Kernel(Protocol):
 
 
 class Plan(Protocol):
-    """The static and hashable part of a function. Sums of terms are linear in the coefficients."""
+    """The part of a `Format` that evaluation needs."""
 
-    @property
-    def domain(self) -> Domain: ...
+    if TYPE_CHECKING:  # each may be a field or a property
 
-    @property
-    def outside(self) -> str: ...
+        @property
+        def domain(self) -> Domain: ...
 
-    @property
-    def kernel(self) -> Callable[..., Kernel]:
-        """From (coefficients, count, wanted, *layout) to the best kernel at `count` points."""
+        @property
+        def outside(self) -> str: ...
+
+        @property
+        def kernel(self) -> Callable[..., Kernel]:
+            """From (coefficients, count, wanted, *layout) to the best kernel at `count` points."""
 
 
 @placed

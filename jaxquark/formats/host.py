@@ -14,9 +14,11 @@ from jaxquark._util.arrays import along, scatter, transform
 from jaxquark._util.channels import Channels, real_columns
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.system import r_factor_of
+from jaxquark.formats.pieces import as_piecewise
 from jaxquark.formats.space import Space
 from jaxquark.lowrank.series import Points
-from jaxquark.lowrank.tucker import contract
+from jaxquark.lowrank.train import Train
+from jaxquark.lowrank.tucker import LowRank, contract
 
 GRID_FLOATS = 2**20  # values on a grid that are formed at a time
 
@@ -25,7 +27,7 @@ def concrete(values: ArrayLike, verb: str) -> np.ndarray:
     """The values on the host, or an error that says why `verb` cannot be traced."""
     if isinstance(values, jax.core.Tracer):
         raise TypeError(
-            f"{verb} needs the values of the coefficients, so it cannot run on an approximant "
+            f"{verb} needs the values of the coefficients, so it cannot run on a result "
             f"that jit, vmap or grad is tracing. Call it outside, and pass its result in."
         )
     return np.asarray(values)
@@ -38,17 +40,6 @@ def finite(values: ArrayLike, verb: str) -> np.ndarray:
         raise ValueError(
             f"{verb} needs finite coefficients. These come from a slice outside the domain, an "
             f"overflow, or an optimiser that diverged."
-        )
-    return array
-
-
-def real_scalar(values: ArrayLike, verb: str) -> np.ndarray:
-    """The same, for a `verb` that compares values."""
-    array = finite(values, verb)
-    if array.ndim != 1 or np.iscomplexobj(array):
-        raise ValueError(
-            f"{verb} needs a function with one real output; got outputs of {array.dtype} with "
-            f"shape {array.shape[1:]}. Pick one, as in jax.tree.map(lambda c: c[:, 0].real, a)."
         )
     return array
 
@@ -80,6 +71,9 @@ class HostExpansion(NamedTuple):
     def norm(self) -> float:
         """The L2 norm."""
         return float(np.linalg.norm(transform(list(map(r_factor_of, self.axes)), self.dense)))
+
+    def as_train(self) -> Train:
+        return Train.from_tucker(LowRank.of(list(map(as_piecewise, self.axes)), self.dense, 0))
 
     def magnitude(self) -> float:
         """The L2 norm if no terms cancelled. Rounding errors are in proportion to it."""

@@ -17,7 +17,10 @@ from jaxquark.formats.space import Space
 from jaxquark.formats.synthesis import columns_of, in_basis, in_legendre, synthesis
 from jaxquark.frame import hats
 from jaxquark.lowrank.series import CellSeries, Points, Tiling
+from jaxquark.lowrank.train import Train
+from jaxquark.lowrank.tucker import compress
 
+ROUNDING = 4 * np.finfo(float).eps
 GRID = 32  # Chebyshev points along each axis of a leaf, which show its extrema to a few percent
 
 
@@ -65,6 +68,9 @@ class HostCells(NamedTuple):
     def norm(self) -> float:
         """The L2 norm."""
         return self.series.norm
+
+    def as_train(self) -> Train:
+        return Train.from_tucker(compress(self.series, ROUNDING * self.norm()))
 
     def largest(self) -> float:
         """The greatest length of the channels on a grid: the norm, to within a few percent."""

@@ -44,7 +44,7 @@ class HostFunction:
 
     @property
     def meshes(self) -> list[np.ndarray]:
-        if isinstance(self.space, Space) and self.space.has_leaves:
+        if self.space.has_leaves:
             return synthesis(self.space).leaves.meshes
         return [axis.knots for axis in self.space.axes]
 

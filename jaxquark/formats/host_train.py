@@ -52,6 +52,9 @@ class HostTrain(NamedTuple):
         """The L2 norm."""
         return float(frobenius([along(r_factor(u.matrix), c, 1) for u, c in zip(*self.train)]))
 
+    def as_train(self) -> Train:
+        return self.train
+
     def tables(self) -> list[Samples]:
         """The functions of each axis, at points that show the extrema of their sums."""
         pairs = zip(self.train.factors, self.axes)

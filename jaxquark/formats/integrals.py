@@ -1,35 +1,42 @@
-"""Integrals and norms, from quadrature that is exact for the terms."""
+"""Integrals of terms and trains, by quadrature that is exact for their elements.
+
+Along each axis a rule gives the moments of the elements, and the format contracts those. Limits may
+be traced. The integral is then NaN if they are outside or reversed, or if it diverges.
+"""
 
 import math
+import operator
 import warnings
-from collections.abc import Sequence
-from functools import lru_cache, partial, reduce
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import along, is_traced
+from jaxquark._util.arrays import is_traced, lengths_over, matmul, pad
 from jaxquark._util.placement import fetched, namespace, placed
+from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import callers_level
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.integration import Degrees, IntegralRule, integral_rule
 from jaxquark.axis.map import AxisMap, Domain, Warp, unit_domain
-from jaxquark.axis.system import r_factor_of
+from jaxquark.axis.running import RunningRule
 from jaxquark.formats.chain import Orders
-from jaxquark.formats.dense import dense, on_terms
 from jaxquark.formats.derived import derived
 from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.divergence import convergence
-from jaxquark.formats.host import HostExpansion, on_lines
-from jaxquark.formats.host_cells import leaf_series
+from jaxquark.formats.format import Expansion, Separable
+from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.link import linked
 from jaxquark.formats.pieces import exact_mesh
-from jaxquark.formats.points import ROUNDINGS
+from jaxquark.formats.points import ROUNDINGS, Reading, Ruler, locate
 from jaxquark.formats.space import Space
-from jaxquark.formats.terms import TermsPlan, on_grid
+from jaxquark.formats.term_algebra import against_terms, applied
+from jaxquark.formats.terms import TermsFormat, on_grid
+from jaxquark.formats.train import format_of
 from jaxquark.frame.indices import INTEGRATED, is_hat_or_bubble
 
 # For the exponential of a sum. It spans at most 1,400 e-folds, and so a few tens on each panel.
@@ -38,7 +45,79 @@ LINK_PANELS, LINK_DEGREE = 64, 15
 # divergent if that share of the integral's scale also exceeds the first bound, or the second alone.
 DIVERGENT, UNCERTAIN = (0.01, 0.2), 10
 DEFAULT_ERROR = 1e-6  # where none is known
+DRAWS = 4096  # random points for the integral of |f|, which a warning needs only roughly
 UNIT = AxisMap(0.0, 1.0)
+
+Limits = Mapping[int, Any]  # for each of some axes, an `AxisMap` or a traced pair
+
+
+@placed
+def integral(
+    whole: Expansion, limits: Limits | Sequence[int], error: float | None, orders: Orders = ()
+) -> Any:
+    """The integral along some axes: the `Expansion` of the others, or without any the outputs.
+
+    Args:
+        whole: The function. If it stores a logarithm, it is terms, and all its axes count.
+        limits: Those of each axis. Axes alone ask for the mean over their unit intervals.
+        error: The relative error of the fit, if that is even over the domain.
+        orders: Of a derivative along those axes.
+    """
+    coefficients, space = whole
+    sides: Mapping[int, AxisMap] = dict(enumerate(space.domain))
+    if isinstance(limits, Mapping):
+        reach = limits
+        _check_length(whole, limits, error)
+    else:
+        reach, limits = {n: sides[n] for n in limits}, dict.fromkeys(limits, UNIT)
+        sides = limits
+    if space.link:
+        rules = [_rule(sides[n], space.axes[n], limits[n], True) for n in sorted(limits)]
+        values = _linked_values(space, coefficients, [rule.points for rule in rules], orders)
+        (totals,) = fetched(applied([rule.weights for rule in rules], values))
+        rest, factors = totals[(0,) * len(rules) + (...,)], [rule.length for rule in rules]
+        if any(len(rule.weights) > 1 for rule in rules):
+            factors.append(check_tails(totals, len(rules), _size(whole, orders), error))
+    else:
+        own = format_of(derived(space, orders))
+        found = {n: _moments(sides[n], own.space.axes[n], pair) for n, pair in limits.items()}
+        rows = {axis: moments for axis, (moments, _) in found.items()}
+        rest = own.contracted(coefficients, {axis: row[:1] for axis, row in rows.items()})
+        factors = [_convergence(own, coefficients, reach, rows, error)]
+        factors += [length for _, length in found.values()]
+    for factor in factors:  # their product alone may overflow
+        rest = _times(rest, factor)
+    return rest
+
+
+@placed
+def norms(whole: Expansion, orders: Orders = ()) -> Float[Array, "*outputs"]:
+    """The root mean square on the unit box of each output, or of its derivative."""
+    coefficients, space = whole
+    if not space.link:
+        return format_of(derived(space, orders)).norms(coefficients)
+    rules = [_rule(UNIT, elements, UNIT, True) for elements in space.axes]
+    (values,) = fetched(_linked_values(space, coefficients, [r.points for r in rules], orders))
+    for axis, rule in enumerate(rules):
+        roots = np.sqrt(rule.weights[0]).astype(working_dtype())
+        values = values * np.expand_dims(roots, [n for n in range(values.ndim) if n != axis])
+    return lengths_over(values, len(rules))
+
+
+def _size(part: Any, orders: Orders = ()) -> Any:
+    """The norm of an expansion, or the length of some outputs."""
+    values = norms(part, orders) if isinstance(part, Expansion) else part
+    return lengths_over(values, values.ndim)
+
+
+def _times(part: Any, factor: Any) -> Any:
+    if not is_traced(factor) and factor == 1:
+        return part
+    factor = namespace(factor).asarray(factor, working_dtype())
+    factor = jax.lax.optimization_barrier(factor) if is_traced(part) else factor
+    if isinstance(part, Expansion):
+        return format_of(part.space).scaled(part.coefficients, operator.mul, factor)
+    return namespace(part, factor).asarray(operator.mul(*fetched(part, factor)))
 
 
 def as_axis(axis: Any, domain: Domain) -> int:
@@ -51,22 +130,25 @@ def as_axes(axes: Any, domain: Domain) -> tuple[int, ...]:
     return np.lib.array_utils.normalize_axis_tuple(axes, len(domain), "axis")
 
 
-def check_pairs(limits: Any, box: Any, domain: Domain) -> None:
-    """Refuse a user's box unless its array of limits has a pair for each side."""
+def as_limits(box: Any, domain: Domain) -> Float[Any, "axes 2"]:
+    """A user's box as an array, which may be traced. None means all of the domain."""
+    xp, dtype = (jnp, working_dtype()) if is_traced(box) else (np, np.dtype(float))
+    try:
+        limits = xp.atleast_2d(xp.asarray(domain if box is None else box, dtype))
+    except (TypeError, ValueError):
+        limits = np.zeros(0)
     if limits.shape != (len(domain), 2):
         raise ValueError(
             f"The limits must be a pair (low, high) of numbers for each of the sides "
             f"{list(domain)}; got {box!r}."
         )
+    return limits
 
 
-def as_box(box: Any, domain: Domain) -> Domain:
-    """Check a user's limits of integration. None means all of the domain."""
-    try:
-        limits = np.atleast_2d(np.asarray(domain if box is None else box, float))
-    except (TypeError, ValueError):
-        limits = np.zeros(0)
-    check_pairs(limits, box, domain)
+def as_box(box: Any, domain: Domain) -> Any:
+    """Check a user's limits of integration. Concrete ones become an `AxisMap` for each side."""
+    if is_traced(limits := as_limits(box, domain)):
+        return limits
     sides = tuple(AxisMap(*pair) for pair in limits.tolist())
     for side, whole in zip(sides, domain):
         ulps = [math.ulp(end) for end in whole]
@@ -80,92 +162,28 @@ def as_box(box: Any, domain: Domain) -> Domain:
     return sides
 
 
-def integral(
-    space: Space,
-    coefficients: Inexact[Array, "terms *outputs"],
-    box: Any,
+def _convergence(
+    own: Separable,
+    coefficients: Array,
+    limits: Limits,
+    rows: Mapping[int, Any],
     error: float | None,
-    orders: Orders = (),
-) -> Array:
-    """The integral of the values or a derivative over a box, given the fit's relative error."""
-    space = space if space.link else derived(space, orders)
-    limits, axes, factor = as_box(box, space.domain), len(space.domain), 1.0
-    rules = [rule_along(space, axis, side) for axis, side in enumerate(limits)]
-    if space.link:
-        values = linked_values(space, coefficients, [rule.points for rule in rules], orders)
-        totals = contracted([rule.weights for rule in rules], values)
-    else:
-        rows = list(map(moments, space.domain, space.axes, limits))
-        totals = against_terms(rows, space, coefficients)
-        factor = on_leaves(space, coefficients, dict(enumerate(limits)), dict(enumerate(rows)))
-    if any(len(rule.weights) > 1 for rule in rules):
-        factor *= check_tails(totals, axes, norm(space, coefficients), error)
-    _check_length(space, coefficients, rules, error)
-    return _first(totals, factor, np.array([rule.length for rule in rules]))
-
-
-def integral_along(
-    space: Space, coefficients: Array, axis: int, limits: Any, error: float | None
-) -> Inexact[Array, "elements *outputs"]:
-    """The integral along one of two axes, as coefficients of the other axis's elements."""
-    (side,) = as_box(limits, (space.domain[axis],))
-    rows = moments(space.domain[axis], space.axes[axis], side)
-    factor = on_leaves(space, coefficients, {axis: side}, {axis: rows})
-    totals = against_terms([rows], space, coefficients, axis)
-    if len(rows) > 1:  # coefficients may cancel, so the tails are judged as functions
-        sizes = as_functions_of(space.axes[1 - axis], totals)
-        factor *= check_tails(sizes, 1, norm(space, coefficients), error)
-    rules = list(map(mean_rule, space.axes))
-    rules[axis] = rule_along(space, axis, side)
-    _check_length(space, coefficients, rules, error)
-    return _first(totals, factor, np.array([rules[axis].length]))
-
-
-def on_leaves(
-    space: Space, coefficients: Array, limits: dict[int, Any], rows: dict[int, Any]
 ) -> Any:
-    """Refuse what hats and bubbles show to diverge, or under a trace return NaN in place of 1."""
-    if not space.has_leaves:
-        return 1.0
-    first = [rows[n][:1] if n in rows else moments(UNIT, a, UNIT) for n, a in enumerate(space.axes)]
-    contract = partial(against_terms, space=space, coefficients=coefficients)
-    return convergence(space, limits, first, moments, contract)
-
-
-def as_functions_of(elements: Dictionary, rows: Array) -> Array:
-    """Rows of coefficients in an orthonormal basis for their elements."""
-    return contracted([np.eye(len(rows)), r_factor_of(elements)], rows)
-
-
-def _check_length(
-    space: Space, coefficients: Array, rules: Sequence[IntegralRule], error: float | None
-) -> None:
-    """Warn if an even error, over the long stretches that a warp hides, costs half the digits."""
-    if not error or space.link or is_traced(coefficients) or all(s.is_affine for s in space.domain):
-        return
-    fit = HostExpansion.of(space, np.asarray(coefficients))
-    weights = list(map(near_weights, rules))
-    matrices = [axis.sample(rule.points) for axis, rule in zip(fit.axes, rules)]
-    lines = [np.linalg.norm(part, axis=-1) for part in on_lines(matrices, fit.dense)]
-    total = reduce(lambda sizes, own: own @ sizes, weights, np.concatenate(lines))
-    share = error * fit.norm() * math.prod(own.sum() for own in weights) / (total or math.inf)
-    check_share(share, error, stacklevel=4)
-
-
-def near_weights(rule: IntegralRule) -> np.ndarray:
-    """Toward infinity a fit is tighter, so only its length near the centre counts."""
-    first = rule.weights[0]
-    return first if len(rule.weights) == 1 else first.clip(0, 1 / len(rule.points))
-
-
-def check_share(share: float, error: float, stacklevel: int) -> None:
-    """Warn if the fit's error may be a large share of the integral of |f|."""
-    if share > math.sqrt(error) and share > np.finfo(float).eps ** 0.5:
-        warnings.warn(
-            f"Over so long an interval the fit's error may add {share:.0e} of the integral of |f|, "
-            f"or more. Build with norm='local' or a smaller tol, or pass nearer limits.",
-            stacklevel=stacklevel + 1,
+    """Refuse a divergent integral, or under a trace return NaN in place of 1."""
+    space, first, factor = own.space, {axis: row[:1] for axis, row in rows.items()}, 1.0
+    if space.has_leaves:
+        means = [
+            first[n] if n in first else moments(UNIT, a, UNIT) for n, a in enumerate(space.axes)
+        ]
+        contract = partial(against_terms, space=space, coefficients=coefficients)
+        factor = convergence(space, dict(limits), means, moments, contract)
+    for axis in (axis for axis in rows if len(rows[axis]) > 1):
+        parts = (own.contracted(coefficients, first | {axis: row[None]}) for row in rows[axis])
+        sizes = list(map(_size, parts))
+        factor *= check_tails(
+            namespace(*sizes).stack(sizes), 1, _size(own.expanded(coefficients)), error
         )
+    return factor
 
 
 def check_tails(totals: Any, axes: int, size: Any, error: float | None) -> Any:
@@ -195,16 +213,61 @@ def check_tails(totals: Any, axes: int, size: Any, error: float | None) -> Any:
     return 1.0
 
 
-def mean_rule(elements: Dictionary) -> IntegralRule:
-    return _rule(UNIT, elements, UNIT, False)
+def _check_length(whole: Expansion, limits: Limits, error: float | None) -> None:
+    """Warn if an even error, over the long stretches that a warp hides, costs half the digits.
+
+    The integral of |f| comes from importance sampling among the points of each axis's rule.
+    """
+    coefficients, space = whole
+    is_warped = not all(side.is_affine for side in space.domain)
+    if not (error and is_warped) or space.link or is_traced((coefficients, limits)):
+        return
+    random, lines, ratios = np.random.default_rng(0), [], np.ones(DRAWS)
+    for n, (side, elements) in enumerate(zip(space.domain, space.axes)):
+        rule = _rule(side if n in limits else UNIT, elements, limits.get(n, UNIT), False)
+        weights = abs(rule.weights[0])
+        if len(rule.weights) > 1:  # toward infinity a fit is tighter, so only its centre counts
+            weights = rule.weights[0].clip(0, 1 / len(weights))
+        if not weights.any():
+            return
+        weights = weights / weights.sum()
+        chances = weights if side.is_affine else (weights + 1 / len(weights)) / 2
+        drawn = random.choice(len(weights), DRAWS, p=chances)
+        lines.append(rule.points[drawn])
+        ratios *= weights[drawn] / chances[drawn]
+    values = HostFunction(space, coefficients)(np.stack(lines, axis=1))
+    mean = np.mean(ratios * lengths_over(values.T, 1))
+    share = error * float(_size(whole)) / (mean or math.inf)
+    if share > math.sqrt(error) and share > np.finfo(float).eps ** 0.5:
+        warnings.warn(
+            f"Over so long an interval the fit's error may add {share:.0e} of the integral of |f|, "
+            f"or more. Build with norm='local' or a smaller tol, or pass nearer limits.",
+            stacklevel=callers_level(),
+        )
 
 
 def rule_along(space: Space, axis: int, limits: AxisMap) -> IntegralRule:
     return _rule(space.domain[axis], space.axes[axis], limits, bool(space.link))
 
 
+def _rule(side: AxisMap, elements: Dictionary, limits: Any, is_linked: bool) -> IntegralRule:
+    if not is_traced(limits):
+        return _fixed_rule(side, elements, limits, is_linked)
+    fixed, moving, weights = _traced_rule(side, elements, limits, is_linked)
+    return IntegralRule(jnp.concatenate([fixed, moving]), weights, 1.0)  # type: ignore[arg-type]
+
+
+def _moments(side: AxisMap, elements: Dictionary, limits: Any) -> tuple[Any, float]:
+    """The rows of the rule, applied to each element, and the length that they leave out."""
+    if is_traced(limits):
+        return _traced_moments(side, elements, limits), 1.0
+    return moments(side, elements, limits), _fixed_rule(side, elements, limits, False).length
+
+
 @lru_cache(CACHED_AXES)
-def _rule(side: AxisMap, elements: Dictionary, limits: AxisMap, is_linked: bool) -> IntegralRule:
+def _fixed_rule(
+    side: AxisMap, elements: Dictionary, limits: AxisMap, is_linked: bool
+) -> IntegralRule:
     return integral_rule(side, limits, *panels_for(elements, is_linked))
 
 
@@ -218,10 +281,10 @@ def panels_for(elements: Dictionary, is_linked: bool) -> tuple[np.ndarray, Degre
 
 @lru_cache(CACHED_AXES)
 def moments(side: AxisMap, elements: Dictionary, limits: AxisMap) -> Float[np.ndarray, "rows n"]:
-    """The rows of the rule, applied to each element."""
+    """The same between concrete limits."""
     if primitives := integrated(side, elements):
         return np.diff(primitives.sample(side.to_unit(np.array(limits)).clip(0, 1)), axis=0)
-    points, weights, _ = _rule(side, elements, limits, False)
+    points, weights, _ = _fixed_rule(side, elements, limits, False)
     found = np.zeros((len(weights), len(elements)))
     for block in elements.blocks(points):
         found[:, block.columns] += weights[:, block.rows] @ block.values
@@ -237,84 +300,65 @@ def integrated(side: AxisMap, elements: Dictionary) -> Dictionary | None:
     return None
 
 
-def linked_values(space: Space, coefficients: Array, lines: Sequence, orders: Orders) -> Array:
+@partial(jax.jit, static_argnums=(0, 1))
+def _traced_moments(side: AxisMap, elements: Dictionary, limits: Array) -> Float[Array, "rows n"]:
+    if primitives := integrated(side, elements):
+        t, _, is_valid = _located(side, limits)
+        return jnp.diff(primitives.evaluate(t), axis=0) * jnp.where(is_valid, side.width, np.nan)
+    fixed, moving, weights = _traced_rule(side, elements, limits, False)
+    values = jax.lax.optimization_barrier(elements.sample(fixed).astype(limits.dtype))
+    moved = matmul(weights[:, len(fixed) :], elements.evaluate(moving))
+    return matmul(weights[:, : len(fixed)], values) + moved
+
+
+@lru_cache(CACHED_AXES)
+def running_rule(side: AxisMap, elements: Dictionary, is_linked: bool) -> RunningRule:
+    return RunningRule.of(side, *panels_for(elements, is_linked))
+
+
+def _located(side: AxisMap, limits: Float[Array, "2"]) -> tuple[Array, Ruler, Array]:
+    """The limits on the unit interval, and whether they are inside and in order."""
+    ruler = Reading(side, limits.dtype, float(np.finfo(limits.dtype).eps), False).ruler
+    ruler = jax.lax.optimization_barrier(ruler)
+    t, is_defined, _ = locate(limits, ruler, "nan")
+    return t, ruler, is_defined.all() & (limits[0] <= limits[1])
+
+
+def _traced_rule(
+    side: AxisMap, elements: Dictionary, limits: Float[Array, "2"], is_linked: bool
+) -> tuple[np.ndarray, Array, Array]:
+    """Points of the unit interval that are fixed and that move, and rows of weights for both."""
+    rule, dtype = running_rule(side, elements, is_linked), limits.dtype
+    t, ruler, is_valid = _located(side, limits)
+    z = t if side.is_affine else jnp.where(is_valid, limits, rule.edges[0].item())
+    for end, (outermost, _) in rule.tails.items():
+        z = jnp.where(limits == side[end], outermost, z)
+    whole, nodes, parts = rule.up_to(z)
+    counted = ((rule.panels < whole[1]) * 1 - (rule.panels < whole[0]) * 1).astype(dtype)
+    if side.warp is Warp.WRAP:
+        counted += jnp.diff(jnp.round(jax.lax.stop_gradient((limits - side.low) / side.width - t)))
+    fixed, rows = [rule.points], 1 + 2 * len(rule.tails)
+    weights = [np.eye(rows, 1, dtype=dtype) * (rule.weights.astype(dtype) * counted)[None]]
+    for n, (end, (_, tail)) in enumerate(rule.tails.items()):
+        own = pad(np.insert(tail.weights, [1] * 2 * n, 0, axis=0), rows) * tail.length
+        is_reached = (limits[end] == side[end]) & (limits[1 - end] != side[end])
+        fixed.append(tail.points)
+        weights.append(jnp.where(is_reached, own.astype(dtype), 0))
+    weights.append(np.eye(rows, 1, dtype=dtype) * jnp.concatenate([-parts[0], parts[1]])[None])
+    moving = nodes.ravel() if side.is_affine else locate(nodes.ravel(), ruler, "clamp")[0]
+    factor = jnp.where(is_valid, rule.length, np.nan)
+    return np.concatenate(fixed), moving, jnp.concatenate(weights, axis=1) * factor
+
+
+def _linked_values(space: Space, coefficients: Array, lines: Sequence, orders: Orders) -> Array:
     """The values or a derivative on a tensor grid of the unit box."""
 
     def sums(own: Orders) -> Array:
         if not any(own):
-            plan = TermsPlan(Space(space.frame, unit_domain(space.domain), space.rows), "clamp")
+            plan = TermsFormat(Space(space.frame, unit_domain(space.domain), space.rows), "clamp")
             return on_grid(plan, coefficients, tuple(lines), own)
         pairs = zip(derived(space, own).axes, lines)
         matrices = [axis.evaluate(t) if is_traced(t) else axis.sample(t) for axis, t in pairs]
         return against_terms(matrices, space, coefficients)
 
     return linked(space.link, sums, coefficients.shape[1:], orders or (0,) * len(lines))
-
-
-@placed
-def against_terms(matrices: list, space: Space, coefficients: Array, first: int = 0) -> Array:
-    if not space.has_leaves:
-        return contracted(matrices, dense(space, coefficients, first))
-    lines = on_terms(matrices[0], space, coefficients, first)
-    if not matrices[1:]:
-        return lines
-    matrix, lines = fetched(matrices[1], lines)
-    lines = namespace(matrix, lines).asarray(lines)
-    return along(matrix, lines, 1).astype(lines.dtype)
-
-
-@placed
-@jax.jit
-def contracted(matrices: list[Array], values: Array) -> Array:
-    """Apply one matrix to each of the first dimensions."""
-    for axis, matrix in enumerate(jax.lax.optimization_barrier(matrices)):
-        values = jnp.moveaxis(
-            jnp.tensordot(matrix, values, (1, axis), precision="highest"), 0, axis
-        )
-    return values
-
-
-@placed
-@jax.jit
-def _first(totals: Array, factor: Array, lengths: Array) -> Array:
-    total = totals[(0,) * len(lengths)] * factor
-    for length in jax.lax.optimization_barrier(lengths):  # their product alone may overflow
-        total = total * length
-    return total
-
-
-def norm(
-    space: Space, coefficients: Inexact[Array, "terms *outputs"], orders: Orders = ()
-) -> Float[Array, ""]:
-    """The root of the mean over the unit box of the squares, summed over the outputs."""
-    if not space.link:
-        return sum_norm(derived(space, orders), coefficients)
-    rules = [_rule(UNIT, elements, UNIT, True) for elements in space.axes]
-    roots = [np.sqrt(rule.weights[0]) for rule in rules]
-    values = linked_values(space, coefficients, [rule.points for rule in rules], orders)
-    return _norm([], _weighted(roots, values))
-
-
-@placed
-def sum_norm(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float[Array, ""]:
-    """That of the sum of the terms, before any link."""
-    if space.has_leaves:
-        return _norm([], leaf_series(space, coefficients)[1])
-    return _norm([r_factor_of(axis) for axis in space.axes], dense(space, coefficients))
-
-
-@placed
-@jax.jit
-def _weighted(weights: list[Array], values: Array) -> Array:
-    for axis, own in enumerate(weights):
-        values = values * jnp.expand_dims(own, [n for n in range(values.ndim) if n != axis])
-    return values
-
-
-@jax.jit
-def _norm(r_factors: list[Array], values: Array) -> Array:
-    values = contracted(r_factors, values)
-    scale = jax.lax.stop_gradient(jnp.abs(values).max(initial=0))
-    vanishes = scale == 0  # the root has no slope there; take that of the squared norm, zero
-    values = values / jnp.where(vanishes, 1, scale)
-    return scale * jnp.sqrt(jnp.where(vanishes, 1, (values * values.conj()).real.sum()))

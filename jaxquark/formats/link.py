@@ -26,6 +26,20 @@ class Link(NamedTuple):
         rows = np.stack(np.broadcast_arrays(scale, offset)).astype(float).reshape(2, -1)
         return cls(*map(tuple, (rows[:, :1] if (rows == rows[:, :1]).all() else rows).tolist()))
 
+    @classmethod
+    def from_header(cls, header: dict[str, Any], outputs: tuple[int, ...]) -> "Link | None":
+        if (entry := header.get("link")) is None:
+            return None
+        link = cls.of(entry["scale"], entry["offset"])
+        if not (np.isfinite(link.shaped(outputs)).all() and all(link.scale)):
+            raise ValueError(f"the link {entry} is not valid")
+        return link
+
+    def moved(self, factor: float = 1, shift: float = 0) -> "Link":
+        """The link that gives factor · values + shift."""
+        scale, offset = np.array(self) * factor
+        return Link.of(scale, offset + shift)
+
     def shaped(self, outputs: tuple[int, ...]) -> np.ndarray:
         """The scale and the offset, in a shape that broadcasts against values."""
         if len(self.scale) == 1:

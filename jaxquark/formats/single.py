@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from jaxquark._util.channels import Channels
 from jaxquark._util.placement import suits_host
 from jaxquark._util.precision import working_dtype
 from jaxquark.axis.map import AxisMap
-from jaxquark.formats.evaluation import Orders, Plan, as_outputs, in_chunks, real_columns_of
+from jaxquark.formats.evaluation import Orders, as_outputs, in_chunks, real_columns_of
+from jaxquark.formats.format import Format
 from jaxquark.formats.link import Link, linked, lower_orders
 from jaxquark.formats.points import Reading
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
@@ -29,19 +30,6 @@ SMALL = 1024  # entries. Smaller arrays travel together, as each argument adds t
 CACHED_LAYOUTS = 256
 
 _launches: dict[int, dict[tuple, Callable[..., Array]]] = {}  # by the identity of the coefficients
-
-
-class LinkedPlan(Plan, Protocol):
-    """A plan that also knows how its kernel's columns become the user's outputs."""
-
-    @property
-    def link(self) -> Link | None: ...
-
-    @property
-    def channels(self) -> Channels | None: ...
-
-    @property
-    def is_widened(self) -> bool: ...
 
 
 class Layout(NamedTuple):
@@ -57,7 +45,7 @@ class Layout(NamedTuple):
 
 
 def at_one_point(
-    plan: LinkedPlan,
+    plan: Format,
     coefficients: Any,
     points: tuple,
     checked: Callable[[], Array],
@@ -121,7 +109,7 @@ def _is_loose_scalar(x: Any, dtype: np.dtype) -> bool:
 
 
 def _prepared(
-    plan: LinkedPlan,
+    plan: Format,
     coefficients: Array,
     orders: Orders,
     dimensions: int,

@@ -10,7 +10,7 @@ from jaxquark._util.arrays import distinct
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import Domain
 from jaxquark.formats.link import Link
-from jaxquark.frame import Frame
+from jaxquark.frame import Frame, hats
 from jaxquark.frame.indices import is_discontinuous, is_hat_or_bubble
 
 
@@ -66,6 +66,14 @@ class Space:
     def has_leaves(self) -> bool:
         """Whether all elements are hats and bubbles, so that few cells resolve the terms."""
         return bool(len(self) and is_hat_or_bubble(self.rows).all())
+
+    @cached_property
+    def has_steps(self) -> bool:
+        """Whether it jumps away from the breaks, as the terms of cells and tables do."""
+        is_half = is_discontinuous(self.rows) & is_hat_or_bubble(self.rows)
+        peaks = hats.supports(self.rows)[..., 1]
+        pairs = zip(peaks.T, is_half.T, self.domain)
+        return not all(np.isin(t[own], side.edges).all() for t, own, side in pairs)
 
     @property
     def axes(self) -> tuple[Dictionary, ...]:

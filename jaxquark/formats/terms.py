@@ -1,7 +1,8 @@
-"""Evaluation of a sum of terms: at scattered points, along one axis, and on grids."""
+"""The format of an `Approximant`: a sum of products of one element for each axis."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -9,23 +10,34 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from jaxquark._util.arrays import capacity
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
-from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.map import Domain
-from jaxquark.formats.dense import dense, on_terms
+from jaxquark.axis.domain import from_header
+from jaxquark.formats import term_algebra as algebra
+from jaxquark.formats.dense import dense
+from jaxquark.formats.derived import derived
 from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.exact import exact_table, table_pays
+from jaxquark.formats.format import (
+    Arrays,
+    Expansion,
+    Header,
+    Operation,
+    Rows,
+    Separable,
+    check_rows,
+)
 from jaxquark.formats.leaf_kernels import leaf_kernel
 from jaxquark.formats.link import Link, linked
 from jaxquark.formats.local import is_local, local_sum
-from jaxquark.formats.points import Ruler, grid_lengths, grid_points, locate, read_points
+from jaxquark.formats.points import grid_lengths, grid_points, locate, read_points
 from jaxquark.formats.space import Space
+from jaxquark.frame import Frame
+from jaxquark.frame.indices import as_rows
 
 # The exact table cuts off series at rounding level. Higher derivatives, like extrapolation, would
 # magnify what it has cut off.
@@ -33,24 +45,18 @@ MAX_TABLE_ORDER = 2
 
 
 @dataclass(frozen=True)
-class TermsPlan:
-    """The plan of an approximant."""
+class TermsFormat(Separable):
+    """It is linear in its coefficients, which have a row for each term."""
 
     space: Space
-    outside: str
-    channels = None  # they are those of the coefficients
+    outside: str = "nan"
 
-    @property
-    def link(self) -> Link | None:
-        return self.space.link
-
-    @property
-    def domain(self) -> Domain:
-        return self.space.domain
+    def describe(self) -> str:
+        return f"{len(self)} terms"
 
     @property
     def is_widened(self) -> bool:
-        """Whether eager calls compute in float64, as leaves can be finer than float32's gaps."""
+        """Leaves can be finer than the gaps of float32."""
         return self.space.has_leaves and working_dtype() == np.float32
 
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
@@ -63,19 +69,74 @@ class TermsPlan:
             return local_sum(self.space, coefficients)
         return direct_sum(self.space, coefficients)
 
-    def along(self, axis: int) -> "TermsPlan":
-        """The plan of the distinct elements along one axis."""
-        return TermsPlan(axis_space(self.space, axis), self.outside)
+    def along(self, axis: int) -> "TermsFormat":
+        """The format of the distinct elements along one axis."""
+        return TermsFormat(axis_space(self.space, axis), self.outside)
 
-    def values(
-        self, coefficients: Array, points: tuple, orders: Orders = (), grid: bool = False
-    ) -> Array:
-        """The function or a derivative, at points or on a grid: the sum, and its link."""
-        if self.is_widened and namespace(coefficients, *jax.tree.leaves(points)) is np:
-            return in_float64(self.values, coefficients, points, orders, grid)
-        sums = partial(on_grid if grid else evaluate, self, coefficients, points)
+    def values(self, data: Array, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
+        if self.is_widened and namespace(data, *jax.tree.leaves(points)) is np:
+            return in_float64(self.values, data, points, orders, grid)
+        sums = partial(on_grid if grid else evaluate, self, data, points)
         orders = orders or (0,) * len(self.domain)
-        return linked(self.space.link, sums, coefficients.shape[1:], orders)
+        return linked(self.space.link, sums, data.shape[1:], orders)
+
+    @placed
+    def contracted(self, data: Any, rows: Rows) -> Any:
+        axes = sorted(rows)
+        (found,) = fetched(
+            algebra.against_terms([rows[n] for n in axes], self.space, data, axes[0])
+        )
+        if len(axes) == len(self.domain):
+            return found[(0,) * len(axes) + (...,)]
+        return Expansion(found[0], axis_space(self.space, 1 - axes[0]))
+
+    @placed
+    def sliced(self, data: Any, fixed: Mapping[int, Any], orders: Orders) -> Expansion:
+        ((axis, x),) = fixed.items()
+        if not self.space.has_leaves:
+            lines = evaluate(self.along(axis), dense(self.space, data, axis), (x,), orders)
+            return Expansion(lines, axis_space(self.space, 1 - axis))
+        # Their elements can be too many for a dense array.
+        (x,), (reading,) = read_points((self.domain[axis],), (x,))
+        ruler = jax.lax.optimization_barrier(reading.ruler)
+        t, is_defined, is_inside = locate(jnp.reshape(x, 1), ruler, self.outside)
+        row = derived(axis_space(self.space, axis), orders).axes[0].evaluate(t)
+        row = jnp.where(is_inside[:, None], row, 0) if any(orders) else row
+        return self.contracted(data, {axis: jnp.where(is_defined[:, None], row, np.nan)})
+
+    def norms(self, data: Any) -> Array:
+        return algebra.norms(self.space, data)
+
+    def constant(self, data: Any, values: Any) -> Expansion:
+        return algebra.constant(values, Expansion(data, self.space))
+
+    def plus(self, data: Any, other: Expansion) -> Expansion:
+        return algebra.add(Expansion(data, self.space), other)
+
+    @placed
+    def scaled(self, data: Any, operation: Operation, scalar: Any) -> Expansion:
+        return Expansion(operation(*fetched(data, scalar)), self.space)
+
+    def integrated(self, data: Any, axis: int) -> Expansion:
+        return algebra.antiderivative(Expansion(data, self.space), axis)
+
+    def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
+        indices = np.asfortranarray(self.space.rows)  # columns compress far better than rows
+        header = {"frame": dataclasses.asdict(self.space.frame)}
+        return header, {"coefficients": coefficients, "indices": indices}
+
+    @classmethod
+    def from_arrays(cls, header: Header, arrays: Arrays) -> tuple["TermsFormat", np.ndarray, None]:
+        frame, domain = Frame(**header["frame"]), from_header(header["domain"])
+        coefficients, indices, batch = arrays["coefficients"], arrays["indices"], header["batch"]
+        if indices.shape[1:] != (len(domain), 4):
+            raise ValueError(f"indices of shape {indices.shape} do not fit {len(domain)} axes")
+        check_rows(coefficients, len(indices), batch)
+        link = Link.from_header(header, coefficients.shape[1 + batch :])
+        space = Space(frame, domain, as_rows(frame, indices), link)
+        for axis in space.axes:
+            _ = axis.atoms  # refuses absurd degrees
+        return cls(space, header["outside"]), coefficients, None
 
 
 @placed
@@ -96,26 +157,8 @@ def axis_space(space: Space, axis: int) -> Space:
 
 
 @placed
-def on_line(
-    plan: TermsPlan, coefficients: Inexact[Array, "terms *outputs"], axis: int, x: ArrayLike
-) -> Inexact[Array, "elements *outputs"]:
-    """The coefficients of the other axis's elements when one of two variables is fixed."""
-    if plan.space.has_leaves:  # their elements can be too many for a dense array
-        (x,), (reading,) = read_points((plan.domain[axis],), (x,))
-        row = _elements_at(plan.space.axes[axis], x, reading.ruler, plan.outside)
-        return on_terms(row, plan.space, coefficients, axis)[0]
-    return evaluate(plan.along(axis), dense(plan.space, coefficients, axis), (x,))
-
-
-def _elements_at(elements: Dictionary, x: Any, ruler: Ruler, outside: str) -> Array:
-    """A matrix of one row, which is NaN where the point has no value."""
-    t, is_defined, _ = locate(jnp.reshape(x, 1), jax.lax.optimization_barrier(ruler), outside)
-    return jnp.where(is_defined[:, None], elements.evaluate(t), np.nan)
-
-
-@placed
 def on_grid(
-    plan: TermsPlan, coefficients: Inexact[Array, "terms *outputs"], axes: tuple, orders: Orders
+    plan: TermsFormat, coefficients: Inexact[Array, "terms *outputs"], axes: tuple, orders: Orders
 ) -> Array:
     """Evaluate along one axis after the other; the axes still to do count as outputs."""
     coefficients, *given = fetched(coefficients, *axes)

@@ -1,5 +1,8 @@
-"""Evaluation of a tensor train: the functions of each axis, and then a product of matrices."""
+"""The format of a `TensorTrain`: the functions of each axis, and then a product of matrices."""
 
+import dataclasses
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -7,19 +10,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxquark._util.arrays import along, matmul, module_of
 from jaxquark._util.channels import Channels
 from jaxquark._util.placement import alike, placed
 from jaxquark._util.precision import working_dtype
-from jaxquark.axis.map import Domain
-from jaxquark.formats.evaluation import Kernel, Orders, Plan, Points, as_outputs, evaluate
+from jaxquark.axis.domain import MAX_AXES, from_header
+from jaxquark.formats import train_algebra as algebra
+from jaxquark.formats.evaluation import Kernel, Orders, Points, as_outputs, evaluate
+from jaxquark.formats.format import Arrays, Expansion, Header, Operation, Rows, Separable
 from jaxquark.formats.link import Link, linked
 from jaxquark.formats.points import grid_lengths
-from jaxquark.formats.terms import TermsPlan
-from jaxquark.formats.train_space import TrainBlock, TrainSpace
+from jaxquark.formats.space import Space
+from jaxquark.formats.terms import TermsFormat
+from jaxquark.formats.train_space import TrainBlock, TrainSpace, as_functions
+from jaxquark.frame import Frame
+from jaxquark.frame.indices import as_rows
 
 
 @jax.tree_util.register_dataclass
@@ -68,32 +75,19 @@ def _advance(state: Array, values: Array, core: Array | None) -> Array:
     return _advance(values, matmul(state, core.reshape(before, -1)), None)
 
 
-def as_functions(block: TrainBlock) -> TrainBlock:
-    """The coefficients of the functions that a kernel evaluates, and the core if there is one."""
-    if block.factor is not None:
-        return block
-    return TrainBlock(block.core.swapaxes(0, 1).reshape(block.core.shape[1], -1), None)
-
-
 @dataclass(frozen=True)
-class TrainPlan:
-    """The plan of a tensor train."""
+class TrainFormat(Separable):
+    """Its coefficients are one real vector, in which it is not linear."""
 
     space: TrainSpace
-    outside: str
-    is_widened = False
+    outside: str = "nan"
 
-    @property
-    def link(self) -> Link | None:
-        return self.space.link
+    def describe(self) -> str:
+        return f"{len(self)} numbers"
 
     @property
     def channels(self) -> Channels:
         return self.space.channels
-
-    @property
-    def domain(self) -> Domain:
-        return self.space.domain
 
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
         factors, cores = zip(*map(as_functions, self.space.blocks(coefficients[:, 0])))
@@ -103,41 +97,115 @@ class TrainPlan:
         )
         return TrainKernel(tuple(functions), cores)
 
-    def along(self, axis: int) -> TermsPlan:
-        """The plan of the elements along one axis."""
-        return TermsPlan(self.space.lines[axis], self.outside)
+    def along(self, axis: int) -> TermsFormat:
+        """The format of the elements along one axis."""
+        return TermsFormat(self.space.lines[axis], self.outside)
 
-    def values(
-        self, coefficients: Any, points: tuple, orders: Orders = (), grid: bool = False
-    ) -> Array:
-        """The function or a derivative, at points or on a grid: the product, and its link."""
-        space = self.space
+    def values(self, data: Any, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
         if not grid:
-            return linked_products(self, space.channels, space.link, coefficients, points, orders)
-        products = partial(_on_grid, self, coefficients, points)
-        return linked(space.link, products, space.outputs, orders or (0,) * len(self.domain))
+            return super().values(data, points, orders)
+        products = partial(_on_grid, self, data, points)
+        return linked(self.link, products, self.space.outputs, orders or (0,) * len(self.domain))
 
-    def elements_at(self, axis: int, x: ArrayLike) -> Float[Array, "1 elements"]:
-        """The values of an axis's elements at one point."""
-        identity = np.eye(len(self.space.lines[axis]), dtype=working_dtype())
-        return evaluate(self.along(axis), identity[:, None], (x,))
+    def contracted(self, data: Any, rows: Rows) -> Any:
+        """One or two axes are left as terms."""
+        if len(rows) == len(self.domain):
+            return algebra.value(self.expanded(data), rows)
+        rest = algebra.contracted(self.expanded(data), rows)
+        return rest if len(rest.space.domain) > 2 else algebra.as_terms(rest)
+
+    def sliced(self, data: Any, fixed: Mapping[int, Any], orders: Orders) -> Expansion:
+        rows = {}
+        for (axis, x), order in zip(fixed.items(), orders):
+            identity = np.eye(len(self.space.lines[axis]), dtype=working_dtype())
+            rows[axis] = evaluate(self.along(axis), identity[:, None], (x,), (order,))
+        return self.contracted(data, rows)
+
+    def norms(self, data: Any) -> Array:
+        return algebra.norms(self.expanded(data))
+
+    def constant(self, data: Any, values: Any) -> Expansion:
+        return algebra.constant(values, self.space)
+
+    def plus(self, data: Any, other: Expansion) -> Expansion:
+        return algebra.total(self.expanded(data), other)
+
+    def scaled(self, data: Any, operation: Operation, scalar: Any) -> Expansion:
+        return algebra.multiple(self.expanded(data), operation(1, scalar))
+
+    def integrated(self, data: Any, axis: int) -> Expansion:
+        return algebra.antiderivative(self.expanded(data), axis)
+
+    def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
+        space = self.space
+        sizes = {
+            "elements": list(map(len, space.lines)),
+            "functions": [None if f is None else f.shape[1] for f, _ in space.masks],
+            "ranks": space.ranks,
+            "outputs": space.outputs,
+            "complex": space.is_complex,
+        }
+        return {"frame": dataclasses.asdict(space.frame), "train": sizes}, {
+            "coefficients": coefficients,
+            "elements": np.concatenate([axis.rows for axis in space.axes]),
+            "stored": np.concatenate([mask.ravel() for mask in jax.tree.leaves(space.masks)]),
+        }
+
+    @classmethod
+    def from_arrays(cls, header: Header, arrays: Arrays) -> tuple["TrainFormat", np.ndarray, None]:
+        frame, domain = Frame(**header["frame"]), from_header(header["domain"], MAX_AXES)
+        sizes, elements = header["train"], arrays["elements"]
+        counts, outputs, is_complex = (
+            sizes["elements"],
+            tuple(sizes["outputs"]),
+            bool(sizes["complex"]),
+        )
+        if len(domain) < 2 or len(counts) != len(domain) or elements.shape != (sum(counts), 4):
+            raise ValueError(f"elements of shape {elements.shape} do not fit {counts} on {domain}")
+        rows = np.split(as_rows(frame, elements[:, None]), np.cumsum(counts[:-1]))
+        lines = tuple(Space(frame, (side,), own) for side, own in zip(domain, rows))
+        ranks = [1, *sizes["ranks"], math.prod(outputs) * (1 + is_complex)]
+        masks = _masks(arrays["stored"], counts, sizes["functions"], ranks)
+        link = Link.from_header(header, outputs)
+        space = TrainSpace(lines, masks, outputs, is_complex, link)
+        for axis, count in zip(space.axes, counts):
+            if len(axis.atoms.start) != count:  # it refuses absurd degrees too
+                raise ValueError("an axis has an element twice")
+        check_vector(arrays["coefficients"], len(space))
+        return cls(space, header["outside"]), arrays["coefficients"], None
 
 
-def linked_products(
-    plan: Plan,
-    channels: Channels,
-    link: Link | None,
-    coefficients: Array,
-    points: tuple,
-    orders: Orders = (),
-) -> Array:
-    """The values or a derivative at scattered points, for any plan that makes a `TrainKernel`."""
-    products = partial(evaluate, plan, coefficients, points, channels=channels)
-    return linked(link, products, channels.shape, orders or (0,) * len(plan.domain))
+def format_of(space: Space | TrainSpace, outside: str = "nan") -> Separable:
+    """The format of a function on either kind of space."""
+    return TermsFormat(space, outside) if isinstance(space, Space) else TrainFormat(space, outside)
+
+
+def _masks(
+    stored: np.ndarray, elements: list, functions: list, ranks: list
+) -> tuple[TrainBlock, ...]:
+    blocks = [
+        TrainBlock(None if m is None else np.array([n, m]), np.array([r, n if m is None else m, s]))
+        for n, m, r, s in zip(elements, functions, ranks[:-1], ranks[1:], strict=True)
+    ]
+    shapes, structure = jax.tree.flatten(tuple(blocks))
+    sizes = [math.prod(shape.tolist()) for shape in shapes]
+    if stored.dtype != bool or stored.shape != (sum(sizes),) or min(map(min, shapes)) < 1:
+        raise ValueError(f"{stored.size} marks of stored entries do not fit the ranks {ranks}")
+    parts = np.split(stored, np.cumsum(sizes[:-1]))
+    return jax.tree.unflatten(structure, list(map(np.reshape, parts, shapes)))
+
+
+def check_vector(coefficients: np.ndarray, size: int) -> None:
+    """Refuse a file's coefficients unless they are so many real numbers."""
+    if coefficients.dtype.kind != "f" or coefficients.shape != (size,):
+        raise ValueError(
+            f"{coefficients.dtype} coefficients of shape {coefficients.shape} do not fit a train "
+            f"of {size} real numbers"
+        )
 
 
 @placed
-def _on_grid(plan: TrainPlan, coefficients: Array, axes: tuple, orders: Orders) -> Array:
+def _on_grid(plan: TrainFormat, coefficients: Array, axes: tuple, orders: Orders) -> Array:
     """Evaluate each axis's functions on its line, and multiply the matrices from the first on."""
     shape, blocks = tuple(grid_lengths(plan.domain, axes)), plan.space.blocks(coefficients)
     lines = [

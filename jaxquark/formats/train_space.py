@@ -33,6 +33,13 @@ class TrainBlock(NamedTuple):
         return along(rows if self.factor is None else along(rows, self.factor, 0), self.core, 1)
 
 
+def as_functions(block: TrainBlock) -> TrainBlock:
+    """The coefficients of the functions that a kernel evaluates, and the core if there is one."""
+    if block.factor is not None:
+        return block
+    return TrainBlock(block.core.swapaxes(0, 1).reshape(block.core.shape[1], -1), None)
+
+
 @dataclass(frozen=True, eq=False)
 class TrainSpace:
     """A train's coefficients are one real vector: the entries of its blocks that `masks` marks.
@@ -46,6 +53,8 @@ class TrainSpace:
     outputs: tuple[int, ...] = ()
     is_complex: bool = False
     link: Link | None = None  # from the product of the matrices to the values
+
+    has_leaves = False
 
     def __len__(self) -> int:
         return len(self._positions)
@@ -74,6 +83,10 @@ class TrainSpace:
     def axes(self) -> tuple[Dictionary, ...]:
         """The elements along each axis."""
         return tuple(line.axes[0] for line in self.lines)
+
+    @property
+    def has_steps(self) -> bool:
+        return any(line.has_steps for line in self.lines)
 
     @property
     def channels(self) -> Channels:

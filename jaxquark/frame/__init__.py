@@ -2,4 +2,6 @@
 
 from jaxquark.frame.frame import Frame
 
-__all__ = ["Frame"]
+DEFAULT_FRAME = Frame(order=6, enriched=True)
+
+__all__ = ["DEFAULT_FRAME", "Frame"]

@@ -93,10 +93,10 @@ def shifted_powers(
 
 def _restricted(centre: np.ndarray, radius: np.ndarray, count: int) -> np.ndarray:
     """Through power series, so that high degrees on a tiny part are tiny and not rounding noise."""
-    return _from_powers(count) @ shifted_powers(centre, radius, count) @ to_powers(count)
+    return from_powers(count) @ shifted_powers(centre, radius, count) @ to_powers(count)
 
 
 @cache
-def _from_powers(count: int) -> np.ndarray:
+def from_powers(count: int) -> Float[np.ndarray, "shapes powers"]:
     inverse = np.linalg.inv(to_powers(count))
     return np.r_[inverse[:2], np.triu(inverse, 0)[2:]]

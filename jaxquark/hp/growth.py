@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxquark._util.lockstep import repeat_while, varying_like
-from jaxquark.formats.cells import DEGREE
+from jaxquark.formats.cells import DEGREE, halved
 from jaxquark.hp.grids import stored
 from jaxquark.hp.leaves import sampled, sampled_pointwise
 from jaxquark.hp.misses import Misses, shares, shares_by_axis
@@ -139,7 +139,7 @@ def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
     rank, nowhere = jnp.arange(len(leaves), dtype=jnp.int32), len(tree.coefficients)
     marked &= rank < room
     old = tree.nodes(leaves)
-    low, width = cells.halves(old.low, old.width, old.axis)
+    low, width = halved(old.low, old.width, old.axis)
     halves = Nodes.blank(low)._replace(
         inherited=old.modified.repeat(2), depth=old.depth.repeat(2) + 1, low=low, width=width
     )

@@ -37,7 +37,8 @@ class Train(NamedTuple):
     @classmethod
     def from_tucker(cls, f: LowRank) -> "Train":
         """With two axes, a higher-order SVD is a canonical train whose first core is trivial."""
-        return cls(f.factors, (np.eye(len(f.core))[None], f.core))
+        is_curve = len(f.factors) == 1
+        return cls(f.factors, (f.core[None],) if is_curve else (np.eye(len(f.core))[None], f.core))
 
     def to_tucker(self) -> LowRank:
         """The same functions, with the product of the cores."""

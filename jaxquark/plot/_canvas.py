@@ -3,7 +3,7 @@
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from jaxquark.results import Approximant
+from jaxquark.results import Approximant, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,10 +33,12 @@ def line_style(given: dict[str, Any], **defaults: Any) -> dict[str, Any]:
     return defaults | normalize_kwargs(given, Line2D)
 
 
-def check_approximant(a: object) -> None:
-    if not isinstance(a, Approximant):
+def as_approximant(a: object) -> Approximant:
+    """The terms of a result of one or two variables. Of a derivative, those of the function."""
+    if not isinstance(a, Result) or len(a.domain) > 2:
         raise TypeError(
-            f"This picture needs an Approximant; got {type(a).__name__}. Make one with "
-            f"approximate, fit_grid or fit_scattered, or take one member b[i] of a batch, or a "
-            f"slice of a train."
+            f"This picture needs a result of one or two variables, such as an Approximant; got "
+            f"{type(a).__name__}. Make one with approximate, fit_grid or fit_scattered, or take "
+            f"one member b[i] of a batch, or a slice of a train."
         )
+    return a._expanded("A picture")._as_terms("A picture")

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxquark.formats import host
-from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant, line_style
-from jaxquark.results import Approximant
+from jaxquark.plot._canvas import Axes, as_approximant, axes_or_new, line_style
+from jaxquark.results import Result
 
 SIZES = 8  # on the curve of the error; closer together at first, where it falls fastest
 
 
-def coefficients(a: Approximant, *, ax: Axes | None = None, **style: Any) -> Axes:
+def coefficients(a: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the sizes of the coefficients, largest first. Several outputs give their length.
 
     Args:
@@ -19,7 +19,7 @@ def coefficients(a: Approximant, *, ax: Axes | None = None, **style: Any) -> Axe
         ax: The matplotlib axes to draw on. By default those of a new figure.
         **style: Keywords for matplotlib's `plot`, such as `color` or `label`.
     """
-    check_approximant(a)
+    a = as_approximant(a)
     values = np.abs(host.concrete(a.coefficients, "A picture")).astype(float)
     sizes = np.hypot.reduce(values, axis=tuple(range(1, values.ndim)))
     sizes = np.sort(sizes[sizes > 0])[::-1]
@@ -30,7 +30,7 @@ def coefficients(a: Approximant, *, ax: Axes | None = None, **style: Any) -> Axe
     return ax
 
 
-def convergence(a: Approximant, *, ax: Axes | None = None, **style: Any) -> Axes:
+def convergence(a: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the relative error against the number of terms, by truncating an approximant.
 
     Each of about eight points costs one `a.truncate`. If `a.error` is not known, the error is the
@@ -41,7 +41,7 @@ def convergence(a: Approximant, *, ax: Axes | None = None, **style: Any) -> Axes
         ax: The matplotlib axes to draw on. By default those of a new figure.
         **style: Keywords for matplotlib's `plot`, such as `color` or `label`.
     """
-    check_approximant(a)
+    a = as_approximant(a)
     ax = axes_or_new(ax)
     limits = np.unique(np.ceil(a.size * np.linspace(0, 1, SIZES + 1) ** 2).astype(int))
     smaller = [a.truncate(max_terms=limit) for limit in limits[1:-1]]

@@ -8,14 +8,14 @@ import numpy as np
 from jaxquark.formats.points import to_domain
 from jaxquark.plot._canvas import Axes, pyplot
 from jaxquark.plot._values import function
-from jaxquark.results import Approximant, TensorTrain
+from jaxquark.results import Result
 
 COLUMNS = 5
 PANEL = 2.4  # inches
 
 
 def slices(
-    a: TensorTrain | Approximant,
+    a: Result,
     point: Sequence[float] | None = None,
     *,
     axes: Sequence[Axes] | None = None,
@@ -27,13 +27,13 @@ def slices(
     For an image of two variables, pass a slice to `function`.
 
     Args:
-        a: A tensor train, or an approximant of two variables.
+        a: A result of two or more variables.
         point: Where the slices cross, which a dotted line marks. By default the domain's centre.
         axes: The matplotlib axes to draw on, one for each variable. By default a new figure's.
         stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
         **style: Keywords for matplotlib's `plot`, such as `color`.
     """
-    if not isinstance(a, TensorTrain | Approximant) or len(a.domain) < 2:
+    if not isinstance(a, Result) or len(a.domain) < 2:
         raise TypeError(f"slices needs a result of two or more variables; got {a!r}.")
     count, centre = len(a.domain), [float(to_domain(side, np.array(0.5))) for side in a.domain]
     at = np.asarray(centre if point is None else point, float)
@@ -46,7 +46,6 @@ def slices(
         )
     for axis, ax in enumerate(panels):
         line = a.slice({n: x for n, x in enumerate(at) if n != axis})
-        assert isinstance(line, Approximant)
         function(line, ax=ax, stretch=stretch, **style)
         ax.axvline(at[axis], color="0.5", linestyle=":", linewidth=0.8)
         ax.set_xlabel(f"axis {axis}")

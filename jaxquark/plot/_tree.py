@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxquark.axis.map import AxisMap, Domain
 from jaxquark.formats.synthesis import synthesis
 from jaxquark.frame import indices
-from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant, pyplot
+from jaxquark.plot._canvas import Axes, as_approximant, axes_or_new, pyplot
 from jaxquark.plot._scale import Scale
 from jaxquark.results import Approximant
 from jaxquark.tree import Tree
@@ -70,9 +70,9 @@ def _owning_cells(a: Any) -> tuple[UnitBoxes, np.ndarray, Domain]:
 
     `Tree.degrees` would not do: a node passes its degree down a chain, to the smallest cells.
     """
-    check_approximant(a)
-    if a._space.has_leaves:
-        own = synthesis(a._space)
+    a = as_approximant(a)
+    if a._format.space.has_leaves:
+        own = synthesis(a._format.space)
         return np.stack([own.leaves.low, own.leaves.high], -1), own.highest_degrees(), a.domain
     rows = indices.as_rows(a.frame, a.indices)
     cells, owner = np.unique(

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxquark._util.host import eager_float64
-from jaxquark.plot._canvas import Axes, axes_or_new, check_approximant, line_style
+from jaxquark.plot._canvas import Axes, as_approximant, axes_or_new, line_style
 from jaxquark.plot._scale import Scale
-from jaxquark.results import Approximant
-from jaxquark.results.derivative import Derivative
+from jaxquark.results import Approximant, Result
 from jaxquark.sampling.function import Function, domain_of
 
 PIXELS = {1: 4000, 2: 400}  # points along each axis, by the number of axes
@@ -17,21 +16,19 @@ POINTS_PER_CELL = 8  # a curve also follows the knots, so that it shows the narr
 DIPS = 0.02  # share of the points that is cut off below: the error is zero wherever it turns sign
 
 
-def function(
-    a: Approximant | Derivative, *, ax: Axes | None = None, stretch: bool = False, **style: Any
-) -> Axes:
+def function(a: Result, *, ax: Axes | None = None, stretch: bool = False, **style: Any) -> Axes:
     """Draw an approximant: a curve for each output in one dimension, an image in two.
 
     A complex output gives two curves. The image of complex or several outputs shows their length.
 
     Args:
-        a: The approximant, or one of its derivatives.
+        a: A result of one or two variables.
         ax: The matplotlib axes to draw on. By default those of a new figure.
         stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
         **style: Keywords for matplotlib: those of `plot` for curves, such as `color`, and those of
             `pcolormesh` for an image, such as `cmap` or `vmin`. Its `label` names the colour bar.
     """
-    whole = _whole(a)
+    whole = as_approximant(a)
     ax, scales = axes_or_new(ax), _scales(whole, stretch)
     grid = _grid(whole, scales)
     values = _on_grid(a, grid)
@@ -46,7 +43,7 @@ def function(
 
 
 def error(
-    a: Approximant | Derivative,
+    a: Result,
     f: Callable[..., Any],
     *,
     ax: Axes | None = None,
@@ -56,18 +53,18 @@ def error(
     """Draw |a - f| on a logarithmic scale. Several outputs give the length of the difference.
 
     Args:
-        a: The approximant, or one of its derivatives.
+        a: A result of one or two variables.
         f: Any callable that `approximate` takes. It is asked for 160,000 points in two dimensions.
         ax: The matplotlib axes to draw on. By default those of a new figure.
         stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
         **style: Keywords for matplotlib, as in `function`.
     """
-    whole = _whole(a)
+    whole = as_approximant(a)
     truth = Function(f, domain_of(f, a.domain))
-    if truth.shape != a.coefficients.shape[1:]:
+    if truth.shape != a._outputs:
         raise ValueError(
             f"f has outputs of shape {truth.shape}, but the approximant has "
-            f"{a.coefficients.shape[1:]}. Pass the function that it approximates."
+            f"{a._outputs}. Pass the function that it approximates."
         )
     ax, scales = axes_or_new(ax), _scales(whole, stretch)
     grid = _grid(whole, scales)
@@ -85,15 +82,10 @@ def error(
     return _framed(ax, scales)
 
 
-def _whole(a: Any) -> Approximant:
-    """The approximant itself, or that of which this is a derivative."""
-    whole = a._on(a._terms.space) if isinstance(a, Derivative) else a
-    check_approximant(whole)
-    return whole
-
-
 def _scales(a: Approximant, stretch: bool) -> list[Scale]:
-    return [Scale.of(side, axis.knots, stretch) for side, axis in zip(a.domain, a._space.axes)]
+    return [
+        Scale.of(side, axis.knots, stretch) for side, axis in zip(a.domain, a._format.space.axes)
+    ]
 
 
 def _grid(a: Approximant, scales: list[Scale]) -> list[np.ndarray]:
@@ -101,7 +93,7 @@ def _grid(a: Approximant, scales: list[Scale]) -> list[np.ndarray]:
     grid = [scale.point(_middles(PIXELS[len(scales)])) for scale in scales]
     if len(grid) == 2:
         return grid
-    knots = a._space.axes[0].knots
+    knots = a._format.space.axes[0].knots
     inner = knots[:-1, None] + np.diff(knots)[:, None] * _middles(POINTS_PER_CELL)
     return [np.union1d(grid[0], a.domain[0].from_unit(inner))]
 
@@ -110,7 +102,7 @@ def _middles(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
 
 
-def _on_grid(a: Approximant | Derivative, grid: list[np.ndarray]) -> np.ndarray:
+def _on_grid(a: Result, grid: list[np.ndarray]) -> np.ndarray:
     """The values with all outputs on one last axis, in float64, which deep cells need."""
     with eager_float64():
         return np.asarray(a.on_grid(*grid)).reshape(*map(len, grid), -1)

@@ -1,7 +1,6 @@
-"""What users get: approximants, trains and cells, with their calculus, tables and files."""
+"""What users get: approximants, trains, cells and tables, with their methods and files."""
 
-from jaxquark.results.approximant import Approximant
 from jaxquark.results.piecewise import Piecewise
-from jaxquark.results.train import TensorTrain, result_of
+from jaxquark.results.result import Approximant, Result, TensorTrain, result_of
 
-__all__ = ["Approximant", "Piecewise", "TensorTrain", "result_of"]
+__all__ = ["Approximant", "Piecewise", "Result", "TensorTrain", "result_of"]

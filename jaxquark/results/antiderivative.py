@@ -1,37 +1,25 @@
-"""Antiderivatives: of the elements themselves where that is exact, and by a new fit elsewhere."""
+"""The error of an antiderivative, and its fit where the elements have no exact one."""
 
 import math
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Float
-from numpy.polynomial.legendre import legint
-from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
-from jaxquark._util.arrays import along, distinct, scatter
+from jaxquark._util.arrays import along
 from jaxquark._util.host import on_host
-from jaxquark._util.placement import fetched, placed
 from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
-from jaxquark.axis.candidates import polynomials
-from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap, Warp
-from jaxquark.fitting.settings import DEFAULT_FRAME
-from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.host_function import HostFunction
-from jaxquark.formats.integrals import check_tails
+from jaxquark.formats.integrals import check_tails, running_rule
 from jaxquark.formats.link import leibniz
 from jaxquark.formats.space import Space
-from jaxquark.formats.traced_integrals import running_rule
-from jaxquark.formats.train_space import TrainBlock, TrainSpace
-from jaxquark.frame.indices import INTEGRATED, MOST_INTEGRALS, Kind, integrands, weights
-from jaxquark.frame.parameters import BREAK_BITS
+from jaxquark.formats.train_space import TrainSpace
+from jaxquark.frame import DEFAULT_FRAME
 from jaxquark.lowrank.series import Points, Values
-from jaxquark.results.algebra import Expansion
 from jaxquark.results.formula import Operand
 from jaxquark.results.refit import Recipe, Refit, default_grade, refit
-from jaxquark.results.train_algebra import StoredTrain, stored
 from jaxquark.results.uncertainty import Grade, Probes, Uncertainty, lengths_along
 from jaxquark.sampling.function import KnownFunction
 
@@ -45,74 +33,6 @@ CHUNK = 512  # points at a time
 def is_exact(space: Space | TrainSpace, axis: int) -> bool:
     """Whether the antiderivative is a sum of products of integrated elements."""
     return not space.link and space.domain[axis].warp is Warp.NONE
-
-
-@lru_cache(CACHED_AXES)
-def _integrated(elements: Dictionary) -> tuple[np.ndarray, csr_array]:
-    """Rows, and the coefficients in those of each element's integral from 0.
-
-    A polynomial gives polynomials. A spline gives an element that is constant beyond its end, and
-    where it was such a constant itself, a rise from there on.
-    """
-    if integrands(elements.rows)[1].max(initial=0) >= MOST_INTEGRALS:
-        raise ValueError(
-            f"A spline can be integrated {MOST_INTEGRALS} times. Make a new fit first, with "
-            f"approximate(a, a.domain)."
-        )
-    atoms, own = elements.atoms, eye_array(len(elements), format="csr")
-    roots = np.sqrt(2 * np.arange(atoms.legendre.max(initial=0) + 2) + 1)
-    series = legint(atoms.blended(np.diag(roots[:-1])), lbnd=-1, scl=0.5) / roots[:, None]
-    is_spline, rises = atoms.length > 0, (atoms.beyond != 0) & (atoms.end < 1)
-    starts = (atoms.end[rises] * 2**BREAK_BITS).astype(np.int64)
-    rows = np.r_[
-        polynomials(len(series)),
-        elements.rows[is_spline] + [0, 0, 0, INTEGRATED],
-        np.outer(starts, [0, 1, 0, 0]) + [1, 0, 2**BREAK_BITS, Kind.RISE],
-    ]
-    heights = diags_array((atoms.beyond * (1 - atoms.end))[rises])
-    parts = csr_array(series) @ own[atoms.legendre >= 0], own[is_spline], heights @ own[rises]
-    matrix = diags_array(weights(elements.frame, rows)) @ vstack(parts, format="csr")
-    matrix = csr_array(matrix @ diags_array(1 / elements.weights))
-    rows, places = distinct(rows[is_used := abs(matrix).sum(axis=1) > 0])
-    return rows, csr_array(eye_array(len(rows), format="csr")[places].T @ matrix[is_used])
-
-
-@placed
-def of_terms(terms: Expansion, axis: int) -> Expansion:
-    """The exact antiderivative, which is linear in the coefficients."""
-    coefficients, space = terms
-    frame = replace(space.frame, enriched=True)
-    if not len(space):
-        return terms
-    rows, matrix = _integrated(space.axes[axis])
-    images = matrix[:, space.positions[axis]].tocoo()
-    products = space.rows[images.col]
-    products[:, axis] = rows[images.row]
-    products, places = distinct(products)
-    factors = (images.data * space.domain[axis].width).astype(working_dtype())
-    parts = (
-        fetched(coefficients)[0][images.col].T * factors.reshape(*[1] * (coefficients.ndim - 1), -1)
-    ).T
-    return Expansion(
-        scatter(parts, [places], [len(products)]), Space(frame, space.domain, products)
-    )
-
-
-@placed
-def of_train(train: StoredTrain, axis: int) -> StoredTrain:
-    """The same for a train."""
-    frame, side = replace(train.space.frame, enriched=True), train.space.domain[axis]
-    lines = [replace(line, frame=frame) for line in train.space.lines]
-    rows, sparse = _integrated(train.space.axes[axis])
-    lines[axis], matrix = Space(frame, (side,), rows[:, None]), sparse.toarray()
-
-    def changed(blocks: list[TrainBlock], matrix: np.ndarray) -> list[TrainBlock]:
-        factor, core = blocks[axis]
-        own = (None, along(matrix, core, 1)) if factor is None else (along(matrix, factor, 0), core)
-        return [*blocks[:axis], TrainBlock(*own), *blocks[axis + 1 :]]
-
-    values = changed(train.blocks(), (matrix * side.width).astype(working_dtype()))
-    return stored(values, changed(train.ones(), abs(matrix)), train.space, lines=tuple(lines))
 
 
 def uncertainty_of(whole: Uncertainty, space: Space | TrainSpace, axis: int) -> Uncertainty:

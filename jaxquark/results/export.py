@@ -3,21 +3,24 @@
 import dataclasses
 import json
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxquark._util.channels import Channels
 from jaxquark.axis.domain import from_header, to_header
 from jaxquark.axis.map import AxisMap
+from jaxquark.formats.cell_format import CellLayout, CellsFormat, PooledCells
+from jaxquark.formats.cells import Partition
 from jaxquark.formats.link import Link
+from jaxquark.formats.mesh import Mesh
 from jaxquark.formats.space import Space
-from jaxquark.formats.terms import TermsPlan
-from jaxquark.formats.train import TrainPlan
+from jaxquark.formats.tables import CellTable, MeshTable, TrainTable
+from jaxquark.formats.terms import TermsFormat
+from jaxquark.formats.train import TrainFormat
 from jaxquark.formats.train_space import TrainBlock, TrainSpace
 from jaxquark.frame import Frame
-
-Class = TypeVar("Class", bound=type)
 
 # All that reading can construct. Serialised functions hold these names.
 _constructors: dict[str, Callable[..., Any]] = {
@@ -27,26 +30,21 @@ _constructors: dict[str, Callable[..., Any]] = {
 }
 
 
-def static_types(*classes: type) -> None:
+def _static_types(*classes: type) -> None:
     """Admit dataclasses and named tuples to the static parts."""
     _constructors.update({cls.__name__: cls for cls in classes})
 
 
-def exportable(cls: Class, unflatten: Callable[..., Any] | None = None) -> Class:
-    """Register a pytree class. It needs `unflatten` only if JAX does not know it yet."""
+def register(cls: Any) -> None:
+    """Make a class a pytree that can be exported."""
+    jax.tree_util.register_pytree_with_keys_class(cls)
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jaxquark.{cls.__name__}",
         serialize_auxdata=lambda static: json.dumps(_encode(static)).encode(),
         deserialize_auxdata=lambda text: _decode(json.loads(text)),
-        from_children=unflatten,
+        from_children=cls.tree_unflatten,
     )
-    return cls
-
-
-def exportable_tuple(cls: type) -> None:
-    """Register a named tuple of leaves."""
-    jax.export.register_namedtuple_serialization(cls, serialized_name=f"jaxquark.{cls.__name__}")
 
 
 def _encode(value: Any) -> Any:
@@ -62,7 +60,7 @@ def _encode(value: Any) -> Any:
     else:
         return value.item() if isinstance(value, np.generic) else value
     if type(value).__name__ not in _constructors:
-        raise TypeError(f"{type(value).__name__} cannot be exported: pass it to static_types.")
+        raise TypeError(f"{type(value).__name__} cannot be exported: pass it to _static_types.")
     return {type(value).__name__: list(map(_encode, parts))}
 
 
@@ -75,4 +73,9 @@ def _decode(value: Any) -> Any:
     return _constructors[name](*map(_decode, parts))
 
 
-static_types(AxisMap, Frame, Link, Space, TermsPlan, TrainBlock, TrainPlan, TrainSpace)
+_static_types(AxisMap, Channels, Frame, Link, Mesh, Space, TrainBlock, TrainSpace)
+_static_types(CellsFormat, CellTable, MeshTable, PooledCells, TermsFormat, TrainFormat, TrainTable)
+for leaves in CellLayout, Partition:
+    jax.export.register_namedtuple_serialization(
+        leaves, serialized_name=f"jaxquark.{leaves.__name__}"
+    )

@@ -17,6 +17,7 @@ from numpy.polynomial.polynomial import polypow
 
 from jaxquark._util.arrays import along
 from jaxquark._util.precision import working_dtype
+from jaxquark._util.status import callers_level
 from jaxquark.axis.map import AxisMap, Warp
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host import HostExpansion
@@ -67,7 +68,7 @@ def extremum(
         warnings.warn(
             f"The extremum is not isolated, and the true one may lie up to {gap * unit.scale:.1e} "
             f"beyond the value found. A slice across the valley or ridge gives all digits.",
-            stacklevel=3,
+            stacklevel=callers_level(),
         )
     point, volume = [], 1.0
     for side, axis, t, is_upper in zip(space.domain, space.axes, search.best.point, search.corner):
@@ -95,7 +96,7 @@ def reported(
         warnings.warn(
             f"The extremum {value:.1e} is smaller than the fit's error there, which may be "
             f"{error:.1e}. A smaller tol or norm='relative' may resolve it.",
-            stacklevel=4,
+            stacklevel=callers_level(),
         )
     return Extremum(float(value), tuple(map(_in_segment, space.domain, t)))
 

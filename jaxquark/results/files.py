@@ -1,69 +1,60 @@
-"""What all files share, and those that hold terms. docs/files.md describes them."""
+"""What the files of all formats share: the header, the diagnostics and the checksum.
 
-import dataclasses
+docs/files.md describes them.
+"""
+
 import json
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxquark.axis.domain import from_header, to_header
+from jaxquark.axis.domain import to_header
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats.link import Link
+from jaxquark.formats.cell_format import CellsFormat, PooledCells
+from jaxquark.formats.chain import Orders, as_orders
+from jaxquark.formats.format import Arrays, Format, Header
 from jaxquark.formats.points import OUTSIDE
-from jaxquark.formats.space import Space
-from jaxquark.frame import Frame
-from jaxquark.frame.indices import as_rows
+from jaxquark.formats.tables import CellTable, MeshTable, TrainTable
+from jaxquark.formats.terms import TermsFormat
+from jaxquark.formats.train import TrainFormat
 from jaxquark.results import archive
 
 FORMAT, VERSION = "jaxquark", 3
 DIAGNOSTICS = {"error": float, "max_error": float, "converged": bool, "samples": np.int64}
+TABLES: dict[str, Any] = {"cells": CellTable, "mesh": MeshTable, "train": TrainTable}
 
-Arrays = dict[str, np.ndarray]
 PathLike = str | os.PathLike[str]
 
 
 class Record(NamedTuple):
-    """What a file holds, on the host.
-
-    In a batch the members are the first axis of the coefficients, and a diagnostic is either one
-    number or an array with an entry for each member.
-    """
+    """What a file holds, on the host. In a batch a diagnostic may have an entry for each member."""
 
     coefficients: np.ndarray
-    space: Space
-    outside: str
+    format: Format
     outcome: Outcome
+    layout: Any = None
     batch: bool = False
+    orders: Orders = ()  # of a derivative
 
 
 def write(path: PathLike, record: Record) -> None:
-    """Save terms under exactly this name."""
-    header = {
-        "frame": dataclasses.asdict(record.space.frame),
-        "domain": to_header(record.space.domain),
-        "outside": record.outside,
-    }
-    arrays = {
-        "coefficients": record.coefficients,
-        "indices": np.asfortranarray(record.space.rows),  # columns compress far better than rows
-    }
-    _check_type(record.coefficients)
-    check_coefficients(record.coefficients, len(record.space), record.batch)
-    if link := record.space.link:
-        header["link"] = link._asdict()
-    write_arrays(path, record.batch, header, arrays, record.outcome)
-
-
-def write_arrays(
-    path: PathLike, batch: bool, header: dict, arrays: Arrays, outcome: Outcome
-) -> None:
-    """Add what all files have: the start of the header, the diagnostics and the checksum."""
-    _check_type(arrays["coefficients"])
-    header = {"format": FORMAT, "version": VERSION, "batch": batch} | header
+    """Save it under exactly this name."""
+    coefficients, own, outcome, layout, batch, orders = record
+    if not np.issubdtype(coefficients.dtype, np.inexact):
+        raise ValueError(
+            f"Cannot save coefficients of {coefficients.dtype}: a file holds NumPy's real "
+            f"and complex floats only. Convert them: jax.tree.map(lambda c: c.astype(float), a)."
+        )
+    entries, arrays = own.to_arrays(coefficients, layout)
+    header: Header = {"format": FORMAT, "version": VERSION, "batch": batch}
+    header |= {"domain": to_header(own.domain), "outside": own.outside} | entries
+    if own.link:
+        header["link"] = own.link._asdict()
+    if orders:
+        header["orders"] = orders
     if outcome.norm:
         header["norm"] = outcome.norm._asdict()
         if outcome.norm.is_pointwise and 0 < (outcome.tolerance or 0) < np.inf:
@@ -77,8 +68,8 @@ def write_arrays(
     archive.write(Path(path), arrays | {"sha256": archive.digest(arrays)}, compressed={"indices"})
 
 
-def read(path: PathLike, parser: Callable[[dict, Arrays], Any]) -> Any:
-    """What the parser makes of a file. Each version has only added to the one before.
+def read(path: PathLike) -> Record:
+    """The record in a file. Each version has only added to the one before.
 
     Whatever is wrong with the content raises a ValueError that names the file.
     """
@@ -93,7 +84,7 @@ def read(path: PathLike, parser: Callable[[dict, Arrays], Any]) -> Any:
                 raise ValueError(f"the policy outside={header['outside']!r} is unknown")
             if header["version"] not in range(1, VERSION + 1):
                 raise ValueError(f"the version {header['version']} is unknown")
-            return parser(header, arrays)
+            return _record(header, arrays)
     except Exception as error:  # zipfile, zlib, NumPy and json each have several kinds
         raise ValueError(
             f"Cannot load {path}: {str(error).rstrip('. ') or 'it ends too early'}. The file is "
@@ -112,28 +103,20 @@ def _header(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     return header
 
 
-def parse(header: dict[str, Any], arrays: Arrays) -> Record:
-    """The record in the arrays of a file of terms."""
-    frame, domain = Frame(**header["frame"]), from_header(header["domain"])
-    coefficients, indices, batch = arrays["coefficients"], arrays["indices"], bool(header["batch"])
-    if indices.shape[1:] != (len(domain), 4):
-        raise ValueError(f"indices of shape {indices.shape} do not fit {len(domain)} axes")
-    check_coefficients(coefficients, len(indices), batch)
-    link = read_link(header["link"], coefficients.shape[1 + batch :]) if "link" in header else None
-    space = Space(frame, domain, as_rows(frame, indices), link)
-    for axis in space.axes:
-        _ = axis.atoms  # refuses absurd degrees
-    outcome = read_outcome(
-        header, arrays, coefficients.shape[:batch], len(domain), coefficients.shape[1 + batch :]
+def _record(header: Header, arrays: Arrays) -> Record:
+    batch, orders = bool(header["batch"]), tuple(header.get("orders", ()))
+    kind: Any = TermsFormat if "indices" in arrays else PooledCells if batch else CellsFormat
+    if not batch and ("train" in header or "table" in header):
+        kind = TrainFormat if "train" in header else TABLES[header["table"]["kind"]]
+    own, coefficients, layout = kind.from_arrays(header | {"batch": batch}, arrays)
+    members, outputs = (), own.outputs(coefficients)
+    if batch:
+        members = arrays["counts"].shape if layout else coefficients.shape[:1]
+        outputs = outputs if layout else outputs[1:]
+    outcome = _outcome(header, arrays, members, len(own.domain), outputs)
+    return Record(
+        coefficients, own, outcome, layout, batch, orders and as_orders(orders, len(own.domain))
     )
-    return Record(coefficients, space, header["outside"], outcome, batch)
-
-
-def read_link(entry: dict[str, Any], outputs: tuple[int, ...]) -> Link:
-    link = Link.of(entry["scale"], entry["offset"])
-    if not (np.isfinite(link.shaped(outputs)).all() and all(link.scale)):
-        raise ValueError(f"the link {entry} is not valid")
-    return link
 
 
 def _norm(entry: dict[str, Any], axes: int) -> Norm:
@@ -147,24 +130,8 @@ def _norm(entry: dict[str, Any], axes: int) -> Norm:
     return norm
 
 
-def _check_type(coefficients: np.ndarray) -> None:
-    if not np.issubdtype(coefficients.dtype, np.inexact):
-        raise ValueError(
-            f"Cannot save coefficients of {coefficients.dtype}: a file holds NumPy's real "
-            f"and complex floats only. Convert them: jax.tree.map(lambda c: c.astype(float), a)."
-        )
-
-
-def check_coefficients(coefficients: np.ndarray, terms: int, batch: bool) -> None:
-    if coefficients.dtype.kind not in "fc" or coefficients.shape[batch:][:1] != (terms,):
-        raise ValueError(
-            f"{coefficients.dtype} coefficients of shape {coefficients.shape} do not fit "
-            f"{terms} terms"
-        )
-
-
-def read_outcome(
-    header: dict, arrays: Arrays, members: tuple[int, ...], axes: int, outputs: tuple[int, ...] = ()
+def _outcome(
+    header: dict, arrays: Arrays, members: tuple[int, ...], axes: int, outputs: tuple[int, ...]
 ) -> Outcome:
     known: dict[str, Any] = {"norm": _norm(header["norm"], axes)} if "norm" in header else {}
     if "tolerance" in header:

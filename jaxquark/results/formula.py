@@ -15,12 +15,12 @@ from jaxquark._util.precision import working_dtype
 from jaxquark.axis.domain import with_more_breaks
 from jaxquark.axis.map import Domain, without_breaks
 from jaxquark.axis.quadrature import lattice
-from jaxquark.fitting.settings import DEFAULT_FRAME
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
+from jaxquark.frame import DEFAULT_FRAME
 from jaxquark.lowrank.series import Points, Values
-from jaxquark.results.refit import Recipe, Refit, default_grade, refit
+from jaxquark.results.refit import NOISE, Recipe, Refit, default_grade, refit
 from jaxquark.results.uncertainty import Grade, Probes, Uncertainty, on_unit
 from jaxquark.sampling.calls import Call
 from jaxquark.sampling.checks import CheckPoints
@@ -41,6 +41,11 @@ class Operand(NamedTuple):
     function: HostFunction
     uncertainty: Uncertainty
     outside: str
+
+    @property
+    def noise(self) -> float:
+        """The share of its error that a fit need not follow. Slopes jump between leaves by that."""
+        return 1 if any(self.function.orders) and self.function.space.has_leaves else NOISE
 
     def errors(self, t: Points, values: Values) -> np.ndarray:
         """A column for each output."""
@@ -88,6 +93,8 @@ def composed(
         not all(isinstance(space, Space) for space in spaces),
         is_smooth,
         uncertainties,
+        max(part.noise for part in parts),
+        has_steps=any(space.has_steps for space in spaces),
     )
     return refit(recipe, tol)
 
@@ -220,7 +227,7 @@ def check_divisor(part: Operand) -> None:
     with on_host():
         probes = Probes.on(domain, f.meshes)
         known = CheckPoints(probes.points, probes.extents, f(probes.points))
-        is_local = f.space.link or isinstance(f.space, Space) and f.space.has_leaves
+        is_local = f.space.link or f.space.has_leaves
         usual = 0 if is_local else probes.quantile(known.values, 0.5)
         floor = ROUNDINGS * np.finfo(working_dtype()).eps * usual + np.finfo(float).tiny
         step = np.array([side.margin for side in domain])  # the search keeps so far from the ends

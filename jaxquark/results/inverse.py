@@ -26,10 +26,6 @@ MESH_STRIDE = 8  # of the table's points, whose values are the mesh of the inver
 def inverse(part: Operand, tol: float | None) -> Refit:
     """The fit of the x at which the function takes each value of its range."""
     space, whole = part.function.space, part.uncertainty
-    if len(space.domain) != 1:
-        raise ValueError(
-            "inverse needs a function of one variable. Fix the other, as in a.slice(y=0.5)."
-        )
     grade = whole.grade or default_grade([space])
     with on_host():
         root = _Roots(part, grade.tolerance)
@@ -41,7 +37,9 @@ def inverse(part: Operand, tol: float | None) -> Refit:
     norm = "L2" if is_mean else "max" if grade.norm == "max" and not is_vague else "local"
     norm = "relative" if space.domain[0].warp is Warp.LOG and not is_vague else norm
     grade = grade._replace(norm=norm, tolerance=SHARE * grade.tolerance)
-    recipe = Recipe(known, root.inherited, meshes, grade, space.frame, noise=NOISE)
+    recipe = Recipe(
+        known, root.inherited, meshes, grade, space.frame, noise=NOISE, has_steps=space.has_steps
+    )
     return refit(recipe._replace(is_vague=bool(is_vague) and not is_mean), tol)
 
 

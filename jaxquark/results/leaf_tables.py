@@ -18,12 +18,12 @@ from jaxquark.axis.quadrature import legendre
 from jaxquark.formats.mesh import SMALLEST_RADIUS
 from jaxquark.formats.pieces import chebyshev_analysis, from_chebyshev
 from jaxquark.formats.synthesis import in_basis, split_boxes
+from jaxquark.formats.tables import MAX_INTERVALS
 from jaxquark.frame.hats import shifted_powers
 from jaxquark.frame.parameters import on_grid_of_breaks
 from jaxquark.lowrank.series import CellSeries, Tiling, tensor_cells
 
 ROUNDINGS = 4  # of a cell's coefficients: a table that drops less is no better
-MAX_INTERVALS = 2**22  # of the tensor mesh that finds the cells
 
 # From the ends of cells and a lower bound of each output's modulus to the distance that they allow,
 # with a column for each output or one for their length.

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxquark._util.arrays import along, is_traced
 from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
+from jaxquark._util.status import callers_level
 from jaxquark.axis.map import without_breaks
 from jaxquark.fitting.budget import DEFAULT_TOL
 from jaxquark.fitting.pipeline import Fit
@@ -57,5 +58,5 @@ def marginal(
         breaks=side.breaks or False,
     )
     fit = fit_function(Function(integrals, settings.domain), settings)
-    fit.outcome.warn(settings.budget.limits, stacklevel=3)
+    fit.outcome.warn(settings.budget.limits, callers_level())
     return fit

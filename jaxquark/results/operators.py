@@ -1,21 +1,20 @@
-"""What results and their derivatives share, as it needs only their values on the host."""
+"""Python's operators and NumPy's ufuncs on results, where they make a new fit."""
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial, singledispatch
+from functools import partial
+from numbers import Number
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxquark._util.arrays import is_traced
-from jaxquark._util.numbers import real
-from jaxquark._util.precision import in_working_precision
-from jaxquark.fitting.outcome import Outcome
+from jaxquark._util.placement import namespace
+from jaxquark._util.precision import working_dtype
 from jaxquark.formats.derived import derived
 from jaxquark.formats.space import Space
-from jaxquark.results import algebra
-from jaxquark.results.contours import contours
 from jaxquark.results.formula import Operand, Outer, check_divisor, common_domain, composed
 from jaxquark.results.refit import Refit
 from jaxquark.results.roots import sign_changes
@@ -31,23 +30,20 @@ METHODS = {
     np.absolute: ("__abs__",),
     np.reciprocal: ("_reciprocal",),
 }
+SCALARS: tuple[type, ...] = (Number, np.ndarray, np.generic, jax.Array)
 
 
 class Operators:
-    """Formulas and contours. Sums and multiples are a subclass's own, as they can be exact."""
+    """Formulas. Sums and multiples are a subclass's own, as they can be exact."""
 
     def _operand(self, verb: str) -> Operand:
         """This function on the host, or an error that says why `verb` cannot have it."""
         raise NotImplementedError
 
-    def contours(self, level: float = 0) -> list[np.ndarray]:
-        """The curves across which a real function of two variables passes a level.
-
-        Each is a polyline of shape (n, 2), in float64, whose points lie on the curve. A closed one
-        ends on its first point.
-        """
-        level = real("level", level)
-        return contours((self._operand if level else self._with_same_roots)("contours"), level)
+    @staticmethod
+    def _of_fit(new: Refit, parts: Sequence[Operand]) -> Any:
+        """What the user gets for a fit of a function of some parts."""
+        raise NotImplementedError
 
     @property
     def real(self) -> Any:
@@ -85,10 +81,6 @@ class Operators:
     def __rpow__(self, other: Any) -> Any:
         return formula(np.power, (other, self), "A power")
 
-    def _with_same_roots(self, verb: str) -> Operand:
-        """A function whose roots are those of this one, and easier to find."""
-        return self._operand(verb)
-
     def __abs__(self) -> Any:
         part = self._operand("abs")
         space, coefficients, kinks = part.function.space, part.function.coefficients, np.zeros(0)
@@ -97,7 +89,7 @@ class Operators:
             space = derived(space, part.function.orders)
             columns = coefficients.reshape(len(space), -1).T if len(space) else ()
             kinks = np.r_[kinks, *(sign_changes(space, c, part.uncertainty) for c in columns)]
-        return as_result(composed(np.abs, [part], kinks=kinks), [part])
+        return self._of_fit(composed(np.abs, [part], kinks=kinks), [part])
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method != "__call__" or options or ufunc.nout != 1 or ufunc.signature:
@@ -144,7 +136,8 @@ def formula(
         own = g._operand(verb)
         _check_inner(own, parts, len(arguments))
         outer = Outer(partial(of_parts, own.errors_at), own.uncertainty.grade)
-    return as_result(composed(partial(of_parts, g), parts, tol, is_smooth, outer=outer), parts)
+    first = next(x for x in arguments if isinstance(x, Operators))
+    return first._of_fit(composed(partial(of_parts, g), parts, tol, is_smooth, outer=outer), parts)
 
 
 def _check_inner(outer: Operand, parts: Sequence[Operand], count: int) -> None:
@@ -156,23 +149,33 @@ def _check_inner(outer: Operand, parts: Sequence[Operand], count: int) -> None:
         )
 
 
-def as_result(new: Refit, parts: Sequence[Operand]) -> Any:
-    """An approximant or a train, with the parts' policy outside if they agree."""
-    (space, coefficients, outcome, _), policies = new.fit, {part.outside for part in parts}
-    outside = policies.pop() if len(policies) == 1 else "nan"
-    with jax.core.eval_context():  # the result is concrete even if it is made under a trace
-        rounded = in_working_precision(coefficients)
-    return on_space(space, rounded, outside, outcome)._with(new.uncertainty)
+def _check_scalar(value: Any) -> None:
+    """Refuse the other operand of an arithmetic operator, unless it is one number."""
+    if not isinstance(value, SCALARS) or getattr(value, "shape", ()) != ():
+        raise TypeError(
+            f"A result can be combined with another, or with a scalar; got "
+            f"{type(value).__name__}. Make a callable an approximant first, and for an array use "
+            f"compose(lambda v: v * array, a)."
+        )
 
 
-@singledispatch
-def on_space(space: Any, coefficients: Any, outside: str, outcome: Outcome) -> Any:
-    """The result of the format that the space has. Each format registers its own."""
-    raise NotImplementedError
+def as_scalar(value: Any) -> Any:
+    """One number in the working precision."""
+    _check_scalar(value)
+    dtype = np.result_type(working_dtype(), 1j if jnp.iscomplexobj(value) else 1)
+    return namespace(value).asarray(value, dtype)
+
+
+def is_plain_number(value: Any) -> bool:
+    """Whether it is one finite real number that is not traced, which a link can take in."""
+    is_concrete = isinstance(value, SCALARS) and not is_traced(value)
+    return (
+        is_concrete and not (np.iscomplexobj(value) or np.ndim(value)) and bool(np.isfinite(value))
+    )
 
 
 def _number(value: Any) -> complex:
-    algebra.check_scalar(value)
+    _check_scalar(value)
     if is_traced(value):
         raise TypeError(
             "A formula is a new fit, as is a sum or a multiple of a stored logarithm, so its "

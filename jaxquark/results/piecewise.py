@@ -1,253 +1,248 @@
-"""The pytree that `adapt` returns."""
+"""The result that `adapt` returns."""
 
 import math
-from dataclasses import dataclass, field, replace
+import operator
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Inexact
+from jaxtyping import Array
 
-from jaxquark._util.arrays import is_traced
+from jaxquark._util.arrays import is_traced, lengths_over
+from jaxquark._util.placement import placed
 from jaxquark._util.precision import in_working_precision
-from jaxquark.axis.map import AxisMap, Domain
+from jaxquark.axis.map import AxisMap, Domain, unit_domain
+from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host
+from jaxquark.formats.cell_algebra import cell_sum
+from jaxquark.formats.cell_format import CellData, CellLayout, PooledCells
 from jaxquark.formats.cell_integrals import integrate_cells
-from jaxquark.formats.cells import UNUSED, CellsPlan, Partition, evaluate_cells
-from jaxquark.formats.evaluation import Orders
-from jaxquark.formats.points import grid_points
-from jaxquark.results import cell_files, files, rounding
-from jaxquark.results.cell_files import CellRecord
-from jaxquark.results.derivative import as_orders
-from jaxquark.results.export import exportable, exportable_tuple, static_types
+from jaxquark.formats.cells import MAX_CELLS, Partition
+from jaxquark.formats.format import Operation, check_alike
+from jaxquark.results import rounding
+from jaxquark.results.result import Expanded, Result
 
-static_types(CellsPlan)
-exportable_tuple(Partition)
+# The least capacity of a traced sum in two variables. Two singular edges that cross, each of 45
+# cells, take as many.
+CROSSING = 2048
 
 
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
-class Piecewise:
-    """Polynomials on dyadic cells: an immutable pytree of fixed capacity, which `adapt` builds.
+class Piecewise(Result):
+    """A `Result` of polynomials on dyadic cells, in arrays of a fixed capacity, from `adapt`.
 
     `coefficients` has the shape `(max_cells, 12, *outputs)`, or `(max_cells, 12, 12, *outputs)` in
     two variables. They belong to the Legendre polynomials that are orthonormal on each cell of the
     unit box, and are zero beyond its degrees. The cells, `error`, `converged` and `floor` are
     leaves too, so they pass through `jit`, `vmap` and `scan`. The constructor is private.
-    """
 
-    coefficients: Inexact[Array, "cells *degrees_then_outputs"]
-    _partition: Partition
-    _error: Any
-    _converged: Any  # 0 or 1, as a float
-    _floor: Any
-    _plan: CellsPlan = field(metadata={"static": True})
+    Calls, derivatives, sums, multiples, `integral(box)`, `norm`, `mean` and `var` work on a traced
+    one too. The other methods need its cells to be concrete.
+    """
 
     @property
     def error(self) -> Any:
-        """The relative error in `error_norm`, from points that were not fitted.
-
-        In the local norm it is the largest |f − c| / max(size, floor). In any pointwise norm it is
-        an upper estimate. It is NaN if f is not finite.
-        """
-        return self._error
+        """An upper estimate in a pointwise norm. NaN if f is not finite, and None for a sum."""
+        return self._layout.error
 
     @property
     def error_norm(self) -> str:
-        """The norm of `error` and `converged`: "local", "max", "relative" or "L2"."""
-        return self._plan.norm
+        return self._format.norm
 
     @property
     def floor(self) -> Any:
-        """The least size that an error is relative to, for each output; None in other norms.
-
-        In the local norm, smaller values have an error of up to tol·floor. It is at least atol/tol.
-        """
-        return self._floor
+        return self._layout.floor
 
     @property
     def converged(self) -> Any:
-        """Whether the tolerance was met, with a margin for the uncertainty of `error`."""
-        return None if self._converged is None else _is_one(self._converged)
+        """Whether the tolerance was met, with a margin. Of a sum, whether both parts' were."""
+        return None if self._layout.converged is None else _is_one(self._layout.converged)
 
     @property
     def size(self) -> Array:
         """The number of coefficients in use, for each output."""
-        return _size(self._partition.degrees)
+        return _size(self._layout.partition.degrees)
 
     @property
     def num_cells(self) -> Array:
         """The number of cells in use. They are the first rows of `cells` and `degrees`."""
-        return _count(self._partition.degrees)
+        return _count(self._layout.partition.degrees)
 
     @property
     def cells(self) -> Array:
         """The pair (low, high) of each cell and axis. A row not in use is a single point."""
-        return _bounds(self._partition, self.domain)
+        return _bounds(self._layout.partition, self.domain)
 
     @property
     def degrees(self) -> Array:
         """The degree of each cell along each axis; -1 in a row that is not in use."""
-        return self._partition.degrees.astype(jnp.int32)
-
-    @property
-    def domain(self) -> Domain:
-        """A pair (low, high) for each axis."""
-        return self._plan.domain
+        return self._layout.partition.degrees.astype(jnp.int32)
 
     def __repr__(self) -> str:
         box = " × ".join(map(repr, self.domain))
         if not self._is_whole:
             return f"Piecewise(on {box})"
-        if stack := self._partition.low.shape[:-2]:
-            return f"Piecewise(a stack of shape {stack} on {box})"
-        parts = [f"{self.size} terms in {self.num_cells} cells on {box}"]
-        if self._plan.shape:
-            parts.append(f"outputs {self._plan.shape}")
-        if self.error is not None:
-            name = "error" if self.error_norm == "L2" else f"{self.error_norm} error"
-            parts.append(f"{name} {self.error:.1e}" + ("" if self.converged else ", not converged"))
-        return f"Piecewise({', '.join(parts)})"
+        if self._stack:
+            return f"Piecewise(a stack of shape {self._stack} on {box})"
+        return self._described([f"{self.size} terms in {self.num_cells} cells on {box}"])
 
-    def __call__(self, *points: ArrayLike) -> Array:
-        """The values at points that broadcast against each other. Outputs trail."""
-        return evaluate_cells(self._plan, *self._checked, points)
+    def _expanded(self, verb: str) -> Expanded:
+        for leaf in jax.tree.leaves(self):
+            host.concrete(leaf, verb)
+        with jax.core.eval_context():
+            return super()._expanded(verb)
 
-    def on_grid(self, *axes: ArrayLike) -> Array:
-        """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
-        return self(*grid_points(self.domain, axes))
+    def _integral(self, box: Any, axes: tuple[int, ...]) -> Any:
+        if axes != tuple(range(len(self.domain))):
+            return super()._integral(box, axes)
+        coefficients, partition = self._data
+        return integrate_cells(self._format, partition, coefficients, self.error, self.floor, box)
 
-    def derivative(self, *orders: int) -> "PiecewiseDerivative":
-        """A callable pytree for one derivative within the cells: `c.derivative(1, 0)` is ∂/∂x.
+    def _mean(self) -> Array:
+        return replace(
+            self, _format=replace(self._format, domain=unit_domain(self.domain))
+        ).integral()
 
-        On an edge between cells it is taken from the right.
-        """
-        return PiecewiseDerivative(self, as_orders(orders, len(self.domain)))
+    def _norms(self) -> Array:
+        return _norms(self._data)
 
-    def integral(self, box: Any = None) -> Array:
-        """The integral in x over the domain or a part of it.
+    def _shifted(self, values: Any) -> "Piecewise":
+        layout = self._layout._replace(error=None, floor=None)
+        return Piecewise(_shifted(self._data, values), self._format, _layout=layout)
 
-        Args:
-            box: A pair (low, high) for each axis. Traced limits give NaN if they are outside the
-                domain or reversed. On a periodic axis they may span any number of periods.
+    def _plus(self, other: Result) -> Result:
+        """Concrete cells get the room that they need. Traced ones get that of both parts."""
+        if not isinstance(other, Piecewise):
+            return super()._plus(other)
+        ours, theirs = self._format, other._format
+        check_alike(ours, theirs, ours.shape, theirs.shape)
+        parts, sizes = (self._data, other._data), (len(self.coefficients), len(other.coefficients))
+        capacity = max(sum(sizes), min(math.prod(sizes), CROSSING) * (len(ours.domain) > 1))
+        capacity = min(capacity, MAX_CELLS) if is_traced(parts) else max(sizes)
+        summed, fits = placed(cell_sum)(*parts, capacity)
+        while not is_traced(fits) and not fits:
+            if (capacity := 2 * capacity) > MAX_CELLS:
+                raise ValueError(
+                    f"This sum needs over {MAX_CELLS:,} cells. Add the values instead."
+                )
+            summed, fits = placed(cell_sum)(*parts, capacity)
+        flags = self._layout.converged, other._layout.converged
+        converged = None if any(flag is None for flag in flags) else _all(fits, *flags)
+        outside = ours.outside if ours.outside == theirs.outside else "nan"
+        own = replace(theirs if theirs.norm == "local" else ours, outside=outside)
+        layout = CellLayout(summed.partition, converged=converged)
+        return Piecewise(summed.coefficients, own, _layout=layout)._as_sum(self, other)
 
-        Raises:
-            ValueError: The integral diverges toward an infinite limit, or in the local norm at a
-                pole. If traced, it is NaN instead.
-        """
-        return integrate_cells(self._plan, *self._checked, self._error, self._floor, box)
+    def _scaled(self, operation: Operation, scalar: Any) -> "Piecewise":
+        coefficients, floor = _scaled(operation, self._data.coefficients, self.floor, scalar)
+        return Piecewise(coefficients, self._format, _layout=self._layout._replace(floor=floor))
 
-    def save(self, path: files.PathLike) -> None:
-        """Write one .npz file under exactly this name. A failure leaves an older file whole."""
-        host.concrete(self._checked[1], "save")
-        cell_files.write(path, self._record)
-
-    def __reduce__(self) -> tuple:
-        if not self._is_whole:
-            return Piecewise, tuple(vars(self).values())
-        return restore, (self._record, self._partition.low.shape[:-2])
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return self._layout.partition.low.shape[:-2]
 
     @property
     def _is_whole(self) -> bool:
         """Whether the leaves are the concrete arrays of one function, or of a stack of them."""
         leaves = jax.tree.leaves(self)
-        if is_traced(leaves) or not all(isinstance(a, jax.Array) and a.size for a in leaves):
+        if is_traced(leaves) or not all(
+            isinstance(a, jax.Array | np.ndarray) and a.size for a in leaves
+        ):
             return False
-        partition, rows = jax.device_get(self._partition), self._partition.low.shape[:-1]
+        partition, rows = (
+            jax.device_get(self._layout.partition),
+            self._layout.partition.low.shape[:-1],
+        )
         shapes = [array.shape for array in (self.coefficients, *partition)]
-        columns = self._plan.block + self._plan.shape, *[(len(self.domain),)] * 3, (4,), ()
+        columns = self._format.block + self._format.shape, *[(len(self.domain),)] * 3, (4,), ()
         with np.errstate(all="ignore"):
             return (
                 bool(rows) and shapes == [rows + c for c in columns] and bool(partition.is_intact)
             )
 
     @property
-    def _record(self) -> CellRecord:
-        """On the host. A stack becomes a batch."""
-        partition, coefficients, error, converged, floor = jax.device_get(
-            (self._partition, self.coefficients, self._error, self._converged, self._floor)
-        )
-        *stack, capacity, _ = partition.low.shape
-        used = partition.degrees[..., 0] >= 0
-        outcome = Outcome()
+    def _known(self) -> Outcome:
+        """Those of a stack are flattened, as in a batch."""
+        known = replace(self._outcome, norm=Norm(self._format.norm))
+        if is_traced(self._layout):
+            return known
+        _, error, converged, floor = jax.device_get(self._layout)
+        flat: Any = np.ravel if self._stack else operator.methodcaller("item")
         if error is not None:
-            error, converged = (a.ravel() if stack else a for a in (error, converged))
-            outcome = Outcome(error.astype(float), converged=converged == 1)
+            known = replace(known, error=flat(error.astype(float)))
+        if converged is not None:
+            known = replace(known, converged=flat(converged == 1))
         if floor is not None:
-            floor = floor.reshape(-1, *self._plan.shape) if stack else floor
-            outcome = replace(outcome, floor=floor.astype(float))
-        coefficients, partition = jax.tree.map(lambda a: a[used], (coefficients, partition))
-        counts = used.reshape(-1, capacity).sum(axis=1)
-        return CellRecord(
-            coefficients, partition, counts, self._plan, outcome, bool(stack), capacity
-        )
+            floor = floor.reshape(-1, *self._outputs) if self._stack else floor[()]
+            known = replace(known, floor=floor.astype(float))
+        return known
 
-    @property
-    def _checked(self) -> tuple[Partition, Array]:
-        """The arrays of one function in the caller's precision."""
-        shape = getattr(self.coefficients, "shape", None)
-        if (
-            shape is None
-            or shape[1:] != self._plan.block + self._plan.shape
-            or self._partition.low.ndim != 2
-        ):
-            raise ValueError(
-                f"This Piecewise has coefficients of shape {shape}, which is not that of one "
-                f"function. Use a stack under jax.vmap, or pick a member by "
-                f"jax.tree.map(lambda leaf: leaf[i], stack)."
+    def _after_rounding(self) -> Outcome:
+        rows, counts = CellData(self.coefficients, self._layout.partition).in_use()
+        pool = PooledCells(self._format, counts)
+        return rounding.outcome_of_cells(pool, rows, self._known, bool(self._stack))
+
+    def _in_callers_mode(self) -> Self:
+        """The diagnostics become leaves."""
+        if not self._is_whole:
+            return self
+        rounded = super()._in_callers_mode()
+        known = rounded._outcome
+
+        def leaf(values: Any, outputs: tuple[int, ...] = ()) -> Array | None:
+            shape = self._stack + outputs
+            return (
+                None
+                if values is None
+                else in_working_precision(np.asarray(values, float).reshape(shape))
             )
-        return jax.tree.map(in_working_precision, (self._partition, self.coefficients))
 
-
-@exportable
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
-class PiecewiseDerivative:
-    """A partial derivative of a `Piecewise`, as a pytree with the same leaves."""
-
-    _function: Piecewise
-    _orders: Orders = field(metadata={"static": True})
-
-    def __repr__(self) -> str:
-        return f"Derivative(orders {self._orders} of {self._function})"
-
-    def __call__(self, *points: ArrayLike) -> Array:
-        """The values at points that broadcast against each other. Outputs trail."""
-        return evaluate_cells(self._function._plan, *self._function._checked, points, self._orders)
-
-    def on_grid(self, *axes: ArrayLike) -> Array:
-        """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
-        return self(*grid_points(self._function.domain, axes))
-
-
-def restore(record: CellRecord, stack: tuple[int, ...] = ()) -> Piecewise:
-    """A result from a file or a pickle, in the caller's mode. Pickles name this function."""
-    outcome = rounding.cells_outcome(record)
-    used = (np.arange(record.capacity) < record.counts[:, None]).reshape(*stack, -1)
-
-    def padded(rows: np.ndarray, fill: float) -> Array:
-        array = np.full(used.shape + rows.shape[1:], fill, rows.dtype)
-        array[used] = rows
-        return in_working_precision(array)
-
-    partition = Partition(*map(padded, record.partition, UNUSED))
-    error = converged = None
-    if outcome.error is not None:
-        known = outcome.error, False if outcome.converged is None else outcome.converged
-        error, converged = (
-            in_working_precision(np.asarray(a, float).reshape(stack)) for a in known
+        converged = (
+            False if known.converged is None and known.error is not None else known.converged
         )
-    floor = outcome.floor
-    if floor is not None:
-        floor = in_working_precision(np.asarray(floor).reshape(stack + record.plan.shape))
-    return Piecewise(
-        padded(record.coefficients, 0), partition, error, converged, floor, record.plan
+        leaves = leaf(known.error), leaf(converged), leaf(known.floor, self._outputs)
+        return replace(
+            rounded, _outcome=Outcome(), _layout=CellLayout(rounded._layout.partition, *leaves)
+        )
+
+
+@placed
+@jax.jit
+def _norms(data: CellData) -> Array:
+    """The polynomials are orthonormal."""
+    norms = lengths_over(data.coefficients, 1 + data.partition.low.shape[1])
+    return norms * jnp.where(data.partition.is_intact, 1, np.nan)
+
+
+@placed
+@jax.jit
+def _shifted(data: CellData, values: Array) -> Array:
+    _, width, degrees, *_ = jax.lax.stop_gradient(data.partition)
+    roots = jnp.where(degrees[:, 0] >= 0, jnp.sqrt(width).prod(axis=1), 0)
+    constants = jnp.tensordot(
+        roots,
+        jnp.broadcast_to(values, data.coefficients.shape[1 + width.shape[1] :]),
+        0,
+        precision="highest",
     )
+    blocks = data.coefficients.astype(jnp.result_type(data.coefficients, values))
+    return blocks.at[:, *[0] * width.shape[1]].add(constants)
+
+
+@placed
+@partial(jax.jit, static_argnums=0)
+def _scaled(operation: Operation, coefficients: Array, floor: Any, scalar: Array) -> tuple:
+    size = abs(jax.lax.stop_gradient(scalar))
+    return operation(coefficients, scalar), None if floor is None else operation(floor, size)
+
+
+@placed
+@jax.jit
+def _all(fits: Array, *flags: Array) -> Array:
+    return jax.lax.stop_gradient(math.prod(flags, start=fits))
 
 
 @jax.jit

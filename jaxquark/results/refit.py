@@ -16,16 +16,16 @@ from jaxquark._util.precision import TIGHTEST_TOL, check_range, working_dtype
 from jaxquark._util.status import Status, callers_level
 from jaxquark.axis.map import AxisMap, Domain, Warp, without_breaks
 from jaxquark.fitting.budget import DEFAULT_TOL, tolerances
-from jaxquark.fitting.norm import L2, Norm
+from jaxquark.fitting.norm import L2, POINTWISE, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
 from jaxquark.fitting.sampled import look_at
-from jaxquark.fitting.settings import DEFAULT_FRAME, Settings
+from jaxquark.fitting.settings import Settings
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
 from jaxquark.formats.train_space import TrainSpace
-from jaxquark.frame import Frame
+from jaxquark.frame import DEFAULT_FRAME, Frame
 from jaxquark.lowrank.series import Points, Values
 from jaxquark.pointwise.approximation import fit_function
 from jaxquark.results.uncertainty import (
@@ -45,6 +45,7 @@ OWN = 0.9  # share of the parts' tolerance that the fit may add, by default
 # A fit need not be nearer than a share of the inherited error that most of the domain stays below,
 # nor in the maximum norm than that share squared of the largest. It would only follow the noise.
 NOISE, MOST = 0.1, 0.9
+STEPS = 4  # times the error of discontinuous cells: so near a continuous fit can come to them
 ROUNDING = 3  # times the tightest tolerance: the parts' own rounding is in the way below it
 SAFETY = 2  # on inherited errors, whose places are only estimated
 RESOLUTION = {1: 1024, 2: 32}  # of the look for features that the formula itself makes
@@ -66,9 +67,8 @@ class Recipe(NamedTuple):
     is_smooth: bool = False  # whether it has no breaks but those of its domain
     parts: Sequence[Uncertainty] = ()
     noise: float = NOISE
-    is_vague: bool = (
-        False  # whether it inherits so much somewhere that only a mean can tell its error
-    )
+    is_vague: bool = False  # whether it inherits so much somewhere that only a mean can tell
+    has_steps: bool = False  # whether a part jumps between its cells, by about its error
 
 
 class Refit(NamedTuple):
@@ -81,13 +81,14 @@ def default_grade(spaces: Sequence[Space | TrainSpace] = ()) -> Grade:
     tol = DEFAULT_TOL[np.finfo(working_dtype()).bits]
     if spaces and all(space.link for space in spaces):
         return Grade("relative", tol, tol)
-    has_leaves = any(isinstance(space, Space) and space.has_leaves for space in spaces)
-    return Grade("local" if has_leaves else "L2", tol, tol)
+    return Grade("local" if any(space.has_leaves for space in spaces) else "L2", tol, tol)
 
 
 def refit(recipe: Recipe, tol: float | None = None) -> Refit:
     """A fit whose `error` includes the inherited one. Only a given `tol` bounds their sum."""
     function, grade = recipe.function, recipe.grade
+    if recipe.has_steps and grade.norm in POINTWISE:
+        recipe = recipe._replace(noise=STEPS, is_smooth=False)
     tol = None if tol is None else tolerances(tol, 0)[0]
     with on_host():
         probes = Probes.on(function.domain, *recipe.meshes)
@@ -142,7 +143,7 @@ def _settings(
         )
     elif level is not None:
         ratios = errors / np.maximum(abs(values), level)
-        inherited, own, atol = ratios.max(), max(own, NOISE * ratios.min()), 0.0
+        inherited, own, atol = ratios.max(), max(own, max(recipe.noise, NOISE) * ratios.min()), 0.0
     else:
         norm = "max" if norm == "relative" else norm
         size, error = (

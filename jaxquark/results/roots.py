@@ -46,10 +46,6 @@ def roots(
     space: Space, coefficients: np.ndarray, errors: Outcome | Profile, atol: float | None
 ) -> Float[np.ndarray, " n"]:
     """Find the ascending roots in the domain, by bisection between turning points."""
-    if len(space.domain) != 1:
-        raise ValueError(
-            "roots needs a function of one variable. Fix the other, as in a.slice(y=0.5).roots()."
-        )
     if atol is not None and not 0 <= atol < np.inf:
         raise ValueError(f"atol must be a number from 0 up, or None; got {atol!r}.")
     if (survey := _survey(space, coefficients, errors, atol)) is None:

@@ -1,6 +1,6 @@
-"""Sobol's indices of a tensor train: the shares of its variance that each variable causes.
+"""Sobol's indices: the shares of a function's variance that each variable causes.
 
-Each variance is the squared norm of the train after a projection along every axis: on the
+Each variance is the squared norm of its tensor train after a projection along every axis: on the
 constants, on their complement, or on everything. So it is exact, and no squares are subtracted.
 """
 
@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquark._util.arrays import along
-from jaxquark.formats.host_train import HostTrain
+from jaxquark._util.status import callers_level
+from jaxquark.formats.host_train import HostForm
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.lowrank.cores import frobenius
 from jaxquark.lowrank.series import CellSeries
 
 VISIBLE = 10  # times the error: a smaller variation has indices without a correct digit
-ROUNDINGS = 10  # the error of a train that knows none
+ROUNDINGS = 10  # the error of a result that knows none
 
 
 class SobolIndices(NamedTuple):
@@ -28,8 +29,8 @@ class SobolIndices(NamedTuple):
     total: Float[np.ndarray, "axes *outputs"]
 
 
-def sobol_indices(fit: HostTrain, error: float | None, precision: float) -> SobolIndices:
-    (factors, cores), shape = fit.train, fit.channels.shape
+def sobol_indices(fit: HostForm, error: float | None, precision: float) -> SobolIndices:
+    (factors, cores), shape = fit.as_train(), fit.channels.shape
     parts = [[along(m, core, 1) for m in _split(u)] for u, core in zip(factors, cores)]
     outputs = zip(*(np.split(last, math.prod(shape), axis=2) for last in parts[-1]))
     variances = np.array([_variances([*parts[:-1], list(own)]) for own in outputs]).T
@@ -37,9 +38,9 @@ def sobol_indices(fit: HostTrain, error: float | None, precision: float) -> Sobo
     noise = max(error or 0, ROUNDINGS * precision) * fit.norm()
     if np.any(variance <= (VISIBLE * noise) ** 2):
         warnings.warn(
-            "The function varies by little more than the train's error, so its indices have no "
+            "The function varies by little more than its error, so its indices have no "
             "correct digit. Subtract its mean, or build it with a smaller tol.",
-            stacklevel=3,
+            stacklevel=callers_level(),
         )
     with np.errstate(invalid="ignore"):
         return SobolIndices(*((v / variance).reshape(-1, *shape) for v in (first_order, total)))

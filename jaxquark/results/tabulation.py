@@ -6,27 +6,28 @@ axes of a train from interpolation.
 """
 
 import math
+import operator
 from collections.abc import Callable
 from numbers import Real
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Inexact
 
-from jaxquark._util.precision import in_working_precision, working_dtype
+from jaxquark._util.precision import working_dtype
 from jaxquark.axis.map import Domain
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.exact import MAX_FLOATS
+from jaxquark.formats.format import Format
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.host_cells import HostCells, as_cells, host_terms
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.mesh import Mesh, Meshes
 from jaxquark.formats.space import Space
-from jaxquark.formats.terms import TermsPlan
+from jaxquark.formats.tables import CellTable, MeshTable
+from jaxquark.formats.terms import TermsFormat
 from jaxquark.results.leaf_tables import Allowed, LeafPowers, of_low_degree
-from jaxquark.results.table import LeafTablePlan, Table, TablePlan
 from jaxquark.results.table_interpolation import TableInterpolation
 from jaxquark.results.table_projection import TableProjection
 from jaxquark.results.uncertainty import local_size
@@ -49,31 +50,39 @@ TOO_LARGE = (
 Method = TableProjection | TableInterpolation
 
 
-def tabulate(
-    terms: TermsPlan,
-    coefficients: Inexact[np.ndarray, "terms *outputs"],
-    tol: float | None,
-    outcome: Outcome,
-    norm: Norm,
-) -> Table:
-    """A table within `tol` of the expansion, in the norm that `outcome` holds in."""
+def table_of_terms(
+    terms: TermsFormat, coefficients: np.ndarray, tol: float | None, outcome: Outcome, norm: Norm
+) -> tuple[np.ndarray, Format]:
+    """The entries and the format of a table within `tol`, in the norm that `outcome` holds in."""
     if norm.is_pointwise:
         distance = Distance.of(HostFunction(terms.space, coefficients), tol, outcome, norm)
         cells, series = choose_cells(distance, lambda own: own.series.size)
         entries = distance.form.channels.restore(series.reshape(-1, series.shape[-1]))
-        layout = cells.low, cells.width, series.shape[1], terms.space.link
-        return Table(
-            in_working_precision(entries), LeafTablePlan(terms.domain, terms.outside, *layout)
-        )
+        layout = cells.low, cells.width, series.shape[1], terms.link
+        return entries, CellTable(terms.domain, terms.outside, *layout)
     expansion = HostExpansion.of(terms.space, coefficients)
     method = method_for(expansion, norm)
     allowed = allowed_error(method, method.size, norm, tol, outcome)
-    meshes = choose_meshes(method, terms.domain, allowed)
-    table = method.entries(meshes)
+    table = method.entries(meshes := choose_meshes(method, terms.domain, allowed))
     entries = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
-    return Table(
-        in_working_precision(entries),
-        TablePlan(terms.domain, terms.outside, meshes, terms.space.link),
+    return entries, MeshTable(terms.domain, terms.outside, meshes, terms.link)
+
+
+def outcome_of_table(outcome: Outcome, tol: float | None) -> Outcome:
+    """The diagnostics of the function, with the table's distance added to its error."""
+    if outcome.error is None or outcome.norm is None:
+        return Outcome(samples=outcome.samples)
+    distance = _default_distance(outcome, Norm(outcome.norm.name), 1) if tol is None else float(tol)
+    tolerance, add = outcome.tolerance, operator.add if outcome.norm.is_pointwise else math.hypot
+    error = add(outcome.error, distance)
+    return Outcome(
+        error,
+        None,
+        outcome.converged,
+        outcome.samples,
+        outcome.norm,
+        tolerance,
+        floor=outcome.floor,
     )
 
 

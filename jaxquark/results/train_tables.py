@@ -12,20 +12,20 @@ from jaxtyping import Float
 
 from jaxquark._util.arrays import along, unfold
 from jaxquark._util.channels import Channels
-from jaxquark._util.precision import in_working_precision
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.map import AxisMap
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
+from jaxquark.formats.format import Format
 from jaxquark.formats.host import HostExpansion
 from jaxquark.formats.host_train import HostTrain
-from jaxquark.formats.train import TrainPlan, as_functions
-from jaxquark.formats.train_space import TrainBlock
+from jaxquark.formats.tables import TrainTable
+from jaxquark.formats.train import TrainFormat
+from jaxquark.formats.train_space import TrainBlock, as_functions
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.lowrank.cores import advance, difference, triangular_factors
 from jaxquark.lowrank.fibres import ascend, lengths, right_products
 from jaxquark.results import tabulation
-from jaxquark.results.table import Table, TrainTablePlan
 from jaxquark.results.table_interpolation import PowerPieces
 
 SLICES = 1024  # random ones along each axis, on which a pointwise table finds its meshes
@@ -33,10 +33,10 @@ ROUNDS = 4  # in which a search may show that those have missed something
 SEEN = 0.9  # of the largest distance: what the search's grid is sure to show of it
 
 
-def tabulate(
-    plan: TrainPlan, coefficients: np.ndarray, tol: float | None, outcome: Outcome, norm: Norm
-) -> Table:
-    """A table within `tol` of the train, in the norm that `outcome` holds in."""
+def table_of_train(
+    plan: TrainFormat, coefficients: np.ndarray, tol: float | None, outcome: Outcome, norm: Norm
+) -> tuple[np.ndarray, Format]:
+    """The entries and the format of a table within `tol`, in the norm that `outcome` holds in."""
     space, fit = plan.space, HostTrain.of(plan.space, coefficients)
     blocks = space.blocks(coefficients.astype(float))
     slices = _sampled_slices(fit) if norm.is_pointwise else _all_slices(fit)
@@ -72,14 +72,16 @@ def _pieces(
     return PowerPieces(mesh, entries.reshape(mesh.cells, mesh.powers, len(axis)))
 
 
-def _table(plan: TrainPlan, blocks: Sequence[TrainBlock], pieces: Sequence[PowerPieces]) -> Table:
+def _table(
+    plan: TrainFormat, blocks: Sequence[TrainBlock], pieces: Sequence[PowerPieces]
+) -> tuple[np.ndarray, Format]:
     pairs = zip(pieces, map(as_functions, blocks))
     arrays = [TrainBlock(own.series @ factor, core) for own, (factor, core) in pairs]
     entries = np.concatenate([array.ravel() for array in jax.tree.leaves(arrays)])
     space, meshes = plan.space, tuple(own.mesh for own in pieces)
-    shapes = tuple(jax.tree.map(np.shape, arrays))
-    layout = TrainTablePlan(space.domain, plan.outside, meshes, shapes, space.channels, space.link)
-    return Table(in_working_precision(entries), layout)
+    functions = tuple(None if factor is None else factor.shape[1] for factor, _ in blocks)
+    sizes = meshes, functions, space.ranks, space.channels
+    return entries, TrainTable(space.domain, plan.outside, *sizes, space.link)
 
 
 def _all_slices(fit: HostTrain) -> list[Float[np.ndarray, "functions slices"]]:

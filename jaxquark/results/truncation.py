@@ -10,7 +10,7 @@ from jaxquark._util.arrays import scatter
 from jaxquark._util.host import on_host
 from jaxquark._util.numbers import count, real
 from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
-from jaxquark._util.status import CANDIDATES_PER_ELEMENT, Status
+from jaxquark._util.status import CANDIDATES_PER_ELEMENT, Status, callers_level
 from jaxquark.axis.map import without_breaks
 from jaxquark.axis.quadrature import lattice
 from jaxquark.fitting import pipeline
@@ -34,6 +34,7 @@ from jaxquark.linalg.stepwise import Goal
 from jaxquark.lowrank.train import Train
 from jaxquark.lowrank.tucker import LowRank, compress
 from jaxquark.pointwise.approximation import fit_function
+from jaxquark.results.refit import STEPS
 from jaxquark.results.uncertainty import Probes
 from jaxquark.sampling.checks import CheckPoints
 from jaxquark.sampling.function import KnownFunction
@@ -57,7 +58,7 @@ def truncate(
 
     `before` is what holds in this norm of the approximant's `own` diagnostics.
     """
-    is_converted = isinstance(space, Space) and space.has_leaves and not norm.is_pointwise and refit
+    is_converted = space.has_leaves and not norm.is_pointwise and refit
     if is_converted and tol is None and max_terms is None:
         tol = own.tolerance or tolerances(None, 0)[0]
     if own.floor is not None and norm == L2:
@@ -69,6 +70,10 @@ def truncate(
     if tol is not None and real("tol", tol) <= 0:
         raise ValueError(f"tol must be positive; got {tol}. It is a relative error, such as 1e-3.")
     most, known = min(count("max_terms", max_terms, len(space)), len(space)), before.error or 0.0
+    if not refit and isinstance(space, TrainSpace):
+        raise ValueError(
+            "refit=False cuts terms by their tree, and a train has none. Leave it out."
+        )
     if not refit and norm.is_pointwise:
         raise ValueError(f"refit=False does not work in the norm {norm.name!r}. Leave it out.")
     settings = Settings.checked(without_breaks(space.domain), frame=space.frame, norm="max")
@@ -78,7 +83,7 @@ def truncate(
     if not (is_by_tree or is_converted):
         settings = settings.with_limits(candidates=2 * CANDIDATES_PER_ELEMENT * most)
 
-    outcome = replace(before, error=known, norm=norm)
+    outcome = replace(before, error=known, norm=norm, uncertainty=None)
     if not known < math.inf:
         raise ValueError(f"This approximant has no finite error. {Status.ROOT.value}")
     if most < len(space) or (most and (tol or 0) > known):
@@ -106,7 +111,7 @@ def truncate(
     outcome = replace(
         outcome, converged=converged, tolerance=tol, status=status if converged is False else None
     )
-    outcome.warn(settings.budget.limits, stacklevel=3)
+    outcome.warn(settings.budget.limits, callers_level())
     return coefficients, space, outcome
 
 
@@ -117,6 +122,7 @@ def _by_tree(
     known, norm, domain = before.error or 0, settings.norm, space.domain
     own = max((tol or 0) - known, known / 10, 3 * TIGHTEST_TOL[np.finfo(working_dtype()).bits])
     own = own if tol else max(own, tolerances(None, 0)[0] / 10)
+    own = max(own, STEPS * known * space.has_steps)
     budget = replace(
         settings.budget, tol=own * (not norm.is_logarithmic), atol=norm.absolute(own, 0)
     )

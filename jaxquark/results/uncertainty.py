@@ -152,8 +152,8 @@ class Uncertainty:
         weights = {profile: weight * factor for profile, weight in self.weights.items()}
         return replace(self, weights=weights, peak=self.peak * factor)
 
-    def plus(self, other: "Uncertainty", total: HostFunction) -> "Uncertainty":
-        """That of the sum `total`."""
+    def plus(self, other: "Uncertainty", total: Callable[[], HostFunction]) -> "Uncertainty":
+        """That of a sum, which `total` gives if it is needed."""
         weights = self.weights | {p: self.weights.get(p, 0) + w for p, w in other.weights.items()}
         grades = [grade for grade in (self.grade, other.grade) if grade]
         grade = Grade.least(grades) if grades else None
@@ -162,7 +162,7 @@ class Uncertainty:
         if len(weights) <= MOST_PROFILES:
             return both
         with on_host():
-            probes = Probes.on(total.space.domain, total.meshes)
+            probes = Probes.on((function := total()).space.domain, function.meshes)
             return replace(both, weights={SampledProfile(probes, both(probes.points)): 1})
 
     def through(self, profile: Profile) -> "Uncertainty":
@@ -310,7 +310,7 @@ def of_derivative(whole: Uncertainty, function: HostFunction) -> Uncertainty:
     space, orders = function.space, function.orders
 
     def profile(t: Points) -> np.ndarray:
-        if isinstance(space, Space) and space.has_leaves:
+        if space.has_leaves:
             rates = _rates_on_leaves(synthesis(space).leaves, space.domain, t)
         else:
             rates = list(map(_rates, space.axes, space.domain, t.T))

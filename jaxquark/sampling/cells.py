@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxquark._util.arrays import along, module_of
 from jaxquark.axis.map import Domain
@@ -73,14 +73,6 @@ def rounding_sq(spectra: Spectra, width: ByAxis, spacing: ByAxis) -> ByAxis:
 def can_split(width: ByAxis, spacing: ByAxis, level: int) -> Bool[Any, "cells axes"]:
     """Whether the halves hold enough floats, and are of at most this level."""
     return (width >= 2 * FEWEST_FLOATS * spacing) & (width >= 2.0 ** (1 - level))
-
-
-def halves(low: ByAxis, width: ByAxis, axis: Int[Any, " cells"]) -> tuple[ByAxis, ByAxis]:
-    """Halve each cell along its axis. Cell n gives the rows 2n and 2n + 1."""
-    xp = module_of(low)
-    step = xp.where(axis[:, None] == xp.arange(low.shape[1], dtype=axis.dtype)[None], width / 2, 0)
-    lows = xp.stack([low, low + step], axis=1).reshape(-1, low.shape[1])
-    return lows, (width - step).repeat(2, axis=0)
 
 
 def bends(values: Samples, points: Float[Array, "cells axes m"]) -> list[Samples]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from jaxquark.formats.cells import halved
 from jaxquark.frame.parameters import on_grid_of_breaks
 from jaxquark.lowrank.series import CellSeries, Points, Values, grid_points, tensor_cells
 from jaxquark.sampling import cells
@@ -22,7 +23,7 @@ def node_points(low: Points, width: Points) -> Float[np.ndarray, "cells nodes ax
 
 def _halves(low: Points, width: Points, axis: int) -> tuple[Points, Points]:
     """Beside a break a cell is not dyadic. Its middle is then rounded, so that edges stay exact."""
-    lows, widths = cells.halves(low, width, np.full(len(low), axis))
+    lows, widths = halved(low, width, np.full(len(low), axis))
     step = on_grid_of_breaks(widths[::2, axis])
     lows[1::2, axis] = low[:, axis] + step
     widths[::2, axis], widths[1::2, axis] = step, width[:, axis] - step

@@ -49,7 +49,7 @@ def test_projection_and_its_gradient(a):
 
 def test_the_batch_kernel(a):
     dtype = np.dtype(float)
-    shared = projection.projector(a._space, dtype), checking_grids(a._space, dtype)
+    shared = projection.projector(a._format.space, dtype), checking_grids(a._format.space, dtype)
     values = [sample(jnp.add, grids.points)[None] for grids in (shared[0].grid, shared[1])]
     assert_fit_for_a_gpu(Devices.of(None).parallel(fit_chunk), values, shared)
 

@@ -154,7 +154,7 @@ def test_a_common_curve_is_left_out_with_a_warning():
         (lambda a: (1j * a).contours(), ValueError, "one real output"),
         (lambda a: a.contours(np.nan), ValueError, "one finite number"),
         (lambda a: (0 * a).contours(), ValueError, "every point"),
-        (lambda a: jq.common_roots(a, np.add), TypeError, "two approximants"),
+        (lambda a: jq.common_roots(a, np.add), TypeError, "two results"),
         (lambda a: jq.common_roots(a, legendre(np.add, [(0, 1)] * 2)), ValueError, "one domain"),
     ],
 )

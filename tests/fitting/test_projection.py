@@ -47,7 +47,9 @@ def each_solver(request, monkeypatch, corner):
     if request.param is traced.Rows:
         monkeypatch.setattr(traced, "CHEAP", 0)
     projection.projector.cache_clear()
-    assert isinstance(projection.projector(corner._space, np.dtype(float)).solver, request.param)
+    assert isinstance(
+        projection.projector(corner._format.space, np.dtype(float)).solver, request.param
+    )
     yield corner
     projection.projector.cache_clear()
 

@@ -8,6 +8,7 @@ import jaxquark as jq
 from jaxquark.axis.dictionary import Dictionary
 from jaxquark.axis.domain import as_domain
 from jaxquark.formats.space import Space
+from jaxquark.formats.terms import TermsFormat
 from jaxquark.frame.boundary import pinned_polynomials, ramps, vanishes
 
 FRAME = jq.Frame(6, enriched=True)
@@ -36,7 +37,7 @@ def test_pinned_polynomials_and_ramps_follow_their_formulas():
 
 def test_they_tabulate_integrate_and_survive_a_file(tmp_path):
     coefficients = np.random.default_rng(0).normal(size=len(ROWS))
-    a = jq.Approximant(coefficients, Space(FRAME, as_domain((0, 1)), ROWS[:, None]))
+    a = jq.Approximant(coefficients, TermsFormat(Space(FRAME, as_domain((0, 1)), ROWS[:, None])))
     a.save(tmp_path / "a.npz")
     scaled = coefficients / (ROWS[:, 0] + 1)
     for function in (jq.load(tmp_path / "a.npz"), a.tabulate(1e-13)):

@@ -10,6 +10,7 @@ from jaxquark import Approximant, Frame
 from jaxquark.axis.domain import as_domain
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.space import Space
+from jaxquark.formats.terms import TermsFormat
 
 ENRICHED = Frame(6, enriched=True)
 BOX = [(-1, 3), (10, 12)]
@@ -17,7 +18,7 @@ BOX = [(-1, 3), (10, 12)]
 
 def build(coefficients, rows, domain, frame=ENRICHED, outside="nan", **report):
     space = Space(frame, as_domain(domain), rows)
-    return Approximant(jnp.asarray(coefficients), space, outside, Outcome(**report))
+    return Approximant(jnp.asarray(coefficients), TermsFormat(space, outside), Outcome(**report))
 
 
 def products(elements, axes):

@@ -182,7 +182,7 @@ def test_the_global_maximum_beats_a_search_and_finds_a_needle():
         (lambda a: a.integral([(0, 4), (10, 11)]), ValueError, "within the domain"),
         (lambda a: a.integral((1, 0), axis=0), ValueError, "lower one first"),
         (lambda a: a.integral(axis=2), ValueError, "axis 2"),
-        (lambda a: a.slice(x=0, y=11), ValueError, "one of two"),
+        (lambda a: a.slice(x=0, y=11), ValueError, "leaves at least one"),
         (lambda a: a.slice(x=[0, 1]), ValueError, "one number"),
         (lambda a: a.roots(), ValueError, "one variable"),
         (lambda a: a.slice(y=11).roots(atol=-1), ValueError, "atol"),

@@ -2,9 +2,12 @@ import copy
 import io
 import json
 import pickle
+import shutil
+import sqlite3
 import subprocess
 import sys
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import jax
@@ -20,6 +23,7 @@ from jaxquark.results import archive, files
 from tests.results.examples import BOX, build, legendre, rough, spline
 
 FIXTURES = Path(__file__).parent / "files"
+RELEASED = json.loads((FIXTURES / "528f11a" / "expected.json").read_text())
 REPORT = {"error": 1e-9, "max_error": 3e-8, "converged": True, "samples": 1234}
 
 
@@ -92,6 +96,32 @@ def test_terms_of_version_2_keep_their_kinds_axes_and_link():
     assert_allclose(a(x, y), -np.exp(logarithm + 0.01 / (1.01 - np.cos(2 * np.pi * y))), rtol=1e-4)
 
 
+@pytest.mark.parametrize("name", RELEASED)
+def test_every_kind_of_file_that_release_528f11a_wrote_opens_whole(name):
+    a, expected = jq.load(FIXTURES / "528f11a" / f"{name}.npz"), dict(RELEASED[name])
+    assert isinstance(a, getattr(jq, expected.pop("type")))
+    x = [np.array([0.13, 0.52, 0.97]) ** (n + 1) for n in range(len(a.domain))]
+    assert_allclose([np.real(a(*x)), np.imag(a(*x))], expected.pop("values"), 1e-12, 1e-14)
+    if (integral := expected.pop("integral")) is not None:
+        found = a.map(lambda member: member.integral()) if "batch" in name else a.integral()
+        assert_allclose([np.real(found), np.imag(found)], integral, 1e-12, 1e-14)
+    assert {key: np.asarray(getattr(a, key)).tolist() for key in expected} == expected
+
+
+def test_the_cache_that_release_528f11a_wrote_keeps_and_serves_its_values(tmp_path):
+    path, asked = shutil.copy(FIXTURES / "528f11a" / "values.sqlite", tmp_path), []
+
+    def stored():
+        with closing(sqlite3.connect(path)) as database:
+            return set(database.execute("SELECT point, value FROM samples"))
+
+    before = stored()
+    f = lambda x: asked.extend(np.ravel(x)) or np.exp(x)  # noqa: E731
+    a = jq.approximate(f, (0, 1), cache=path, sampling="frugal", norm="L2")
+    assert a(0.5) == pytest.approx(np.exp(0.5)) and before <= stored()
+    assert len(set(asked)) < len(before) / 2
+
+
 def test_hats_and_bubbles_of_version_3_keep_their_values_and_floor():
     a = jq.load(FIXTURES / "version_3_local.npz")
     assert set(a.indices[..., 3].ravel()) == {11, 12} and a.error_norm == "local"
@@ -118,11 +148,11 @@ def test_indices_take_under_16_bytes_a_term(tmp_path):
 
 
 def test_a_batch_keeps_the_diagnostics_of_each_member(tmp_path):
-    space, coefficients = rough(terms=5)._space, np.arange(30.0).reshape(2, 5, 3)
+    own, coefficients = rough(terms=5)._format, np.arange(30.0).reshape(2, 5, 3)
     report = Outcome(np.array([1e-7, np.nan]), np.ones(2), np.array([True, False]), 99)
-    files.write(tmp_path / "b.npz", files.Record(coefficients, space, "nan", report, True))
-    record = files.read(tmp_path / "b.npz", files.parse)
-    assert (record.batch, record.space) == (True, space)
+    files.write(tmp_path / "b.npz", files.Record(coefficients, own, report, batch=True))
+    record = files.read(tmp_path / "b.npz")
+    assert (record.batch, record.format) == (True, own)
     assert_array_equal(record.coefficients, coefficients, strict=True)
     np.testing.assert_equal(vars(record.outcome), vars(report))
 

@@ -14,7 +14,7 @@ from jaxquark.formats.local import is_local
 def walk(domain=None, **options):
     values = np.random.default_rng(0).normal(size=(6000, 2)).cumsum(axis=0)
     a = jq.fit_grid(np.linspace(0, 1, 6000), values, domain=domain, atol=0.6, **options)
-    assert is_local(a._space, 2)
+    assert is_local(a._format.space, 2)
     return a, Dictionary(a.frame, np.asarray(a.indices)[:, 0])
 
 

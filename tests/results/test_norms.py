@@ -120,18 +120,3 @@ def test_a_file_that_names_no_norm_opens_whole():
     a = jq.load(FILES / "version_1_h1.npz")
     assert a.error_norm is None and a.converged and 5e-4 < a.error < 1e-3
     assert a(0.5) == pytest.approx(0.5**0.75, 1e-3)
-
-
-def test_pickles_of_the_first_release_open():
-    old = pickle.loads((FILES / "release_1.pickle").read_bytes())
-    for name in ("approximant", "table", "paper"):
-        assert old[name](0.5) == pytest.approx(0.5**0.75, 2e-3)
-    assert old["derivative"](0.5) == pytest.approx(0.75 * 0.5**-0.25, 1e-2)
-    assert old["surface"](0.3, 0.7) == pytest.approx(1, 1e-2)
-    np.testing.assert_allclose(old["batch"](0.25), [0.5, 0.25, 0.0625], atol=2e-3)
-    a = old["approximant"]
-    assert a.converged and a.error < 1e-4 and a.truncate(tol=1e-2).size < a.size
-    assert (a.frame, a.domain) == (old["frame"], old["domain"])
-    assert a.coefficients[a.tree.kept].shape == (a.size,)
-    assert old["maximum"].point == (1,) and old["tree"].cardinality > a.size
-    assert isinstance(old["warning"], jq.ConvergenceWarning)

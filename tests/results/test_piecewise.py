@@ -12,6 +12,7 @@ from numpy.polynomial import legendre
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquark as jq
+from jaxquark.results import piecewise
 from tests.results.test_files import FIXTURES, rewrite
 
 BOX = [(-1, 3), (10, 12)]
@@ -174,3 +175,60 @@ def test_inconsistent_files_are_refused(c, tmp_path, header, name, change, messa
     rewrite(path, header, **{name: array})
     with pytest.raises(ValueError, match=f"c.npz.*{message}"):
         jq.load(path)
+
+
+@pytest.fixture(scope="module")
+def edges():
+    """Two results whose singular edges cross, from one compilation."""
+    build = jax.jit(lambda s: jq.adapt(lambda x, y: jnp.sqrt(s * x + (1 - s) * y), max_cells=64))
+    return build(1.0), build(0.0)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_sum_is_exact_on_the_common_cells(edges, transform, tmp_path):
+    c, d = edges
+    x, y = np.random.default_rng(0).random((2, 500)) ** 9
+    s = transform(lambda c, d: 1j * c - d / 4 + 2)(c, d)
+    assert isinstance(s, jq.Piecewise) and s.converged and s.error is None
+    assert s.num_cells == c.num_cells * d.num_cells
+    assert_allclose(s(x, y), 1j * c(x, y) - d(x, y) / 4 + 2, rtol=1e-13)
+    assert_allclose(s.derivative(0, 1)(x, y), -d.derivative(0, 1)(x, y) / 4, rtol=1e-6)
+    assert_allclose([s.integral(), s.var()], [2j / 3 - 1 / 6 + 2, 17 / 16 / 18], rtol=1e-6)
+    s.save(tmp_path / "sum.npz")
+    loaded = jq.load(tmp_path / "sum.npz")
+    assert loaded.converged and np.array_equal(loaded(x, y), s(x, y))
+
+
+def test_a_multiple_keeps_the_error_and_scales_the_floor(edges):
+    c, m = edges[0], jax.jit(lambda c, s: c / s)(edges[0], -4.0)
+    assert (m.error, m.converged, m.floor, m(0.3, 0.3)) == (
+        c.error,
+        True,
+        c.floor / 4,
+        -c(0.3, 0.3) / 4,
+    )
+
+
+def test_a_traced_sum_that_has_no_room_is_nan_and_not_converged(edges, monkeypatch):
+    monkeypatch.setattr(piecewise, "CROSSING", 1)
+    s = jax.jit(lambda c, d: c + d)(*edges)
+    assert not s.converged and np.isnan([s(0.3, 0.4), s(1e-9, 1e-9), s.integral(), s.norm()]).all()
+
+
+def test_sums_norms_and_variances_under_vmap_and_grad(single_precision):
+    def results(s):
+        c = jq.adapt(lambda x: abs(x - s) ** 1.5, max_cells=32, norm="L2")
+        d = jax.lax.stop_gradient(c)
+        return jnp.stack([(s * c + d - d).integral(), (c - d).norm(), c.mean(), c.norm() ** 2])
+
+    s = np.array([0.3, 0.62])
+    area, slope = (s**2.5 + (1 - s) ** 2.5) / 2.5, s**1.5 - (1 - s) ** 1.5
+    exact = area + s * slope, 0 * s, slope, s**3 - (1 - s) ** 3
+    assert_allclose(jax.jit(jax.vmap(jax.jacrev(results)))(s).T, exact, atol=2e-3)
+
+
+def test_methods_that_need_concrete_cells_say_so_under_jit(edges):
+    with pytest.raises(TypeError, match="slice .* tracing"):
+        jax.jit(lambda c: c.slice(x=0.5))(edges[0])
+    line = jax.jit(lambda x: edges[0].slice(x=x))(0.25)
+    assert line(0.7) == pytest.approx(0.5, 1e-6)

@@ -90,7 +90,7 @@ def test_pieces_are_the_elements_of_every_kind(kind):
 def test_the_call_on_many_points_is_exact_with_its_derivatives(domain):
     a = rough(domain, depth=20)
     points, axes = scattered(a, MANY), len(a.domain)
-    assert table_pays(a._space, MANY, outputs=1)
+    assert table_pays(a._format.space, MANY, outputs=1)
     each_term = build(np.diag(a.coefficients), a.indices, domain)
     for orders in (0, 0), (2, 1):
         terms = term_by_term(each_term, *(x[:2000] for x in points), orders=orders)
@@ -102,7 +102,7 @@ def test_the_call_on_many_points_is_exact_with_its_derivatives(domain):
 def test_value_and_gradient_on_many_points():
     a = legendre(lambda x, y: np.sin(3 * x - 2 * y), [(0, 1), (0, 2)], degree=20)
     x, y = scattered(a, MANY)
-    assert table_pays(a._space, MANY, outputs=1)
+    assert table_pays(a._format.space, MANY, outputs=1)
     value, slopes = jax.jit(jax.vmap(jax.value_and_grad(a, (0, 1))))(x, y)
     assert_allclose(value, np.sin(3 * x - 2 * y), atol=1e-12)
     assert_allclose(slopes, np.outer([3, -2], np.cos(3 * x - 2 * y)), atol=1e-10)
@@ -111,14 +111,14 @@ def test_value_and_gradient_on_many_points():
 def test_slopes_stay_accurate_on_tiny_cells():
     a = legendre(np.sin, degree=15) + build([0.0], [[(0, 50, -2, 1)]], (0, 1))
     x = np.resize(2.0 ** -np.arange(60), MANY)
-    assert table_pays(a._space, MANY, outputs=1)
+    assert table_pays(a._format.space, MANY, outputs=1)
     assert_allclose(jax.vmap(jax.grad(a))(x), np.cos(x), rtol=1e-11)
 
 
 def test_many_points_with_high_degrees_complex_outputs_and_traced_coefficients():
     a = legendre(lambda x: np.exp(150j * x), degree=130, outside="clamp")
     x = np.linspace(-0.1, 1.1, 4 * MIN_POINTS)
-    assert table_pays(a._space, len(x), outputs=2)
+    assert table_pays(a._format.space, len(x), outputs=2)
     assert_allclose(a(x), np.exp(150j * x.clip(0, 1)), atol=1e-10)
     slope = jax.jit(jax.grad(lambda s: (s * a)(x).real.sum()))(1.0)
     assert slope == pytest.approx(np.cos(150 * x.clip(0, 1)).sum())
@@ -150,7 +150,7 @@ def test_a_table_under_transformations():
     assert_allclose(gradients(a.tabulate(), x), expected)
     assert_allclose(gradients((2 * a).tabulate(), x), 2 * expected)
     table = a.tabulate()
-    assert repr(table) == "Table(1 × 1 cells of degree 3)"
+    assert repr(table) == "Table(1 × 1 cells of degree 3 on (-1.0, 3.0) × (10.0, 12.0))"
     adjoint = jax.jit(jax.grad(lambda table: table(2, 11)))(table)
     assert adjoint.coefficients @ table.coefficients == pytest.approx(44)
 

@@ -53,7 +53,7 @@ def test_a_slice_is_traceable_in_its_values():
     "values", [{}, 0.5, {0: 0, 1: 0, 2: 1}, {3: 0}, {0: [0, 1]}, {2: 1, -1: 1}]
 )
 def test_bad_slices_are_refused(values):
-    with pytest.raises(ValueError, match="slice takes|axis"):
+    with pytest.raises(ValueError, match="slice takes|slice fixes|axis"):
         train(coupled).slice(values)
 
 

@@ -14,7 +14,7 @@ PRODUCT = legendre(lambda x, y: x**3 * y, [(0, 1), (0, 1)])
 
 def calls():
     """Ways to compute x³."""
-    table, batch = CUBE.tabulate(), Batch(np.stack([CUBE.coefficients] * 2), CUBE._space)
+    table, batch = CUBE.tabulate(), Batch(np.stack([CUBE.coefficients] * 2), CUBE._format)
     return {
         "call": CUBE,
         "complex": lambda x: np.asarray((1j * CUBE)(x)).imag,

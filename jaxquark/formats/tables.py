@@ -1,0 +1,256 @@
+"""The formats of a `Table`: power series on cells, on a tensor mesh, or on the axes of a train."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxquark._util.arrays import along
+from jaxquark._util.channels import Channels
+from jaxquark._util.placement import fetched, placed
+from jaxquark.axis.domain import MAX_AXES, from_header
+from jaxquark.axis.map import Domain
+from jaxquark.formats.evaluation import Kernel, Orders
+from jaxquark.formats.format import Arrays, Expansion, Format, Header, check_rows
+from jaxquark.formats.horner import HornerKernel
+from jaxquark.formats.leaf_kernels import horner_on_leaves, leaf_locator
+from jaxquark.formats.link import Link
+from jaxquark.formats.mesh import Mesh, Meshes, tensor_locator
+from jaxquark.formats.term_algebra import on_cells
+from jaxquark.formats.train import TrainKernel, check_vector
+from jaxquark.formats.train_space import TrainBlock, TrainSpace
+from jaxquark.frame import hats
+from jaxquark.lowrank.series import Tiling, tensor_cells
+
+MAX_INTERVALS = 2**22  # of the tensor mesh that finds the cells
+
+
+@dataclass(frozen=True, eq=False)
+class CellTable(Format):
+    """A table on cells that need not form a mesh."""
+
+    domain: Domain
+    outside: str
+    low: np.ndarray
+    width: np.ndarray
+    powers: int
+    link: Link | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, CellTable) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def _key(self) -> tuple:
+        cells = self.low.tobytes(), self.width.tobytes()
+        return self.domain, self.outside, cells, self.powers, self.link
+
+    @cached_property
+    def _cells(self) -> Tiling:
+        return Tiling(self.low, self.width)
+
+    def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
+        shape = len(self.low), *[self.powers] * len(self.domain), coefficients.shape[1]
+        locator = leaf_locator(self._cells, coefficients.dtype)
+        return horner_on_leaves(coefficients.reshape(shape), locator)
+
+    def __len__(self) -> int:
+        return len(self.low) * self.powers ** len(self.domain)
+
+    def describe(self) -> str:
+        return f"{len(self.low)} cells of degree {self.powers - 1}"
+
+    def expanded(self, data: Any) -> Expansion:
+        block = len(self.low), *[self.powers] * len(self.domain), *data.shape[1:]
+        return _as_terms(self._cells, fetched(data)[0].reshape(block), self.domain, self.link)
+
+    def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
+        arrays = {"coefficients": coefficients, "low": self.low, "width": self.width}
+        return {"table": {"kind": "cells", "powers": self.powers}}, arrays
+
+    @classmethod
+    def from_arrays(cls, header: Header, arrays: Arrays) -> tuple["CellTable", np.ndarray, None]:
+        domain, coefficients = from_header(header["domain"]), arrays["coefficients"]
+        cells = Tiling(arrays["low"].astype(float), arrays["width"].astype(float))
+        if not (
+            cells.low.shape == cells.width.shape == (len(cells), len(domain)) and _tiles(cells)
+        ):
+            raise ValueError("its cells do not fill its domain")
+        link, powers = Link.from_header(header, coefficients.shape[1:]), header["table"]["powers"]
+        table = cls(domain, header["outside"], cells.low, cells.width, _count(powers), link)
+        check_rows(coefficients, len(table))
+        return table, coefficients, None
+
+
+@dataclass(frozen=True)
+class MeshTable(Format):
+    """A table on a tensor mesh."""
+
+    domain: Domain
+    outside: str
+    meshes: Meshes
+    link: Link | None = None
+
+    def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
+        locator = tensor_locator(self.meshes, coefficients.dtype)
+        return HornerKernel(coefficients.reshape(*self._block, coefficients.shape[1]), locator)
+
+    @property
+    def _block(self) -> list[int]:
+        return [n for mesh in self.meshes for n in (mesh.cells, mesh.powers)]
+
+    def __len__(self) -> int:
+        return math.prod(self._block)
+
+    def describe(self) -> str:
+        return _described(self.meshes)
+
+    def expanded(self, data: Any) -> Expansion:
+        cells, axes = Tiling(*tensor_cells([m.breaks for m in self.meshes])), len(self.meshes)
+        series = fetched(data)[0].reshape(*self._block, *data.shape[1:])
+        series = series.swapaxes(1, axes).reshape(len(cells), *self._block[1::2], *data.shape[1:])
+        return _as_terms(cells, series, self.domain, self.link)
+
+    def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
+        return _with_meshes({"kind": "mesh"}, coefficients, self.meshes)
+
+    @classmethod
+    def from_arrays(cls, header: Header, arrays: Arrays) -> tuple["MeshTable", np.ndarray, None]:
+        domain, coefficients = from_header(header["domain"]), arrays["coefficients"]
+        link = Link.from_header(header, coefficients.shape[1:])
+        table = cls(domain, header["outside"], _meshes(header, arrays), link)
+        check_rows(coefficients, len(table))
+        return table, coefficients, None
+
+
+@dataclass(frozen=True)
+class TrainTable(Format):
+    """A train's table. Its coefficients are each axis's table and then its core."""
+
+    domain: Domain
+    outside: str
+    meshes: Meshes
+    functions: tuple[int | None, ...]  # of each axis; None if its table holds the matrix itself
+    ranks: tuple[int, ...]
+    values_as: Channels
+    link: Link | None
+
+    @property
+    def channels(self) -> Channels:
+        return self.values_as
+
+    def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
+        tables, cores = zip(*self._blocks(coefficients))
+        locators = (tensor_locator([mesh], coefficients.dtype) for mesh in self.meshes)
+        return TrainKernel(tuple(map(HornerKernel, tables, locators)), cores)
+
+    @cached_property
+    def _ranks(self) -> list[int]:
+        return [1, *self.ranks, math.prod(self.channels.shape) * (1 + self.channels.is_complex)]
+
+    @cached_property
+    def _shapes(self) -> list[tuple[tuple[int, ...], tuple[int, ...] | None]]:
+        sizes = zip(self.meshes, self.functions, self._ranks[:-1], self._ranks[1:], strict=True)
+        return [((m.cells, m.powers, n or r * s), (r, n, s) if n else None) for m, n, r, s in sizes]
+
+    def _blocks(self, coefficients: Any) -> list[TrainBlock]:
+        (rest,), end = fetched(coefficients), 0
+
+        def following(shape: tuple[int, ...]) -> Any:
+            nonlocal end
+            end += (size := math.prod(shape))
+            return rest[end - size : end].reshape(shape)
+
+        return [
+            TrainBlock(following(table), core and following(core)) for table, core in self._shapes
+        ]
+
+    def __len__(self) -> int:
+        return sum(math.prod(shape) for pair in self._shapes for shape in pair if shape)
+
+    def describe(self) -> str:
+        return _described(self.meshes)
+
+    @placed
+    def expanded(self, data: Any) -> Expansion:
+        lines, blocks = [], []
+        for side, mesh, rank, (series, core) in zip(
+            self.domain, self.meshes, self._ranks, self._blocks(data)
+        ):
+            factor, line = _as_terms(Tiling(*tensor_cells([mesh.breaks])), series, (side,), None)
+            matrices = factor.reshape(len(line), rank, -1).swapaxes(0, 1) if core is None else None
+            blocks.append(TrainBlock(None, matrices) if core is None else TrainBlock(factor, core))
+            lines.append(line)
+        masks = tuple(jax.tree.map(lambda array: np.ones(array.shape, bool), blocks))
+        space = TrainSpace(tuple(lines), masks, *self.channels[:2], self.link)
+        return Expansion(space.packed(blocks), space)
+
+    def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
+        sizes = {"kind": "train", "functions": self.functions, "ranks": self.ranks}
+        outputs = {"outputs": self.channels.shape, "complex": self.channels.is_complex}
+        return _with_meshes(sizes | outputs, coefficients, self.meshes)
+
+    @classmethod
+    def from_arrays(cls, header: Header, arrays: Arrays) -> tuple["TrainTable", np.ndarray, None]:
+        domain, sizes = from_header(header["domain"], MAX_AXES), header["table"]
+        channels = Channels(tuple(map(_count, sizes["outputs"])), bool(sizes["complex"]), 1.0)
+        table = cls(
+            domain,
+            header["outside"],
+            _meshes(header, arrays),
+            tuple(None if n is None else _count(n) for n in sizes["functions"]),
+            tuple(map(_count, sizes["ranks"])),
+            channels,
+            Link.from_header(header, channels.shape),
+        )
+        check_vector(arrays["coefficients"], len(table))
+        return table, arrays["coefficients"], None
+
+
+def _as_terms(cells: Tiling, series: Any, domain: Domain, link: Link | None) -> Expansion:
+    shapes = series
+    for axis, count in enumerate(series.shape[1 : 1 + cells.axes], 1):
+        shapes = along(hats.from_powers(count), shapes, axis)
+    return on_cells(cells, shapes.astype(series.dtype), domain, link)
+
+
+def _described(meshes: Meshes) -> str:
+    cells, degrees = (str(mesh.cells) for mesh in meshes), sorted({m.powers - 1 for m in meshes})
+    return f"{' × '.join(cells)} cells of degree {' and '.join(map(str, degrees))}"
+
+
+def _with_meshes(entry: Header, data: Any, meshes: Meshes) -> tuple[Header, Arrays]:
+    sizes = {"cells": [mesh.cells for mesh in meshes], "powers": [mesh.powers for mesh in meshes]}
+    edges = np.concatenate([mesh.breaks for mesh in meshes])
+    return {"table": entry | sizes}, {"coefficients": data, "edges": edges}
+
+
+def _meshes(header: Header, arrays: Arrays) -> Meshes:
+    counts, powers = (list(map(_count, header["table"][name])) for name in ("cells", "powers"))
+    *edges, rest = np.split(arrays["edges"].astype(float), np.cumsum(np.add(counts, 1)))
+    are_meshes = all(t[0] == 0 and t[-1] == 1 and (np.diff(t) > 0).all() for t in edges)
+    if len(rest) or len(counts) != len(header["domain"]) or not are_meshes:
+        raise ValueError("its edges do not form a mesh of each axis")
+    return tuple(Mesh(*pair) for pair in zip(edges, powers, strict=True))
+
+
+def _tiles(cells: Tiling) -> bool:
+    """Whether the cells cover each cell of their tensor mesh once."""
+    is_inside = (cells.low >= 0).all() and (cells.width > 0).all() and (cells.high <= 1).all()
+    if not is_inside or math.prod(map(len, cells.meshes)) > MAX_INTERVALS:
+        return False
+    (low, width), owners = tensor_cells(cells.meshes), cells.owners.ravel()
+    is_covered = (cells.low[owners] <= low).all() and (cells.high[owners] >= low + width).all()
+    return is_covered and math.isclose(cells.volume.sum(), 1)
+
+
+def _count(value: Any) -> int:
+    if not isinstance(value, int) or value < 1:
+        raise ValueError(f"the size {value!r} is no positive integer")
+    return value
