@@ -160,7 +160,9 @@ def _lengths_over(values: Any, leading: int) -> Any:
     scale = jax.lax.stop_gradient(scale) if xp is jnp else scale
     values = values / xp.where(scale == 0, 1, scale)
     squares = (values * values.conj()).real.sum(axis=over, keepdims=True)
-    return (scale * xp.sqrt(squares + (scale == 0).astype(squares.dtype))).reshape(values.shape[leading:])
+    return (scale * xp.sqrt(squares + (scale == 0).astype(squares.dtype))).reshape(
+        values.shape[leading:]
+    )
 
 
 def norms(array: jax.Array) -> jax.Array:

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,13 +14,17 @@ from scipy.sparse import csc_array, diags_array
 
 from jaxquark._util.arrays import capacity, pad, runs
 from jaxquark._util.host import eager_float64
+from jaxquark.axis.map import AxisMap
 from jaxquark.axis.quadrature import Rule, gauss, local_degrees, wave_degrees
+from jaxquark.formats.chain import chain_factors
+from jaxquark.formats.points import Reading
 from jaxquark.frame import Frame, atoms
-from jaxquark.frame.indices import Rows, weights
+from jaxquark.frame.indices import BREAK_DEGREE, Rows, weights
 from jaxquark.linalg.least_squares import Block
 
 # The host evaluates all dictionaries in tiles of one shape, so that they share one compilation.
 TILE_POINTS, TILE_ATOMS = 256, 64
+CACHED_AXES = 32  # how many dictionaries keep the host arrays that were derived from them
 PEAK_POINTS = 12  # on a cell at least; the error of a spline has one or two lobes there
 
 
@@ -129,3 +135,37 @@ class Dictionary:
         pieces = pad(self.atoms.pieces, count, longest, capacity(powers, 8))
         splines = self.atoms._replace(pieces=pieces, wave=0 * self.atoms.wave)
         return atoms.operands(splines, np.dtype(float))
+
+
+@dataclass(frozen=True, eq=False)
+class DerivedDictionary(Dictionary):
+    """One derivative of each element in the user's variable, as a function on the unit interval."""
+
+    side: AxisMap
+    order: int
+
+    def smooth_degrees(self, breaks: np.ndarray, at_least: int = 0) -> np.ndarray:
+        """A warp multiplies all elements by an exponential or by waves."""
+        degrees = super().smooth_degrees(breaks, at_least)
+        if self.side.is_affine:
+            return degrees
+        turns = self.order * self.side.line.width * np.diff(breaks)
+        return np.maximum(degrees, BREAK_DEGREE + 1) + wave_degrees(turns)
+
+    def evaluate(self, t: Float[Array, " m"], derivative: int = 0) -> Float[Array, "m n"]:
+        assert not derivative
+        factors = self._factors(t, t.dtype).items()
+        return reduce(add, (factor * Dictionary.evaluate(self, t, n) for n, factor in factors))
+
+    def blocks(self, t: np.ndarray, derivative: int = 0) -> Iterator[Block]:
+        assert not derivative
+        factors = self._factors(t, np.dtype(float))
+        for parts in zip(*(Dictionary.blocks(self, t, n) for n in factors)):
+            rows, columns, _ = parts[0]
+            terms = (own[rows] * part.values for own, part in zip(factors.values(), parts))
+            yield Block(rows, columns, reduce(add, terms))
+
+    def _factors(self, t: Any, dtype: np.dtype) -> dict[int, Any]:
+        """The column that multiplies each derivative on the unit interval."""
+        rate, factors = chain_factors(self.order, Reading(self.side, dtype, 0, False).ruler, t)
+        return {n: (0 * t[:, None] + own) * rate**self.order for n, own in factors.items()}

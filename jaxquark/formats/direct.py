@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxquark._util.arrays import capacity, einsum, pad
-from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.dictionary import CACHED_AXES, Dictionary
 from jaxquark.formats.dense import dense
 from jaxquark.formats.evaluation import Orders, Points
 from jaxquark.formats.space import Space
@@ -16,7 +16,6 @@ from jaxquark.frame import atoms
 
 # Smaller dictionaries are padded to these sizes, so that most approximants share a compilation.
 MIN_ELEMENTS, MIN_POLYNOMIALS, MIN_POWERS = 64, 32, 8
-CACHED_AXES = 32  # how many dictionaries keep the host arrays that were derived from them
 
 
 @jax.tree_util.register_dataclass

@@ -13,9 +13,8 @@ import numpy as np
 
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import fetched, namespace
-from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.dictionary import CACHED_AXES, Dictionary
 from jaxquark.axis.map import AT_A_POLE, AxisMap, Warp
-from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.points import to_domain
 from jaxquark.formats.space import Space
 from jaxquark.frame.parameters import MAX_LEVEL

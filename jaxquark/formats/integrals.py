@@ -20,13 +20,12 @@ from jaxquark._util.arrays import is_traced, lengths_over, matmul, pad
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import callers_level
-from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.dictionary import CACHED_AXES, Dictionary
 from jaxquark.axis.integration import Degrees, IntegralRule, integral_rule
 from jaxquark.axis.map import AxisMap, Domain, Warp, unit_domain
 from jaxquark.axis.running import RunningRule
 from jaxquark.formats.chain import Orders
 from jaxquark.formats.derived import derived
-from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.divergence import convergence
 from jaxquark.formats.format import Expansion, Separable
 from jaxquark.formats.host_function import HostFunction

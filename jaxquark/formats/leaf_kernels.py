@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxquark._util.arrays import capacity, einsum, matmul, module_of, pad
+from jaxquark.axis.dictionary import CACHED_AXES
 from jaxquark.formats.cells import legendre_terms
-from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.evaluation import Kernel, Orders, Points
 from jaxquark.formats.exact import MIN_POINTS
 from jaxquark.formats.horner import HornerKernel

@@ -12,10 +12,8 @@ from numpy.polynomial.chebyshev import cheb2poly, chebpts1, chebvander, poly2che
 from numpy.polynomial.polynomial import polyvander
 from scipy.special import factorial
 
-from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.dictionary import CACHED_AXES, DerivedDictionary, Dictionary
 from jaxquark.axis.quadrature import legendre, unit_gauss
-from jaxquark.formats.derived import DerivedDictionary
-from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.mesh import Mesh
 from jaxquark.frame.atoms import Atoms, sines
 from jaxquark.lowrank.series import CellSeries

@@ -19,8 +19,8 @@ from scipy.sparse import csr_array
 
 from jaxquark._util.arrays import along, distinct, first_rows, overlapping, runs
 from jaxquark._util.placement import suits_host
+from jaxquark.axis.dictionary import CACHED_AXES
 from jaxquark.formats.cells import DEGREE
-from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.space import Space
 from jaxquark.frame import hats
 from jaxquark.frame.indices import degrees

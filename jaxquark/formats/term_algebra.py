@@ -16,11 +16,10 @@ from jaxquark._util.arrays import along, distinct, lengths_over, scatter
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
 from jaxquark.axis.candidates import polynomials
-from jaxquark.axis.dictionary import Dictionary
+from jaxquark.axis.dictionary import CACHED_AXES, Dictionary
 from jaxquark.axis.map import Domain
 from jaxquark.axis.system import r_factor_of
 from jaxquark.formats.dense import dense, on_terms
-from jaxquark.formats.direct import CACHED_AXES
 from jaxquark.formats.format import Expansion, check_alike
 from jaxquark.formats.host_cells import leaf_series
 from jaxquark.formats.link import Link

@@ -15,11 +15,12 @@ from jaxtyping import Array, Inexact
 from jaxquark._util.arrays import capacity
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
+from jaxquark.axis.dictionary import CACHED_AXES
 from jaxquark.axis.domain import from_header
 from jaxquark.formats import term_algebra as algebra
 from jaxquark.formats.dense import dense
 from jaxquark.formats.derived import derived
-from jaxquark.formats.direct import CACHED_AXES, MIN_ELEMENTS, direct_sum
+from jaxquark.formats.direct import MIN_ELEMENTS, direct_sum
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
 from jaxquark.formats.exact import exact_table, table_pays
 from jaxquark.formats.format import (

@@ -15,7 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, Int
 
 from jaxquark._util.arrays import capacity, pad
-from jaxquark._util.host import eager_float64
+from jaxquark._util.host import cpu_device, eager_float64
 from jaxquark.tree.functionals import trimmed
 from jaxquark.tree.table import NONE, TIE, ErrorTable
 from jaxquark.tree.tree import Shape
@@ -47,7 +47,7 @@ def grow(table: ErrorTable, steps: float, allowed_error: float) -> Growth:
     )
     errors = [table.error(0, 0)[None]]
     with eager_float64(), jax.set_mesh(None):  # the caller's mesh must not claim the kernel
-        state, links, excess = jax.device_put(arrays, _device())
+        state, links, excess = jax.device_put(arrays, cpu_device())
         while steps > 0 and errors[-1][-1] > allowed_error:
             limit = int(min(steps, STEPS_PER_CALL))
             state, history, taken = _kernel(state, links, excess, limit, allowed_error)
@@ -88,14 +88,6 @@ def _links(table: ErrorTable, size: int) -> Int[np.ndarray, "size 6"]:
     links[: len(node), :3], links[:, PARENT] = children, parent
     links[: len(node), FIRST], links[: len(node), LAST] = table.first, table.last
     return links
-
-
-def _device() -> Any:
-    """The CPU unless it is switched off: a loop over scalars would crawl on an accelerator."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None
 
 
 @partial(jax.jit, donate_argnums=0)

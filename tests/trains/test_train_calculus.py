@@ -106,13 +106,12 @@ def test_the_norm_of_a_sum_has_derivatives():
     assert_allclose(squared(2.0), np.array([6, 2]) * a.norm() ** 2)
 
 
-def test_a_logarithm_takes_shifts_and_factors_and_refuses_the_rest():
+def test_a_logarithm_takes_shifts_and_factors_and_has_integrals():
     a = train(steep, 1e-6, norm="relative")
     assert_allclose((-a / 2).derivative(1, 0, 0)(*POINTS), 10 * steep(*POINTS), 1e-5)
     assert_allclose((1 - a).minimum().value, 1 - np.exp(12), 1e-6)
-    for verb in (a.integral, a.norm, a.sobol_indices):
-        with pytest.raises(ValueError, match="stores a logarithm"):
-            verb()
+    plain = train(steep, 1e-9)
+    assert_allclose([a.integral(), a.norm()], [plain.integral(), plain.norm()], 1e-4)
     assert_allclose((a + a)(*POINTS), 2 * steep(*POINTS), 1e-5)
 
 
