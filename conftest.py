@@ -5,6 +5,7 @@ With JAXQUARK_TEST_PLATFORM=cuda they run on a GPU. The processes that they star
 
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -18,6 +19,8 @@ import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".pytest_cache" / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 if (PLATFORM := os.environ.get("JAXQUARK_TEST_PLATFORM", "cpu")) != "cpu":
     jax.config.update("jax_platforms", f"{PLATFORM},cpu")

@@ -4,18 +4,19 @@ import inspect
 import re
 import textwrap
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jaxquark as jq
-from jaxquark.results.derivative import Derivative
-from jaxquark.results.extrema import Extremum
-from jaxquark.results.sobol import SobolIndices
-from jaxquark.results.table import Table
+from jaxquark.calculus.extrema import Extremum
+from jaxquark.calculus.sobol import SobolIndices
+from jaxquark.results.result import Derivative, Result, Table
 from jaxquark.tree import Tree
 
 PAGE = Path(__file__).with_name("api.md")
-RESULTS = (Tree, Table, Derivative, Extremum, SobolIndices)  # returned, but not exported
+RESULTS = (Result, Table, Tree, Derivative, Extremum, SobolIndices)  # returned, but not exported
+PROPERTIES = property | cached_property
 HEAD = """# API reference
 
 `python -m docs.make_api` builds this page from the docstrings. Only what it lists is public.
@@ -51,10 +52,16 @@ def entries(name: str, thing: Any, depth: int = 2) -> Iterator[str]:
         members = {}
     else:
         ours = [c for c in getattr(thing, "__mro__", ()) if c.__module__.startswith("jaxquark")]
+        if Result in ours[1:]:  # its members are listed once
+            ours = ours[: ours.index(Result)]
         members = {member: value for c in ours[::-1] for member, value in vars(c).items()}
     for member, value in members.items():
         public = not member.startswith(("_", "tree_")) or member in ("__call__", "__getitem__")
-        if public and (inspect.isfunction(value) or isinstance(value, property)) and value.__doc__:
+        if (
+            public
+            and (inspect.isfunction(value) or isinstance(value, PROPERTIES))
+            and value.__doc__
+        ):
             yield from entries(f"{name}.{member}", value, depth + 1)
 
 

@@ -1,1 +1,1 @@
-"""Scripts that measure jaxquark. Run one as `python -m experiments.NAME`."""
+"""Scripts that measure jaxquark. `python -m experiments` runs them all."""

@@ -7,17 +7,15 @@ from jaxquark import plot
 from jaxquark._adapt import adapt
 from jaxquark._approximate import approximate, expand
 from jaxquark._approximate_batch import approximate_batch
-from jaxquark._common_roots import common_roots
-from jaxquark._compose import compose
 from jaxquark._data import fit_grid, fit_scattered
-from jaxquark._eigen import eigen
+from jaxquark._elliptic import eigen, solve
+from jaxquark._formulas import common_roots, compose
 from jaxquark._load import load
 from jaxquark._minimize import minimize
-from jaxquark._solve import solve
 from jaxquark._util.status import ConvergenceWarning
-from jaxquark.axis.kinds import LogAxis, PeriodicAxis
 from jaxquark.batch import Batch
-from jaxquark.elliptic.conditions import Neumann, Robin
+from jaxquark.domain.axes import LogAxis, PeriodicAxis
+from jaxquark.elliptic.equation import Neumann, Robin
 from jaxquark.frame import Frame
 from jaxquark.results import Approximant, Piecewise, TensorTrain
 from jaxquark.tree import best_tree, check_axioms, grow_tree, near_best_tree

@@ -14,15 +14,15 @@ from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import IF_NOT_FINITE, ConvergenceWarning
+from jaxquark.calling.function import domain_of
+from jaxquark.calling.tracing import CACHED_PROGRAMS, Program
+from jaxquark.domain.points import check_outside
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.cell_format import CellLayout, CellsFormat
-from jaxquark.formats.points import check_outside
-from jaxquark.hp.build import Built, build
-from jaxquark.hp.gradients import coefficient_tangents
-from jaxquark.hp.problem import Capacity, TracedAim, TracedProblem, largest_value
+from jaxquark.formats.cells import CellLayout, CellsFormat
 from jaxquark.results.piecewise import Piecewise
-from jaxquark.sampling.function import domain_of
-from jaxquark.sampling.traceable import CACHED_PROGRAMS, Program
+from jaxquark.traced.build import Built, build
+from jaxquark.traced.gradients import coefficient_tangents
+from jaxquark.traced.problem import Capacity, TracedAim, TracedProblem, largest_value
 
 DEFAULT_CELLS = 256
 

@@ -6,15 +6,15 @@ from typing import Any
 
 from jaxquark._util.precision import check_range
 from jaxquark._util.progress import stages
-from jaxquark.axis.domain import MAX_AXES
+from jaxquark.calling.cache import Agreement
+from jaxquark.calling.dispatch import resources
+from jaxquark.calling.function import Function, domain_of
+from jaxquark.domain.box import MAX_AXES
+from jaxquark.domain.points import check_outside
 from jaxquark.fitting.settings import MAX_TERMS, Settings
-from jaxquark.formats.points import check_outside
 from jaxquark.frame import Frame
-from jaxquark.pointwise.approximation import fit_function
+from jaxquark.pointwise.tree_build import fit_function
 from jaxquark.results import Approximant, result_of
-from jaxquark.sampling.dispatch import resources
-from jaxquark.sampling.function import Function, domain_of
-from jaxquark.sampling.ownership import Agreement
 
 IF_SLOW = 'try sampling="frugal"'  # short, so that the bar fits on a line
 

@@ -13,17 +13,17 @@ from jaxquark._util.status import ConvergenceWarning, Status
 from jaxquark.batch import Batch, PiecewiseBatch
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import NONE_FINITE, Family
+from jaxquark.batch.mean_square_terms import in_least_squares
+from jaxquark.batch.own_trees import own_trees
 from jaxquark.batch.representatives import on_an_overlay
-from jaxquark.batch.rounds import own_trees
-from jaxquark.batch.search import in_least_squares
+from jaxquark.calling.function import domain_of
+from jaxquark.domain.points import check_outside
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.cell_format import CellLayout, CellsFormat, PooledCells
-from jaxquark.formats.points import check_outside
+from jaxquark.formats.cells import CellLayout, CellsFormat, PooledCells
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.frame import Frame
-from jaxquark.hp.problem import Capacity, TracedAim
-from jaxquark.sampling.function import domain_of
+from jaxquark.traced.problem import Capacity, TracedAim
 
 # A batch gives up sooner than a single fit. Every member pays for every term, and a feature that
 # moves with the parameter fills whole axes, whose choice takes the cube of their length.

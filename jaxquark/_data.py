@@ -12,14 +12,14 @@ from jaxquark._util.arrays import norms_sq
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import HEADROOM, TIGHTEST_TOL, check_range
 from jaxquark._util.progress import stages
-from jaxquark.data import sources
+from jaxquark.data import data_sources
 from jaxquark.data.diagnostics import held_out_outcome
-from jaxquark.data.inputs import ScatteredData, read_scatter, read_table
 from jaxquark.data.samples import Model
 from jaxquark.data.scattered import model_of
+from jaxquark.data.user_data import ScatteredData, read_scatter, read_table
+from jaxquark.domain.points import check_outside
 from jaxquark.fitting.pipeline import Fit, fit
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.points import check_outside
 from jaxquark.results import Approximant, TensorTrain, result_of
 
 VISIBLE = 1e-3  # of the values' standard deviation: the most that the default tolerance allows
@@ -76,7 +76,7 @@ def fit_grid(
     with stages(progress, "fit_grid") as announce:
         announce("interpolate")
         with on_host():
-            reference = sources.of_grid(data, size, tolerance)
+            reference = data_sources.of_grid(data, size, tolerance)
         result = fit(lambda share: reference, settings, announce)
     outcome = replace(result.outcome, samples=len(known))
     outcome.warn(budget.limits, stacklevel=2)
@@ -163,6 +163,6 @@ def _compressed(
     rounding = TIGHTEST_TOL[settings.budget.precision.bits] / 4 * samples.rms(samples.values)
     goal = max(goal, COMPRESSION * model.error / 3, rounding)
     with on_host():
-        reference = sources.of_model(model, samples, data.channels, goal)
+        reference = data_sources.of_model(model, samples, data.channels, goal)
     most = SPARE_TERMS + TERMS_PER_SAMPLE * samples.size
     return fit(lambda share: reference, settings.with_limits(terms=most), announce)

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from jaxquark._curvature import Vector, natural_units
 from jaxquark._util.arrays import lengths_over
-from jaxquark._util.numbers import count
+from jaxquark._util.options import count
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import ConvergenceWarning
-from jaxquark.fitting.train_steps import step_of, whiteners
-from jaxquark.fitting.whitening import whitening
+from jaxquark.projection.curvature import Vector, natural_units
+from jaxquark.projection.whitening import step_of, whiteners, whitening
 from jaxquark.results import Approximant, TensorTrain
 
 STEPS = 100

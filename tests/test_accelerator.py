@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments import accelerator
-from experiments.batches import family
+from experiments.benchmarks import accelerator
+from experiments.benchmarks.batches import family
 
 
 def table_rows(output):
@@ -19,7 +19,7 @@ def table_rows(output):
 def test_two_platforms_are_measured_while_the_parent_starts_no_backend(monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "absent")  # which fails in any process that uses it
     options = "--small --platforms cpu cpu --bits 32 --rows approximate table"
-    command = [sys.executable, "-m", "experiments.accelerator", *options.split()]
+    command = [sys.executable, "-m", "experiments.benchmarks.accelerator", *options.split()]
     output = subprocess.check_output(command, cwd=Path(__file__).parents[1], text=True)
     assert output.count("- cpu: ") == 2
     numbers = [[float(c.replace(",", "")) for c in row[1:]] for row in table_rows(output)]

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxquark as jq
-from experiments.battery import BATTERY, Case, largest_error, true_error
-from experiments.random_functions import random_case
 from jaxquark.tree import near_best
+from tests.support.battery import BATTERY, Case, largest_error, true_error
+from tests.trials.random_functions import random_case
 
 CUSP = Case(lambda x: np.sqrt(abs(x - 0.3)), ((0.3,),))
 quick = settings(max_examples=5, deadline=None, derandomize=True, database=None)

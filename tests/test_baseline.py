@@ -1,9 +1,9 @@
-"""Sizes and errors hold against the stored baseline. `python -m experiments.baseline` shows it."""
+"""Sizes and errors hold against the stored baseline. `python -m tests.trials.baseline` shows it."""
 
 import pytest
 
-from experiments import baseline
 from experiments.report import geometric_mean
+from tests.trials import baseline
 
 JOBS, STORED = baseline.jobs(), baseline.stored()
 

@@ -9,23 +9,14 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments import (
-    ablation,
-    benchmark,
-    calculus,
-    expansions,
-    frugal,
-    held_out,
-    many,
-    power_curves,
-    random_functions,
-    tolerances,
-    tree_ablation,
-    treeweave_peer,
-)
-from experiments.power_curves import FRAME
-from experiments.power_error import Target, sampled, true_error
-from jaxquark.axis.quadrature import gauss
+from experiments import __main__ as runner
+from experiments.benchmarks import benchmark, calculus, frugal, held_out, many, tolerances
+from experiments.paper import ablation, expansions, power_curves, tree_ablation
+from experiments.paper.power_curves import FRAME
+from experiments.paper.power_error import Target, sampled, true_error
+from experiments.peers import treeweave_peer
+from jaxquark.poly.quadrature import gauss
+from tests.trials import random_functions
 
 
 @pytest.fixture(autouse=True)
@@ -157,3 +148,11 @@ def test_the_figures_of_the_calculus(capsys, monkeypatch):
     assert int(rows["Critical points"][0]) == 5 and 10 < int(rows["root"][0]) < 50
     _, is_sound, overstatement = calculus.formula_row(2)
     assert is_sound and 1 <= overstatement < 50
+
+
+def test_the_runner_writes_a_scripts_tables_and_every_command_of_the_manual_exists(tmp_path):
+    assert runner.main(["tree_pictures"]) == 0
+    assert (tmp_path / "output" / "figures" / "tree_pictures.md").exists()
+    pages = "".join(page.read_text("utf-8") for page in runner.ROOT.glob("docs/*.md"))
+    commands = set(re.findall(r"python -m ((?:experiments|tests)\.[\w.]+)", pages))
+    assert len(commands) > 20 and commands <= set(runner.scripts().values())

@@ -11,8 +11,9 @@ import jaxquark
 ROOT = Path(jaxquark.__file__).parent
 SOURCES = {path.relative_to(ROOT): path.read_text("utf-8") for path in ROOT.rglob("*.py")}
 MODULES = {path: ast.parse(source) for path, source in SOURCES.items()}
-ORDER = ["_util", "frame", "tree", "linalg", "axis", "lowrank", "formats", "sampling", "pursuit"]
-ORDER += ["fitting", "pointwise", "hp", "results"]
+ORDER = ["_util", "frame", "tree", "linalg", "domain", "poly", "lowrank", "formats", "calling"]
+ORDER += ["sampling", "pursuit", "projection", "fitting", "pointwise", "traced", "calculus"]
+ORDER += ["tabulation", "results"]
 RANKS = {name: rank for rank, name in enumerate(ORDER)}
 RANKS |= dict.fromkeys(["data", "elliptic", "batch"], len(ORDER)) | {"plot": len(ORDER) + 1}
 
@@ -33,7 +34,7 @@ def imports_of(folder):
 
 def test_every_folder_has_its_place():
     assert {path.parts[0] for path in MODULES if len(path.parts) > 1} == RANKS.keys()
-    assert imports_of("lowrank") == {"_util", "axis"}
+    assert imports_of("lowrank") == {"_util", "poly"}
 
 
 @pytest.mark.parametrize("folder", RANKS)
@@ -48,4 +49,9 @@ def test_linear_algebra_knows_no_frames():
 def test_no_two_classes_share_a_name():
     nodes = (node for module in MODULES.values() for node in ast.walk(module))
     names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_two_files_share_a_name():
+    names = Counter(path.name for path in MODULES if path.name != "__init__.py")
     assert [name for name, count in names.items() if count > 1] == []

@@ -10,8 +10,8 @@ import optax
 import pytest
 
 import jaxquark as jq
-from experiments.battery import graded_rule
 from tests.results.examples import legendre
+from tests.support.battery import graded_rule
 
 X, WEIGHTS = graded_rule((0,), 31)
 

@@ -1,14 +1,15 @@
-"""Products of arrays, scattering, padding to a few compiled shapes, and a limit on memory."""
+"""Products of arrays, scattering, padding to a few compiled shapes, and outputs as real columns."""
 
 import math
 from collections.abc import Sequence
 from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Inexact
 
 from jaxquark._util.placement import suits_host
 
@@ -172,3 +173,25 @@ def norms(array: jax.Array) -> jax.Array:
     scale = jnp.where((total > 0) & (total < jnp.inf), total, 1)
     unit = jnp.where(rows == 0, 0, rows * (1 / scale)[:, None])  # the select keeps XLA fast
     return scale * jnp.sqrt(norms_sq(unit))
+
+
+class Channels(NamedTuple):
+    """How real columns stand for outputs: over `scale`, and a complex output as two columns.
+
+    The scale keeps squares from overflowing or vanishing, whatever the user's units.
+    """
+
+    shape: tuple[int, ...]
+    is_complex: bool
+    scale: float
+
+    def restore(self, columns: Float[np.ndarray, "n channels"]) -> Inexact[np.ndarray, "n *shape"]:
+        with np.errstate(over="ignore"):
+            values = np.ascontiguousarray(columns * self.scale)
+        values = values.view(complex) if self.is_complex else values
+        return values.reshape(len(values), *self.shape)
+
+
+def real_columns(values: Inexact[np.ndarray, "*m outputs"]) -> Float[np.ndarray, "*m channels"]:
+    """Values in float64, each complex output as its real and its imaginary part."""
+    return np.ascontiguousarray(values, np.result_type(values, float)).view(float)

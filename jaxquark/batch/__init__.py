@@ -1,6 +1,5 @@
 """Many functions on shared terms or on their own cells, fitted on any number of devices."""
 
-from jaxquark.batch.batch import Batch
-from jaxquark.batch.pool import PiecewiseBatch
+from jaxquark.batch.batches import Batch, PiecewiseBatch
 
 __all__ = ["Batch", "PiecewiseBatch"]

@@ -12,7 +12,6 @@ from scipy.sparse import csr_array
 
 from jaxquark._util.arrays import capacity, check_memory, pad, pad_edge, runs
 from jaxquark._util.host import on_host
-from jaxquark.axis.map import Domain
 from jaxquark.batch import judging
 from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family, Members, WideProgram
@@ -26,23 +25,24 @@ from jaxquark.batch.judging import (
     TermMaps,
     Verdicts,
 )
-from jaxquark.batch.members import CHUNK_VALUES
+from jaxquark.batch.mean_square_terms import CHUNK_VALUES
 from jaxquark.batch.overlay import Overlay
+from jaxquark.calling.function import moved_aside
+from jaxquark.calling.tracing import CACHED_PROGRAMS
+from jaxquark.domain.axes import Domain
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.interpolation import SAMPLES, interpolation_by, sample_lines, setting_rows
-from jaxquark.formats.space import Space
+from jaxquark.formats.spaces import Space
 from jaxquark.formats.synthesis import Entries, Shapes, Synthesis, as_series
 from jaxquark.frame import hats
-from jaxquark.lowrank.series import Points, Tiling
-from jaxquark.pointwise.allowed import BULK
+from jaxquark.pointwise.assembly import CONFLICT, finest_axes
 from jaxquark.pointwise.bisection import SINGULAR, spacing_on
 from jaxquark.pointwise.evidence import INNERMOST, hidden_ends
 from jaxquark.pointwise.poles import Poles
-from jaxquark.pointwise.verdict import CONFLICT, finest_axes
-from jaxquark.sampling.checks import first_look
-from jaxquark.sampling.function import moved_aside
+from jaxquark.pointwise.tolerance import BULK
+from jaxquark.poly.series import Points, Tiling
+from jaxquark.sampling.check_points import first_look
 from jaxquark.sampling.sizes import ByBlock, median_points
-from jaxquark.sampling.traceable import CACHED_PROGRAMS
 
 ROW = 32  # check points; longer rows waste more on small leaves, and shorter ones gather more
 # Arrays are padded, so that overlays share their compilations: to so many leaves at least, and in

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import IF_NOT_FINITE
-from jaxquark.axis.map import Domain, without_breaks
-from jaxquark.sampling.traceable import Program, Values, sample
+from jaxquark.calling.tracing import Program, Values, sample
+from jaxquark.domain.axes import Domain, without_breaks
 
 Members = Int[np.ndarray, " n"]
 

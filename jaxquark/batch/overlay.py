@@ -10,22 +10,22 @@ from jaxtyping import Bool, Float, Int
 
 from jaxquark._util.arrays import overlapping
 from jaxquark._util.status import Status
-from jaxquark.axis.map import Domain
+from jaxquark.calling.function import Function
+from jaxquark.domain.axes import Domain
+from jaxquark.fitting.cell_source import look_at
 from jaxquark.fitting.norm import Norm
-from jaxquark.fitting.sampled import look_at
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.interpolation import SAMPLES, interpolation_by
 from jaxquark.formats.synthesis import Synthesis, subdivision
 from jaxquark.frame import hats
-from jaxquark.lowrank.series import Tiling
 from jaxquark.pointwise import joining
-from jaxquark.pointwise.allowed import Tolerance
-from jaxquark.pointwise.approximation import TreeBuild
+from jaxquark.pointwise.assembly import USED, finest_axes
 from jaxquark.pointwise.bisection import first_meshes, spacing_on
+from jaxquark.pointwise.cell_samples import cell_points
 from jaxquark.pointwise.estimates import estimates
-from jaxquark.pointwise.samples import cell_points
-from jaxquark.pointwise.verdict import USED, finest_axes
-from jaxquark.sampling.function import Function
+from jaxquark.pointwise.tolerance import Tolerance
+from jaxquark.pointwise.tree_build import TreeBuild
+from jaxquark.poly.series import Tiling
 from jaxquark.sampling.sizes import ByOutput
 
 SPENT = 0.5  # share of its spare error that a member's own terms use; the rest is for its like

@@ -14,18 +14,18 @@ import numpy as np
 from jaxquark._util.host import on_host
 from jaxquark._util.progress import progress_bar
 from jaxquark._util.status import GAVE_UP, Status
-from jaxquark.axis.map import Domain
 from jaxquark.batch.chunks import Chunks
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import NONE_FINITE, Family, Members, WideProgram
 from jaxquark.batch.judging import Verdicts
+from jaxquark.batch.mean_square_terms import FIRST, GROWTH, OUTLIERS, ROUNDS, SharedFit
 from jaxquark.batch.overlay import Overlay, OwnTree, overlay_of
-from jaxquark.batch.search import FIRST, GROWTH, OUTLIERS, ROUNDS, SharedFit
-from jaxquark.batch.shared import Stack, breaks_near
+from jaxquark.batch.stacked_members import Stack, breaks_near
+from jaxquark.calling.function import Function
+from jaxquark.domain.axes import Domain
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
-from jaxquark.pointwise.verdict import USED
-from jaxquark.sampling.function import Function
+from jaxquark.pointwise.assembly import USED
 
 PILOT = 64  # members that try new terms before the others do
 FAR = 10  # times the floor of its own tree, up to which a member's may be

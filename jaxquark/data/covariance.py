@@ -12,7 +12,7 @@ from scipy.special import k1
 
 from jaxquark.data.samples import Scatter
 from jaxquark.data.spacing import Stretch
-from jaxquark.lowrank.series import Points
+from jaxquark.poly.series import Points
 
 # Correlations by smoothness ν, of a distance that is scaled to give them similar widths.
 MATERN: dict[float, Callable[[np.ndarray], np.ndarray]] = {

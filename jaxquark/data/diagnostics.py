@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
-from jaxquark._util.channels import real_columns
+from jaxquark._util.arrays import norms_sq, real_columns
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import Status
-from jaxquark.data.inputs import ScatteredData
 from jaxquark.data.samples import Model
+from jaxquark.data.user_data import ScatteredData
 from jaxquark.fitting.norm import L2
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.results import Approximant

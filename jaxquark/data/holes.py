@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jaxquark._util.arrays import tensor_grid
-from jaxquark.data.stacking import mix, stack
+from jaxquark.data.likelihood import mix, stack
 
 # The weights of slopes and of curvature, in units of the mean gap. With the last there is no
 # overshoot, and with the first the error for smooth data is least.

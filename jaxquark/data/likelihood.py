@@ -1,19 +1,29 @@
 """The choice of covariances: parameters by maximum likelihood, and shares by leaving one out."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
+from scipy.fft import next_fast_len, rfft
 from scipy.linalg import lapack
-from scipy.optimize import minimize
+from scipy.ndimage import median_filter
+from scipy.optimize import minimize, nnls
 from scipy.spatial import KDTree
 
 from jaxquark.data.covariance import JITTER, Covariance, Season
 from jaxquark.data.kriging import WHOLE, krige
 from jaxquark.data.samples import Scatter
-from jaxquark.data.seasons import periods
 from jaxquark.data.spacing import stretches
-from jaxquark.data.stacking import stack
+
+MOST = 2**16  # values in the periodogram
+PADDING = 8  # frequencies for each one that the span resolves
+FEWEST_CYCLES = 4
+BACKGROUND = 41  # resolved frequencies whose median is the power without a season
+PEAK = 2.5  # times the logarithm of their number: noise alone reaches about 1.5
+HARMONICS = np.arange(1, 4)  # one of which a peak may be
+
+NEGLIGIBLE = 0.02  # share of a model that is not worth its cost
 
 BLOCK, NEIGHBOURHOODS = 200, 3  # samples in a block, and the blocks beside the random one
 START_NOISES = 1e-7, 1e-3, 0.3
@@ -23,6 +33,41 @@ SIGNIFICANT = 15  # the fall of the deviance that a season must bring
 SPLINE_SPACINGS = 1000  # a longer length would leave no digits for the differences of neighbours
 SPLINE_NOISES = np.logspace(-11, 2, 27)
 FAILED = 1e300  # the deviance if rounding leaves no factor
+
+
+def periods(data: Scatter) -> np.ndarray:
+    """Those of the two clearest peaks, with multiples. There are none if nothing stands out."""
+    t, count = data.points[:, 0], min(data.size, MOST)
+    if count < BACKGROUND:
+        return np.zeros(0)
+    order, (even, step) = np.argsort(t), np.linspace(t.min(), t.max(), count, retstep=True)
+    steps = np.stack([np.diff(np.interp(even, t[order], v[order])) for v in data.values.T])
+    size = next_fast_len(PADDING * count)
+    power = np.sum(abs(rfft(steps * np.hanning(count - 1), size)) ** 2, axis=0)
+    background = median_filter(power[::PADDING], BACKGROUND, mode="reflect").repeat(PADDING)
+    heights = power / (background[: len(power)] + 1e-20 * power.max() + np.finfo(float).tiny)
+    is_peak = np.r_[False, (power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]), False]
+    peaks = np.flatnonzero(is_peak & (heights > PEAK * np.log(count)))
+    found = np.outer(size * step / peaks[np.argsort(-heights[peaks])[:2]], HARMONICS).ravel()
+    return found[FEWEST_CYCLES * found < np.ptp(t)]
+
+
+def mix(shares: Iterable[float], arrays: Iterable[Any]) -> Any:
+    """The weighted sum."""
+    return sum(map(np.multiply, shares, arrays))
+
+
+def stack(residuals: Sequence[np.ndarray]) -> np.ndarray:
+    """Shares that are not negative and sum to 1. Of equal models, the first takes all."""
+    columns = np.linalg.qr(np.stack([np.ravel(r) for r in residuals], axis=1), mode="r")
+    norms = np.linalg.norm(columns, axis=0)
+    if not norms.all():
+        return np.eye(len(norms))[norms.argmin()]
+    # Any positive weight on the sum gives a multiple of the constrained minimum.
+    system = np.r_[columns / norms, [norms.min() / norms]]
+    shares = nnls(system, np.eye(len(system))[-1], maxiter=100)[0] / norms
+    shares[shares < NEGLIGIBLE * shares.sum()] = 0
+    return shares / shares.sum()
 
 
 def covariances(data: Scatter) -> tuple[list[Covariance], np.ndarray]:

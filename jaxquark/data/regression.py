@@ -12,13 +12,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxquark._util.arrays import along, scatter, tensor_grid
-from jaxquark.axis.dictionary import Dictionary
-from jaxquark.data.nodes import quantiles
+from jaxquark.data.data_sources import quantiles
 from jaxquark.data.samples import Model, Scatter
-from jaxquark.lowrank.series import Values
-from jaxquark.pursuit.axis import AxisCandidates
-from jaxquark.pursuit.cloud import Cloud, Sites
+from jaxquark.poly.dictionary import Dictionary
+from jaxquark.poly.series import Values
+from jaxquark.pursuit.cloud_problem import Cloud, Sites
 from jaxquark.pursuit.masks import FRAME
+from jaxquark.pursuit.pyramid import AxisCandidates
 from jaxquark.pursuit.rounds import Pursuit, SparseFit
 
 FOLDS = 5

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxquark._util.arrays import norms_sq
-from jaxquark.lowrank.series import Points, Values
+from jaxquark.poly.series import Points, Values
 
 
 class Scatter(NamedTuple):

@@ -6,10 +6,9 @@ from itertools import compress
 import numpy as np
 
 from jaxquark.data.kriging import WHOLE, krige
-from jaxquark.data.likelihood import covariances
+from jaxquark.data.likelihood import covariances, mix, stack
 from jaxquark.data.regression import regress
 from jaxquark.data.samples import Model, Scatter, boxes
-from jaxquark.data.stacking import mix, stack
 
 LESSER = {
     False: 0.1,

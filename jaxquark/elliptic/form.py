@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxquark._util.arrays import transform
-from jaxquark.axis.system import Measure
 from jaxquark.elliptic.modes import AxisBasis
 from jaxquark.fitting.norm import Measures
+from jaxquark.poly.design_matrix import Measure
 
 Pair = tuple[Measures, Measures]  # what a coefficient takes of the test and of the trial function
 Fields = dict[Measures, Any]

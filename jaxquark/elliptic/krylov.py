@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from jaxquark.axis.map import Warp
+from jaxquark.domain.axes import Warp
 from jaxquark.elliptic.condensation import Condensation
 from jaxquark.elliptic.equation import Equation
 from jaxquark.elliptic.form import Fields, Form, tested

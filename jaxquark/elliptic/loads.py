@@ -7,19 +7,17 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxquark._util.arrays import norms_sq
-from jaxquark.elliptic.data import blaming
+from jaxquark.elliptic.coefficients import blaming
 from jaxquark.elliptic.equation import Datum
 from jaxquark.elliptic.form import Fields
 from jaxquark.elliptic.modes import POINTS, analysis, cellwise
 from jaxquark.elliptic.operator import Operator
-from jaxquark.fitting.budget import Budget
-from jaxquark.fitting.sampled import look_at
-from jaxquark.lowrank.series import CellSeries
-from jaxquark.sampling.cells import ByAxis
-from jaxquark.sampling.checks import CheckPoints
-from jaxquark.sampling.interpolant import Interpolant
-from jaxquark.sampling.sampler import Sampler
-from jaxquark.sampling.stalling import Resolved
+from jaxquark.fitting.cell_source import look_at
+from jaxquark.fitting.settings import Budget
+from jaxquark.poly.series import CellSeries
+from jaxquark.sampling.check_points import CheckPoints
+from jaxquark.sampling.interpolants import ByAxis, Interpolant
+from jaxquark.sampling.sampler import Resolved, Sampler
 
 # The share of its width from which a cell's error at a Dirichlet side counts. With it, estimates
 # for the solutions x^0.55 to x^0.8 are within a factor 2 of the truth.

@@ -8,17 +8,16 @@ import numpy as np
 
 from jaxquark._util.arrays import unfold
 from jaxquark._util.status import GAVE_UP
-from jaxquark.axis.map import Domain
-from jaxquark.axis.quadrature import gauss
-from jaxquark.axis.system import Measure
-from jaxquark.elliptic.data import Data, blaming
+from jaxquark.domain.axes import Domain
+from jaxquark.elliptic.coefficients import Data, blaming
 from jaxquark.elliptic.equation import Datum, Equation, check_elliptic, not_elliptic
 from jaxquark.elliptic.form import Form, slope
-from jaxquark.elliptic.mesh import as_fine_as, can_split, coarsest, narrowest, split
-from jaxquark.elliptic.modes import POINTS
-from jaxquark.fitting.sampled import look_at
+from jaxquark.elliptic.modes import POINTS, as_fine_as, can_split, coarsest, narrowest, split
+from jaxquark.fitting.cell_source import look_at
 from jaxquark.fitting.settings import Settings
-from jaxquark.lowrank.series import Points, Values
+from jaxquark.poly.design_matrix import Measure
+from jaxquark.poly.quadrature import gauss
+from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.sampler import Sampler
 
 MAX_CELLS = {1: 256, 2: 128}  # on an axis, by the number of axes; its SVD then takes seconds

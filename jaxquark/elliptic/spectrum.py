@@ -14,7 +14,7 @@ from jaxquark.elliptic.refinement import MeshSolution, Refinement
 from jaxquark.elliptic.system import Coordinates
 from jaxquark.fitting.settings import Settings
 from jaxquark.linalg.lobpcg import Eigenpairs, lobpcg
-from jaxquark.sampling.cells import DEGREE
+from jaxquark.sampling.interpolants import DEGREE
 
 MAX_COUNT = 300
 # Further vectors keep a cluster whole and speed up the last ones. They are resolved to this error,

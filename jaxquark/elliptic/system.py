@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxquark._util.arrays import module_of
-from jaxquark.axis.quadrature import unit_gauss
 from jaxquark.elliptic.form import Fields, Form, fields, tested
 from jaxquark.elliptic.modes import POINTS, AxisBasis, interpolated
 from jaxquark.frame.boundary import Ends
+from jaxquark.poly.quadrature import unit_gauss
 
 Coordinates = Float[Any, "*modes functions"]
 SideValues = Sequence[Float[Any, "nodes 2"]]  # for each axis, on the sides at its two ends

@@ -8,18 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxquark._util.channels import real_columns
-from jaxquark.axis.map import Domain, unit_domain
-from jaxquark.axis.quadrature import lattice
+from jaxquark._util.arrays import real_columns
+from jaxquark.domain.axes import Domain, unit_domain
 from jaxquark.fitting.norm import Norm
 from jaxquark.formats.evaluation import Orders, evaluate
-from jaxquark.formats.host_cells import host_terms
-from jaxquark.formats.host_train import HostTrain
-from jaxquark.formats.space import Space
+from jaxquark.formats.host_forms import HostTrain, host_terms
+from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.formats.terms import TermsFormat
-from jaxquark.formats.train import TrainFormat
-from jaxquark.formats.train_space import TrainSpace
-from jaxquark.lowrank.series import Points
+from jaxquark.formats.trains import TrainFormat
+from jaxquark.poly.quadrature import lattice
+from jaxquark.poly.series import Points
 
 ROUNDING_POINTS = 1024  # at which 32-bit evaluation is compared with 64-bit evaluation
 NEAR_A_ROOT = 1 / 32  # of the median, as far as the local norm lets a size fall at a simple root

@@ -6,18 +6,25 @@ cells, which many lines of a tensor grid show.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxquark._util.status import Status
-from jaxquark.axis.system import Measure
-from jaxquark.fitting.peaks import peaks_of
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Reference, Target
-from jaxquark.fitting.terms import Terms
-from jaxquark.fitting.trains import select_train
-from jaxquark.lowrank.series import CellSeries
-from jaxquark.lowrank.train import Train
+from jaxquark.fitting.source import Allowance, Reference, Target
+from jaxquark.fitting.term_selection import Terms
+from jaxquark.fitting.train_selection import select_train
+from jaxquark.formats.host_forms import HostTrain
+from jaxquark.formats.spaces import TrainSpace
+from jaxquark.lowrank.cores import Indices, ascend, difference
+from jaxquark.lowrank.decompositions import Train
+from jaxquark.poly.design_matrix import Measure
+from jaxquark.poly.series import CellSeries
+from jaxquark.sampling.check_points import CheckPoints
+
+PEAKS = 48  # local maxima that verification searches from
 
 ROUNDS, HOPELESS_ROUNDS = 8, 2
 LIMITED = Status.MAX_TERMS, Status.MAX_CANDIDATES
@@ -28,6 +35,45 @@ GAIN = 0.9  # a fit that has missed is worth another round if it has this share 
 PROGRESS = 0.9  # two rounds that leave more than this share of the error were the last
 STEP = 30  # the most that a round changes a weight
 NOISE = 3e-16  # of the weighted norm: what rounding leaves of any fit
+
+
+class Peaks(NamedTuple):
+    """The largest error on each line of the grid, over what is allowed there, along each axis."""
+
+    lines: list[np.ndarray]
+    shares: list[np.ndarray]
+    highest: CheckPoints  # local maxima, whose values are left for verification
+    plain: float  # the largest share, if no allowance were below 1
+
+
+def peaks_of(terms: Terms, f: Train, allowances: Sequence[Allowance], goal: float) -> Peaks:
+    """The grid is far too large, so a search visits some of its lines."""
+    assert isinstance(terms.space, TrainSpace)
+    fit = HostTrain.of(terms.space, terms.coefficients)
+    lines = [axis.chebyshev_points(u.meshes[0]) for axis, u in zip(fit.axes, f.factors)]
+    allowed = list(map(Allowance.at, allowances, lines))
+    pairs = zip(fit.train.factors, f.factors, lines)
+    tables, plain = [np.c_[a(t[:, None]), u(t[:, None])] for a, u, t in pairs], 0.0
+    *cores, last = fit.train.cores
+
+    def shares(axis: int, at: Indices, fibres: np.ndarray) -> np.ndarray:
+        nonlocal plain
+        errors = np.linalg.norm(fibres / goal, axis=2)
+        others = np.delete([own[n, None] for own, n in zip(allowed, at.T)], axis, 0)
+        raised = np.maximum(np.maximum(others.max(axis=0), allowed[axis]), 1)
+        plain = max(plain, (errors / raised).max())
+        return errors / np.where(raised > 1, raised, np.minimum(others.min(axis=0), allowed[axis]))
+
+    found = ascend(tables, difference([*cores, last * fit.scale], f.cores), shares)
+    return Peaks(lines, found.profiles, _as_starts(lines, found.indices[:PEAKS].T), plain)
+
+
+def _as_starts(lines: list[np.ndarray], at: np.ndarray) -> CheckPoints:
+    """Points of the grid, from a row of indices for each axis. They reach to their neighbours."""
+    points = np.stack([t[own] for t, own in zip(lines, at)], axis=1)
+    gaps = [np.maximum(np.diff(t, prepend=0), np.diff(t, append=1)) for t in lines]
+    extents = np.stack([g[own] for g, own in zip(gaps, at)], axis=1)
+    return CheckPoints(points, extents, points[:, :0])
 
 
 def select_minimax(f: Train, goal: float, reference: Reference, settings: Settings) -> Terms:

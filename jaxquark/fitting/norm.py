@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxquark._util.arrays import transform
-from jaxquark.axis.map import Domain, Warp
-from jaxquark.axis.system import Measure, r_factor_of
-from jaxquark.formats.host_cells import HostCells
-from jaxquark.formats.host_train import HostForm, HostTrain, host_form
-from jaxquark.formats.space import Space
-from jaxquark.formats.train_space import TrainSpace
+from jaxquark.domain.axes import Domain, Warp
+from jaxquark.formats.host_forms import HostCells, HostForm, HostTrain, host_form
+from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.frame.boundary import Ends
-from jaxquark.lowrank.series import CellSeries
+from jaxquark.poly.design_matrix import Measure, r_factor_of
+from jaxquark.poly.series import CellSeries
 
 POINTWISE = ("local", "max", "relative")
 NAMES = ("L2", "H1", *POINTWISE)  # that users can ask for

@@ -1,6 +1,6 @@
 """The one loop of every fit: resolve, compress, choose bases, choose terms, verify."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,18 +8,17 @@ import numpy as np
 
 from jaxquark._util.host import on_host
 from jaxquark._util.status import Status
-from jaxquark.fitting.budget import LARGEST, SMALLEST, Budget
-from jaxquark.fitting.choice import select
+from jaxquark.fitting.grid_selection import select_by_pursuit
 from jaxquark.fitting.minimax import select_minimax
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Reference, Source
-from jaxquark.fitting.terms import Terms
+from jaxquark.fitting.settings import LARGEST, SMALLEST, Budget, Settings
+from jaxquark.fitting.source import Reference, Source, Target
+from jaxquark.fitting.term_selection import Terms, select_bases, select_terms
+from jaxquark.fitting.train_selection import select_train
 from jaxquark.fitting.verification import verify
-from jaxquark.formats.space import Space
-from jaxquark.formats.train_space import TrainSpace
-from jaxquark.lowrank.train import Train
-from jaxquark.pursuit.grid import GridValues
+from jaxquark.formats.spaces import Space, TrainSpace
+from jaxquark.lowrank.decompositions import Train
+from jaxquark.pursuit.grid_problem import GridValues
 
 ROUNDS = 5
 MARGIN = 0.97  # share of the tolerance that the first round aims at
@@ -27,6 +26,22 @@ PROGRESS = 0.95  # a round that leaves more than this share of the error was the
 FEW_TERMS = 5000  # under a higher limit on the terms, another round costs much and gains little
 POINTWISE_FLOOR = 2e-14  # of the largest value; below it more terms only follow rounding
 RETRIED = (Status.FLOAT32, Status.ROUNDING, Status.NOT_IN_H1)  # misses that no limit has caused
+
+
+def select(
+    targets: Sequence[Target],
+    goal: float,
+    reference: Reference,
+    settings: Settings,
+    densities: Sequence[np.ndarray] = (),
+) -> Terms:
+    """A basis for each axis, and then sparse terms or a sparse train within the goal."""
+    if isinstance(reference.form, GridValues):
+        return select_by_pursuit(reference.form, goal, settings)
+    if isinstance(targets[0].function, Train):
+        return select_train(targets, goal, reference, settings, densities)
+    bases = select_bases(targets, goal, reference, settings, densities)
+    return select_terms(bases, targets, goal, settings)
 
 
 class Fit(NamedTuple):

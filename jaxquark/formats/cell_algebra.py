@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxquark._util.arrays import einsum, matmul
-from jaxquark._util.lockstep import repeat_while, varying_like
-from jaxquark.formats.cell_format import CellData
-from jaxquark.formats.cells import AXIS, DEGREE, LOWER, POSITION, UNUSED, UPPER, Partition
+from jaxquark._util.transforms import repeat_while, varying_like
+from jaxquark.formats.cells import CellData
+from jaxquark.formats.partition import AXIS, DEGREE, LOWER, POSITION, UNUSED, UPPER, Partition
 
 
 class Descent(NamedTuple):

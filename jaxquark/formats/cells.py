@@ -1,136 +1,322 @@
-"""Legendre series on the leaves of a binary tree of cells, in arrays that may all be traced."""
+"""The formats of a `Piecewise`, and of a batch of them: Legendre series on traced partitions."""
 
 import math
-import operator
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
-from jaxquark._util.arrays import module_of
-from jaxquark._util.lockstep import repeat_while
-from jaxquark.axis.quadrature import unit_gauss
-from jaxquark.formats.evaluation import Orders, Points
-from jaxquark.frame.atoms import times_power
+from jaxquark._util.arrays import along, capacity, check_memory, pad
+from jaxquark._util.placement import fetched, placed
+from jaxquark._util.precision import in_working_precision
+from jaxquark.domain.axes import Domain
+from jaxquark.domain.box import from_header
+from jaxquark.domain.points import grid_points, read_points
+from jaxquark.formats.evaluation import Kernel, Orders, evaluate
+from jaxquark.formats.format import Arrays, Expansion, Format, Header, check_rows
+from jaxquark.formats.partition import (
+    AXIS,
+    DEGREE,
+    LOWER,
+    MAX_CELLS,
+    NORMS,
+    POSITION,
+    UNUSED,
+    UPPER,
+    LegendreKernel,
+    Partition,
+    halved,
+)
+from jaxquark.formats.spaces import Space
+from jaxquark.formats.term_algebra import on_cells
+from jaxquark.frame import hats
 from jaxquark.frame.parameters import MAX_LEVEL
-
-DEGREE = 11  # higher saves samples on smooth functions, and wastes them at singularities
-MAX_CELLS = 2**16  # of one function; each step of a build looks at all of them
-NORMS = ("local", "max", "relative", "L2")
-BY_OUTPUT = ("local", "relative")  # the norms that judge each output by itself
-
-# The columns of a split. LOWER and UPPER are links: the row of a later split, or -1 - a cell's row.
-AXIS, POSITION, LOWER, UPPER = range(4)
+from jaxquark.poly.series import Tiling
 
 
-class Partition(NamedTuple):
-    """Dyadic cells of the unit box, and the splits that lead to them from the first one.
+class CellLayout(NamedTuple):
+    """The leaves of a `Piecewise` beside its coefficients."""
 
-    Whole numbers are stored as floats, since `jax.grad` refuses a pytree with integer leaves. Rows
-    that are not in use come last, and have the degree -1. A single cell is both links of a split.
-    """
-
-    low: Float[Any, "cells axes"]
-    width: Float[Any, "cells axes"]
-    degrees: Float[Any, "cells axes"]
-    splits: Float[Any, "cells 4"]
-    diverges: Float[Any, " cells"]  # 1 at a pole that has no integral, and else 0
-
-    @property
-    def is_intact(self) -> Bool[Any, ""]:
-        """False after arithmetic on all leaves of the pytree, such as a mean of two results."""
-        whole = self.low / self.width, self.degrees, self.splits[..., [AXIS, LOWER, UPPER]]
-        are_whole = ((array == array.round()).all() for array in whole)
-        return reduce(operator.and_, are_whole, self.starts_in_the_middle)
-
-    @property
-    def starts_in_the_middle(self) -> Bool[Any, ""]:
-        return (self.splits[..., :1, POSITION] == 0.5).all()
-
-    def locate(self, t: Points, first: Array | int = 0) -> Int[Array, " m"]:
-        """The row of each point's cell, in the tree that starts at the row `first`."""
-        splits, t = jax.lax.stop_gradient((self.splits, t))
-
-        def descend(state: tuple[Array, int]) -> tuple[Array, int]:
-            link, depth = state
-            row = splits[first + jnp.maximum(link, 0)]
-            x = t[0] if len(t) == 1 else jnp.where(row[:, AXIS] == 0, *t)
-            child = jnp.where(x < row[:, POSITION], row[:, LOWER], row[:, UPPER])
-            return jnp.where(link < 0, link, child.astype(link.dtype)), depth + 1
-
-        def goes_on(state: tuple[Array, int]) -> Array:
-            return jnp.any(state[0] >= 0) & (state[1] <= len(t) * MAX_LEVEL)
-
-        start = descend((jnp.zeros_like(t[0], jnp.int32), 0))
-        return first - 1 - repeat_while(goes_on, descend, start)[0]
+    partition: Partition
+    error: Any = None
+    converged: Any = None  # 0 or 1, as a float
+    floor: Any = None
 
 
-# What fills the rows that are not in use.
-UNUSED = Partition(low=0, width=1, degrees=-1, splits=-1, diverges=0)
+class CellData(NamedTuple):
+    """A row for each cell."""
 
-
-def halved(low: Float[Any, "cells axes"], width: Any, axis: Int[Any, " cells"]) -> tuple[Any, Any]:
-    """Halve each cell along its axis. Cell n gives the rows 2n and 2n + 1."""
-    xp = module_of(low)
-    step = xp.where(axis[:, None] == xp.arange(low.shape[1], dtype=axis.dtype)[None], width / 2, 0)
-    lows = xp.stack([low, low + step], axis=1).reshape(-1, low.shape[1])
-    return lows, (width - step).repeat(2, axis=0)
-
-
-@cache
-def nodes(axis: int) -> np.ndarray:
-    """Gauss points, stretched a little on later axes so that none lies on a diagonal."""
-    return 0.5 + (unit_gauss(DEGREE + 1).points - 0.5) * (1 + axis / 271)
-
-
-def legendre_terms(u: Array, count: int, order: int = 0) -> list[Array]:
-    """A derivative of the orthonormal Legendre polynomials of (0, 1), by their recurrence."""
-    x, terms = 2 * u - 1, [jnp.zeros_like(u)] * (order + 1)
-    terms.append(terms[0] + float(math.prod(range(1, 2 * order, 2)) * 2**order))
-    for n in range(order, count - 1):
-        step = n - order + 1
-        terms.append((2 * n + 1) / step * x * terms[-1] - (n + order) / step * terms[-2])
-    return [math.sqrt(2 * n + 1) * term for n, term in enumerate(terms[1 : count + 1])]
-
-
-def sum_series(
-    blocks: Float[Array, "m *degrees outputs"], low: Array, width: Array, t: Points, orders: Orders
-) -> Float[Array, "m outputs"]:
-    """A derivative of each point's own series, on the cell with this lower corner and width."""
-    count = blocks.shape[1]
-    for x, start, length, order in zip(t, low.T, width.T, orders):
-        shape, order = (x.shape[0],) + (1,) * (blocks.ndim - 2), min(order, count)
-        u, slope = ((x - start) / length).reshape(shape), (1 / length).reshape(shape)
-        terms = legendre_terms(u, count, order)
-        blocks = reduce(jnp.add, (term * blocks[:, n] for n, term in enumerate(terms)))
-        blocks = times_power(blocks * jnp.sqrt(slope), slope, order)
-    return blocks
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class LegendreKernel:
-    """Finds each point's cell, and sums that cell's series one axis after the other."""
-
-    coefficients: Float[Array, "cells *degrees outputs"]
+    coefficients: Inexact[Any, "cells *degrees_then_outputs"]
     partition: Partition
 
-    @property
-    def footprint(self) -> int:
-        return math.prod(self.coefficients.shape[1:])
+    def in_use(self) -> tuple["CellData", Int[np.ndarray, " members"]]:
+        """Of one function or a stack, on the host: the rows in use, and their count for each."""
+        used = np.asarray(self.partition.degrees)[..., 0] >= 0
+        counts = used.reshape(-1, used.shape[-1]).sum(axis=1)
+        return jax.tree.map(lambda array: np.asarray(array)[used], self), counts
 
-    def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
-        if not len(self.coefficients):  # an empty batch
-            return [jnp.zeros_like(t[0], shape=(0, self.coefficients.shape[-1]))] * len(wanted)
-        partition, axes = jax.lax.stop_gradient(self.partition), len(wanted[0])
-        cell = partition.locate(t[:axes], *t[axes:])
-        blocks, low, width = self.coefficients[cell], partition.low[cell], partition.width[cell]
-        # The part of `is_intact` that costs nothing. In float32 the lower ends may be rounded.
-        distance = abs(jnp.stack(t[:axes], axis=1).clip(0, 1) - low - width / 2)
-        is_own = (distance <= width / 2 + 2 * jnp.finfo(low.dtype).eps) & (low / width % 1 == 0)
-        factor = jnp.where(partition.starts_in_the_middle & is_own.all(axis=1), 1, jnp.nan)
-        return [factor[:, None] * sum_series(blocks, low, width, t, orders) for orders in wanted]
+
+@dataclass(frozen=True)
+class CellsFormat(Format):
+    """Arrays of a fixed capacity, whose rows in use come first."""
+
+    domain: Domain
+    outside: str
+    shape: tuple[int, ...]  # of the outputs
+    norm: str = "L2"  # of the build's error
+
+    link = None
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        """The shape of a cell's coefficients for one output."""
+        return (DEGREE + 1,) * len(self.domain)
+
+    def kernel(
+        self, coefficients: Array, count: int, wanted: tuple[Orders, ...], *layout: Array
+    ) -> Kernel:
+        shape = len(layout[0]), *self.block, coefficients.shape[1]
+        return LegendreKernel(coefficients.reshape(shape), Partition(*layout))
+
+    def __len__(self) -> int:
+        """A capacity is not static, but a cell's size is."""
+        return math.prod(self.block)
+
+    def describe(self) -> str:
+        return "cells"
+
+    def outputs(self, coefficients: Any) -> tuple[int, ...]:
+        return self.shape
+
+    def checked(self, coefficients: Any, layout: Any = None) -> CellData:
+        shape = getattr(coefficients, "shape", None)
+        if shape is None or shape[1:] != self.block + self.shape or layout.partition.low.ndim != 2:
+            raise ValueError(
+                f"This Piecewise has coefficients of shape {shape}, which is not that of one "
+                f"function. Use a stack under jax.vmap, or pick a member by "
+                f"jax.tree.map(lambda leaf: leaf[i], stack)."
+            )
+        return jax.tree.map(in_working_precision, CellData(coefficients, layout.partition))
+
+    def values(self, data: Any, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
+        points = tuple(grid_points(self.domain, points)) if grid else points
+        return self.at(data, points, orders)
+
+    @placed
+    def at(self, data: CellData, points: tuple, orders: Orders = (), starts: Any = None) -> Array:
+        """The values at points, in data that may hold several trees, which begin at `starts`."""
+        rows = fetched(data.coefficients)[0].reshape(-1, *self.shape)
+        return evaluate(self, rows, points, orders, tuple(data.partition), starts)
+
+    def expanded(self, data: CellData) -> Expansion:
+        (blocks, partition), counts = data.in_use()
+        _check_intact(partition)
+        packed = _packed(blocks, partition)
+        low, width, *_ = _partition(counts, *packed)  # as float32 may have rounded them
+        roots = np.sqrt(2 * np.arange(DEGREE + 1) + 1)
+        shapes = (blocks.T / np.sqrt(width).prod(axis=1)).T
+        for axis in range(1, 1 + len(self.domain)):
+            shapes = along(np.linalg.inv(hats.to_legendre(DEGREE + 1)) * roots, shapes, axis)
+        coefficients, space = on_cells(
+            Tiling(low, width), shapes.astype(blocks.dtype), self.domain, None
+        )
+        kept = _within(np.maximum(packed[0], 1)).ravel()
+        return Expansion(
+            in_working_precision(np.asarray(coefficients)[kept]),
+            Space(space.frame, self.domain, space.rows[kept]),
+        )
+
+    def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
+        return _to_arrays(*CellData(coefficients, layout.partition).in_use(), len(coefficients))
+
+    @classmethod
+    def from_arrays(cls, header: Header, arrays: Arrays) -> tuple[Format, np.ndarray, CellLayout]:
+        own, rows, _ = _from_arrays(header, arrays)
+        coefficients = pad(rows.coefficients, header["max_cells"])
+        columns = (pad(a, len(coefficients), fill=n) for a, n in zip(rows.partition, UNUSED))
+        return own, coefficients, CellLayout(Partition(*columns))
+
+
+@dataclass(frozen=True, eq=False)
+class PooledCells(Format):
+    """Many functions, with only their rows in use, so that a hard one does not pad the others."""
+
+    member: CellsFormat
+    counts: Int[np.ndarray, " members"]
+
+    link = None
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, PooledCells) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def _key(self) -> tuple:
+        return self.member, self.counts.astype(np.int64).tobytes()
+
+    @property
+    def domain(self) -> Domain:
+        return self.member.domain
+
+    @cached_property
+    def starts(self) -> Int[np.ndarray, " members"]:
+        return (np.cumsum(self.counts) - self.counts).astype(np.int32)
+
+    @cached_property
+    def capacity(self) -> int:
+        """That of every member, so that all share their compiled code."""
+        return capacity(int(self.counts.max(initial=1)))
+
+    @property
+    def outside(self) -> str:
+        return self.member.outside
+
+    def kernel(self, *arguments: Any) -> Kernel:
+        return self.member.kernel(*arguments)
+
+    def __len__(self) -> int:
+        return int(self.counts.sum())
+
+    def describe(self) -> str:
+        return f"{len(self)} cells"
+
+    def outputs(self, coefficients: Any) -> tuple[int, ...]:
+        return self.member.shape
+
+    def checked(self, coefficients: Any, layout: Any = None) -> CellData:
+        shape = getattr(coefficients, "shape", None)
+        if shape != (len(self), *self.member.block, *self.member.shape):
+            raise ValueError(
+                f"The coefficients must have a block for each cell; got the shape {shape}. In "
+                f"place of jax.vmap over a batch, use b.map(function)."
+            )
+        return self.member.checked(coefficients, layout)
+
+    def values(self, data: Any, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
+        """The members come first."""
+        points = tuple(grid_points(self.domain, points)) if grid else points
+        rank = max(x.ndim for x in read_points(self.domain, fetched(*points))[0])
+        return self.member.at(data, points, orders, self.starts.reshape(-1, *[1] * rank))
+
+    def expanded(self, data: Any) -> Expansion:
+        raise TypeError("Members with cells of their own have no common terms. Take one, b[i].")
+
+    def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
+        return _to_arrays(CellData(coefficients, layout.partition), self.counts, self.capacity)
+
+    @classmethod
+    def from_arrays(cls, header: Header, arrays: Arrays) -> tuple[Format, np.ndarray, CellLayout]:
+        member, rows, counts = _from_arrays(header, arrays)
+        return cls(member, counts), rows.coefficients, CellLayout(rows.partition)
+
+
+def _check_intact(partition: Partition) -> None:
+    with np.errstate(all="ignore"):
+        if not partition.is_intact:
+            raise ValueError(
+                "Cannot use or save cells that arithmetic has changed, as jax.tree.map does with "
+                "all leaves. Write c + d and 2 * c for sums and multiples."
+            )
+
+
+def _packed(blocks: np.ndarray, partition: Partition) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The degrees, the splits and the marks of poles, as a file holds them."""
+    degrees, axes = partition.degrees.astype(np.int8), partition.degrees.shape[1]
+    nonzero = (blocks != 0).any(axis=tuple(range(1 + axes, blocks.ndim)))
+    for axis in range(axes):  # an optimiser may have filled the higher degrees
+        present = nonzero.any(axis=tuple({*range(1, axes + 1)} - {axis + 1}))
+        degrees[:, axis] = np.maximum(degrees[:, axis], (present * np.arange(DEGREE + 1)).max(1))
+    splits = partition.splits[:, [AXIS, LOWER, UPPER]].astype(np.int32)
+    return degrees, splits, partition.diverges != 0
+
+
+def _to_arrays(rows: CellData, counts: np.ndarray, most: int) -> tuple[Header, Arrays]:
+    """The splits, the degrees, and the coefficients within them."""
+    _check_intact(rows.partition)
+    degrees, splits, diverges = _packed(*rows)
+    arrays = {
+        "coefficients": rows.coefficients[_within(degrees)],
+        "counts": counts.astype(np.int64),
+    }
+    arrays |= {"degrees": degrees, "splits": splits}
+    return {"max_cells": most}, arrays | ({"diverges": diverges} if diverges.any() else {})
+
+
+def _from_arrays(header: Header, arrays: Arrays) -> tuple[CellsFormat, CellData, np.ndarray]:
+    domain, batch, most = from_header(header["domain"]), header["batch"], header["max_cells"]
+    packed, counts, degrees, splits = (
+        arrays[n] for n in ("coefficients", "counts", "degrees", "splits")
+    )
+    if any(array.dtype.kind != "i" for array in (counts, degrees, splits)):
+        raise ValueError("its counts, degrees and splits are not all integers")
+    if not (isinstance(most, int) and 0 < most <= MAX_CELLS):
+        raise ValueError(f"max_cells={most!r} is out of range")
+    if (
+        counts.ndim != 1
+        or not (batch or len(counts) == 1)
+        or np.any((counts < 1) | (counts > most))
+    ):
+        raise ValueError(f"its numbers of cells do not fit max_cells={most}")
+    if degrees.shape != (counts.sum(), len(domain)) or splits.shape != (len(degrees), 3):
+        raise ValueError(f"its degrees and splits do not fit {counts.sum()} cells")
+    if np.any((degrees < 0) | (degrees > DEGREE)):
+        raise ValueError(f"its degrees are not all from 0 to {DEGREE}")
+    within = _within(degrees)
+    check_rows(packed, int(within.sum()))
+    diverges = arrays.get("diverges", np.zeros(len(degrees), bool))
+    if diverges.shape != (len(degrees),) or diverges.dtype != bool:
+        raise ValueError(f"its marks of poles do not fit {len(degrees)} cells")
+    if (norm := header.get("norm", {"name": "L2"})["name"]) not in NORMS:
+        raise ValueError(f"its norm {norm!r} is not one of {NORMS}")
+    own = CellsFormat(domain, header["outside"], packed.shape[1:], norm)
+    check_memory(max(len(degrees), most) * math.prod(own.block + own.shape), "Loading it", "")
+    coefficients = np.zeros(within.shape + own.shape, packed.dtype)
+    coefficients[within] = packed
+    return own, CellData(coefficients, _partition(counts, degrees, splits, diverges)), counts
+
+
+def _within(degrees: Int[np.ndarray, "cells axes"]) -> Bool[np.ndarray, "cells *degrees"]:
+    first, *others = (np.arange(DEGREE + 1) <= column[:, None] for column in degrees.T)
+    return first[:, :, None] & others[0][:, None] if others else first
+
+
+def _partition(
+    counts: np.ndarray, degrees: np.ndarray, splits: np.ndarray, diverges: np.ndarray
+) -> Partition:
+    """Follow the links of all functions from their roots, one level at a time."""
+    splits = splits.astype(np.int64)
+    axes_split, links = splits[:, 0], splits[:, 1:]
+    starts, (total, axes) = np.cumsum(counts) - counts, degrees.shape
+    low, width, position = np.zeros((total, axes)), np.ones((total, axes)), np.full(total, 0.5)
+    visits = np.zeros((2, total), int)  # of each split and of each cell
+    member, link = np.arange(len(counts)), np.where(counts > 1, 0, -1)
+    corner, sides = low[starts], width[starts]
+    while len(link):
+        is_cell, own = link < 0, np.where(link < 0, -1 - link, link)
+        if np.any(own >= counts[member]) or sides.min() < 2.0**-MAX_LEVEL:
+            raise ValueError("its splits lead beyond its cells, or beyond the finest level")
+        row = starts[member] + own
+        np.add.at(visits, (is_cell.astype(int), row), 1)
+        low[row[is_cell]], width[row[is_cell]] = corner[is_cell], sides[is_cell]
+        member, row, corner, sides = (a[~is_cell] for a in (member, row, corner, sides))
+        axis = axes_split[row]
+        if np.any(visits[0, row] > 1) or np.any((axis < 0) | (axis >= axes)):
+            raise ValueError("its splits do not form a tree")
+        corner, sides = halved(corner, sides, axis)
+        position[row] = corner[1::2][np.arange(len(row)), axis]
+        member, link = member.repeat(2), links[row].ravel()
+    if np.any(visits[1] != 1):
+        raise ValueError("its splits do not lead to each cell once")
+    splits[visits[0] == 0] = 0, -1, -1
+    return Partition(
+        low,
+        width,
+        degrees.astype(float),
+        np.insert(splits.astype(float), POSITION, position, axis=1),
+        diverges.astype(float),
+    )

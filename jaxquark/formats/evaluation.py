@@ -20,13 +20,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Inexact
 
-from jaxquark._util.arrays import capacity, pad_edge
-from jaxquark._util.channels import Channels
+from jaxquark._util.arrays import Channels, capacity, pad_edge
 from jaxquark._util.placement import fetched, namespace, placed
-from jaxquark.axis.map import Domain
-from jaxquark.formats import chain
-from jaxquark.formats.chain import Orders
-from jaxquark.formats.points import Reading, Ruler, locate, read_points
+from jaxquark.domain import chain_rule
+from jaxquark.domain.axes import Domain
+from jaxquark.domain.chain_rule import Orders
+from jaxquark.domain.points import Reading, Ruler, locate, read_points
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 
 Points = tuple[Float[Array, " m"], ...]
@@ -237,9 +236,12 @@ def in_chunks(
     @jax.jit  # one trace serves all calls of one length
     def chunk(points: Points) -> list[Array]:
         t, defined, inside = zip(*(locate(*pair, outside) for pair in zip(points, axes)))
-        needed, has_value = chain.needed(wanted, axes), reduce(jnp.logical_and, defined)[:, None]
+        needed, has_value = (
+            chain_rule.needed(wanted, axes),
+            reduce(jnp.logical_and, defined)[:, None],
+        )
         found = dict(zip(needed, kernel(t + points[len(t) :], needed, adjoint)))
-        results = (chain.derivative(found, orders, axes, t, inside) for orders in wanted)
+        results = (chain_rule.derivative(found, orders, axes, t, inside) for orders in wanted)
         return [jnp.where(has_value, values, jnp.nan if fill else 0) for values in results]
 
     def loop(size: int, points: Points) -> list[Array]:

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxquark._util.channels import Channels
+from jaxquark._util.arrays import Channels
 from jaxquark._util.precision import in_working_precision
-from jaxquark.axis.map import Domain, without_breaks
-from jaxquark.formats.chain import Orders
+from jaxquark.domain.axes import Domain, without_breaks
+from jaxquark.domain.chain_rule import Orders
+from jaxquark.domain.link import Link, linked
+from jaxquark.domain.points import grid_points
 from jaxquark.formats.evaluation import Plan, evaluate
-from jaxquark.formats.link import Link, linked
-from jaxquark.formats.points import grid_points
 
 Header = dict[str, Any]  # of a file, as JSON
 Arrays = dict[str, np.ndarray]

@@ -1,4 +1,4 @@
-"""The kernel for many points: find the cell, then apply Horner's rule."""
+"""The kernel for many points: find the cell, then apply Horner's rule to a table of powers."""
 
 import math
 from collections.abc import Callable
@@ -10,13 +10,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxquark._util.arrays import einsum
+from jaxquark.formats.direct_sums import dense
 from jaxquark.formats.evaluation import Orders, Points
-from jaxquark.formats.search import take
+from jaxquark.formats.spaces import Space
+from jaxquark.poly.mesh import take, tensor_locator
+from jaxquark.poly.pieces import exact_mesh, pieces
 
 SMALL_BLOCK = 64  # floats of a cell; up to here one gather is faster than one for each row
 FEW_POINTS = 16  # up to here, a branch costs more than it saves
 
 Result = TypeVar("Result")
+
+MIN_POINTS = 2**14  # fewer do not repay the compilation, which approximants cannot share here
+MAX_FLOATS = 2**25  # 256 MB for a table, and for the matrices that make it
+# Rough costs on one core, in multiply-adds of a matrix product.
+ELEMENT_COST = 400  # one element at one point
+STORE_COST = 40  # writing one float of a table to fresh memory
+LOOKUP_COST = 10  # reading one float of a table, and Horner's step on it
 
 
 @jax.tree_util.register_dataclass
@@ -104,3 +115,35 @@ def _horner(coefficients: list[Array], u: Array, slope: Array | None, order: int
         assert slope is not None
         value = value * slope[:, None]
     return value
+
+
+def table_pays(space: Space, count: int, outputs: int) -> bool:
+    """Whether to build and read the exact table is cheaper than to sum the terms.
+
+    A symbolic count may turn out to be one, so it never pays for a table.
+    """
+    if jax.export.is_symbolic_dim(count) or count < MIN_POINTS:
+        return False
+    meshes, elements = [exact_mesh(axis) for axis in space.axes], list(map(len, space.axes))
+    table = math.prod(mesh.size for mesh in meshes) * outputs
+    matrices = sum(mesh.size * n for mesh, n in zip(meshes, elements))
+    build = table * (elements[-1] + STORE_COST) + matrices * STORE_COST
+    lookup = math.prod(mesh.powers for mesh in meshes) * outputs * LOOKUP_COST
+    direct = sum(elements) * ELEMENT_COST + math.prod(elements) * outputs
+    return max(table, matrices) <= MAX_FLOATS and build + count * lookup < count * direct
+
+
+def exact_table(space: Space, coefficients: Float[Array, "terms outputs"]) -> HornerKernel:
+    """The table is linear in the coefficients, so they may be traced."""
+    matrices = [pieces(axis).astype(coefficients.dtype, copy=False) for axis in space.axes]
+    locator = tensor_locator(map(exact_mesh, space.axes), coefficients.dtype)
+    return HornerKernel(_convert(matrices, dense(space, coefficients)), locator)
+
+
+@jax.jit
+def _convert(matrices: list[Array], values: Array) -> Array:
+    first, *others = jax.lax.optimization_barrier(matrices)  # folding constants is very slow
+    table = jnp.tensordot(first, values, 1, precision="highest")
+    for second in others:
+        table = einsum("apjo,bqj->apbqo", table, second)
+    return table

@@ -10,16 +10,13 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxquark._util.arrays import along, tensor_grid
-from jaxquark.formats.chain import Orders
-from jaxquark.formats.derived import derived
-from jaxquark.formats.host_cells import HostCells
-from jaxquark.formats.host_train import HostForm, HostTrain, host_form
-from jaxquark.formats.link import Link, leibniz, lower_orders
-from jaxquark.formats.pieces import as_piecewise
-from jaxquark.formats.space import Space
+from jaxquark.domain.chain_rule import Orders
+from jaxquark.domain.link import Link, leibniz, lower_orders
+from jaxquark.formats.host_forms import HostCells, HostForm, HostTrain, host_form
+from jaxquark.formats.spaces import Space, TrainSpace, derived
 from jaxquark.formats.synthesis import synthesis
-from jaxquark.formats.train_space import TrainSpace
-from jaxquark.lowrank.series import CellSeries, Points, Values
+from jaxquark.poly.pieces import as_piecewise
+from jaxquark.poly.series import CellSeries, Points, Values
 
 CHUNK_FLOATS = 2**17  # of the functions' values that are formed at a time
 

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, eye_array
 
 from jaxquark._util.arrays import along
 from jaxquark._util.placement import suits_host
-from jaxquark.formats.cells import DEGREE, nodes
+from jaxquark.formats.partition import DEGREE, nodes
 from jaxquark.formats.synthesis import Entries, Shapes, Synthesis
 from jaxquark.frame import hats
 from jaxquark.frame.parameters import MAX_LEVEL

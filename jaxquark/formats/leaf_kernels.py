@@ -11,17 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxquark._util.arrays import capacity, einsum, matmul, module_of, pad
-from jaxquark.axis.dictionary import CACHED_AXES
-from jaxquark.formats.cells import legendre_terms
 from jaxquark.formats.evaluation import Kernel, Orders, Points
-from jaxquark.formats.exact import MIN_POINTS
-from jaxquark.formats.horner import HornerKernel
-from jaxquark.formats.search import Search, search_for, take
-from jaxquark.formats.space import Space
+from jaxquark.formats.horner import MIN_POINTS, HornerKernel
+from jaxquark.formats.partition import legendre_terms
+from jaxquark.formats.spaces import Space
 from jaxquark.formats.synthesis import Entries, Synthesis, in_basis, synthesis
 from jaxquark.frame import hats
 from jaxquark.frame.atoms import times_power
-from jaxquark.lowrank.series import Tiling
+from jaxquark.poly.dictionary import CACHED_AXES
+from jaxquark.poly.mesh import Search, search_for, take
+from jaxquark.poly.series import Tiling
 
 # Eager calls on few points pad to these sizes, so that most approximants share a compilation.
 MIN_LEAVES, MIN_INTERVALS = 256, 128

@@ -19,12 +19,12 @@ from scipy.sparse import csr_array
 
 from jaxquark._util.arrays import along, distinct, first_rows, overlapping, runs
 from jaxquark._util.placement import suits_host
-from jaxquark.axis.dictionary import CACHED_AXES
-from jaxquark.formats.cells import DEGREE
-from jaxquark.formats.space import Space
+from jaxquark.formats.partition import DEGREE
+from jaxquark.formats.spaces import Space
 from jaxquark.frame import hats
 from jaxquark.frame.indices import degrees
-from jaxquark.lowrank.series import CellSeries, Tiling, tensor_cells
+from jaxquark.poly.dictionary import CACHED_AXES
+from jaxquark.poly.series import CellSeries, Tiling, tensor_cells
 
 Shapes = Inexact[Any, "leaves *shapes outputs"]  # coefficients of the shapes of each leaf
 

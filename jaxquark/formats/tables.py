@@ -9,22 +9,21 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxquark._util.arrays import along
-from jaxquark._util.channels import Channels
+from jaxquark._util.arrays import Channels, along
 from jaxquark._util.placement import fetched, placed
-from jaxquark.axis.domain import MAX_AXES, from_header
-from jaxquark.axis.map import Domain
+from jaxquark.domain.axes import Domain
+from jaxquark.domain.box import MAX_AXES, from_header
+from jaxquark.domain.link import Link
 from jaxquark.formats.evaluation import Kernel, Orders
 from jaxquark.formats.format import Arrays, Expansion, Format, Header, check_rows
 from jaxquark.formats.horner import HornerKernel
 from jaxquark.formats.leaf_kernels import horner_on_leaves, leaf_locator
-from jaxquark.formats.link import Link
-from jaxquark.formats.mesh import Mesh, Meshes, tensor_locator
+from jaxquark.formats.spaces import TrainBlock, TrainSpace
 from jaxquark.formats.term_algebra import on_cells
-from jaxquark.formats.train import TrainKernel, check_vector
-from jaxquark.formats.train_space import TrainBlock, TrainSpace
+from jaxquark.formats.trains import TrainKernel, check_vector
 from jaxquark.frame import hats
-from jaxquark.lowrank.series import Tiling, tensor_cells
+from jaxquark.poly.mesh import Mesh, Meshes, tensor_locator
+from jaxquark.poly.series import Tiling, tensor_cells
 
 MAX_INTERVALS = 2**22  # of the tensor mesh that finds the cells
 

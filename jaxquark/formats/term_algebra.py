@@ -15,19 +15,19 @@ from scipy.sparse import csr_array, diags_array, eye_array, vstack
 from jaxquark._util.arrays import along, distinct, lengths_over, scatter
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
-from jaxquark.axis.candidates import polynomials
-from jaxquark.axis.dictionary import CACHED_AXES, Dictionary
-from jaxquark.axis.map import Domain
-from jaxquark.axis.system import r_factor_of
-from jaxquark.formats.dense import dense, on_terms
+from jaxquark.domain.axes import Domain
+from jaxquark.domain.link import Link
+from jaxquark.formats.direct_sums import dense, on_terms
 from jaxquark.formats.format import Expansion, check_alike
-from jaxquark.formats.host_cells import leaf_series
-from jaxquark.formats.link import Link
-from jaxquark.formats.space import Space
+from jaxquark.formats.host_forms import leaf_series
+from jaxquark.formats.spaces import Space
 from jaxquark.frame import DEFAULT_FRAME, Frame, hats
 from jaxquark.frame.indices import INTEGRATED, MOST_INTEGRALS, Kind, as_rows, integrands, weights
 from jaxquark.frame.parameters import BREAK_BITS
-from jaxquark.lowrank.series import Tiling
+from jaxquark.poly.candidates import polynomials
+from jaxquark.poly.design_matrix import r_factor_of
+from jaxquark.poly.dictionary import CACHED_AXES, Dictionary
+from jaxquark.poly.series import Tiling
 
 
 @placed

@@ -15,14 +15,12 @@ from jaxtyping import Array, Inexact
 from jaxquark._util.arrays import capacity
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
-from jaxquark.axis.dictionary import CACHED_AXES
-from jaxquark.axis.domain import from_header
+from jaxquark.domain.box import from_header
+from jaxquark.domain.link import Link, linked
+from jaxquark.domain.points import grid_lengths, grid_points, locate, read_points
 from jaxquark.formats import term_algebra as algebra
-from jaxquark.formats.dense import dense
-from jaxquark.formats.derived import derived
-from jaxquark.formats.direct import MIN_ELEMENTS, direct_sum
+from jaxquark.formats.direct_sums import MIN_ELEMENTS, dense, direct_sum, is_local, local_sum
 from jaxquark.formats.evaluation import Kernel, Orders, evaluate
-from jaxquark.formats.exact import exact_table, table_pays
 from jaxquark.formats.format import (
     Arrays,
     Expansion,
@@ -32,13 +30,12 @@ from jaxquark.formats.format import (
     Separable,
     check_rows,
 )
+from jaxquark.formats.horner import exact_table, table_pays
 from jaxquark.formats.leaf_kernels import leaf_kernel
-from jaxquark.formats.link import Link, linked
-from jaxquark.formats.local import is_local, local_sum
-from jaxquark.formats.points import grid_lengths, grid_points, locate, read_points
-from jaxquark.formats.space import Space
+from jaxquark.formats.spaces import Space, derived
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import as_rows
+from jaxquark.poly.dictionary import CACHED_AXES
 
 # The exact table cuts off series at rounding level. Higher derivatives, like extrapolation, would
 # magnify what it has cut off.

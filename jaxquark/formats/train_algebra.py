@@ -16,14 +16,13 @@ from jaxtyping import Array, Float
 from jaxquark._util.arrays import along, distinct, einsum, lengths_over, module_of, scatter
 from jaxquark._util.placement import alike, fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
-from jaxquark._util.tangents import tangent_of
-from jaxquark.axis.system import r_factor_of
+from jaxquark._util.transforms import tangent_of
 from jaxquark.formats.evaluation import as_outputs, real_columns_of
 from jaxquark.formats.format import Expansion, Rows, check_alike
-from jaxquark.formats.space import Space
+from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace, as_functions
 from jaxquark.formats.term_algebra import constant_terms, integrated_elements
-from jaxquark.formats.train_space import TrainBlock, TrainSpace, as_functions
 from jaxquark.lowrank.cores import stacked, triangular_factors
+from jaxquark.poly.design_matrix import r_factor_of
 
 Blocks = list[TrainBlock]
 

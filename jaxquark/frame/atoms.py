@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.polynomial.legendre import leg2poly
 from numpy.polynomial.polynomial import polyint
 
 from jaxquark._util.arrays import capacity, module_of, pad
 from jaxquark._util.precision import rounded_up
-from jaxquark.frame import breaks, hats
+from jaxquark.frame import hats
 from jaxquark.frame.indices import (
+    BREAK_DEGREE,
     Kind,
     Rows,
     degrees,
@@ -23,12 +25,34 @@ from jaxquark.frame.indices import (
     is_polynomial,
     is_quark,
 )
-from jaxquark.frame.parameters import FrameParameters
-from jaxquark.frame.quarklets import boundary_count, quarklet
-from jaxquark.frame.splines import Spline, quark
+from jaxquark.frame.parameters import BREAK_BITS, FrameParameters
+from jaxquark.frame.splines import Spline, boundary_count, bspline, quark, quarklet
+
+POWERS = BREAK_DEGREE + 1  # and the most pieces
 
 MAX_SPLINE_DEGREE = 40  # exact arithmetic takes about a second a quarklet here
 MAX_POLYNOMIAL_DEGREE = 8191
+
+
+def element(degree: int, j: int, k: int, kind: int) -> tuple[float, float, float, np.ndarray]:
+    """The start and end of a row's spline, its cells for each unit of length, and its pieces."""
+    place, pieces = k / 2**BREAK_BITS, _pieces(degree, kind)
+    if kind in (Kind.SEGMENT, Kind.RISE):
+        return j / 2**BREAK_BITS, place, 2**BREAK_BITS / (k - j), pieces
+    length = len(pieces) / 2**j
+    start = place if kind == Kind.AFTER else place - length
+    return start, start + length, 2.0**j, pieces
+
+
+@cache
+def _pieces(degree: int, kind: int) -> np.ndarray:
+    if kind == Kind.RISE:
+        return np.array([[0.5, 0.5]])
+    if kind == Kind.SEGMENT:  # the Legendre polynomials agree at the ends with those two below
+        series = np.eye(degree + 1)[degree] - np.eye(degree + 1, k=-2)[degree]
+        return leg2poly(series)[None]
+    spline = bspline((0,) * (POWERS - degree) + tuple(range(1, degree + 2)))
+    return (spline if kind == Kind.AFTER else spline.mirrored(0)).pieces.astype(float)
 
 
 class Atoms(NamedTuple):
@@ -108,14 +132,14 @@ def pack(frame: FrameParameters, rows: Rows) -> Atoms:
         [~is_dyadic, quarks], [0, np.maximum(level, frame.coarsest_level)], level + 1
     )
     powers = frame.order + degree[is_dyadic].max(initial=0)
-    powers = max(powers, breaks.POWERS * at_break.any(), degree[is_local].max(initial=0) + 1)
-    longest = max(2 * (frame.order + frame.vanishing_moments - 1), breaks.POWERS * at_break.any())
+    powers = max(powers, POWERS * at_break.any(), degree[is_local].max(initial=0) + 1)
+    longest = max(2 * (frame.order + frame.vanishing_moments - 1), POWERS * at_break.any())
     longest = 2 if is_local.any() and is_local.all() else longest
     pieces = np.zeros((len(rows), longest, powers))
     start, end, count = np.zeros(len(rows)), np.ones(len(rows)), np.zeros(len(rows))
     for n in np.flatnonzero(is_dyadic | at_break):
         if at_break[n]:
-            start[n], end[n], cells[n], own = breaks.element(*rows[n].tolist())
+            start[n], end[n], cells[n], own = element(*rows[n].tolist())
         else:
             first, own = _spline(frame, bool(quarks[n]), int(cells[n]), *rows[n].tolist())
             start[n], end[n] = first / cells[n], (first + len(own)) / cells[n]

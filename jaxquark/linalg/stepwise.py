@@ -3,16 +3,23 @@
 Adding alone keeps early choices that later ones make needless, and dropping alone from all
 candidates is cubic in their number. Here each round overshoots the goal and then drops back to it.
 Once the goal is met, a last round by relevance determination escapes from the local minimum.
+
+Among nearly dependent columns every single one is cheap to drop, so greedy steps end in a poor
+local minimum. Here each column has a ridge penalty of its own, and all are adapted together.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from jaxquark._util.arrays import capacity, norms_sq
 from jaxquark.linalg.greedy import backward_elimination, forward_selection
-from jaxquark.linalg.least_squares import BlockMatrix, Factor
-from jaxquark.linalg.relevance import relevant_columns
+from jaxquark.linalg.least_squares import BLOCK_SIZE, BlockMatrix, Factor
+
+ITERATIONS = 30
+RELEVANT = 0.01  # of the largest relevance; a column below a tenth of it leaves the iteration
+TINY = np.finfo(float).tiny
 
 POOL = 128  # the least number of candidates that a round looks at exactly
 MAX_POOL = 512  # a larger one costs more in the greedy kernel than it saves in rounds
@@ -25,6 +32,24 @@ SLACK = 1.05  # while the goal is out of reach, elimination may raise the square
 PROGRESS = 0.97  # a round has made progress if it leaves this share of the error or the columns
 FEW_COLUMNS = 256  # among more, relevance determination would take most of a build's time
 VARIANCE = 0.03  # of its noise, as a share of the squared error that may be spent
+
+
+def relevant_columns(factor: Factor, variance: float) -> np.ndarray:
+    """The columns whose coefficients the targets determine, if their noise has this variance."""
+    columns = np.arange(len(factor.r_factor))
+    ridge = np.full(len(columns), variance / max(np.sum(factor.coordinates**2), variance))
+    for _ in range(ITERATIONS):
+        n, targets = len(columns), factor.coordinates
+        r, *q, _ = lapack.dtpqrt(n, min(BLOCK_SIZE, n), factor.r_factor, np.diag(np.sqrt(ridge)))
+        inverse = lapack.dtrtri(r)[0]
+        coefficients = inverse @ lapack.dtpmqrt(n, *q, targets, 0 * targets, trans="T")[0]
+        relevance = np.clip(1 - ridge * norms_sq(inverse), 1e-6, 1)  # its share of a parameter
+        ridge = variance * relevance / np.maximum(norms_sq(coefficients), 1e-12 * variance + TINY)
+        live = np.flatnonzero(relevance >= RELEVANT / 10 * relevance.max())
+        if len(live) < 0.8 * n:  # fewer do not repay a new factorisation
+            columns, ridge, relevance = columns[live], ridge[live], relevance[live]
+            factor = factor.take(live)
+    return columns[relevance >= RELEVANT * relevance.max()]
 
 
 class Goal(NamedTuple):

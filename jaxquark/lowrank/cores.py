@@ -1,20 +1,30 @@
-"""The cores of a tensor train as plain arrays: contraction, sums and orthogonalisation.
+"""The cores of a tensor train as plain arrays: contraction, sums, norms and largest entries.
 
 A core has the shape (rank before, functions, rank after). The first rank is 1, and the last is the
 number of channels. A table holds the values of an axis's functions, with a row for each point.
+
+A step costs two small products for a whole line of the grid, so the search sees far more of the
+grid than samples would. It is a local search all the same, and can miss an isolated peak.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxquark._util.arrays import along, module_of
 from jaxquark._util.placement import namespace
 
 Core = Float[np.ndarray, "before functions after"]
 Samples = Float[np.ndarray, "m functions"]
+
+STARTS, SWEEPS = 256, 3
+CHUNK_FLOATS = 2**21  # of the fibres that are formed at a time
+
+Indices = Int[np.ndarray, "starts axes"]
+# From an axis, points of the grid and the fibres through them, to what is to be large on those.
+Score = Callable[[int, Indices, Float[np.ndarray, "starts line channels"]], np.ndarray]
 
 
 def advance(state: Float[np.ndarray, "m before"], table: Samples, core: Core) -> np.ndarray:
@@ -69,3 +79,46 @@ def triangular_factors(cores: Sequence[Any]) -> list[Any]:
 def frobenius(cores: Sequence[Any]) -> Any:
     """The norm of all entries. Unlike Gram matrices, QR keeps the digits of a small difference."""
     return module_of(cores[0]).linalg.norm(triangular_factors(cores)[-1])
+
+
+class Ascent(NamedTuple):
+    """The distinct points at which the search ended, the best first, and what it saw."""
+
+    indices: Indices
+    scores: Float[np.ndarray, " starts"]
+    profiles: list[np.ndarray]  # for each axis, the highest score at each of its points
+
+
+def lengths(axis: int, at: Indices, fibres: np.ndarray) -> np.ndarray:
+    """The score of a search for the largest modulus."""
+    return np.linalg.norm(fibres, axis=2)
+
+
+def ascend(tables: Sequence[Samples], cores: Sequence[Core], score: Score) -> Ascent:
+    """From random points of the tables' grid, move to the best point of one fibre after another."""
+    counts = list(map(len, tables))
+    indices = np.random.default_rng(0).integers(counts, size=(STARTS, len(counts)))
+    profiles, best = [np.full(n, -np.inf) for n in counts], []
+    widest = max(*counts, *(core[..., 0].size for core in cores))
+    step = max(CHUNK_FLOATS // (widest * cores[-1].shape[2]), 1)
+    for at in np.split(indices, range(step, STARTS, step)):
+        for _ in range(SWEEPS):
+            left = np.ones((len(at), 1))
+            for axis, right in enumerate(right_products(tables, cores, at)):
+                fibres = tables[axis] @ (np.tensordot(left, cores[axis], 1) @ right)
+                scores = score(axis, at, fibres)
+                at[:, axis] = scores.argmax(axis=1)
+                profiles[axis] = np.maximum(profiles[axis], scores.max(axis=0))
+                left = advance(left, tables[axis][at[:, axis]], cores[axis])
+        best.append(scores.max(axis=1))
+    _, first = np.unique(indices, axis=0, return_index=True)
+    order = first[np.argsort(-np.concatenate(best)[first], kind="stable")]
+    return Ascent(indices[order], np.concatenate(best)[order], profiles)
+
+
+def right_products(tables: Sequence[Samples], cores: Sequence[Core], at: Indices) -> list:
+    """For each axis, the product of the matrices of the axes after it."""
+    products = [np.eye(cores[-1].shape[2])]
+    for axis in range(len(cores) - 1, 0, -1):
+        products.append(np.tensordot(tables[axis][at[:, axis]], cores[axis], (1, 1)) @ products[-1])
+    return products[::-1]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark.formats import host
+from jaxquark.formats import host_forms
 from jaxquark.plot._canvas import Axes, as_approximant, axes_or_new, line_style
 from jaxquark.results import Result
 
@@ -20,7 +20,7 @@ def coefficients(a: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
         **style: Keywords for matplotlib's `plot`, such as `color` or `label`.
     """
     a = as_approximant(a)
-    values = np.abs(host.concrete(a.coefficients, "A picture")).astype(float)
+    values = np.abs(host_forms.concrete(a.coefficients, "A picture")).astype(float)
     sizes = np.hypot.reduce(values, axis=tuple(range(1, values.ndim)))
     sizes = np.sort(sizes[sizes > 0])[::-1]
     ax = axes_or_new(ax)

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxquark.axis.map import AxisMap, Domain
+from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.formats.synthesis import synthesis
 from jaxquark.frame import indices
-from jaxquark.plot._canvas import Axes, as_approximant, axes_or_new, pyplot
-from jaxquark.plot._scale import Scale
+from jaxquark.plot._canvas import Axes, Scale, as_approximant, axes_or_new, pyplot
 from jaxquark.results import Approximant
 from jaxquark.tree import Tree
 

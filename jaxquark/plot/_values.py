@@ -1,19 +1,22 @@
-"""Pictures of values: an approximant, and its error."""
+"""Pictures of values: a result, its error, and its slices along the axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxquark._util.host import eager_float64
-from jaxquark.plot._canvas import Axes, as_approximant, axes_or_new, line_style
-from jaxquark.plot._scale import Scale
+from jaxquark.calling.function import Function, domain_of
+from jaxquark.domain.points import to_domain
+from jaxquark.plot._canvas import Axes, Scale, as_approximant, axes_or_new, line_style, pyplot
 from jaxquark.results import Approximant, Result
-from jaxquark.sampling.function import Function, domain_of
 
 PIXELS = {1: 4000, 2: 400}  # points along each axis, by the number of axes
 POINTS_PER_CELL = 8  # a curve also follows the knots, so that it shows the narrowest peak
 DIPS = 0.02  # share of the points that is cut off below: the error is zero wherever it turns sign
+
+COLUMNS = 5
+PANEL = 2.4  # inches
 
 
 def function(a: Result, *, ax: Axes | None = None, stretch: bool = False, **style: Any) -> Axes:
@@ -123,3 +126,52 @@ def _framed(ax: Axes, scales: list[Scale]) -> Axes:
     for name, scale in zip("xy", scales):
         scale.apply(ax, name)
     return ax
+
+
+def slices(
+    a: Result,
+    point: Sequence[float] | None = None,
+    *,
+    axes: Sequence[Axes] | None = None,
+    stretch: bool = False,
+    **style: Any,
+) -> list[Axes]:
+    """Draw the function along each axis through a point, in one panel for each variable.
+
+    For an image of two variables, pass a slice to `function`.
+
+    Args:
+        a: A result of two or more variables.
+        point: Where the slices cross, which a dotted line marks. By default the domain's centre.
+        axes: The matplotlib axes to draw on, one for each variable. By default a new figure's.
+        stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
+        **style: Keywords for matplotlib's `plot`, such as `color`.
+    """
+    if not isinstance(a, Result) or len(a.domain) < 2:
+        raise TypeError(f"slices needs a result of two or more variables; got {a!r}.")
+    count, centre = len(a.domain), [float(to_domain(side, np.array(0.5))) for side in a.domain]
+    at = np.asarray(centre if point is None else point, float)
+    if at.shape != (count,) or not np.isfinite(a(*at)).all():
+        raise ValueError(f"point must lie in the domain {list(a.domain)}; got {point!r}.")
+    panels = _panels(count) if axes is None else list(np.ravel(np.array(axes, object)))
+    if len(panels) != count:
+        raise ValueError(
+            f"axes must hold one for each of the {count} variables; got {len(panels)}."
+        )
+    for axis, ax in enumerate(panels):
+        line = a.slice({n: x for n, x in enumerate(at) if n != axis})
+        function(line, ax=ax, stretch=stretch, **style)
+        ax.axvline(at[axis], color="0.5", linestyle=":", linewidth=0.8)
+        ax.set_xlabel(f"axis {axis}")
+    return panels
+
+
+def _panels(count: int) -> list[Axes]:
+    rows = -(-count // COLUMNS)
+    columns = -(-count // rows)
+    figure = pyplot().figure(figsize=(PANEL * columns, PANEL * rows), layout="constrained")
+    first = figure.add_subplot(rows, columns, 1)
+    return [
+        first,
+        *(figure.add_subplot(rows, columns, n + 1, sharey=first) for n in range(1, count)),
+    ]

@@ -13,16 +13,16 @@ from jaxtyping import Bool, Float, Int
 
 from jaxquark._util.arrays import overlapping
 from jaxquark._util.status import Limits, Status
-from jaxquark.axis.map import Domain, Warp
+from jaxquark.domain.axes import Domain, Warp
 from jaxquark.formats.interpolation import INSET, SAMPLES
 from jaxquark.formats.synthesis import Shapes, as_series, split_boxes
 from jaxquark.frame.parameters import on_grid_of_breaks
-from jaxquark.lowrank.series import CellSeries, Points, Tiling, Values, tensor_cells
-from jaxquark.pointwise.allowed import Tolerance
+from jaxquark.pointwise.cell_samples import FullGrids, cell_points
 from jaxquark.pointwise.estimates import Estimates, estimates
-from jaxquark.pointwise.samples import FullGrids, cell_points
-from jaxquark.sampling import cells
-from jaxquark.sampling.checks import CheckPoints
+from jaxquark.pointwise.tolerance import Tolerance
+from jaxquark.poly.series import CellSeries, Points, Tiling, Values, tensor_cells
+from jaxquark.sampling import interpolants
+from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS, OWN_ROUNDING, ByOutput
 from jaxquark.tree import Tree
 
@@ -361,8 +361,8 @@ class Bisection:
 
     def _can_split(self, boxes: np.ndarray) -> np.ndarray:
         low, high = boxes[..., 0], boxes[..., 1]
-        return cells.can_split(
-            high - low, cells.spacings(self.domain, low, high), self._limits.level
+        return interpolants.can_split(
+            high - low, interpolants.spacings(self.domain, low, high), self._limits.level
         )
 
     def _count_stalls(self, children: Indices) -> None:
@@ -433,8 +433,8 @@ def first_meshes(domain: Domain) -> list[np.ndarray]:
 def spacing_on(boxes: np.ndarray, domain: Domain, level: int) -> tuple[np.ndarray, np.ndarray]:
     """Along each axis, how far rounding may move a sample, and whether a cell can be halved."""
     low, high = np.moveaxis(boxes, -1, 0)
-    spacing = cells.spacings(domain, low, high)
-    can_split = cells.can_split(high - low, spacing, level)
+    spacing = interpolants.spacings(domain, low, high)
+    can_split = interpolants.can_split(high - low, spacing, level)
     for axis, side in enumerate(domain):
         if side.breaks:  # samples keep their distance from those
             is_near = INSET * (high - low)[:, axis] < side.margin
@@ -442,7 +442,7 @@ def spacing_on(boxes: np.ndarray, domain: Domain, level: int) -> tuple[np.ndarra
     return spacing, can_split
 
 
-def noise_of(own: Estimates, blur: cells.ByAxis) -> ByOutput:
+def noise_of(own: Estimates, blur: interpolants.ByAxis) -> ByOutput:
     """The error that halving cannot lower, given the spacing over the width. Traceable."""
     return NOISE * ((own.rise * blur[..., None]).sum(axis=1) + np.finfo(float).eps * own.powers)
 

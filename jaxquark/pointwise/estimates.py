@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxquark._util.arrays import along, module_of, pad
 from jaxquark._util.host import eager_float64
-from jaxquark.formats.cells import DEGREE
 from jaxquark.formats.interpolation import SAMPLES, analysis, cell_nodes, interpolants
+from jaxquark.formats.partition import DEGREE
 from jaxquark.formats.synthesis import Shapes, in_basis
 from jaxquark.frame import hats
-from jaxquark.sampling.cells import least_between
+from jaxquark.sampling.interpolants import least_between
 
 ROWS = {1: 128, 2: 16}  # of a launch, by the number of axes: one for each cell and output
 # The top pair of degrees can vanish by chance at a cusp, so the pair below counts too, over this.

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxquark._util.arrays import along
-from jaxquark.axis.map import AxisMap, Domain
+from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.formats.interpolation import INSET, SAMPLES, cell_nodes
 from jaxquark.frame import hats
-from jaxquark.lowrank.series import CellSeries, Points, Tiling, Values, grid_points
 from jaxquark.pointwise.bisection import MEASURED, Bisection, Indices
-from jaxquark.sampling.checks import CheckPoints
+from jaxquark.poly.series import CellSeries, Points, Tiling, Values, grid_points
+from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.edges import Brackets, EdgeDetector
-from jaxquark.sampling.worst import climb, limits_at
+from jaxquark.sampling.pattern_search import climb, limits_at
 
 HIDDEN = 300  # times a rough cell's estimate: so large a tip is not expected between its samples
 INNERMOST = 2.0**-40  # share of a rough cell between its ends and the outermost check points

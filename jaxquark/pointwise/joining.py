@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxquark._util.arrays import first_rows, overlapping, runs, tensor_grid
-from jaxquark.axis.map import Domain, Warp
-from jaxquark.formats.cells import DEGREE
+from jaxquark.domain.axes import Domain, Warp
 from jaxquark.formats.interpolation import SAMPLES
+from jaxquark.formats.partition import DEGREE
 from jaxquark.formats.synthesis import Entities, Shapes, Synthesis
 from jaxquark.frame import hats
 from jaxquark.frame.boundary import Ends
-from jaxquark.lowrank.series import Tiling
+from jaxquark.poly.series import Tiling
 
 GRID = 36  # Chebyshev points along each axis of a leaf, on which a deviation is measured
 BETWEEN = 1.1  # what it may have between them, over that

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxquark._util.arrays import along, overlapping
-from jaxquark.axis.map import Domain
-from jaxquark.axis.quadrature import legendre, unit_gauss
+from jaxquark.domain.axes import Domain
 from jaxquark.formats.interpolation import SAMPLES, Interpolation, analysis, cell_nodes
 from jaxquark.formats.synthesis import Shapes, as_series
 from jaxquark.frame import hats
-from jaxquark.lowrank.series import CellSeries, Tiling
 from jaxquark.pointwise.bisection import NEAR_A_POLE
+from jaxquark.poly.quadrature import legendre, unit_gauss
+from jaxquark.poly.series import CellSeries, Tiling
 
 CORE = 2**12  # floats: no error counts on so narrow a leaf beside a pole
 PROBES = 2.0 ** np.array(

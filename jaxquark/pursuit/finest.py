@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jaxquark.frame.indices import Kind
-from jaxquark.pursuit.axis import AxisCandidates
-from jaxquark.pursuit.grid import GridAxis, GridValues
+from jaxquark.pursuit.grid_problem import GridAxis, GridValues
 from jaxquark.pursuit.masks import DEGREE
+from jaxquark.pursuit.pyramid import AxisCandidates
 
 MOST_CELLS = 2**17  # about as many B-splines on one axis; each takes a kilobyte when evaluated
 ORDER = 6  # of the differences that show what no smooth function follows

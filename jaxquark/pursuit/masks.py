@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.quadrature import gauss
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import WRAPPED_LEVEL, Kind, Rows
-from jaxquark.frame.quarklets import boundary_count
+from jaxquark.frame.splines import boundary_count
+from jaxquark.poly.dictionary import Dictionary
+from jaxquark.poly.quadrature import gauss
 
 FRAME = Frame(order=6, enriched=True)
 DEGREE = FRAME.order - 1

@@ -8,19 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxquark._util.channels import Channels
-from jaxquark.axis.domain import from_header, to_header
-from jaxquark.axis.map import AxisMap
-from jaxquark.formats.cell_format import CellLayout, CellsFormat, PooledCells
-from jaxquark.formats.cells import Partition
-from jaxquark.formats.link import Link
-from jaxquark.formats.mesh import Mesh
-from jaxquark.formats.space import Space
+from jaxquark._util.arrays import Channels
+from jaxquark.domain.axes import AxisMap
+from jaxquark.domain.box import from_header, to_header
+from jaxquark.domain.link import Link
+from jaxquark.formats.cells import CellLayout, CellsFormat, PooledCells
+from jaxquark.formats.partition import Partition
+from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace
 from jaxquark.formats.tables import CellTable, MeshTable, TrainTable
 from jaxquark.formats.terms import TermsFormat
-from jaxquark.formats.train import TrainFormat
-from jaxquark.formats.train_space import TrainBlock, TrainSpace
+from jaxquark.formats.trains import TrainFormat
 from jaxquark.frame import Frame
+from jaxquark.poly.mesh import Mesh
 
 # All that reading can construct. Serialised functions hold these names.
 _constructors: dict[str, Callable[..., Any]] = {

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxquark.axis.domain import to_header
+from jaxquark.domain.box import to_header
+from jaxquark.domain.chain_rule import Orders, as_orders
+from jaxquark.domain.points import OUTSIDE
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats.cell_format import CellsFormat, PooledCells
-from jaxquark.formats.chain import Orders, as_orders
+from jaxquark.formats.cells import CellsFormat, PooledCells
 from jaxquark.formats.format import Arrays, Format, Header
-from jaxquark.formats.points import OUTSIDE
 from jaxquark.formats.tables import CellTable, MeshTable, TrainTable
 from jaxquark.formats.terms import TermsFormat
-from jaxquark.formats.train import TrainFormat
+from jaxquark.formats.trains import TrainFormat
 from jaxquark.results import archive
 
 FORMAT, VERSION = "jaxquark", 3

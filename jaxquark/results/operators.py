@@ -13,11 +13,10 @@ import numpy as np
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import namespace
 from jaxquark._util.precision import working_dtype
-from jaxquark.formats.derived import derived
-from jaxquark.formats.space import Space
-from jaxquark.results.formula import Operand, Outer, check_divisor, common_domain, composed
-from jaxquark.results.refit import Refit
-from jaxquark.results.roots import sign_changes
+from jaxquark.calculus.formula import Operand, Outer, check_divisor, common_domain, composed
+from jaxquark.calculus.refit import Refit
+from jaxquark.calculus.roots import sign_changes
+from jaxquark.formats.spaces import Space, derived
 
 # The method for a function on the left, and for one on the right.
 METHODS = {

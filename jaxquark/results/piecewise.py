@@ -14,15 +14,15 @@ from jaxtyping import Array
 from jaxquark._util.arrays import is_traced, lengths_over
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import in_working_precision
-from jaxquark.axis.map import AxisMap, Domain, unit_domain
+from jaxquark.calculus.cell_integrals import integrate_cells
+from jaxquark.domain.axes import AxisMap, Domain, unit_domain
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats import host
+from jaxquark.formats import host_forms
 from jaxquark.formats.cell_algebra import cell_sum
-from jaxquark.formats.cell_format import CellData, CellLayout, PooledCells
-from jaxquark.formats.cell_integrals import integrate_cells
-from jaxquark.formats.cells import MAX_CELLS, Partition
+from jaxquark.formats.cells import CellData, CellLayout, PooledCells
 from jaxquark.formats.format import Operation, check_alike
+from jaxquark.formats.partition import MAX_CELLS, Partition
 from jaxquark.results import rounding
 from jaxquark.results.result import Expanded, Result
 
@@ -91,7 +91,7 @@ class Piecewise(Result):
 
     def _expanded(self, verb: str) -> Expanded:
         for leaf in jax.tree.leaves(self):
-            host.concrete(leaf, verb)
+            host_forms.concrete(leaf, verb)
         with jax.core.eval_context():
             return super()._expanded(verb)
 

@@ -16,30 +16,44 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxquark._util.arrays import is_traced, lengths_over
-from jaxquark._util.numbers import real
+from jaxquark._util.options import real
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import in_working_precision, working_dtype
-from jaxquark.fitting import projection
+from jaxquark.calculus import antiderivative, integrals
+from jaxquark.calculus.antiderivative import marginal
+from jaxquark.calculus.contours import contours
+from jaxquark.calculus.derivatives import check_extremum, close_fit, with_same_roots
+from jaxquark.calculus.extrema import Extremum, extremum, train_extremum
+from jaxquark.calculus.formula import Operand
+from jaxquark.calculus.inverse import inverse
+from jaxquark.calculus.refit import Refit, measured
+from jaxquark.calculus.roots import roots
+from jaxquark.calculus.sobol import SobolIndices, sobol_indices
+from jaxquark.calculus.truncation import truncate
+from jaxquark.calculus.uncertainty import (
+    Probes,
+    Profile,
+    Uncertainty,
+    of_derivative,
+    of_integral,
+    of_slice,
+)
+from jaxquark.calling.tracing import at_point
+from jaxquark.domain.chain_rule import Orders, as_orders
 from jaxquark.fitting.norm import L2, Norm, norm_for
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
-from jaxquark.formats import host, integrals
-from jaxquark.formats.chain import Orders, as_orders
-from jaxquark.formats.derived import derived
+from jaxquark.formats import host_forms
 from jaxquark.formats.format import Expansion, Format, Operation
 from jaxquark.formats.host_function import HostFunction
-from jaxquark.formats.single import at_one_point
+from jaxquark.formats.single_point import at_one_point
+from jaxquark.formats.spaces import derived
 from jaxquark.formats.terms import TermsFormat
-from jaxquark.formats.train import TrainFormat, format_of
+from jaxquark.formats.trains import TrainFormat, format_of
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import public_rows
-from jaxquark.results import antiderivative, files
-from jaxquark.results.contours import contours
-from jaxquark.results.derivative import check_extremum, close_fit, with_same_roots
-from jaxquark.results.extrema import Extremum, extremum
-from jaxquark.results.formula import Operand
-from jaxquark.results.inverse import inverse
-from jaxquark.results.marginal import marginal
+from jaxquark.projection import projector
+from jaxquark.results import files
 from jaxquark.results.operators import (
     Operators,
     as_scalar,
@@ -48,24 +62,10 @@ from jaxquark.results.operators import (
     quotient,
     total,
 )
-from jaxquark.results.refit import Refit, measured
-from jaxquark.results.roots import roots
-from jaxquark.results.scipy_tables import to_scipy
-from jaxquark.results.sobol import SobolIndices, sobol_indices
 from jaxquark.results.stored import Stored
-from jaxquark.results.tabulation import outcome_of_table, table_of_terms
-from jaxquark.results.train_extrema import train_extremum
-from jaxquark.results.train_tables import table_of_train
-from jaxquark.results.truncation import truncate
-from jaxquark.results.uncertainty import (
-    Probes,
-    Profile,
-    Uncertainty,
-    of_derivative,
-    of_integral,
-    of_slice,
-)
-from jaxquark.sampling.traceable import at_point
+from jaxquark.tabulation.scipy_tables import to_scipy
+from jaxquark.tabulation.term_tables import outcome_of_table, table_of_terms
+from jaxquark.tabulation.train_tables import table_of_train
 from jaxquark.tree import near_best_tree
 
 
@@ -75,6 +75,9 @@ class Result(Stored, Operators):
     A method that makes a new function returns an `Approximant`, or a `TensorTrain` if it comes from
     one and has more than two variables. Diagnostics that are not known are None, as they are once a
     transformation has rebuilt the pytree.
+
+    Sums and multiples are exact. Products, quotients, powers, `abs` and NumPy's ufuncs are
+    formulas, as in `compose`.
     """
 
     _orders: Orders = ()
@@ -246,7 +249,7 @@ class Result(Stored, Operators):
                 hats and bubbles into the fewest terms of the frame, by default at their own `tol`.
         """
         whole = self._plain("truncate")
-        coefficients = host.finite(whole._data, "truncate")
+        coefficients = host_forms.finite(whole._data, "truncate")
         if norm is None and not refit and whole._in_norm(None, False)[1].name == "local":
             norm = "L2"
         (known, own), space = whole._in_norm(norm), whole._format.space
@@ -266,7 +269,7 @@ class Result(Stored, Operators):
             norm: That of `tol`, as in `approximate`. By default `error_norm`, if that is known.
         """
         whole = self._plain("tabulate")
-        coefficients = host.finite(whole._data, "tabulate")
+        coefficients = host_forms.finite(whole._data, "tabulate")
         known, own = whole._in_norm(norm, tol is not None)
         entries, table = whole._table(whole._format, coefficients, tol, known, own)
         return Table(in_working_precision(entries), table, outcome_of_table(known, tol))
@@ -289,7 +292,7 @@ class Result(Stored, Operators):
         both work on the logarithm of g. From three variables on there are no terms: use `minimize`.
         """
         own = self._expanded("project")._as_terms("project")._format
-        return Approximant(projection.project(own.space, g, working_dtype()), own)
+        return Approximant(projector.project(own.space, g, working_dtype()), own)
 
     def misfit(self, g: Callable[..., Any]) -> Array:
         """The relative error ‖a - g‖ / ‖g‖, on points that `project` does not use. Traceable."""
@@ -408,7 +411,9 @@ class Result(Stored, Operators):
 
     def _roots(self, atol: float | None) -> np.ndarray:
         whole = self._expanded("roots")
-        return roots(whole._format.space, host.finite(whole._data, "roots"), whole._errors, atol)
+        return roots(
+            whole._format.space, host_forms.finite(whole._data, "roots"), whole._errors, atol
+        )
 
     def _extremum(self, verb: str, sign: int) -> Extremum:
         return self._expanded(verb)._extremum(verb, sign)
@@ -434,7 +439,9 @@ class Result(Stored, Operators):
 
     def _operand(self, verb: str) -> Operand:
         whole = self._expanded(verb)
-        function = HostFunction(whole._format.space, host.finite(whole._data, verb), self._orders)
+        function = HostFunction(
+            whole._format.space, host_forms.finite(whole._data, verb), self._orders
+        )
         uncertainty = self._uncertainty_along(range(len(self.domain)))
         return Operand(function, uncertainty, self._format.outside)
 
@@ -615,7 +622,7 @@ class Approximant(Expanded):
         return self
 
     def _extremum(self, verb: str, sign: int) -> Extremum:
-        return extremum(self._format.space, host.finite(self._data, verb), self._errors, sign)
+        return extremum(self._format.space, host_forms.finite(self._data, verb), self._errors, sign)
 
     def _fitted_antiderivative(self, axis: int) -> Expanded:
         part = self._operand("On this axis or in this norm, antiderivative")
@@ -623,12 +630,12 @@ class Approximant(Expanded):
         return result_of(fit._replace(outcome=Outcome()), part.outside)._reporting(uncertainty)
 
     def _marginal(self, box: Any, axis: int) -> Expanded:
-        coefficients = host.finite(self._data, "In the relative norm, integral(axis=...)")
+        coefficients = host_forms.finite(self._data, "In the relative norm, integral(axis=...)")
         fit = marginal(self._format.space, coefficients, axis, box, self.error)
         return result_of(fit._replace(outcome=Outcome()), self._format.outside)
 
     def _misfit(self, g: Callable[..., Any]) -> Array:
-        return projection.misfit(self._format.space, self._data, g)
+        return projector.misfit(self._format.space, self._data, g)
 
 
 class TensorTrain(Expanded):
@@ -657,7 +664,7 @@ class TensorTrain(Expanded):
 
     def _extremum(self, verb: str, sign: int) -> Extremum:
         return train_extremum(
-            self._format.space, host.finite(self._data, verb), self._outcome, sign
+            self._format.space, host_forms.finite(self._data, verb), self._outcome, sign
         )
 
     def _fitted_antiderivative(self, axis: int) -> Expanded:
@@ -678,7 +685,7 @@ class TensorTrain(Expanded):
             for side, t in zip(self.domain, probes.points.T)
         ]
         exact = jax.vmap(lambda *point: at_point(g, point))(*x)
-        projection.check_outputs(exact.shape[1:], self._outputs)
+        projector.check_outputs(exact.shape[1:], self._outputs)
         roots = (
             np.sqrt(probes.weights).astype(working_dtype()).reshape(-1, *[1] * len(self._outputs))
         )

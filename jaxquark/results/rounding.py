@@ -11,16 +11,15 @@ from jaxtyping import Float, Inexact
 from jaxquark._util.arrays import along
 from jaxquark._util.precision import ENABLE_X64, in_working_precision, working_dtype
 from jaxquark._util.status import callers_level
-from jaxquark.axis.map import AxisMap
-from jaxquark.axis.quadrature import legendre, unit_gauss
+from jaxquark.domain.axes import AxisMap
 from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats.cell_format import CellData, PooledCells
-from jaxquark.formats.cells import DEGREE
+from jaxquark.formats.cells import CellData, PooledCells
 from jaxquark.formats.format import Expansion
-from jaxquark.formats.space import Space
-from jaxquark.formats.train_space import TrainSpace
+from jaxquark.formats.partition import DEGREE
+from jaxquark.formats.spaces import Space, TrainSpace
+from jaxquark.poly.quadrature import legendre, unit_gauss
 
 RULE = 3  # Gauss points along each axis of a cell, at which its loss is measured
 CHUNK = 64  # members that are compared at a time

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxquark._util.precision import in_working_precision
-from jaxquark.axis.map import Domain, without_breaks
+from jaxquark.domain.axes import Domain, without_breaks
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats import host
+from jaxquark.formats import host_forms
 from jaxquark.results import export, files, rounding
 
 
@@ -100,7 +100,7 @@ class Stored:
         return self._outcome
 
     def _record(self) -> files.Record:
-        coefficients = host.concrete(self.coefficients, "save")
+        coefficients = host_forms.concrete(self.coefficients, "save")
         _ = self._data  # refuses what is not one function
         return files.Record(coefficients, self._format, self._known, jax.device_get(self._layout))
 

@@ -7,16 +7,18 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import Limits, Status
-from jaxquark.lowrank.series import Points, Values
+from jaxquark.poly.quadrature import lattice
+from jaxquark.poly.series import Points, Values
 from jaxquark.sampling import probes
-from jaxquark.sampling.checks import CheckPoints
-from jaxquark.sampling.fibres import Accuracy
-from jaxquark.sampling.gauges import MeanSquare
-from jaxquark.sampling.memo import Memo, OutOfSamples
-from jaxquark.sampling.noise import noise_level
+from jaxquark.sampling.check_points import CheckPoints
+from jaxquark.sampling.fibres import Accuracy, Memo, OutOfSamples
+from jaxquark.sampling.pattern_search import climb
 from jaxquark.sampling.pivoting import CrossInterpolant
+from jaxquark.sampling.residual_norms import MeanSquare
 from jaxquark.sampling.sampler import FLOOR
-from jaxquark.sampling.worst import climb
+
+PLACES, ORDER, STEP = 24, 6, 1e-3
+MEDIAN = 0.6745  # of the size of a standard normal variable
 
 FIBRES = 1 / 2  # share of the goal for the errors of the fibres
 LEAST = 0.3  # of the goal, or of a smaller residual at the pivot: what all axes together may ignore
@@ -32,6 +34,19 @@ SEARCHING = 0.15  # share of the samples that a search for peaks of the residual
 BORDER = 1 / 64  # a residual so near the boundary is that of a feature which the look has met
 RESERVE, MOST_RESERVED = 1 / 8, 2000  # of the samples, to measure a cross that runs out of them
 FIRST_ALLOWANCE = 1 / 20  # of the samples, for one fibre of each axis; it doubles when that pays
+
+
+def noise_level(f: Callable[[Points], Values], axes: int) -> float:
+    """The standard deviation of noise that fills most of the unit box.
+
+    High differences with a small step leave only noise. Their median over the box ignores
+    singularities, and rounding errors that are large in a small part.
+    """
+    starts = STEP + (1 - (ORDER + 2) * STEP) * lattice(PLACES, axes)
+    points = starts + STEP * np.arange(ORDER + 1)[:, None, None]
+    values = f(points.reshape(-1, axes)).reshape(ORDER + 1, PLACES, -1)
+    (differences,) = np.diff(values, ORDER, axis=0)
+    return math.sqrt(np.median(norms_sq(differences)) / math.comb(2 * ORDER, ORDER)) / MEDIAN
 
 
 class Cross:

@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxquark._util.arrays import first_rows, norms_sq
-from jaxquark.axis.domain import APART, MAX_BREAKS, with_more_breaks
-from jaxquark.axis.map import MARGIN, AxisMap, Domain, Warp
+from jaxquark.calling.function import JAX_LENGTHS, Function
+from jaxquark.domain.axes import MARGIN, AxisMap, Domain, Warp
+from jaxquark.domain.box import APART, MAX_BREAKS, with_more_breaks
 from jaxquark.frame.parameters import MAX_LEVEL
-from jaxquark.lowrank.series import Points, Values
-from jaxquark.sampling import checks
-from jaxquark.sampling.cells import DEGREE, TAIL
-from jaxquark.sampling.function import JAX_LENGTHS, Function
-from jaxquark.sampling.interpolant import Interpolant
+from jaxquark.poly.series import Points, Values
+from jaxquark.sampling import check_points
+from jaxquark.sampling.interpolants import DEGREE, TAIL, Interpolant
 
 POINTS, DIFFERENCE = JAX_LENGTHS[-1], 4
 SHRINK, STEPS = (POINTS - 1) / DIFFERENCE, 32  # a bracket shrinks so much at each step
@@ -233,7 +232,7 @@ def _suspects(
     cells = cells[np.argsort(-tails_sq[cells] / least_sq[cells], kind="stable")]
     centres, radii = f.low[cells, axis] + width[cells] / 2, 0.6 * width[cells]
     if widest == 1:
-        points, own, other = checks.face_points(f, axis, 1, edges)
+        points, own, other = check_points.face_points(f, axis, 1, edges)
         reach, slopes = np.minimum(width[own], width[other]) / 4, f.derivative(axis)
         steps_sq = norms_sq(f(points, own) - f(points, other))
         steps_sq += norms_sq(slopes(points, own) - slopes(points, other)) * reach**2

@@ -5,26 +5,105 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import Limits, Status
-from jaxquark.axis.map import AxisMap
-from jaxquark.axis.quadrature import unit_gauss
+from jaxquark.calling.function import JAX_LENGTHS, Function
+from jaxquark.domain.axes import AxisMap
 from jaxquark.linalg.skeleton import Skeleton, new_directions
-from jaxquark.lowrank.series import CellSeries, Points, Values, tensor_cells
-from jaxquark.sampling import cells, probes
-from jaxquark.sampling.cells import DEGREE
-from jaxquark.sampling.checks import CheckPoints
+from jaxquark.poly.quadrature import unit_gauss
+from jaxquark.poly.series import CellSeries, Points, Values, tensor_cells
+from jaxquark.sampling import interpolants, probes
+from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector, Searches
-from jaxquark.sampling.interpolant import Interpolant, node_points
-from jaxquark.sampling.line import FunctionOnLine, on_line
-from jaxquark.sampling.memo import Memo
-from jaxquark.sampling.pointwise import PointwiseSampler
-from jaxquark.sampling.sampler import Sampler
-from jaxquark.sampling.slopes import SampledSlopes
-from jaxquark.sampling.stalling import Resolved
+from jaxquark.sampling.h1_sampler import SampledSlopes
+from jaxquark.sampling.interpolants import DEGREE, Interpolant, node_points
+from jaxquark.sampling.max_sampler import PointwiseSampler
+from jaxquark.sampling.sampler import Resolved, Sampler
+
+STEP, SHIFT = 2.0**-20, 2.0**-10  # of a difference across a break, and to a parallel line
+ALIKE = 100  # the most that the square of such a difference falls from one line to the other
 
 STALL = 48  # samples of a fibre that stand for a first look, when it is judged to be noisy
 BEYOND_NODES = 0.01  # share of a cell that lies between its last node and its edge
 NEW = 0.3  # times its own accuracy: a fibre that is nearer to the span of the others is left out
+
+
+class OutOfSamples(Exception):
+    """Raised in place of a call that would pass the limit."""
+
+
+class Memo:
+    """A function on the unit box that remembers its values, and takes at most `limit` samples."""
+
+    def __init__(self, function: Function, known: CheckPoints, limit: int) -> None:
+        self.function, self.limit = function, limit
+        self._rows = dict(zip(keys(known.points), range(len(known.points))))
+        self._values, self._count = known.values, len(known.values)
+
+    def __call__(self, points: Points) -> Values:
+        wanted = keys(points)
+        if new := {key: n for n, key in enumerate(wanted) if key not in self._rows}:
+            self.check(len(new))
+            self._store(self.function(points[list(new.values())]))
+            self._rows.update(zip(new, range(self._count - len(new), self._count)))
+        return self._values[np.fromiter(map(self._rows.get, wanted), int, len(wanted))]
+
+    @property
+    def available(self) -> int:
+        """The samples that are left. Calls of JAX code are padded."""
+        return self.limit - self.function.samples - JAX_LENGTHS[-1]
+
+    def check(self, count: int) -> None:
+        if count > self.available:
+            raise OutOfSamples
+
+    def _store(self, values: Values) -> None:
+        end, dtype = self._count + len(values), np.result_type(self._values, values)
+        if end > len(self._values) or dtype != self._values.dtype:
+            self._values = np.resize(self._values, (2 * end, values.shape[1])).astype(dtype)
+        self._values[self._count : end], self._count = values, end
+
+
+def keys(points: Points) -> list[bytes]:
+    """A hashable value for each row."""
+    return np.ascontiguousarray(points).view(f"V{8 * points.shape[1]}").ravel().tolist()
+
+
+class FunctionOnLine(Function):
+    """`values` on the line through `anchor`. It counts the points that it is asked for."""
+
+    def __init__(
+        self, memo: Memo, values: Callable[[Points], Values], axis: int, anchor: np.ndarray
+    ) -> None:
+        self._memo, self._values, self.axis, self.anchor = memo, values, axis, anchor
+        self.domain, self.samples = (memo.function.domain[axis],), 0
+
+    def __call__(self, t: Points) -> Values:
+        self.samples += len(t)
+        return self._values(on_line(self.anchor, self.axis, t[:, 0]))
+
+    def at(self, x: Points) -> Values:
+        self._memo.check(len(x))
+        whole = self._memo.function
+        return whole.at(on_line(whole.on_box(self.anchor[None])[0], self.axis, x[:, 0]))
+
+    def shares_breaks(self, knots: np.ndarray) -> bool:
+        """Whether a parallel line has them too, judged by fourth differences across them."""
+        t = (knots[:, None] + max(STEP, self.domain[0].margin) * np.r_[-3:6:2]).ravel() % 1
+        steps = SHIFT * np.sign(0.51 - self.anchor) / np.arange(1, len(self.anchor) + 1)
+        points = np.r_[
+            on_line(self.anchor, self.axis, t), on_line(self.anchor + steps, self.axis, t)
+        ]
+        differences = np.diff(self._values(points).reshape(2 * len(knots), 5, -1), 4, axis=1)
+        own, beside = norms_sq(differences).reshape(2, -1)
+        return bool(np.all(ALIKE * beside >= own))
+
+
+def on_line(point: np.ndarray, axis: int, t: np.ndarray) -> Points:
+    """Copies of a point, with the coordinates t on one axis."""
+    points = np.tile(point, (len(t), 1))
+    points[:, axis] = t
+    return points
 
 
 class Accuracy(NamedTuple):
@@ -168,7 +247,7 @@ class FibreSpan:
         low, width = tensor_cells([self.mesh])
         values = cardinal[: len(low) * (DEGREE + 1)].reshape(len(low), DEGREE + 1, -1)
         self.nodes = t[rows, 0]
-        self.cardinal = CellSeries(low, width, cells.interpolate(values, width))
+        self.cardinal = CellSeries(low, width, interpolants.interpolate(values, width))
 
     def _fibre(self, point: np.ndarray, known: CheckPoints, accuracy: Accuracy) -> Fibre:
         """A resolved fibre that agrees with its ends, the point, and its values at the nodes."""

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxquark.axis.map import Domain
-from jaxquark.axis.quadrature import lattice
-from jaxquark.lowrank.series import Points
-from jaxquark.sampling.checks import GRADED_LEVELS, graded_offsets
+from jaxquark.domain.axes import Domain
+from jaxquark.poly.quadrature import lattice
+from jaxquark.poly.series import Points
+from jaxquark.sampling.check_points import GRADED_LEVELS, graded_offsets
 
 TOUCHING = 2.0**-GRADED_LEVELS  # the distance, and the extent, of a point on the boundary
 PER_FACE, MOST_CORNERS, NEAR_A_PLACE = 6, 256, 12  # points of the first look

@@ -3,30 +3,30 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import GAVE_UP, Limits, Status
-from jaxquark.axis.map import Domain
-from jaxquark.lowrank.series import CellSeries, Points, Values
-from jaxquark.sampling import cells, checks
-from jaxquark.sampling.cells import DEGREE, ByAxis
-from jaxquark.sampling.checks import CheckPoints
+from jaxquark.calling.function import JAX_LENGTHS, Function
+from jaxquark.domain.axes import Domain
+from jaxquark.poly.series import CellSeries, Points, Values
+from jaxquark.sampling import check_points, interpolants
+from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector
-from jaxquark.sampling.function import JAX_LENGTHS, Function
-from jaxquark.sampling.interpolant import Interpolant, node_points
-from jaxquark.sampling.stalling import (
-    UNDERESTIMATE,
-    History,
-    Resolved,
-    denoised,
-    given_up,
-    has_stalled,
-    longest,
-    measured,
-)
-from jaxquark.sampling.worst import limit_points
+from jaxquark.sampling.interpolants import DEGREE, TAIL, ByAxis, Interpolant, node_points
+from jaxquark.sampling.pattern_search import limit_points
 from jaxquark.tree.functionals import mark
+
+UNDERESTIMATE = 3  # about how much the top degrees understate the error at a singularity
+# A cell's squared error is about so many times its tails', times their share of the middle degrees.
+BY_DECAY = 100
+# Sampling has stalled if it has doubled the cells so often without halving the squared error.
+STALLED_DOUBLINGS = 3
+SPREAD = 0.2  # share of the box that noise fills, where a layer or a curve does not
+
+History = list[tuple[Interpolant, float]]  # growing interpolants, and their squared errors
 
 RESOLUTION = {1: 4096, 2: 128}  # of the first look along each axis, by the number of axes
 FLOOR = 1e-15  # relative error below which the top degrees are rounding errors
@@ -38,6 +38,72 @@ SEARCHING = 0.2  # share of the last samples that fresh points leave to the sear
 PACE = 1 / 3  # share of the spare samples for one round, so the last go where they help most
 
 Transform = Callable[[Points, Values], Values]
+
+
+class Resolved(NamedTuple):
+    """An interpolant, and what is known about it if it is less accurate than was asked for."""
+
+    interpolant: Interpolant
+    status: Status | None = None
+    error: float = 0  # as far as check points can see it
+    hidden_error: float = 0  # in places too narrow for them
+
+
+def given_up(history: History, status: Status, tolerance: float, limits: Limits) -> Resolved:
+    """Unless the last interpolant may still do, settle for one that is quick to fit."""
+    f, error_sq = history[-1]
+    if UNDERESTIMATE * np.sqrt(error_sq) > tolerance:
+        most = max(limits.reduced().elements, longest(history[0][0]))
+        f, error_sq = [pair for pair in history if longest(pair[0]) <= most][-1]
+    return Resolved(f, status, UNDERESTIMATE * np.sqrt(error_sq))
+
+
+def measured(resolved: Resolved, fresh: CheckPoints, tolerance: float) -> tuple[Resolved, float]:
+    """The errors of an interpolant that has used up the samples, and the factor on its estimate.
+
+    The top degrees overstate the error of a smooth function many times, so the fit aims at half
+    of what fresh points measure. At a singularity those can miss much of it. What slowly decaying
+    series suggest beyond them counts as hidden, as far as it decides on convergence.
+    """
+    f = resolved.interpolant
+    if not (suggested_sq := UNDERESTIMATE**2 * f.tails_sq.sum()):
+        return resolved, 1
+    seen_sq = fresh.extents.prod(axis=1) @ norms_sq(f(fresh.points) - fresh.values)
+    middle_sq = f.spectra_sq[..., DEGREE // 2 :][..., :TAIL].sum(axis=-1)
+    decay = f.tails_sq / np.where(middle_sq > 0, middle_sq, 1)
+    rough_sq = np.sum(f.tails_sq * np.minimum(BY_DECAY * decay, UNDERESTIMATE))
+    factor = min(np.sqrt(seen_sq / suggested_sq) / 2, 1)
+    hidden = min(np.sqrt(max(rough_sq - seen_sq, 0) / suggested_sq) * resolved.error, tolerance)
+    return resolved._replace(error=factor * resolved.error, hidden_error=hidden), factor
+
+
+def has_stalled(history: History, first_look: int) -> bool:
+    """Whether a small error is spread over the box, and more samples have not lowered it.
+
+    A fast wave also stalls for a while, so this is judged well beyond the first look.
+    """
+    f, error_sq = history[-1][0], history[-1][0].tails_sq.sum()
+    earlier = [g.tails_sq.sum() for g, _ in history if len(g) <= len(f) >> STALLED_DOUBLINGS]
+    fine = f.values[..., 0].size > 8 * first_look
+    spread = np.sqrt(f.tails_sq.sum(axis=1) * f.volume).sum() ** 2 > SPREAD * error_sq
+    return fine and spread and bool(earlier) and earlier[-1] < 2 * error_sq < 1e-3 * f.norm**2
+
+
+def longest(f: CellSeries) -> int:
+    """Into how many intervals the cells' edges cut an axis, at most."""
+    return max(map(len, f.meshes)) - 1
+
+
+def denoised(history: History) -> Resolved:
+    """The smallest interpolant that differs from the last by little more than noise."""
+    last, tails_sq = history[-1][0], history[-1][0].tails_sq.sum()
+    random = np.random.default_rng(0)
+    cell = random.choice(len(last), 20_000, p=last.volume / last.volume.sum())
+    some = cell, random.integers(last.values.shape[1], size=len(cell))
+    points, values = node_points(last.low, last.width)[some], last.values[some]
+    noise_sq = tails_sq * (DEGREE + 1) / TAIL / last.axes  # it spreads evenly over the degrees
+    close = (f for f, _ in history if norms_sq(f(points) - values).mean() <= 2.5 * noise_sq)
+    return Resolved(next(close, last), Status.NOISE, 1.2 * np.sqrt(noise_sq))
 
 
 def first_look(function: Function, resolution: int, places: Points, limits: Limits) -> CheckPoints:
@@ -52,7 +118,7 @@ def first_look(function: Function, resolution: int, places: Points, limits: Limi
 
 @lru_cache(2)
 def _shuffled_look(resolution: int, places: tuple, axes: int) -> tuple[Points, Points]:
-    points, extents = checks.first_look(resolution, np.reshape(places, (-1, axes)))
+    points, extents = check_points.first_look(resolution, np.reshape(places, (-1, axes)))
     order = np.random.default_rng(0).permutation(len(points))
     points, extents = points[order], extents[order]
     points.flags.writeable = extents.flags.writeable = False
@@ -210,7 +276,9 @@ class Sampler:
         return max(goal_sq, stuck_sq)
 
     def _fresh_points(self, f: Interpolant) -> tuple[Points, Points]:
-        return checks.fresh_points(f, int((1 - SEARCHING) * self.available), self.function.samples)
+        return check_points.fresh_points(
+            f, int((1 - SEARCHING) * self.available), self.function.samples
+        )
 
     def _evidence(self, f: Interpolant, fresh: CheckPoints) -> CheckPoints:
         """The new values that an interpolant must agree with."""
@@ -222,11 +290,11 @@ class Sampler:
 
     def _contradictions_sq(self, f: Interpolant) -> ByAxis:
         """The weighted errors that check points and neighbours show."""
-        jumps_sq = checks.jumps_sq(f, self.function.domain, self._volumes(f))
+        jumps_sq = check_points.jumps_sq(f, self.function.domain, self._volumes(f))
         return self.weights(f) * (self._residuals_sq(f, self.seen) + jumps_sq)
 
     def _residuals_sq(self, f: Interpolant, points: CheckPoints) -> ByAxis:
-        return checks.residuals_sq(f, points, self._volumes(f))
+        return check_points.residuals_sq(f, points, self._volumes(f))
 
     def _marked(self, errors_sq: ByAxis, modified: np.ndarray, goal_sq: float) -> np.ndarray:
         return _cuts(errors_sq, modified, goal_sq)
@@ -238,14 +306,14 @@ class Sampler:
         return max(self._share * self._tolerance(f), self.floor * self.size(f)) ** 2
 
     def _can_split(self, f: Interpolant) -> np.ndarray:
-        return cells.can_split(f.width, self._spacings(f), self.limits.level)
+        return interpolants.can_split(f.width, self._spacings(f), self.limits.level)
 
     def _spacings(self, f: Interpolant) -> ByAxis:
-        return cells.spacings(self.function.domain, f.low, f.low + f.width)
+        return interpolants.spacings(self.function.domain, f.low, f.low + f.width)
 
     def _rounding_sq(self, f: Interpolant) -> ByAxis:
         """The squared noise from rounding the nodes to floats, which no split can lower."""
-        return cells.rounding_sq(f.spectra_sq, f.width, self._spacings(f))
+        return interpolants.rounding_sq(f.spectra_sq, f.width, self._spacings(f))
 
     def _split(self, cuts: np.ndarray, modified: np.ndarray) -> None:
         self._keep_nodes(np.flatnonzero(cuts.any(axis=1)))

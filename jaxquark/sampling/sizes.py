@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxquark._util.arrays import module_of
 from jaxquark._util.precision import HEADROOM
-from jaxquark.axis.quadrature import lattice
+from jaxquark.poly.quadrature import lattice
 
 BLOCKS = 32  # along each axis of the unit box
 PER_BLOCK = 8  # points that give its median

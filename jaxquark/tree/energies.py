@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxquark._util.arrays import runs
-from jaxquark.tree.nodes import X, Y
-from jaxquark.tree.table import NONE, ErrorTable, distinct
-from jaxquark.tree.terms import OwnedTerms
+from jaxquark.tree.inputs import OwnedTerms
+from jaxquark.tree.nodes import NONE, ErrorTable, X, Y, distinct
 
 
 class Cells(NamedTuple):

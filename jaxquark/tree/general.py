@@ -6,10 +6,20 @@ from numbers import Real
 
 import numpy as np
 
-from jaxquark.tree import checks
+from jaxquark.tree import inputs
 from jaxquark.tree.growth import grow, trim
-from jaxquark.tree.nodes import X, Y, open_moves, public_nodes, refine, root
-from jaxquark.tree.table import NONE, RANGE, TIE, ErrorTable
+from jaxquark.tree.nodes import (
+    NONE,
+    RANGE,
+    TIE,
+    ErrorTable,
+    X,
+    Y,
+    open_moves,
+    public_nodes,
+    refine,
+    root,
+)
 from jaxquark.tree.tree import Tree, assemble
 
 LocalError = Callable[[tuple[int, ...], int], float]
@@ -39,12 +49,12 @@ def grow_tree(
         >>> grow_tree(local_error, steps=3, dimension=1).errors.tolist()
         [1.0, 0.25, 0.0625, 0.015625]
     """
-    limit = checks.count("steps", steps, 0)
+    limit = inputs.count("steps", steps, 0)
     survey, budget = Survey(local_error, dimension), min(1, limit)
     # Grow on the errors known so far. A run that never needed others is the true one.
     while True:
         table = survey.table()
-        growth = grow(table, budget, checks.allowed_error(tol, float(table.error(0, 0))))
+        growth = grow(table, budget, inputs.allowed_error(tol, float(table.error(0, 0))))
         if survey.cover(growth.refinements):
             continue
         if budget == limit or len(growth.errors) <= budget:
@@ -66,7 +76,7 @@ def check_axioms(
         depth: Check all nodes that so many moves reach. Their number grows exponentially.
         degree: Check all degrees up to this one.
     """
-    depth, degree = checks.count("depth", depth, 0), checks.count("degree", degree, 0)
+    depth, degree = inputs.count("depth", depth, 0), inputs.count("degree", degree, 0)
     survey, seen = Survey(local_error, dimension), set()
     for _ in range(depth):
         for node, name in enumerate(survey.names.copy()):
@@ -160,7 +170,7 @@ class Survey:
 
     def _read(self, name: tuple[int, ...], degree: int) -> float:
         value = self.local_error(name, degree)
-        is_number = isinstance(value, Real) or checks.is_scalar(value, "iuf")
+        is_number = isinstance(value, Real) or inputs.is_scalar(value, "iuf")
         if not (is_number and 0 <= value < math.inf):
             raise ValueError(
                 f"local_error({name}, {degree}) must be a finite number from 0 up; got {value!r}."

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxquark._util.arrays import capacity, pad
 from jaxquark._util.host import cpu_device, eager_float64
 from jaxquark.tree.functionals import trimmed
-from jaxquark.tree.table import NONE, TIE, ErrorTable
+from jaxquark.tree.nodes import NONE, TIE, ErrorTable
 from jaxquark.tree.tree import Shape
 
 SMALLEST_CAPACITY = 2**15  # nodes; larger would cost small problems more than a millisecond

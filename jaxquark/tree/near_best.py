@@ -3,10 +3,10 @@
 from numpy.typing import ArrayLike
 
 from jaxquark.frame import Frame
-from jaxquark.tree import checks
+from jaxquark.tree import inputs
 from jaxquark.tree.energies import tabulate
 from jaxquark.tree.growth import grow, trim
-from jaxquark.tree.terms import read_terms
+from jaxquark.tree.inputs import read_terms
 from jaxquark.tree.tree import Tree, assemble
 
 
@@ -36,7 +36,7 @@ def near_best_tree(
         Tree(nodes=3, cardinality=5, kept=3/4, steps=2, error=0.25)
     """
     terms = read_terms(indices, coefficients, frame)
-    limits = checks.limit("steps", steps, 0), checks.allowed_error(tol, terms.energy.sum())
+    limits = inputs.limit("steps", steps, 0), inputs.allowed_error(tol, terms.energy.sum())
     table, owner = tabulate(terms)
     growth = grow(table, *limits)
     return assemble(table, trim(table, growth), growth.errors, owner, terms.degree)

@@ -6,8 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxquark.tree.nodes import chosen_child, node_cost, public_nodes, refine, root
-from jaxquark.tree.table import NONE, ErrorTable
+from jaxquark.tree.nodes import (
+    NONE,
+    ErrorTable,
+    chosen_child,
+    node_cost,
+    public_nodes,
+    refine,
+    root,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

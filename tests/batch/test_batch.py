@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.batches import errors, family, local_errors
-from jaxquark.batch import batch
+from experiments.benchmarks.batches import errors, family, local_errors
+from jaxquark.batch import batches
 
 S = np.linspace(0.5, 2, 1000)
 
@@ -128,7 +128,7 @@ def test_members(powers):
 
 
 def test_large_batches_go_in_groups(powers, monkeypatch):
-    monkeypatch.setattr(batch, "MAPPED_FLOATS", 3000)
+    monkeypatch.setattr(batches, "MAPPED_FLOATS", 3000)
     p, x, keys = S[::50], np.linspace(0.1, 0.9, 20), jax.random.split(jax.random.key(0), 20)
 
     def results(b):

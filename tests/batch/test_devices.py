@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.batches import family, members, on_processes
+from experiments.benchmarks.batches import family, members, on_processes
 
 MEMBERS = 1001  # neither two nor four divides it
 X, Y = np.random.default_rng(0).random((2, 50))

@@ -11,20 +11,20 @@ import pytest
 import jaxquark as jq
 from jaxquark.batch import chunks
 from jaxquark.batch.devices import Devices
-from jaxquark.batch.members import fit_chunk
-from jaxquark.fitting import projection
-from jaxquark.fitting.grids import checking_grids
-from jaxquark.linalg import traced
-from jaxquark.sampling.traceable import sample
+from jaxquark.batch.mean_square_terms import fit_chunk
+from jaxquark.calling.tracing import sample
+from jaxquark.linalg import traced_least_squares
+from jaxquark.projection import projector
+from jaxquark.projection.grids import checking_grids
 from tests.results.examples import legendre
 
 
 @pytest.fixture(params=[np.inf, 0], ids=["direct", "rows"])
 def a(request, monkeypatch):
-    monkeypatch.setattr(traced, "CHEAP", request.param)
-    projection.projector.cache_clear()
+    monkeypatch.setattr(traced_least_squares, "CHEAP", request.param)
+    projector.projector.cache_clear()
     yield legendre(np.add, [(0, 1), (0, 1)])
-    projection.projector.cache_clear()
+    projector.projector.cache_clear()
 
 
 def assert_fit_for_a_gpu(function, *arguments, has_products=True):
@@ -49,7 +49,7 @@ def test_projection_and_its_gradient(a):
 
 def test_the_batch_kernel(a):
     dtype = np.dtype(float)
-    shared = projection.projector(a._format.space, dtype), checking_grids(a._format.space, dtype)
+    shared = projector.projector(a._format.space, dtype), checking_grids(a._format.space, dtype)
     values = [sample(jnp.add, grids.points)[None] for grids in (shared[0].grid, shared[1])]
     assert_fit_for_a_gpu(Devices.of(None).parallel(fit_chunk), values, shared)
 

@@ -10,9 +10,9 @@ import pytest
 import scipy.special
 
 import jaxquark as jq
-from experiments import random_families
-from experiments.batches import family, local_errors
+from experiments.benchmarks.batches import family, local_errors
 from jaxquark.batch import representatives
+from tests.trials import random_families
 
 S = np.linspace(0.5, 1.5, 17)  # float32 holds these, and the middle one is 1
 COLUMN, MIDDLE = S[:, None], 8

@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquark as jq
-from experiments.battery import Case, error_on_cells
-from jaxquark.batch import pool, rounds
+from jaxquark.batch import batches, own_trees
 from tests.results.test_files import FIXTURES
+from tests.support.battery import Case, error_on_cells
 
 S = np.linspace(0.2, 0.8, 300)  # three chunks, the last of them padded
 X = np.array([0, 0.1, 0.9, 1])
@@ -46,7 +46,7 @@ def test_calls_maps_and_indices(b, monkeypatch):
     assert_allclose(jax.jit(lambda b, x: b(x))(b, X), b(X), atol=1e-14)
     assert_allclose(jax.jacfwd(b)(0.1), -0.5 / exact[:, 1], rtol=1e-3)
     assert_allclose(b.map(lambda c, x: c(x), S / 2), (S / 2) ** 0.5, atol=1e-5)
-    monkeypatch.setattr(pool, "MAPPED_FLOATS", 50_000)
+    monkeypatch.setattr(batches, "PADDED_FLOATS", 50_000)
     assert_allclose(b.map(lambda c: c.integral()), areas, rtol=1e-6)
     for index in slice(5, 200, 7), S > 0.7, np.array([299, 0, 0]), slice(0):
         part = b[index]
@@ -85,13 +85,13 @@ def test_a_stored_batch_of_version_2_opens():
 @pytest.fixture
 def calls(monkeypatch):
     """The members and the capacity of each round."""
-    calls, original = [], rounds._round
+    calls, original = [], own_trees._round
 
     def spy(family, members, program, capacity, *rest):
         calls.append((members.tolist(), capacity.cells))
         return original(family, members, program, capacity, *rest)
 
-    monkeypatch.setattr(rounds, "_round", spy)
+    monkeypatch.setattr(own_trees, "_round", spy)
     return calls
 
 
@@ -108,7 +108,7 @@ def test_only_hard_members_stay_for_later_rounds(calls, monkeypatch):
     assert_allclose(b(0.3)[:5], np.cos(0.3 * k[:5]), atol=1e-5)
     assert len(b.coefficients) < 2 * 256 + 4  # the easy members are not padded
 
-    monkeypatch.setattr(rounds, "RESULT_FLOATS", 1000)
+    monkeypatch.setattr(own_trees, "RESULT_FLOATS", 1000)
     with pytest.warns(jq.ConvergenceWarning, match="Memory allows them only 64 cells"):
         build(k)
     with pytest.raises(ValueError, match="not finite on the domain for any"):

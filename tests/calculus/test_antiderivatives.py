@@ -9,7 +9,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jaxquark as jq
-from experiments import calculus
+from experiments.benchmarks import calculus
 from tests.results.examples import legendre, rough, scattered
 
 LINE, PERIOD = (-np.inf, np.inf), jq.PeriodicAxis(0, 2 * np.pi)

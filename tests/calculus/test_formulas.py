@@ -11,9 +11,9 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxquark as jq
-from experiments import calculus
-from experiments.battery import Case, largest_error, true_error
-from experiments.local_rule import local_error
+from experiments.benchmarks import calculus
+from tests.support.battery import Case, largest_error, true_error
+from tests.support.local_rule import local_error
 
 TOL = 1e-6
 X = np.linspace(0, 1, 1001)[1:-1]

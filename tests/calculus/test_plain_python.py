@@ -11,7 +11,7 @@ import scipy.interpolate
 from numpy.testing import assert_allclose
 
 import jaxquark as jq
-from jaxquark.formats import single
+from jaxquark.formats import single_point
 from tests.results.examples import legendre, rough, scattered, term_by_term
 
 
@@ -54,10 +54,10 @@ def test_what_a_call_keeps_goes_with_the_approximant():
     a = legendre(np.exp)
     a(0.5)
     key = id(a.coefficients)
-    assert key in single._launches
+    assert key in single_point._launches
     del a
     gc.collect()
-    assert key not in single._launches
+    assert key not in single_point._launches
 
 
 def test_scipys_solvers_call_it():

@@ -202,7 +202,7 @@ def test_masked_samples_of_a_smooth_signal_are_filled_far_better_than_by_lines()
 
 def test_more_detail_than_the_finest_level_holds_is_reported(monkeypatch):
     monkeypatch.setattr("jaxquark.pursuit.finest.MOST_CELLS", 2**9)
-    monkeypatch.setattr("jaxquark.fitting.pursued.MOST_TERMS", 500)
+    monkeypatch.setattr("jaxquark.fitting.grid_selection.MOST_TERMS", 500)
     values = np.random.default_rng(0).normal(size=2000)
     with pytest.warns(jq.ConvergenceWarning, match="more detail"):
         a = jq.fit_grid(unit(2000), values)

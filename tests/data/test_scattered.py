@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import LSQBivariateSpline, RBFInterpolator
 
 import jaxquark as jq
-from experiments import held_out, real_data
+from experiments.benchmarks import held_out, real_data
 
 SQUARE = [(0, 1), (0, 1)]
 FRESH = np.random.default_rng(99).random((2, 4000))

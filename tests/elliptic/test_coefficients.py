@@ -9,9 +9,9 @@ import pytest
 from scipy.special import erf
 
 import jaxquark as jq
-from experiments import nist
-from experiments.energy import graded_rule
-from experiments.manufactured import SIDES, errors, problem
+from experiments.benchmarks import nist
+from tests.support.energy import graded_rule
+from tests.support.manufactured import SIDES, errors, problem
 
 SQUARE, BOX = [(0, 1), (0, 1)], [(-1, 2), (0, 1)]
 INSULATED = {"bottom": jq.Neumann(0), "top": jq.Neumann(0)}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.energy import corner_singularity, energy_error
+from tests.support.energy import corner_singularity, energy_error
 
 BOX = [(0, 2), (0, 1)]
 

@@ -8,9 +8,9 @@ from scipy.integrate import quad
 from scipy.special import beta
 
 import jaxquark as jq
-from experiments import nist
-from experiments.energy import slope
-from experiments.nist import PROBLEMS
+from experiments.benchmarks import nist
+from experiments.benchmarks.nist import PROBLEMS
+from tests.support.energy import slope
 
 
 def flux(problem, axis, x, y):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.energy import corner_singularity, energy_error, layered_integral, rhs_for
+from tests.support.energy import corner_singularity, energy_error, layered_integral, rhs_for
 
 SQUARE = [(0, 1), (0, 1)]
 EDGE = np.linspace(0, 1, 41)

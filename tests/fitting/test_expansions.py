@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.battery import BATTERY, graded_rule, true_error
-from experiments.energy import energy_error
-from experiments.power_error import h1_error
+from experiments.paper.power_error import h1_error
+from tests.support.battery import BATTERY, graded_rule, true_error
+from tests.support.energy import energy_error
 
 SQUARE = [(0, 1), (0, 1)]
 CASES = {  # the function, its domain, rough places, and the tolerance in H1

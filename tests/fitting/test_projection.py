@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.battery import Case, graded_rule, relative_error
-from jaxquark.fitting import projection
-from jaxquark.linalg import traced
+from jaxquark.linalg import traced_least_squares
+from jaxquark.projection import projector
 from tests.results.examples import BOX, build, legendre
+from tests.support.battery import Case, graded_rule, relative_error
 
 CORNER = ((0,), (0,))
 
@@ -41,17 +41,17 @@ def corner():
     return jq.approximate(root, tol=1e-5, norm="L2")
 
 
-@pytest.fixture(params=[traced.Direct, traced.Rows])
+@pytest.fixture(params=[traced_least_squares.Direct, traced_least_squares.Rows])
 def each_solver(request, monkeypatch, corner):
     """The small space on the solver for small spaces, and on that for large ones."""
-    if request.param is traced.Rows:
-        monkeypatch.setattr(traced, "CHEAP", 0)
-    projection.projector.cache_clear()
+    if request.param is traced_least_squares.Rows:
+        monkeypatch.setattr(traced_least_squares, "CHEAP", 0)
+    projector.projector.cache_clear()
     assert isinstance(
-        projection.projector(corner._format.space, np.dtype(float)).solver, request.param
+        projector.projector(corner._format.space, np.dtype(float)).solver, request.param
     )
     yield corner
-    projection.projector.cache_clear()
+    projector.projector.cache_clear()
 
 
 @pytest.mark.parametrize("g", [lambda x, y: power(0.3, x, y), lambda x, y: 1 / (1.2 - x * y)])
@@ -82,7 +82,7 @@ def test_gradients_reach_the_parameters_in_one_trace(each_solver):
 
 
 def test_the_dependent_terms_of_a_sum(corner, monkeypatch):
-    monkeypatch.setattr(traced, "CHEAP", 0)
+    monkeypatch.setattr(traced_least_squares, "CHEAP", 0)
     total = corner + jq.approximate(lambda x, y: np.cos(9 * x * y) + abs(x - 0.5) ** 3, tol=1e-4)
     assert error_of(total.project(root), root) < corner.error
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.energy import energy_error, graded_rule
+from tests.support.energy import energy_error, graded_rule
 
 SQUARE = [(0, 1), (0, 1)]
 CASES = {  # the function, its domain, rough places, tolerance, and the most terms

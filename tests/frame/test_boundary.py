@@ -5,11 +5,11 @@ import pytest
 from scipy.special import eval_sh_legendre
 
 import jaxquark as jq
-from jaxquark.axis.dictionary import Dictionary
-from jaxquark.axis.domain import as_domain
-from jaxquark.formats.space import Space
+from jaxquark.domain.box import as_domain
+from jaxquark.formats.spaces import Space
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.frame.boundary import pinned_polynomials, ramps, vanishes
+from jaxquark.poly.dictionary import Dictionary
 
 FRAME = jq.Frame(6, enriched=True)
 X = np.r_[np.linspace(0, 1, 60), 1e-4, 1 - 1e-4]

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 from scipy.special import eval_sh_legendre
 
 from jaxquark import Frame
-from jaxquark.frame.quarklets import cdf_mask
+from jaxquark.frame.splines import cdf_mask
 
 FRAMES = [Frame(m) for m in range(2, 7)] + [Frame(2, 4), Frame(3, 5), Frame(2, 8), Frame(4, 6, 3)]
 MARBURG = Path(__file__).parents[3] / "shared" / "reference" / "marburg_values.json"

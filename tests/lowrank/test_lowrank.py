@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from jaxquark.axis.cells import project
-from jaxquark.lowrank.series import CellSeries
-from jaxquark.lowrank.tucker import LowRank, compress
-from jaxquark.sampling.interpolant import Interpolant
+from jaxquark.lowrank.decompositions import LowRank, compress
+from jaxquark.poly.series import CellSeries, project
+from jaxquark.sampling.interpolants import Interpolant
 
 POINTS = np.random.default_rng(0).random((500, 2))
 

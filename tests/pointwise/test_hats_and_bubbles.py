@@ -10,8 +10,8 @@ from numpy.polynomial import Legendre
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquark as jq
-from experiments.battery import BATTERY, true_error
-from experiments.local_rule import local_error
+from tests.support.battery import BATTERY, true_error
+from tests.support.local_rule import local_error
 
 CORNER = BATTERY["corner"]
 X, Y = np.random.default_rng(0).random((2, 500)) ** 4

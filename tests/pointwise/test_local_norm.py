@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquark as jq
-from experiments import default_norm
-from experiments.battery import BATTERY, Case
-from experiments.battery_slopes import SLOPES
-from experiments.local_rule import local_error
-from experiments.random_local import random_problem, true_share
+from experiments.benchmarks import default_norm
 from experiments.report import geometric_mean
+from tests.support.battery import BATTERY, Case
+from tests.support.battery_slopes import SLOPES
+from tests.support.local_rule import local_error
+from tests.trials.random_local import random_problem, true_share
 
 CORNER, X = BATTERY["corner"], np.linspace(0, 1, 1001)
 

@@ -9,8 +9,8 @@ import pytest
 import scipy.special
 
 import jaxquark as jq
-from experiments import pointwise
-from experiments.battery import BATTERY, largest_error
+from experiments.benchmarks import pointwise
+from tests.support.battery import BATTERY, largest_error
 
 X = np.linspace(0, 1, 5001)
 

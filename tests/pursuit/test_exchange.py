@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxquark.pursuit.exchange import exchange
-from jaxquark.pursuit.groups import groups
+from jaxquark.pursuit.rounds import exchange, groups
 
 
 def test_an_exchange_finds_the_true_columns_and_their_least_squares_fit():

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxquark.axis.dictionary import Dictionary
 from jaxquark.frame.indices import as_rows
-from jaxquark.pursuit.axis import AxisCandidates, InnerProducts
+from jaxquark.poly.dictionary import Dictionary
 from jaxquark.pursuit.masks import FRAME
+from jaxquark.pursuit.pyramid import AxisCandidates, InnerProducts
 
 SITES = {
     "one": np.zeros(1),

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
 
 from jaxquark import Approximant, Frame
-from jaxquark.axis.domain import as_domain
+from jaxquark.domain.box import as_domain
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats.space import Space
+from jaxquark.formats.spaces import Space
 from jaxquark.formats.terms import TermsFormat
 
 ENRICHED = Frame(6, enriched=True)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from jaxquark import Frame
-from jaxquark.results import extrema
+from jaxquark.calculus import extrema
 from tests.results.examples import BOX, build, legendre, rough, scattered, spline, term_by_term
 
 SQUARE = [(0, 1), (0, 1)]

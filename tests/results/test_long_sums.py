@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxquark as jq
-from jaxquark.axis.dictionary import Dictionary
-from jaxquark.formats.local import is_local
+from jaxquark.formats.direct_sums import is_local
+from jaxquark.poly.dictionary import Dictionary
 
 
 def walk(domain=None, **options):

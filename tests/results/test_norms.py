@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.energy import energy_error, graded_rule
+from tests.support.energy import energy_error, graded_rule
 
 DOMAIN = [(0, 2), (0, 0.5)]
 FILES = Path(__file__).with_name("files")

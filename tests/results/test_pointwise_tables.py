@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquark as jq
 from jaxquark.fitting.norm import Norm
-from jaxquark.results import table_interpolation, tabulation
+from jaxquark.tabulation import mesh_tables, term_tables
 from tests.results.examples import BOX, build, legendre, rough
 
 JUMP = 0.3
@@ -46,7 +46,7 @@ def test_the_tolerance_holds_at_every_point_without_waste(domain, tol):
 
 
 def test_the_check_finds_what_lies_between_the_lines_of_the_search(monkeypatch):
-    monkeypatch.setattr(table_interpolation, "LINE_STRIDE", 10**6)  # only the lower edges are left
+    monkeypatch.setattr(mesh_tables, "LINE_STRIDE", 10**6)  # only the lower edges are left
     a = legendre(lambda x, y: x * y * np.sin(5 * x + 3 * y), [(0, 1)] * 2, degree=16)
     assert 1e-6 / 4 < distance(a.tabulate(1e-6, norm="max"), a) <= 1e-6
 
@@ -148,6 +148,6 @@ def test_no_terms():
 
 
 def test_too_many_cells(monkeypatch):
-    monkeypatch.setattr(tabulation, "MAX_FLOATS", 16)
+    monkeypatch.setattr(term_tables, "MAX_FLOATS", 16)
     with pytest.raises(ValueError, match="larger tol"):
         rough().tabulate(1e-9, norm="max")

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxquark.axis.dictionary import Dictionary
-from jaxquark.formats.exact import MIN_POINTS, table_pays
-from jaxquark.formats.mesh import Mesh
-from jaxquark.formats.pieces import exact_mesh, pieces
-from jaxquark.formats.search import ExponentSearch, RadixSearch
+from jaxquark.formats.horner import MIN_POINTS, table_pays
 from jaxquark.frame.indices import Kind, as_rows
 from jaxquark.frame.parameters import BREAK_BITS
-from jaxquark.results import tabulation
+from jaxquark.poly.dictionary import Dictionary
+from jaxquark.poly.mesh import ExponentSearch, Mesh, RadixSearch
+from jaxquark.poly.pieces import exact_mesh, pieces
+from jaxquark.tabulation import term_tables
 from tests.results.examples import (
     BOX,
     ENRICHED,
@@ -173,6 +172,6 @@ def test_tables_that_cannot_be_made(monkeypatch):
             rough().tabulate(tol)
     with pytest.raises(TypeError, match="tracing"):
         jax.jit(lambda a: a.tabulate())(rough())
-    monkeypatch.setattr(tabulation, "MAX_CELLS", 4)
+    monkeypatch.setattr(term_tables, "MAX_CELLS", 4)
     with pytest.raises(ValueError, match="larger tol"):
         rough().tabulate(1e-9)

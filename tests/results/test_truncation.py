@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.battery import BATTERY, graded_rule, true_error
+from tests.support.battery import BATTERY, graded_rule, true_error
 
 
 def legendre_error(case, terms):

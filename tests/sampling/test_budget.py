@@ -5,8 +5,8 @@ import pytest
 from scipy.spatial import KDTree, Voronoi
 
 import jaxquark as jq
-from experiments.battery import BATTERY, Case, true_error
-from jaxquark.sampling.checks import first_look
+from jaxquark.sampling.check_points import first_look
+from tests.support.battery import BATTERY, Case, true_error
 
 WAVE = Case(lambda x, y: np.cos(5 * np.sqrt(x)) * np.exp(-2.5 * y), ((), ()))
 EDGE = Case(lambda x, y: np.sqrt(x) * np.cos(5 * y + x), ((0,), ()))

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.battery import BATTERY, Case, largest_error, true_error
-from experiments.battery_many import MANY, PUBLISHED, relative_error
-from experiments.random_crosses import frugal_case, many_case
-from jaxquark.sampling.noise import noise_level
+from jaxquark.sampling.cross import noise_level
 from jaxquark.sampling.probes import importance_rule
+from tests.support.battery import BATTERY, Case, largest_error, true_error
+from tests.support.battery_many import MANY, PUBLISHED, relative_error
+from tests.trials.random_crosses import frugal_case, many_case
 
 frugal = partial(jq.approximate, sampling="frugal")
 

@@ -13,8 +13,8 @@ import pytest
 from scipy import special
 
 import jaxquark as jq
-from jaxquark.axis.map import AxisMap
-from jaxquark.sampling.function import Function
+from jaxquark.calling.function import Function
+from jaxquark.domain.axes import AxisMap
 
 X = np.linspace(0.01, 0.99, 9)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
-from experiments.battery import Case, true_error
+from tests.support.battery import Case, true_error
 
 
 def spike(width, centre=0.6137):

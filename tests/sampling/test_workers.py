@@ -13,11 +13,11 @@ import pytest
 from distributed import Client
 
 import jaxquark as jq
-from jaxquark.axis.domain import as_domain
-from jaxquark.sampling import dispatch
-from jaxquark.sampling.dispatch import Resources
-from jaxquark.sampling.function import Function
-from jaxquark.sampling.workers import started
+from jaxquark.calling import dispatch
+from jaxquark.calling.dispatch import Resources
+from jaxquark.calling.function import Function
+from jaxquark.calling.workers import started
+from jaxquark.domain.box import as_domain
 
 X = np.linspace(0.01, 0.99, 9)
 
@@ -110,7 +110,7 @@ def test_threads_work_at_the_same_time_and_need_no_pickle():
 def test_a_chunk_is_short_unless_the_call_itself_is_the_cost(fixed, each, most_calls, monkeypatch):
     lengths = []
     clock = type("Clock", (), {"perf_counter": lambda: sum(fixed + each * n for n in lengths)})
-    monkeypatch.setattr("jaxquark.sampling.calls.time", clock)
+    monkeypatch.setattr("jaxquark.calling.calls.time", clock)
     workers = dispatch.SERIAL._replace()
     monkeypatch.setattr(dispatch, "CHUNKS_PER_WORKER", 1)
 

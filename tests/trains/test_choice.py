@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 
 import jaxquark as jq
 from jaxquark._util.arrays import unfold
-from jaxquark.axis.domain import as_domain
-from jaxquark.lowrank.fibres import ascend, lengths
-from jaxquark.lowrank.series import CellSeries
-from jaxquark.lowrank.train import Train
+from jaxquark.domain.box import as_domain
+from jaxquark.lowrank.cores import ascend, lengths
+from jaxquark.lowrank.decompositions import Train
+from jaxquark.poly.series import CellSeries
 from tests.trains.examples import BOX, coupled, l2_error, max_error, steep, train, waves
 
 

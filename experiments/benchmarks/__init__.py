@@ -1,0 +1,1 @@
+"""Sizes, errors, times and memory of the public calls."""

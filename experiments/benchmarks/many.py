@@ -1,0 +1,85 @@
+"""Trains of three to ten variables on one core, beside teneva and a published table.
+
+    python -m experiments.benchmarks.many [battery] [published] [plane]
+
+Each build runs in a new process, so its time includes compilation. teneva is left out unless it
+is installed.
+"""
+
+import sys
+from importlib.util import find_spec
+
+import jax
+from threadpoolctl import threadpool_limits
+
+import jaxquark as jq
+from experiments.peers.teneva_peer import Trial, tuned
+from experiments.report import in_new_process, peak_megabytes, print_table, timed, use_one_core
+from tests.support.battery import BATTERY, true_error
+from tests.support.battery_many import MANY, PUBLISHED, relative_error
+
+TOL = 1e-6
+OURS = ["Numbers", "Samples", "True error", "`error` / true", "Largest rank", "Seconds", "Peak MB"]
+
+# Our tolerance, and the numbers, samples and error of extended functional tensor trains at 1e-10,
+# from Strössner, Sun and Kressner, arXiv 2211.11338.
+EXTENDED_TRAINS = {
+    "alpine": (1e-6, Trial(1518, 5464, 4.1e-3)),
+    "michalewicz": (1e-6, Trial(1518, 5464, 2.5e-2)),
+    "schwefel": (1e-6, Trial(1518, 5463, 4.0e-4)),
+    "wing": (1e-10, Trial(560, 2867, 2.8e-14)),
+    "friedman": (1e-10, Trial(704, 5238, 2.2e-11)),
+    "circuit": (1e-10, Trial(1083, 6670, 7.9e-11)),
+}
+
+
+def build(name: str, tol: float) -> dict:
+    case = (MANY | PUBLISHED)[name]
+    with threadpool_limits(1):
+        a, seconds = timed(lambda: jq.approximate(case.f, case.domain, tol=tol))
+    megabytes, error = round(peak_megabytes()), relative_error(case, a)
+    cells = a.size, a.samples, f"{error:.1e}", a.error / error, max(a.ranks), seconds, megabytes
+    return dict(zip(OURS, cells))
+
+
+def row(name: str, tol: float, peer: Trial | None) -> list:
+    ours = in_new_process(build, name, tol)
+    theirs = [peer.numbers, peer.samples, f"{peer.error:.1e}"] if peer else [None] * 3
+    return [name, *(ours[column] for column in OURS), *theirs]
+
+
+def battery() -> None:
+    has_peer = find_spec("teneva")
+    rows = (row(name, TOL, tuned(case, TOL) if has_peer else None) for name, case in MANY.items())
+    print_table([f"At {TOL:.0e}", *OURS, "teneva: numbers", "Samples", "True error"], rows)
+
+
+def published() -> None:
+    rows = (row(name, *entry) for name, entry in EXTENDED_TRAINS.items())
+    print_table(["Function", *OURS, "Published: numbers", "Samples", "Error"], rows)
+
+
+def plane() -> None:
+    """`low_rank=True` beside the default's terms, in two variables."""
+
+    def sizes(name: str) -> list[int]:
+        found = []
+        for tol in 1e-6, 1e-8:
+            for low_rank in True, False:
+                a = jq.approximate(BATTERY[name].f, tol=tol, low_rank=low_rank, norm="L2")
+                if true_error(BATTERY[name], a) > 1.1 * tol:
+                    raise SystemExit(f"{a} misses its tolerance.")
+                found.append(a.size)
+        return found
+
+    rows = ([name, *sizes(name)] for name in list(BATTERY)[:10])
+    print_table(["Function", "Train at 1e-6", "Terms", "Train at 1e-8", "Terms"], rows)
+
+
+if __name__ == "__main__":
+    use_one_core()
+    jax.config.update("jax_enable_x64", True)
+    parts = {part.__name__: part for part in (battery, published, plane)}
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or parts:
+            parts[name]()

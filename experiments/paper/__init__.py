@@ -1,0 +1,1 @@
+"""Experiments on the paper's method, and on our departures from it."""

@@ -1,0 +1,1 @@
+"""Integrals, roots, extrema, contours, formulas and truncation of results, and their errors."""

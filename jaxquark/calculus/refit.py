@@ -1,0 +1,315 @@
+"""A new fit of a function that is computed from results: one more source of the pipeline.
+
+The function is cheap, and its parts' meshes tell where to look. The fit keeps a set distance from
+it, and the error that it inherits from the parts is added to that.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxquark._util.host import on_host
+from jaxquark._util.precision import TIGHTEST_TOL, check_range, working_dtype
+from jaxquark._util.status import Status, callers_level
+from jaxquark.calculus.uncertainty import (
+    Grade,
+    Probes,
+    Profile,
+    SampledProfile,
+    Uncertainty,
+    lengths,
+    local_sizes,
+)
+from jaxquark.calling.function import KnownFunction
+from jaxquark.domain.axes import AxisMap, Domain, Warp, without_breaks
+from jaxquark.domain.points import to_domain
+from jaxquark.fitting.cell_source import look_at
+from jaxquark.fitting.norm import L2, POINTWISE, Norm
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.fitting.pipeline import Fit
+from jaxquark.fitting.settings import DEFAULT_TOL, Settings, tolerances
+from jaxquark.formats.host_function import HostFunction
+from jaxquark.formats.spaces import Space, TrainSpace
+from jaxquark.frame import DEFAULT_FRAME, Frame
+from jaxquark.pointwise.tree_build import fit_function
+from jaxquark.poly.series import Points, Values
+from jaxquark.sampling.check_points import CheckPoints
+from jaxquark.sampling.pattern_search import climb
+
+OWN = 0.9  # share of the parts' tolerance that the fit may add, by default
+# A fit need not be nearer than a share of the inherited error that most of the domain stays below,
+# nor in the maximum norm than that share squared of the largest. It would only follow the noise.
+NOISE, MOST = 0.1, 0.9
+STEPS = 4  # times the error of discontinuous cells: so near a continuous fit can come to them
+ROUNDING = 3  # times the tightest tolerance: the parts' own rounding is in the way below it
+SAFETY = 2  # on inherited errors, whose places are only estimated
+RESOLUTION = {1: 1024, 2: 32}  # of the look for features that the formula itself makes
+LOST = 10  # times the least relative error: there the function is too near to a root to have one
+USELESS = 0.1  # a larger relative error is a miss, even if no tolerance was asked for
+GRADED = 8.0 ** -np.arange(3, 15)  # distances from a break
+SEARCHES = 8  # for the largest inherited error, in a pointwise norm
+
+
+class Recipe(NamedTuple):
+    """A function of results on the unit box, and what is known about it beforehand."""
+
+    function: KnownFunction
+    inherited: Profile
+    meshes: Sequence[Sequence[np.ndarray]]  # of each part
+    grade: Grade
+    frame: Frame = DEFAULT_FRAME
+    is_train: bool = False
+    is_smooth: bool = False  # whether it has no breaks but those of its domain
+    parts: Sequence[Uncertainty] = ()
+    noise: float = NOISE
+    is_vague: bool = False  # whether it inherits so much somewhere that only a mean can tell
+    has_steps: bool = False  # whether a part jumps between its cells, by about its error
+
+
+class Refit(NamedTuple):
+    fit: Fit
+    uncertainty: Uncertainty
+
+
+def default_grade(spaces: Sequence[Space | TrainSpace] = ()) -> Grade:
+    """For parts on these spaces whose errors are not known."""
+    tol = DEFAULT_TOL[np.finfo(working_dtype()).bits]
+    if spaces and all(space.link for space in spaces):
+        return Grade("relative", tol, tol)
+    return Grade("local" if any(space.has_leaves for space in spaces) else "L2", tol, tol)
+
+
+def refit(recipe: Recipe, tol: float | None = None) -> Refit:
+    """A fit whose `error` includes the inherited one. Only a given `tol` bounds their sum."""
+    function, grade = recipe.function, recipe.grade
+    if recipe.has_steps and grade.norm in POINTWISE:
+        recipe = recipe._replace(noise=STEPS, is_smooth=False)
+    tol = None if tol is None else tolerances(tol, 0)[0]
+    with on_host():
+        probes = Probes.on(function.domain, *recipe.meshes)
+        values = function(probes.points)
+        errors = recipe.inherited(probes.points)
+        settings = _settings(recipe, tol, probes, values, errors)
+        fit = _fit(
+            recipe, settings, CheckPoints(probes.points, probes.extents, values), errors, tol
+        )
+        allowed = fit.size * (fit.outcome.tolerance or 0)
+        check_range("this result", fit.size, allowed, fit.coefficients)
+        outcome, profile = _with_inherited(recipe, fit, settings, tol, grade)
+    outcome.warn(settings.budget.limits, callers_level())
+    tolerance = tol or grade.tolerance
+    has_atol = settings.norm.name == "relative" and settings.budget.atol > 0
+    assert outcome.norm
+    grade = Grade(outcome.norm.name, tolerance, min(outcome.error or 0, tolerance), has_atol)
+    uncertainty = Uncertainty({profile: 1}, grade, True, outcome.max_error or 0)
+    return Refit(fit._replace(outcome=outcome), uncertainty)
+
+
+def _fit(
+    recipe: Recipe, settings: Settings, known: CheckPoints, errors: np.ndarray, tol: float | None
+) -> Fit:
+    """In the local norm it stays above the noise that the parts bring, where that is large."""
+    function, look, slack = recipe.function, None, None
+    if not settings.norm.slopes:
+        look = look_at(function, settings).join(known.clear_of_breaks(settings.domain))
+    if settings.norm.name == "local" and tol is None:
+        usual = np.maximum(abs(known.values), NOISE * np.median(abs(known.values), axis=0))
+        if np.any(recipe.noise * errors > settings.budget.tol * usual):
+
+            def slack(t: Points) -> np.ndarray:
+                return recipe.noise * recipe.inherited(t)
+
+    return fit_function(function, settings, look=look, slack=slack)
+
+
+def _settings(
+    recipe: Recipe, tol: float | None, probes: Probes, values: Values, errors: np.ndarray
+) -> Settings:
+    """The norm, and the distance that the fit may keep in it."""
+    domain, grade = recipe.function.domain, recipe.grade
+    norm, tightest = _possible(grade.norm, recipe), TIGHTEST_TOL[np.finfo(working_dtype()).bits]
+    level = _level(values, errors, grade) if norm == "relative" else None
+    own = max(OWN * grade.tolerance, ROUNDING * tightest)
+    norm = "local" if norm == "relative" and level is None and not recipe.is_train else norm
+    if norm == "local":  # what is inherited beyond its typical share will raise the floor
+        inherited, atol = (
+            float((errors.max(axis=0) / (abs(values).max(axis=0) + 1e-300)).max()),
+            0.0,
+        )
+    elif level is not None:
+        ratios = errors / np.maximum(abs(values), level)
+        inherited, own, atol = ratios.max(), max(own, max(recipe.noise, NOISE) * ratios.min()), 0.0
+    else:
+        norm = "max" if norm == "relative" else norm
+        size, error = (
+            lengths(v).max() if norm == "max" else probes.root_mean_square(v)
+            for v in (values, errors)
+        )
+        inherited = error / (size or math.inf)
+        atol = probes.quantile(errors, MOST) * (recipe.noise if inherited < 1 else 1 / NOISE)
+        own = max(own, recipe.noise**2 * min(inherited, USELESS) * (norm == "max"))
+    if tol is not None:
+        left = tol - SAFETY * inherited
+        own, atol = max(left if left > 0 else tol, tol / 10, tightest), 0.0
+    is_plain = all(side.warp is not Warp.WRAP and not side.breaks for side in domain)
+    settings = Settings.checked(
+        without_breaks(domain),
+        tol=own,
+        atol=own * level if level else atol,
+        frame=recipe.frame if recipe.frame.enriched or is_plain else None,
+        norm=norm,
+        low_rank=recipe.is_train,
+        resolution=RESOLUTION[min(len(domain), 2)],
+        breaks=False if recipe.is_smooth else None,
+    )
+    return replace(settings, domain=domain)
+
+
+def _possible(norm: str, recipe: Recipe) -> str:
+    """The norm, or the nearest one that the domain and the format have."""
+    warps = {side.warp for side in recipe.function.domain}
+    norm = "L2" if norm == "local" and recipe.is_train else norm
+    if norm in ("L2", "H1") and Warp.ARCTAN in warps:
+        return "max"
+    return "L2" if norm == "H1" and (recipe.is_train or Warp.LOG in warps) else norm
+
+
+def _level(values: Values, errors: np.ndarray, grade: Grade) -> float | None:
+    """The size below which values have no relative accuracy, or None if that norm does not suit.
+
+    It suits a function with roots only if a part had `atol`.
+    """
+    sizes, errors = abs(values), np.broadcast_to(errors, values.shape)
+    if not sizes.any():
+        return None
+    typical = max(np.min(errors[sizes > 0] / sizes[sizes > 0]), grade.tolerance)
+    level = errors[errors > LOST * typical * sizes].max(initial=0) / typical
+    turns = np.isrealobj(values) and np.any((values.min(axis=0) < 0) & (values.max(axis=0) > 0))
+    if level and grade.has_atol:
+        return float(level) if level < sizes.max() / LOST else None
+    has_root = turns or not sizes.all() or np.any(errors > typical**0.5 * sizes)
+    return None if has_root else 0.0
+
+
+def _with_inherited(
+    recipe: Recipe, fit: Fit, settings: Settings, tol: float | None, grade: Grade
+) -> tuple[Outcome, Profile]:
+    """The diagnostics of the fit as an approximant of the function that the parts stand for."""
+    result, own, budget = HostFunction(fit.space, fit.coefficients), fit.outcome, settings.budget
+    meshes = [*recipe.meshes, result.meshes]
+    if not settings.norm.is_pointwise:  # a jump that the formula makes moves with the parts' errors
+        meshes.append(list(map(_toward_new_breaks, settings.domain, fit.space.domain)))
+    probes = Probes.on(fit.space.domain, *meshes)
+    errors, unit = recipe.inherited(probes.points), None
+    total, norm, floor = errors + Uncertainty.of(result, own)(probes.points), own.norm, own.floor
+    if recipe.is_vague:
+        norm, floor, size = L2, None, probes.root_mean_square(result(probes.points))
+        inherited, fit = probes.root_mean_square(errors), fit._replace(size=size)
+    elif floor is not None:
+        unit, floor = _local_unit(result, errors, probes, floor, budget.tol)
+        inherited = float((errors / (units := unit(probes.points))).max())
+        total = total / units
+    elif settings.norm.name == "relative":
+        unit = _sizes(result, budget.atol / budget.tol)
+        inherited = _largest(recipe.inherited, errors, probes, fit.space.domain, unit)
+        total = total / unit(probes.points)
+    elif settings.norm.is_pointwise:
+        inherited = _largest(recipe.inherited, errors, probes, fit.space.domain)
+    else:
+        inherited = probes.root_mean_square(errors)
+    inherited = SAFETY * (inherited if unit else settings.norm.relative(inherited, fit.size))
+    error, peaks = (own.error or 0) + inherited, lengths(errors)
+    spike = max([SAFETY, *(part.spike(probes.points) for part in recipe.parts)])
+    outcome = replace(
+        own,
+        error=error,
+        norm=norm,
+        floor=floor,
+        max_error=(own.max_error or 0) + spike * float(peaks.max()),
+        tolerance=tol or (own.tolerance or 0) + inherited,
+    )
+    if tol is not None:
+        status = Status.INHERITED_BY_FORMULA if own.converged else own.status
+        outcome = replace(outcome, converged=error <= tol, status=status if error > tol else None)
+    elif inherited > max(USELESS, grade.tolerance**0.5) and fit.size:
+        place = tuple(map(float, map(to_domain, fit.space.domain, probes.points[peaks.argmax()])))
+        outcome = replace(outcome, converged=False, status=Status.ILL_CONDITIONED)
+        outcome = replace(outcome, tolerance=grade.tolerance, place=place)
+    elif (own.error or 0) <= inherited:  # a miss is of no account beside that
+        outcome = replace(outcome, converged=True, status=None)
+    return outcome, SampledProfile(probes, total, unit)
+
+
+def _local_unit(
+    function: HostFunction, errors: np.ndarray, probes: Probes, floor: Any, tol: float
+) -> tuple[Profile, Any]:
+    """Sizes in the local norm, and their floor, which rises to where errors are far above typical.
+
+    That is where a formula cancels, or is magnified by a root of one of its parts. A function
+    that is constant within its error has its value as its size, and not its range.
+    """
+    own = local_sizes(function)
+    least = np.maximum(np.ravel(floor), np.finfo(float).tiny)
+    values = function(probes.points)
+    is_flat = abs(values - values[0]).max(axis=0) <= LOST * errors.max(axis=0)
+    least = np.where(is_flat, np.maximum(least, abs(values).min(axis=0)), least)
+    sizes = np.maximum(own(probes.points), least)
+    typical = LOST * np.maximum(np.median(errors / sizes, axis=0), tol)
+    lost = (errors * (errors > typical * sizes)).max(axis=0) / typical
+    least = np.maximum(least, np.minimum(lost, np.quantile(sizes, MOST, axis=0)))
+    return lambda t: np.maximum(own(t), least), least.reshape(function.shape)[()]
+
+
+def _toward_new_breaks(old: AxisMap, new: AxisMap) -> np.ndarray:
+    steps = np.r_[-GRADED, GRADED]
+    return np.add.outer(np.setdiff1d(new.knots, old.knots), steps).ravel().clip(0, 1)
+
+
+def _sizes(function: HostFunction, level: float) -> Profile:
+    return lambda t: np.maximum(abs(function(t)), max(level, np.finfo(float).tiny))
+
+
+def _largest(
+    profile: Profile,
+    errors: np.ndarray,
+    probes: Probes,
+    domain: Domain,
+    unit: Profile | None = None,
+) -> float:
+    """The largest error, or with a unit the largest multiple of it. Probes fill only a plane."""
+    size: Callable[[Points, np.ndarray], np.ndarray] = (
+        (lambda t, e: (e / unit(t)).max(axis=1)) if unit else (lambda t, e: lengths(e))
+    )
+    known = CheckPoints(probes.points, np.ones_like(probes.points), errors)
+    known = known.take(np.argsort(-size(known.points, errors))[:SEARCHES])
+    if len(domain) > 2:
+        known = climb(profile, size, known, domain, 10**6)
+    return float(size(known.points, known.values).max())
+
+
+def measured(function: HostFunction, uncertainty: Uncertainty) -> Outcome:
+    """The diagnostics of the result of an exact operation, which has this uncertainty."""
+    space, grade = function.space, uncertainty.grade
+    if not grade or space.link or not np.isfinite(function.coefficients).all():
+        return Outcome()
+    name = "max" if grade.norm == "relative" else grade.norm
+    is_train = isinstance(space, TrainSpace)
+    norm = Norm.named("max" if is_train and name == "local" else name, space.domain)
+    with on_host():
+        probes, form = Probes.on(space.domain, function.meshes), function.form()
+        errors = uncertainty(probes.points) * np.ones(math.prod(function.shape))
+        spike = max(SAFETY, uncertainty.spike(probes.points))
+        largest = spike * float(lengths(errors).max())
+        if norm.name == "local":
+            unit, floor = _local_unit(function, errors, probes, 0, grade.tolerance)
+            error = SAFETY * float((errors / unit(probes.points)).max())
+            return Outcome(error, largest, norm=norm, floor=floor)
+        if norm.is_pointwise:
+            error = _largest(uncertainty, errors, probes, space.domain)
+        else:
+            error = probes.root_mean_square(errors)
+        error = norm.relative(SAFETY * error, norm.of(form) * form.scale)
+    return Outcome(error, largest, norm=norm)

@@ -1,0 +1,222 @@
+"""A smaller approximant or train from a larger one, which is one more source of the pipeline."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxquark._util.arrays import scatter
+from jaxquark._util.host import on_host
+from jaxquark._util.options import count, real
+from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
+from jaxquark._util.status import CANDIDATES_PER_ELEMENT, Status, callers_level
+from jaxquark.calculus.refit import STEPS
+from jaxquark.calculus.uncertainty import Probes
+from jaxquark.calling.function import KnownFunction
+from jaxquark.domain.axes import without_breaks
+from jaxquark.fitting import pipeline
+from jaxquark.fitting.cell_source import look_at
+from jaxquark.fitting.norm import L2, Measures, Norm, measured, on_cells
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.fitting.settings import MAX_FIRST_LOOK, Settings, tolerances
+from jaxquark.fitting.source import Allowance, Reference, Truth
+from jaxquark.fitting.term_selection import cut_by_tree
+from jaxquark.formats.host_forms import HostCells, HostExpansion, HostForm, HostTrain, host_form
+from jaxquark.formats.host_function import HostFunction
+from jaxquark.formats.spaces import Space, Static, TrainSpace
+from jaxquark.frame.boundary import pinned_ends
+from jaxquark.linalg.stepwise import Goal
+from jaxquark.lowrank.decompositions import LowRank, Train, compress
+from jaxquark.pointwise.tree_build import fit_function
+from jaxquark.poly.pieces import as_piecewise
+from jaxquark.poly.quadrature import lattice
+from jaxquark.sampling.check_points import CheckPoints
+from jaxquark.sampling.max_sampler import tails_of
+
+TAIL, TAIL_POINTS = 2.0**-20, 32  # how near to an infinite end its decay is judged, and on how many
+MEAN_SHARE = 1 / 6  # about the root mean square of an error in the local norm, over its largest
+
+
+def truncate(
+    space: Static,
+    coefficients: np.ndarray,
+    before: Outcome,
+    norm: Norm,
+    own: Outcome,
+    tol: float | None,
+    max_terms: int | None,
+    refit: bool = True,
+) -> tuple[np.ndarray, Static, Outcome]:
+    """The coefficients, space and diagnostics of the result of `truncate`.
+
+    `before` is what holds in this norm of the approximant's `own` diagnostics.
+    """
+    is_converted = space.has_leaves and not norm.is_pointwise and refit
+    if is_converted and tol is None and max_terms is None:
+        tol = own.tolerance or tolerances(None, 0)[0]
+    if own.floor is not None and norm == L2:
+        size = host_form(space, coefficients)
+        floors = np.hypot.reduce(np.ravel(own.floor)) / (size.norm() * size.scale or math.inf)
+        before = replace(before, error=MEAN_SHARE * (own.error or 0) * max(floors, 1))
+    if tol is None and max_terms is None:
+        raise ValueError("truncate needs tol, max_terms or both, as in a.truncate(tol=1e-3).")
+    if tol is not None and real("tol", tol) <= 0:
+        raise ValueError(f"tol must be positive; got {tol}. It is a relative error, such as 1e-3.")
+    most, known = min(count("max_terms", max_terms, len(space)), len(space)), before.error or 0.0
+    if not refit and isinstance(space, TrainSpace):
+        raise ValueError(
+            "refit=False cuts terms by their tree, and a train has none. Leave it out."
+        )
+    if not refit and norm.is_pointwise:
+        raise ValueError(f"refit=False does not work in the norm {norm.name!r}. Leave it out.")
+    settings = Settings.checked(without_breaks(space.domain), frame=space.frame, norm="max")
+    settings = replace(settings, domain=space.domain, norm=norm)
+    settings = settings.with_limits(terms=most)
+    is_by_tree = isinstance(space, Space) and norm.is_pointwise
+    if not (is_by_tree or is_converted):
+        settings = settings.with_limits(candidates=2 * CANDIDATES_PER_ELEMENT * most)
+
+    outcome = replace(before, error=known, norm=norm, uncertainty=None)
+    if not known < math.inf:
+        raise ValueError(f"This approximant has no finite error. {Status.ROOT.value}")
+    if most < len(space) or (most and (tol or 0) > known):
+        with on_host():
+            if is_by_tree:
+                fewer, smaller, after, _ = _by_tree(space, coefficients, outcome, tol, settings)
+            elif refit:  # among each axis's elements again, and then among their products
+                reference = _reference(space, host_form(space, coefficients), norm, tol or 0, known)
+                fewer, smaller, after, _ = pipeline.fit(
+                    lambda _: reference, settings, lambda _: None
+                )
+            else:
+                assert isinstance(space, Space)
+                expansion = HostExpansion.of(space, coefficients)
+                reference = _reference(space, expansion, norm, tol or 0, known)
+                smaller, fewer, after = _cut(space, expansion, reference, most)
+        if most < len(space) or (after.converged and len(fewer) < len(space)):
+            assert isinstance(fewer, type(space))
+            coefficients, space, outcome = smaller, fewer, replace(after, samples=before.samples)
+            if norm.is_pointwise:
+                outcome = replace(outcome, max_error=None, place=None)
+
+    converged = None if tol is None else bool((outcome.error or 0) <= tol)
+    status = Status.INHERITED_ERROR if 2 * known > (outcome.error or 0) else outcome.status
+    outcome = replace(
+        outcome, converged=converged, tolerance=tol, status=status if converged is False else None
+    )
+    outcome.warn(settings.budget.limits, callers_level())
+    return coefficients, space, outcome
+
+
+def _by_tree(
+    space: Any, coefficients: np.ndarray, before: Outcome, tol: float | None, settings: Settings
+) -> pipeline.Fit:
+    """A new fit of the sum in a pointwise norm, where the errors add up."""
+    known, norm, domain = before.error or 0, settings.norm, space.domain
+    own = max((tol or 0) - known, known / 10, 3 * TIGHTEST_TOL[np.finfo(working_dtype()).bits])
+    own = own if tol else max(own, tolerances(None, 0)[0] / 10)
+    own = max(own, STEPS * known * space.has_steps)
+    budget = replace(
+        settings.budget, tol=own * (not norm.is_logarithmic), atol=norm.absolute(own, 0)
+    )
+    pinned = tuple(pinned_ends(space.frame, axis.rows) for axis in space.axes)
+    frame = replace(space.frame, enriched=True)
+    settings = replace(settings, budget=budget, frame=frame, zero_boundary=pinned)
+    sums, floor = HostFunction(replace(space, link=None), coefficients), before.floor
+    function, probes = KnownFunction(sums, domain, sums.shape), Probes.on(domain, sums.meshes)
+    look = look_at(function, settings).join(
+        CheckPoints(probes.points, probes.extents, sums(probes.points))
+    )
+    slack = None if floor is None else lambda t: np.tile(own * np.ravel(floor), (len(t), 1))
+    fit = fit_function(function, settings, look=look, slack=slack)
+    error, floor = (
+        known + (fit.outcome.error or 0),
+        np.maximum(floor, fit.outcome.floor) if slack else fit.outcome.floor,
+    )
+    outcome = replace(fit.outcome, error=error, floor=floor)
+    return fit._replace(space=replace(fit.space, link=space.link), outcome=outcome)
+
+
+def _reference(
+    space: Space | TrainSpace, expansion: HostForm, norm: Norm, tol: float, known: float
+) -> Reference:
+    """The expansion itself, whose own relative error is `known`.
+
+    That error is nearly orthogonal to the truncation's, so the two add in squares. The tolerance
+    leaves the truncation only tol - known, so that `tol` holds even where they are not.
+    """
+    size = norm.of(expansion)
+
+    def low_rank(measures: Measures, accuracy: float) -> LowRank | Train:
+        if isinstance(expansion, HostTrain):
+            return Train.of(*expansion.train, accuracy)
+        if isinstance(expansion, HostCells):
+            return compress(on_cells(measures, expansion.series), accuracy)
+        factors = list(map(measured, measures, map(as_piecewise, expansion.axes)))
+        return LowRank.of(factors, expansion.dense, accuracy)
+
+    reference = Reference(
+        low_rank,
+        norm,
+        size,
+        math.hypot(tol - known, known) * size if tol > known else 0,
+        expansion.channels,
+        tuple(pinned_ends(axis.frame, axis.rows) for axis in space.axes),
+        unchecked_error=known * size,
+        candidates=None if isinstance(expansion, HostCells) else [a.rows for a in space.axes],
+    )
+    if norm.is_pointwise:
+        assert isinstance(expansion, HostTrain)
+        return _pointwise(reference, space, expansion, tol, known)
+    return reference
+
+
+def _pointwise(
+    reference: Reference, space: Space | TrainSpace, expansion: HostTrain, tol: float, known: float
+) -> Reference:
+    """The same for a train in the maximum norm, where a search checks the distance."""
+    size, scale, axes = reference.size, expansion.scale, len(space.domain)
+    tolerance, own = (reference.norm.absolute(e, size * scale) / scale for e in (tol, known))
+    far = np.random.default_rng(0).choice([TAIL, 1 - TAIL], (TAIL_POINTS, axes))
+    points = np.where(np.resize(np.eye(axes), far.shape), far, lattice(TAIL_POINTS, axes))
+    sizes = np.linalg.norm(expansion(points), axis=1) / (size or 1)
+    floor = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
+    tails = tails_of(space.domain, points, sizes, 2 * TAIL, tolerance / (size or 1), floor)
+    allowances = [
+        Allowance.of(u.meshes[0], np.zeros(len(u)), t)
+        for u, t in zip(expansion.train.factors, tails)
+    ]
+    known_points = CheckPoints(points, np.full_like(points, 1 / TAIL_POINTS), expansion(points))
+    return replace(
+        reference,
+        form=lambda measures, accuracy: expansion.train,
+        tolerance=tolerance * (tol > known),
+        link=space.link,
+        truth=Truth(expansion.__call__, known_points, 0, lambda: MAX_FIRST_LOOK),
+        allowances=allowances,
+        unchecked_error=own,
+    )
+
+
+def _cut(
+    space: Space, expansion: HostExpansion, reference: Reference, most: int
+) -> tuple[np.ndarray, Space, Outcome]:
+    """Keep the terms in a near-best tree, with their coefficients unchanged."""
+    columns = expansion.dense[space.positions]
+
+    def error_sq(kept: np.ndarray) -> float:
+        lost = scatter(columns * ~kept[:, None], space.positions, expansion.dense.shape[:-1])
+        return reference.norm.of(expansion._replace(dense=lost)) ** 2
+
+    goal = Goal(max(reference.tolerance**2 - reference.unchecked_error**2, 0), most)
+    kept, tree = cut_by_tree(space, columns, reference.norm, error_sq, goal)
+    error = math.hypot(reference.unchecked_error, np.sqrt(error_sq(kept)))
+    outcome = Outcome(
+        error / (reference.size or 1),
+        converged=error <= reference.tolerance,
+        norm=reference.norm,
+        status=Status.MAX_TERMS,
+        tree=tree,
+    )
+    return reference.channels.restore(columns[kept]), replace(space, rows=space.rows[kept]), outcome

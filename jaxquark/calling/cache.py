@@ -1,0 +1,258 @@
+"""The option `cache`: values in an SQLite file, and whether they belong to a function.
+
+docs/files.md has the format.
+"""
+
+import json
+import math
+import os
+import sqlite3
+import struct
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxquark.calling.calls import written
+from jaxquark.domain.axes import Domain
+from jaxquark.poly.series import Points, Values
+
+APPLICATION_ID, VERSION = int.from_bytes(b"jxqk"), 1
+SCHEMA = f"""
+    PRAGMA application_id = {APPLICATION_ID};
+    PRAGMA user_version = {VERSION};
+    CREATE TABLE quantities (name TEXT PRIMARY KEY, variables INTEGER, shape TEXT);
+    CREATE TABLE samples (
+        quantity TEXT, point BLOB, value BLOB, PRIMARY KEY (quantity, point)
+    ) WITHOUT ROWID;
+"""
+HEADER = struct.Struct(">16s44xi4xi")  # of an SQLite file: its mark, user_version, application_id
+PATIENCE = 600  # seconds to wait for another run that is writing
+KEYS_AT_A_TIME = 500  # old versions of SQLite take at most 999 parameters
+
+# Closing a file drops all locks of the process on it, so no thread reads a header during a query.
+_file_access = threading.Lock()
+
+CHECKED = 8  # points; they reach the four corners of a rectangle, and its middle
+# Rounding may change a value by this share of the tolerance, within these bounds.
+ROUNDING_SHARE, ROUNDING = 0.01, (1e-13, 1e-9)
+NOISE = 10  # times the largest difference between two calls of f: what its noise can explain
+REMEDY = "Pass another path, or delete the file if f has changed."
+
+
+class Quantity(NamedTuple):
+    """What is stored at each point: f's values, or those together with its gradient."""
+
+    name: str
+    variables: int
+    shape: tuple[int, ...]
+
+
+class Cache:
+    """An open cache. A file that is none is refused before SQLite can touch it."""
+
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"cache must be a path, such as 'values.sqlite'; got {path!r}.")
+        self._name, file = os.fspath(path), Path(path).expanduser().resolve()
+        with self._access():
+            self._check_place(file)
+            if not file.exists():
+                _create(file)
+            self._check_header(file)
+            self._database = sqlite3.connect(file, timeout=PATIENCE)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def refusal(self, reason: str, remedy: str = "Pass another path.") -> ValueError:
+        return ValueError(f"The cache {self._name!r} {reason}. {remedy}")
+
+    def register(self, quantity: Quantity, points: Points, values: Values) -> Quantity | None:
+        """Store the first values of a quantity. If there is one of its name, return that."""
+        with self._access(), self._database:
+            self._database.execute("BEGIN IMMEDIATE")
+            query = "SELECT variables, shape FROM quantities WHERE name = ?"
+            if known := self._database.execute(query, [quantity.name]).fetchone():
+                return Quantity(quantity.name, known[0], tuple(json.loads(known[1])))
+            row = quantity.name, quantity.variables, json.dumps(quantity.shape)
+            self._database.execute("INSERT INTO quantities VALUES (?, ?, ?)", row)
+            self._insert(quantity, points, values)
+        return None
+
+    def store(self, quantity: Quantity, points: Points, values: Values, flush: bool) -> None:
+        """Commit values, which then outlast the process. With `flush`, a power cut too."""
+        with self._access(), self._database:
+            self._database.execute(f"PRAGMA synchronous = {'FULL' if flush else 'OFF'}")
+            self._insert(quantity, points, values)
+
+    def missing(self, quantity: Quantity, points: Points) -> Points:
+        """The points that have no value yet, each once and in their order."""
+        keys = list(dict.fromkeys(_keys(points)))
+        found = self._select(quantity, keys)
+        return _points([key for key in keys if key not in found], quantity)
+
+    def values(self, quantity: Quantity, points: Points) -> Values:
+        """The values at points that all have one."""
+        found = self._select(quantity, keys := _keys(points))
+        return self._rows([found[key] for key in keys], quantity)
+
+    def everything(self, quantity: Quantity) -> tuple[Points, Values]:
+        query = "SELECT point, value FROM samples WHERE quantity = ?"
+        with self._access():
+            found = dict(self._database.execute(query, [quantity.name]))
+            return _points(list(found), quantity), self._rows(list(found.values()), quantity)
+
+    def _insert(self, quantity: Quantity, points: Points, values: Values) -> None:
+        blobs = map(np.ndarray.tobytes, values.astype(values.dtype.newbyteorder("<")))
+        rows = ((quantity.name, key, blob) for key, blob in zip(_keys(points), blobs))
+        self._database.executemany("INSERT OR IGNORE INTO samples VALUES (?, ?, ?)", rows)
+
+    def _select(self, quantity: Quantity, keys: list[bytes]) -> dict[bytes, bytes]:
+        query = "SELECT point, value FROM samples WHERE quantity = ? AND point IN ({})"
+        found: dict[bytes, bytes] = {}
+        with self._access():
+            for start in range(0, len(keys), KEYS_AT_A_TIME):
+                some = keys[start : start + KEYS_AT_A_TIME]
+                marks = ", ".join("?" * len(some))
+                found.update(self._database.execute(query.format(marks), [quantity.name, *some]))
+        return found
+
+    def _rows(self, blobs: list[bytes], quantity: Quantity) -> Values:
+        outputs = math.prod(quantity.shape)
+        types = {8 * outputs: "<f8", 16 * outputs: "<c16"}
+        if any(len(blob) not in types for blob in blobs):
+            raise self.refusal("is damaged: a value has the wrong length")
+        return np.array([np.frombuffer(b, types[len(b)]) for b in blobs]).reshape(-1, outputs)
+
+    @contextmanager
+    def _access(self) -> Iterator[None]:
+        try:
+            with _file_access:
+                yield
+        except (sqlite3.DatabaseError, OSError) as error:
+            raise self.refusal(f"cannot be used: {error}") from error
+
+    def _check_place(self, file: Path) -> None:
+        if not file.parent.is_dir():
+            raise self.refusal("is in a folder that does not exist", "Create the folder first.")
+        if file.exists() and not file.is_file():
+            raise self.refusal("is a folder or a device", "Pass the path of a file.")
+        for place in filter(Path.exists, (file, file.parent)):  # the journal goes beside the file
+            if not (os.access(place, os.W_OK) and place.stat().st_mode & 0o222):
+                raise self.refusal(f"cannot be written, as {place} is read-only", "Use a copy.")
+
+    def _check_header(self, file: Path) -> None:
+        with file.open("rb") as stream:
+            mark, version, application = HEADER.unpack(stream.read(HEADER.size).ljust(HEADER.size))
+        if (mark, application) != (b"SQLite format 3\0", APPLICATION_ID):
+            raise self.refusal(
+                "is a file that jaxquark did not write as a cache",
+                "Pass a path that does not exist yet, or that of an earlier cache.",
+            )
+        if version != VERSION:
+            raise self.refusal(
+                f"has the format version {version}, and this release reads version {VERSION}",
+                "Upgrade jaxquark, or pass another path.",
+            )
+
+
+def _create(file: Path) -> None:
+    """An empty cache appears at once and whole, unless another run has just made one."""
+    draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with closing(sqlite3.connect(draft)) as database:
+            database.executescript(f"BEGIN; {SCHEMA} COMMIT;")
+        try:
+            os.link(draft, file)
+        except OSError:  # it exists, or the file system has no links
+            if not file.exists():
+                draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _keys(points: Points) -> list[bytes]:
+    return list(map(np.ndarray.tobytes, points.astype("<f8")))
+
+
+def _points(keys: list[bytes], quantity: Quantity) -> Points:
+    return np.frombuffer(b"".join(keys), "<f8").reshape(-1, quantity.variables).astype(float)
+
+
+class Agreement(NamedTuple):
+    """When two values count as the same: by the fit's tolerance, and whether that is pointwise."""
+
+    tol: float = 0
+    is_relative: bool = False
+
+    def slack(self, values: Values) -> np.ndarray:
+        sizes = np.where(np.isfinite(values), abs(values), 0)
+        typical = 0 if self.is_relative else np.median(sizes, axis=0)[None]
+        return np.clip(ROUNDING_SHARE * self.tol, *ROUNDING) * (sizes + typical)
+
+
+def claim(
+    cache: Cache,
+    quantity: Quantity,
+    f: Callable[[Points], Values],
+    domain: Domain,
+    known: tuple[Points, Values],
+    agreement: Agreement,
+) -> None:
+    """Add the known values of f to the cache, or refuse it unchanged if it is not that of f."""
+    if (theirs := cache.register(quantity, *known)) is None:
+        return
+    if theirs != quantity:
+        raise cache.refusal(
+            f"belongs to another function: one of {_described(theirs)}, where f is one of "
+            f"{_described(quantity)}",
+            REMEDY,
+        )
+    points, values = cache.everything(quantity)
+    inside = np.all([(x > side.low) & (x < side.high) for side, x in zip(domain, points.T)], axis=0)
+    if not inside.any():
+        raise cache.refusal("holds no point of this domain, so it may belong to another function")
+    points = points[inside][_spread(points[inside], values[inside], domain)]
+    now = f(points)
+    if not len(cache.missing(quantity, known[0])):
+        points, now = np.r_[points, known[0]], np.r_[now, known[1]]
+    stored = cache.values(quantity, points)
+    excess = _distances(now, stored) - agreement.slack(stored)
+    if (excess > 0).any():
+        noise = _distances(now[:CHECKED], f(points[:CHECKED]))
+        excess -= NOISE * np.where(np.isfinite(noise), noise, 0).max(axis=0, keepdims=True)
+    if (excess > 0).any():
+        row, output = np.unravel_index(excess.argmax(), excess.shape)
+        raise cache.refusal(
+            f"belongs to another function: it has {stored[row, output]} for "
+            f"{written(points[row])}, which is now {now[row, output]}",
+            REMEDY,
+        )
+    cache.store(quantity, *known, flush=True)
+
+
+def _described(quantity: Quantity) -> str:
+    return f"{quantity.variables} variable(s) with values of the shape {quantity.shape}"
+
+
+def _spread(points: Points, values: Values, domain: Domain) -> list[int]:
+    """The index of the largest value, and then always that of the farthest point."""
+    t = np.stack([side.to_unit(x) for side, x in zip(domain, points.T)], axis=1)
+    chosen = [int(np.where(np.isfinite(values), abs(values), 0).max(axis=1).argmax())]
+    gaps = np.full(len(t), np.inf)
+    while len(chosen) < min(CHECKED, len(t)):
+        gaps = np.minimum(gaps, np.linalg.norm(t - t[chosen[-1]], axis=1))
+        chosen.append(int(gaps.argmax()))
+    return chosen
+
+
+def _distances(a: Values, b: Values) -> np.ndarray:
+    """Values that are not finite are equal to each other, and infinitely far from the rest."""
+    finite = np.isfinite(a), np.isfinite(b)
+    with np.errstate(all="ignore"):
+        return np.select([finite[0] & finite[1], finite[0] | finite[1]], [abs(a - b), np.inf], 0)

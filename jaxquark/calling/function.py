@@ -1,0 +1,198 @@
+"""A user's callable, however it is written, as a vectorised function on the unit box."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxquark._util.status import IF_NOT_FINITE
+from jaxquark.calling.cache import Quantity, claim
+from jaxquark.calling.calls import JAX_LENGTHS as JAX_LENGTHS
+from jaxquark.calling.calls import TRACED, Answer, Call, Style, raised_at, written
+from jaxquark.calling.dispatch import Dispatcher, Resources
+from jaxquark.calling.workers import Failure, Portable, Workers
+from jaxquark.domain.axes import Domain
+from jaxquark.domain.box import MAX_AXES, as_domain
+from jaxquark.poly.series import Points, Values
+
+# Where a call on arrays is compared with calls on numbers: no symmetry, and no round numbers.
+_STEPS = np.r_[0.7548776662, 0.5698402910, np.sqrt([2, 3, 5, 7, 11, 13, 19, 23])]
+TRIAL_POINTS = np.outer([1, 4, 2], _STEPS) % 1
+
+
+class Trial(NamedTuple):
+    call: Call
+    singles: list[Answer]  # one point at a time, which defines what f means
+    timed: Answer  # a call in the style that was found
+    rounds: int  # how often f was asked for the points: two or three times
+
+
+def try_styles(f: Callable[..., Any], x: Points, workers: Workers) -> Trial:
+    """Call f on each point alone, and then on arrays, or under `vmap` if it is JAX code."""
+    style, singles = _one_at_a_time(f, x, workers)
+    shape, uses_jax = singles[0].values.shape[1:], any(single.uses_jax for single in singles)
+    if 0 in shape:
+        raise ValueError(f"f returned no values, but an array of shape {shape}.")
+    if len(shapes := {single.values.shape[1:] for single in singles}) > 1:
+        raise ValueError(
+            f"f returned the shapes {sorted(shapes)}. It must have the same outputs everywhere."
+        )
+    expected = np.concatenate([single.values for single in singles])
+    rounds = 1 if style is Style.NUMBERS else 2
+    can_map = uses_jax and style is Style.NUMBERS
+    for tried in [Style.OUTPUTS_LAST, Style.MAPPED][: 1 + can_map]:
+        ((_, answer),) = workers.run([partial(Call(f, tried).attempt, x)])
+        rounds += 1
+        if isinstance(answer, Failure) or not answer.values.ndim:
+            continue
+        readings = {tried: answer.values, Style.OUTPUTS_FIRST: np.moveaxis(answer.values, -1, 0)}
+        for found, values in readings.items():
+            if (found is tried or tried is Style.OUTPUTS_LAST) and _agree(values, expected):
+                call = Call(f, found, shape, uses_jax or answer.uses_jax)
+                return Trial(call, singles, answer._replace(values=values), rounds)
+    return Trial(Call(f, style, shape, uses_jax), singles, singles[-1], rounds)
+
+
+def _one_at_a_time(
+    f: Callable[..., Any], x: Points, workers: Workers
+) -> tuple[Style, list[Answer]]:
+    """On numbers, or else on arrays of length 1. If both fail, the first exception is raised."""
+    errors = []
+    for style in (Style.NUMBERS, Style.SINGLE_ARRAYS):
+        answers = {}
+        for n, answer in workers.run([partial(Call(f, style).attempt, p) for p in x[:, None]]):
+            if isinstance(answer, Failure):
+                errors.append((answer.error, x[n]))
+                break
+            answers[n] = answer
+        else:
+            return style, [answers[n] for n in range(len(x))]
+    error, point = errors[0]
+    if isinstance(error, jax.errors.UnexpectedTracerError):
+        raise TypeError(TRACED)
+    error.add_note(raised_at(point))
+    raise error
+
+
+def _agree(values: np.ndarray, expected: np.ndarray) -> bool:
+    slack = 1e-9 * np.abs(expected[np.isfinite(expected)]).max(initial=0)
+    return values.shape == expected.shape and np.allclose(values, expected, 0, slack, True)
+
+
+def domain_of(f: Callable[..., Any], domain: Any, most: int = 2) -> Domain:
+    """The checked domain, by default the unit box with an axis for each required argument.
+
+    `most` is the number of axes that the verb can take.
+    """
+    if not callable(f):
+        raise TypeError(
+            f"f must be callable; got {type(f).__name__}. For data use fit_grid or fit_scattered."
+        )
+    accepted = _argument_counts(f)
+    if domain is None:
+        if accepted is None or max(accepted.start, 1) not in accepted or accepted.start > most:
+            counts = "one or two" if most == 2 else f"1 to {most}"
+            raise ValueError(
+                f"f must take {counts} variables. Fix any others with functools.partial, and "
+                f"pass a domain if f's signature does not tell their number."
+            )
+        if accepted.start == 0 and len(accepted) > 2:
+            raise ValueError(
+                "f's signature does not tell how many variables it has: pass a domain."
+            )
+        domain = [(0, 1)] * max(accepted.start, 1)
+    box = as_domain(domain, most)
+    if accepted is not None and len(box) not in accepted:
+        raise ValueError(
+            f"The domain has {len(box)} side(s), but f needs {accepted.start} positional "
+            f"argument(s). Pass (a, b) for f(x), and [(a, b), (c, d)] for f(x, y)."
+        )
+    return box
+
+
+def _argument_counts(f: Callable[..., Any]) -> range | None:
+    if isinstance(f, np.ufunc):
+        return range(f.nin, f.nin + 1)
+    try:
+        parameters = inspect.signature(f).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    unlimited = any(p.kind is p.VAR_POSITIONAL for p in parameters)
+    return range(sum(p.default is p.empty for p in named), len(named) + 1 + MAX_AXES * unlimited)
+
+
+def moved_aside(lines: Iterable[np.ndarray], domain: Domain) -> list[np.ndarray]:
+    """Coordinates on the unit box, a few floats further inside and off any diagonal."""
+    pairs = enumerate(zip(lines, domain), 2)
+    return [t + floats * side.spacing * np.sign(0.51 - t) for floats, (t, side) in pairs]
+
+
+class Function:
+    """Calls f in float64, checks its values, flattens its outputs and counts its samples.
+
+    The count is that of a run without workers or a cache, so that neither changes a result.
+    `trial` holds the points of the unit box that f was tried on, and its values there, finite or
+    not. `name` is that of its values in the cache.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        domain: Domain,
+        resources: Resources | None = None,
+        name: str = "values",
+    ) -> None:
+        self.f, self.domain, self.resources = f, domain, resources or Resources()
+        x = self.on_box(t := TRIAL_POINTS[:, : len(domain)])
+        self._call, singles, timed, rounds = try_styles(Portable(f), x, self.resources.workers)
+        self.shape, self.samples = self._call.shape, rounds * len(x)
+        quantity, quickest = (
+            Quantity(name, len(domain), self.shape),
+            min(s.seconds for s in singles),
+        )
+        self._dispatcher = Dispatcher(self._call, quantity, self.resources, timed, quickest)
+        values = np.array([single.values.ravel() for single in singles])
+        if cache := self.resources.cache:
+            agreement = self.resources.agreement
+            claim(cache, quantity, self._dispatcher.computed, domain, (x, values), agreement)
+            values = cache.values(quantity, x)
+        self.trial: tuple[Points, Values] = t.copy(), values
+
+    def __call__(self, t: Points) -> Values:
+        x = self.on_box(t)
+        values = self.at(x)
+        if (failed := ~np.isfinite(values).all(axis=1)).any():  # perhaps only at that very point
+            beside = self.at(self.on_box(np.stack(moved_aside(t[failed].T, self.domain), axis=1)))
+            if not np.isfinite(beside).all():
+                worst = np.flatnonzero(failed)[np.argmin(np.isfinite(beside).all(axis=1))]
+                raise ValueError(
+                    f"{written(x[worst])} is {values[worst].reshape(self.shape)}, and f is not "
+                    f"finite beside that point either. {IF_NOT_FINITE}"
+                )
+            values[failed] = beside
+        return values
+
+    def on_box(self, t: Points) -> Points:
+        return np.stack([side.from_unit(s) for side, s in zip(self.domain, t.T)], axis=1)
+
+    def at(self, x: Points) -> Values:
+        """The values at points of the user's box, finite or not."""
+        self.samples += self._call.padded(len(x))
+        return self._dispatcher.values(x)
+
+
+class KnownFunction(Function):
+    """A function of the library's own, which takes points of the unit box and needs no trial."""
+
+    def __init__(self, f: Callable[[Points], Values], domain: Domain, shape: tuple) -> None:
+        self.f, self.domain, self.shape, self.samples = f, domain, shape, 0
+        t = TRIAL_POINTS[:, : len(domain)]
+        self.trial = t.copy(), f(t)
+
+    def at(self, x: Points) -> Values:
+        self.samples += len(x)
+        return self.f(np.stack([s.to_unit(own).clip(0, 1) for s, own in zip(self.domain, x.T)], 1))

@@ -1,0 +1,179 @@
+"""Query points: checks, the map to the unit box, and what happens outside it."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxquark._util.arrays import is_traced
+from jaxquark._util.placement import fetched
+from jaxquark._util.precision import working_dtype
+from jaxquark.domain.axes import AxisMap, Domain, Warp, wrap
+
+OUTSIDE = ("nan", "clamp", "extrapolate")
+# Rounding errors past an end that count as inside: one of the caller's, and one of our map's.
+ROUNDINGS = 2
+FEW_SEGMENTS = 32  # among more, bisection is faster than comparing with all
+CACHED_RULERS = 64
+
+Coordinates = Array | np.ndarray
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ruler:
+    """Maps one coordinate to the unit interval. Rulers of one kind share their compiled code."""
+
+    numbers: Any  # the fields of `Line`, as one array
+    segments: Any  # those of `AxisMap.segments`, or None without breaks
+    warp: Warp = field(metadata={"static": True})
+    is_mapped: bool = field(metadata={"static": True})  # whether the host has mapped x already
+
+    @property
+    def line(self) -> "Line":
+        return Line(*self.numbers)
+
+
+class Line(NamedTuple):
+    """t = (u - low - rest) / width, where u is the warp of (x - centre) / length."""
+
+    low: Any
+    rest: Any  # what the working precision cannot hold of the lower end
+    high: Any
+    width: Any
+    centre: Any
+    length: Any
+    slack: Any  # how far t may lie past an end and still be inside
+
+
+class Reading(NamedTuple):
+    """All that determines a ruler. Unlike a ruler it can be hashed."""
+
+    side: AxisMap
+    dtype: np.dtype
+    precision: float  # of the user's points
+    is_mapped: bool
+
+    @property
+    def ruler(self) -> Ruler:
+        return _ruler(self)
+
+
+def check_outside(outside: str) -> None:
+    if outside not in OUTSIDE:
+        raise ValueError(f"outside must be one of {OUTSIDE}; got {outside!r}.")
+
+
+def to_domain(side: AxisMap, t: np.ndarray) -> np.ndarray:
+    """Points of the closed unit interval on a side; unlike `from_unit` it reaches the ends."""
+    at, ends = np.searchsorted(side.knots, t, side="right"), np.r_[side.low, side.breaks, side.high]
+    x = np.clip(side.point(t), ends[at], np.nextafter(ends[at + 1], -np.inf))
+    return np.select([t == np.r_[0, side.knots][at], t == 1], [ends[at], side.high], x)
+
+
+def read_points(domain: Domain, points: tuple) -> tuple[list[Coordinates], tuple[Reading, ...]]:
+    """One array in the working precision for each axis, and its reading. Host arrays stay there."""
+    if len(points) != len(domain):
+        call = "a(x)" if len(domain) == 1 else "a(x, y), or a(*points.T) for rows of points"
+        raise TypeError(
+            f"A function on {list(domain)} takes one argument for each axis; got "
+            f"{len(points)}. Call it as {call}."
+        )
+    arrays, readings = zip(*map(_read_axis, domain, points))
+    return list(arrays), readings
+
+
+def grid_lengths(domain: Domain, axes: tuple) -> list[int]:
+    """Check the arguments of `on_grid`."""
+    shapes = [x.shape for x in read_points(domain, axes)[0]]
+    if any(len(shape) != 1 for shape in shapes):
+        raise ValueError(
+            f"on_grid takes a one-dimensional array for each axis; got shapes {shapes}. For "
+            f"points of any other shape, call the function itself."
+        )
+    return [length for (length,) in shapes]
+
+
+def grid_points(domain: Domain, axes: tuple) -> list[Coordinates]:
+    """The arguments of `on_grid`, in shapes that broadcast to the grid."""
+    lengths, arrays = grid_lengths(domain, axes), map(_as_array, fetched(*axes))
+    return [
+        x.reshape(n, *[1] * (len(axes) - 1 - axis))
+        for axis, (x, n) in enumerate(zip(arrays, lengths))
+    ]
+
+
+def _as_array(given: Any) -> Coordinates:
+    if isinstance(given, jax.Array):
+        return given
+    if isinstance(given, np.ma.MaskedArray):
+        return np.where(given.mask, np.nan, given.data)
+    if isinstance(given, list | tuple) and is_traced(given):
+        return jnp.asarray(given)
+    return np.asarray(float(given) if isinstance(given, int) else given)
+
+
+def _read_axis(side: AxisMap, given: Any) -> tuple[Coordinates, Reading]:
+    x = _as_array(given)
+    floating, dtype = jnp.issubdtype(x.dtype, jnp.floating), working_dtype()
+    if not floating and x.dtype.kind not in "biu":
+        remedy = " For a function of a function, use compose(a, b)." * callable(given)
+        raise TypeError(
+            f"Points must be real numbers; got {type(given).__name__} of {x.dtype}.{remedy}"
+        )
+    precision = max(float(jnp.finfo(x.dtype if floating else float).eps), np.finfo(float).eps)
+    is_mapped = dtype == np.float32 and not is_traced(x) and x.dtype != dtype
+    with np.errstate(all="ignore"):  # what float32 cannot hold is outside, or infinite
+        if is_mapped:
+            x = side.to_unit(side.wrapped(np.asarray(x, float)), dtype)
+        return x.astype(dtype, copy=False), Reading(side, dtype, precision, is_mapped)
+
+
+@lru_cache(CACHED_RULERS)
+def _ruler(reading: Reading) -> Ruler:
+    side, dtype, precision, is_mapped = reading
+    line, reach = side.line, max(map(abs, side.line)) + (not side.is_affine)
+    slack = ROUNDINGS * precision * reach / line.width
+    if dtype == np.float32 and not is_mapped:
+        slack = max(slack, ROUNDINGS * float(np.finfo(dtype).eps))
+    with np.errstate(over="ignore"):
+        rest = line.low - float(dtype.type(line.low))
+        numbers = np.array(Line(line.low, rest, line.high, line.width, *side.units, slack), dtype)
+    segments = side.segments(dtype) if side.breaks and not is_mapped else None
+    return Ruler(numbers, segments, side.warp, is_mapped)
+
+
+def locate(
+    x: Float[Array, " m"], ruler: Ruler, outside: str
+) -> tuple[Float[Array, " m"], Bool[Array, " m"], Bool[Array, " m"]]:
+    """A harmless point of the unit interval, whether it has a value, and whether it is inside."""
+    t, slack = x if ruler.is_mapped else _to_unit(x, ruler), ruler.line.slack
+    inside = (t >= -slack) & (t <= 1 + slack)
+    if ruler.warp is Warp.WRAP:
+        inside, outside = jnp.isfinite(t), "nan"
+    defined = {"nan": inside, "clamp": ~jnp.isnan(t), "extrapolate": jnp.isfinite(t)}[outside]
+    if outside == "extrapolate":
+        return jnp.where(defined, t, 0), defined, defined
+    fixed = jax.lax.stop_gradient(t)
+    nearest = jnp.where(fixed > 0, jnp.where(fixed < 1, fixed, 1), 0)
+    return nearest + jnp.where(inside, t - fixed, 0), defined, inside
+
+
+def _to_unit(x: Array, ruler: Ruler) -> Array:
+    """Comparisons of x decide the segment, so that rounding t takes no point across a break."""
+    line = ruler.line
+    u = x = wrap(x, line.low, line.high) if ruler.warp is Warp.WRAP else x
+    if ruler.warp in (Warp.LOG, Warp.ARCTAN):
+        u = ruler.warp((x - line.centre) / line.length)
+    t = (u - line.low - line.rest) / line.width
+    if ruler.segments is None:
+        return t
+    starts, first, last = ruler.segments
+    method = "compare_all" if len(starts) <= FEW_SEGMENTS else "scan_unrolled"
+    at = jnp.searchsorted(starts[1:], x, side="right", method=method)
+    fixed = jax.lax.stop_gradient(t)
+    return fixed.clip(first[at], last[at]) + jnp.where(jnp.isinf(t), 0, t - fixed)

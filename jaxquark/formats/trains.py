@@ -1,0 +1,226 @@
+"""The format of a `TensorTrain`: the functions of each axis, and then a product of matrices."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxquark._util.arrays import Channels, along, matmul, module_of
+from jaxquark._util.placement import alike, placed
+from jaxquark._util.precision import working_dtype
+from jaxquark.domain.box import MAX_AXES, from_header
+from jaxquark.domain.link import Link, linked
+from jaxquark.domain.points import grid_lengths
+from jaxquark.formats import train_algebra as algebra
+from jaxquark.formats.evaluation import Kernel, Orders, Points, as_outputs, evaluate
+from jaxquark.formats.format import Arrays, Expansion, Header, Operation, Rows, Separable
+from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace, as_functions
+from jaxquark.formats.terms import TermsFormat
+from jaxquark.frame import Frame
+from jaxquark.frame.indices import as_rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TrainKernel:
+    """A kernel of one variable for each axis. Where there is no core, it gives the matrix."""
+
+    functions: tuple[Kernel, ...]
+    cores: tuple[Array | None, ...]
+
+    @property
+    def footprint(self) -> int:
+        products = (core.size // max(core.shape[::2]) for core in self.cores if core is not None)
+        return max([*products, *(kernel.footprint for kernel in self.functions)])
+
+    def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
+        found = []
+        for axis, (kernel, x) in enumerate(zip(self.functions, t)):
+            own = along_axis(wanted, axis)
+            found.append(dict(zip(own, kernel((x,), own, adjoint))))
+
+        @cache  # derivatives share the product of their first axes
+        def product(orders: Orders) -> Array:
+            axis = len(orders) - 1
+            values = found[axis][orders[-1:]]
+            state = product(orders[:-1]) if axis else jnp.ones_like(values[:, :1])
+            return _advance(state, values, self.cores[axis])
+
+        return list(map(product, wanted))
+
+
+def along_axis(wanted: tuple[Orders, ...], axis: int) -> tuple[Orders, ...]:
+    """The derivatives of one axis's functions that the wanted ones need."""
+    return tuple(sorted({orders[axis : axis + 1] for orders in wanted}))
+
+
+def _advance(state: Array, values: Array, core: Array | None) -> Array:
+    """Each point's row vector times its matrix, by way of the smaller intermediate product."""
+    count, before = state.shape
+    if core is None:
+        return (state[:, :, None] * values.reshape(count, before, values.shape[1] // before)).sum(1)
+    _, functions, after = core.shape
+    if before <= after:
+        pairs = (state[:, :, None] * values[:, None]).reshape(count, before * functions)
+        return matmul(pairs, core.reshape(-1, after))
+    return _advance(values, matmul(state, core.reshape(before, -1)), None)
+
+
+@dataclass(frozen=True)
+class TrainFormat(Separable):
+    """Its coefficients are one real vector, in which it is not linear."""
+
+    space: TrainSpace
+    outside: str = "nan"
+
+    def describe(self) -> str:
+        return f"{len(self)} numbers"
+
+    @property
+    def channels(self) -> Channels:
+        return self.space.channels
+
+    def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
+        factors, cores = zip(*map(as_functions, self.space.blocks(coefficients[:, 0])))
+        functions = (
+            self.along(axis).kernel(factor, count, along_axis(wanted, axis))
+            for axis, factor in enumerate(factors)
+        )
+        return TrainKernel(tuple(functions), cores)
+
+    def along(self, axis: int) -> TermsFormat:
+        """The format of the elements along one axis."""
+        return TermsFormat(self.space.lines[axis], self.outside)
+
+    def values(self, data: Any, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
+        if not grid:
+            return super().values(data, points, orders)
+        products = partial(_on_grid, self, data, points)
+        return linked(self.link, products, self.space.outputs, orders or (0,) * len(self.domain))
+
+    def contracted(self, data: Any, rows: Rows) -> Any:
+        """One or two axes are left as terms."""
+        if len(rows) == len(self.domain):
+            return algebra.value(self.expanded(data), rows)
+        rest = algebra.contracted(self.expanded(data), rows)
+        return rest if len(rest.space.domain) > 2 else algebra.as_terms(rest)
+
+    def sliced(self, data: Any, fixed: Mapping[int, Any], orders: Orders) -> Expansion:
+        rows = {}
+        for (axis, x), order in zip(fixed.items(), orders):
+            identity = np.eye(len(self.space.lines[axis]), dtype=working_dtype())
+            rows[axis] = evaluate(self.along(axis), identity[:, None], (x,), (order,))
+        return self.contracted(data, rows)
+
+    def norms(self, data: Any) -> Array:
+        return algebra.norms(self.expanded(data))
+
+    def constant(self, data: Any, values: Any) -> Expansion:
+        return algebra.constant(values, self.space)
+
+    def plus(self, data: Any, other: Expansion) -> Expansion:
+        return algebra.total(self.expanded(data), other)
+
+    def scaled(self, data: Any, operation: Operation, scalar: Any) -> Expansion:
+        return algebra.multiple(self.expanded(data), operation(1, scalar))
+
+    def integrated(self, data: Any, axis: int) -> Expansion:
+        return algebra.antiderivative(self.expanded(data), axis)
+
+    def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
+        space = self.space
+        sizes = {
+            "elements": list(map(len, space.lines)),
+            "functions": [None if f is None else f.shape[1] for f, _ in space.masks],
+            "ranks": space.ranks,
+            "outputs": space.outputs,
+            "complex": space.is_complex,
+        }
+        return {"frame": dataclasses.asdict(space.frame), "train": sizes}, {
+            "coefficients": coefficients,
+            "elements": np.concatenate([axis.rows for axis in space.axes]),
+            "stored": np.concatenate([mask.ravel() for mask in jax.tree.leaves(space.masks)]),
+        }
+
+    @classmethod
+    def from_arrays(cls, header: Header, arrays: Arrays) -> tuple["TrainFormat", np.ndarray, None]:
+        frame, domain = Frame(**header["frame"]), from_header(header["domain"], MAX_AXES)
+        sizes, elements = header["train"], arrays["elements"]
+        counts, outputs, is_complex = (
+            sizes["elements"],
+            tuple(sizes["outputs"]),
+            bool(sizes["complex"]),
+        )
+        if len(domain) < 2 or len(counts) != len(domain) or elements.shape != (sum(counts), 4):
+            raise ValueError(f"elements of shape {elements.shape} do not fit {counts} on {domain}")
+        rows = np.split(as_rows(frame, elements[:, None]), np.cumsum(counts[:-1]))
+        lines = tuple(Space(frame, (side,), own) for side, own in zip(domain, rows))
+        ranks = [1, *sizes["ranks"], math.prod(outputs) * (1 + is_complex)]
+        masks = _masks(arrays["stored"], counts, sizes["functions"], ranks)
+        link = Link.from_header(header, outputs)
+        space = TrainSpace(lines, masks, outputs, is_complex, link)
+        for axis, count in zip(space.axes, counts):
+            if len(axis.atoms.start) != count:  # it refuses absurd degrees too
+                raise ValueError("an axis has an element twice")
+        check_vector(arrays["coefficients"], len(space))
+        return cls(space, header["outside"]), arrays["coefficients"], None
+
+
+def format_of(space: Space | TrainSpace, outside: str = "nan") -> Separable:
+    """The format of a function on either kind of space."""
+    return TermsFormat(space, outside) if isinstance(space, Space) else TrainFormat(space, outside)
+
+
+def _masks(
+    stored: np.ndarray, elements: list, functions: list, ranks: list
+) -> tuple[TrainBlock, ...]:
+    blocks = [
+        TrainBlock(None if m is None else np.array([n, m]), np.array([r, n if m is None else m, s]))
+        for n, m, r, s in zip(elements, functions, ranks[:-1], ranks[1:], strict=True)
+    ]
+    shapes, structure = jax.tree.flatten(tuple(blocks))
+    sizes = [math.prod(shape.tolist()) for shape in shapes]
+    if stored.dtype != bool or stored.shape != (sum(sizes),) or min(map(min, shapes)) < 1:
+        raise ValueError(f"{stored.size} marks of stored entries do not fit the ranks {ranks}")
+    parts = np.split(stored, np.cumsum(sizes[:-1]))
+    return jax.tree.unflatten(structure, list(map(np.reshape, parts, shapes)))
+
+
+def check_vector(coefficients: np.ndarray, size: int) -> None:
+    """Refuse a file's coefficients unless they are so many real numbers."""
+    if coefficients.dtype.kind != "f" or coefficients.shape != (size,):
+        raise ValueError(
+            f"{coefficients.dtype} coefficients of shape {coefficients.shape} do not fit a train "
+            f"of {size} real numbers"
+        )
+
+
+@placed
+def _on_grid(plan: TrainFormat, coefficients: Array, axes: tuple, orders: Orders) -> Array:
+    """Evaluate each axis's functions on its line, and multiply the matrices from the first on."""
+    shape, blocks = tuple(grid_lengths(plan.domain, axes)), plan.space.blocks(coefficients)
+    lines = [
+        evaluate(plan.along(axis), as_functions(block).factor, (x,), (order,))
+        for axis, (block, x, order) in enumerate(zip(blocks, axes, orders))
+    ]
+    lines, blocks = alike(lines, blocks)
+    xp = module_of(lines[0])
+    values, is_lost = xp.ones((1, 1), lines[0].dtype), xp.zeros((1, 1), bool)
+    for line, (factor, core) in zip(lines, blocks):
+        # An undefined line must not spoil the gradients along the lines that cross it.
+        is_undefined = xp.isnan(line).any(axis=1)
+        line, count = xp.where(is_undefined[:, None], 0, line), values.shape[0] * line.shape[0]
+        if factor is None:
+            matrices = line.reshape(line.shape[0], *core.shape[::2]).swapaxes(0, 1)
+        else:
+            matrices = along(line, core, 1)
+        values = along(values, matrices, 0).reshape(count, core.shape[2])
+        is_lost = (is_lost | is_undefined[None]).reshape(count, 1)
+    return as_outputs(xp.where(is_lost, np.nan, values), shape, plan.space.channels)

@@ -1,0 +1,1 @@
+"""Functions of the unit interval and its cells: quadrature, series, meshes and dictionaries."""

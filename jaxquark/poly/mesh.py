@@ -1,0 +1,240 @@
+"""A partition of the unit interval at multiples of 2⁻⁵³, and branch-free searches for its cells.
+
+A break belongs to the cell on its right, and the end cells extend outward. Minima, maxima and
+conversions to integers are written as selects and bit casts: XLA's own take care of NaN and of
+overflow, which here costs as much as the look-up.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxquark._util.precision import rounded_up
+from jaxquark.frame.parameters import on_grid_of_breaks
+
+MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
+MAX_COMPARED = 8  # so many comparisons cost less than one more step in the tree
+
+SMALLEST_RADIUS = 2.0**-53  # the centre of a smaller cell near 1 is no float
+
+
+def take(array: Array | np.ndarray, index: Int[Array, "*m"] | tuple) -> Array:
+    """Rows at indices that are known to be valid."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RadixSearch:
+    """A tree that reads `bits` binary digits of a point in each of `depth` steps.
+
+    An entry of `nodes` is the offset of the next node, or ~cell once the cell is known.
+    """
+
+    nodes: Int[np.ndarray, " entries"]
+    bits: int = field(metadata={"static": True})
+    depth: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, breaks: np.ndarray) -> "RadixSearch":
+        level = max(int(_levels(breaks).max()), 1)
+        depth = -(-level // MAX_BITS)
+        bits = -(-level // depth)
+        # In units of the last digit, since a float cannot hold the digits beyond the 53rd.
+        breaks = (breaks * 2.0 ** (bits * depth)).astype(np.int64)
+        layers, starts, used = [], np.zeros(1, np.int64), 0
+        for step in reversed(range(depth)):
+            width = 1 << bits * step
+            lows = (starts[:, None] + width * np.arange(1 << bits)).ravel()
+            cell = np.searchsorted(breaks, lows, side="right") - 1
+            divided = breaks[cell + 1] < lows + width
+            starts, used = lows[divided], used + len(lows)
+            layers.append(np.where(divided, used + ((np.cumsum(divided) - 1) << bits), ~cell))
+        return cls(np.concatenate(layers).astype(np.int32), bits, depth)
+
+    def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
+        rest, entry, last = _clipped(t, 0), jnp.zeros(t.shape, jnp.int32), 2**self.bits - 1
+        for _ in range(self.depth):
+            rest = rest * 2**self.bits
+            digit = jnp.where(rest < last, jnp.floor(rest), last)
+            index = _as_bits(digit + 2.0 ** jnp.finfo(t.dtype).nmant).astype(jnp.int32) & last
+            below = take(self.nodes, jnp.maximum(entry, 0) + index)
+            rest, entry = rest - digit, jnp.where(entry < 0, entry, below)
+        return ~entry
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ExponentSearch:
+    """One look-up of a point's exponent and its first `bits` digits, for meshes graded toward 0.
+
+    The entries of `cells` run from 2**-octaves to 1, with 2**bits in each octave.
+    """
+
+    cells: Int[np.ndarray, " entries"]
+    bits: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, breaks: np.ndarray) -> "ExponentSearch | None":
+        """None if the table would be larger than a node of the tree."""
+        fractions, exponents = np.frexp(breaks[1:])
+        bits, octaves = int(_levels(2 * fractions).max()), 2 - int(exponents[0])
+        if octaves << bits > 1 << MAX_BITS:
+            return None
+        lows = np.outer(2.0 ** np.arange(-octaves, 0), 1 + np.arange(1 << bits) / (1 << bits))
+        cells = np.searchsorted(breaks[1:-1], np.append(lows, 1), side="right")
+        return cls(cells.astype(np.int32), bits)
+
+    def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
+        octaves, floats = (len(self.cells) - 1) >> self.bits, jnp.finfo(t.dtype)
+        key = _as_bits(_clipped(t, 2.0**-octaves)) >> (floats.nmant - self.bits)
+        first = (floats.maxexp - 1 - octaves) << self.bits
+        return take(self.cells, key.astype(jnp.int32) - first)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Search:
+    """A search by digits, and comparisons with the breaks that it leaves out.
+
+    Without the former it is a bisection, whose compiled code serves all meshes of one size.
+    """
+
+    digits: RadixSearch | ExponentSearch | None
+    compared: Float[np.ndarray, " breaks"]
+
+    def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
+        if self.digits is None:
+            return jnp.searchsorted(self.compared, t, side="right", method="scan_unrolled")
+        cell = self.digits(t)
+        for place in self.compared:
+            cell = jnp.where(t >= place, cell + 1, cell)
+        return cell
+
+    def in_precision(self, dtype: np.dtype) -> "Search":
+        return Search(self.digits, rounded_up(self.compared, dtype))
+
+
+def search_for(breaks: np.ndarray) -> Search:
+    """The search with the fewest steps. It compares with a few breaks of many digits."""
+    steps = -(-_levels(breaks) // MAX_BITS)
+    is_deep = steps > np.sort(steps)[:-MAX_COMPARED].max(initial=1)
+    if is_deep.any() and (whole := ExponentSearch.of(breaks)):
+        return Search(whole, breaks[:0])
+    tree = RadixSearch.of(breaks[~is_deep])
+    return Search((tree.depth > 1 and ExponentSearch.of(breaks[~is_deep])) or tree, breaks[is_deep])
+
+
+def _levels(numbers: np.ndarray) -> np.ndarray:
+    """How many binary digits each number has after the point."""
+    return np.array([x.as_integer_ratio()[1].bit_length() - 1 for x in numbers.tolist()])
+
+
+def _clipped(t: Array, least: float) -> Array:
+    return jnp.where(t > least, jnp.where(t < 1, t, 1), least)
+
+
+def _as_bits(x: Array) -> Array:
+    return jax.lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Locator:
+    """Finds the cells of points, and their places within them."""
+
+    search: Search
+    centres: tuple[Float[np.ndarray, " cells"], ...]  # a sum: one float32 cannot hold a deep one
+    slopes: Float[np.ndarray, " cells"]
+
+    def __call__(self, t: Float[Array, " m"]) -> tuple[Array, Array, Array]:
+        """The cell, the position u in it from -1 to 1, and du/dt. The end cells extend outward."""
+        cell = self.search(t)
+        for part in self.centres:
+            t = t - take(part, cell)
+        slope = take(self.slopes, cell)
+        return cell, t * slope, slope
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TensorLocator:
+    """The same on a tensor mesh, along each axis."""
+
+    axes: tuple[Locator, ...]
+
+    def __call__(self, t: tuple[Float[Array, " m"], ...]) -> list[tuple[Array, Array, Array]]:
+        return [locate(x) for locate, x in zip(self.axes, t)]
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """The cells between ascending breaks, each with a polynomial of `powers` coefficients."""
+
+    breaks: Float[np.ndarray, " cells+1"]
+    powers: int
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Mesh) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def _key(self) -> tuple[bytes, int]:
+        return self.breaks.tobytes(), self.powers
+
+    @property
+    def cells(self) -> int:
+        return len(self.breaks) - 1
+
+    @property
+    def size(self) -> int:
+        return self.cells * self.powers
+
+    @property
+    def radii(self) -> np.ndarray:
+        return np.diff(self.breaks) / 2
+
+    @property
+    def centres(self) -> np.ndarray:
+        return self.breaks[:-1] + self.radii
+
+    def find(self, t: np.ndarray) -> np.ndarray:
+        """The cells of points on the host. A break belongs to the cell on its right."""
+        return np.searchsorted(self.breaks[1:-1], t, side="right")
+
+    def split(self, cells: np.ndarray) -> "Mesh":
+        """The mesh with some cells halved."""
+        return Mesh(np.union1d(self.breaks, on_grid_of_breaks(self.centres[cells])), self.powers)
+
+    def split_dyadically(self, cells: np.ndarray) -> "Mesh":
+        """The mesh with some cells cut near their centres, at points with few binary digits."""
+        step = np.ldexp(0.5, np.frexp(self.radii[cells])[1])  # a power of two, within the radius
+        places = np.round(self.centres[cells] / step) * step
+        return Mesh(np.union1d(self.breaks, places), self.powers)
+
+    def can_split(self, cells: np.ndarray) -> bool:
+        return bool(np.all(self.radii[cells] > SMALLEST_RADIUS))
+
+    def locator(self, dtype: np.dtype) -> Locator:
+        rounded = self.centres.astype(dtype)
+        rest = (self.centres - rounded).astype(dtype)
+        centres = (rounded, rest) if rest.any() else (rounded,)
+        return Locator(self._search.in_precision(dtype), centres, (1 / self.radii).astype(dtype))
+
+    @cached_property
+    def _search(self) -> Search:
+        return search_for(self.breaks)
+
+
+Meshes = tuple[Mesh, ...]  # one for each axis
+
+
+def tensor_locator(meshes: Iterable[Mesh], dtype: np.dtype) -> TensorLocator:
+    return TensorLocator(tuple(mesh.locator(dtype) for mesh in meshes))

@@ -1,0 +1,1 @@
+"""Fits on terms that are already chosen, which can be traced."""

@@ -1,0 +1,1 @@
+"""Piecewise polynomials of low degree that stay close to a result."""

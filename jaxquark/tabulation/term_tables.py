@@ -1,0 +1,204 @@
+"""The choice of a cheap piecewise polynomial that is close to an expansion.
+
+This module sets the distance and the degree. The meshes and the entries come from projection in
+the mean-square norms. In the pointwise ones they come from halving a result's own cells, or for the
+axes of a train from interpolation.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from numbers import Real
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxquark._util.precision import working_dtype
+from jaxquark.calculus.uncertainty import local_size
+from jaxquark.domain.axes import Domain
+from jaxquark.fitting.norm import Norm
+from jaxquark.fitting.outcome import Outcome
+from jaxquark.formats.format import Format
+from jaxquark.formats.horner import MAX_FLOATS
+from jaxquark.formats.host_forms import HostCells, HostExpansion, as_cells, host_terms
+from jaxquark.formats.host_function import HostFunction
+from jaxquark.formats.spaces import Space
+from jaxquark.formats.tables import CellTable, MeshTable
+from jaxquark.formats.terms import TermsFormat
+from jaxquark.poly.mesh import Mesh, Meshes
+from jaxquark.tabulation.cell_tables import Allowed, LeafPowers, of_low_degree
+from jaxquark.tabulation.mesh_tables import TableInterpolation, TableProjection
+
+POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
+CACHED_FLOATS = 2**19  # 4 MB; beyond it, cache misses cost more than another degree
+# 128 KB. Beyond it a pointwise table skips the lowest degree: the next takes half the memory or
+# less, and under a tenth more time.
+SMALL_FLOATS = 2**14
+MAX_CELLS = 2**13  # along one axis; it bounds the memory of the search
+ERROR_SHARE = 0.1  # this raises the approximant's error by a tenth, or in quadrature by 0.5 %
+LEFT_SHARE = 0.9  # of what a fit left of its tolerance; its search may have missed a little
+LEAST_SHARE = 1e-3  # of a fit's error, which is not known to more digits than that
+UNKNOWN_ERROR_TOL = 1e-10  # below the error of most fits, and still a table of modest size
+TOO_LARGE = (
+    f"A table of this accuracy would need more than {MAX_FLOATS:,} numbers, or {MAX_CELLS:,} cells "
+    f"along an axis. Pass a larger tol, or call the approximant itself."
+)
+
+Method = TableProjection | TableInterpolation
+
+
+def table_of_terms(
+    terms: TermsFormat, coefficients: np.ndarray, tol: float | None, outcome: Outcome, norm: Norm
+) -> tuple[np.ndarray, Format]:
+    """The entries and the format of a table within `tol`, in the norm that `outcome` holds in."""
+    if norm.is_pointwise:
+        distance = Distance.of(HostFunction(terms.space, coefficients), tol, outcome, norm)
+        cells, series = choose_cells(distance, lambda own: own.series.size)
+        entries = distance.form.channels.restore(series.reshape(-1, series.shape[-1]))
+        layout = cells.low, cells.width, series.shape[1], terms.link
+        return entries, CellTable(terms.domain, terms.outside, *layout)
+    expansion = HostExpansion.of(terms.space, coefficients)
+    method = method_for(expansion, norm)
+    allowed = allowed_error(method, method.size, norm, tol, outcome)
+    table = method.entries(meshes := choose_meshes(method, terms.domain, allowed))
+    entries = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
+    return entries, MeshTable(terms.domain, terms.outside, meshes, terms.link)
+
+
+def outcome_of_table(outcome: Outcome, tol: float | None) -> Outcome:
+    """The diagnostics of the function, with the table's distance added to its error."""
+    if outcome.error is None or outcome.norm is None:
+        return Outcome(samples=outcome.samples)
+    distance = _default_distance(outcome, Norm(outcome.norm.name), 1) if tol is None else float(tol)
+    tolerance, add = outcome.tolerance, operator.add if outcome.norm.is_pointwise else math.hypot
+    error = add(outcome.error, distance)
+    return Outcome(
+        error,
+        None,
+        outcome.converged,
+        outcome.samples,
+        outcome.norm,
+        tolerance,
+        floor=outcome.floor,
+    )
+
+
+class Distance(NamedTuple):
+    """What a pointwise table may keep from a sum, in units of its scale."""
+
+    form: HostCells | HostExpansion
+    on_cells: Allowed
+
+    @classmethod
+    def of(
+        cls, function: HostFunction, tol: float | None, outcome: Outcome, norm: Norm
+    ) -> "Distance":
+        assert isinstance(function.space, Space)
+        form = host_terms(function.space, function.coefficients)
+        size = 1.0 if norm.name == "local" else norm.of(form) * form.scale
+        least = 2 * float(np.finfo(working_dtype()).eps) * size
+        distance = _distance(norm, size, tol, outcome, least) / form.scale
+        sizes = local_size(function) if norm.name == "local" else None
+        floor = np.ravel(0 if outcome.floor is None else outcome.floor)
+
+        def on_cells(low: np.ndarray, high: np.ndarray, moduli: np.ndarray) -> np.ndarray:
+            if sizes:
+                return distance * np.maximum(sizes(low, high, moduli * form.scale), floor)
+            if norm.unit and not norm.is_logarithmic:
+                return distance * np.maximum(moduli * form.scale / norm.unit, 1)
+            return np.full((len(low), 1), distance)
+
+        return cls(form, on_cells)
+
+
+def choose_cells(distance: Distance, floats: Callable[[LeafPowers], int]) -> LeafPowers:
+    """The lowest degree whose table fits the cache, or else the function's own."""
+    f, parts = as_cells(distance.form), 1 + distance.form.channels.is_complex
+    own = max(f.coefficients.shape[1:-1])
+    for powers in [*(n for n in POWERS if n < own), own]:
+        most = (
+            MAX_FLOATS if powers == own else SMALL_FLOATS if powers == POWERS[0] else CACHED_FLOATS
+        )
+        found = of_low_degree(f, parts, powers, distance.on_cells, most)
+        if found and floats(found) <= most:
+            return found
+    raise ValueError(TOO_LARGE)
+
+
+def method_for(expansion: HostExpansion, norm: Norm) -> Method:
+    if norm.is_pointwise:
+        return TableInterpolation(expansion, MAX_CELLS)
+    return TableProjection(expansion, norm, MAX_CELLS)
+
+
+def allowed_error(
+    method: Method, size: float, norm: Norm, tol: float | None, outcome: Outcome
+) -> float:
+    """The table's distance from a function of this norm, both in units of the expansion's scale."""
+    scale = method.expansion.scale
+    tightest = method.tightest * method.size * scale
+    return max(method.floor, _distance(norm, size * scale, tol, outcome, tightest) / scale)
+
+
+def _distance(norm: Norm, size: float, tol: float | None, outcome: Outcome, least: float) -> float:
+    """Check a user's `tol`, and give the distance from a function of this size."""
+    if tol is None:
+        return _default_distance(outcome, norm, size)
+    if not (isinstance(tol, Real | np.ndarray | jax.Array) and 0 < float(tol) < math.inf):
+        raise ValueError(f"tol must be a positive number, or None; got {tol!r}.")
+    if (allowed := norm.absolute(float(tol), size)) < least:
+        raise ValueError(
+            f"tol={tol:g} is below the rounding errors of this approximant in {working_dtype()}. "
+            f"Pass a larger one, or None; in float32, turning on jax_enable_x64 helps too."
+        )
+    return allowed
+
+
+def _default_distance(outcome: Outcome, norm: Norm, size: float) -> float:
+    """What a pointwise fit left of its tolerance, or else a share of what is known of its error."""
+    if outcome.error is not None and math.isfinite(outcome.error):
+        error = norm.absolute(outcome.error, size)
+        if norm.is_pointwise and outcome.converged and outcome.tolerance:
+            left = norm.absolute(outcome.tolerance, size) - error
+            return max(LEFT_SHARE * left, LEAST_SHARE * error)
+        return ERROR_SHARE * error
+    # A root makes the relative error infinite, but the fit is as good as asked for away from it.
+    if outcome.tolerance:
+        return ERROR_SHARE * norm.absolute(outcome.tolerance, size)
+    return norm.absolute(UNKNOWN_ERROR_TOL, size)
+
+
+def choose_meshes(method: Method, domain: Domain, allowed: float) -> Meshes:
+    """The lowest degree whose table fits the cache, or else the one with the least traffic.
+
+    A proposal is verified only once it could be the choice, as that is costly and may enlarge it.
+    """
+    columns, large = method.expansion.dense.shape[-1], []
+
+    def floats(meshes: Meshes) -> int:
+        return columns * math.prod(mesh.size for mesh in meshes)
+
+    def fits_cache(meshes: Meshes) -> bool:
+        if isinstance(method, TableInterpolation) and meshes[0].powers == POWERS[0]:
+            return floats(meshes) <= SMALL_FLOATS
+        return columns * _busy_size(meshes) <= CACHED_FLOATS
+
+    for powers in POWERS:
+        found = [method.propose(n, Mesh(s.edges, powers), allowed) for n, s in enumerate(domain)]
+        meshes: Meshes | None = None if None in found else tuple(filter(None, found))
+        if meshes and floats(meshes) <= MAX_FLOATS and fits_cache(meshes):
+            meshes = method.verified(meshes, allowed)
+        if meshes and floats(meshes) <= MAX_FLOATS:
+            if fits_cache(meshes):
+                return meshes
+            large.append(meshes)
+    for proposal in sorted(large, key=lambda m: _busy_size(m) * m[0].powers ** len(m)):
+        if (meshes := method.verified(proposal, allowed)) and floats(meshes) <= MAX_FLOATS:
+            return meshes
+    raise ValueError(TOO_LARGE)
+
+
+def _busy_size(meshes: Meshes) -> float:
+    """The size of a table without its tiny cells, which random points seldom visit."""
+    return math.prod(m.powers * math.exp(-2 * m.radii @ np.log(2 * m.radii)) for m in meshes)
