@@ -76,8 +76,8 @@ def fit_grid(
     with stages(progress, "fit_grid") as announce:
         announce("interpolate")
         with on_host():
-            reference = data_sources.of_grid(data, size, tolerance)
-        result = fit(lambda share: reference, settings, announce)
+            source = data_sources.of_grid(data, size, tolerance)
+        result = fit(source, settings, announce)
     outcome = replace(result.outcome, samples=len(known))
     outcome.warn(budget.limits, stacklevel=2)
     return result_of(result._replace(outcome=outcome), outside)
@@ -163,6 +163,6 @@ def _compressed(
     rounding = TIGHTEST_TOL[settings.budget.precision.bits] / 4 * samples.rms(samples.values)
     goal = max(goal, COMPRESSION * model.error / 3, rounding)
     with on_host():
-        reference = data_sources.of_model(model, samples, data.channels, goal)
+        source = data_sources.of_model(model, samples, data.channels, goal)
     most = SPARE_TERMS + TERMS_PER_SAMPLE * samples.size
-    return fit(lambda share: reference, settings.with_limits(terms=most), announce)
+    return fit(source, settings.with_limits(terms=most), announce)

@@ -16,8 +16,9 @@ from jaxquark.domain.box import as_domain
 from jaxquark.fitting.bases import ROUGHNESS, Basis
 from jaxquark.fitting.cell_source import sampled
 from jaxquark.fitting.pipeline import MARGIN
-from jaxquark.fitting.settings import DEFAULT_FRAME, Settings
+from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.term_selection import select_bases, select_terms
+from jaxquark.frame import DEFAULT_FRAME
 from jaxquark.lowrank.decompositions import LowRank
 from jaxquark.poly import candidates
 from jaxquark.poly.design_matrix import AxisSystem, Measure
@@ -47,11 +48,11 @@ def all_candidates(f: LowRank, axis: int, goal: float) -> Basis:
 
 def terms(case: Case) -> list[int]:
     settings = Settings.checked(as_domain(case.domain), tol=TOL)
-    reference = sampled(Function(case.f, settings.domain), settings)(1)
-    goal, by_tree = MARGIN * reference.tolerance, replace(settings, refit=False)
-    targets = reference.targets(settings.budget.LOW_RANK * goal)
+    source = sampled(Function(case.f, settings.domain), settings)
+    goal, by_tree = MARGIN * source.tolerance, replace(settings, refit=False)
+    targets = source.targets(settings.budget.LOW_RANK * goal)
     everything = [all_candidates(targets[0].function, n, goal) for n in range(settings.axes)]
-    bases = select_bases(targets, goal, reference, settings)
+    bases = select_bases(targets, goal, source, settings)
     return [
         len(select_terms(everything, targets, goal, by_tree).space),
         jq.approximate(case.f, tol=TOL, frame=DEFAULT_FRAME, refit=False).size,

@@ -1,7 +1,7 @@
 """Products of arrays, scattering, padding to a few compiled shapes, and outputs as real columns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -195,3 +195,17 @@ class Channels(NamedTuple):
 def real_columns(values: Inexact[np.ndarray, "*m outputs"]) -> Float[np.ndarray, "*m channels"]:
     """Values in float64, each complex output as its real and its imaginary part."""
     return np.ascontiguousarray(values, np.result_type(values, float)).view(float)
+
+
+class ByValue:
+    """Equality and a hash from a `_key`, for static parts with arrays, which then share traces."""
+
+    @property
+    def _key(self) -> Hashable:
+        raise NotImplementedError
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, ByValue) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash(self._key)

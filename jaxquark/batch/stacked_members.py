@@ -77,7 +77,7 @@ def common_breaks(family: Family, settings: Settings) -> Domain:
         try:
             function = Function(lambda *x, n=column: stack(*x)[..., n], settings.domain)
             own = settings.with_limits(samples=min(settings.budget.limits.samples, FOR_BREAKS))
-            domain = sampled(function, own)(1).domain
+            domain = sampled(function, own).constraints.domain
         except ValueError:  # the fit of all members will name those that are not finite
             return settings.domain
         found.append(domain or settings.domain)

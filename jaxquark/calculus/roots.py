@@ -18,10 +18,9 @@ from jaxquark.calculus.uncertainty import PEAK_FACTOR, Profile, ceiling_of, loca
 from jaxquark.domain.axes import AT_A_POLE, MARGIN, AxisMap, Warp
 from jaxquark.domain.points import to_domain
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.formats.host_forms import HostCells, HostExpansion, host_terms
+from jaxquark.formats.host_forms import host_terms
 from jaxquark.formats.spaces import Space
 from jaxquark.poly.mesh import Mesh
-from jaxquark.poly.pieces import exact_mesh, pieces
 from jaxquark.poly.quadrature import lattice
 
 STEPS = 150  # a few suffice, except at a jump
@@ -31,7 +30,6 @@ ROUNDINGS = 16  # of the terms' sizes: a value below this has no sign
 WIDE = 0.01  # of the domain: zeros this far apart are a stretch, and not one multiple root
 EVEN_POINTS = 256  # that show the usual size of a function and of its error
 SMALL = 0.01  # of that size: a larger derivative is no root, however vague its error
-BISECTIONS = 110  # enough for all digits of a root in the smallest cell next to 0
 
 
 def false_position(
@@ -74,7 +72,7 @@ class TurningPoints(NamedTuple):
 def roots(
     space: Space, coefficients: np.ndarray, errors: Outcome | Profile, atol: float | None
 ) -> Float[np.ndarray, " n"]:
-    """Find the ascending roots in the domain, by bisection between turning points."""
+    """Find the ascending roots in the domain, by false position between turning points."""
     if atol is not None and not 0 <= atol < np.inf:
         raise ValueError(f"atol must be a number from 0 up, or None; got {atol!r}.")
     if (survey := _survey(space, coefficients, errors, atol)) is None:
@@ -105,7 +103,7 @@ def _survey(
 ) -> TurningPoints | None:
     """None if the link keeps the values from zero."""
     unit, (side,) = host_terms(space, coefficients), space.domain
-    mesh, series, sizes = _pieces(unit)
+    mesh, series, sizes = unit.on_line()
     if space.link:  # the values are zero where the sum has a certain level
         with np.errstate(all="ignore"):
             level = space.link.inverse(np.zeros(()), ())
@@ -133,15 +131,6 @@ def _survey(
     return TurningPoints(series, mesh, t, signs, (signs != 0) & (np.abs(values) <= possible))
 
 
-def _pieces(unit: HostCells | HostExpansion) -> tuple[Mesh, np.ndarray, np.ndarray]:
-    """A mesh, the power series on its cells, and the size of what has been summed for each."""
-    if isinstance(unit, HostCells):
-        series = unit.powers()[..., 0]
-        return Mesh(unit.series.meshes[0], series.shape[1]), series, abs(series).sum(axis=1)
-    (axis,), column = unit.axes, unit.dense[:, 0]
-    return exact_mesh(axis), pieces(axis) @ column, abs(pieces(axis)).sum(axis=1) @ abs(column)
-
-
 def _warn(fault: str) -> None:
     warnings.warn(
         f"{fault}, so roots may be missing there. A smaller tol, or norm='local' or 'relative', "
@@ -165,7 +154,9 @@ def _crossings(
     )
     is_jump |= (ends[1] - ends[0] < reach) & (near > (1 + WIDE) * far).all(axis=0)
     crosses = (signs[left] != signs[right]) & ~is_jump
-    return _bisect(series, mesh, t[left[crosses]], t[right[crosses]], signs[left[crosses]])
+    low, high = ends[:, crosses]
+    values = _values(series, mesh, low), _values(series, mesh, high)
+    return false_position(lambda t, _: _values(series, mesh, t), (low, high), values)
 
 
 def _touches(t: np.ndarray, signs: np.ndarray, side: AxisMap) -> list[float]:
@@ -209,13 +200,3 @@ def _turning_points(series: np.ndarray, mesh: Mesh, side: AxisMap) -> np.ndarray
     t = np.unique(np.concatenate(candidates))
     directions = np.sign(np.diff(_values(series, mesh, t)))
     return t[np.r_[True, directions[:-1] != directions[1:], True] | np.isin(t, ends)]
-
-
-def _bisect(
-    series: np.ndarray, mesh: Mesh, low: np.ndarray, high: np.ndarray, low_signs: np.ndarray
-) -> np.ndarray:
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        beyond = np.sign(_values(series, mesh, middle)) == low_signs
-        low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
-    return high

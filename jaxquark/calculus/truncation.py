@@ -17,19 +17,18 @@ from jaxquark.calling.function import KnownFunction
 from jaxquark.domain.axes import without_breaks
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.cell_source import look_at
-from jaxquark.fitting.norm import L2, Measures, Norm, measured, on_cells
+from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import MAX_FIRST_LOOK, Settings, tolerances
-from jaxquark.fitting.source import Allowance, Reference, Truth
+from jaxquark.fitting.source import Allowance, Constraints, OwnError, Source
 from jaxquark.fitting.term_selection import cut_by_tree
-from jaxquark.formats.host_forms import HostCells, HostExpansion, HostForm, HostTrain, host_form
+from jaxquark.fitting.verification import Truth, from_targets
+from jaxquark.formats.host_forms import HostExpansion, HostForm, HostTrain, host_form
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space, Static, TrainSpace
 from jaxquark.frame.boundary import pinned_ends
 from jaxquark.linalg.stepwise import Goal
-from jaxquark.lowrank.decompositions import LowRank, Train, compress
 from jaxquark.pointwise.tree_build import fit_function
-from jaxquark.poly.pieces import as_piecewise
 from jaxquark.poly.quadrature import lattice
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.max_sampler import tails_of
@@ -85,15 +84,13 @@ def truncate(
             if is_by_tree:
                 fewer, smaller, after, _ = _by_tree(space, coefficients, outcome, tol, settings)
             elif refit:  # among each axis's elements again, and then among their products
-                reference = _reference(space, host_form(space, coefficients), norm, tol or 0, known)
-                fewer, smaller, after, _ = pipeline.fit(
-                    lambda _: reference, settings, lambda _: None
-                )
+                source = _source(space, host_form(space, coefficients), norm, tol or 0, known)
+                fewer, smaller, after, _ = pipeline.fit(source, settings, lambda _: None)
             else:
                 assert isinstance(space, Space)
                 expansion = HostExpansion.of(space, coefficients)
-                reference = _reference(space, expansion, norm, tol or 0, known)
-                smaller, fewer, after = _cut(space, expansion, reference, most)
+                source = _source(space, expansion, norm, tol or 0, known)
+                smaller, fewer, after = _cut(space, expansion, source, most)
         if most < len(space) or (after.converged and len(fewer) < len(space)):
             assert isinstance(fewer, type(space))
             coefficients, space, outcome = smaller, fewer, replace(after, samples=before.samples)
@@ -138,9 +135,9 @@ def _by_tree(
     return fit._replace(space=replace(fit.space, link=space.link), outcome=outcome)
 
 
-def _reference(
+def _source(
     space: Space | TrainSpace, expansion: HostForm, norm: Norm, tol: float, known: float
-) -> Reference:
+) -> Source:
     """The expansion itself, whose own relative error is `known`.
 
     That error is nearly orthogonal to the truncation's, so the two add in squares. The tolerance
@@ -148,36 +145,30 @@ def _reference(
     """
     size = norm.of(expansion)
 
-    def low_rank(measures: Measures, accuracy: float) -> LowRank | Train:
-        if isinstance(expansion, HostTrain):
-            return Train.of(*expansion.train, accuracy)
-        if isinstance(expansion, HostCells):
-            return compress(on_cells(measures, expansion.series), accuracy)
-        factors = list(map(measured, measures, map(as_piecewise, expansion.axes)))
-        return LowRank.of(factors, expansion.dense, accuracy)
-
-    reference = Reference(
-        low_rank,
+    pinned = tuple(pinned_ends(axis.frame, axis.rows) for axis in space.axes)
+    candidates = None if space.has_leaves else [axis.rows for axis in space.axes]
+    source = Source(
+        expansion.low_rank,
         norm,
         size,
         math.hypot(tol - known, known) * size if tol > known else 0,
         expansion.channels,
-        tuple(pinned_ends(axis.frame, axis.rows) for axis in space.axes),
-        unchecked_error=known * size,
-        candidates=None if isinstance(expansion, HostCells) else [a.rows for a in space.axes],
+        Constraints(pinned, candidates=candidates),
+        from_targets,
+        OwnError(known * size),
     )
     if norm.is_pointwise:
         assert isinstance(expansion, HostTrain)
-        return _pointwise(reference, space, expansion, tol, known)
-    return reference
+        return _pointwise(source, space, expansion, tol, known)
+    return source
 
 
 def _pointwise(
-    reference: Reference, space: Space | TrainSpace, expansion: HostTrain, tol: float, known: float
-) -> Reference:
+    source: Source, space: Space | TrainSpace, expansion: HostTrain, tol: float, known: float
+) -> Source:
     """The same for a train in the maximum norm, where a search checks the distance."""
-    size, scale, axes = reference.size, expansion.scale, len(space.domain)
-    tolerance, own = (reference.norm.absolute(e, size * scale) / scale for e in (tol, known))
+    size, scale, axes = source.size, expansion.scale, len(space.domain)
+    tolerance, own = (source.norm.absolute(e, size * scale) / scale for e in (tol, known))
     far = np.random.default_rng(0).choice([TAIL, 1 - TAIL], (TAIL_POINTS, axes))
     points = np.where(np.resize(np.eye(axes), far.shape), far, lattice(TAIL_POINTS, axes))
     sizes = np.linalg.norm(expansion(points), axis=1) / (size or 1)
@@ -189,34 +180,33 @@ def _pointwise(
     ]
     known_points = CheckPoints(points, np.full_like(points, 1 / TAIL_POINTS), expansion(points))
     return replace(
-        reference,
+        source,
         form=lambda measures, accuracy: expansion.train,
         tolerance=tolerance * (tol > known),
-        link=space.link,
-        truth=Truth(expansion.__call__, known_points, 0, lambda: MAX_FIRST_LOOK),
-        allowances=allowances,
-        unchecked_error=own,
+        constraints=source.constraints._replace(link=space.link, allowances=allowances),
+        error_of=Truth(expansion.__call__, known_points, 0, lambda: MAX_FIRST_LOOK).error_of,
+        own=OwnError(own),
     )
 
 
 def _cut(
-    space: Space, expansion: HostExpansion, reference: Reference, most: int
+    space: Space, expansion: HostExpansion, source: Source, most: int
 ) -> tuple[np.ndarray, Space, Outcome]:
     """Keep the terms in a near-best tree, with their coefficients unchanged."""
     columns = expansion.dense[space.positions]
 
     def error_sq(kept: np.ndarray) -> float:
         lost = scatter(columns * ~kept[:, None], space.positions, expansion.dense.shape[:-1])
-        return reference.norm.of(expansion._replace(dense=lost)) ** 2
+        return source.norm.of(expansion._replace(dense=lost)) ** 2
 
-    goal = Goal(max(reference.tolerance**2 - reference.unchecked_error**2, 0), most)
-    kept, tree = cut_by_tree(space, columns, reference.norm, error_sq, goal)
-    error = math.hypot(reference.unchecked_error, np.sqrt(error_sq(kept)))
+    goal = Goal(max(source.tolerance**2 - source.own.unchecked**2, 0), most)
+    kept, tree = cut_by_tree(space, columns, source.norm, error_sq, goal)
+    error = math.hypot(source.own.unchecked, np.sqrt(error_sq(kept)))
     outcome = Outcome(
-        error / (reference.size or 1),
-        converged=error <= reference.tolerance,
-        norm=reference.norm,
+        error / (source.size or 1),
+        converged=error <= source.tolerance,
+        norm=source.norm,
         status=Status.MAX_TERMS,
         tree=tree,
     )
-    return reference.channels.restore(columns[kept]), replace(space, rows=space.rows[kept]), outcome
+    return source.channels.restore(columns[kept]), replace(space, rows=space.rows[kept]), outcome

@@ -14,11 +14,12 @@ from jaxquark.data.spline_model import AxisInterpolant
 from jaxquark.data.user_data import GridData
 from jaxquark.domain.axes import Warp
 from jaxquark.fitting.norm import L2
-from jaxquark.fitting.source import Reference
-from jaxquark.formats.host_forms import HostForm, HostTrain, as_piecewise
+from jaxquark.fitting.source import Attempt, Constraints, Measurement, Source
+from jaxquark.fitting.verification import from_samples
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.lowrank.decompositions import Train
 from jaxquark.poly.dictionary import Dictionary
+from jaxquark.poly.pieces import as_piecewise
 from jaxquark.poly.series import CellSeries
 from jaxquark.pursuit.finest import MOST_CELLS, FinestSplines
 from jaxquark.pursuit.grid_problem import GridAxis, GridValues
@@ -82,7 +83,7 @@ def quantiles(t: np.ndarray, count: int, parts: int = 1) -> np.ndarray:
     return np.unique(np.interp(steps, np.arange(len(edges)), edges))
 
 
-def of_grid(data: GridData, size: float, tolerance: float) -> Reference:
+def of_grid(data: GridData, size: float, tolerance: float) -> Source:
     """For the interpolant of a grid. The error counts on its samples."""
     values, hole_error = fill(data.sites, data.values, data.holes)
     periodic = (side.warp is Warp.WRAP for side in data.domain)
@@ -111,7 +112,7 @@ def of_grid(data: GridData, size: float, tolerance: float) -> Reference:
     return _on_grid(axes, values, measured, slack, data.channels, size, tolerance)
 
 
-def of_model(model: Model, data: Scatter, channels: Channels, tolerance: float) -> Reference:
+def of_model(model: Model, data: Scatter, channels: Channels, tolerance: float) -> Source:
     """For a model of scattered samples. The error counts where their coordinates are dense."""
     variables = data.points.shape[1]
     count = np.clip(OVERSAMPLING[variables] * model.resolution, *SITES)
@@ -133,13 +134,12 @@ def _on_grid(
     channels: Channels,
     size: float,
     tolerance: float,
-) -> Reference:
+) -> Source:
     pinned = ((False, False),) * len(axes)
     if len(axes) == 1:
         axes, values, measured = [*axes, SINGLE], values[:, None], measured[:, None]
-    return Reference(
-        GridValues(axes, values, measured, slack), L2, size, tolerance, channels, pinned
-    )
+    grid = GridValues(axes, values, measured, slack)
+    return Source(grid, L2, size, tolerance, channels, Constraints(pinned), from_samples)
 
 
 def _interpolating_train(
@@ -174,7 +174,7 @@ def _piecewise(interpolant: AxisInterpolant, values: np.ndarray) -> CellSeries:
     return pieces.with_coefficients(pieces.matrix @ splines.fit(interpolant(values)))
 
 
-def _of_train(data: GridData, train: Train, size: float, tolerance: float) -> Reference:
+def _of_train(data: GridData, train: Train, size: float, tolerance: float) -> Source:
     """The mean square has the density of the sites, so that no sample counts for less."""
     densities = []
     for sites, factor in zip(data.sites, train.factors):
@@ -182,20 +182,21 @@ def _of_train(data: GridData, train: Train, size: float, tolerance: float) -> Re
         shares = np.interp(mesh, edges, np.linspace(0, 1, len(edges)))
         densities.append(np.diff(shares) / np.diff(mesh))
 
-    def on_data(fit: HostForm) -> np.ndarray:
-        assert isinstance(fit, HostTrain)
+    def error_of(source: Source, attempt: Attempt) -> Measurement:
+        fit = attempt.on_host
         values = np.full(1, fit.scale)
-        for sites, factor, core in zip(data.sites, *fit.train):
+        for sites, factor, core in zip(data.sites, *fit.as_train()):
             values = np.tensordot(values, along(factor(sites[:, None]), core, 1), 1)
-        return np.sqrt(norms_sq((values - data.values)[~data.holes]))
+        misses = np.sqrt(norms_sq((values - data.values)[~data.holes]))
+        measured = attempt._replace(terms=attempt.terms._replace(misses=misses))
+        return from_samples(source, measured)._replace(is_stepwise=True)
 
-    return Reference(
+    return Source(
         lambda _, accuracy: train.weighted(densities, accuracy),
         L2,
         size,
         tolerance,
         data.channels,
-        ((False, False),) * len(densities),
-        densities=densities,
-        misses=on_data,
+        Constraints(((False, False),) * len(densities), densities=densities),
+        error_of,
     )

@@ -11,9 +11,8 @@ from jaxquark._util.arrays import is_traced
 from jaxquark._util.options import real
 from jaxquark.domain.axes import Domain, Warp
 from jaxquark.elliptic.form import Form, Pair, slope, values
-from jaxquark.fitting.norm import Measures
 from jaxquark.frame.boundary import Ends
-from jaxquark.poly.design_matrix import Measure
+from jaxquark.poly.design_matrix import Measure, Measures
 
 Side = tuple[int, int]  # the axis that is fixed there, and 0 or 1 for its lower or upper end
 SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}

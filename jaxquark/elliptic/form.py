@@ -12,8 +12,7 @@ import numpy as np
 
 from jaxquark._util.arrays import transform
 from jaxquark.elliptic.modes import AxisBasis
-from jaxquark.fitting.norm import Measures
-from jaxquark.poly.design_matrix import Measure
+from jaxquark.poly.design_matrix import Measure, Measures
 
 Pair = tuple[Measures, Measures]  # what a coefficient takes of the test and of the trial function
 Fields = dict[Measures, Any]

@@ -12,12 +12,12 @@ from numpy.polynomial import legendre as series
 
 from jaxquark._util.arrays import along
 from jaxquark.domain.axes import AxisMap
+from jaxquark.formats.partition import DEGREE
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.quadrature import legendre, legendre_slopes, unit_gauss, unit_lobatto
 from jaxquark.poly.series import overlaps
-from jaxquark.sampling.interpolants import DEGREE
 
 WIDEST = 0.3  # of a cell, which makes four on an axis without breaks
 # A cell at an end or a break is cut at these shares of its width from there: one cut is seldom

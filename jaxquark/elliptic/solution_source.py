@@ -19,16 +19,17 @@ from jaxquark.elliptic.operator import Operator
 from jaxquark.elliptic.refinement import MeshSolution
 from jaxquark.elliptic.system import constant_one, gauss_weights
 from jaxquark.fitting.float32 import float32_loss
-from jaxquark.fitting.norm import BOUNDARY_WEIGHT, Measures, Norm
+from jaxquark.fitting.norm import BOUNDARY_WEIGHT, Norm
 from jaxquark.fitting.pipeline import Fit, fit
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Reference
-from jaxquark.formats.host_forms import HostExpansion, HostForm
+from jaxquark.fitting.source import Attempt, Constraints, Measurement, OwnError, Source
+from jaxquark.fitting.verification import from_targets
+from jaxquark.formats.host_forms import HostExpansion
 from jaxquark.formats.term_algebra import constant_terms
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.decompositions import LowRank, compress
-from jaxquark.poly.design_matrix import Measure
+from jaxquark.poly.design_matrix import Measure, Measures
 from jaxquark.poly.quadrature import gauss
 from jaxquark.poly.series import CellSeries
 from jaxquark.results import Approximant
@@ -141,8 +142,8 @@ def approximant(
     left = settings.with_limits(terms=max(settings.budget.limits.terms - for_offset, 0))
 
     def fitted(weighting: Weighting) -> Fit:
-        reference = _reference(solution, weighting, pinned, unit, settings.budget.tol)
-        return fit(lambda share: reference, left, announce)
+        source = _source(solution, weighting, pinned, unit, settings.budget.tol)
+        return fit(source, left, announce)
 
     found = fitted(weighting)
     if weighting.overstates and EXACT < (share := _used(found, solution, settings)) < WASTEFUL:
@@ -172,9 +173,9 @@ def _used(found: Fit, solution: MeshSolution, settings: Settings) -> float:
     return (((found.outcome.error or 0) / settings.budget.tol) ** 2 - own_sq) / (1 - own_sq or 1)
 
 
-def _reference(
+def _source(
     solution: MeshSolution, weighting: Weighting, pinned: tuple[Ends, ...], unit: float, tol: float
-) -> Reference:
+) -> Source:
     def low_rank(measures: Measures, accuracy: float) -> LowRank:
         field, meshes = solution.u[measures], list(solution.meshes)
         roots = weighting.roots(measures)
@@ -186,7 +187,10 @@ def _reference(
         series = CellSeries.on_meshes(meshes, field).scaled(reduce(outer, roots).ravel())
         return compress(series, accuracy).divided(roots)
 
-    def true_share(terms: HostForm) -> float:
+    @on_host()
+    def in_true_norm(source: Source, attempt: Attempt) -> Measurement:
+        """The targets only bound the energy, so the terms' distance from them is rescaled."""
+        terms = attempt.on_host
         assert isinstance(terms, HostExpansion)
         bases = []
         for elements, mesh in zip(terms.axes, solution.meshes):
@@ -195,25 +199,23 @@ def _reference(
             bases.append(AxisBasis(plain, slopes, elements.sample(np.arange(2.0))))
         error = combined(solution.u, fields(bases, terms.dense), -terms.scale)
         fitted = weighting.form(pinned).norm(error)
-        return (solution.error_form.norm(error) / fitted) ** 2 if fitted else 1
+        share = (solution.error_form.norm(error) / fitted) ** 2 if fitted else 1
+        distance = np.sqrt(share * attempt.terms.errors_sq.sum())
+        return Measurement(math.hypot(distance, source.own.unchecked, attempt.loss))
 
     errors, root = solution.errors, math.sqrt(weighting.scale)
     own, status = math.hypot(*errors.values()) / root, max(errors, key=errors.__getitem__)
     tolerance = solution.tolerance / root
-    is_exact = solution.error_form.is_separable
-    return Reference(
+    densities = weighting.densities if weighting.overstates else ()
+    return Source(
         low_rank,
         weighting.norm,
         tolerance / tol,
         tolerance,
         Channels((), False, unit),
-        pinned,
-        unchecked_error=own,
-        attainable=SETTLED * own if status in TOO_DETAILED and own > tolerance else 0,
-        status=status,
-        densities=weighting.densities if weighting.overstates else (),
-        boundary_weight=weighting.boundary_weight,
-        true_share=None if is_exact else true_share,
+        Constraints(pinned, densities=densities, boundary_weight=weighting.boundary_weight),
+        from_targets if solution.error_form.is_separable else in_true_norm,
+        OwnError(own, SETTLED * own if status in TOO_DETAILED and own > tolerance else 0, status),
     )
 
 

@@ -13,8 +13,8 @@ from jaxquark.elliptic.operator import Operator
 from jaxquark.elliptic.refinement import MeshSolution, Refinement
 from jaxquark.elliptic.system import Coordinates
 from jaxquark.fitting.settings import Settings
+from jaxquark.formats.partition import DEGREE
 from jaxquark.linalg.lobpcg import Eigenpairs, lobpcg
-from jaxquark.sampling.interpolants import DEGREE
 
 MAX_COUNT = 300
 # Further vectors keep a cluster whole and speed up the last ones. They are resolved to this error,

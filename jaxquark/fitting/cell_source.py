@@ -4,11 +4,11 @@ import numpy as np
 
 from jaxquark._util.arrays import Channels, real_columns
 from jaxquark.calling.function import Function
-from jaxquark.fitting.norm import Measures
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Reference, Source, Truth
-from jaxquark.lowrank.decompositions import LowRank, compress
-from jaxquark.poly.design_matrix import Measure
+from jaxquark.fitting.source import Constraints, OwnError, Source
+from jaxquark.fitting.verification import Truth
+from jaxquark.lowrank.decompositions import LowRank, Train, compress
+from jaxquark.poly.design_matrix import Measure, Measures
 from jaxquark.poly.series import Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.h1_sampler import h1_sampler
@@ -39,7 +39,7 @@ def sampled(function: Function, settings: Settings, look: CheckPoints | None = N
     sampler = kind(function, look, budget.limits, settings.finds_breaks)
     atol = budget.atol / sampler.scale
 
-    def resolve(share: float) -> Reference:
+    def resolve(share: float) -> Source:
         resolved, checks = sampler.resolve(budget.tol, atol, share * budget.SAMPLING)
         f = resolved.interpolant
         parts, size = sampler.parts(f), sampler.size(f)
@@ -51,25 +51,25 @@ def sampled(function: Function, settings: Settings, look: CheckPoints | None = N
             values = values[:, : parts[0].matrix.shape[1]]
             return real_columns(values.astype(complex) if is_complex else values.real)
 
-        def low_rank(measures: Measures, accuracy: float) -> LowRank:
+        def low_rank(measures: Measures, accuracy: float) -> LowRank | Train:
             slope = 1 + measures.index(Measure.SLOPES) if Measure.SLOPES in measures else 0
-            return compress(parts[slope], accuracy)
+            found = compress(parts[slope], accuracy)
+            return Train.from_tucker(found) if settings.is_train else found
 
         known, fresh = checks.join(sampler.limits_of(f)), len(checks.points)
         known = known._replace(values=columns(known.values))
-        return Reference(
+        unchecked = max(UNDERESTIMATE * np.sqrt(slopes_sq), resolved.hidden_error)
+        return Source(
             low_rank,
             norm,
             size,
             max(budget.tol * size, atol),
             Channels(sampler.shape, is_complex, sampler.scale),
-            settings.zero_boundary,
-            function.domain,
-            samples=lambda: function.samples,
-            truth=Truth(lambda t: columns(sampler(t)), known, fresh, lambda: sampler.available),
-            unchecked_error=max(UNDERESTIMATE * np.sqrt(slopes_sq), resolved.hidden_error),
-            attainable=resolved.error,
-            status=resolved.status,
+            Constraints(settings.zero_boundary, function.domain),
+            Truth(lambda t: columns(sampler(t)), known, fresh, lambda: sampler.available).error_of,
+            OwnError(unchecked, resolved.error, resolved.status),
+            lambda: function.samples,
+            resolve,
         )
 
-    return resolve
+    return resolve(1)

@@ -9,12 +9,13 @@ import numpy as np
 from jaxquark._util.arrays import Channels, real_columns
 from jaxquark._util.status import GAVE_UP
 from jaxquark.calling.function import Function
+from jaxquark.domain.link import Link
 from jaxquark.fitting.cell_source import look_at, sampled
-from jaxquark.fitting.norm import Measures
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Allowance, Reference, Source, Truth
+from jaxquark.fitting.source import Allowance, Constraints, OwnError, Source
+from jaxquark.fitting.verification import Truth
 from jaxquark.lowrank.decompositions import LowRank, Train
-from jaxquark.poly.design_matrix import Measure
+from jaxquark.poly.design_matrix import Measure, Measures
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling import probes
 from jaxquark.sampling.check_points import CheckPoints
@@ -31,10 +32,8 @@ from jaxquark.sampling.sampler import FLOOR, Transform
 DOUBT = 2
 RESEMBLANCE = 0.05  # a relative L2 error
 LARGER = 1e50  # times the values of the first look, from where squares are not safe
-LIMITS = {
-    False: 2,
-    True: 8,
-}  # of f on the boundary, at the worst points; by whether it is pointwise
+# Of f on the boundary, at the worst points; by whether the norm is pointwise.
+LIMITS = {False: 2, True: 8}
 
 
 class _Surprise(Exception):
@@ -46,22 +45,12 @@ def source_for(
     settings: Settings,
     look: CheckPoints | None = None,
     transform: Transform | None = None,
+    link: Link | None = None,
 ) -> Source:
-    """The source that the settings ask for. Only a pointwise norm has a `transform`."""
+    """The source that the settings ask for. Only a pointwise norm has a transform and a link."""
     if settings.is_cross:
-        return CrossSource(function, settings, look, transform)
-    source = sampled(function, settings, look)
-    return (lambda share: _as_train(source(share))) if settings.is_train else source
-
-
-def _as_train(reference: Reference) -> Reference:
-    def low_rank(measures: Measures, accuracy: float) -> Train:
-        assert callable(reference.form)
-        f = reference.form(measures, accuracy)
-        assert isinstance(f, LowRank)
-        return Train.from_tucker(f)
-
-    return replace(reference, form=low_rank)
+        return CrossSource(function, settings, look, transform, link)(1)
+    return sampled(function, settings, look)
 
 
 class CrossSource:
@@ -73,7 +62,9 @@ class CrossSource:
         settings: Settings,
         look: CheckPoints | None,
         transform: Transform | None,
+        link: Link | None,
     ) -> None:
+        self._link = link
         self._kind = Largest if settings.norm.is_pointwise else MeanSquare
         self._shape, self._parts = function.shape, 1  # slopes from autodiff are further outputs
         if settings.norm.slopes:
@@ -87,10 +78,10 @@ class CrossSource:
         self._memo = Memo(function, self._look, settings.budget.limits.samples)
         self._start()
 
-    def __call__(self, share: float) -> Reference:
+    def __call__(self, share: float) -> Source:
         while True:
             try:
-                return self._reference(share)
+                return self._resolved(share)
             except _Surprise as surprise:
                 points, values = surprise.args
                 extents = np.full_like(points, probes.TOUCHING)
@@ -115,7 +106,7 @@ class CrossSource:
             raise _Surprise(points[is_odd.any(axis=1)], raw[is_odd.any(axis=1)])
         return real_columns((values.astype(complex) if is_complex else values.real) / scale)
 
-    def _reference(self, share: float) -> Reference:
+    def _resolved(self, share: float) -> Source:
         cross, settings, function = self._cross, self._settings, self._memo.function
         tol, atol = settings.budget.tol, min(settings.budget.atol / self._channels.scale, LARGER)
         error, status = cross.resolve(
@@ -135,28 +126,28 @@ class CrossSource:
                 return Train.of(f.factors, f.cores, accuracy)
             return LowRank.of(*f.to_tucker(), accuracy)
 
-        reference = Reference(
+        unchecked = error + DOUBT * min(error, share * self._gauge.share * tolerance)
+        source = Source(
             low_rank,
             settings.norm,
             size,
             tolerance,
             self._channels,
-            settings.zero_boundary,
-            function.domain,
-            samples=lambda: function.samples,
-            truth=Truth(lambda t: train(t)[:, :count], known, 0, lambda: 10**9),
-            unchecked_error=error + DOUBT * min(error, share * self._gauge.share * tolerance),
-            attainable=error / 3,
-            status=status,
-            costly_axes=cross.costly_axes if settings.axes > 2 else (),
+            Constraints(settings.zero_boundary, function.domain, self._link),
+            Truth(lambda t: train(t)[:, :count], known, 0, lambda: 10**9).error_of,
+            OwnError(unchecked, error / 3, status, cross.costly_axes if settings.axes > 2 else ()),
+            lambda: function.samples,
+            self,
         )
         if not isinstance(self._gauge, Largest):
-            return reference
+            return source
 
         errors = self._gauge.profiles()
         tails = tails_from(function.domain, cross.known, size, tolerance)
-        reference = replace(reference, attainable=max(error, *map(np.max, errors)))
-        return _with_allowances(reference, train, errors, tails)
+        source = replace(
+            source, own=source.own._replace(attainable=max(error, *map(np.max, errors)))
+        )
+        return _with_allowances(source, train, errors, tails)
 
     def _measured(self, train: Train, measures: Measures) -> Train:
         """The values, or a slope on the unit box."""
@@ -184,24 +175,25 @@ class CrossSource:
 
 
 def _with_allowances(
-    reference: Reference, train: Train, errors: Sequence[np.ndarray], tails: Sequence[Tails]
-) -> Reference:
+    source: Source, train: Train, errors: Sequence[np.ndarray], tails: Sequence[Tails]
+) -> Source:
     """For the maximum norm, given the train's errors on its meshes."""
-    if reference.status in GAVE_UP and reference.attainable > reference.size / 10:
+    if source.own.status in GAVE_UP and source.own.attainable > source.size / 10:
         # No train comes near f everywhere, so it is fitted in the mean, to resemble it.
         attainable = RESEMBLANCE * train.root_mean_square()
-        return replace(reference, unchecked_error=0, attainable=attainable)
+        return replace(source, own=source.own._replace(unchecked=0, attainable=attainable))
     meshes = [factor.meshes[0] for factor in train.factors]
-    tolerance = max(reference.base_error, 2 * FLOOR * reference.size, FLOOR**2)
+    tolerance = max(source.base_error, 2 * FLOOR * source.size, FLOOR**2)
     allowances = list(map(Allowance.of, meshes, [e / tolerance for e in errors], tails))
     pinned = tuple(
         (ends[0] or own.vanishes[0], ends[1] or own.vanishes[1])
-        for ends, own in zip(reference.pinned, tails)
+        for ends, own in zip(source.constraints.pinned, tails)
     )
     densities = list(map(Allowance.density, allowances, meshes))
 
     def low_rank(measures: Measures, accuracy: float) -> Train:
-        noise = FLOOR / 5 * reference.size * math.sqrt(math.prod(map(len, densities)))
+        noise = FLOOR / 5 * source.size * math.sqrt(math.prod(map(len, densities)))
         return train.weighted(densities, max(accuracy / 3, noise))
 
-    return replace(reference, form=low_rank, pinned=pinned, allowances=allowances)
+    constraints = source.constraints._replace(pinned=pinned, allowances=allowances)
+    return replace(source, form=low_rank, constraints=constraints)

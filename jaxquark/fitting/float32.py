@@ -10,8 +10,9 @@ from jaxtyping import Float, Inexact
 
 from jaxquark._util.arrays import real_columns
 from jaxquark.domain.axes import Domain, unit_domain
+from jaxquark.domain.chain_rule import Orders
 from jaxquark.fitting.norm import Norm
-from jaxquark.formats.evaluation import Orders, evaluate
+from jaxquark.formats.evaluation import evaluate
 from jaxquark.formats.host_forms import HostTrain, host_terms
 from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.formats.terms import TermsFormat

@@ -13,7 +13,7 @@ import numpy as np
 from jaxquark._util.arrays import unfold
 from jaxquark._util.status import Status
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.term_selection import Terms
+from jaxquark.fitting.source import Terms
 from jaxquark.formats.spaces import Space
 from jaxquark.frame.indices import Rows
 from jaxquark.pursuit.descent import descend

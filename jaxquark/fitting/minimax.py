@@ -13,8 +13,7 @@ import numpy as np
 
 from jaxquark._util.status import Status
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Allowance, Reference, Target
-from jaxquark.fitting.term_selection import Terms
+from jaxquark.fitting.source import Allowance, Source, Target, Terms
 from jaxquark.fitting.train_selection import select_train
 from jaxquark.formats.host_forms import HostTrain
 from jaxquark.formats.spaces import TrainSpace
@@ -28,7 +27,7 @@ PEAKS = 48  # local maxima that verification searches from
 
 ROUNDS, HOPELESS_ROUNDS = 8, 2
 LIMITED = Status.MAX_TERMS, Status.MAX_CANDIDATES
-ACCEPTED = 0.9  # of the goal; the rest is for the reference, and for peaks between grid points
+ACCEPTED = 0.9  # of the goal; the rest is for the source, and for peaks between grid points
 AIM = 0.6  # of the goal, for the largest error on each cell
 PEAK_OVER_MEAN = 15  # of a train's error, when every cell counts alike
 GAIN = 0.9  # a fit that has missed is worth another round if it has this share of the best terms
@@ -76,16 +75,16 @@ def _as_starts(lines: list[np.ndarray], at: np.ndarray) -> CheckPoints:
     return CheckPoints(points, extents, points[:, :0])
 
 
-def select_minimax(f: Train, goal: float, reference: Reference, settings: Settings) -> Terms:
+def select_minimax(f: Train, goal: float, source: Source, settings: Settings) -> Terms:
     """Few numbers that are within the goal of f everywhere, or else the nearest that were found."""
-    allowances = reference.allowances
+    allowances = source.constraints.allowances
     meshes = [allowance.mesh for allowance in allowances]
     f = f._replace(factors=tuple(map(_on_mesh, f.factors, meshes)))
     densities, tried = [allowance.density(allowance.mesh) for allowance in allowances], []
     cells = math.prod(map(len, densities))
     first = math.sqrt(cells) / PEAK_OVER_MEAN
-    for number in range(HOPELESS_ROUNDS if reference.attainable > reference.tolerance else ROUNDS):
-        terms = _weighted_fit(f, densities, first * goal, reference, settings)
+    for number in range(HOPELESS_ROUNDS if source.own.attainable > source.tolerance else ROUNDS):
+        terms = _weighted_fit(f, densities, first * goal, source, settings)
         peaks, size = peaks_of(terms, f, allowances, goal), len(terms.space)
         rank = max(peaks.plain, ACCEPTED), max(peaks.shares[0].max(), ACCEPTED), size
         tried.append((rank, terms._replace(peaks=peaks.highest)))
@@ -110,10 +109,10 @@ def _weighted_fit(
     f: Train,
     densities: list[np.ndarray],
     goal: float,
-    reference: Reference,
+    source: Source,
     settings: Settings,
 ) -> Terms:
     weighted = f.weighted(densities, settings.budget.LOW_RANK * goal)
     goal = max(goal, NOISE * weighted.norm)
     targets = [Target(1, (Measure.VALUES,) * settings.axes, weighted)]
-    return select_train(targets, goal, reference, settings, densities)
+    return select_train(targets, goal, source, settings, densities)

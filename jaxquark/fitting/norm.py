@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxquark._util.arrays import transform
 from jaxquark.domain.axes import Domain, Warp
-from jaxquark.formats.host_forms import HostCells, HostForm, HostTrain, host_form
+from jaxquark.formats.host_forms import HostForm, host_form
 from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.frame.boundary import Ends
-from jaxquark.poly.design_matrix import Measure, r_factor_of
-from jaxquark.poly.series import CellSeries
+from jaxquark.poly.design_matrix import Measure, Weighted
 
 POINTWISE = ("local", "max", "relative")
 NAMES = ("L2", "H1", *POINTWISE)  # that users can ask for
@@ -20,9 +18,6 @@ NAMES = ("L2", "H1", *POINTWISE)  # that users can ask for
 # mean square joins it when terms are fitted, with a weight that keeps their error well below tol.
 BOUNDARY_WEIGHT = 200
 WIDEST = 1e60  # side of a domain in H1, and the reciprocal of the narrowest
-
-Measures = tuple[Measure, ...]  # one for each axis
-Weighted = list[tuple[Any, Measures]]
 
 
 class Norm(NamedTuple):
@@ -90,20 +85,9 @@ class Norm(NamedTuple):
         free = [n for n, ends in enumerate(pinned) if self.name == "energy" and not all(ends)]
         return [(weight, Measure.ENDS.along(axis, len(pinned))) for axis in free]
 
-    def of(self, expansion: HostForm) -> float:
-        """The norm of an expansion, in units of its scale."""
-        if self.is_pointwise:
-            return expansion.largest()
-        if isinstance(expansion, HostTrain):  # it has no norm with slopes
-            return expansion.norm()
-        if isinstance(expansion, HostCells):
-            parts = self.parts(expansion.series.axes)
-            return math.hypot(*(w**0.5 * on_cells(m, expansion.series).norm for w, m in parts))
-        total = 0.0
-        for weight, measures in self.parts(len(expansion.axes)):
-            r_factors = list(map(r_factor_of, expansion.axes, measures))
-            total += weight * np.sum(transform(r_factors, expansion.dense) ** 2)
-        return float(np.sqrt(total))
+    def of(self, form: HostForm) -> float:
+        """The norm of a function on the host, in units of its scale."""
+        return form.largest() if self.is_pointwise else form.weighted_norm(self.parts)
 
 
 L2 = Norm("L2")
@@ -147,18 +131,3 @@ def norm_for(space: Space | TrainSpace, coefficients: np.ndarray, name: Any, has
         )
     unit = min(least or 1, 1) if space.link else least
     return norm._replace(unit=float(unit), is_logarithmic=bool(space.link))
-
-
-def measured(measure: Measure, functions: CellSeries) -> CellSeries:
-    """What a measure finds in functions of one variable, as functions with that L2 norm.
-
-    For the ends these are steps, with the value at the lower end and then that at the upper.
-    """
-    if measure is Measure.ENDS:
-        return CellSeries.on_meshes([np.arange(3) / 2], functions(np.c_[[0.0, 1.0]]) / np.sqrt(2))
-    return functions.derivative(0) if measure is Measure.SLOPES else functions
-
-
-def on_cells(measures: Measures, f: CellSeries) -> CellSeries:
-    """The same for the values or one slope of a function of any variables."""
-    return f.derivative(measures.index(Measure.SLOPES)) if Measure.SLOPES in measures else f

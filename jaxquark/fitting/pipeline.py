@@ -12,8 +12,8 @@ from jaxquark.fitting.grid_selection import select_by_pursuit
 from jaxquark.fitting.minimax import select_minimax
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import LARGEST, SMALLEST, Budget, Settings
-from jaxquark.fitting.source import Reference, Source, Target
-from jaxquark.fitting.term_selection import Terms, select_bases, select_terms
+from jaxquark.fitting.source import Source, Target, Terms
+from jaxquark.fitting.term_selection import select_bases, select_terms
 from jaxquark.fitting.train_selection import select_train
 from jaxquark.fitting.verification import verify
 from jaxquark.formats.spaces import Space, TrainSpace
@@ -31,16 +31,16 @@ RETRIED = (Status.FLOAT32, Status.ROUNDING, Status.NOT_IN_H1)  # misses that no 
 def select(
     targets: Sequence[Target],
     goal: float,
-    reference: Reference,
+    source: Source,
     settings: Settings,
     densities: Sequence[np.ndarray] = (),
 ) -> Terms:
     """A basis for each axis, and then sparse terms or a sparse train within the goal."""
-    if isinstance(reference.form, GridValues):
-        return select_by_pursuit(reference.form, goal, settings)
+    if isinstance(source.form, GridValues):
+        return select_by_pursuit(source.form, goal, settings)
     if isinstance(targets[0].function, Train):
-        return select_train(targets, goal, reference, settings, densities)
-    bases = select_bases(targets, goal, reference, settings, densities)
+        return select_train(targets, goal, source, settings, densities)
+    bases = select_bases(targets, goal, source, settings, densities)
     return select_terms(bases, targets, goal, settings)
 
 
@@ -70,65 +70,66 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
     """The first round that meets the tolerance, or else the best."""
     budget, aim, best = settings.budget, Aim(), None
     for _ in range(ROUNDS):
-        announce("resolve")
-        reference = source(aim.share)
-        goal = _goal(reference, aim, budget)
-        settings = replace(settings, domain=reference.domain or settings.domain)
+        if best and source.tighten:
+            announce("resolve")
+            source = source.tighten(aim.share)
+        goal = _goal(source, aim, budget)
+        settings = replace(settings, domain=source.constraints.domain or settings.domain)
         announce("choose terms")
         with on_host():
-            targets = reference.targets(budget.LOW_RANK * goal)
-            if reference.allowances:
+            targets = source.targets(budget.LOW_RANK * goal)
+            if source.constraints.allowances:
                 assert isinstance(targets[0].function, Train)
-                terms = select_minimax(targets[0].function, goal, reference, settings)
+                terms = select_minimax(targets[0].function, goal, source, settings)
             else:
-                terms = select(targets, goal, reference, settings, reference.densities)
+                terms = select(targets, goal, source, settings, source.constraints.densities)
         announce("verify")
-        outcome = verify(terms, targets, reference, budget)
+        outcome, is_stepwise = verify(terms, targets, source, budget)
 
         if best and not _improves(outcome, best.outcome):
-            if not reference.misses:
+            if not is_stepwise:
                 break
-            aim = aim._replace(share=aim.share / 4)  # the error on a few samples falls in steps
+            aim = aim._replace(share=aim.share / 4)
             continue
         if best and best.outcome.status is Status.MAX_TERMS and not outcome.converged:
             outcome = replace(outcome, status=Status.MAX_TERMS)  # it is why this round aimed higher
-        coefficients = _in_own_units(terms, reference)
-        space = replace(terms.space, link=reference.link)
-        best = Fit(space, coefficients, outcome, reference.size * reference.channels.scale)
+        coefficients = _in_own_units(terms, source)
+        space = replace(terms.space, link=source.constraints.link)
+        best = Fit(space, coefficients, outcome, source.size * source.channels.scale)
         if not (following := _next_aim(aim, outcome, budget)):
             break
         aim = following
     assert best is not None
     status = best.outcome.status
-    if reference.status is Status.MAX_SAMPLES and status in (Status.ROUNDING, Status.NOT_IN_H1):
-        status = reference.status
-    if reference.norm.is_pointwise and status is Status.ROUNDING:  # one stuck cell is enough
-        status = reference.status or status
-    return best._replace(outcome=replace(best.outcome, samples=reference.samples(), status=status))
+    if source.own.status is Status.MAX_SAMPLES and status in (Status.ROUNDING, Status.NOT_IN_H1):
+        status = source.own.status
+    if source.norm.is_pointwise and status is Status.ROUNDING:  # one stuck cell is enough
+        status = source.own.status or status
+    return best._replace(outcome=replace(best.outcome, samples=source.samples(), status=status))
 
 
-def _in_own_units(terms: Terms, reference: Reference) -> np.ndarray:
+def _in_own_units(terms: Terms, source: Source) -> np.ndarray:
     if isinstance(terms.space, Space):
-        return reference.channels.restore(terms.coefficients)
+        return source.channels.restore(terms.coefficients)
     with np.errstate(over="ignore"):
-        return terms.coefficients * np.where(terms.space.in_last_core, reference.channels.scale, 1)
+        return terms.coefficients * np.where(terms.space.in_last_core, source.channels.scale, 1)
 
 
-def _goal(reference: Reference, aim: Aim, budget: Budget) -> float:
-    """The distance from the reference that the terms may have: what its own error leaves.
+def _goal(source: Source, aim: Aim, budget: Budget) -> float:
+    """The distance from the source that the terms may have: what its own error leaves.
 
     If the tolerance is out of reach, it is a distance that adds little to that error, but at most
     a tenth of the function, so that the result resembles it.
     """
-    size, own = reference.size, reference.unchecked_error
-    floor = max(budget.floor(reference.tolerance, size), SMALLEST)
-    if reference.allowances:  # errors add up, and its own are allowed for where they are
-        left = min(MARGIN * aim.share * reference.base_error, LARGEST) - own
-        least = reference.norm.absolute(aim.least, size * reference.channels.scale)
-        return max(left, own / 10, least / reference.channels.scale, floor, POINTWISE_FLOOR * size)
-    margin = 1 if isinstance(reference.form, GridValues) else MARGIN  # there the error is exact
-    left = np.sqrt(max(min(margin * aim.share * reference.tolerance, LARGEST) ** 2 - own**2, 0))
-    attainable = min(max(reference.attainable, own / 3), size / 10)
+    size, own = source.size, source.own.unchecked
+    floor = max(budget.floor(source.tolerance, size), SMALLEST)
+    if source.constraints.allowances:  # errors add up, and its own are allowed for where they are
+        left = min(MARGIN * aim.share * source.base_error, LARGEST) - own
+        least = source.norm.absolute(aim.least, size * source.channels.scale)
+        return max(left, own / 10, least / source.channels.scale, floor, POINTWISE_FLOOR * size)
+    margin = 1 if isinstance(source.form, GridValues) else MARGIN  # there the error is exact
+    left = np.sqrt(max(min(margin * aim.share * source.tolerance, LARGEST) ** 2 - own**2, 0))
+    attainable = min(max(source.own.attainable, own / 3), size / 10)
     return max(left, attainable, aim.least * size, floor)
 
 

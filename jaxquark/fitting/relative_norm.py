@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxquark._util.precision import ENABLE_X64, TIGHTEST_TOL
 from jaxquark._util.status import Status
-from jaxquark.calling.function import JAX_LENGTHS, Function
+from jaxquark.calling.calls import JAX_LENGTHS
+from jaxquark.calling.function import Function
 from jaxquark.domain.link import Link
 from jaxquark.domain.points import to_domain
 from jaxquark.fitting.norm import Norm

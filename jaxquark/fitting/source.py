@@ -11,15 +11,17 @@ from jaxquark._util.arrays import Channels
 from jaxquark._util.status import Status
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.link import Link
-from jaxquark.fitting.norm import BOUNDARY_WEIGHT, Measures, Norm
+from jaxquark.fitting.norm import BOUNDARY_WEIGHT, Norm
 from jaxquark.formats.host_forms import HostForm
+from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.indices import Rows
 from jaxquark.lowrank.decompositions import LowRank, Train
-from jaxquark.poly.series import Points, Values
+from jaxquark.poly.design_matrix import Measures
 from jaxquark.pursuit.grid_problem import GridValues
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.max_sampler import Tails
+from jaxquark.tree import Tree
 
 EXCUSED = 3  # times the error of the interpolant, which the terms cannot follow
 # The mesh of the weights has at least these breaks. Polynomials err most near the ends.
@@ -62,18 +64,59 @@ class Target(NamedTuple):
     function: LowRank | Train
 
 
-class Truth(NamedTuple):
-    """The function itself, for verification. Its values are real columns."""
+class Terms(NamedTuple):
+    """The chosen terms or train. Coefficients have the paper's scaling, in the target's units."""
 
-    f: Callable[[Points], Values]
-    known: CheckPoints  # from which the search starts
-    fresh: int  # the first so many are a quadrature rule that the reference was not made from
-    available: Callable[[], int]  # the samples that it may still take
+    space: Space | TrainSpace
+    coefficients: np.ndarray
+    errors_sq: np.ndarray  # the exact squared distance from each target, with its weight
+    status: Status | None  # the limit that kept them from their goal
+    tree: Tree | None = None
+    peaks: CheckPoints | None = None  # in the maximum norm: where they are farthest from the target
+    misses: np.ndarray | None = None  # for values on a grid: the distances from the measured ones
+
+
+class Constraints(NamedTuple):
+    """What a source prescribes for the terms, beside their error."""
+
+    pinned: tuple[Ends, ...]  # the sides on which every term is to be zero
+    domain: Domain | None = None  # with the breaks, if the source has found any
+    link: Link | None = None
+    candidates: Sequence[Rows] | None = None  # for each axis
+    densities: Sequence[np.ndarray] = ()  # of the mean square, on the mesh of each axis
+    # In the maximum norm, the error to aim at along each axis, as a multiple of the tolerance.
+    allowances: Sequence[Allowance] = ()
+    boundary_weight: float = BOUNDARY_WEIGHT  # of the norm's penalties
+
+
+class OwnError(NamedTuple):
+    """How far a source is from the function that it stands for."""
+
+    unchecked: float = 0  # the part that `error_of` cannot show
+    attainable: float = 0  # the least error that is worth aiming at
+    status: Status | None = None  # the cause, if one of those two is large
+    costly_axes: tuple[int, ...] = ()  # of more than two, those that have taken most of the work
+
+
+class Attempt(NamedTuple):
+    """The terms of one round."""
+
+    terms: Terms
+    targets: Sequence[Target]
+    on_host: HostForm
+    loss: float  # what 32-bit mode adds to their error
+
+
+class Measurement(NamedTuple):
+    error: float
+    max_error: float | None = None  # in the user's units
+    place: tuple[float, ...] | None = None  # of that, in a pointwise norm
+    is_stepwise: bool = False  # on a few samples, where a tighter aim may gain nothing at first
 
 
 @dataclass(frozen=True)
-class Reference:
-    """An accurate stand-in for the function. Sizes and errors are in units of `channels.scale`."""
+class Source:
+    """An accurate stand-in for a function. Sizes and errors are in units of `channels.scale`."""
 
     # The low-rank form of what these measures find, to an accuracy; its type decides the format
     # of the result. Data that have no low rank give their values on a grid instead.
@@ -82,39 +125,23 @@ class Reference:
     size: float  # in that norm
     tolerance: float
     channels: Channels
-    pinned: tuple[Ends, ...]  # the sides on which every term is to be zero
-    domain: Domain | None = None  # with the breaks, if the source has found any
-    link: Link | None = None
+    constraints: Constraints
+    error_of: Callable[["Source", Attempt], Measurement]
+    own: OwnError = OwnError()
     samples: Callable[[], int | None] = lambda: None  # how many it has taken so far
-    truth: Truth | None = None
-    # In the maximum norm, the error to aim at along each axis, as a multiple of the tolerance.
-    allowances: Sequence[Allowance] = ()
-    unchecked_error: float = 0  # the part of its own error that the truth cannot show
-    attainable: float = 0  # the least error that is worth aiming at
-    status: Status | None = None  # the cause, if one of those two is large
-    costly_axes: tuple[int, ...] = ()  # of more than two, those that have taken most of the work
-    candidates: Sequence[Rows] | None = None  # for each axis, if the source prescribes them
-    densities: Sequence[np.ndarray] = ()  # of the mean square, on the mesh of each axis
-    boundary_weight: float = BOUNDARY_WEIGHT  # of the norm's penalties
-    # If the targets only approximate the true norm: a fit's squared error in it, over that in them.
-    true_share: Callable[[HostForm], float] | None = None
-    # The distances of a fit from the samples, if its error is to be measured on those.
-    misses: Callable[[HostForm], np.ndarray] | None = None
+    tighten: Callable[[float], "Source"] | None = None  # to a share of the tolerance, if it can
 
     @property
     def base_error(self) -> float:
         """What allowances are multiples of: the tolerance, or the best that the samples allow."""
-        return max(self.tolerance, self.attainable if self.status is Status.MAX_SAMPLES else 0)
+        is_spent = self.own.status is Status.MAX_SAMPLES
+        return max(self.tolerance, self.own.attainable if is_spent else 0)
 
     def targets(self, accuracy: float) -> list[Target]:
         """The low-rank form of each part of the norm, and then of each penalty."""
         if isinstance(self.form, GridValues):
             return []
-        parts = self.norm.parts(len(self.pinned))
-        parts += self.norm.penalties(self.pinned, self.boundary_weight)
+        parts = self.norm.parts(len(self.constraints.pinned))
+        parts += self.norm.penalties(self.constraints.pinned, self.constraints.boundary_weight)
         each = accuracy / np.sqrt(len(parts))
         return [Target(w, m, self.form(m, each / np.sqrt(w))) for w, m in parts if w > 0]
-
-
-# A source gives a reference that is good enough for a share of the tolerance.
-Source = Callable[[float], Reference]

@@ -4,7 +4,6 @@ import itertools
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from jaxquark._util.status import GAVE_UP, Status
 from jaxquark.fitting.bases import AxisTarget, Basis, BasisOptions, select_basis
 from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Reference, Target
-from jaxquark.formats.spaces import Space, TrainSpace
+from jaxquark.fitting.source import Source, Target, Terms
+from jaxquark.formats.spaces import Space
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions, Subset
 from jaxquark.linalg.modal import least_error_sq
 from jaxquark.linalg.reweighting import decaying_solution
@@ -22,7 +21,6 @@ from jaxquark.linalg.stepwise import SLACK, Goal
 from jaxquark.linalg.subset import select_subset
 from jaxquark.lowrank.decompositions import LowRank
 from jaxquark.poly.design_matrix import r_factor_of
-from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.tree import Tree, near_best_tree
 
 TREE_END = 0.01  # share of the error that the coefficients outside the largest tree tried may have
@@ -31,22 +29,10 @@ JOINT_FLOOR, TIGHTER = 0.8, 0.1
 CANCELLATION = 3  # about how many roundings of the quarks' slopes remain in that of their sum
 
 
-class Terms(NamedTuple):
-    """The chosen terms or train. Coefficients have the paper's scaling, in the target's units."""
-
-    space: Space | TrainSpace
-    coefficients: np.ndarray
-    errors_sq: np.ndarray  # the exact squared distance from each target, with its weight
-    status: Status | None  # the limit that kept them from their goal
-    tree: Tree | None = None
-    peaks: CheckPoints | None = None  # in the maximum norm: where they are farthest from the target
-    misses: np.ndarray | None = None  # for values on a grid: the distances from the measured ones
-
-
 def select_bases(
     targets: Sequence[Target],
     goal: float,
-    reference: Reference,
+    source: Source,
     settings: Settings,
     densities: Sequence[np.ndarray] = (),
 ) -> Sequence[Basis]:
@@ -59,7 +45,7 @@ def select_bases(
         return max(problem.floor_sq, goal**2), problem.estimated_terms(goal**2)
 
     def best(error_sq: float) -> Sequence[Basis]:
-        alternatives = basis_alternatives(targets, error_sq, reference, settings, densities)
+        alternatives = basis_alternatives(targets, error_sq, source, settings, densities)
         return min(itertools.product(*alternatives), key=rank)
 
     bases = best(error_sq)
@@ -75,7 +61,7 @@ def select_bases(
 def basis_alternatives(
     targets: Sequence[Target],
     error_sq: float,
-    reference: Reference,
+    source: Source,
     settings: Settings,
     densities: Sequence[np.ndarray],
 ) -> list[list[Basis]]:
@@ -83,7 +69,7 @@ def basis_alternatives(
     budget = settings.budget
     size = _size(targets)
 
-    is_out_of_reach = reference.status in GAVE_UP and reference.attainable > reference.tolerance
+    is_out_of_reach = source.own.status in GAVE_UP and source.own.attainable > source.tolerance
     limits = budget.limits.reduced() if is_out_of_reach else budget.limits
 
     def alternatives(axis: int) -> list[Basis]:
@@ -92,12 +78,12 @@ def basis_alternatives(
             budget.damping(np.sqrt(error_sq), max(size, _steepness(targets, axis, settings))),
             settings.frame,
             limits,
-            reference.pinned[axis],
-            given=reference.candidates[axis] if reference.candidates else None,
+            source.constraints.pinned[axis],
+            given=source.constraints.candidates[axis] if source.constraints.candidates else None,
             decaying=not settings.refit,
             side=settings.domain[axis],
             density=densities[axis] if densities else None,
-            is_continuous=reference.norm.name == "energy",
+            is_continuous=source.norm.name == "energy",
             is_only_axis=settings.axes == 1,
         )
         own = [

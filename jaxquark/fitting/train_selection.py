@@ -20,8 +20,8 @@ from jaxquark._util.arrays import along, pad, unfold
 from jaxquark._util.status import Status
 from jaxquark.fitting.bases import Basis
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Reference, Target
-from jaxquark.fitting.term_selection import Terms, basis_alternatives, limiting_cause
+from jaxquark.fitting.source import Source, Target, Terms
+from jaxquark.fitting.term_selection import basis_alternatives, limiting_cause
 from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace
 from jaxquark.linalg.greedy import backward_elimination
 from jaxquark.linalg.least_squares import Factor, r_factor
@@ -105,7 +105,7 @@ class AxisFit(NamedTuple):
 def select_train(
     targets: Sequence[Target],
     goal: float,
-    reference: Reference,
+    source: Source,
     settings: Settings,
     densities: Sequence[np.ndarray] = (),
 ) -> Terms:
@@ -113,7 +113,7 @@ def select_train(
     ((_, _, f),), most = targets, settings.budget.limits.terms
     assert isinstance(f, Train)
     share_sq = BASES / settings.axes * goal**2
-    bases = basis_alternatives(targets, share_sq, reference, settings, densities)
+    bases = basis_alternatives(targets, share_sq, source, settings, densities)
     fits = _cheapest([_ways(own, f, axis) for axis, own in enumerate(bases)], goal)
     penalties = np.union1d(0, _all_costs(fits))
 
@@ -139,7 +139,7 @@ def select_train(
         step = bisect_left(steps, True, within, key=lambda step: size(step) <= most)
     limit = Status.MAX_TERMS if step > within else None
     cause = limiting_cause(limit, [fit.basis for fit in fits], settings)
-    space, coefficients = _stored(fits, masks(step), reference, settings)
+    space, coefficients = _stored(fits, masks(step), source, settings)
     status = cause if error_sq(step) > goal**2 else None
     return Terms(space, coefficients, np.array([error_sq(step)]), status)
 
@@ -196,7 +196,7 @@ def _totals(array: np.ndarray) -> np.ndarray:
 
 
 def _stored(
-    fits: Sequence[AxisFit], masks: list[TrainBlock], reference: Reference, settings: Settings
+    fits: Sequence[AxisFit], masks: list[TrainBlock], source: Source, settings: Settings
 ) -> tuple[TrainSpace, np.ndarray]:
     """The space without the elements and indices that are not used, and the coefficients."""
 
@@ -214,6 +214,6 @@ def _stored(
         rows = fit.basis.elements.rows[elements, None]
         lines.append(Space(settings.frame, (settings.domain[axis],), rows))
     values = jax.tree.map(operator.getitem, list(map(AxisFit.block, fits, masks)), masks)
-    shape, is_complex, _ = reference.channels
+    shape, is_complex, _ = source.channels
     space = TrainSpace(tuple(lines), tuple(kept), shape, is_complex)
     return space, np.concatenate(jax.tree.leaves(values))

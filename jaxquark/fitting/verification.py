@@ -1,7 +1,7 @@
 """The error of chosen terms: against values that they have not seen, and in 32-bit mode."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,8 @@ from jaxquark.domain.points import to_domain
 from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import SMALLEST, Budget
-from jaxquark.fitting.source import Reference, Target
-from jaxquark.fitting.term_selection import Terms
-from jaxquark.formats.host_forms import HostForm, host_form
+from jaxquark.fitting.source import Attempt, Measurement, Source, Target, Terms
+from jaxquark.formats.host_forms import host_form
 from jaxquark.lowrank.decompositions import LowRank, Train
 from jaxquark.poly.design_matrix import Measure
 from jaxquark.poly.series import Points, Values
@@ -30,103 +29,113 @@ PEAK_LOSS = 3  # the largest rounding error in 32-bit mode, over its root mean s
 BEYOND_ROUNDING = 1e-4  # a relative error in H1 that rounding cannot explain
 
 
-class WorstPoint(NamedTuple):
-    distance: float  # of the sum of terms, in the reference's units
-    place: tuple[float, ...]
-    max_error: float  # of the values, in the user's units
+class Truth(NamedTuple):
+    """The function itself, for a source that can call it. Its values are real columns."""
+
+    f: Callable[[Points], Values]
+    known: CheckPoints  # from which the search starts
+    fresh: int  # the first so many are a quadrature rule that the source was not made from
+    available: Callable[[], int]  # the samples that it may still take
+
+    def error_of(self, source: Source, attempt: Attempt) -> Measurement:
+        terms, targets, fit, loss = attempt
+        with on_host():
+            values = fit(self.known.points) * fit.scale
+        worst = _worst_point(self, values, source, attempt)
+        if source.norm.is_pointwise:
+            return worst._replace(error=worst.error + source.own.unchecked + loss)
+        errors_sq = terms.errors_sq.copy()
+        if self.fresh:
+            checks = self.known.take(np.arange(self.fresh))
+            errors_sq[0] = _checked(values[: self.fresh], errors_sq[0], targets[0].function, checks)
+        checked = attempt._replace(terms=terms._replace(errors_sq=errors_sq))
+        return Measurement(from_targets(source, checked).error, worst.max_error)
 
 
-def worst_point(fit: HostForm, values: Values, terms: Terms, reference: Reference) -> WorstPoint:
+def from_targets(source: Source, attempt: Attempt) -> Measurement:
+    """The mean square, where the targets are all that is known of the function."""
+    errors_sq = attempt.terms.errors_sq
+    in_norm = [Measure.ENDS not in target.measures for target in attempt.targets]
+    error = math.hypot(np.sqrt(errors_sq[in_norm].sum()), source.own.unchecked, attempt.loss)
+    with_penalties = np.sqrt(errors_sq.sum())  # a miss there must show too
+    is_missed = with_penalties > max(source.tolerance, SMALLEST)
+    return Measurement(max(error, with_penalties) if is_missed else error)
+
+
+def from_samples(source: Source, attempt: Attempt) -> Measurement:
+    """That of data, from the distances of the terms from their samples."""
+    misses, loss = attempt.terms.misses, attempt.loss
+    assert misses is not None
+    largest = float(misses.max() + PEAK_LOSS * loss) * source.channels.scale
+    return Measurement(math.hypot(np.sqrt(np.mean(misses**2)), loss), largest)
+
+
+def _worst_point(truth: Truth, values: Values, source: Source, attempt: Attempt) -> Measurement:
     """Search from the worst of the known points, at which the fit has these values."""
-    assert reference.truth is not None
-    (f, known, _, available), domain = reference.truth, terms.space.domain
+    (f, known, _, available), (terms, _, fit, _) = truth, attempt
+    domain = terms.space.domain
 
     def miss(points: Points, values: Values) -> np.ndarray:
         with on_host():
             return np.sqrt(norms_sq(fit(points) * fit.scale - values))
 
     misses = np.sqrt(norms_sq(values - known.values))
-    starts = known.take(np.argsort(-misses)[: SEARCHES[reference.norm.is_pointwise]])
+    starts = known.take(np.argsort(-misses)[: SEARCHES[source.norm.is_pointwise]])
     if terms.peaks and available() > len(terms.peaks.points):
         starts = starts.join(terms.peaks._replace(values=f(terms.peaks.points)))
     found = climb(f, miss, starts, domain, available())
     known, misses = known.join(found), np.r_[misses, miss(found.points, found.values)]
 
-    scale = reference.channels.scale
+    scale = source.channels.scale
     errors = misses * scale
-    if reference.link:
-        factors = abs(np.array(reference.link.scale))
+    if source.constraints.link:
+        factors = abs(np.array(source.constraints.link.scale))
         with np.errstate(over="ignore"):
             errors = np.expm1(errors) * (factors * np.exp(known.values * scale)).max(axis=1)
     place = (float(to_domain(side, t)) for side, t in zip(domain, known.points[misses.argmax()]))
-    return WorstPoint(float(misses.max()), tuple(place), float(errors.max()))
+    return Measurement(float(misses.max()), float(errors.max()), tuple(place))
 
 
 def verify(
-    terms: Terms, targets: Sequence[Target], reference: Reference, budget: Budget
-) -> Outcome:
-    """The error of the terms in the caller's mode, and its main cause if it is too large."""
-    norm, scale, truth = reference.norm, reference.channels.scale, reference.truth
+    terms: Terms, targets: Sequence[Target], source: Source, budget: Budget
+) -> tuple[Outcome, bool]:
+    """The error in the caller's mode with its main cause, and whether that error is stepwise."""
+    norm, scale = source.norm, source.channels.scale
     with on_host():
         fit, loss = host_form(terms.space, terms.coefficients), 0.0
-        values = fit(truth.known.points) * fit.scale if truth else np.zeros((0, 0))
         if budget.precision.bits == 32:
             loss = math.hypot(*float32_loss(terms.space, terms.coefficients, norm)[0])
-    worst = worst_point(fit, values, terms, reference) if truth else None
-    max_error = worst.max_error if worst else None
-    if worst and norm.is_pointwise:
-        error = worst.distance + reference.unchecked_error + loss
-    elif (misses := reference.misses(fit) if reference.misses else terms.misses) is not None:
-        error = math.hypot(np.sqrt(np.mean(misses**2)), loss)
-        max_error = float(misses.max() + PEAK_LOSS * loss) * scale
-    elif reference.true_share:
-        with on_host():
-            distance = np.sqrt(reference.true_share(fit) * terms.errors_sq.sum())
-        error = math.hypot(distance, reference.unchecked_error, loss)
-    else:
-        error = _mean_error(values, terms, targets, reference, loss)
-    allowed = max(reference.tolerance, SMALLEST)
+    error, max_error, place, is_stepwise = source.error_of(
+        source, Attempt(terms, targets, fit, loss)
+    )
+    allowed = max(source.tolerance, SMALLEST)
     converged = bool(error <= allowed)
 
-    own_error = max(reference.attainable, reference.unchecked_error)
+    own_error = max(source.own.attainable, source.own.unchecked)
     causes = [
         Status.FLOAT32 if loss > error / 2 else None,
-        reference.status if reference.status in GAVE_UP and own_error > error / 2 else None,
+        source.own.status if source.own.status in GAVE_UP and own_error > error / 2 else None,
         terms.status if terms.status is Status.MAX_TERMS else None,
-        reference.status if own_error > reference.tolerance / 2 else None,
+        source.own.status if own_error > source.tolerance / 2 else None,
         terms.status,
         Status.NOT_IN_H1
-        if reference.norm.name == "H1" and error > BEYOND_ROUNDING * reference.size
+        if source.norm.name == "H1" and error > BEYOND_ROUNDING * source.size
         else None,
         Status.FLOAT32 if budget.precision.bits == 32 else Status.ROUNDING,
     ]
-    return Outcome(
-        norm.relative(error * scale, reference.size * scale),
+    outcome = Outcome(
+        norm.relative(error * scale, source.size * scale),
         max_error,
         converged,
-        reference.samples(),
+        source.samples(),
         norm,
-        norm.relative(reference.tolerance * scale, (reference.size or error) * scale),
+        norm.relative(source.tolerance * scale, (source.size or error) * scale),
         None if converged else next(filter(None, causes)),
         terms.tree,
-        worst.place if worst and norm.is_pointwise else None,
-        reference.costly_axes,
+        place,
+        source.own.costly_axes,
     )
-
-
-def _mean_error(
-    values: np.ndarray, terms: Terms, targets: Sequence[Target], reference: Reference, loss: float
-) -> float:
-    errors_sq = terms.errors_sq.copy()
-    if reference.truth and reference.truth.fresh:
-        fresh = np.arange(reference.truth.fresh)
-        checks = reference.truth.known.take(fresh)
-        errors_sq[0] = _checked(values[fresh], errors_sq[0], targets[0].function, checks)
-    in_norm = [Measure.ENDS not in target.measures for target in targets]
-    error = math.hypot(np.sqrt(errors_sq[in_norm].sum()), reference.unchecked_error, loss)
-    with_penalties = np.sqrt(errors_sq.sum())  # a miss there must show too
-    is_missed = with_penalties > max(reference.tolerance, SMALLEST)
-    return max(error, with_penalties) if is_missed else error
+    return outcome, is_stepwise
 
 
 def _checked(

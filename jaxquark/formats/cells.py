@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jaxquark._util.arrays import along, capacity, check_memory, pad
+from jaxquark._util.arrays import ByValue, along, capacity, check_memory, pad
 from jaxquark._util.placement import fetched, placed
 from jaxquark._util.precision import in_working_precision
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.box import from_header
+from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.points import grid_points, read_points
-from jaxquark.formats.evaluation import Kernel, Orders, evaluate
+from jaxquark.formats.evaluation import Kernel, evaluate
 from jaxquark.formats.format import Arrays, Expansion, Format, Header, check_rows
 from jaxquark.formats.partition import (
     AXIS,
@@ -141,19 +142,13 @@ class CellsFormat(Format):
 
 
 @dataclass(frozen=True, eq=False)
-class PooledCells(Format):
+class PooledCells(ByValue, Format):
     """Many functions, with only their rows in use, so that a hard one does not pad the others."""
 
     member: CellsFormat
     counts: Int[np.ndarray, " members"]
 
     link = None
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, PooledCells) and self._key == other._key)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
     @cached_property
     def _key(self) -> tuple:

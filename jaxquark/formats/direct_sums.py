@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxquark._util.arrays import capacity, einsum, pad, runs, scatter
 from jaxquark._util.placement import fetched, namespace
 from jaxquark._util.precision import rounded_up
-from jaxquark.formats.evaluation import Orders, Points
+from jaxquark.domain.chain_rule import Orders
+from jaxquark.formats.evaluation import Points
 from jaxquark.formats.spaces import Space
 from jaxquark.frame import atoms
 from jaxquark.poly.dictionary import CACHED_AXES, Dictionary

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxquark._util.arrays import einsum
+from jaxquark.domain.chain_rule import Orders
 from jaxquark.formats.direct_sums import dense
-from jaxquark.formats.evaluation import Orders, Points
+from jaxquark.formats.evaluation import Points
 from jaxquark.formats.spaces import Space
 from jaxquark.poly.mesh import take, tensor_locator
 from jaxquark.poly.pieces import exact_mesh, pieces

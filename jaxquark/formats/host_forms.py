@@ -17,9 +17,10 @@ from jaxquark.frame import hats
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.lowrank.cores import Samples, ascend, frobenius
 from jaxquark.lowrank.decompositions import LowRank, Train, compress, contract
-from jaxquark.poly.design_matrix import r_factor_of
+from jaxquark.poly.design_matrix import Measure, Measures, Weighted, r_factor_of
 from jaxquark.poly.dictionary import Dictionary
-from jaxquark.poly.pieces import as_piecewise
+from jaxquark.poly.mesh import Mesh
+from jaxquark.poly.pieces import as_piecewise, exact_mesh, pieces
 from jaxquark.poly.quadrature import legendre, legendre_slopes
 from jaxquark.poly.series import CellSeries, Points, Tiling
 
@@ -27,6 +28,8 @@ GRID_FLOATS = 2**20  # values on a grid that are formed at a time
 
 ROUNDING = 4 * np.finfo(float).eps
 GRID = 32  # Chebyshev points along each axis of a leaf, which show its extrema to a few percent
+
+Parts = Callable[[int], Weighted]  # of a norm, given the number of axes
 
 
 def concrete(values: ArrayLike, verb: str) -> np.ndarray:
@@ -78,8 +81,32 @@ class HostExpansion(NamedTuple):
         """The L2 norm."""
         return float(np.linalg.norm(transform(list(map(r_factor_of, self.axes)), self.dense)))
 
+    def weighted_norm(self, parts: Parts) -> float:
+        """That of values and slopes."""
+        total = 0.0
+        for weight, measures in parts(len(self.axes)):
+            r_factors = list(map(r_factor_of, self.axes, measures))
+            total += weight * np.sum(transform(r_factors, self.dense) ** 2)
+        return float(np.sqrt(total))
+
+    def low_rank(self, measures: Measures, accuracy: float) -> LowRank:
+        """The decomposition of the values or of a slope."""
+        factors = list(map(_measured, measures, map(as_piecewise, self.axes)))
+        return LowRank.of(factors, self.dense, accuracy)
+
     def as_train(self) -> Train:
-        return Train.from_tucker(LowRank.of(list(map(as_piecewise, self.axes)), self.dense, 0))
+        return Train.from_tucker(self.low_rank((Measure.VALUES,) * len(self.axes), 0))
+
+    def as_cells(self) -> CellSeries:
+        """The exact pieces, on a tensor mesh."""
+        axes = list(map(as_piecewise, self.axes))
+        coordinates = transform([own.matrix for own in axes], self.dense)
+        return CellSeries.on_meshes([own.meshes[0] for own in axes], coordinates)
+
+    def on_line(self) -> tuple[Mesh, np.ndarray, np.ndarray]:
+        """Of a real curve: a mesh, the power series on its cells, and the size of each sum."""
+        (axis,), column = self.axes, self.dense[:, 0]
+        return exact_mesh(axis), pieces(axis) @ column, abs(pieces(axis)).sum(axis=1) @ abs(column)
 
     def magnitude(self) -> float:
         """The L2 norm if no terms cancelled. Rounding errors are in proportion to it."""
@@ -162,8 +189,26 @@ class HostCells(NamedTuple):
         """The L2 norm."""
         return self.series.norm
 
+    def weighted_norm(self, parts: Parts) -> float:
+        weighted = parts(self.series.axes)
+        return math.hypot(*(w**0.5 * self._measured(m).norm for w, m in weighted))
+
+    def low_rank(self, measures: Measures, accuracy: float) -> LowRank:
+        return compress(self._measured(measures), accuracy)
+
+    def _measured(self, measures: Measures) -> CellSeries:
+        is_slope = Measure.SLOPES in measures
+        return self.series.derivative(measures.index(Measure.SLOPES)) if is_slope else self.series
+
     def as_train(self) -> Train:
         return Train.from_tucker(compress(self.series, ROUNDING * self.norm()))
+
+    def as_cells(self) -> CellSeries:
+        return self.series
+
+    def on_line(self) -> tuple[Mesh, np.ndarray, np.ndarray]:
+        series = self.powers()[..., 0]
+        return Mesh(self.series.meshes[0], series.shape[1]), series, abs(series).sum(axis=1)
 
     def largest(self) -> float:
         """The greatest length of the channels on a grid: the norm, to within a few percent."""
@@ -192,13 +237,14 @@ def host_terms(space: Space, coefficients: np.ndarray) -> HostCells | HostExpans
     return (HostCells if space.has_leaves else HostExpansion).of(space, coefficients)
 
 
-def as_cells(form: HostCells | HostExpansion) -> CellSeries:
-    """The exact pieces of either. Without leaves they lie on a tensor mesh."""
-    if isinstance(form, HostCells):
-        return form.series
-    axes = list(map(as_piecewise, form.axes))
-    coordinates = transform([own.matrix for own in axes], form.dense)
-    return CellSeries.on_meshes([own.meshes[0] for own in axes], coordinates)
+def _measured(measure: Measure, functions: CellSeries) -> CellSeries:
+    """What a measure finds in functions of one variable, as functions with that L2 norm.
+
+    For the ends these are steps, with the value at the lower end and then that at the upper.
+    """
+    if measure is Measure.ENDS:
+        return CellSeries.on_meshes([np.arange(3) / 2], functions(np.c_[[0.0, 1.0]]) / np.sqrt(2))
+    return functions.derivative(0) if measure is Measure.SLOPES else functions
 
 
 class HostTrain(NamedTuple):
@@ -231,6 +277,13 @@ class HostTrain(NamedTuple):
     def norm(self) -> float:
         """The L2 norm."""
         return float(frobenius([along(r_factor(u.matrix), c, 1) for u, c in zip(*self.train)]))
+
+    def weighted_norm(self, parts: Parts) -> float:
+        """A train has no norm with slopes."""
+        return self.norm()
+
+    def low_rank(self, measures: Measures, accuracy: float) -> Train:
+        return Train.of(*self.train, accuracy)
 
     def as_train(self) -> Train:
         return self.train

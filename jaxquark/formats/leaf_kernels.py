@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxquark._util.arrays import capacity, einsum, matmul, module_of, pad
-from jaxquark.formats.evaluation import Kernel, Orders, Points
+from jaxquark.domain.chain_rule import Orders
+from jaxquark.formats.evaluation import Kernel, Points
 from jaxquark.formats.horner import MIN_POINTS, HornerKernel
 from jaxquark.formats.partition import legendre_terms
 from jaxquark.formats.spaces import Space

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxquark._util.arrays import module_of
 from jaxquark._util.transforms import repeat_while
-from jaxquark.formats.evaluation import Orders, Points
+from jaxquark.domain.chain_rule import Orders
+from jaxquark.formats.evaluation import Points
 from jaxquark.frame.atoms import times_power
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.poly.quadrature import unit_gauss

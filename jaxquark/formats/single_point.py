@@ -19,9 +19,10 @@ from jaxquark._util.arrays import Channels
 from jaxquark._util.placement import suits_host
 from jaxquark._util.precision import working_dtype
 from jaxquark.domain.axes import AxisMap
+from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, linked, lower_orders
 from jaxquark.domain.points import Reading
-from jaxquark.formats.evaluation import Orders, as_outputs, in_chunks, real_columns_of
+from jaxquark.formats.evaluation import as_outputs, in_chunks, real_columns_of
 from jaxquark.formats.format import Format
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxquark._util.arrays import Channels, along, distinct, scatter
+from jaxquark._util.arrays import ByValue, Channels, along, distinct, scatter
 from jaxquark._util.placement import namespace
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.chain_rule import Orders
@@ -25,7 +25,7 @@ from jaxquark.poly.dictionary import CACHED_AXES, DerivedDictionary, Dictionary
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class Space(ByValue):
     """Each term is a product of one weighted frame element for each axis.
 
     Spaces with equal fields are equal and hash alike, so they share their traces. What a space
@@ -44,12 +44,6 @@ class Space:
 
     def __len__(self) -> int:
         return len(self.rows)
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Space) and self._key == other._key)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
     def __reduce__(self) -> tuple:
         return Space, (self.frame, self.domain, self.rows, self.link)
@@ -121,7 +115,7 @@ def as_functions(block: TrainBlock) -> TrainBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class TrainSpace:
+class TrainSpace(ByValue):
     """A train's coefficients are one real vector: the entries of its blocks that `masks` marks.
 
     The last rank counts the channels: the outputs, and two for a complex one. Spaces with equal
@@ -138,12 +132,6 @@ class TrainSpace:
 
     def __len__(self) -> int:
         return len(self._positions)
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, TrainSpace) and self._key == other._key)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
     def __reduce__(self) -> tuple:
         return TrainSpace, (self.lines, self.masks, self.outputs, self.is_complex, self.link)

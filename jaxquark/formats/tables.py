@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxquark._util.arrays import Channels, along
+from jaxquark._util.arrays import ByValue, Channels, along
 from jaxquark._util.placement import fetched, placed
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.box import MAX_AXES, from_header
+from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link
-from jaxquark.formats.evaluation import Kernel, Orders
+from jaxquark.formats.evaluation import Kernel
 from jaxquark.formats.format import Arrays, Expansion, Format, Header, check_rows
 from jaxquark.formats.horner import HornerKernel
 from jaxquark.formats.leaf_kernels import horner_on_leaves, leaf_locator
@@ -29,7 +30,7 @@ MAX_INTERVALS = 2**22  # of the tensor mesh that finds the cells
 
 
 @dataclass(frozen=True, eq=False)
-class CellTable(Format):
+class CellTable(ByValue, Format):
     """A table on cells that need not form a mesh."""
 
     domain: Domain
@@ -38,12 +39,6 @@ class CellTable(Format):
     width: np.ndarray
     powers: int
     link: Link | None = None
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, CellTable) and self._key == other._key)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
     @cached_property
     def _key(self) -> tuple:

@@ -16,11 +16,12 @@ from jaxquark._util.arrays import capacity
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
 from jaxquark.domain.box import from_header
+from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, linked
 from jaxquark.domain.points import grid_lengths, grid_points, locate, read_points
 from jaxquark.formats import term_algebra as algebra
 from jaxquark.formats.direct_sums import MIN_ELEMENTS, dense, direct_sum, is_local, local_sum
-from jaxquark.formats.evaluation import Kernel, Orders, evaluate
+from jaxquark.formats.evaluation import Kernel, evaluate
 from jaxquark.formats.format import (
     Arrays,
     Expansion,

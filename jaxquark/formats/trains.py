@@ -16,10 +16,11 @@ from jaxquark._util.arrays import Channels, along, matmul, module_of
 from jaxquark._util.placement import alike, placed
 from jaxquark._util.precision import working_dtype
 from jaxquark.domain.box import MAX_AXES, from_header
+from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, linked
 from jaxquark.domain.points import grid_lengths
 from jaxquark.formats import train_algebra as algebra
-from jaxquark.formats.evaluation import Kernel, Orders, Points, as_outputs, evaluate
+from jaxquark.formats.evaluation import Kernel, Points, as_outputs, evaluate
 from jaxquark.formats.format import Arrays, Expansion, Header, Operation, Rows, Separable
 from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace, as_functions
 from jaxquark.formats.terms import TermsFormat

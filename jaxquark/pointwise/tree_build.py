@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxquark._util.host import on_host
 from jaxquark._util.status import Status
-from jaxquark.calling.function import JAX_LENGTHS, Function
+from jaxquark.calling.calls import JAX_LENGTHS
+from jaxquark.calling.function import Function
 from jaxquark.domain.link import Link
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.cell_source import look_at
@@ -52,8 +53,8 @@ def fit_function(
         link: Link | None = None,
     ) -> Fit:
         if own.is_train or not own.norm.is_pointwise:
-            source = source_for(function, own, look, transform)
-            return pipeline.fit(lambda share: replace(source(share), link=link), own, announce)
+            announce("resolve")
+            return pipeline.fit(source_for(function, own, look, transform, link), own, announce)
         with on_host(), np.errstate(all="ignore"):
             build = TreeBuild(function, own, look or look_at(function, own), transform, slack, link)
             announce("resolve")

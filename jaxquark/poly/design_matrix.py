@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from enum import IntEnum
 from functools import lru_cache
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float
@@ -28,6 +28,10 @@ class Measure(IntEnum):
     def along(self, axis: int, axes: int) -> tuple["Measure", ...]:
         """This measure along one axis, and the values along all others."""
         return tuple(self if n == axis else Measure.VALUES for n in range(axes))
+
+
+Measures = tuple[Measure, ...]  # one for each axis
+Weighted = list[tuple[Any, Measures]]
 
 
 class Functions(Protocol):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxquark._util.arrays import ByValue
 from jaxquark._util.precision import rounded_up
 from jaxquark.frame.parameters import on_grid_of_breaks
 
@@ -173,17 +174,11 @@ class TensorLocator:
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Mesh(ByValue):
     """The cells between ascending breaks, each with a polynomial of `powers` coefficients."""
 
     breaks: Float[np.ndarray, " cells+1"]
     powers: int
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Mesh) and self._key == other._key)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
     @cached_property
     def _key(self) -> tuple[bytes, int]:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxquark._util.arrays import first_rows, norms_sq
-from jaxquark.calling.function import JAX_LENGTHS, Function
+from jaxquark.calling.calls import JAX_LENGTHS
+from jaxquark.calling.function import Function
 from jaxquark.domain.axes import MARGIN, AxisMap, Domain, Warp
 from jaxquark.domain.box import APART, MAX_BREAKS, with_more_breaks
 from jaxquark.frame.parameters import MAX_LEVEL

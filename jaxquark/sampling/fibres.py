@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import Limits, Status
-from jaxquark.calling.function import JAX_LENGTHS, Function
+from jaxquark.calling.calls import JAX_LENGTHS
+from jaxquark.calling.function import Function
 from jaxquark.domain.axes import AxisMap
 from jaxquark.linalg.skeleton import Skeleton, new_directions
 from jaxquark.poly.quadrature import unit_gauss

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.status import GAVE_UP, Limits, Status
-from jaxquark.calling.function import JAX_LENGTHS, Function
+from jaxquark.calling.calls import JAX_LENGTHS
+from jaxquark.calling.function import Function
 from jaxquark.domain.axes import Domain
 from jaxquark.poly.series import CellSeries, Points, Values
 from jaxquark.sampling import check_points, interpolants

@@ -21,7 +21,7 @@ from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.format import Format
 from jaxquark.formats.horner import MAX_FLOATS
-from jaxquark.formats.host_forms import HostCells, HostExpansion, as_cells, host_terms
+from jaxquark.formats.host_forms import HostCells, HostExpansion, host_terms
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space
 from jaxquark.formats.tables import CellTable, MeshTable
@@ -114,7 +114,7 @@ class Distance(NamedTuple):
 
 def choose_cells(distance: Distance, floats: Callable[[LeafPowers], int]) -> LeafPowers:
     """The lowest degree whose table fits the cache, or else the function's own."""
-    f, parts = as_cells(distance.form), 1 + distance.form.channels.is_complex
+    f, parts = distance.form.as_cells(), 1 + distance.form.channels.is_complex
     own = max(f.coefficients.shape[1:-1])
     for powers in [*(n for n in POWERS if n < own), own]:
         most = (
