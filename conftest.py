@@ -11,8 +11,13 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # pytest's workers share a GPU
-if version("jaxlib").startswith("0.10."):  # its older emitters compile in half the time
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+# Compiling takes most of the tests' time, and these flags save two thirds of it. The manual's
+# examples run without them.
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+)
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
@@ -25,6 +30,14 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 if (PLATFORM := os.environ.get("JAXQUARK_TEST_PLATFORM", "cpu")) != "cpu":
     jax.config.update("jax_platforms", f"{PLATFORM},cpu")
     jax.devices(PLATFORM)  # which raises, where JAX would silently fall back to the CPU
+
+
+@pytest.fixture(autouse=True, scope="module")
+def bounded_code():
+    """JAX keeps all compiled code, and Linux ends a process at 65,530 memory maps."""
+    yield
+    if len(jax.devices()[0].client.live_executables()) > 400:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ from experiments.paper.power_curves import FRAME
 from experiments.paper.power_error import Target, sampled, true_error
 from experiments.peers import treeweave_peer
 from jaxquark.poly.quadrature import gauss
+from tests.support.battery import BATTERY
 from tests.trials import random_functions
 
 
@@ -145,7 +146,10 @@ def test_the_figures_of_the_calculus(capsys, monkeypatch):
     from_parts, from_functions, reported = map(float, rows["wave × root"][-3:])
     assert from_parts <= 1 and from_functions <= reported < 10
     assert "1, of which 1 closed" in rows["Circle"][0] and float(rows["Circle"][1]) < 1e-4
-    assert int(rows["Critical points"][0]) == 5 and 10 < int(rows["root"][0]) < 50
+    assert (
+        int(rows["Critical points"][0]) == 5
+        and int(rows["root"][0]) == jq.approximate(BATTERY["root"].f).size
+    )
     _, is_sound, overstatement = calculus.formula_row(2)
     assert is_sound and 1 <= overstatement < 50
 

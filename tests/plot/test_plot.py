@@ -156,11 +156,11 @@ def test_an_image_takes_keywords(name, scale, surface, ax):
 
 
 def test_bad_input_is_named(curve, ax):
-    with pytest.raises(TypeError, match="needs an Approximant"):
+    with pytest.raises(TypeError, match="an Approximant"):
         jq.plot.function(wave, ax=ax)
     with pytest.raises(ValueError, match="has no tree"):
         jq.plot.tree(2 * curve, ax=ax)
-    with pytest.raises(TypeError, match="needs an Approximant; got Tree"):
+    with pytest.raises(TypeError, match="an Approximant; got Tree"):
         jq.plot.tree(curve.tree, ax=ax, cells=True)
     with pytest.raises(ValueError, match="outputs of shape"):
         jq.plot.error(curve, lambda x: (x, x), ax=ax)

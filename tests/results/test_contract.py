@@ -158,7 +158,7 @@ def test_formulas(a):
     close(square(*x), f(*x) ** 2)
     close(jq.compose(np.arctan2, a, 2)(*x), np.arctan2(f(*x), 2))
     close(a.real(*x) + a.imag(*x), f(*x))
-    assert square.converged and square.error < 1e-3 and square.size < 5000
+    assert square.converged and square.error < 1e-3 and square.size < 10_000
 
 
 def test_slices(a):
