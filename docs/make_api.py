@@ -32,12 +32,14 @@ def signature(function: Any) -> str:
 def markdown(thing: Any) -> str:
     """Sections with names become lists, and examples become code."""
     text, *sections = re.split(r"^(\w+):\n", inspect.getdoc(thing) or "", flags=re.MULTILINE)
-    for title, indented in zip(sections[::2], sections[1::2]):
+    for title, section in zip(sections[::2], sections[1::2]):
+        indented, *after = re.split(r"^(?=\S)", section, maxsplit=1, flags=re.MULTILINE)
         body = textwrap.dedent(indented).strip()
         if title == "Example":
             text += f"```pycon\n{body}\n```\n\n"
         else:
             text += re.sub(r"^(\*{0,2}\w[\w, ]*):", r"- `\1`:", body, flags=re.MULTILINE) + "\n\n"
+        text += "".join(after)
     return text.strip()
 
 

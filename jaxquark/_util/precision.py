@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 TIGHTEST_TOL = {32: 1e-6, 64: 1e-14}  # by the bits of the mode
+ROUNDINGS = 16  # of the terms of a sum: a smaller value has no sign, and a smaller gain is noise
 HEADROOM = 100  # between a result and the limits of the caller's numbers
 
 

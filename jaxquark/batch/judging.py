@@ -31,9 +31,9 @@ from jaxquark.pointwise.estimates import Estimates, estimates
 from jaxquark.pointwise.evidence import HIDDEN
 from jaxquark.sampling.pattern_search import DISTANCES, extrapolated
 from jaxquark.sampling.sizes import ByBlock, ByOutput, LocalSize, heap_of, lowest_floor, top_of
+from jaxquark.traced.worst_points import REACH
 
 GAPS = {1: 64, 2: 24}  # of a grid along each axis; on fewer, the waves of the error hide a tip
-REACH = 2  # gaps that a step keeps on each side, as a tip may be that far from the sharpest point
 # A search ends at a fourth difference below this share of the error that is allowed or found. The
 # tip of |x|^p lies up to 1/p of those beyond the points.
 FLAT = 1 / 200

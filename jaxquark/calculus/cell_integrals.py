@@ -17,6 +17,7 @@ from numpy.polynomial import Legendre
 
 from jaxquark._util.arrays import along, einsum, is_traced, matmul
 from jaxquark._util.placement import placed
+from jaxquark._util.precision import ROUNDINGS
 from jaxquark.calculus.divergence import FAINT_TAIL, SLOW, TAIL
 from jaxquark.calculus.integrals import as_box, as_limits
 from jaxquark.domain.axes import AxisMap, Domain, Warp
@@ -36,7 +37,6 @@ Moments = Float[Array, "cells degrees"]
 # slope. Twice that, as the error is an estimate.
 EXPLAINED = 2, 4 * DEGREE**2
 PEAK = 5  # about how far max|f| may exceed its largest root mean square on a cell
-ROUNDINGS = 16  # of the values, which count as error
 TAIL_SHARE = 0.1  # of the integral of |f|, that may depend on the value and the slope at an end
 AT_A_POLE = (
     "The integral diverges at a pole, or converges too slowly to tell: f must grow more slowly "

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from numpy.polynomial.polynomial import polypow
 
 from jaxquark._util.arrays import along
-from jaxquark._util.precision import working_dtype
+from jaxquark._util.precision import ROUNDINGS, working_dtype
 from jaxquark._util.status import callers_level
 from jaxquark.calculus.uncertainty import Profile, local_errors
 from jaxquark.domain.axes import AxisMap, Warp
@@ -33,7 +33,6 @@ from jaxquark.poly.pieces import exact_mesh, pieces
 from jaxquark.sampling.probes import widths
 
 MAX_BOXES = 2**11  # only a valley with a level floor leaves more boxes to search
-ROUNDINGS = 16  # of a box's largest coefficient: a smaller gain is noise
 MAX_GAP = 1e-6  # of the norm: a larger gap between the result and its proven bound gets a warning
 EXACT = 1e-11  # of the norm: with a smaller error, an extremum of zero is not worth a warning
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxquark._util.host import on_host
-from jaxquark._util.precision import working_dtype
+from jaxquark._util.precision import ROUNDINGS, working_dtype
 from jaxquark.calculus.formula import Operand
 from jaxquark.calculus.refit import Recipe, Refit, default_grade, refit
-from jaxquark.calculus.roots import ROUNDINGS, WIDE, false_position
+from jaxquark.calculus.roots import WIDE, false_position
 from jaxquark.calculus.uncertainty import Probes
 from jaxquark.calling.function import KnownFunction
 from jaxquark.domain.axes import AxisMap, LogAxis, Warp

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import polynomial
 
-from jaxquark._util.precision import working_dtype
+from jaxquark._util.precision import ROUNDINGS, working_dtype
 from jaxquark._util.status import callers_level
 from jaxquark.calculus.uncertainty import PEAK_FACTOR, Profile, ceiling_of, local_errors
 from jaxquark.domain.axes import AT_A_POLE, MARGIN, AxisMap, Warp
@@ -26,7 +26,6 @@ from jaxquark.poly.quadrature import lattice
 STEPS = 150  # a few suffice, except at a jump
 SECANTS = 10  # after so many steps, every other one is a bisection
 
-ROUNDINGS = 16  # of the terms' sizes: a value below this has no sign
 WIDE = 0.01  # of the domain: zeros this far apart are a stretch, and not one multiple root
 EVEN_POINTS = 256  # that show the usual size of a function and of its error
 SMALL = 0.01  # of that size: a larger derivative is no root, however vague its error

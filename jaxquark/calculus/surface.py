@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._util.precision import working_dtype
+from jaxquark._util.precision import ROUNDINGS, working_dtype
 from jaxquark._util.status import callers_level
 from jaxquark.calculus.formula import Operand
-from jaxquark.calculus.roots import EVEN_POINTS, ROUNDINGS, WIDE
+from jaxquark.calculus.roots import EVEN_POINTS, WIDE
 from jaxquark.calculus.uncertainty import PEAK_FACTOR, ceiling_of
 from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.domain.points import to_domain

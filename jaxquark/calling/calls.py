@@ -22,6 +22,10 @@ TRACED = (
 )
 
 
+class TracedFunction(TypeError):
+    """Raised if f depends on a traced value."""
+
+
 class Style(Enum):
     """How f takes points: one at a time, as numbers or as arrays of length 1, or many at once."""
 
@@ -148,7 +152,7 @@ def raised_at(point: np.ndarray) -> str:
 
 def _numbers(result: Any) -> np.ndarray:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
-        raise TypeError(TRACED)
+        raise TracedFunction(TRACED)
     values = np.ma.filled(result * 1.0, np.nan) if np.ma.isMA(result) else np.asarray(result)
     if values.dtype.kind == "O" and all(isinstance(v, Number) for v in values.flat):
         values = values.astype(complex)  # fractions, or numbers of arbitrary precision

@@ -10,8 +10,7 @@ import numpy as np
 
 from jaxquark._util.status import IF_NOT_FINITE
 from jaxquark.calling.cache import Quantity, claim
-from jaxquark.calling.calls import JAX_LENGTHS as JAX_LENGTHS
-from jaxquark.calling.calls import TRACED, Answer, Call, Style, raised_at, written
+from jaxquark.calling.calls import TRACED, Answer, Call, Style, TracedFunction, raised_at, written
 from jaxquark.calling.dispatch import Dispatcher, Resources
 from jaxquark.calling.workers import Failure, Portable, Workers
 from jaxquark.domain.axes import Domain
@@ -72,7 +71,7 @@ def _one_at_a_time(
             return style, [answers[n] for n in range(len(x))]
     error, point = errors[0]
     if isinstance(error, jax.errors.UnexpectedTracerError):
-        raise TypeError(TRACED)
+        raise TracedFunction(TRACED)
     error.add_note(raised_at(point))
     raise error
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxquark._util.arrays import is_traced, tensor_grid
+from jaxquark.calling.calls import TracedFunction
 from jaxquark.calling.function import TRIAL_POINTS, Function, domain_of
 from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.domain.box import MAX_BREAKS, with_more_breaks
@@ -79,9 +80,7 @@ class Data:
                 _check_arguments(datum, f, self.settings.domain)
                 on_side = lambda s: f(*datum.point(self.domain, s))  # noqa: E731
                 function = Function(on_side if datum.side else f, own)
-        except (TypeError, jax.errors.UnexpectedTracerError) as error:
-            if "trace" not in str(error):
-                raise
+        except (TracedFunction, jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
             raise TypeError(TRACED.format(name=datum.name)) from error
         if function.shape or np.iscomplexobj(function(TRIAL_POINTS[:1, : len(own)])):
             raise ValueError(

@@ -21,9 +21,9 @@ from jaxquark.poly.design_matrix import Measures
 from jaxquark.pursuit.grid_problem import GridValues
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.max_sampler import Tails
+from jaxquark.sampling.residual_norms import EXCUSED
 from jaxquark.tree import Tree
 
-EXCUSED = 3  # times the error of the interpolant, which the terms cannot follow
 # The mesh of the weights has at least these breaks. Polynomials err most near the ends.
 BREAKS = np.union1d(np.arange(17) / 16, [2.0**-8, 2.0**-6, 1 - 2.0**-6, 1 - 2.0**-8])
 TAIL = 2.0 ** -np.arange(1.0, 24)  # and these, at an end where the aim falls

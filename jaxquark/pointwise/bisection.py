@@ -23,6 +23,7 @@ from jaxquark.pointwise.tolerance import Tolerance
 from jaxquark.poly.series import CellSeries, Points, Tiling, Values, tensor_cells
 from jaxquark.sampling import interpolants
 from jaxquark.sampling.check_points import CheckPoints
+from jaxquark.sampling.max_sampler import HINT
 from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS, OWN_ROUNDING, ByOutput
 from jaxquark.tree import Tree
 
@@ -31,7 +32,6 @@ from jaxquark.tree import Tree
 ESTIMATED, MEASURED, ROUNDED = 1 / 8, 1 / 3, 0.4
 ANISOTROPY = 4  # a cell is not halved along an axis whose error is so many times the smaller
 NOISE = 4  # times the rounding of the samples and of their places, below which halving is no use
-HINT = 1000  # times its own estimate: a cusp in a cell makes a smaller miss than that
 # A node is in noise if for so many generations no sibling has gained this factor on its parent,
 # and if its error is below this share of the function.
 GENERATIONS, GAIN, FAINT = 3, 64, 0.03

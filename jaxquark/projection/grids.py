@@ -19,13 +19,13 @@ from jaxquark.formats.synthesis import synthesis
 from jaxquark.linalg.traced_least_squares import FEWER_TERMS, QR_COPIES
 from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.quadrature import Rule, gauss
+from jaxquark.sampling.sampler import RESOLUTION
 
 SPARE = 12  # fitting points along an axis beyond those that its elements need, against aliasing
 WARP = 2**-10  # moves fitting points off midpoints and diagonals, where formulas often read 0/0
 SAMPLE_COPIES = 2  # the values of a function, and at least one array of their size on the way
 
 # By the number of axes.
-RESOLUTION = {1: 4096, 2: 128}  # checking points for each axis, as in the first look of a fit
 PER_CELL = {1: 32, 2: 9}  # the fewest checking points between two knots
 # The check deals the points of each axis out to so many grids, and pairs grid k of one axis with
 # grid STRIDE·k of the other. That is a Fibonacci lattice, which sees far thinner ridges than one

@@ -15,10 +15,11 @@ from jaxquark.calling.calls import JAX_LENGTHS
 from jaxquark.calling.function import Function
 from jaxquark.domain.axes import MARGIN, AxisMap, Domain, Warp
 from jaxquark.domain.box import APART, MAX_BREAKS, with_more_breaks
+from jaxquark.formats.partition import DEGREE
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling import check_points
-from jaxquark.sampling.interpolants import DEGREE, TAIL, Interpolant
+from jaxquark.sampling.interpolants import TAIL, Interpolant
 
 POINTS, DIFFERENCE = JAX_LENGTHS[-1], 4
 SHRINK, STEPS = (POINTS - 1) / DIFFERENCE, 32  # a bracket shrinks so much at each step

@@ -10,6 +10,7 @@ from jaxquark._util.status import Limits, Status
 from jaxquark.calling.calls import JAX_LENGTHS
 from jaxquark.calling.function import Function
 from jaxquark.domain.axes import AxisMap
+from jaxquark.formats.partition import DEGREE
 from jaxquark.linalg.skeleton import Skeleton, new_directions
 from jaxquark.poly.quadrature import unit_gauss
 from jaxquark.poly.series import CellSeries, Points, Values, tensor_cells
@@ -17,7 +18,7 @@ from jaxquark.sampling import interpolants, probes
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector, Searches
 from jaxquark.sampling.h1_sampler import SampledSlopes
-from jaxquark.sampling.interpolants import DEGREE, Interpolant, node_points
+from jaxquark.sampling.interpolants import Interpolant, node_points
 from jaxquark.sampling.max_sampler import PointwiseSampler
 from jaxquark.sampling.sampler import Resolved, Sampler
 

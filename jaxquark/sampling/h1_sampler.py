@@ -11,9 +11,10 @@ import numpy as np
 from jaxquark._util.arrays import along, norms_sq
 from jaxquark._util.host import user_float64
 from jaxquark.calling.function import Function
+from jaxquark.formats.partition import DEGREE
 from jaxquark.poly.quadrature import legendre_slopes
 from jaxquark.poly.series import CellSeries
-from jaxquark.sampling.interpolants import DEGREE, TAIL, ByAxis, Interpolant
+from jaxquark.sampling.interpolants import TAIL, ByAxis, Interpolant
 from jaxquark.sampling.sampler import Sampler
 
 # At a singularity the slopes of the degrees beyond the interpolant's hardly decay. Their sum is

@@ -12,11 +12,12 @@ from jaxquark._util.status import GAVE_UP, Limits, Status
 from jaxquark.calling.calls import JAX_LENGTHS
 from jaxquark.calling.function import Function
 from jaxquark.domain.axes import Domain
+from jaxquark.formats.partition import DEGREE
 from jaxquark.poly.series import CellSeries, Points, Values
 from jaxquark.sampling import check_points, interpolants
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector
-from jaxquark.sampling.interpolants import DEGREE, TAIL, ByAxis, Interpolant, node_points
+from jaxquark.sampling.interpolants import TAIL, ByAxis, Interpolant, node_points
 from jaxquark.sampling.pattern_search import limit_points
 from jaxquark.tree.functionals import mark
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxquark._util.precision import HEADROOM
 from jaxquark.formats.partition import DEGREE
+from jaxquark.pointwise.bisection import NOISE
 from jaxquark.sampling import interpolants
 from jaxquark.sampling.interpolants import Blocks, ByAxis
 from jaxquark.sampling.max_sampler import PEAK
@@ -18,8 +19,6 @@ from jaxquark.traced.cell_bounds import Grids
 from jaxquark.traced.cell_tree import Misses, Nodes, shares_by_axis
 from jaxquark.traced.problem import TracedProblem
 from jaxquark.traced.scales import Seen, SizeBounds
-
-NOISE = 4  # times the rounding of the nodes: check points are rounded too, and so is f's arithmetic
 
 
 class _Estimate(NamedTuple):
