@@ -2,26 +2,31 @@
 
 import warnings
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
-from jaxquark._util.status import IF_NOT_FINITE, ConvergenceWarning
+from jaxquark._util.status import IF_NOT_FINITE, ConvergenceWarning, callers_level
 from jaxquark.calling.function import domain_of
-from jaxquark.calling.tracing import CACHED_PROGRAMS, Program
+from jaxquark.calling.tracing import CACHED_PROGRAMS, Program, at_point
+from jaxquark.domain.axes import Domain
+from jaxquark.domain.box import break_lists, with_given_breaks
 from jaxquark.domain.points import check_outside
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.cells import CellLayout, CellsFormat
+from jaxquark.formats.cells import CellData, CellLayout, CellsFormat
+from jaxquark.formats.segments import Segments, stretches, within
 from jaxquark.results.piecewise import Piecewise
+from jaxquark.sampling.interpolants import by_cell
 from jaxquark.traced.build import Built, build
-from jaxquark.traced.gradients import coefficient_tangents
+from jaxquark.traced.gradients import FAULTS, differentiable
 from jaxquark.traced.problem import Capacity, TracedAim, TracedProblem, largest_value
 
 DEFAULT_CELLS = 256
@@ -38,15 +43,18 @@ def adapt(
     outside: str = "nan",
     resolution: int | None = None,
     points: Any = None,
+    breaks: Any = None,
     max_level: int | None = None,
 ) -> Piecewise:
     """Approximate a traceable f on adaptive cells, under `jit`, `vmap`, `grad` and `scan`.
 
     An hp tree chooses dyadic cells and the degrees of their polynomials. By default each output has
     an error of at most max(tol·size, atol) at every point, where the size is about |f| nearby, and
-    at least the result's `floor`. Gradients flow to all that f closes over, with the cells held
-    fixed: they miss the motion of a jump or a pole, and `tol` does not bound their error. Traced
-    code cannot warn, so check `converged`; an eager call warns too.
+    at least the result's `floor`. Traced code cannot warn, so check `converged`; an eager call
+    warns too.
+
+    Gradients flow to all that f closes over, and to `breaks`. The cells then resolve the
+    derivatives of f too. A gradient is NaN if they cannot, or if a jump moves that is no break.
 
     Args:
         f: A traceable f(x) or f(x, y), for one point. It may return complex values, or several.
@@ -57,6 +65,8 @@ def adapt(
             point. "L2" bounds the root mean square error, and so converges at a jump too.
         max_cells: The capacity of the result's arrays, and so the most cells that it can have.
             Those that the tolerance leaves free lower the floor.
+        breaks: Places of jumps, kinks or poles, one array for each axis. They may be traced, and
+            gradients include their motion.
 
     The other arguments are those of `approximate`. `tol`, `atol` and `points` may be traced.
 
@@ -75,22 +85,79 @@ def adapt(
     fixed = {"norm": norm, "resolution": resolution, "max_level": max_level}
     settings, aim = _checked(domain_of(f, domain), tol, atol, points, fixed)
     capacity = Capacity.checked(settings, max_cells, DEFAULT_CELLS)
-    program, constants = Program.of(lambda _: f, [], settings.axes)
+    places = _checked_breaks(settings.domain, breaks)
+    if places:
+        capacity, aim = _with_breaks(capacity, aim, places)
+    bind = partial(_in_reference_variables, f, capacity)
+    program, constants = Program.of(bind, places, settings.axes)
     if jax.sharding.get_abstract_mesh().manual_axes:  # only now is it known what f depends on
-        program, constants = Program.of(lambda _: f, [], settings.axes, (constants, aim))
+        program, constants = Program.of(bind, places, settings.axes, (constants, places, aim))
     capacity.check_memory(program)
 
-    built = _builder(program, capacity)(*jax.lax.stop_gradient((constants, aim)))
-    coefficients = built.coefficients
-    if is_traced(constants):
-        with jax.numpy_dtype_promotion("standard"):
-            problem = TracedProblem(program, constants, capacity, aim)
-            coefficients += coefficient_tangents(problem, built)
+    arguments = constants + places
+    built = _builder(program, capacity)(*jax.lax.stop_gradient((arguments, aim)))
+    data, segments = (
+        CellData(built.coefficients, built.partition),
+        Segments.all(settings.domain, tuple(places)),
+    )
     if not is_traced(built):
-        _warn_of_failure(built, capacity)
-    layout = CellLayout(built.partition, built.error, built.converged, built.floor)
+        _warn_of_failure(built, capacity, segments)
+    if is_traced(arguments):
+        with jax.numpy_dtype_promotion("standard"):
+            problem = TracedProblem(program, arguments, capacity, aim)
+            data, _, faults, *_ = differentiable(problem, built, segments)
+        if not is_traced((faults, built)) and np.any(faults) and np.isfinite(built.error):
+            message = f"The gradient is NaN. {FAULTS[np.argmax(faults)]}"
+            warnings.warn(message, ConvergenceWarning, callers_level())
+    coefficients, partition, _ = data
+    if places and capacity.norm == "L2":
+        roots = jax.lax.stop_gradient(stretches(segments, partition.low)) ** 0.5
+        coefficients /= by_cell(roots, coefficients).astype(coefficients.dtype)
+    layout = CellLayout(partition, built.error, built.converged, built.floor, tuple(places) or None)
     own = CellsFormat(settings.domain, outside, program.shape, capacity.norm)
     return Piecewise(coefficients, own, _layout=layout)
+
+
+def _checked_breaks(domain: Domain, breaks: Any) -> list[Array]:
+    """An array for each axis, or none at all. Of traced ones only the shapes can be checked."""
+    if breaks is None or breaks is False:
+        return []
+    lists = break_lists(breaks, len(domain), partial(jnp.asarray, dtype=working_dtype()))
+    if not is_traced(breaks):
+        with_given_breaks(domain, breaks)
+    return list(map(within, domain, lists)) if any(map(len, lists)) else []
+
+
+def _with_breaks(capacity: Capacity, aim: TracedAim, places: list) -> tuple[Capacity, TracedAim]:
+    capacity = capacity._replace(breaks=tuple(map(len, places)))
+    if capacity.segments > capacity.cells:
+        raise ValueError(
+            f"The breaks make {capacity.segments} cells, more than max_cells={capacity.cells}. "
+            f"Raise max_cells."
+        )
+    segments = Segments.all(capacity.domain, jax.lax.stop_gradient(tuple(places)))
+    columns = [
+        own.to_reference(own.side.point(t), t)[0]
+        for own, t in zip(segments, jnp.asarray(aim.places).T)
+    ]
+    stretch = jnp.stack([own.slopes.max() for own in segments])
+    return capacity, aim._replace(places=jnp.stack(columns, axis=1), stretch=stretch)
+
+
+def _in_reference_variables(f: Callable[..., Any], capacity: Capacity, places: list) -> Callable:
+    """In L2 it is weighted, so that it has the same norm there."""
+    segments = Segments.all(capacity.domain, tuple(places))
+
+    def moved(*point: Array) -> Array:
+        x = (own.to_domain(u) if len(own.places) else u for own, u in zip(segments, point))
+        value = at_point(f, tuple(x))
+        if capacity.norm != "L2":
+            return value
+        root = jax.lax.stop_gradient(stretches(segments, jnp.stack(point)[None])[0]) ** 0.5
+        with jax.numpy_dtype_promotion("standard"):
+            return value * root
+
+    return moved if places else f
 
 
 def _checked(
@@ -122,12 +189,16 @@ def _builder(program: Program, capacity: Capacity) -> Callable[[list, TracedAim]
     return placed(jax.jit(built))
 
 
-def _warn_of_failure(built: Built, capacity: Capacity) -> None:
+def _warn_of_failure(built: Built, capacity: Capacity, segments: list[Segments]) -> None:
     error, converged, is_full, worst = jax.device_get(
         (built.error, built.converged, built.is_full, built.worst)
     )
     if converged:
         return
+    if segments and worst:
+        worst = worst._replace(
+            place=[own.to_unit(jnp.asarray(u)) for own, u in zip(segments, worst.place)]
+        )
     message = f"The relative error is about {error:.1e}. {capacity.cause(is_full, worst)}"
     if np.isnan(error):
         message = (

@@ -1,13 +1,16 @@
 """The main verbs: from a function to an approximant."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from jaxquark._util.precision import check_range
 from jaxquark._util.progress import stages
-from jaxquark.calling.cache import Agreement
+from jaxquark._util.status import ConvergenceWarning, callers_level
+from jaxquark.calling.cache import Owner
 from jaxquark.calling.dispatch import resources
+from jaxquark.calling.fingerprint import key_of
 from jaxquark.calling.function import Function, domain_of
 from jaxquark.domain.box import MAX_AXES
 from jaxquark.domain.points import check_outside
@@ -17,6 +20,10 @@ from jaxquark.pointwise.tree_build import fit_function
 from jaxquark.results import Approximant, result_of
 
 IF_SLOW = 'try sampling="frugal"'  # short, so that the bar fits on a line
+ONLY_ZEROS = (
+    "f is zero at all {:,} points that were tried, and so is the result. If f has a narrow "
+    "feature, name its place in points, or shrink the domain. If it is zero, pass atol."
+)
 
 
 def approximate(
@@ -41,6 +48,7 @@ def approximate(
     max_level: int | None = None,
     workers: Any = None,
     cache: str | os.PathLike[str] | None = None,
+    cache_key: str | None = None,
     progress: bool | None = None,
 ) -> Approximant | Any:  # a union with TensorTrain would make every caller narrow the type
     """Approximate f by piecewise polynomials on an adaptive tree, with correct digits everywhere.
@@ -88,6 +96,8 @@ def approximate(
             Dask client, or a map-like callable such as `executor.map`.
         cache: The path of a file that keeps every value of f as it arrives. No later call with
             that path asks for it again, apart from a few that show the file to be that of f.
+        cache_key: The name of the function that the cache belongs to. By default a fingerprint of
+            its code and its numbers, so that a cache is refused once f has been edited.
         progress: Whether to show a bar. By default long builds show one on a terminal.
 
     Example:
@@ -114,16 +124,21 @@ def approximate(
         max_candidates=max_candidates,
         max_level=max_level,
     )
-    agreement = Agreement(settings.budget.tol, settings.norm.name in ("local", "relative"))
+    is_relative = settings.norm.name in ("local", "relative")
+    owner = Owner(key_of(f, cache, cache_key), settings.budget.tol, is_relative)
     with (
         stages(progress, "approximate", "" if settings.is_cross else IF_SLOW) as announce,
-        resources(workers, cache, agreement, announce.sampled) as given,
+        resources(workers, cache, owner, announce.sampled) as given,
     ):
         announce("sample")
-        result = fit_function(Function(f, settings.domain, given), settings, announce)
-    _, coefficients, outcome, size = result
+        result = fit_function(function := Function(f, settings.domain, given), settings, announce)
+        _, coefficients, outcome, size = result
+        if not outcome.converged:
+            function.check_bounded()
     check_range("f", size, size * (outcome.tolerance or 0), coefficients)
     outcome.warn(settings.budget.limits, stacklevel=2)
+    if function.is_zero and not settings.budget.atol:
+        warnings.warn(ONLY_ZEROS.format(function.samples), ConvergenceWarning, callers_level())
     return result_of(result, outside)
 
 

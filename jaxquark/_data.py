@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
 from jaxquark._util.host import on_host
-from jaxquark._util.precision import HEADROOM, TIGHTEST_TOL, check_range
+from jaxquark._util.precision import HEADROOM, TIGHTEST_TOL, check_range, working_dtype
 from jaxquark._util.progress import stages
 from jaxquark.data import data_sources
-from jaxquark.data.diagnostics import held_out_outcome
+from jaxquark.data.decades import in_logarithm, with_link
+from jaxquark.data.diagnostics import held_out_outcome, in_own_units, outcome_on_grid
 from jaxquark.data.samples import Model
 from jaxquark.data.scattered import model_of
 from jaxquark.data.user_data import ScatteredData, read_scatter, read_table
 from jaxquark.domain.points import check_outside
 from jaxquark.fitting.pipeline import Fit, fit
-from jaxquark.fitting.settings import Settings
+from jaxquark.fitting.settings import Settings, tolerances
 from jaxquark.results import Approximant, TensorTrain, result_of
 
 VISIBLE = 1e-3  # of the values' standard deviation: the most that the default tolerance allows
@@ -39,20 +39,21 @@ def fit_grid(
     outside: str = "nan",
     progress: bool | None = None,
 ) -> Approximant | TensorTrain:
-    """Fit values on a grid with an error of at most max(tol·‖values‖, atol), in few terms.
+    """Interpolate values on a grid, or with a tolerance compress them to few terms.
 
-    It compresses an interpolating spline, whose degree and variable are chosen on held-out
-    samples. Norms are root mean squares over the samples, and so is the result's `error`. A
-    tolerance below the noise in the data makes the fit follow the noise. Three to ten axes give a
-    `TensorTrain`.
+    The model is an interpolating spline, whose degree and variable are chosen on held-out samples.
+    A table over many decades may be interpolated in its logarithm, and then has a relative error.
+
+    With `tol` or `atol`, each output may miss the samples by max(tol·‖output‖, atol) in the root
+    mean square. Three to ten axes give a `TensorTrain`, which is always compressed.
 
     Args:
         axes: An array x, or one array for each axis. They may be uneven and in any order.
         values: `values[i, j]` belongs to `(x[i], y[j])`; further axes are outputs. In a masked
             array, a sample is left out if any of its outputs is masked.
         domain: For each axis a pair, a `LogAxis` or a `PeriodicAxis`. By default their box.
-        tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise, or
-            less if the values vary only a little around an offset.
+        tol: The relative tolerance. For a train it is by default 1e-6 in JAX's 64-bit mode, and
+            1e-4 otherwise, or less if the values vary only a little around an offset.
         atol: The absolute tolerance, in the units of the values.
         outside: What points outside the domain give: "nan", "clamp" or "extrapolate".
         progress: Whether to show a bar. By default long fits show one on a terminal.
@@ -63,24 +64,33 @@ def fit_grid(
         (2, 7.0)
     """
     check_outside(outside)
-    data = read_table(axes, values, domain)
+    relative, absolute = tolerances(tol, atol)
+    least = LEAST_DEFAULT[np.finfo(working_dtype()).bits]
+
+    def allowed(size: Any, spread: Any, atol: float = absolute) -> Any:
+        visible = np.maximum(VISIBLE * spread, least * size) if tol is None else np.inf
+        return np.maximum(np.minimum(relative * size, visible), atol)
+
+    data = read_table(axes, values, domain, allowed)
+    keeps_all = tol is None and not atol
+    data, link = in_logarithm(data) if keeps_all else (data, None)
     settings = Settings.checked(data.domain, tol=tol, atol=atol, max_terms=UNLIMITED)
-    known, budget = data.values[~data.holes], settings.budget
-    size, spread = (math.sqrt(norms_sq(v).mean()) for v in (known, known - known.mean(axis=0)))
-    tolerance = budget.tol * size
-    if tol is None:
-        tolerance = min(
-            tolerance, max(VISIBLE * spread, LEAST_DEFAULT[budget.precision.bits] * size)
-        )
-    tolerance = _checked_tolerance(tolerance, size, settings, data.channels.scale)
+    known, scale = data.values[~data.holes], data.channels.scale
+    outputs = known.view(complex) if data.channels.is_complex else known
+    sizes = np.sqrt(np.mean(abs(outputs) ** 2, axis=0))
+    tolerance = float(allowed(sizes, outputs.std(axis=0), absolute / scale).max())
+    size = float(np.hypot.reduce(sizes))
+    _check_range(tolerance, size, scale)
     with stages(progress, "fit_grid") as announce:
         announce("interpolate")
         with on_host():
-            source = data_sources.of_grid(data, size, tolerance)
-        result = fit(source, settings, announce)
-    outcome = replace(result.outcome, samples=len(known))
-    outcome.warn(budget.limits, stacklevel=2)
-    return result_of(result._replace(outcome=outcome), outside)
+            source = data_sources.of_grid(data, size, tolerance, keeps_all)
+        result = in_own_units(fit(source, settings, announce), data.units)
+    result = with_link(result, link, known.max(), relative) if link else result
+    a = result_of(result, outside)
+    outcome = replace(outcome_on_grid(a, data, result.outcome), samples=len(known))
+    outcome.warn(settings.budget.limits, stacklevel=2)
+    return replace(a, _outcome=outcome)
 
 
 def fit_scattered(
@@ -118,7 +128,14 @@ def fit_scattered(
         True
     """
     check_outside(outside)
-    data = read_scatter(points, values, weights, domain)
+    relative, absolute = tolerances(tol, atol)
+    rounding = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
+
+    def allowed(size: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        basis = spread if tol is None else size
+        return np.maximum(np.maximum(relative * basis, rounding * size), absolute)
+
+    data = read_scatter(points, values, weights, domain, allowed)
     for doubt in data.doubts:
         warnings.warn(doubt, stacklevel=2)
     settings = Settings.checked(data.domain, tol=tol, atol=atol, max_terms=UNLIMITED)
@@ -126,12 +143,13 @@ def fit_scattered(
     size = samples.rms(samples.values)
     # The default tolerance only saves terms on exact data, and an offset must not raise it.
     basis = size if tol is not None else samples.rms(samples.values - samples.values.mean(axis=0))
-    tolerance = _checked_tolerance(settings.budget.tol * basis, size, settings, scale)
+    tolerance = max(relative * basis, absolute / scale)
+    _check_range(tolerance, size, scale)
     with stages(progress, "fit_scattered") as announce:
         with on_host():
             model = model_of(samples, tolerance / 2, announce)
         result = _compressed(model, data, tolerance, settings, announce)
-    a = result_of(result, outside)
+    a = result_of(in_own_units(result, data.units), outside)
     assert isinstance(a, Approximant)
     asked = None if tol is None and not atol else tolerance
     outcome = held_out_outcome(
@@ -141,12 +159,9 @@ def fit_scattered(
     return replace(a, _outcome=outcome)
 
 
-def _checked_tolerance(relative: float, size: float, settings: Settings, scale: float) -> float:
-    """The larger of a relative part and atol, in units of the scale."""
-    tolerance = max(relative, settings.budget.atol / scale)
+def _check_range(tolerance: float, size: float, scale: float) -> None:
     largest = np.array(HEADROOM * scale)  # about, of the coefficients
     check_range("values", size * scale, max(tolerance, size * 1e-16) * scale, largest)
-    return tolerance
 
 
 def _compressed(

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxquark._util import options
+from jaxquark._util.arrays import is_traced
 from jaxquark._util.host import on_host
 from jaxquark._util.progress import stages
-from jaxquark._util.status import ConvergenceWarning
+from jaxquark._util.status import ConvergenceWarning, callers_level
 from jaxquark.domain.axes import without_breaks
 from jaxquark.domain.box import as_affine_domain, as_domain
 from jaxquark.elliptic.boundary_problem import Problem
-from jaxquark.elliptic.equation import Equation
-from jaxquark.elliptic.fixed_terms import solve_on_terms
+from jaxquark.elliptic.equation import Equation, default_domain
+from jaxquark.elliptic.fixed_terms import solve_on_terms, useless
 from jaxquark.elliptic.solution_source import approximant
 from jaxquark.elliptic.spectrum import MAX_COUNT, Spectrum
 from jaxquark.fitting.settings import Settings, tolerances
@@ -24,6 +25,7 @@ from jaxquark.results import Approximant
 
 # An eigenvalue's error is the square of its function's. Functions get this share of the root.
 FUNCTION_SHARE = 0.01
+LOOSER = 10  # times their own tolerance, which terms are to meet on another problem
 
 
 def solve(
@@ -52,16 +54,19 @@ def solve(
 
     Args:
         rhs: A number or a function. It may be singular on a side where u is given.
-        domain: `(a, b)` or `[(a, b), (c, d)]`, in which a pair may be a `PeriodicAxis`.
+        domain: `(a, b)` or `[(a, b), (c, d)]`, in which a pair may be a `PeriodicAxis`. By default
+            the unit square if the data show two variables, and else the unit interval.
         diffusion: Positive, or a positive definite 2×2 matrix of numbers and functions.
         convection: The velocity: a number or a function for each axis.
         reaction: It may be negative. At a resonance there is a warning.
-        boundary: The values of u, as a number or a continuous function; `Neumann(g)`;
+        boundary: The values of u, as a number or a function; `Neumann(g)`;
             `Robin(alpha, g)`; or a dict of these for the sides "left", "right", "bottom" and "top",
             with u = 0 on the others. If nothing fixes a constant, u has mean zero.
-        tol: By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
+        tol: By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise. With `terms` it is ten
+            times theirs.
         terms: An earlier solution, to solve on its terms and its domain. This works under jit,
-            vmap and grad. Nothing is adapted or verified, so the result has no `error`.
+            vmap and grad, where `error` and `converged` are traced. A solution or a derivative that
+            the terms cannot resemble is NaN.
         frame: By default `Frame(order=6, enriched=True)`.
         points: Places where the data may have a feature that is too narrow for the first look.
         breaks: For each axis, known places of jumps in the data. False looks for none.
@@ -77,19 +82,19 @@ def solve(
         -0.035144
     """
     options: dict[str, Any] = {
-        "tol": tol,
         "frame": frame,
         "points": points,
         "breaks": breaks,
         "max_terms": max_terms,
     }
+    data = rhs, diffusion, convection, reaction, boundary
     if terms is not None:
         _check_terms(terms, domain, **options)
-        equation = Equation.checked(terms.domain, rhs, diffusion, convection, reaction, boundary)
-        return Approximant(solve_on_terms(terms._format.space, equation), terms._format)
+        return _on_terms(terms, Equation.checked(terms.domain, *data), tol)
 
-    settings = Settings.checked(as_affine_domain(domain, "solve"), **options)
-    equation = Equation.checked(settings.domain, rhs, diffusion, convection, reaction, boundary)
+    box = as_affine_domain(default_domain(*data) if domain is None else domain, "solve")
+    settings = Settings.checked(box, tol=tol, **options)
+    equation = Equation.checked(settings.domain, *data)
     with stages(progress, "solve") as announce:
         announce("solve on a mesh")
         with on_host():
@@ -98,6 +103,15 @@ def solve(
         u = approximant(problem.operator, solution, problem.unit, announce, samples)
     u._outcome.warn(settings.budget.limits, stacklevel=2)
     return u
+
+
+def _on_terms(terms: Approximant, equation: Equation, tol: float | None) -> Approximant:
+    own = terms._outcome.tolerance or terms.error or tolerances(None, 0)[0]
+    tolerance = LOOSER * own if tol is None else tolerances(tol, 0)[0]
+    coefficients, outcome = solve_on_terms(terms._format.space, equation, tolerance)
+    if not is_traced(outcome.error) and (tol is not None or not outcome.error < useless(tolerance)):
+        outcome.warn(None, callers_level())
+    return Approximant(coefficients, terms._format, outcome)
 
 
 def _check_terms(terms: Any, domain: Any, **adaptive: Any) -> None:

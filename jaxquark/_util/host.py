@@ -39,9 +39,16 @@ def eager_float64() -> Iterator[None]:
 
 
 @contextmanager
-def user_float64() -> Iterator[None]:
-    """The same for a user's function, which keeps the default device that the user chose."""
-    with eager_float64(), jax.default_device(_callers_device.get()):
+def for_user(x64: bool = True) -> Iterator[None]:
+    """The same for a user's function, on the user's device. It starts none of JAX's backends."""
+    _limit_blas()
+    with (
+        jax.core.eval_context(),
+        jax.enable_x64(x64),
+        jax.set_mesh(None),
+        jax.default_device(_callers_device.get(jax.default_device.value)),
+        jax.transfer_guard("disallow_explicit" if jax.no_tracing.value else "allow"),
+    ):
         yield
 
 

@@ -13,7 +13,7 @@ IF_NOT_FINITE = "Shrink the domain to where f is defined, or give f a value ther
 
 
 class ConvergenceWarning(UserWarning):
-    """A tolerance was not met. The best result so far is returned, with `converged=False`."""
+    """A tolerance was not met, or cannot be checked. The best result so far is returned."""
 
 
 def callers_level() -> int:
@@ -138,7 +138,10 @@ class Status(Enum):
         "pole, or materials may meet in a corner. Raise tol, or smooth the data."
     )
     MAX_CELLS = "The solution has too much fine detail. Raise tol, or smooth the data."
-    BOUNDARY_JUMP = "boundary has a small jump. Make it continuous, or raise tol."
+    UNSUITED_TERMS = (
+        "The terms do not suit this problem, and far from it the result is NaN. Take them from a "
+        "solution that is more like this one, or solve without terms."
+    )
 
     def message(self, limits: Limits | None) -> str:
         text = self.value.format_map(limits._asdict() if limits else {})

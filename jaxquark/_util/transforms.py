@@ -1,4 +1,4 @@
-"""Helpers under JAX's transformations: loops in lockstep, and derivatives without values.
+"""Helpers under JAX's transformations: loops in lockstep, and work that only derivatives need.
 
 `lax.while_loop` keeps finished members as they are by a `where` over its whole state, at each step.
 That copy costs far more than a step that changes a few rows. These loops do without it, so their
@@ -10,11 +10,18 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxquark._util.precision import working_dtype
+
 State = TypeVar("State")
+
+DIRECTIONS = 4  # in which derivatives are checked; more parameters share them
+MOST_PULLED_BACK = 1000  # outputs, each of which takes a pass in reverse mode
 
 # A primitive, as a scan may drop a custom_jvp, and x - stop_gradient(x) would compute x in vain.
 _primitive = Primitive("jaxquark_tangent_of")
@@ -49,6 +56,94 @@ def varying_like(state: State, inputs: Any) -> State:
         return state
     zero = sum(jnp.zeros_like(x, jnp.int32, shape=()) for x in jax.tree.leaves(inputs))
     return jax.tree.map(lambda a: a + jnp.asarray(zero, a.dtype), state)
+
+
+def when_differentiated(
+    update: Callable[[State, list, list], State], state: State, parameters: list
+) -> State:
+    """`state`, or `update(state, parameters, directions)` if a derivative in those is taken.
+
+    Reverse mode does not tell its tangents, so the directions are generic. They have a leading
+    axis, and are None for a parameter that stays fixed. The state is of floats with no derivative.
+    """
+
+    @jax.custom_jvp
+    def call(state: State, parameters: list) -> State:
+        return state
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[State, State]:
+        state, fixed = jax.lax.stop_gradient(primals)
+        moves = [not isinstance(t, SymbolicZero) and t.dtype != jax.float0 for t in tangents[1]]
+        if any(moves):
+            state = update(state, fixed, _directions(fixed, moves))
+        state = call(state, primals[1])  # for a derivative of higher order
+        return state, jax.tree.map(jnp.zeros_like, state)
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return jax.lax.stop_gradient(call(state, parameters))
+
+
+def _directions(parameters: list, moves: list[bool]) -> list:
+    """Each number moves in one of a few, in proportion to itself, and an array by at least 1."""
+    sizes = [jnp.size(own) * is_moving for own, is_moving in zip(parameters, moves)]
+    count, starts, random = min(sum(sizes), DIRECTIONS), np.cumsum(sizes), np.random.default_rng(0)
+
+    def of(own: Array, size: int, end: int) -> Array:
+        weights = random.uniform(0.5, 1.5, size) * random.choice([-1, 1], size)
+        weights = weights * (np.arange(end - size, end) % count == np.c_[:count])
+        top = abs(own).max()
+        scale = jnp.where(own == 0, 1, abs(own) / jnp.where(top > 0, jnp.minimum(top, 1), 1))
+        return jnp.asarray(weights.reshape(count, *jnp.shape(own)), scale.dtype) * scale[None]
+
+    return [
+        of(jnp.asarray(own), size, end).astype(jnp.result_type(own)) if size else None
+        for own, size, end in zip(parameters, sizes, starts)
+    ]
+
+
+def directional(f: Callable[[list], Array], parameters: list, directions: list) -> Array:
+    """The derivatives of a real f in those directions, along a leading axis.
+
+    They are by forward mode, unless f has a rule for reverse mode only. Then they are by that, or
+    for many outputs by central differences.
+    """
+    moving = [n for n, own in enumerate(directions) if own is not None]
+    start, steps = ([part[n] for n in moving] for part in (parameters, directions))
+
+    def of_moving(values: list) -> Array:
+        new = dict(zip(moving, values))
+        return f([new.get(n, own) for n, own in enumerate(parameters)])
+
+    if "custom_vjp" not in str(jax.make_jaxpr(of_moving)(start)):
+        return jax.vmap(lambda step: jax.jvp(of_moving, [start], [step])[1])(steps)
+    if jax.eval_shape(of_moving, start).size > MOST_PULLED_BACK:
+        h = float(np.finfo(working_dtype()).eps) ** (1 / 3)
+        at = jax.vmap(
+            lambda step, n: of_moving([a + n * d for a, d in zip(start, step)]), (0, None)
+        )
+        return (at(steps, h) - at(steps, -h)) / (2 * h)
+    jacobians = jax.jacrev(of_moving)(start)
+    return sum(
+        jnp.tensordot(step, own, [tuple(range(1 - step.ndim, 0))] * 2, precision="highest").real
+        for step, own in zip(steps, jacobians)
+    )
+
+
+def moved(parameters: list, directions: list, steps: float) -> list:
+    """In the sum of the directions, by a multiple of the root of the rounding error."""
+    length = steps * float(np.finfo(working_dtype()).eps) ** 0.5
+    return [a if d is None else a + length * d.sum(axis=0) for a, d in zip(parameters, directions)]
+
+
+def undefined_if(condition: Array, parameters: list) -> Any:
+    """A zero whose derivatives in all parameters are NaN if the condition holds, and else zero."""
+    floats = (
+        p
+        for p in parameters
+        if isinstance(p, jax.core.Tracer) and jnp.issubdtype(p.dtype, jnp.inexact)
+    )
+    total = sum(jnp.real(p).sum(dtype=working_dtype()) for p in floats)
+    return tangent_of(jnp.where(condition, jnp.nan, 0) * total)
 
 
 def tangent_of(x: Array) -> Array:

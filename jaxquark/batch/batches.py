@@ -259,7 +259,7 @@ class PiecewiseBatch(Batch):
         return rounding.outcome_of_cells(self._format, rows, self._known, batch=True)
 
     @property
-    def _known(self) -> Outcome:
+    def _recorded(self) -> Outcome:
         return replace(self._outcome, norm=Norm(self._format.member.norm))
 
     @property

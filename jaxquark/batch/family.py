@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxquark._util.labels import aligned
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import IF_NOT_FINITE
 from jaxquark.calling.tracing import Program, Values, sample
@@ -47,6 +48,7 @@ class Family:
 
     def __init__(self, f: Callable[..., Any], parameters: Any) -> None:
         leaves, self._structure = jax.tree.flatten(parameters, _is_list_of_numbers)
+        leaves = aligned({f"parameter {n}": leaf for n, leaf in enumerate(leaves)})
         self._f, self._key_types = f, [_key_type(leaf) for leaf in leaves]
         self._leaves = [_on_host(leaf) for leaf in leaves]
         lengths = {leaf.shape[:1] for leaf in self._leaves}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxquark._util.host import user_float64
+from jaxquark._util.host import for_user
 from jaxquark._util.status import Status
 from jaxquark.batch.family import Family, Members, widened
 from jaxquark.calling.function import Function
@@ -126,7 +126,7 @@ class Stack:
     def __call__(self, *point: np.ndarray) -> np.ndarray:
         points = np.stack(point, axis=-1).reshape(-1, len(point))
         blocks = np.resize(points, (-(-len(points) // self._block), self._block, len(point)))
-        with user_float64():
+        with for_user():
             values = np.concatenate([self._at(self._leaves, block) for block in blocks])
         self._finite = np.isfinite(values).all(axis=(0, 1))
         return values[: len(points)].reshape(np.shape(point[0]) + values.shape[1:])

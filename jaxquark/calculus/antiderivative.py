@@ -57,12 +57,12 @@ def uncertainty_of(whole: Uncertainty, space: Space | TrainSpace, axis: int) -> 
         order = np.argsort(probes.points[:, 0])
         sums = np.cumsum((probes.weights[:, None] * errors)[order], axis=0)
         places = probes.points[order[:-1], 0]
-        return Uncertainty({lambda t: sums[np.searchsorted(places, t[:, 0])]: 1}, grade, True)
+        return replace(whole.through(lambda t: sums[np.searchsorted(places, t[:, 0])]), grade=grade)
     mean = np.hypot.reduce(errors * np.sqrt(probes.weights)[:, None], axis=0)
     bound = mean if is_mean else errors.max(axis=0)
     peak = whole.peak * float(lengths_along(domain[axis], probes.points[:, axis]).max())
-    profile = {lambda t: np.broadcast_to(bound, (len(t), len(bound))): 1.0}
-    return Uncertainty(profile, grade, True, peak)
+    level = whole.through(lambda t: np.broadcast_to(bound, (len(t), len(bound))))
+    return replace(level, grade=grade, peak=peak)
 
 
 def fitted(part: Operand, axis: int, error: float | None) -> Refit:

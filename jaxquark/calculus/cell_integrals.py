@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float
 from numpy.polynomial import Legendre
 
 from jaxquark._util.arrays import along, einsum, is_traced, matmul
@@ -22,13 +22,16 @@ from jaxquark.calculus.divergence import FAINT_TAIL, SLOW, TAIL
 from jaxquark.calculus.integrals import as_box, as_limits
 from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.domain.points import locate, read_points
-from jaxquark.formats.cells import CellsFormat
+from jaxquark.formats.cells import CellData, CellLayout, CellsFormat
 from jaxquark.formats.partition import BY_OUTPUT, DEGREE, Partition, legendre_terms
+from jaxquark.formats.segments import Segments, on_unit_box, stretches
 from jaxquark.poly.quadrature import unit_gauss
+from jaxquark.sampling.interpolants import by_cell
 
 # Gauss points that are exact to rounding for a polynomial times dx/dt: over so many e-folds on a
 # logarithmic axis, and on a cell that is its own width away from an infinite end.
 CURVED_POINTS, E_FOLDS = 18, 6
+GRADED_PANELS = [0, *(4.0**n for n in range(-15, 1))]  # their edges, toward an infinite end
 
 Column = Float[Array, " cells"]
 Moments = Float[Array, "cells degrees"]
@@ -58,10 +61,14 @@ class Tail(NamedTuple):
     jet: Float[np.ndarray, "2 degrees"]  # the polynomials' values and slopes there, on (0, 1)
 
 
-def moments(side: AxisMap, low: Column, width: Column, limits: Array) -> tuple[Moments, list[Tail]]:
+def moments(
+    side: AxisMap, low: Column, width: Column, limits: Array, is_dyadic: bool = True
+) -> tuple[Moments, list[Tail]]:
     """The integrals of the polynomials that are orthonormal on each cell of the unit interval."""
     if side.warp is Warp.ARCTAN:
-        (lower, first), (upper, last) = (_on_half(side, n, low, width, limits) for n in (0, 1))
+        (lower, first), (upper, last) = (
+            _on_half(side, n, low, width, limits, is_dyadic) for n in (0, 1)
+        )
         return lower + upper, first + last
 
     def between(*limits: Any) -> Moments:
@@ -87,7 +94,7 @@ def moments(side: AxisMap, low: Column, width: Column, limits: Array) -> tuple[M
 
 
 def _on_half(
-    side: AxisMap, upper: int, low: Column, width: Column, z: Array
+    side: AxisMap, upper: int, low: Column, width: Column, z: Array, is_dyadic: bool
 ) -> tuple[Moments, list[Tail]]:
     """The part on one half of an infinite axis, in the distance s from that half's end.
 
@@ -114,7 +121,11 @@ def _on_half(
         divisor = jnp.where(is_last, width[:, None], s) * jnp.sinc(angle / math.pi * s)
         return length / angle / divisor**2
 
-    found = _gauss(start, end, width, CURVED_POINTS, 1, jacobian)
+    edges = [start, end]
+    if is_infinite and not is_dyadic:  # a cell may be far wider than its distance from the end
+        edges = [start + (end - start) * share for share in GRADED_PANELS]
+    rule = jax.vmap(lambda *ends: _gauss(*ends, width, CURVED_POINTS, 1, jacobian))
+    found = rule(jnp.stack(edges[:-1]), jnp.stack(edges[1:])).sum(axis=0)
     mirror = ((-sign) ** np.arange(DEGREE + 1)).astype(low.dtype)[None]
     if not is_infinite:
         return found * mirror, []
@@ -165,20 +176,13 @@ def _share(u: Array, is_last: Array) -> Array:
 
 
 @placed
-def integrate_cells(
-    plan: CellsFormat,
-    partition: Partition,
-    coefficients: Inexact[Array, "cells ..."],
-    error: Any,
-    floor: Any,
-    box: Any,
-) -> Array:
+def integrate_cells(plan: CellsFormat, data: CellData, layout: CellLayout, box: Any) -> Array:
     """The integral over a user's box. The build's `error` and `floor` help to tell divergence."""
+    integrate = partial(_integral, plan, data, layout.error, layout.floor)
     if is_traced(box):
         limits, factor = _traced_limits(box, plan.domain)
-        return _integral(plan, partition, coefficients, error, floor, limits)[0] * factor
-    limits = _limits(box, plan.domain).astype(partition.low.dtype)
-    integral, faults = _integral(plan, partition, coefficients, error, floor, limits)
+        return integrate(limits)[0] * factor
+    integral, faults = integrate(_limits(box, plan.domain).astype(data.partition.low.dtype))
     if not is_traced(faults):
         for fault, message in zip(jax.device_get(faults), (AT_A_POLE, AT_INFINITY)):
             if fault:
@@ -210,19 +214,26 @@ def _traced_limits(box: Any, domain: Domain) -> tuple[Limits, Array]:
 
 @partial(jax.jit, static_argnums=0)
 def _integral(
-    plan: CellsFormat, partition: Partition, blocks: Array, error: Any, floor: Any, box: Limits
+    plan: CellsFormat, data: CellData, error: Any, floor: Any, box: Limits
 ) -> tuple[Array, list[Array | None]]:
     """The integral, and whether it diverges at a pole and toward infinity, where it can."""
-    partition, used = jax.lax.stop_gradient(partition), partition.degrees[:, :1] >= 0
-    found, tails = zip(*map(moments, plan.domain, partition.low.T, partition.width.T, box))
-    found = tuple(jnp.where(used, own, 0) for own in found)
-    is_valid, at_a_pole, at_infinity = partition.is_intact, None, None
+    blocks, partition = data.coefficients, jax.lax.stop_gradient(data.partition)
+    used, is_valid = partition.degrees[:, :1] >= 0, partition.is_intact
+    if data.breaks is not None:
+        moved = on_unit_box(segments := Segments.all(plan.domain, data.breaks), partition)
+        factors = stretches(segments, partition.low) * jnp.sqrt(partition.width / moved.width).prod(
+            1
+        )
+        blocks, partition = blocks * by_cell(factors, blocks), moved
+    rule = partial(moments, is_dyadic=data.breaks is None)
+    found, tails = zip(*map(rule, plan.domain, partition.low.T, partition.width.T, box))
+    found, at_a_pole, at_infinity = tuple(jnp.where(used, own, 0) for own in found), None, None
     if plan.norm == "local":
         at_a_pole = reduce(jnp.logical_and, map(_counts, found), partition.diverges != 0).any()
         is_valid &= ~at_a_pole
     if any(tails):
-        known = jax.lax.stop_gradient((blocks, error, floor, found))
-        at_infinity = _diverges(plan, partition, *known, tails)
+        known = jax.lax.stop_gradient((partition, blocks, error, floor, found))
+        at_infinity = _diverges(plan, *known, tails)
         is_valid &= ~at_infinity
     for own in found:
         blocks = einsum("cn,cn...->c...", own.astype(blocks.dtype), blocks)

@@ -1,5 +1,6 @@
 """Level curves: marching squares on a resolving grid, and then points on the function itself."""
 
+from collections.abc import Iterator
 from typing import cast
 
 import contourpy
@@ -16,6 +17,7 @@ from jaxquark.calculus.surface import (
     resolving_grid,
     warn_near,
 )
+from jaxquark.domain.axes import Warp
 from jaxquark.poly.series import Points
 
 SAG = 1e-6  # of a curve's extent: how far a chord may stay from it. A circle gets 2,000 points
@@ -32,14 +34,33 @@ def contours(part: Operand, level: float) -> list[Points]:
     inner = _without_noise_on_sides(f, lines, values)
     tracer = contourpy.contour_generator(z=inner.T, line_type="ChunkCombinedOffset")
     (indices,), (offsets,) = cast(tuple[list, list], tracer.lines(0))
+    sides = list(_sides_at_the_level(f, lines, values))
     if indices is None or offsets is None:
-        return []
+        return sides
     t, is_jump = _on_edges(f, lines, inner, inner != values, np.asarray(indices))
     if (is_flat := f.is_flat(t)).any():
         warn_near(f.domain, t[is_flat][0], "the function cannot be told from the level")
     pairs = zip(np.split(t, offsets[1:-1]), np.split(is_jump | is_flat, offsets[1:-1]))
     curves = [piece for curve, is_lost in pairs for piece in _pieces(curve, is_lost)]
-    return [on_domain(f.domain, curve) for curve in _refined(f, lines, curves)] if curves else []
+    inside = _refined(f, lines, curves) if curves else []
+    return [on_domain(f.domain, curve) for curve in inside] + sides
+
+
+def _sides_at_the_level(
+    f: Surface, lines: list[np.ndarray], values: np.ndarray
+) -> Iterator[Points]:
+    """Their parts between breaks, unless f stays there beside them too. A seam counts once."""
+    for axis, end in np.ndindex(2, 2):
+        side, along = f.domain[axis], f.domain[1 - axis]
+        if np.isinf(side[end]) or end and side.warp is Warp.WRAP and side.low not in side.breaks:
+            continue
+        t = on_side(lines, axis, end)
+        is_level = abs(values.take(-end, axis)) <= f.errors(t)
+        segments = np.searchsorted(along.edges[1:-1], lines[1 - axis], side="right")
+        is_lost = np.isin(segments, segments[~is_level])
+        for piece in _pieces(t, is_lost):
+            if not f.is_flat(piece[len(piece) // 2 :][:1]).all():
+                yield on_domain(f.domain, piece)
 
 
 def _without_noise_on_sides(f: Surface, lines: list[np.ndarray], values: np.ndarray) -> np.ndarray:

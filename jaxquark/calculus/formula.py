@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -59,7 +60,7 @@ class Outer(NamedTuple):
     """The errors of g itself, as a function of the parts' values."""
 
     errors: Callable[..., np.ndarray]
-    grade: Grade | None
+    uncertainty: Uncertainty
 
 
 def composed(
@@ -81,7 +82,9 @@ def composed(
     with on_host():
         formula = Formula(g, parts, domain, outer)
     uncertainties = [part.uncertainty for part in parts]
-    grades = [own.grade for own in (*uncertainties, outer) if own and own.grade]
+    grades = [
+        own.grade for own in (*uncertainties, outer and outer.uncertainty) if own and own.grade
+    ]
     recipe = Recipe(
         KnownFunction(formula, domain, formula.shape),
         formula.inherited,
@@ -94,7 +97,9 @@ def composed(
         max(part.noise for part in parts),
         has_steps=any(space.has_steps for space in spaces),
     )
-    return refit(recipe, tol)
+    fit, uncertainty = refit(recipe, tol)
+    is_partial = bool(outer and outer.uncertainty.is_partial)
+    return Refit(fit, replace(uncertainty, is_partial=is_partial))
 
 
 def common_domain(parts: Sequence[Operand]) -> Domain:

@@ -27,7 +27,7 @@ from jaxquark.calling.function import KnownFunction
 from jaxquark.domain.axes import AxisMap, Domain, Warp, without_breaks
 from jaxquark.domain.points import to_domain
 from jaxquark.fitting.cell_source import look_at
-from jaxquark.fitting.norm import L2, POINTWISE, Norm
+from jaxquark.fitting.norm import L2, POINTWISE, Norm, norm_for
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
 from jaxquark.fitting.settings import DEFAULT_TOL, Settings, tolerances
@@ -104,7 +104,7 @@ def refit(recipe: Recipe, tol: float | None = None) -> Refit:
     has_atol = settings.norm.name == "relative" and settings.budget.atol > 0
     assert outcome.norm
     grade = Grade(outcome.norm.name, tolerance, min(outcome.error or 0, tolerance), has_atol)
-    uncertainty = Uncertainty({profile: 1}, grade, True, outcome.max_error or 0)
+    uncertainty = Uncertainty({profile: 1}, grade, peak=outcome.max_error or 0)
     return Refit(fit._replace(outcome=outcome), uncertainty)
 
 
@@ -290,26 +290,49 @@ def _largest(
     return float(size(known.points, known.values).max())
 
 
-def measured(function: HostFunction, uncertainty: Uncertainty) -> Outcome:
-    """The diagnostics of the result of an exact operation, which has this uncertainty."""
+def with_uncertainty(outcome: Outcome, function: HostFunction, uncertainty: Uncertainty) -> Outcome:
+    """The diagnostics of a function, with an uncertainty that they did not include.
+
+    They stay in their norm, or else take that of the uncertainty. Values tell nothing of slopes.
+    """
     space, grade = function.space, uncertainty.grade
-    if not grade or space.link or not np.isfinite(function.coefficients).all():
-        return Outcome()
-    name = "max" if grade.norm == "relative" else grade.norm
-    is_train = isinstance(space, TrainSpace)
-    norm = Norm.named("max" if is_train and name == "local" else name, space.domain)
+    unknown = replace(outcome, error=None, max_error=None)
+    if uncertainty.is_partial or not grade or not np.isfinite(function.coefficients).all():
+        return unknown
+    norm = outcome.norm or _norm_of(function, grade)
+    if norm.slopes and grade.norm != "H1":
+        return unknown
     with on_host():
-        probes, form = Probes.on(space.domain, function.meshes), function.form()
-        errors = uncertainty(probes.points) * np.ones(math.prod(function.shape))
-        spike = max(SAFETY, uncertainty.spike(probes.points))
-        largest = spike * float(lengths(errors).max())
+        probes, floor = Probes.on(space.domain, function.meshes), outcome.floor
+        profile = uncertainty.at_worst if norm.is_pointwise else uncertainty
+        errors = profile(probes.points) * np.ones(math.prod(function.shape))
+        largest = max(SAFETY, uncertainty.spike(probes.points)) * float(lengths(errors).max())
         if norm.name == "local":
-            unit, floor = _local_unit(function, errors, probes, 0, grade.tolerance)
+            least = 0 if floor is None else floor
+            unit, floor = _local_unit(function, errors, probes, least, grade.tolerance)
             error = SAFETY * float((errors / unit(probes.points)).max())
-            return Outcome(error, largest, norm=norm, floor=floor)
-        if norm.is_pointwise:
-            error = _largest(uncertainty, errors, probes, space.domain)
+        elif norm.name == "relative":
+            unit = _sizes(function, 0 if space.link else norm.unit or 0)
+            with np.errstate(over="ignore"):
+                error = SAFETY * _largest(profile, errors, probes, space.domain, unit)
         else:
-            error = probes.root_mean_square(errors)
-        error = norm.relative(SAFETY * error, norm.of(form) * form.scale)
-    return Outcome(error, largest, norm=norm)
+            form = function.form()
+            error = (
+                _largest(profile, errors, probes, space.domain)
+                if norm.is_pointwise
+                else probes.root_mean_square(errors)
+            )
+            error = norm.relative(SAFETY * error, norm.of(form) * form.scale)
+    largest = largest if outcome.error is None else None
+    return replace(
+        outcome, error=(outcome.error or 0) + error, max_error=largest, norm=norm, floor=floor
+    )
+
+
+def _norm_of(function: HostFunction, grade: Grade) -> Norm:
+    """The nearest to the grade's that an exact result can have."""
+    space, name = function.space, "local" if grade.norm == "relative" else grade.norm
+    if space.link:
+        return norm_for(space, function.coefficients, None, False)
+    is_train = isinstance(space, TrainSpace)
+    return Norm.named("max" if is_train and name == "local" else name, space.domain)

@@ -37,27 +37,36 @@ TAIL, TAIL_POINTS = 2.0**-20, 32  # how near to an infinite end its decay is jud
 MEAN_SHARE = 1 / 6  # about the root mean square of an error in the local norm, over its largest
 
 
+def error_before(
+    space: Static, coefficients: np.ndarray, known: Outcome, norm: Norm, fitted: Outcome
+) -> Outcome:
+    """What is known in a norm, with an error only as far as a fit has measured it."""
+    if fitted.error is None:
+        return replace(known, error=None, max_error=None)
+    if fitted.floor is not None and norm == L2:
+        size = host_form(space, coefficients)
+        floors = np.hypot.reduce(np.ravel(fitted.floor)) / (size.norm() * size.scale or math.inf)
+        return replace(known, error=MEAN_SHARE * fitted.error * max(floors, 1))
+    return known
+
+
 def truncate(
     space: Static,
     coefficients: np.ndarray,
     before: Outcome,
     norm: Norm,
-    own: Outcome,
+    own_tol: float | None,
     tol: float | None,
     max_terms: int | None,
     refit: bool = True,
 ) -> tuple[np.ndarray, Static, Outcome]:
     """The coefficients, space and diagnostics of the result of `truncate`.
 
-    `before` is what holds in this norm of the approximant's `own` diagnostics.
+    `before` holds in this norm, and `own_tol` is the tolerance of the fit in its own.
     """
     is_converted = space.has_leaves and not norm.is_pointwise and refit
     if is_converted and tol is None and max_terms is None:
-        tol = own.tolerance or tolerances(None, 0)[0]
-    if own.floor is not None and norm == L2:
-        size = host_form(space, coefficients)
-        floors = np.hypot.reduce(np.ravel(own.floor)) / (size.norm() * size.scale or math.inf)
-        before = replace(before, error=MEAN_SHARE * (own.error or 0) * max(floors, 1))
+        tol = own_tol or tolerances(None, 0)[0]
     if tol is None and max_terms is None:
         raise ValueError("truncate needs tol, max_terms or both, as in a.truncate(tol=1e-3).")
     if tol is not None and real("tol", tol) <= 0:

@@ -140,18 +140,18 @@ class Grade(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """A weighted sum of profiles. There are none, and no grade, if no error is known."""
+    """A weighted sum of profiles. That of a number has none, and no grade."""
 
     weights: dict[Profile, float] = field(default_factory=dict)
     grade: Grade | None = None
-    is_from_formula: bool = False
+    is_partial: bool = False  # whether it lacks that of a part whose error is not known
     peak: float = 0  # the largest error that is known anywhere
 
     @classmethod
     def of(cls, function: HostFunction, outcome: Outcome) -> "Uncertainty":
         """That of a fit."""
         if outcome.error is None or math.isnan(outcome.error):
-            return cls()
+            return cls(is_partial=True)
         name = outcome.norm.name if outcome.norm and outcome.norm.name != "energy" else "L2"
         is_given = 0 < (outcome.tolerance or 0) < math.inf
         tolerance = outcome.tolerance or 0 if is_given else min(outcome.error, LOOSEST)
@@ -183,8 +183,8 @@ class Uncertainty:
         weights = self.weights | {p: self.weights.get(p, 0) + w for p, w in other.weights.items()}
         grades = [grade for grade in (self.grade, other.grade) if grade]
         grade = Grade.least(grades) if grades else None
-        is_from_formula = self.is_from_formula or other.is_from_formula
-        both = Uncertainty(weights, grade, is_from_formula, self.peak + other.peak)
+        is_partial = self.is_partial or other.is_partial
+        both = Uncertainty(weights, grade, is_partial, self.peak + other.peak)
         if len(weights) <= MOST_PROFILES:
             return both
         with on_host():
@@ -193,7 +193,7 @@ class Uncertainty:
 
     def through(self, profile: Profile) -> "Uncertainty":
         """The same grade, for a function whose errors follow from these by `profile`."""
-        return Uncertainty({profile: 1} if self.weights else {}, self.grade)
+        return Uncertainty({profile: 1} if self.weights else {}, self.grade, self.is_partial)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,13 @@ import os
 import sqlite3
 import struct
 import threading
+import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,7 +33,8 @@ SCHEMA = f"""
     ) WITHOUT ROWID;
 """
 HEADER = struct.Struct(">16s44xi4xi")  # of an SQLite file: its mark, user_version, application_id
-PATIENCE = 600  # seconds to wait for another run that is writing
+OWNER = "CREATE TABLE IF NOT EXISTS owner (key TEXT)"  # which the first caches lack
+PATIENCE, PAUSE = 600, 0.02  # seconds: to wait for a locked file in all, and between attempts
 KEYS_AT_A_TIME = 500  # old versions of SQLite take at most 999 parameters
 
 # Closing a file drops all locks of the process on it, so no thread reads a header during a query.
@@ -42,6 +45,8 @@ CHECKED = 8  # points; they reach the four corners of a rectangle, and its middl
 ROUNDING_SHARE, ROUNDING = 0.01, (1e-13, 1e-9)
 NOISE = 10  # times the largest difference between two calls of f: what its noise can explain
 REMEDY = "Pass another path, or delete the file if f has changed."
+
+T = TypeVar("T")
 
 
 class Quantity(NamedTuple):
@@ -59,12 +64,7 @@ class Cache:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"cache must be a path, such as 'values.sqlite'; got {path!r}.")
         self._name, file = os.fspath(path), Path(path).expanduser().resolve()
-        with self._access():
-            self._check_place(file)
-            if not file.exists():
-                _create(file)
-            self._check_header(file)
-            self._database = sqlite3.connect(file, timeout=PATIENCE)
+        self._retried(lambda: self._open(file))
 
     def close(self) -> None:
         self._database.close()
@@ -72,23 +72,35 @@ class Cache:
     def refusal(self, reason: str, remedy: str = "Pass another path.") -> ValueError:
         return ValueError(f"The cache {self._name!r} {reason}. {remedy}")
 
-    def register(self, quantity: Quantity, points: Points, values: Values) -> Quantity | None:
+    def key(self) -> str | None:
+        """That of the function that it belongs to, if it has one yet."""
+
+        def read() -> str | None:
+            tables = self._database.execute("SELECT name FROM sqlite_master").fetchall()
+            rows = self._database.execute("SELECT key FROM owner") if ("owner",) in tables else ()
+            return next((key for (key,) in rows), None)
+
+        return self._retried(read)
+
+    def register(
+        self, quantity: Quantity, points: Points, values: Values, key: str
+    ) -> Quantity | None:
         """Store the first values of a quantity. If there is one of its name, return that."""
-        with self._access(), self._database:
-            self._database.execute("BEGIN IMMEDIATE")
+
+        def write() -> Quantity | None:
             query = "SELECT variables, shape FROM quantities WHERE name = ?"
             if known := self._database.execute(query, [quantity.name]).fetchone():
                 return Quantity(quantity.name, known[0], tuple(json.loads(known[1])))
             row = quantity.name, quantity.variables, json.dumps(quantity.shape)
             self._database.execute("INSERT INTO quantities VALUES (?, ?, ?)", row)
-            self._insert(quantity, points, values)
-        return None
+            self._insert(quantity, points, values, key)
+            return None
 
-    def store(self, quantity: Quantity, points: Points, values: Values, flush: bool) -> None:
-        """Commit values, which then outlast the process. With `flush`, a power cut too."""
-        with self._access(), self._database:
-            self._database.execute(f"PRAGMA synchronous = {'FULL' if flush else 'OFF'}")
-            self._insert(quantity, points, values)
+        return self._committed(write)
+
+    def store(self, quantity: Quantity, points: Points, values: Values, key: str = "") -> None:
+        """Commit values, which then outlast a kill and a power cut."""
+        self._committed(lambda: self._insert(quantity, points, values, key))
 
     def missing(self, quantity: Quantity, points: Points) -> Points:
         """The points that have no value yet, each once and in their order."""
@@ -103,23 +115,35 @@ class Cache:
 
     def everything(self, quantity: Quantity) -> tuple[Points, Values]:
         query = "SELECT point, value FROM samples WHERE quantity = ?"
-        with self._access():
-            found = dict(self._database.execute(query, [quantity.name]))
-            return _points(list(found), quantity), self._rows(list(found.values()), quantity)
+        found = self._retried(lambda: dict(self._database.execute(query, [quantity.name])))
+        return _points(list(found), quantity), self._rows(list(found.values()), quantity)
 
-    def _insert(self, quantity: Quantity, points: Points, values: Values) -> None:
+    def _open(self, file: Path) -> None:
+        self._check_place(file)
+        if not file.exists():
+            _create(file)
+        self._check_header(file)
+        self._database = sqlite3.connect(file, timeout=0)
+
+    def _insert(self, quantity: Quantity, points: Points, values: Values, key: str) -> None:
         blobs = map(np.ndarray.tobytes, values.astype(values.dtype.newbyteorder("<")))
-        rows = ((quantity.name, key, blob) for key, blob in zip(_keys(points), blobs))
+        rows = ((quantity.name, point, blob) for point, blob in zip(_keys(points), blobs))
         self._database.executemany("INSERT OR IGNORE INTO samples VALUES (?, ?, ?)", rows)
+        if key:
+            self._database.execute(OWNER)
+            query = "INSERT INTO owner SELECT ? WHERE NOT EXISTS (SELECT * FROM owner)"
+            self._database.execute(query, [key])
 
     def _select(self, quantity: Quantity, keys: list[bytes]) -> dict[bytes, bytes]:
         query = "SELECT point, value FROM samples WHERE quantity = ? AND point IN ({})"
+
+        def read(some: list[bytes]) -> list[tuple[bytes, bytes]]:
+            marks = ", ".join("?" * len(some))
+            return self._database.execute(query.format(marks), [quantity.name, *some]).fetchall()
+
         found: dict[bytes, bytes] = {}
-        with self._access():
-            for start in range(0, len(keys), KEYS_AT_A_TIME):
-                some = keys[start : start + KEYS_AT_A_TIME]
-                marks = ", ".join("?" * len(some))
-                found.update(self._database.execute(query.format(marks), [quantity.name, *some]))
+        for start in range(0, len(keys), KEYS_AT_A_TIME):
+            found.update(self._retried(partial(read, keys[start : start + KEYS_AT_A_TIME])))
         return found
 
     def _rows(self, blobs: list[bytes], quantity: Quantity) -> Values:
@@ -129,13 +153,32 @@ class Cache:
             raise self.refusal("is damaged: a value has the wrong length")
         return np.array([np.frombuffer(b, types[len(b)]) for b in blobs]).reshape(-1, outputs)
 
-    @contextmanager
-    def _access(self) -> Iterator[None]:
-        try:
-            with _file_access:
-                yield
-        except (sqlite3.DatabaseError, OSError) as error:
-            raise self.refusal(f"cannot be used: {error}") from error
+    def _committed(self, write: Callable[[], T]) -> T:
+        """With a rollback journal, only EXTRA makes a commit outlast a power cut."""
+
+        def transaction() -> T:
+            self._database.execute("PRAGMA synchronous = EXTRA")
+            with self._database:
+                self._database.execute("BEGIN EXCLUSIVE")
+                return write()
+
+        return self._retried(transaction)
+
+    def _retried(self, access: Callable[[], T]) -> T:
+        """Wait in Python while the file is locked, so that signals and other caches get through."""
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            try:
+                with _file_access:
+                    return access()
+            except (sqlite3.DatabaseError, OSError) as error:
+                is_locked = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
+                if not is_locked or time.monotonic() > deadline:
+                    remedy = (
+                        "Close the program that holds it." if is_locked else "Pass another path."
+                    )
+                    raise self.refusal(f"cannot be used: {error}", remedy) from error
+            time.sleep(PAUSE)
 
     def _check_place(self, file: Path) -> None:
         if not file.parent.is_dir():
@@ -184,9 +227,10 @@ def _points(keys: list[bytes], quantity: Quantity) -> Points:
     return np.frombuffer(b"".join(keys), "<f8").reshape(-1, quantity.variables).astype(float)
 
 
-class Agreement(NamedTuple):
-    """When two values count as the same: by the fit's tolerance, and whether that is pointwise."""
+class Owner(NamedTuple):
+    """The key of a function, and its tolerance, by which two of its values count as the same."""
 
+    key: str = ""
     tol: float = 0
     is_relative: bool = False
 
@@ -202,10 +246,16 @@ def claim(
     f: Callable[[Points], Values],
     domain: Domain,
     known: tuple[Points, Values],
-    agreement: Agreement,
+    owner: Owner,
 ) -> None:
     """Add the known values of f to the cache, or refuse it unchanged if it is not that of f."""
-    if (theirs := cache.register(quantity, *known)) is None:
+    if (key := cache.key()) not in (None, owner.key):
+        raise cache.refusal(
+            f"belongs to another function, or f has been edited: its key is {key!r}, and that of "
+            f"f is {owner.key!r}",
+            f"If f still has the same values, pass cache_key={key!r}. If not, pass another path.",
+        )
+    if (theirs := cache.register(quantity, *known, owner.key)) is None:
         return
     if theirs != quantity:
         raise cache.refusal(
@@ -222,7 +272,7 @@ def claim(
     if not len(cache.missing(quantity, known[0])):
         points, now = np.r_[points, known[0]], np.r_[now, known[1]]
     stored = cache.values(quantity, points)
-    excess = _distances(now, stored) - agreement.slack(stored)
+    excess = _distances(now, stored) - owner.slack(stored)
     if (excess > 0).any():
         noise = _distances(now[:CHECKED], f(points[:CHECKED]))
         excess -= NOISE * np.where(np.isfinite(noise), noise, 0).max(axis=0, keepdims=True)
@@ -233,7 +283,7 @@ def claim(
             f"{written(points[row])}, which is now {now[row, output]}",
             REMEDY,
         )
-    cache.store(quantity, *known, flush=True)
+    cache.store(quantity, *known, owner.key)
 
 
 def _described(quantity: Quantity) -> str:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxquark._util.host import user_float64
+from jaxquark._util.host import for_user
 from jaxquark.poly.series import Points
 
 # JAX code compiles anew for each length of its arguments, so it gets only these, or one point.
@@ -52,6 +52,8 @@ class Call:
     style: Style
     shape: tuple[int, ...] = ()  # of its outputs at one point
     uses_jax: bool = False
+    is_float32: bool = False  # whether it works only in JAX's 32-bit mode
+    may_overflow: bool = False  # whether an OverflowError counts as NaN, as it would in NumPy
 
     @property
     def block(self) -> int:
@@ -65,7 +67,7 @@ class Call:
     def attempt(self, x: Points) -> Answer:
         """What f returns in this style, whatever its shape. If it takes one point, x has one."""
         start = time.perf_counter()
-        with user_float64(), np.errstate(all="ignore"):
+        with for_user(not self.is_float32), np.errstate(all="ignore"):
             result = self._result(x)
             values = self._as_floats(result)
         uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
@@ -74,7 +76,7 @@ class Call:
     def __call__(self, x: Points) -> Answer:
         """A row of outputs for each point. An exception of f gets a note that names the point."""
         start = time.perf_counter()
-        with user_float64(), np.errstate(all="ignore"):
+        with for_user(not self.is_float32), np.errstate(all="ignore"):
             parts = []
             for piece in self._pieces(x):
                 try:
@@ -98,7 +100,12 @@ class Call:
     def _rows(self, x: Points) -> np.ndarray:
         length = self.padded(len(x))
         padded = x if length == len(x) else np.pad(x, [(0, length - len(x)), (0, 0)], "edge")
-        values = self._as_floats(self._result(padded))
+        try:
+            values = self._as_floats(self._result(padded))
+        except OverflowError:
+            if not self.may_overflow or len(x) > 1:
+                raise
+            values = np.full((length, *self.shape), np.nan)
         if values.shape != (length, *self.shape):
             raise ValueError(
                 f"f returned the shape {values.shape} for {length} points, after the shape "
@@ -128,6 +135,7 @@ class Call:
         )
 
     def _result(self, x: Points) -> Any:
+        x = x.astype(np.float32) if self.is_float32 else x
         if self.style is Style.NUMBERS:
             return self.f(*x[0])
         return (jax.vmap(self.f) if self.style is Style.MAPPED else self.f)(*x.T.copy())

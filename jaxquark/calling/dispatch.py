@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark.calling.cache import Agreement, Cache, Quantity
+from jaxquark.calling.cache import Cache, Owner, Quantity
 from jaxquark.calling.calls import Answer, Call
 from jaxquark.calling.workers import SERIAL, Failure, Workers, started
 from jaxquark.poly.series import Points, Values
@@ -19,7 +19,7 @@ CHUNK_SECONDS = 0.5  # the work that a kill may lose on each worker
 OVERHEADS = 4
 CHUNKS_PER_WORKER = 16  # that are handed over together; some workers idle during the last
 GROWTH = 4  # of chunks that are not timed, over the points so far
-WORTH_A_FLUSH = 0.05  # seconds of work; waiting for the disk takes a few milliseconds
+WORTH_A_COMMIT = 0.02  # seconds of work; waiting for the disk takes a few milliseconds
 
 
 @dataclass(frozen=True)
@@ -28,19 +28,19 @@ class Resources:
 
     workers: Workers = SERIAL
     cache: Cache | None = None
-    agreement: Agreement = Agreement()
+    owner: Owner = Owner()
     report: Callable[[int, int], None] = lambda done, total: None
 
 
 @contextmanager
 def resources(
-    workers: Any, cache: Any, agreement: Agreement, report: Callable[[int, int], None]
+    workers: Any, cache: Any, owner: Owner, report: Callable[[int, int], None]
 ) -> Iterator[Resources]:
     """Those that the options `workers` and `cache` name, for the time of a build."""
     with ExitStack() as stack:
         pool = stack.enter_context(started(workers))
         store = None if cache is None else stack.enter_context(closing(Cache(cache)))
-        yield Resources(pool, store, agreement, report)
+        yield Resources(pool, store, owner, report)
 
 
 class Dispatcher:
@@ -56,11 +56,23 @@ class Dispatcher:
         """From the cache where it has them."""
         if (cache := self._given.cache) is None:
             return self.computed(x)
-        missing = cache.missing(self._quantity, x)
-        for rows, answer in self._answers(missing):
-            cache.store(
-                self._quantity, missing[rows], answer.values, answer.seconds > WORTH_A_FLUSH
-            )
+        missing, seconds = cache.missing(self._quantity, x), 0.0
+        waiting: list[tuple[Points, Values]] = []
+
+        def commit() -> None:
+            if waiting:
+                points, values = map(np.concatenate, zip(*waiting))
+                cache.store(self._quantity, points, values)
+                waiting.clear()
+
+        try:
+            for rows, answer in self._answers(missing):
+                waiting.append((missing[rows], answer.values))
+                if (seconds := seconds + answer.seconds) > WORTH_A_COMMIT:
+                    seconds = 0
+                    commit()
+        finally:
+            commit()
         return cache.values(self._quantity, x)
 
     def computed(self, x: Points) -> Values:

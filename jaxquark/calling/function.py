@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +17,16 @@ from jaxquark.calling.dispatch import Dispatcher, Resources
 from jaxquark.calling.workers import Failure, Portable, Workers
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.box import MAX_AXES, as_domain
+from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.poly.series import Points, Values
 
 # Where a call on arrays is compared with calls on numbers: no symmetry, and no round numbers.
 _STEPS = np.r_[0.7548776662, 0.5698402910, np.sqrt([2, 3, 5, 7, 11, 13, 19, 23])]
 TRIAL_POINTS = np.outer([1, 4, 2], _STEPS) % 1
+
+FAR_OUT = 2.0 ** -np.array([30.0, 40, 50])  # distances from an infinite end, on the unit interval
+GROWTH = 1.2  # from each of those to the next; a logarithm gains a little more
+SETTLED = 1e-14  # of its size: a function that changes less while x doubles is at its limit
 
 
 class Trial(NamedTuple):
@@ -29,9 +36,12 @@ class Trial(NamedTuple):
     rounds: int  # how often f was asked for the points: two or three times
 
 
-def try_styles(f: Callable[..., Any], x: Points, workers: Workers) -> Trial:
+def try_styles(
+    f: Callable[..., Any], x: Points, workers: Workers, may_overflow: bool = False
+) -> Trial:
     """Call f on each point alone, and then on arrays, or under `vmap` if it is JAX code."""
-    style, singles = _one_at_a_time(f, x, workers)
+    single, singles = _one_at_a_time(Call(f, Style.NUMBERS, may_overflow=may_overflow), x, workers)
+    style = single.style
     shape, uses_jax = singles[0].values.shape[1:], any(single.uses_jax for single in singles)
     if 0 in shape:
         raise ValueError(f"f returned no values, but an array of shape {shape}.")
@@ -43,32 +53,37 @@ def try_styles(f: Callable[..., Any], x: Points, workers: Workers) -> Trial:
     rounds = 1 if style is Style.NUMBERS else 2
     can_map = uses_jax and style is Style.NUMBERS
     for tried in [Style.OUTPUTS_LAST, Style.MAPPED][: 1 + can_map]:
-        ((_, answer),) = workers.run([partial(Call(f, tried).attempt, x)])
+        ((_, answer),) = workers.run([partial(replace(single, style=tried).attempt, x)])
         rounds += 1
         if isinstance(answer, Failure) or not answer.values.ndim:
             continue
         readings = {tried: answer.values, Style.OUTPUTS_FIRST: np.moveaxis(answer.values, -1, 0)}
         for found, values in readings.items():
-            if (found is tried or tried is Style.OUTPUTS_LAST) and _agree(values, expected):
-                call = Call(f, found, shape, uses_jax or answer.uses_jax)
+            if (found is tried or tried is Style.OUTPUTS_LAST) and _agree(values, expected, single):
+                call = replace(
+                    single, style=found, shape=shape, uses_jax=uses_jax or answer.uses_jax
+                )
                 return Trial(call, singles, answer._replace(values=values), rounds)
-    return Trial(Call(f, style, shape, uses_jax), singles, singles[-1], rounds)
+    return Trial(replace(single, shape=shape, uses_jax=uses_jax), singles, singles[-1], rounds)
 
 
-def _one_at_a_time(
-    f: Callable[..., Any], x: Points, workers: Workers
-) -> tuple[Style, list[Answer]]:
-    """On numbers, or else on arrays of length 1. If both fail, the first exception is raised."""
-    errors = []
-    for style in (Style.NUMBERS, Style.SINGLE_ARRAYS):
-        answers = {}
-        for n, answer in workers.run([partial(Call(f, style).attempt, p) for p in x[:, None]]):
+def _one_at_a_time(first: Call, x: Points, workers: Workers) -> tuple[Call, list[Answer]]:
+    """On numbers, or else on arrays of length 1. If all fails, the first exception is raised.
+
+    JAX code that mixes in float32 arrays of its own may have consistent types only in 32-bit mode.
+    """
+    errors: list[tuple[Exception, np.ndarray]] = []
+    for is_float32, style in product((False, True), (Style.NUMBERS, Style.SINGLE_ARRAYS)):
+        if is_float32 and "float32" not in str(errors[0][0]):
+            break
+        call, answers = replace(first, style=style, is_float32=is_float32), {}
+        for n, answer in workers.run([partial(call.attempt, p) for p in x[:, None]]):
             if isinstance(answer, Failure):
                 errors.append((answer.error, x[n]))
                 break
             answers[n] = answer
         else:
-            return style, [answers[n] for n in range(len(x))]
+            return call, [answers[n] for n in range(len(x))]
     error, point = errors[0]
     if isinstance(error, jax.errors.UnexpectedTracerError):
         raise TracedFunction(TRACED)
@@ -76,8 +91,10 @@ def _one_at_a_time(
     raise error
 
 
-def _agree(values: np.ndarray, expected: np.ndarray) -> bool:
-    slack = 1e-9 * np.abs(expected[np.isfinite(expected)]).max(initial=0)
+def _agree(values: np.ndarray, expected: np.ndarray, call: Call) -> bool:
+    slack = (1e-5 if call.is_float32 else 1e-9) * np.abs(expected[np.isfinite(expected)]).max(
+        initial=0
+    )
     return values.shape == expected.shape and np.allclose(values, expected, 0, slack, True)
 
 
@@ -90,7 +107,7 @@ def domain_of(f: Callable[..., Any], domain: Any, most: int = 2) -> Domain:
         raise TypeError(
             f"f must be callable; got {type(f).__name__}. For data use fit_grid or fit_scattered."
         )
-    accepted = _argument_counts(f)
+    accepted = argument_counts(f)
     if domain is None:
         if accepted is None or max(accepted.start, 1) not in accepted or accepted.start > most:
             counts = "one or two" if most == 2 else f"1 to {most}"
@@ -112,7 +129,7 @@ def domain_of(f: Callable[..., Any], domain: Any, most: int = 2) -> Domain:
     return box
 
 
-def _argument_counts(f: Callable[..., Any]) -> range | None:
+def argument_counts(f: Callable[..., Any]) -> range | None:
     if isinstance(f, np.ufunc):
         return range(f.nin, f.nin + 1)
     try:
@@ -138,6 +155,8 @@ class Function:
     not. `name` is that of its values in the cache.
     """
 
+    is_zero = True  # whether all values so far are
+
     def __init__(
         self,
         f: Callable[..., Any],
@@ -147,7 +166,9 @@ class Function:
     ) -> None:
         self.f, self.domain, self.resources = f, domain, resources or Resources()
         x = self.on_box(t := TRIAL_POINTS[:, : len(domain)])
-        self._call, singles, timed, rounds = try_styles(Portable(f), x, self.resources.workers)
+        self._call, singles, timed, rounds = try_styles(
+            Portable(f), x, self.resources.workers, bool(np.isinf(domain).any())
+        )
         self.shape, self.samples = self._call.shape, rounds * len(x)
         quantity, quickest = (
             Quantity(name, len(domain), self.shape),
@@ -156,8 +177,8 @@ class Function:
         self._dispatcher = Dispatcher(self._call, quantity, self.resources, timed, quickest)
         values = np.array([single.values.ravel() for single in singles])
         if cache := self.resources.cache:
-            agreement = self.resources.agreement
-            claim(cache, quantity, self._dispatcher.computed, domain, (x, values), agreement)
+            owner = self.resources.owner
+            claim(cache, quantity, self._dispatcher.computed, domain, (x, values), owner)
             values = cache.values(quantity, x)
         self.trial: tuple[Points, Values] = t.copy(), values
 
@@ -166,6 +187,8 @@ class Function:
         values = self.at(x)
         if (failed := ~np.isfinite(values).all(axis=1)).any():  # perhaps only at that very point
             beside = self.at(self.on_box(np.stack(moved_aside(t[failed].T, self.domain), axis=1)))
+            if (is_far := ~np.isfinite(beside).all(axis=1)).any() and np.isinf(self.domain).any():
+                beside[is_far] = self._limits(t[failed][is_far], values)
             if not np.isfinite(beside).all():
                 worst = np.flatnonzero(failed)[np.argmin(np.isfinite(beside).all(axis=1))]
                 raise ValueError(
@@ -173,7 +196,21 @@ class Function:
                     f"finite beside that point either. {IF_NOT_FINITE}"
                 )
             values[failed] = beside
+        self.is_zero = self.is_zero and not values.any()
         return values
+
+    def check_bounded(self) -> None:
+        """Refuse an f that grows toward an infinite end, at least as fast as a logarithm."""
+        for axis, end in np.argwhere(np.isinf(self.domain)):
+            t = np.tile(self.trial[0][:1], (len(FAR_OUT), 1))
+            t[:, axis] = abs(end - FAR_OUT)
+            sizes = abs(self.at(x := self.on_box(t))).max(axis=1)
+            if np.all(sizes[1:] > GROWTH * sizes[:-1]):
+                raise ValueError(
+                    f"f grows without bound: {written(x[-1])} has the size {sizes[-1]:.3g}. On an "
+                    f"infinite axis it needs a finite limit. Include the factor that makes it "
+                    f"decay, or cut the domain off."
+                )
 
     def on_box(self, t: Points) -> Points:
         return np.stack([side.from_unit(s) for side, s in zip(self.domain, t.T)], axis=1)
@@ -181,7 +218,31 @@ class Function:
     def at(self, x: Points) -> Values:
         """The values at points of the user's box, finite or not."""
         self.samples += self._call.padded(len(x))
+        if self._call.is_float32:
+            x = x.clip(*np.transpose([side.inside(np.dtype(np.float32)) for side in self.domain]))
         return self._dispatcher.values(x)
+
+    def _limits(self, t: Points, others: Values) -> Values:
+        """For points far out where f overflows: its limit, if it has reached that further in."""
+        is_infinite = np.isinf(self.domain)
+        ends, found = np.round(t), np.full((len(t), others.shape[1]), np.nan, others.dtype)
+        is_far = np.where(ends == 0, *is_infinite.T)
+
+        def inward(rows: np.ndarray) -> Values:
+            """Halve the coordinates that are farthest out."""
+            gaps = np.where(is_far[rows], np.maximum(abs(t - ends)[rows], FAR_OUT[-1]), np.inf)
+            moves = (gaps < 2 * gaps.min(axis=1, keepdims=True)) & (gaps < 1 / 4)
+            t[rows] = np.where(moves, abs(ends[rows] - 2 * gaps), t[rows])
+            values = self.at(self.on_box(t[rows]))
+            return np.where(moves.any(axis=1, keepdims=True), values, np.nan)
+
+        for _ in range(MAX_LEVEL):
+            if not len(rows := np.flatnonzero(~np.isfinite(found).all(axis=1))):
+                break
+            found[rows] = inward(rows)
+        known = np.r_[others, self.trial[1], found]
+        size = abs(known).max(axis=0, where=np.isfinite(known), initial=0)
+        return np.where(abs(inward(np.arange(len(t))) - found) <= SETTLED * size, found, np.nan)
 
 
 class KnownFunction(Function):

@@ -3,23 +3,30 @@
 import multiprocessing.pool
 import operator
 import os
+import threading
 import traceback
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, lru_cache, partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import cloudpickle
+import jax
 import loky
+from jax._src.xla_bridge import backends_are_initialized
 
 Task = Callable[[], Any]
 
 UNKNOWN_SIZE = 16  # the workers that a pool is taken to have if it does not tell
 IDLE_SECONDS = 300  # after which a process of our own ends, so none outlives a killed run for long
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+_forked = threading.Event()  # whether this process is a fork of one in which JAX had started
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: backends_are_initialized() and _forked.set())
 
 
 class Portable:
@@ -148,8 +155,8 @@ def started(workers: Any) -> Iterator[Workers]:
         yield SERIAL
     else:
         executor = _processes(int(workers))
-        try:
-            yield _of_pool(executor)
+        try:  # to cancel tasks before this shutdown would crash the pool's manager
+            yield Workers(partial(_completed, executor, cancels=False), _of_pool(executor).size)
         finally:
             executor.shutdown(kill_workers=True)
 
@@ -185,20 +192,37 @@ def _of_pool(workers: Any) -> Workers:
     raise _unusable(workers)
 
 
-def _completed(executor: Executor, tasks: Sequence[Task]) -> Iterator[Any]:
+def _completed(executor: Executor, tasks: Sequence[Task], cancels: bool = True) -> Iterator[Any]:
     futures = [executor.submit(operator.call, task) for task in tasks]
     try:
         yield from as_completed(futures)
     finally:
-        for future in futures:
+        for future in futures if cancels else ():
             future.cancel()
 
 
 def _guarded(index: int, task: Task) -> tuple[int, Any]:
     try:
-        return index, task()
+        with _without_jax() if _forked.is_set() else nullcontext():
+            return index, task()
     except Exception as error:
         return index, Failure(error)
+
+
+@contextmanager
+def _without_jax() -> Iterator[None]:
+    """Raise where JAX would compile or compute, which waits for threads that a fork lacks."""
+    try:
+        with jax.no_tracing(True):
+            yield
+    except RuntimeError as error:
+        if "no_tracing" not in str(error) and "Disallowed" not in str(error):
+            raise
+        raise RuntimeError(
+            "f uses JAX in a worker that was forked from a process in which JAX had started, "
+            "where it would deadlock. Pass a number as workers, or make the pool with "
+            "mp_context=multiprocessing.get_context('spawn')."
+        ) from None
 
 
 def _unusable(workers: Any) -> ValueError:

@@ -83,7 +83,7 @@ def quantiles(t: np.ndarray, count: int, parts: int = 1) -> np.ndarray:
     return np.unique(np.interp(steps, np.arange(len(edges)), edges))
 
 
-def of_grid(data: GridData, size: float, tolerance: float) -> Source:
+def of_grid(data: GridData, size: float, tolerance: float, keeps_all: bool) -> Source:
     """For the interpolant of a grid. The error counts on its samples."""
     values, hole_error = fill(data.sites, data.values, data.holes)
     periodic = (side.warp is Warp.WRAP for side in data.domain)
@@ -91,7 +91,7 @@ def of_grid(data: GridData, size: float, tolerance: float) -> Source:
     axes = [around(t, between, wraps) for t, wraps in zip(data.sites, periodic)]
     interpolants = [AxisInterpolant.of(axis, unfold(values, n)) for n, axis in enumerate(axes)]
     doubt_sq = values.shape[-1] * sum(interpolant.doubt**2 for interpolant in interpolants)
-    if doubt_sq > tolerance**2 or len(axes) > 2:
+    if keeps_all or doubt_sq > tolerance**2 or len(axes) > 2:
         axes = [around(axis.sites, between, axis.is_periodic, True) for axis in axes]
         interpolants = [own._replace(axis=axis) for own, axis in zip(interpolants, axes)]
     if len(axes) > 2:
@@ -109,7 +109,9 @@ def of_grid(data: GridData, size: float, tolerance: float) -> Source:
     weights = reduce(np.multiply.outer, (axis.weights for axis in axes))
     in_holes = data.holes.sum() / weights.sum(where=~measured)
     slack = SLACK * math.sqrt(doubt_sq + in_holes * hole_error**2)
-    return _on_grid(axes, values, measured, slack, data.channels, size, tolerance)
+    return _on_grid(
+        axes, values, measured, None if keeps_all else slack, data.channels, size, tolerance
+    )
 
 
 def of_model(model: Model, data: Scatter, channels: Channels, tolerance: float) -> Source:
@@ -130,7 +132,7 @@ def _on_grid(
     axes: list[GridAxis],
     values: np.ndarray,
     measured: np.ndarray,
-    slack: float,
+    slack: float | None,
     channels: Channels,
     size: float,
     tolerance: float,
@@ -138,7 +140,7 @@ def _on_grid(
     pinned = ((False, False),) * len(axes)
     if len(axes) == 1:
         axes, values, measured = [*axes, SINGLE], values[:, None], measured[:, None]
-    grid = GridValues(axes, values, measured, slack)
+    grid = GridValues(axes, values, measured, slack or 0, slack is None)
     return Source(grid, L2, size, tolerance, channels, Constraints(pinned), from_samples)
 
 

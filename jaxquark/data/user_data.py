@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxquark._util.arrays import Channels
+from jaxquark._util.labels import aligned, in_order
 from jaxquark.data.samples import Scatter
 from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.domain.box import MAX_AXES, as_domain
@@ -19,6 +20,9 @@ GAP = 8  # times as far from the median as the next, beyond the ratio of that on
 
 MERGED = 0.9  # share of distinct coordinates below which rounding may have merged them
 COLLINEAR_RATIO = 1e-9  # of the least to the greatest singular value of points on a line
+
+# From the root mean square and the standard deviation of each output to the error that it may have.
+Weigh = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def wild_sample(name: str, columns: np.ndarray, numbers: np.ndarray) -> str | None:
@@ -50,6 +54,7 @@ class GridData(NamedTuple):
     holes: Bool[np.ndarray, "*site"]
     domain: Domain
     channels: Channels
+    units: Float[np.ndarray, " output"]  # of each, as a share of the channels' scale
 
 
 class ScatteredData(NamedTuple):
@@ -58,10 +63,11 @@ class ScatteredData(NamedTuple):
     samples: int  # before copies of a row were merged
     domain: Domain
     channels: Channels
+    units: Float[np.ndarray, " output"]  # of each, as a share of the channels' scale
     doubts: list[str]  # about the input, for warnings
 
 
-def read_table(axes: Any, values: Any, domain: Any) -> GridData:
+def read_table(axes: Any, values: Any, domain: Any, weigh: Weigh) -> GridData:
     form = f"axes must be an array x, or up to {MAX_AXES} arrays (x, y, ...); got"
     if not np.iterable(axes) or next(iter(axes), None) is None:
         raise ValueError(f"{form} {axes!r}.")
@@ -69,7 +75,7 @@ def read_table(axes: Any, values: Any, domain: Any) -> GridData:
     if len(given) > MAX_AXES:
         raise ValueError(f"{form} {len(given)} arrays. For rows of points use fit_scattered.")
     coordinates = [_read_axis(f"axes[{n}]", axis) for n, axis in enumerate(given)]
-    data, shape = _numbers("values", values), tuple(map(len, coordinates))
+    data, shape = _numbers("values", _by_labels(given, values)), tuple(map(len, coordinates))
     if data.shape[: len(shape)] != shape:
         swapped = data.shape[: len(shape)] == shape[::-1]
         raise ValueError(
@@ -78,14 +84,26 @@ def read_table(axes: Any, values: Any, domain: Any) -> GridData:
             + "values[i, j] belongs to (axes[0][i], axes[1][j]), and any outputs come last."
         )
     box = _read_box(domain, coordinates, lambda axis, n: f"axes[{axis}][{n}]")
-    columns, holes, channels = _read_values(data, len(shape))
+    columns, holes, channels, units = _read_values(data, len(shape), weigh)
     sites = [_on_unit(side, x) for side, x in zip(box, coordinates)]
     orders, sites = np.ix_(*map(np.argsort, sites)), list(map(np.sort, sites))
     for n, (side, t) in enumerate(zip(box, sites)):
         if np.any(np.diff(t) == 0):
             cause = "are a period apart" if side.warp is Warp.WRAP else "differ only by rounding"
             raise ValueError(f"Two coordinates of axes[{n}] {cause}. Drop one of them.")
-    return GridData(sites, columns[orders], holes[orders], box, channels)
+    return GridData(sites, columns[orders], holes[orders], box, channels, units)
+
+
+def _by_labels(axes: list, values: Any) -> Any:
+    """A Series is paired with the values by its index, and an Index by its own entries."""
+    if len(axes) == 1 and hasattr(axes[0], "iloc"):
+        return in_order("values", values, "axes", axes[0].index)
+    for n, (axis, name) in enumerate(zip(axes, ("index", "columns"))):
+        labels = getattr(values, name, None) if hasattr(values, "iloc") else None
+        is_index = labels is not None and hasattr(axis, "get_indexer")
+        if is_index and labels.is_unique and set(axis) == set(labels):
+            values = values.reindex(axis) if n == 0 else values[axis]
+    return values
 
 
 def _read_axis(name: str, axis: Any) -> np.ndarray:
@@ -117,7 +135,10 @@ def _rounding(name: str, given: Any, x: np.ndarray) -> str | None:
     )
 
 
-def read_scatter(points: Any, values: Any, weights: Any, domain: Any) -> ScatteredData:
+def read_scatter(
+    points: Any, values: Any, weights: Any, domain: Any, weigh: Weigh
+) -> ScatteredData:
+    points, values, weights = aligned({"points": points, "values": values, "weights": weights})
     x, data = _coordinates("points", points), _numbers("values", values)
     names = ["points[{}]"] if x.ndim == 1 else ["points[{}, 0]", "points[{}, 1]"]
     x = x[:, None] if x.ndim == 1 else x
@@ -134,7 +155,7 @@ def read_scatter(points: Any, values: Any, weights: Any, domain: Any) -> Scatter
     if len(used):
         _check_extent(x[used])
     box = _read_box(domain, x.T, lambda axis, n: f"points[{n}]")
-    columns, _, channels = _read_values(data, 1)
+    columns, _, channels, units = _read_values(data, 1, weigh)
     unit = np.stack(list(map(_on_unit, box, x.T)), axis=1)
 
     doubts = [wild_sample("values[{}]", columns[used], used)]
@@ -147,7 +168,9 @@ def read_scatter(points: Any, values: Any, weights: Any, domain: Any) -> Scatter
     kept, sums = used[order[firsts]], np.add.reduceat(shares[used[order]] / shares.max(), firsts)
     periodic = tuple(side.warp is Warp.WRAP for side in box)
     scatter = Scatter(unit[kept], columns[kept], sums / sums.mean(), periodic)
-    return ScatteredData(scatter, x[kept], len(used), box, channels, list(filter(None, doubts)))
+    return ScatteredData(
+        scatter, x[kept], len(used), box, channels, units, list(filter(None, doubts))
+    )
 
 
 def _read_weights(weights: Any, count: int) -> np.ndarray:
@@ -207,8 +230,13 @@ def _on_unit(side: AxisMap, x: np.ndarray) -> np.ndarray:
     return side.to_unit(np.where(x == side.high, x, side.wrapped(x))).clip(0, 1)
 
 
-def _read_values(data: np.ma.MaskedArray, axes: int) -> tuple[np.ndarray, np.ndarray, Channels]:
-    """Real channels, and the holes: a sample is missing if any of its outputs is masked."""
+def _read_values(
+    data: np.ma.MaskedArray, axes: int, weigh: Weigh
+) -> tuple[np.ndarray, np.ndarray, Channels, np.ndarray]:
+    """Real channels in which all outputs may have the same error, the holes, and their units.
+
+    A sample is missing if any of its outputs is masked.
+    """
     shape, outputs = data.shape[:axes], data.shape[axes:]
     if not math.prod(outputs):
         raise ValueError(f"values has no outputs: its shape is {data.shape}.")
@@ -217,9 +245,15 @@ def _read_values(data: np.ma.MaskedArray, axes: int) -> tuple[np.ndarray, np.nda
         raise ValueError("There are no samples: every value is masked or has the weight 0.")
     filled = np.where(holes.reshape(shape + (1,) * len(outputs)), 0, data.data)
     _check_finite("values", filled, "Mark missing values with np.ma.masked_invalid(values).")
-    channels = np.ascontiguousarray(filled.reshape(*shape, -1)).view(float)
+    filled = filled.reshape(*shape, -1)
+    known = filled[~holes]
+    tops = np.where(known.any(axis=0), abs(known).max(axis=0), 1)
+    sizes = np.sqrt(np.mean(abs(known / tops) ** 2, axis=0)), np.std(known / tops, axis=0)
+    allowed = weigh(*(tops * size for size in sizes))
+    units = np.where(allowed > 0, allowed / (allowed.max() or 1), 1)
+    channels = np.ascontiguousarray(filled / units).view(float)
     scale = float(np.abs(channels).max()) or 1.0
-    return channels / scale, holes, Channels(outputs, np.iscomplexobj(data), scale)
+    return channels / scale, holes, Channels(outputs, np.iscomplexobj(data), scale), units
 
 
 def _coordinates(name: str, given: Any) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Checks of a user's domain and breaks, and their form in a file."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -91,24 +93,30 @@ def _checked(given: Any, low: float, high: float) -> AxisMap:
     return side
 
 
-def with_given_breaks(domain: Domain, breaks: Any) -> Domain:
-    """Check a user's `breaks`: an array for each axis, or with one axis the array alone."""
-    if breaks is None:
-        return domain
+def break_lists(breaks: Any, axes: int, convert: Callable[[Any], Any]) -> list[Any]:
+    """A user's `breaks` as a vector for each axis. With one axis it may be the array alone."""
     try:
         is_flat = not np.iterable(breaks) or not any(map(np.iterable, breaks))
         if breaks is True:
             raise TypeError
-        given = [breaks] if is_flat and len(domain) == 1 else list(breaks)
-        lists = [np.asarray([] if places is None else places, float) for places in given]
-        if len(lists) != len(domain) or any(x.ndim not in (1, len(domain) % 2) for x in lists):
+        given = [breaks] if is_flat and axes == 1 else list(breaks)
+        lists = [convert([] if places is None else places) for places in given]
+        if len(lists) != axes or any(x.ndim > 1 for x in lists):
             raise ValueError
     except (TypeError, ValueError):
-        example = "[0.3, 0.6]" if len(domain) == 1 else "[[0.3, 0.6], []]"
+        example = "[0.3, 0.6]" if axes == 1 else "[[0.3, 0.6], []]"
         raise ValueError(
             f"breaks must hold one array of numbers for each axis, such as {example}; got "
             f"{breaks!r}."
         ) from None
+    return [x.ravel() for x in lists]
+
+
+def with_given_breaks(domain: Domain, breaks: Any) -> Domain:
+    """Check a user's `breaks`, and add them."""
+    if breaks is None:
+        return domain
+    lists = break_lists(breaks, len(domain), partial(np.asarray, dtype=float))
     for side, places in zip(domain, lists):
         inside = (side.wrapped(places) >= side.low) & (side.wrapped(places) <= side.high)
         if not inside.all():
@@ -118,7 +126,7 @@ def with_given_breaks(domain: Domain, breaks: Any) -> Domain:
             )
         if len(np.unique(places)) > MAX_BREAKS:
             raise ValueError(f"An axis may have at most {MAX_BREAKS:,} breaks. Split the domain.")
-    return tuple(with_more_breaks(side, places.ravel()) for side, places in zip(domain, lists))
+    return tuple(map(with_more_breaks, domain, lists))
 
 
 def with_more_breaks(side: AxisMap, places: np.ndarray) -> AxisMap:

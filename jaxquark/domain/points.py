@@ -1,7 +1,8 @@
 """Query points: checks, the map to the unit box, and what happens outside it."""
 
+import math
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +12,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.placement import fetched
-from jaxquark._util.precision import working_dtype
-from jaxquark.domain.axes import AxisMap, Domain, Warp, wrap
+from jaxquark._util.precision import ENABLE_X64, working_dtype
+from jaxquark.domain.axes import SIDE_FLOATS, AxisMap, Domain, Warp, wrap
 
 OUTSIDE = ("nan", "clamp", "extrapolate")
 # Rounding errors past an end that count as inside: one of the caller's, and one of our map's.
 ROUNDINGS = 2
 FEW_SEGMENTS = 32  # among more, bisection is faster than comparing with all
 CACHED_RULERS = 64
+OFFSET = 16  # widths between a side and 0, from which float32 loses a digit of its points
+ELEMENT_FLOATS = 8  # the fewest for each element of a function
 
 Coordinates = Array | np.ndarray
 
@@ -75,15 +78,20 @@ def to_domain(side: AxisMap, t: np.ndarray) -> np.ndarray:
     return np.select([t == np.r_[0, side.knots][at], t == 1], [ends[at], side.high], x)
 
 
-def read_points(domain: Domain, points: tuple) -> tuple[list[Coordinates], tuple[Reading, ...]]:
-    """One array in the working precision for each axis, and its reading. Host arrays stay there."""
+def read_points(
+    domain: Domain, points: tuple, terms: int = 1
+) -> tuple[list[Coordinates], tuple[Reading, ...]]:
+    """One array in the working precision for each axis, and its reading. Host arrays stay there.
+
+    The number of `terms` tells about how fine the detail is that the points must resolve.
+    """
     if len(points) != len(domain):
         call = "a(x)" if len(domain) == 1 else "a(x, y), or a(*points.T) for rows of points"
         raise TypeError(
             f"A function on {list(domain)} takes one argument for each axis; got "
             f"{len(points)}. Call it as {call}."
         )
-    arrays, readings = zip(*map(_read_axis, domain, points))
+    arrays, readings = zip(*map(partial(_read_axis, terms ** (1 / len(domain))), domain, points))
     return list(arrays), readings
 
 
@@ -100,14 +108,14 @@ def grid_lengths(domain: Domain, axes: tuple) -> list[int]:
 
 def grid_points(domain: Domain, axes: tuple) -> list[Coordinates]:
     """The arguments of `on_grid`, in shapes that broadcast to the grid."""
-    lengths, arrays = grid_lengths(domain, axes), map(_as_array, fetched(*axes))
+    lengths, arrays = grid_lengths(domain, axes), map(as_coordinates, fetched(*axes))
     return [
         x.reshape(n, *[1] * (len(axes) - 1 - axis))
         for axis, (x, n) in enumerate(zip(arrays, lengths))
     ]
 
 
-def _as_array(given: Any) -> Coordinates:
+def as_coordinates(given: Any) -> Coordinates:
     if isinstance(given, jax.Array):
         return given
     if isinstance(given, np.ma.MaskedArray):
@@ -117,8 +125,8 @@ def _as_array(given: Any) -> Coordinates:
     return np.asarray(float(given) if isinstance(given, int) else given)
 
 
-def _read_axis(side: AxisMap, given: Any) -> tuple[Coordinates, Reading]:
-    x = _as_array(given)
+def _read_axis(elements: float, side: AxisMap, given: Any) -> tuple[Coordinates, Reading]:
+    x = as_coordinates(given)
     floating, dtype = jnp.issubdtype(x.dtype, jnp.floating), working_dtype()
     if not floating and x.dtype.kind not in "biu":
         remedy = " For a function of a function, use compose(a, b)." * callable(given)
@@ -127,10 +135,41 @@ def _read_axis(side: AxisMap, given: Any) -> tuple[Coordinates, Reading]:
         )
     precision = max(float(jnp.finfo(x.dtype if floating else float).eps), np.finfo(float).eps)
     is_mapped = dtype == np.float32 and not is_traced(x) and x.dtype != dtype
+    if dtype == np.float32 and not is_mapped:
+        if not floating and side.is_affine and is_coarse(side):
+            x, side = _from_lower_end(x, side)
+        elif is_coarse(side, elements):
+            raise ValueError(
+                f"In float32, points of the side {side} are {_gap(side):g} apart, which is too "
+                f"coarse for this function. Call {ENABLE_X64} first, or shift the variable. "
+                f"Integers work too, and outside of transformations so do NumPy's float64."
+            )
     with np.errstate(all="ignore"):  # what float32 cannot hold is outside, or infinite
         if is_mapped:
             x = side.to_unit(side.wrapped(np.asarray(x, float)), dtype)
         return x.astype(dtype, copy=False), Reading(side, dtype, precision, is_mapped)
+
+
+def is_coarse(side: AxisMap, elements: float = np.inf) -> bool:
+    """Whether an offset leaves too few float32 numbers on a side, for so many elements."""
+    if side.warp is Warp.ARCTAN or abs(side.low) < OFFSET * side.width:
+        return False
+    return _gap(side) * max(SIDE_FLOATS, ELEMENT_FLOATS * elements) > side.width
+
+
+def _gap(side: AxisMap) -> float:
+    return math.ulp(max(map(abs, side))) * 2**29
+
+
+def _from_lower_end(x: Coordinates, side: AxisMap) -> tuple[Coordinates, AxisMap]:
+    """Integers and their side, both shifted exactly so that float32 can hold them."""
+    limits = np.iinfo(np.int32 if x.dtype.itemsize < 4 else x.dtype)
+    start = int(np.clip(math.floor(side.low), limits.min, limits.max))
+    reach = max(start - 2**31 + 1, limits.min), min(start + 2**31 - 1, limits.max)
+    lowest, highest, first = (limits.dtype.type(n) for n in (*reach, start))
+    x = (x.astype(limits.dtype).clip(lowest, highest) - first).astype(np.int32)
+    moved = type(side)(side.low - start, side.high - start)
+    return x, moved.with_breaks(place - start for place in side.breaks)
 
 
 @lru_cache(CACHED_RULERS)

@@ -7,9 +7,7 @@ from functools import partial
 import numpy as np
 
 from jaxquark._util.status import Status
-from jaxquark.domain.axes import Warp
-from jaxquark.elliptic.coefficients import Data
-from jaxquark.elliptic.equation import Datum, Equation
+from jaxquark.elliptic.equation import Equation
 from jaxquark.elliptic.form import Fields, Form, combined, slope
 from jaxquark.elliptic.krylov import Solver
 from jaxquark.elliptic.loads import Load
@@ -20,63 +18,8 @@ from jaxquark.elliptic.system import lifted
 from jaxquark.fitting.settings import Settings
 from jaxquark.sampling.sampler import Resolved
 
-# A step between neighbouring floats is a jump above this share of the data. A root like
-# (1 - x)^0.2 stays below it. Smaller jumps show in the error instead.
-JUMP = 1e-3
 ROUNDING = 1e-14  # share of the solution's size below which data count as zero, as sin(π) should
-BISECTIONS = 64  # more than it takes to reach neighbouring floats
-
-Jump = tuple[float, list[float]]  # its height and its place
-
 FIRST_SHARE = 0.1  # of its own norm that the error of a load may be, before the solution is known
-
-
-def largest_jump(
-    equation: Equation, data: Data, meshes: Sequence[np.ndarray], size: float
-) -> float:
-    """The largest jump in a corner or on a side. One that is plain to see is an error."""
-    if len(meshes) == 1 or not equation.dirichlet:
-        return 0
-    domain, lines = equation.domain, list(map(nodes, meshes))
-    sides = equation.side_values(data, lines)
-    jumps = [
-        (abs(sides[0][-top, right] - sides[1][-right, top]), [domain[0][right], domain[1][top]])
-        for right, top in np.ndindex(2, 2)
-        if {(0, right), (1, top)} <= equation.dirichlet.keys()
-    ]
-    for (axis, end), datum in equation.dirichlet.items():
-        along, found = domain[1 - axis], sides[axis][:, end]
-        if callable(datum.value):
-            jumps.append(_largest_step(datum, data, lines[1 - axis]))
-        if along.warp is Warp.WRAP:
-            jumps.append((abs(found[-1] - found[0]), datum.point(domain, along.low)))
-    height, (x, y) = max(jumps, default=(0, [0, 0]))
-    extent = np.ptp(np.hstack([sides[axis][:, end] for axis, end in equation.dirichlet]))
-    if height > max(JUMP * extent, ROUNDING * size):
-        raise ValueError(
-            f"boundary jumps by {height:.3g} at ({x:.6g}, {y:.6g}), so no solution has finite "
-            f"energy. Replace the jump by a steep ramp, or subtract a harmonic function that "
-            f"has the same jump, such as the angle around that point."
-        )
-    return float(height)
-
-
-def _largest_step(datum: Datum, data: Data, t: np.ndarray) -> Jump:
-    """The largest step that bisection finds between some points of a side."""
-
-    def g(s: np.ndarray) -> np.ndarray:
-        return data(datum, [s, s]).ravel()
-
-    ends, values = np.array([t[:-1], t[1:]]), np.array([g(t[:-1]), g(t[1:])])
-    each = np.arange(len(t) - 1)
-    for _ in range(BISECTIONS):
-        middle = ends.mean(axis=0)
-        between = g(middle)
-        flatter = np.abs(values - between).argmin(axis=0)
-        ends[flatter, each], values[flatter, each] = middle, between
-    steps = np.abs(values[1] - values[0])
-    place = data.function(datum).domain[0].from_unit(ends[0, steps.argmax()])
-    return float(steps.max()), datum.point(data.domain, float(place))
 
 
 class Problem:
@@ -97,7 +40,7 @@ class Problem:
         operator = self.operator
         self._resolve_loads(FIRST_SHARE, FIRST_SHARE * self._height)
         solution = self._solve(operator.meshes(), None, False)
-        jump = self._resolve_boundary(self._last.accuracy.size * self.unit)
+        self._resolve_boundary(self._last.accuracy.size * self.unit)
         refinement, domain = None, None
         while True:  # how well the loads must be known depends on the solution's norm
             previous = [load.interpolant for load in self.loads]
@@ -110,17 +53,21 @@ class Problem:
             if any(each.status for each in resolved):
                 break
         of_loads = sum(map(partial(self._load_error, solution), self.loads, resolved))
-        errors = solution.errors | {Status.UNRESOLVED_RHS: of_loads, Status.BOUNDARY_JUMP: jump}
+        errors = solution.errors | {Status.UNRESOLVED_RHS: of_loads}
         self._check_balance(solution := solution._replace(errors=errors))
         return solution
 
-    def _resolve_boundary(self, size: float) -> float:
-        """Fit the meshes to the Dirichlet data, for a solution of this size. Gives their jump."""
+    def _resolve_boundary(self, size: float) -> None:
+        """Fit the meshes to the Dirichlet data and their ramps, for a solution of this size."""
+        operator, least = self.operator, self.budget.tol * size
         for datum in self.equation.dirichlet.values():
             if callable(datum.value):
-                self.operator.follow(datum, self.budget.tol * size)
-        jump = largest_jump(self.equation, self.operator.data, self.operator.meshes(), size)
-        return jump / self.unit if jump > ROUNDING * size else 0
+                operator.follow(datum, least)
+        self.equation = self.equation.with_ramps(operator.data, operator.domain)
+        for (axis, end), place, step, _ in self.equation.ramps:
+            if abs(step) > least:
+                operator.grade(axis, end)
+                operator.grade(1 - axis, place)
 
     def _resolve_loads(self, tol: float, error: float) -> list[Resolved]:
         """Each to a share of its own norm, or to what causes this error in the solution."""

@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxquark._util.arrays import is_traced
 from jaxquark._util.options import real
-from jaxquark.domain.axes import Domain, Warp
+from jaxquark._util.precision import working_dtype
+from jaxquark.calling.function import argument_counts
+from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.elliptic.form import Form, Pair, slope, values
 from jaxquark.frame.boundary import Ends
 from jaxquark.poly.design_matrix import Measure, Measures
@@ -68,6 +70,20 @@ def by_side(boundary: Any, domain: Domain) -> dict[Side, tuple[str, Any]]:
     return {side: (f"boundary[{name!r}]", boundary.get(name, 0)) for name, side in sides.items()}
 
 
+def default_domain(rhs: Any, diffusion: Any, convection: Any, reaction: Any, boundary: Any) -> Any:
+    """That of a result among the data, or the unit box with as many axes as any of them shows."""
+    counts = [len(given) for given in (diffusion, convection) if _is_sequence(given)]
+    if isinstance(boundary, Mapping):
+        counts += [SIDES[name][0] + 1 for name in boundary.keys() & SIDES.keys()]
+    data = rhs, diffusion, convection, reaction, boundary
+    for f in filter(callable, jax.tree.leaves(data, is_leaf=callable)):
+        if hasattr(f, "on_grid"):
+            return f.domain
+        if accepted := argument_counts(f):
+            counts.append(accepted.start)
+    return [(0, 1)] * int(np.clip(max(counts, default=1), 1, 2))
+
+
 @dataclass(frozen=True, eq=False)
 class Datum:
     """A number, which may be traced, or a function of all variables; on the box or on one side."""
@@ -112,6 +128,29 @@ class Datum:
 Evaluate = Callable[[Datum, Sequence[np.ndarray]], Any]
 
 
+class Ramp(NamedTuple):
+    """What makes the Dirichlet data of a side continuous at a jump, on its unit interval."""
+
+    side: Side
+    place: float
+    below: Any  # what is added just below the place
+    above: Any
+
+    def __call__(self, t: np.ndarray, along: AxisMap) -> Any:
+        offsets = t - self.place
+        if along.warp is Warp.WRAP:
+            offsets = np.where(
+                t == self.place + 1, -np.finfo(float).tiny, (offsets + 0.5) % 1 - 0.5
+            )
+        decay = np.exp(-abs(offsets) / ramp_width())
+        return self.below * (decay * (offsets < 0)) + self.above * (decay * (offsets >= 0))
+
+
+def ramp_width() -> float:
+    """At a distance r from the jump it changes u by (width / r)² times the jump."""
+    return 2.0 ** (-20 if working_dtype() == np.float64 else -14)
+
+
 class Equation(NamedTuple):
     """The weak form, by the derivatives of the test and of the trial function, and the data."""
 
@@ -119,6 +158,7 @@ class Equation(NamedTuple):
     coefficients: list[tuple[Pair, Datum]]
     loads: list[Datum]  # rhs, and then the fluxes through sides
     dirichlet: dict[Side, Datum]
+    ramps: tuple[Ramp, ...] = ()
 
     @classmethod
     def checked(
@@ -167,9 +207,36 @@ class Equation(NamedTuple):
             pair: Any = np.zeros((len(line), 2))
             for end, mask in enumerate(np.eye(2)):
                 if datum := self.dirichlet.get((axis, end)):
-                    pair = pair + evaluate(datum, lines).reshape(-1, 1) * mask[None]
+                    found = evaluate(datum, lines).reshape(-1)
+                    for ramp in (own for own in self.ramps if own.side == (axis, end)):
+                        found = found + ramp(line, self.domain[1 - axis])
+                    pair = pair + found[:, None] * mask[None]
             sides.append(pair)
         return sides
+
+    def with_ramps(self, evaluate: Evaluate, domain: Domain) -> "Equation":
+        """With Dirichlet data that are continuous at the corners, the seams and these breaks.
+
+        No solution with a jump has finite energy. In a corner the side with the larger value takes
+        the ramp, so that one that is zero stays so.
+        """
+        if len(domain) == 1:
+            return self
+        ramps, sides = [], self.side_values(evaluate, [np.arange(2.0)] * 2)
+        for right, top in np.ndindex(2, 2):
+            if {(0, right), (1, top)} <= self.dirichlet.keys():
+                upright, level = sides[0][top, right], sides[1][right, top]
+                step = (level - upright) * (abs(upright) > abs(level))
+                ramps.append(Ramp((0, right), top, step, step))
+                ramps.append(Ramp((1, top), right, *[step + upright - level] * 2))
+        for side, datum in self.dirichlet.items():
+            along = domain[1 - side[0]]
+            for place in np.union1d(along.knots, [0.0] * (along.warp is Warp.WRAP)).tolist():
+                if callable(datum.value):
+                    t = np.array([np.nextafter(place or 1, 0), place])
+                    below, above = evaluate(datum, [t, t]).ravel()
+                    ramps.append(Ramp(side, place, (above - below) / 2, (below - above) / 2))
+        return self._replace(ramps=tuple(ramps))
 
     def on_its_side(self, datum: Datum, array: Any) -> Any:
         """For a datum on a side: its values at both ends of that axis, for each unit of volume."""

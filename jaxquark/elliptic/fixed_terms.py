@@ -1,30 +1,35 @@
 """The solution on given terms, as a traceable function of the data and the coefficients.
 
 It is the Galerkin solution on a mesh that is as fine as the terms, projected on them in energy.
+The distance between the two is its error, and that between their derivatives is checked likewise.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 from jax.scipy.sparse.linalg import cg, gmres
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxquark._util.arrays import is_traced, scatter, tensor_grid, transform
+from jaxquark._util.arrays import is_traced, lengths_over, scatter, tensor_grid, transform
 from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
+from jaxquark._util.status import Status
+from jaxquark._util.transforms import directional, moved, undefined_if, when_differentiated
 from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.elliptic.equation import Datum, Equation, check_elliptic
-from jaxquark.elliptic.form import Fields, Form, combined, values
+from jaxquark.elliptic.form import Fields, Form, combined, fields, values
 from jaxquark.elliptic.modes import POINTS, AxisBasis, analysis, mesh_for, modes, nodes
 from jaxquark.elliptic.system import ModalSystem, SideValues, constant_one, gauss_weights, lifted
 from jaxquark.fitting.norm import Norm
+from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.spaces import Space
 from jaxquark.frame.boundary import Ends, pinned_ends
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions
@@ -46,6 +51,9 @@ CORRECTIONS = 24  # accelerated steps, which undo most of the shift
 ROUNDINGS = 1000  # boundary values of so many rounding errors count as zero
 IMBALANCE = 1e-3  # share of the load that a pure Neumann problem may owe to quadrature
 
+# Beyond so many roots of the tolerance, and at least this error, a result or a derivative is NaN.
+ROOTS, LEAST_USELESS = 2, 0.03
+
 FAULTS = (
     "boundary is not zero on a side where all the terms are. Take the terms from a solution whose "
     "boundary values are not zero there.",
@@ -54,6 +62,9 @@ FAULTS = (
     "The problem could not be solved on these terms. It may be at a resonance, or its convection "
     "or its contrast too strong for the traced solver. Solve without terms.",
 )
+
+
+Problem = tuple[Form, Fields, SideValues]  # with the sources, and the Dirichlet data
 
 
 def solve_traced(system: ModalSystem, residual: Array) -> Array:
@@ -102,6 +113,7 @@ class AxisFactors(NamedTuple):
     modes: AxisBasis
     r_factors: list[Float[Any, "elements elements"]]
     coordinates: list[Float[Any, "elements points"]]  # from a field to the orthonormal elements
+    elements: AxisBasis
 
 
 class Discretisation(NamedTuple):
@@ -113,18 +125,107 @@ class Discretisation(NamedTuple):
     pinned: tuple[Ends, ...]
 
 
-def solve_on_terms(space: Space, equation: Equation) -> Float[Array, " terms"]:
-    """The coefficients. A bad problem that is traced gives NaN."""
+class Solved(NamedTuple):
+    coefficients: Float[Array, " terms"]
+    faults: Bool[Array, " faults"]
+    weights: Float[Array, " parts"]  # of the energy norm
+    miss: Float[Array, " points"]  # of the terms, as a vector whose length is the energy norm
+    whole: Float[Array, " points"]  # the same for the solution
+
+
+def useless(tolerance: float) -> float:
+    """The error from which a result is NaN."""
+    return max(ROOTS * tolerance**0.5, LEAST_USELESS)
+
+
+def solve_on_terms(space: Space, equation: Equation, tolerance: float) -> tuple[Array, Outcome]:
+    """The coefficients and the diagnostics. A bad problem that is traced gives NaN."""
     if not len(space):
         raise ValueError("terms has no terms. Take them from a solution that is not zero.")
-    setup = _discretise(space, equation.given_ends, working_dtype())
-    data = [*(datum for _, datum in equation.coefficients), *equation.loads]
-    sampled = {datum: _sample(datum, space.domain, setup.points) for datum in dict.fromkeys(data)}
-    sampled |= {g: _sample(g, space.domain, setup.nodes) for g in equation.dirichlet.values()}
-    coefficients, faults = _assembled(equation, space, setup, list(sampled), list(sampled.values()))
-    if not is_traced(faults) and np.any(faults):
-        raise ValueError(FAULTS[int(np.argmax(faults))])
-    return coefficients
+    setup, domain = _discretise(space, equation.given_ends, working_dtype()), space.domain
+    inside = [*dict.fromkeys([*(datum for _, datum in equation.coefficients), *equation.loads])]
+
+    def sampled() -> tuple[Problem, list[Array]]:
+        """Also the data on both sides of the breaks."""
+        arrays = {datum: _sample(datum, domain, setup.points) for datum in inside}
+        sides = equation.with_ramps(evaluate := lambda g, lines: _sample(g, domain, lines), domain)
+        beside = [
+            jnp.moveaxis(evaluate(datum, lines), axis, 0).reshape(2, -1)
+            for axis, lines in _beside_breaks(domain, setup.points)
+            for datum in inside
+            if callable(datum.value) and not datum.side
+        ]
+        found = sides.side_values(evaluate, setup.nodes)
+        return _assembled(equation, domain, setup, list(arrays.values()), inside, found), beside
+
+    solve = placed(partial(_solve, setup.axes, space.positions, equation.given_ends, setup.pinned))
+    found = solve(sampled()[0])
+    if not is_traced(found.faults) and np.any(found.faults):
+        raise ValueError(FAULTS[int(np.argmax(found.faults))])
+    coefficients, error = placed(_judged)(found, useless(tolerance))
+    if is_traced(coefficients):
+        with jax.numpy_dtype_promotion("standard"):
+            coefficients += _derivative_check(sampled, solve, useless(tolerance))
+    if is_traced(error):
+        return coefficients, Outcome(error, converged=error <= tolerance, norm=Norm("energy"))
+    error, (mass, *stiffness) = float(jax.device_get(error)), jax.device_get(found.weights).tolist()
+    status = None if (converged := error <= tolerance) else Status.UNSUITED_TERMS
+    norm = Norm("energy", mass, tuple(stiffness))
+    return coefficients, Outcome(error, None, converged, None, norm, tolerance, status)
+
+
+@jax.jit
+def _judged(found: Solved, most: float) -> tuple[Array, Array]:
+    miss, size = (lengths_over(v, 1) for v in jax.lax.stop_gradient((found.miss, found.whole)))
+    error = miss / jnp.where(miss == 0, 1, size)
+    return found.coefficients * jnp.where(error < most, 1, jnp.nan), error
+
+
+def _derivative_check(
+    sampled: Callable[[], tuple[Problem, list[Array]]],
+    solve: Callable[[Problem], Solved],
+    most: float,
+) -> Array:
+    """A zero whose derivative is NaN if the terms miss that of u, or if an interface moves."""
+    traced, shapes = jax.make_jaxpr(sampled, return_shape=True)()
+    at = [n for n, own in enumerate(traced.consts) if is_traced(own)]
+    fixed = [None if n in at else own for n, own in enumerate(traced.consts)]
+
+    def resampled(parameters: list) -> tuple[Problem, list[Array]]:
+        given = dict(zip(at, parameters))
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, [given.get(n, c) for n, c in enumerate(fixed)])
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    def check(fault: Array, parameters: list, directions: list) -> Array:
+        problem, beside = resampled(parameters)
+        flat, restore = ravel_pytree(problem)
+        steps = directional(lambda own: ravel_pytree(resampled(own)[0])[0], parameters, directions)
+        found, changes = jax.vmap(
+            lambda step: jax.jvp(lambda x: solve(restore(x))[3:], [flat], [step])
+        )(steps)
+        miss, size = (lengths_over(own.T, 1) for own in changes)
+        noise = jnp.finfo(miss.dtype).eps ** 0.5 * lengths_over(found[1][0], 1)
+        faults = [jnp.any(miss > most * size + noise)]
+        for steps in (1, -1):
+            for old, new in zip(beside, resampled(moved(parameters, directions, steps))[1]):
+                height = abs(old[1] - old[0])
+                is_gone = (4 * abs(new[1] - new[0]) < height) & (
+                    height > IMBALANCE * abs(old).max()
+                )
+                faults.append(is_gone.any())
+        return jnp.maximum(fault, jnp.stack(faults).any())
+
+    parameters = [traced.consts[n] for n in at]
+    fault = when_differentiated(check, jnp.zeros((), working_dtype()), parameters)
+    return undefined_if(fault > 0, parameters)
+
+
+def _beside_breaks(domain: Domain, lines: list[np.ndarray]) -> Iterator[tuple[int, list]]:
+    """For each axis with breaks, the grid with the points below them and then those above."""
+    for axis, side in enumerate(domain):
+        if len(knots := side.edges[1:-1]):
+            t = np.r_[np.nextafter(knots, 0), knots]
+            yield axis, [t if n == axis else line for n, line in enumerate(lines)]
 
 
 def _sample(datum: Datum, domain: Domain, lines: Sequence[np.ndarray]) -> Array:
@@ -189,28 +290,32 @@ def _axis(elements: Dictionary, side: AxisMap, mesh: np.ndarray, given: Ends) ->
         for measure, functions in zip(Measure, (inside, inside, at_ends))
     ]
     r_factors = [factor.r_factor for factor in factors]
-    return AxisFactors(np.diff(mesh), basis, r_factors, [factor.coordinates for factor in factors])
+    coordinates = [factor.coordinates for factor in factors]
+    return AxisFactors(np.diff(mesh), basis, r_factors, coordinates, AxisBasis.of(elements, mesh))
 
 
 @placed
 def _assembled(
-    equation: Equation, space: Space, setup: Discretisation, data: list[Datum], arrays: list[Array]
-) -> tuple[Array, Array]:
-    """The coefficients and the faults, from the values of the data."""
+    equation: Equation,
+    domain: Domain,
+    setup: Discretisation,
+    arrays: list[Array],
+    data: list[Datum],
+    sides: SideValues,
+) -> Problem:
+    """From the values of the data."""
 
     def evaluate(datum: Datum, lines: Sequence[np.ndarray]) -> Array:
         return arrays[data.index(datum)]
 
-    axes, form = len(space.domain), equation.form(evaluate, setup.points)
+    form = equation.form(evaluate, setup.points)
     if not is_traced(form):
-        check_elliptic(form, space.domain, setup.points)
+        check_elliptic(form, domain, setup.points)
     sources: Fields = {}
     for load in equation.loads:
         source = equation.on_its_side(load, evaluate(load, setup.points))
-        sources = combined(sources, {load.measures(axes): source})
-    problem = form, sources, equation.side_values(evaluate, setup.nodes)
-    problem = jax.tree.map(lambda array: jnp.asarray(array, working_dtype()), problem)
-    return _solve(setup.axes, space.positions, *problem, equation.given_ends, setup.pinned)
+        sources = combined(sources, {load.measures(len(domain)): source})
+    return jax.tree.map(lambda array: jnp.asarray(array, working_dtype()), (form, sources, sides))
 
 
 @partial(jax.jit, static_argnames=("given", "pinned"))
@@ -218,13 +323,11 @@ def _assembled(
 def _solve(
     axes: Sequence[AxisFactors],
     positions: Positions,
-    form: Form,
-    sources: Fields,
-    sides: SideValues,
     given: tuple[Ends, ...],
     pinned: tuple[Ends, ...],
-) -> tuple[Array, Array]:
-    """The coefficients, and which of the `FAULTS` the problem has."""
+    problem: Problem,
+) -> Solved:
+    form, sources, sides = problem
     axes, positions = jax.lax.optimization_barrier((axes, positions))  # folding is very slow
     widths, scale = [axis.widths for axis in axes], jax.lax.stop_gradient(form.size)
     form, one = form.mapped(lambda c: c / scale), constant_one(widths)
@@ -261,7 +364,26 @@ def _solve(
             ~jnp.isfinite(step).all() | ~form.is_elliptic().all(),
         ]
     )
-    return _fit(KroneckerProblem(parts), positions) * jnp.where(faults.any(), jnp.nan, 1), faults
+    least_squares = KroneckerProblem(parts)
+    coefficients = _fit(least_squares, positions) * jnp.where(faults.any(), jnp.nan, 1)
+    core = scatter(coefficients[:, None], positions, least_squares.shape)
+    miss = combined(u, fields([axis.elements for axis in axes], core), -1)
+    # The energy may not see a constant. So one counts in a miss, and a little in the solution.
+    shares = 1, float(jnp.finfo(scale.dtype).eps) ** (2 / 3)
+    inner = jax.lax.stop_gradient(form.energy().with_sides(0))
+    vectors = (
+        jnp.concatenate(
+            [
+                (c**0.5 * own[test]).ravel()
+                for (test, trial), c in inner.plus(values(len(axes)), share).coefficients.items()
+                if test == trial
+            ]
+        )
+        for own, share in zip((miss, u), shares)
+    )
+    return Solved(
+        coefficients, faults, jax.lax.stop_gradient(jnp.stack([mass, *stiffness])), *vectors
+    )
 
 
 def _fit(problem: KroneckerProblem, positions: Positions) -> Float[Array, " terms"]:

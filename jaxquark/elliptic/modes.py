@@ -16,7 +16,7 @@ from jaxquark.formats.partition import DEGREE
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.poly.dictionary import Dictionary
-from jaxquark.poly.quadrature import legendre, legendre_slopes, unit_gauss, unit_lobatto
+from jaxquark.poly.quadrature import gauss, legendre, legendre_slopes, unit_gauss, unit_lobatto
 from jaxquark.poly.series import overlaps
 
 WIDEST = 0.3  # of a cell, which makes four on an axis without breaks
@@ -119,6 +119,12 @@ class AxisBasis(NamedTuple):
     values: Float[Any, "points n"]
     slopes: Float[Any, "points n"]
     ends: Float[Any, "2 n"]
+
+    @classmethod
+    def of(cls, elements: Dictionary, mesh: np.ndarray) -> "AxisBasis":
+        points, weights = gauss(mesh, POINTS)
+        plain, slopes = (elements.sample(points, n) * np.sqrt(weights)[:, None] for n in (0, 1))
+        return cls(plain, slopes, elements.sample(np.arange(2.0)))
 
 
 def nodes(breaks: np.ndarray) -> np.ndarray:

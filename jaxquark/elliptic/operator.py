@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxquark._util.arrays import unfold
 from jaxquark._util.status import GAVE_UP
-from jaxquark.domain.axes import Domain
+from jaxquark.domain.axes import Domain, Warp
 from jaxquark.elliptic.coefficients import Data, blaming
-from jaxquark.elliptic.equation import Datum, Equation, check_elliptic, not_elliptic
+from jaxquark.elliptic.equation import Datum, Equation, check_elliptic, not_elliptic, ramp_width
 from jaxquark.elliptic.form import Form, slope
 from jaxquark.elliptic.modes import POINTS, as_fine_as, can_split, coarsest, narrowest, split
 from jaxquark.fitting.cell_source import look_at
@@ -38,6 +38,7 @@ class Operator:
         self.equation, self.data = equation, Data(settings)
         self.is_rough, self.scale = False, 1.0
         self._needed: list[tuple[int, np.ndarray, int]] = []
+        self._graded: set[tuple[int, float]] = set()
         for datum, (test, trial) in {c: pair for pair, c in equation.coefficients}.items():
             if callable(datum.value):
                 self.follow(datum, is_diffusion=test == trial and Measure.SLOPES in test)
@@ -58,7 +59,7 @@ class Operator:
             return
         function, own = self.data.function(datum), self.data.settings_for(datum)
         own = own.with_limits(samples=min(own.budget.limits.samples, COEFFICIENT_SAMPLES))
-        budget, is_coefficient = own.budget, datum not in self.equation.dirichlet.values()
+        budget = own.budget
 
         def logarithm(points: Points, values: Values) -> Values:
             if values.min(initial=1) <= 0:
@@ -66,7 +67,7 @@ class Operator:
             return np.log(values)
 
         with blaming(datum):
-            look, finds = look_at(function, own), own.finds_breaks and is_coefficient
+            look, finds = look_at(function, own), own.finds_breaks
             sampler = Sampler(
                 function, look, budget.limits, finds, logarithm if is_diffusion else None
             )
@@ -83,6 +84,10 @@ class Operator:
         even = np.linspace(0, 1, 2 ** math.ceil(math.log2(cells)) + 1)
         self._needed += [(axis, even, MAX_CELLS[1]) for axis in range(len(self.domain))]
 
+    def grade(self, axis: int, place: float) -> None:
+        """Give an axis cells that shrink toward a ramp, at an end or a break."""
+        self._graded.add((axis, place))
+
     def meshes(self) -> list[np.ndarray]:
         """Meshes for all that has been sampled, for outflow layers, and for waves.
 
@@ -91,6 +96,15 @@ class Operator:
         meshes = list(map(coarsest, self.domain))
         for axis, needed, most in self._needed:
             meshes[axis] = as_fine_as(meshes[axis], needed, self.domain[axis], most)
+        for axis, place in sorted(self._graded):
+            side = self.domain[axis]
+            ends = [0, 1] if side.warp is Warp.WRAP and not place else [place]
+            while self.affords(meshes):
+                mesh = meshes[axis]
+                marks = np.isin([mesh[:-1], mesh[1:]], ends).any(axis=0) & can_split(mesh, side)
+                if not (marks := marks & (np.diff(mesh) > 4 * ramp_width())).any():
+                    break
+                meshes[axis] = split(mesh, marks, side)
         while self.coarse.has_convection or self.coarse.reaction.min() < 0:
             marks = list(map(partial(self._too_wide, self.form(meshes)), range(2), meshes))
             finer = list(map(split, meshes, marks, self.domain))

@@ -30,7 +30,6 @@ from jaxquark.formats.terms import TermsFormat
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.decompositions import LowRank, compress
 from jaxquark.poly.design_matrix import Measure, Measures
-from jaxquark.poly.quadrature import gauss
 from jaxquark.poly.series import CellSeries
 from jaxquark.results import Approximant
 
@@ -192,11 +191,7 @@ def _source(
         """The targets only bound the energy, so the terms' distance from them is rescaled."""
         terms = attempt.on_host
         assert isinstance(terms, HostExpansion)
-        bases = []
-        for elements, mesh in zip(terms.axes, solution.meshes):
-            points, weights = gauss(mesh, POINTS)
-            plain, slopes = (elements.sample(points, n) * np.sqrt(weights)[:, None] for n in (0, 1))
-            bases.append(AxisBasis(plain, slopes, elements.sample(np.arange(2.0))))
+        bases = list(map(AxisBasis.of, terms.axes, solution.meshes))
         error = combined(solution.u, fields(bases, terms.dense), -terms.scale)
         fitted = weighting.form(pinned).norm(error)
         share = (solution.error_form.norm(error) / fitted) ** 2 if fitted else 1

@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxquark._util.arrays import Channels, real_columns
-from jaxquark.calling.function import Function
+from jaxquark.calling.function import Function, KnownFunction
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Constraints, OwnError, Source
 from jaxquark.fitting.verification import Truth
 from jaxquark.lowrank.decompositions import LowRank, Train, compress
 from jaxquark.poly.design_matrix import Measure, Measures
 from jaxquark.poly.series import Values
-from jaxquark.sampling.check_points import CheckPoints
+from jaxquark.sampling.check_points import CheckPoints, closer_look
 from jaxquark.sampling.h1_sampler import h1_sampler
 from jaxquark.sampling.max_sampler import PointwiseSampler
 from jaxquark.sampling.probes import ends, small_look
@@ -18,6 +18,24 @@ from jaxquark.sampling.sampler import UNDERESTIMATE, Sampler, first_look
 
 
 def look_at(function: Function, settings: Settings) -> CheckPoints:
+    """The first look at f. If that shows only a constant, what a far closer one adds to it."""
+    look = _first_look(function, settings)
+    if isinstance(function, KnownFunction) or not is_constant(look.values):
+        return look
+    points, extents = closer_look(settings.lattice_points, function.domain)
+    most = max(settings.budget.limits.samples // 2 - function.samples, 0)
+    order = np.random.default_rng(0).permutation(len(points))[:most]
+    if not len(order):
+        return look
+    closer = CheckPoints(points[order], extents[order], function(points[order]))
+    return look.join(closer.take((closer.values != look.values[:1]).any(axis=1)))
+
+
+def is_constant(values: Values) -> bool:
+    return bool((values == values[:1]).all())
+
+
+def _first_look(function: Function, settings: Settings) -> CheckPoints:
     limits = settings.budget.limits
     if not settings.is_cross:
         return first_look(function, settings.resolution, settings.places, limits)

@@ -37,7 +37,7 @@ class _Choice(NamedTuple):
 def select_by_pursuit(given: GridValues, goal: float, settings: Settings) -> Terms:
     """Few terms within the goal where the values are measured, or else all finest B-splines."""
     most, choices = settings.budget.limits.terms, []
-    if (
+    if not given.keeps_all and (
         given.measured.sum() <= FEW_SAMPLES
         or most < MOST_TERMS
         or not is_incompressible(given, goal)

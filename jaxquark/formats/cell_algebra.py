@@ -31,20 +31,28 @@ def cell_sum(first: CellData, second: CellData, capacity: int) -> tuple[CellData
     partitions = jax.lax.stop_gradient((first.partition, second.partition))
     low, width, links, _, splits, count = _refinement(*partitions, capacity)
     fits, used = count <= capacity, jnp.arange(capacity) < count
-    blocks, degrees, diverges = [], [], []
-    for data, own, rows in zip((first, second), partitions, jnp.maximum(-1 - links.T, 0)):
-        parts = (low - own.low[rows]) / own.width[rows], width / own.width[rows]
-        blocks.append(_restricted(data.coefficients[rows], *parts))
-        degrees.append(own.degrees[rows])
-        diverges.append(own.diverges[rows])
+    parts = map(restricted, (first, second), jnp.maximum(-1 - links.T, 0), [low] * 2, [width] * 2)
+    blocks, degrees, diverges = zip(*parts)
     is_valid = fits & partitions[0].is_intact & partitions[1].is_intact
     total = (blocks[0] + blocks[1]) * jnp.where(is_valid, 1, np.nan)
     whole = Partition(low, width, jnp.maximum(*degrees), splits, jnp.maximum(*diverges))
+    return padded(CellData(total, whole), used), fits
 
-    def padded(rows: Array, fill: float) -> Array:
+
+def restricted(data: CellData, rows: Array, low: Array, width: Array) -> tuple[Array, Array, Array]:
+    """The coefficients, the degrees and the marks of poles on parts of the cells in some rows."""
+    own = jax.lax.stop_gradient(data.partition)
+    parts = (low - own.low[rows]) / own.width[rows], width / own.width[rows]
+    return _restricted(data.coefficients[rows], *parts), own.degrees[rows], own.diverges[rows]
+
+
+def padded(data: CellData, used: Bool[Array, " cells"]) -> CellData:
+    """With the filling of the rows that are not in use."""
+
+    def filled(rows: Array, fill: float) -> Array:
         return jnp.where(used.reshape(-1, *[1] * (rows.ndim - 1)), rows, fill)
 
-    return CellData(padded(total, 0), Partition(*map(padded, whole, UNUSED))), fits
+    return CellData(filled(data.coefficients, 0), Partition(*map(filled, data.partition, UNUSED)))
 
 
 def _refinement(first: Partition, second: Partition, capacity: int) -> Descent:

@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from jaxquark._util.arrays import ByValue, along, capacity, check_memory, pad
 from jaxquark._util.placement import fetched, placed
 from jaxquark._util.precision import in_working_precision
-from jaxquark.domain.axes import Domain
-from jaxquark.domain.box import from_header
+from jaxquark.domain import chain_rule
+from jaxquark.domain.axes import Domain, unit_domain
+from jaxquark.domain.box import from_header, with_more_breaks
 from jaxquark.domain.chain_rule import Orders
-from jaxquark.domain.points import grid_points, read_points
+from jaxquark.domain.points import as_coordinates, grid_points, locate, read_points
 from jaxquark.formats.evaluation import Kernel, evaluate
 from jaxquark.formats.format import Arrays, Expansion, Format, Header, check_rows
 from jaxquark.formats.partition import (
@@ -31,10 +33,11 @@ from jaxquark.formats.partition import (
     Partition,
     halved,
 )
+from jaxquark.formats.segments import Breaks, Segments, reference_edges
 from jaxquark.formats.spaces import Space
 from jaxquark.formats.term_algebra import on_cells
 from jaxquark.frame import hats
-from jaxquark.frame.parameters import MAX_LEVEL
+from jaxquark.frame.parameters import MAX_LEVEL, on_grid_of_breaks
 from jaxquark.poly.series import Tiling
 
 
@@ -45,6 +48,7 @@ class CellLayout(NamedTuple):
     error: Any = None
     converged: Any = None  # 0 or 1, as a float
     floor: Any = None
+    breaks: Breaks | None = None  # with any, the cells are in their reference variables
 
 
 class CellData(NamedTuple):
@@ -52,12 +56,13 @@ class CellData(NamedTuple):
 
     coefficients: Inexact[Any, "cells *degrees_then_outputs"]
     partition: Partition
+    breaks: Breaks | None = None
 
     def in_use(self) -> tuple["CellData", Int[np.ndarray, " members"]]:
         """Of one function or a stack, on the host: the rows in use, and their count for each."""
         used = np.asarray(self.partition.degrees)[..., 0] >= 0
         counts = used.reshape(-1, used.shape[-1]).sum(axis=1)
-        return jax.tree.map(lambda array: np.asarray(array)[used], self), counts
+        return jax.tree.map(lambda array: np.asarray(array)[used], CellData(*self[:2])), counts
 
 
 @dataclass(frozen=True)
@@ -100,11 +105,17 @@ class CellsFormat(Format):
                 f"function. Use a stack under jax.vmap, or pick a member by "
                 f"jax.tree.map(lambda leaf: leaf[i], stack)."
             )
-        return jax.tree.map(in_working_precision, CellData(coefficients, layout.partition))
+        return jax.tree.map(
+            in_working_precision, CellData(coefficients, layout.partition, layout.breaks)
+        )
 
     def values(self, data: Any, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
         points = tuple(grid_points(self.domain, points)) if grid else points
-        return self.at(data, points, orders)
+        if data.breaks is None:
+            return self.at(data, points, orders)
+        read_points(self.domain, points)
+        points = tuple(in_working_precision(as_coordinates(x)) for x in points)
+        return placed(_between_breaks)(self, data, points, orders or (0,) * len(points))
 
     @placed
     def at(self, data: CellData, points: tuple, orders: Orders = (), starts: Any = None) -> Array:
@@ -113,7 +124,7 @@ class CellsFormat(Format):
         return evaluate(self, rows, points, orders, tuple(data.partition), starts)
 
     def expanded(self, data: CellData) -> Expansion:
-        (blocks, partition), counts = data.in_use()
+        (blocks, partition, _), counts = data.in_use()
         _check_intact(partition)
         packed = _packed(blocks, partition)
         low, width, *_ = _partition(counts, *packed)  # as float32 may have rounded them
@@ -121,24 +132,41 @@ class CellsFormat(Format):
         shapes = (blocks.T / np.sqrt(width).prod(axis=1)).T
         for axis in range(1, 1 + len(self.domain)):
             shapes = along(np.linalg.inv(hats.to_legendre(DEGREE + 1)) * roots, shapes, axis)
+        cells, domain = Tiling(low, width), self.domain
+        if data.breaks is not None:
+            cells, domain = _with_breaks(cells, domain, data.breaks)
+        is_real = (cells.width > 0).all(axis=1)
         coefficients, space = on_cells(
-            Tiling(low, width), shapes.astype(blocks.dtype), self.domain, None
+            Tiling(cells.low[is_real], cells.width[is_real]),
+            shapes.astype(blocks.dtype)[is_real],
+            domain,
+            None,
         )
-        kept = _within(np.maximum(packed[0], 1)).ravel()
+        kept = _within(np.maximum(packed[0], 1))[is_real].ravel()
         return Expansion(
             in_working_precision(np.asarray(coefficients)[kept]),
-            Space(space.frame, self.domain, space.rows[kept]),
+            Space(space.frame, domain, space.rows[kept]),
         )
 
     def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
-        return _to_arrays(*CellData(coefficients, layout.partition).in_use(), len(coefficients))
+        rows, counts = CellData(coefficients, layout.partition).in_use()
+        header, arrays = _to_arrays(rows, counts, len(coefficients))
+        if layout.breaks is not None:
+            header["breaks"] = [np.asarray(own, float).tolist() for own in layout.breaks]
+        return header, arrays
 
     @classmethod
     def from_arrays(cls, header: Header, arrays: Arrays) -> tuple[Format, np.ndarray, CellLayout]:
         own, rows, _ = _from_arrays(header, arrays)
         coefficients = pad(rows.coefficients, header["max_cells"])
         columns = (pad(a, len(coefficients), fill=n) for a, n in zip(rows.partition, UNUSED))
-        return own, coefficients, CellLayout(Partition(*columns))
+        breaks = tuple(np.array(x, float) for x in header.get("breaks", ())) or None
+        if breaks and not all(
+            np.all(np.diff(np.r_[side.low, x, side.high].astype(np.float32)) >= 0)
+            for side, x in zip(own.domain, breaks, strict=True)
+        ):
+            raise ValueError("its breaks do not ascend within its domain")
+        return own, coefficients, CellLayout(Partition(*columns), breaks=breaks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,6 +238,39 @@ class PooledCells(ByValue, Format):
         return cls(member, counts), rows.coefficients, CellLayout(rows.partition)
 
 
+@partial(jax.jit, static_argnums=(0, 3))
+def _between_breaks(own: CellsFormat, data: CellData, points: tuple, orders: Orders) -> Array:
+    """Values from those in the reference variables, by the chain rule."""
+    shape = jnp.broadcast_shapes(*(x.shape for x in points))
+    x, readings = read_points(own.domain, tuple(jnp.broadcast_to(x, shape).ravel() for x in points))
+    rulers = [reading.ruler for reading in readings]
+    t, defined, inside = zip(*(locate(*pair, own.outside) for pair in zip(x, rulers)))
+    u, slopes = zip(*map(Segments.to_reference, Segments.all(own.domain, data.breaks), x, t))
+    plain = CellsFormat(unit_domain(own.domain), "extrapolate", own.shape)
+
+    def in_t(wanted: Orders) -> Array:
+        values = plain.at(data, u, wanted).reshape(len(u[0]), math.prod(own.shape))
+        return values * math.prod(slope**-n for slope, n in zip(slopes, wanted))[:, None]
+
+    found = {wanted: in_t(wanted) for wanted in chain_rule.needed((orders,), rulers)}
+    values = chain_rule.derivative(found, orders, rulers, t, inside)
+    return jnp.where(jnp.stack(defined).all(axis=0)[:, None], values, np.nan).reshape(
+        shape + own.shape
+    )
+
+
+def _with_breaks(cells: Tiling, domain: Domain, breaks: Breaks) -> tuple[Tiling, Domain]:
+    """Cells on the unit box, and the domain with its breaks. A cell may have become empty."""
+    sides, ends = [], []
+    for side, x, *u in zip(domain, (np.array(x, float) for x in breaks), cells.low.T, cells.high.T):
+        sides.append(with_more_breaks(side, x[np.isfinite(x)]))
+        edges = sides[-1].edges
+        knots = edges[abs(np.r_[0, side.to_unit(x), 1][:, None] - edges).argmin(axis=1)]
+        ends.append(on_grid_of_breaks(np.interp(u, reference_edges(len(x)), knots)))
+    low, high = np.stack(ends, axis=-1)
+    return Tiling(low, high - low), tuple(sides)
+
+
 def _check_intact(partition: Partition) -> None:
     with np.errstate(all="ignore"):
         if not partition.is_intact:
@@ -233,7 +294,7 @@ def _packed(blocks: np.ndarray, partition: Partition) -> tuple[np.ndarray, np.nd
 def _to_arrays(rows: CellData, counts: np.ndarray, most: int) -> tuple[Header, Arrays]:
     """The splits, the degrees, and the coefficients within them."""
     _check_intact(rows.partition)
-    degrees, splits, diverges = _packed(*rows)
+    degrees, splits, diverges = _packed(*rows[:2])
     arrays = {
         "coefficients": rows.coefficients[_within(degrees)],
         "counts": counts.astype(np.int64),

@@ -87,7 +87,7 @@ def evaluate(
             one real vector. Otherwise they are those of the coefficients.
     """
     coefficients, *given = fetched(coefficients, *points)
-    arrays, readings = read_points(plan.domain, tuple(given))
+    arrays, readings = read_points(plan.domain, tuple(given), 1 if layout else len(coefficients))
     try:
         shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     except ValueError:

@@ -21,7 +21,7 @@ from jaxquark._util.precision import working_dtype
 from jaxquark.domain.axes import AxisMap
 from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, linked, lower_orders
-from jaxquark.domain.points import Reading
+from jaxquark.domain.points import Reading, is_coarse
 from jaxquark.formats.evaluation import as_outputs, in_chunks, real_columns_of
 from jaxquark.formats.format import Format
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
@@ -66,7 +66,7 @@ def at_one_point(
             x, dimensions = x.item(), max(dimensions, x.ndim)
         if is_number := type(x) in NUMBERS:
             x = _mapped(side, float(x), dtype) if is_mapped else float(x)
-        elif not _is_loose_scalar(x, dtype):
+        elif not _is_loose_scalar(x, dtype) or dtype != np.float64 and is_coarse(side):
             return None
         coordinates.append(x)
         are_numbers.append(is_number)

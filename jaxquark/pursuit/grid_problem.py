@@ -34,6 +34,7 @@ class GridValues(NamedTuple):
     values: Float[np.ndarray, "x y channel"]
     measured: Bool[np.ndarray, "x y"]
     slack: float = 0  # how far the guesses may be off, as a root mean square
+    keeps_all: bool = False  # whether the terms are to interpolate, however many that takes
 
 
 class Grid:

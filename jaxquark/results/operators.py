@@ -134,7 +134,7 @@ def formula(
     if isinstance(g, Operators):
         own = g._operand(verb)
         _check_inner(own, parts, len(arguments))
-        outer = Outer(partial(of_parts, own.errors_at), own.uncertainty.grade)
+        outer = Outer(partial(of_parts, own.errors_at), own.uncertainty)
     first = next(x for x in arguments if isinstance(x, Operators))
     return first._of_fit(composed(partial(of_parts, g), parts, tol, is_smooth, outer=outer), parts)
 

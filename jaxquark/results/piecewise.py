@@ -23,8 +23,10 @@ from jaxquark.formats.cell_algebra import cell_sum
 from jaxquark.formats.cells import CellData, CellLayout, PooledCells
 from jaxquark.formats.format import Operation, check_alike
 from jaxquark.formats.partition import MAX_CELLS, Partition
+from jaxquark.formats.segments import Breaks, Segments, on_unit_box, stretches
 from jaxquark.results import rounding
 from jaxquark.results.result import Expanded, Result
+from jaxquark.sampling.interpolants import by_cell
 
 # The least capacity of a traced sum in two variables. Two singular edges that cross, each of 45
 # cells, take as many.
@@ -45,8 +47,8 @@ class Piecewise(Result):
 
     @property
     def error(self) -> Any:
-        """An upper estimate in a pointwise norm. NaN if f is not finite, and None for a sum."""
-        return self._layout.error
+        """An upper estimate in a pointwise norm. NaN if f is not finite, None for a traced sum."""
+        return self._known.error if self._layout.error is None else self._layout.error
 
     @property
     def error_norm(self) -> str:
@@ -54,12 +56,17 @@ class Piecewise(Result):
 
     @property
     def floor(self) -> Any:
-        return self._layout.floor
+        return self._known.floor if self._layout.floor is None else self._layout.floor
 
     @property
     def converged(self) -> Any:
         """Whether the tolerance was met, with a margin. Of a sum, whether both parts' were."""
         return None if self._layout.converged is None else _is_one(self._layout.converged)
+
+    @property
+    def breaks(self) -> tuple[Any, ...]:
+        """Those that were given, along each axis. They are leaves, and may be traced."""
+        return self._layout.breaks or super().breaks
 
     @property
     def size(self) -> Array:
@@ -74,7 +81,7 @@ class Piecewise(Result):
     @property
     def cells(self) -> Array:
         """The pair (low, high) of each cell and axis. A row not in use is a single point."""
-        return _bounds(self._layout.partition, self.domain)
+        return _bounds(self._layout.partition, self._layout.breaks, self.domain)
 
     @property
     def degrees(self) -> Array:
@@ -98,16 +105,15 @@ class Piecewise(Result):
     def _integral(self, box: Any, axes: tuple[int, ...]) -> Any:
         if axes != tuple(range(len(self.domain))):
             return super()._integral(box, axes)
-        coefficients, partition = self._data
-        return integrate_cells(self._format, partition, coefficients, self.error, self.floor, box)
+        return integrate_cells(self._format, self._data, self._layout, box)
 
     def _mean(self) -> Array:
-        return replace(
-            self, _format=replace(self._format, domain=unit_domain(self.domain))
-        ).integral()
+        own, data = replace(self._format, domain=unit_domain(self.domain)), self._data
+        knots = data.breaks and tuple(map(AxisMap.to_unit, self.domain, data.breaks))
+        return integrate_cells(own, data._replace(breaks=knots), self._layout, None)
 
     def _norms(self) -> Array:
-        return _norms(self._data)
+        return _norms(self._data, self.domain)
 
     def _shifted(self, values: Any) -> "Piecewise":
         layout = self._layout._replace(error=None, floor=None)
@@ -115,7 +121,9 @@ class Piecewise(Result):
 
     def _plus(self, other: Result) -> Result:
         """Concrete cells get the room that they need. Traced ones get that of both parts."""
-        if not isinstance(other, Piecewise):
+        if not (
+            isinstance(other, Piecewise) and _are_same(self._layout.breaks, other._layout.breaks)
+        ):
             return super()._plus(other)
         ours, theirs = self._format, other._format
         check_alike(ours, theirs, ours.shape, theirs.shape)
@@ -133,11 +141,13 @@ class Piecewise(Result):
         converged = None if any(flag is None for flag in flags) else _all(fits, *flags)
         outside = ours.outside if ours.outside == theirs.outside else "nan"
         own = replace(theirs if theirs.norm == "local" else ours, outside=outside)
-        layout = CellLayout(summed.partition, converged=converged)
+        layout = CellLayout(summed.partition, converged=converged, breaks=self._layout.breaks)
         return Piecewise(summed.coefficients, own, _layout=layout)._as_sum(self, other)
 
     def _scaled(self, operation: Operation, scalar: Any) -> "Piecewise":
-        coefficients, floor = _scaled(operation, self._data.coefficients, self.floor, scalar)
+        coefficients, floor = _scaled(
+            operation, self._data.coefficients, self._layout.floor, scalar
+        )
         return Piecewise(coefficients, self._format, _layout=self._layout._replace(floor=floor))
 
     @property
@@ -164,12 +174,12 @@ class Piecewise(Result):
             )
 
     @property
-    def _known(self) -> Outcome:
+    def _recorded(self) -> Outcome:
         """Those of a stack are flattened, as in a batch."""
         known = replace(self._outcome, norm=Norm(self._format.norm))
         if is_traced(self._layout):
             return known
-        _, error, converged, floor = jax.device_get(self._layout)
+        _, error, converged, floor, _ = jax.device_get(self._layout)
         flat: Any = np.ravel if self._stack else operator.methodcaller("item")
         if error is not None:
             known = replace(known, error=flat(error.astype(float)))
@@ -204,16 +214,27 @@ class Piecewise(Result):
             False if known.converged is None and known.error is not None else known.converged
         )
         leaves = leaf(known.error), leaf(converged), leaf(known.floor, self._outputs)
-        return replace(
-            rounded, _outcome=Outcome(), _layout=CellLayout(rounded._layout.partition, *leaves)
-        )
+        layout = CellLayout(rounded._layout.partition, *leaves, rounded._layout.breaks)
+        return replace(rounded, _outcome=Outcome(), _layout=layout)
+
+
+def _are_same(first: Breaks | None, second: Breaks | None) -> bool:
+    """Traced breaks that have equal values may still move apart."""
+    if first is None or second is None or is_traced((first, second)):
+        return first is second
+    return all(map(np.array_equal, first, second))
 
 
 @placed
-@jax.jit
-def _norms(data: CellData) -> Array:
+@partial(jax.jit, static_argnums=1)
+def _norms(data: CellData, domain: Domain) -> Array:
     """The polynomials are orthonormal."""
-    norms = lengths_over(data.coefficients, 1 + data.partition.low.shape[1])
+    blocks = data.coefficients
+    if data.breaks is not None:
+        blocks *= (
+            by_cell(stretches(Segments.all(domain, data.breaks), data.partition.low), blocks) ** 0.5
+        )
+    norms = lengths_over(blocks, 1 + len(domain))
     return norms * jnp.where(data.partition.is_intact, 1, np.nan)
 
 
@@ -260,8 +281,12 @@ def _size(degrees: Array) -> Array:
     return (degrees.astype(jnp.int32) + 1).prod(axis=-1).sum(axis=-1)
 
 
-@partial(jax.jit, static_argnums=1)
-def _bounds(partition: Partition, domain: Domain) -> Array:
+@partial(jax.jit, static_argnums=2)
+def _bounds(partition: Partition, breaks: Breaks | None, domain: Domain) -> Array:
+    if breaks is not None:
+        if partition.low.ndim > 2:
+            return jax.vmap(_bounds, (0, 0, None))(partition, breaks, domain)
+        partition = on_unit_box(Segments.all(domain, breaks), partition)
     ends = jnp.stack([partition.low, partition.low + partition.width], axis=-1)
     used = partition.degrees[..., :1] >= 0
     sides = [_on_side(side, ends[..., n, :], used) for n, side in enumerate(domain)]

@@ -26,10 +26,10 @@ from jaxquark.calculus.derivatives import check_extremum, close_fit, with_same_r
 from jaxquark.calculus.extrema import Extremum, extremum, train_extremum
 from jaxquark.calculus.formula import Operand
 from jaxquark.calculus.inverse import inverse
-from jaxquark.calculus.refit import Refit, measured
+from jaxquark.calculus.refit import Refit, with_uncertainty
 from jaxquark.calculus.roots import roots
 from jaxquark.calculus.sobol import SobolIndices, sobol_indices
-from jaxquark.calculus.truncation import truncate
+from jaxquark.calculus.truncation import error_before, truncate
 from jaxquark.calculus.uncertainty import (
     Probes,
     Profile,
@@ -151,7 +151,7 @@ class Result(Stored, Operators):
         if not antiderivative.is_exact(space, axis):
             return whole._fitted_antiderivative(axis)
         result = whole._on(whole._format.integrated(whole._data, axis))
-        return result._reporting(antiderivative.uncertainty_of(whole._uncertainty, space, axis))
+        return result._with(antiderivative.uncertainty_of(whole._uncertainty, space, axis))
 
     def norm(self) -> Array:
         """The root mean square over the domain. The squares of several outputs are summed."""
@@ -199,7 +199,7 @@ class Result(Stored, Operators):
         """The curves across which a real function of two variables passes a level.
 
         Each is a polyline of shape (n, 2), in float64, whose points lie on the curve. A closed one
-        ends on its first point.
+        ends on its first point. A side or a seam that lies at the level is one too.
         """
         part, level = self._operand("contours"), real("level", level)
         return contours(part if level else with_same_roots(part), level)
@@ -237,11 +237,11 @@ class Result(Stored, Operators):
     ) -> Any:
         """A smaller result, with no new samples. In a train it lowers the ranks too.
 
-        Its `error` includes this one's if that is known in the same norm. Otherwise it is the
-        distance from this result.
+        Its `error` includes this one's, and is None if that is not known.
 
         Args:
-            tol: The relative error that it may have.
+            tol: The relative error that it may have. For a sum, a slice or an integral, and in
+                another norm than that of the fit, it is the distance from this result instead.
             max_terms: The largest `size` that it may have.
             refit: False keeps the coefficients in a near-best tree as they are, which is the
                 paper's truncation. That is efficient only for the result of `expand`.
@@ -252,10 +252,15 @@ class Result(Stored, Operators):
         coefficients = host_forms.finite(whole._data, "truncate")
         if norm is None and not refit and whole._in_norm(None, False)[1].name == "local":
             norm = "L2"
-        (known, own), space = whole._in_norm(norm), whole._format.space
+        (known, own), space, given = whole._in_norm(norm), whole._format.space, whole._outcome
+        before = error_before(space, coefficients, known, own, given)
         coefficients, space, outcome = truncate(
-            space, coefficients, known, own, whole._outcome, tol, max_terms, refit
+            space, coefficients, before, own, given.tolerance, tol, max_terms, refit
         )
+        if before.error is None:
+            outcome = with_uncertainty(
+                outcome, HostFunction(space, coefficients), whole._uncertainty
+            )
         return whole._on(Expansion(in_working_precision(coefficients), space), outcome)
 
     def tabulate(self, tol: float | None = None, *, norm: str | None = None) -> "Table":
@@ -335,7 +340,7 @@ class Result(Stored, Operators):
 
     def _expanded(self, verb: str) -> "Expanded":
         """As terms or a train, exactly. Of a derivative, the function itself."""
-        return result_on(self._format.expanded(self._data), self._format.outside, self._known)
+        return result_on(self._format.expanded(self._data), self._format.outside, self._recorded)
 
     def _plain(self, verb: str) -> "Expanded":
         """The same, but a derivative becomes a close fit."""
@@ -360,7 +365,8 @@ class Result(Stored, Operators):
             rest = whole._marginal(box, *axes)
         limits = dict(zip(axes, integrals.as_box(box, tuple(self.domain[n] for n in axes))))
         if is_total or not self._format.link:
-            error = None if self._orders or whole.error_norm == "local" else whole.error
+            fitted = whole._outcome
+            error = None if self._orders or fitted.floor is not None else fitted.error
             found = integrals.integral(whole._expansion, limits, error, self._orders_along(axes))
             if is_total:
                 return found
@@ -421,21 +427,30 @@ class Result(Stored, Operators):
     # Errors from place to place, and how they pass to new results.
 
     @cached_property
+    def _known(self) -> Outcome:
+        """The error of an exact operation is measured when it is first asked for."""
+        own = self._recorded
+        if own.error is not None or not own.uncertainty or own.uncertainty.is_partial:
+            return own
+        return with_uncertainty(own, self._on_host(), own.uncertainty)
+
+    @cached_property
     def _uncertainty(self) -> Uncertainty:
         """Of a derivative, that of the function itself."""
-        known = self._known
-        if known.uncertainty or known.error is None:
-            return known.uncertainty or Uncertainty()
+        own = self._recorded
+        if own.uncertainty or own.error is None or is_traced(own.error):
+            return own.uncertainty or Uncertainty(is_partial=True)
+        return Uncertainty.of(self._on_host(), own)
+
+    def _on_host(self, orders: Orders = ()) -> HostFunction:
         whole = self._expanded("An error")
-        return Uncertainty.of(HostFunction(whole._format.space, whole.coefficients), known)
+        return HostFunction(whole._format.space, jax.device_get(whole.coefficients), orders)
 
     def _uncertainty_along(self, axes: Any) -> Uncertainty:
         """After the derivatives along some axes."""
         if not any(orders := self._orders_along(axes)) or not self._uncertainty.grade:
             return self._uncertainty
-        whole = self._expanded("An error")
-        function = HostFunction(whole._format.space, whole.coefficients, orders)
-        return of_derivative(self._uncertainty, function)
+        return of_derivative(self._uncertainty, self._on_host(orders))
 
     def _operand(self, verb: str) -> Operand:
         whole = self._expanded(verb)
@@ -447,28 +462,26 @@ class Result(Stored, Operators):
 
     @staticmethod
     def _of_fit(new: Refit, parts: Sequence[Operand]) -> Any:
+        is_partial = any(own.uncertainty.is_partial for own in (new, *parts))
         with jax.core.eval_context():  # the result is concrete even if it is made under a trace
-            return result_of(new.fit, _common_outside(parts))._with(new.uncertainty)
+            result = result_of(new.fit, _common_outside(parts))
+        return result._with(replace(new.uncertainty, is_partial=is_partial))
 
     def _with(self, uncertainty: Uncertainty) -> Self:
         """This new result, with the uncertainty that it has from others."""
         if is_traced(self.coefficients):
             return self
-        return replace(self, _outcome=replace(self._outcome, uncertainty=uncertainty))
-
-    def _reporting(self, uncertainty: Uncertainty) -> Self:
-        """The same, and with an `error` if a formula is among those others."""
-        if not uncertainty.is_from_formula or is_traced(self.coefficients):
-            return self._with(uncertainty)
-        function = HostFunction(self._format.space, jax.device_get(self.coefficients))
-        return replace(self, _outcome=measured(function, uncertainty))._with(uncertainty)
+        outcome = replace(self._outcome, uncertainty=uncertainty)
+        if uncertainty.is_partial:
+            outcome = replace(outcome, error=None, max_error=None)
+        return replace(self, _outcome=outcome)
 
     def _as_sum(self, *parts: Any) -> Self:
         """This new result, as the sum of one result and another or a number."""
         if is_traced(self.coefficients):
             return self
         first, second = (getattr(part, "_uncertainty", Uncertainty()) for part in parts)
-        return self._reporting(first.plus(second, lambda: self._operand("A sum").function))
+        return self._with(first.plus(second, lambda: self._operand("A sum").function))
 
     def _as_multiple(self, of: "Result", scalar: Any, power: int = 1) -> Self:
         """This new result, as another times a power of a number."""
@@ -476,7 +489,7 @@ class Result(Stored, Operators):
             return self
         with np.errstate(all="ignore"):
             factor = float(np.abs(np.complex128(jax.device_get(scalar))) ** power)
-        known = of._outcome if of._uncertainty.is_from_formula and factor < np.inf else Outcome()
+        known = of._outcome if factor < np.inf else Outcome()
         if known.norm and known.norm.unit and not self._format.link:
             known = replace(known, norm=known.norm._replace(unit=known.norm.unit * (factor or 1)))
         floor = None if known.floor is None else known.floor * factor
@@ -540,9 +553,9 @@ class Result(Stored, Operators):
     def _described(self, parts: list[str]) -> str:
         if self._outputs:
             parts.append(f"outputs {self._outputs}")
-        if self.error is not None:
+        if self.error is not None and not is_traced(self.error):
             parts.append(f"error {self.error:.1e}")
-        if self.converged is not None and not self.converged:
+        if self.converged is not None and not (is_traced(self.converged) or self.converged):
             parts.append("not converged")
         return f"{type(self).__name__}({', '.join(parts)})"
 
@@ -567,18 +580,18 @@ class Expanded(Result):
 
     def _in_norm(self, name: str | None, has_tol: bool = True) -> tuple[Outcome, Norm]:
         """The diagnostics that hold in a user's `norm`, and that norm."""
-        own = self._outcome.norm
+        own = self._known.norm
         if own and name in (None, own.name):
-            return self._outcome, own
+            return self._known, own
         norm = norm_for(self._format.space, np.asarray(self.coefficients), name, has_tol)
-        return self._outcome if (own or L2) == norm else Outcome(samples=self.samples), norm
+        return self._known if (own or L2) == norm else Outcome(samples=self.samples), norm
 
     @property
     def _errors(self) -> Outcome | Profile:
         """What tells a root or an extremum from error."""
         space = self._format.space
-        is_local = space.has_leaves and not space.link or self.floor is not None
-        return self._uncertainty if is_local else self._outcome
+        is_local = space.has_leaves and not space.link or self._outcome.floor is not None
+        return self._uncertainty if is_local else self._known
 
     def _as_terms(self, verb: str) -> "Approximant":
         raise NotImplementedError
@@ -614,8 +627,9 @@ class Approximant(Expanded):
         After least squares, and after `load`, it is the near-best tree that holds them instead,
         which is grown from the coefficients when it is first asked for.
         """
-        if self._outcome.tree or not np.isfinite(self.error if self.error is not None else np.nan):
-            return self._outcome.tree
+        own = self._outcome
+        if own.tree or own.error is None or not np.isfinite(own.error):
+            return own.tree
         return near_best_tree(self._format.space.rows, np.asarray(self.coefficients), self.frame)
 
     def _as_terms(self, verb: str) -> "Approximant":
@@ -627,7 +641,7 @@ class Approximant(Expanded):
     def _fitted_antiderivative(self, axis: int) -> Expanded:
         part = self._operand("On this axis or in this norm, antiderivative")
         fit, uncertainty = antiderivative.fitted(part, axis, self.error)
-        return result_of(fit._replace(outcome=Outcome()), part.outside)._reporting(uncertainty)
+        return result_of(fit._replace(outcome=Outcome()), part.outside)._with(uncertainty)
 
     def _marginal(self, box: Any, axis: int) -> Expanded:
         coefficients = host_forms.finite(self._data, "In the relative norm, integral(axis=...)")
@@ -664,7 +678,7 @@ class TensorTrain(Expanded):
 
     def _extremum(self, verb: str, sign: int) -> Extremum:
         return train_extremum(
-            self._format.space, host_forms.finite(self._data, verb), self._outcome, sign
+            self._format.space, host_forms.finite(self._data, verb), self._known, sign
         )
 
     def _fitted_antiderivative(self, axis: int) -> Expanded:

@@ -54,17 +54,17 @@ class Stored:
     @property
     def error(self) -> Any:
         """The relative error in `error_norm`, from points that were not fitted."""
-        return self._outcome.error
+        return self._known.error
 
     @property
     def error_norm(self) -> str | None:
         """The norm of `error`: "local", "max", "relative", "L2", "H1" or "energy"."""
-        return self._outcome.norm.name if self._outcome.norm else None
+        return self._known.norm.name if self._known.norm else None
 
     @property
     def max_error(self) -> Any:
         """The largest absolute error that was found, by a search if the function can be called."""
-        return self._outcome.max_error
+        return self._known.max_error
 
     @property
     def converged(self) -> Any:
@@ -74,7 +74,7 @@ class Stored:
     @property
     def floor(self) -> Any:
         """In the local norm, the least size that an error is relative to, for each output."""
-        return self._outcome.floor
+        return self._known.floor
 
     @property
     def samples(self) -> int | None:
@@ -87,7 +87,7 @@ class Stored:
 
     def __reduce__(self) -> tuple:
         coefficients, layout = jax.device_get((self.coefficients, self._layout))
-        outcome = replace(self._outcome, uncertainty=None)
+        outcome = replace(self._known if self._is_whole else self._outcome, uncertainty=None)
         return _restored, (type(self), coefficients, self._format, outcome, layout)
 
     @property
@@ -95,9 +95,19 @@ class Stored:
         return self._format.checked(self.coefficients, self._layout)
 
     @property
-    def _known(self) -> Outcome:
-        """The diagnostics on the host."""
+    def _is_whole(self) -> bool:
+        """Whether the leaves are those of functions. Otherwise `jax.tree.map` has made them."""
+        return True
+
+    @property
+    def _recorded(self) -> Outcome:
+        """The diagnostics that it was made with, on the host."""
         return self._outcome
+
+    @property
+    def _known(self) -> Outcome:
+        """The same, with any that follow from its parts."""
+        return self._recorded
 
     def _record(self) -> files.Record:
         coefficients = host_forms.concrete(self.coefficients, "save")

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
-from jaxquark.domain.axes import Domain
+from jaxquark._util.arrays import norms_sq, tensor_grid
+from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.formats.partition import nodes
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import CellSeries, Points, Values
@@ -25,6 +25,9 @@ MOST_TRIED = 2**14  # generators
 EXPECTED = 100  # a squared residual counts where it exceeds the cell's own estimate so many times
 GRADED_LEVELS = 44  # how near to the boundary, or to a named point, the first look goes
 NEAR_A_POINT = 4 * GRADED_LEVELS  # points of the first look, and as many near each side
+CLOSER = 16  # times the points of a first look that has shown nothing
+FAR = 0.75  # share of those that are spread over the decades of an infinite axis
+NEAR_A_NUMBER = 8  # points around each round number, at distances down to the finest
 PLACES_ON_A_FACE = np.array([0.03, 0.5, 0.97])
 PER_CELL = {1: 12, 2: 40}  # fresh points, by the number of axes
 IN_ALL = (256, 60_000)  # bounds on their total, which come before the number for each cell
@@ -90,6 +93,46 @@ def first_look(resolution: int, places: Points) -> tuple[Points, Points]:
         points.append(graded[inside])
         extents.append(np.where(even, 1, abs(offsets))[inside])
     return np.concatenate(points), np.concatenate(extents)
+
+
+def closer_look(count: int, domain: Domain) -> tuple[Points, Points]:
+    """Points and extents, after a lattice of `count` points has shown nothing.
+
+    They are a finer lattice, on which an infinite axis has every decade alike, and points that
+    close in on round numbers, where users put features.
+    """
+    axes, spread = len(domain), lattice(CLOSER * count, len(domain))
+    fine, gap = spread.copy(), len(spread) ** (-1 / axes)
+    is_far = np.isinf(domain).any(axis=1) & (np.random.default_rng(0).random(fine.shape) < FAR)
+    extents = np.full_like(fine, gap)
+    for axis, side in enumerate(domain):
+        if np.isinf(side).any():
+            far, ends = is_far[:, axis], np.flatnonzero(np.isinf(side))
+            which, share = np.divmod(fine[far, axis] * len(ends), 1)
+            distances = 2.0 ** (-1 - GRADED_LEVELS * share)
+            fine[far, axis] = abs(ends[which.astype(int)] - distances)
+            extents[far, axis] *= distances * GRADED_LEVELS
+
+    numbers = list(map(_round_numbers, domain))
+    depth = max(int((count / NEAR_A_NUMBER) ** (1 / axes)), 2 if axes > 2 else 4)
+    places = tensor_grid([own[:depth] for own in numbers])
+    offsets = graded_offsets(NEAR_A_NUMBER, axes)[0][:, :1] * (1 + np.arange(axes) / np.e)
+    near = (places[:, None] + offsets).reshape(-1, axes)
+    inside = ((near > 0) & (near < 1)).all(axis=1)
+    return np.r_[fine, near[inside]], np.r_[
+        extents, np.tile(abs(offsets), (len(places), 1))[inside]
+    ]
+
+
+def _round_numbers(side: AxisMap) -> np.ndarray:
+    """On the unit interval: 0, the centre, and numbers of one digit and then of two."""
+    top = np.log10(min(max(map(abs, side)), 2.0**GRADED_LEVELS)).astype(int)
+    decades = top - np.arange(GRADED_LEVELS // 3)
+    digits = np.arange(1, 10), np.setdiff1d(np.arange(11, 100), np.arange(10) * 10) / 10
+    x = np.concatenate([np.outer(10.0**decades, own).ravel() for own in digits])
+    x = np.r_[0, np.c_[x, -x].ravel()]
+    t = side.to_unit(x[(x > side.low) & (x < side.high)])
+    return np.insert(t, int(side.low < 0 < side.high), 0.5)
 
 
 def graded_offsets(count: int, axes: int) -> tuple[Points, np.ndarray]:

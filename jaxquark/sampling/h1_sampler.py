@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxquark._util.arrays import along, norms_sq
-from jaxquark._util.host import user_float64
+from jaxquark._util.host import for_user
 from jaxquark.calling.function import Function
 from jaxquark.formats.partition import DEGREE
 from jaxquark.poly.quadrature import legendre_slopes
@@ -26,7 +26,7 @@ def h1_sampler(function: Function) -> tuple[type[Sampler], Function]:
     """Slopes come from autodiff if f can be traced, and from its samples otherwise."""
     stacked = jax.jit(_with_gradient(function.f))
     try:
-        with user_float64():
+        with for_user():
             stacked.trace(*function.on_box(function.trial[0])[0])
     except Exception:  # f is known to work on numbers, and tracing can fail in any way
         return SampledSlopes, function

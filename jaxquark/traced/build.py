@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxquark._util.transforms import repeat_while
+from jaxquark._util.transforms import repeat_while, varying_like
 from jaxquark.formats.partition import Partition
+from jaxquark.formats.segments import reference_cells
 from jaxquark.traced import shells, splitting, tiles, worst_points
 from jaxquark.traced.cell_tree import CellTree
 from jaxquark.traced.losses import LargestLoss, squared_losses
@@ -28,7 +30,11 @@ class Built(NamedTuple):
 
 def build(problem: TracedProblem, is_final: Array | bool = True) -> Built:
     """The result. If it is not final, a tree that outgrows its capacity is left unfinished."""
-    tree = resolve(problem, is_final)
+    segments, start = problem.capacity.segments, None
+    if segments > 1:
+        cells = reference_cells(problem.capacity.breaks[: len(problem.capacity.domain)])
+        start = jax.tree.map(lambda array: jnp.asarray(array, problem.aim.tol.dtype), cells)
+    tree = resolve(problem, start, is_final)
     needs, wants = splitting.needs_cells(problem, tree), splitting.wants_cells(problem, tree)
     is_full, is_finite = jnp.where(is_final, needs, wants), jnp.isfinite(tree.error + tree.stuck)
     is_wanted = is_finite & (is_final | ~is_full)
@@ -46,7 +52,7 @@ def build(problem: TracedProblem, is_final: Array | bool = True) -> Built:
         if problem.is_local:
             floor = jnp.where(is_finite, losses.floor, jnp.nan).reshape(problem.program.shape)
     splits = jnp.where(is_wanted, tree.splits, 0)
-    partition, coefficients, error, converged = trim(tree, losses, splits, diverges)
+    partition, coefficients, error, converged = trim(tree, losses, splits, diverges, segments - 1)
     return Built(
         partition,
         problem.as_outputs(jnp.where(is_finite, coefficients, jnp.nan)),
@@ -69,7 +75,9 @@ def _worst_leaf(problem: TracedProblem, tree: CellTree, errors: Array) -> Worst:
     return Worst(place, is_root & (problem.capacity.norm == "relative"))
 
 
-def resolve(problem: TracedProblem, is_final: Array | bool = True) -> CellTree:
+def resolve(
+    problem: TracedProblem, start: Partition | None, is_final: Array | bool = True
+) -> CellTree:
     """Grow and verify in turn, until all leaves are verified and none is to be split."""
 
     def to_verify(tree: CellTree) -> Bool[Array, " nodes"]:
@@ -87,4 +95,5 @@ def resolve(problem: TracedProblem, is_final: Array | bool = True) -> CellTree:
             problem, tree, to_verify(tree)
         )
 
-    return repeat_while(goes_on, step, splitting.seed(problem))
+    first = splitting.seed(problem) if start is None else splitting.on_partition(problem, start)
+    return repeat_while(goes_on, step, varying_like(first, (problem.arguments, problem.aim)))

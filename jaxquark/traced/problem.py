@@ -14,7 +14,7 @@ from jaxquark._util.options import count
 from jaxquark._util.precision import ENABLE_X64, working_dtype
 from jaxquark._util.status import Status
 from jaxquark.calling.tracing import Program, sample
-from jaxquark.domain.axes import Domain
+from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.domain.points import to_domain
 from jaxquark.fitting.norm import POINTWISE
 from jaxquark.fitting.settings import Settings
@@ -44,6 +44,7 @@ class Capacity(NamedTuple):
     level: int
     resolution: int
     norm: str = "L2"
+    breaks: tuple[int, ...] = (0, 0)  # their number along each axis
 
     @classmethod
     def checked(cls, settings: Settings, max_cells: Any, default: int) -> "Capacity":
@@ -60,6 +61,15 @@ class Capacity(NamedTuple):
             )
         level = settings.budget.limits.level
         return cls(settings.domain, most, level, settings.resolution, settings.norm.name)
+
+    @property
+    def coordinates(self) -> Domain:
+        """The box of the program's variables. An axis with breaks has its reference variable."""
+        return tuple(AxisMap(0.0, 1.0) if n else side for side, n in zip(self.domain, self.breaks))
+
+    @property
+    def segments(self) -> int:
+        return math.prod(count + 1 for count in self.breaks)
 
     def floats(self, program: Program) -> int:
         """The number of real coefficients of a result."""
@@ -84,7 +94,7 @@ class Capacity(NamedTuple):
             cause = Status.MAX_LEVEL.value.format(level=self.level)
             cause += " If its values are near the smallest floats, scale them."
             if self.norm == "local":
-                cause += " A jump or a sharp cusp converges with norm='L2', or in approximate."
+                cause += " Name a jump in breaks. A sharp cusp converges with norm='L2'."
         if working_dtype() == np.float32:
             cause += f" If rounding to 32 bits is in the way, call {ENABLE_X64} first."
         if worst is None:
@@ -102,6 +112,7 @@ class TracedAim(NamedTuple):
     tol: Float[Any, ""]
     atol: Float[Any, ""]
     places: Float[Any, "places axes"]  # on the unit box
+    stretch: Any = None  # the most by which breaks have shrunk a segment, along each axis
 
     @classmethod
     def of(cls, settings: Settings) -> "TracedAim":
@@ -140,7 +151,7 @@ class TracedProblem(NamedTuple):
 
     def sample(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
         """The values on tensor grids of the unit box, which are kept off its boundary."""
-        return self.at([side.from_unit(t) for side, t in zip(self.capacity.domain, lines)])
+        return self.at([side.from_unit(t) for side, t in zip(self.capacity.coordinates, lines)])
 
     def at(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
         """The values on grids in f's variables; NaN wherever they are too large or not finite."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxquark._util.transforms import repeat_while, varying_like
-from jaxquark.formats.partition import DEGREE, halved
+from jaxquark.formats.partition import AXIS, DEGREE, LOWER, POSITION, Partition, halved
 from jaxquark.sampling import interpolants
 from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS
 from jaxquark.traced.cell_bounds import over_axes, stored
@@ -63,6 +63,29 @@ def seed(problem: TracedProblem) -> CellTree:
             spare=jnp.int32(0),
         )
     return varying_like(tree, (problem.arguments, problem.aim))
+
+
+def on_partition(problem: TracedProblem, partition: Partition) -> CellTree:
+    """The tree whose leaves are these cells, before verification."""
+    tree, (low, width, degrees, splits, _) = seed(problem), partition
+    count, nowhere = (degrees[:, 0] >= 0).sum(dtype=jnp.int32), len(tree.coefficients)
+    nodes = jnp.arange(2 * len(low) + 1, dtype=jnp.int32)
+    links = jnp.append(jnp.where(count > 1, 0, -1), splits[:, LOWER:].astype(jnp.int32))
+
+    def nodes_of(rows: Array) -> Array:
+        rows = jnp.where((rows >= 0) & (nodes < 2 * count - 1), rows, len(low))
+        return jnp.full_like(links, nowhere, jnp.int32, len(low)).at[rows].set(nodes, mode="drop")
+
+    blank, parents = Nodes.blank(low), nodes_of(links)
+    inner = blank._replace(axis=splits[:, AXIS], low=blank.low + splits[:, POSITION, None])
+    depth = -jnp.log2(width).sum(axis=1)
+    leaves = blank._replace(inherited=blank.size + jnp.inf, depth=depth, low=low, width=width)
+    tree = tree._replace(
+        table=jnp.zeros_like(tree.table),
+        parents=tree.parents.at[: len(low)].set(parents % nowhere),
+        splits=tree.splits + count,
+    )
+    return _with_leaves(problem, tree, (inner, parents), (leaves, nodes_of(-1 - links)))
 
 
 def needs_cells(problem: TracedProblem, tree: CellTree, share: float = ACCEPTED) -> Bool[Array, ""]:
@@ -144,29 +167,38 @@ def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
     children = 2 * tree.splits + 1 + jnp.arange(len(low), dtype=jnp.int32)
     children = jnp.where(marked.repeat(2) & (children >= 0), children, nowhere)
     splits, parents = (jnp.where(marked, rows, nowhere) for rows in (tree.splits + rank, leaves))
-    rows, count = jnp.concatenate([parents, children]), marked.sum(dtype=jnp.int32)
-
-    values = problem.sample(interpolants.node_lines(low, width))
+    count = marked.sum(dtype=jnp.int32)
     if problem.is_pointwise:
-        values = stored(values)
-        new, coefficients, misses = sampled_pointwise(
-            problem, tree.seen, tree.bounds, halves, values
-        )
-        written = jnp.pad(misses.table, [(0, 0), (0, 0), (len(parents), 0)])
-        tree = tree._replace(
-            miss_table=tree.miss_table.at[..., rows].set(written, mode="drop"),
-            seen=tree.seen.with_values(values, misses.largest, children < nowhere),
-            spare=tree.spare + jnp.where(tree.error > SHARE, 0, count),
-        )
-    else:
-        new, coefficients = sampled(problem, halves, values)
+        tree = tree._replace(spare=tree.spare + jnp.where(tree.error > SHARE, 0, count))
     tree = tree._replace(
-        coefficients=tree.coefficients.at[children].set(coefficients, mode="drop"),
         parents=tree.parents.at[splits].set(leaves, mode="drop"),
         splits=tree.splits + count,
         steps=tree.steps + (room > 0).astype(jnp.int32),
     )
-    table = tree.table.at[:, rows].set(jnp.hstack([old.as_parents().table, new.table]), mode="drop")
+    return _with_leaves(problem, tree, (old.as_parents(), parents), (halves, children))
+
+
+def _with_leaves(
+    problem: TracedProblem, tree: CellTree, inner: tuple[Nodes, Array], leaves: tuple[Nodes, Array]
+) -> CellTree:
+    """Sample new leaves, and write them and some inner nodes to their rows."""
+    (old, parents), (cells, children) = inner, leaves
+    rows = jnp.concatenate([parents, children])
+    values = problem.sample(interpolants.node_lines(cells.low, cells.width))
+    if problem.is_pointwise:
+        values = stored(values)
+        new, coefficients, misses = sampled_pointwise(
+            problem, tree.seen, tree.bounds, cells, values
+        )
+        written = jnp.pad(misses.table, [(0, 0), (0, 0), (len(parents), 0)])
+        tree = tree._replace(
+            miss_table=tree.miss_table.at[..., rows].set(written, mode="drop"),
+            seen=tree.seen.with_values(values, misses.largest, children < len(tree.coefficients)),
+        )
+    else:
+        new, coefficients = sampled(problem, cells, values)
+    tree = tree._replace(coefficients=tree.coefficients.at[children].set(coefficients, mode="drop"))
+    table = tree.table.at[:, rows].set(jnp.hstack([old.table, new.table]), mode="drop")
     if problem.is_pointwise:
         return weighed(problem, tree._replace(table=table))
     return tree.with_table(table)

@@ -18,6 +18,7 @@ from jaxquark._util.arrays import einsum, norms_sq
 from jaxquark._util.transforms import repeat
 from jaxquark.poly.quadrature import unit_lobatto
 from jaxquark.sampling import interpolants
+from jaxquark.sampling.check_points import CLOSER
 from jaxquark.sampling.interpolants import Blocks, ByAxis
 from jaxquark.traced import places
 from jaxquark.traced.cell_bounds import Grids, Lines, series, stored
@@ -74,8 +75,8 @@ def collect(
 
     It gets some tiles' leaves, coefficients and rules, and a mask that is false for padding.
     """
-    nodes, allowed = tree.nodes(), problem.allowed(tree.size)
-    axes, panels = nodes.low.shape[1], reduce(jnp.add, _panel_counts(problem, nodes, allowed))
+    nodes, counts_of = tree.nodes(), partial(_panel_counts, problem, tree)
+    axes, panels = nodes.low.shape[1], reduce(jnp.add, counts_of(nodes))
     counts = jnp.where(chosen, panels.prod(axis=1, dtype=jnp.int32), 0)
     ends = counts.cumsum(dtype=jnp.int32)
 
@@ -85,7 +86,7 @@ def collect(
         at = jnp.where(tiles < ends[-1], leaves, 0)
         panel = jnp.stack(jnp.divmod(ends[at] - 1 - tiles, panels[at, -1])[-axes:], axis=1)
         own = tree.nodes(at)
-        rules = _rules(problem, own, _panel_counts(problem, own, allowed), panel)
+        rules = _rules(problem, own, counts_of(own), panel)
         found = look(own, tree.coefficients[at], rules, tiles < ends[-1])
         return (sums.at[leaves].max if problem.is_pointwise else sums.at[leaves].add)(
             found, mode="drop"
@@ -144,14 +145,25 @@ def _weighted(residual: Grids, values: Grids, roots: Lines, scale: Array) -> lis
 
 
 def _panel_counts(
-    problem: TracedProblem, nodes: Nodes, allowed: Array
+    problem: TracedProblem, tree: CellTree, nodes: Nodes
 ) -> list[Int[Array, "cells axes"]]:
-    """The numbers of plain panels, and of graded ones at the lower and at the upper end."""
-    points = POINTS[nodes.low.shape[1]]
+    """The numbers of plain panels, and of graded ones at the lower and at the upper end.
+
+    While f seems to be zero, the look is far closer.
+    """
+    axes, allowed = nodes.low.shape[1], problem.allowed(tree.size)
+    points, has_seen = (
+        POINTS[axes],
+        (tree.seen.largest if problem.is_pointwise else tree.size).any(),
+    )
+    wanted = nodes.width * problem.capacity.resolution
+    wanted = jnp.where(has_seen, wanted, wanted * CLOSER ** (1 / axes))
+    if problem.aim.stretch is not None:
+        wanted *= problem.aim.stretch[None]
     is_line = nodes.tail > LINE * nodes.tail[:, ::-1]
     least = jnp.where(is_line, SINGULAR_POINTS, SINGULAR_POINTS // 2)
     least = jnp.where(nodes.tail > SINGULAR_SHARE * allowed, least, 0)
-    plain = jnp.ceil(jnp.maximum(nodes.width * problem.capacity.resolution, least) / points)
+    plain = jnp.ceil(jnp.maximum(wanted, least) / points)
     return [
         count.astype(jnp.int32) for count in (plain, nodes.low == 0, nodes.low + nodes.width == 1)
     ]

@@ -35,14 +35,15 @@ class _Projections(NamedTuple):
 
 
 def trim(
-    tree: CellTree, losses: Losses, splits: Array, diverges: Bool[Array, " nodes"]
+    tree: CellTree, losses: Losses, splits: Array, diverges: Bool[Array, " nodes"], fixed: int
 ) -> tuple[Partition, Blocks, Array, Array]:
     """The cells, their coefficients, their relative error, and whether it meets the tolerance.
 
     `splits` is the tree's number of splits, or 0 to skip the work for a result that is not wanted.
+    The first `fixed` of them stay.
     """
     penalties = losses.penalties(splits)
-    nodes, root = _from_the_leaves(tree, splits, losses, penalties)
+    nodes, root = _from_the_leaves(tree, splits, losses, penalties, fixed)
     best = losses.best(root, penalties)
     is_leaf = nodes.is_leaf[:, best]
     in_tree = _from_the_root(tree, splits, is_leaf)
@@ -57,8 +58,16 @@ def trim(
     return partition, within, *losses.verdict(history, blocks, choice, used)
 
 
+def untrimmed(tree: CellTree) -> tuple[Partition, Bool[Array, " cells"]]:
+    """All leaves, without degrees or marks of poles, and which rows are in use."""
+    is_leaf, capacity = tree.is_leaf, len(tree.parents)
+    cells = tree.nodes(_first(is_leaf, capacity))
+    links = _links(tree, is_leaf, ~is_leaf & (jnp.arange(len(is_leaf)) <= 2 * tree.splits))
+    return Partition(cells.low, cells.width, None, links, None), jnp.arange(capacity) <= tree.splits
+
+
 def _from_the_leaves(
-    tree: CellTree, splits: Array, losses: Losses, penalties: Array
+    tree: CellTree, splits: Array, losses: Losses, penalties: Array, fixed: int
 ) -> tuple[_Projections, Float[Array, " penalties"]]:
     """Undo the splits, the last one first. Also return E of the root."""
     nowhere = len(tree.coefficients)
@@ -67,6 +76,10 @@ def _from_the_leaves(
     def judge(nodes: _Projections, rows: Array, target: Array) -> tuple[_Projections, Array]:
         own = _least(losses.costs(*nodes.take(rows))[:, :, None] + prices[None])
         least, is_leaf = trimmed(own, nodes.below[rows])
+        if fixed:
+            stays = (rows[:, None] == tree.parents[None, :fixed]).any(axis=1, keepdims=True)
+            stays &= splits > 0
+            least, is_leaf = jnp.where(stays, nodes.below[rows], least), is_leaf & ~stays
         return nodes._replace(is_leaf=nodes.is_leaf.at[target].set(is_leaf, mode="drop")), least
 
     def undo(step: Array, nodes: _Projections) -> _Projections:

@@ -109,7 +109,7 @@ def _on_tiles(
     is_real: Array,
 ) -> Float[Array, "tiles groups columns"]:
     """Each tile's error, largest |f|, minus its least |f|, and its roughness along each axis."""
-    (t, roots), domain, limits = rules, problem.capacity.domain, jnp.finfo(blocks.dtype)
+    (t, roots), domain, limits = rules, problem.capacity.coordinates, jnp.finfo(blocks.dtype)
     low, high = leaves.low[..., None], (leaves.low + leaves.width)[..., None]
 
     def compared(x: Lines, t: Lines) -> tuple[Grids, Grids]:
