@@ -47,6 +47,13 @@ def single_precision():
         yield
 
 
+@pytest.fixture(params=[32, 64])
+def default_tol(request):
+    """Run a test in both modes, given the tolerance that each has by default."""
+    with jax.enable_x64(request.param == 64):
+        yield {32: 1e-4, 64: 1e-6}[request.param]
+
+
 @pytest.fixture
 def compilations():
     """A list that grows by one entry at each compilation."""

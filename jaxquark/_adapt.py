@@ -22,12 +22,12 @@ from jaxquark.domain.box import break_lists, with_given_breaks
 from jaxquark.domain.points import check_outside
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import CellData, CellLayout, CellsFormat
-from jaxquark.formats.segments import Segments, stretches, within
+from jaxquark.formats.segments import Segments, within
 from jaxquark.results.piecewise import Piecewise
-from jaxquark.sampling.interpolants import by_cell
 from jaxquark.traced.build import Built, build
-from jaxquark.traced.gradients import FAULTS, differentiable
+from jaxquark.traced.gradients import differentiable
 from jaxquark.traced.problem import Capacity, TracedAim, TracedProblem, largest_value
+from jaxquark.traced.tangents import FAULTS
 
 DEFAULT_CELLS = 256
 
@@ -105,14 +105,11 @@ def adapt(
     if is_traced(arguments):
         with jax.numpy_dtype_promotion("standard"):
             problem = TracedProblem(program, arguments, capacity, aim)
-            data, _, faults, *_ = differentiable(problem, built, segments)
+            data, faults = differentiable(problem, built, segments)
         if not is_traced((faults, built)) and np.any(faults) and np.isfinite(built.error):
             message = f"The gradient is NaN. {FAULTS[np.argmax(faults)]}"
             warnings.warn(message, ConvergenceWarning, callers_level())
     coefficients, partition, _ = data
-    if places and capacity.norm == "L2":
-        roots = jax.lax.stop_gradient(stretches(segments, partition.low)) ** 0.5
-        coefficients /= by_cell(roots, coefficients).astype(coefficients.dtype)
     layout = CellLayout(partition, built.error, built.converged, built.floor, tuple(places) or None)
     own = CellsFormat(settings.domain, outside, program.shape, capacity.norm)
     return Piecewise(coefficients, own, _layout=layout)
@@ -140,22 +137,16 @@ def _with_breaks(capacity: Capacity, aim: TracedAim, places: list) -> tuple[Capa
         own.to_reference(own.side.point(t), t)[0]
         for own, t in zip(segments, jnp.asarray(aim.places).T)
     ]
-    stretch = jnp.stack([own.slopes.max() for own in segments])
-    return capacity, aim._replace(places=jnp.stack(columns, axis=1), stretch=stretch)
+    slopes = tuple(own.fixed_slopes for own in segments)
+    return capacity, aim._replace(places=jnp.stack(columns, axis=1), segments=slopes)
 
 
 def _in_reference_variables(f: Callable[..., Any], capacity: Capacity, places: list) -> Callable:
-    """In L2 it is weighted, so that it has the same norm there."""
     segments = Segments.all(capacity.domain, tuple(places))
 
     def moved(*point: Array) -> Array:
         x = (own.to_domain(u) if len(own.places) else u for own, u in zip(segments, point))
-        value = at_point(f, tuple(x))
-        if capacity.norm != "L2":
-            return value
-        root = jax.lax.stop_gradient(stretches(segments, jnp.stack(point)[None])[0]) ** 0.5
-        with jax.numpy_dtype_promotion("standard"):
-            return value * root
+        return at_point(f, tuple(x))
 
     return moved if places else f
 

@@ -137,8 +137,8 @@ def approximate(
             function.check_bounded()
     check_range("f", size, size * (outcome.tolerance or 0), coefficients)
     outcome.warn(settings.budget.limits, stacklevel=2)
-    if function.is_zero and not settings.budget.atol:
-        warnings.warn(ONLY_ZEROS.format(function.samples), ConvergenceWarning, callers_level())
+    if outcome.converged and not (size or settings.budget.atol):
+        warnings.warn(ONLY_ZEROS.format(outcome.samples), ConvergenceWarning, callers_level())
     return result_of(result, outside)
 
 

@@ -109,7 +109,9 @@ def _on_terms(terms: Approximant, equation: Equation, tol: float | None) -> Appr
     own = terms._outcome.tolerance or terms.error or tolerances(None, 0)[0]
     tolerance = LOOSER * own if tol is None else tolerances(tol, 0)[0]
     coefficients, outcome = solve_on_terms(terms._format.space, equation, tolerance)
-    if not is_traced(outcome.error) and (tol is not None or not outcome.error < useless(tolerance)):
+    if not is_traced(outcome.error) and (
+        tol is not None or (outcome.error or 0) >= useless(tolerance)
+    ):
         outcome.warn(None, callers_level())
     return Approximant(coefficients, terms._format, outcome)
 

@@ -75,7 +75,7 @@ def test_the_tree_is_grown_only_when_it_is_asked_for(monkeypatch):
     jq.approximate(np.sqrt, norm="L2").truncate(tol=1e-3), jq.solve(1, (0, 1))
     assert not grown
     assert a.tree is a.tree and len(grown) == 1
-    assert (2 * a).tree is None
+    assert (a + 1).tree is None
 
 
 def test_an_expansion_can_be_truncated_by_the_tree_alone():

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -21,6 +21,7 @@ from jaxquark._util.precision import working_dtype
 State = TypeVar("State")
 
 DIRECTIONS = 4  # in which derivatives are checked; more parameters share them
+LONG = 16  # entries, beyond which an array has a direction as a whole
 MOST_PULLED_BACK = 1000  # outputs, each of which takes a pass in reverse mode
 
 # A primitive, as a scan may drop a custom_jvp, and x - stop_gradient(x) would compute x in vain.
@@ -58,6 +59,13 @@ def varying_like(state: State, inputs: Any) -> State:
     return jax.tree.map(lambda a: a + jnp.asarray(zero, a.dtype), state)
 
 
+def is_transformed() -> bool:
+    """Whether any transformation is under way."""
+    with jax.core.eval_context():
+        plain = get_opaque_trace_state()
+    return bool(get_opaque_trace_state() != plain)
+
+
 def when_differentiated(
     update: Callable[[State, list, list], State], state: State, parameters: list
 ) -> State:
@@ -73,9 +81,13 @@ def when_differentiated(
 
     def rule(primals: tuple, tangents: tuple) -> tuple[State, State]:
         state, fixed = jax.lax.stop_gradient(primals)
-        moves = [not isinstance(t, SymbolicZero) and t.dtype != jax.float0 for t in tangents[1]]
+        moves = [
+            not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.float0
+            for t in tangents[1]
+        ]
         if any(moves):
-            state = update(state, fixed, _directions(fixed, moves))
+            with jax.numpy_dtype_promotion("standard"):
+                state = update(state, fixed, _directions(fixed, moves))
         state = call(state, primals[1])  # for a derivative of higher order
         return state, jax.tree.map(jnp.zeros_like, state)
 
@@ -84,24 +96,32 @@ def when_differentiated(
 
 
 def _directions(parameters: list, moves: list[bool]) -> list:
-    """Each number moves in one of a few, in proportion to itself, and an array by at least 1."""
+    """Each number moves in one of a few, by about its size and by at least 1.
+
+    A long array may hold coefficients, whose independent changes would be far rougher than any that
+    occur. It moves along itself, and only the zeros of a vector move on their own.
+    """
     sizes = [jnp.size(own) * is_moving for own, is_moving in zip(parameters, moves)]
-    count, starts, random = min(sum(sizes), DIRECTIONS), np.cumsum(sizes), np.random.default_rng(0)
+    count, ends, random = min(sum(sizes), DIRECTIONS), np.cumsum(sizes), np.random.default_rng(0)
 
     def of(own: Array, size: int, end: int) -> Array:
         weights = random.uniform(0.5, 1.5, size) * random.choice([-1, 1], size)
         weights = weights * (np.arange(end - size, end) % count == np.c_[:count])
-        top = abs(own).max()
-        scale = jnp.where(own == 0, 1, abs(own) / jnp.where(top > 0, jnp.minimum(top, 1), 1))
-        return jnp.asarray(weights.reshape(count, *jnp.shape(own)), scale.dtype) * scale[None]
+        alone, top = jnp.asarray(weights.reshape(count, *own.shape), own.dtype), abs(own).max()
+        if size <= LONG:
+            return alone * jnp.maximum(abs(own), 1)[None]
+        whole = (
+            jnp.zeros_like(alone).at[end % count].set(own / jnp.where(top > 0, top.clip(0, 1), 1))
+        )
+        return whole + alone * (own == 0)[None] * (own.ndim == 1)
 
     return [
-        of(jnp.asarray(own), size, end).astype(jnp.result_type(own)) if size else None
-        for own, size, end in zip(parameters, sizes, starts)
+        of(jnp.asarray(own), size, end) if size else None
+        for own, size, end in zip(parameters, sizes, ends)
     ]
 
 
-def directional(f: Callable[[list], Array], parameters: list, directions: list) -> Array:
+def directional(f: Callable[[list], Array], parameters: list, directions: list) -> Any:
     """The derivatives of a real f in those directions, along a leading axis.
 
     They are by forward mode, unless f has a rule for reverse mode only. Then they are by that, or

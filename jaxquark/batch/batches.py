@@ -233,7 +233,7 @@ class PiecewiseBatch(Batch):
         if isinstance(members, jax.core.Tracer):
             raise TypeError("With shared=False a traced index must be one number. Use jax.vmap.")
         member, cell = runs(self._format.counts[members])
-        coefficients, partition = _rows(self._data, self._format.starts[members][member] + cell)
+        coefficients, partition, _ = _rows(self._data, self._format.starts[members][member] + cell)
         own = PooledCells(self._format.member, self._format.counts[members])
         outcome = take_outcome(self._outcome, members)
         return PiecewiseBatch(coefficients, own, outcome, CellLayout(partition))

@@ -124,7 +124,7 @@ def _on_half(
     edges = [start, end]
     if is_infinite and not is_dyadic:  # a cell may be far wider than its distance from the end
         edges = [start + (end - start) * share for share in GRADED_PANELS]
-    rule = jax.vmap(lambda *ends: _gauss(*ends, width, CURVED_POINTS, 1, jacobian))
+    rule = jax.vmap(lambda first, last: _gauss(first, last, width, CURVED_POINTS, 1, jacobian))
     found = rule(jnp.stack(edges[:-1]), jnp.stack(edges[1:])).sum(axis=0)
     mirror = ((-sign) ** np.arange(DEGREE + 1)).astype(low.dtype)[None]
     if not is_infinite:

@@ -323,9 +323,9 @@ def with_uncertainty(outcome: Outcome, function: HostFunction, uncertainty: Unce
                 else probes.root_mean_square(errors)
             )
             error = norm.relative(SAFETY * error, norm.of(form) * form.scale)
-    largest = largest if outcome.error is None else None
+    peak = largest if outcome.error is None else None
     return replace(
-        outcome, error=(outcome.error or 0) + error, max_error=largest, norm=norm, floor=floor
+        outcome, error=(outcome.error or 0) + error, max_error=peak, norm=norm, floor=floor
     )
 
 

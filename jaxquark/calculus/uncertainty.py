@@ -15,10 +15,12 @@ import scipy.spatial
 
 from jaxquark._util.arrays import scatter
 from jaxquark._util.host import on_host
+from jaxquark._util.precision import ROUNDINGS, working_dtype
 from jaxquark._util.status import Status
 from jaxquark.domain.axes import AxisMap, Domain
-from jaxquark.fitting.norm import L2
+from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
+from jaxquark.fitting.settings import tolerances
 from jaxquark.fitting.source import BREAKS
 from jaxquark.formats.host_forms import HostForm
 from jaxquark.formats.host_function import HostFunction
@@ -160,6 +162,14 @@ class Uncertainty:
         has_atol = name == "relative" and (not link or any(link.offset))
         grade = Grade(name, tolerance, min(outcome.error, tolerance), has_atol)
         return cls({FitProfile(function, outcome): 1}, grade, peak=outcome.max_error or 0)
+
+    @classmethod
+    def guessed(cls, function: HostFunction) -> "Uncertainty":
+        """For hats and bubbles whose error is lost. Trimming has left no term far below it."""
+        sizes = abs(function.coefficients) / abs(function.coefficients).max(initial=1e-300)
+        least = sizes.min(initial=1, where=sizes > ROUNDINGS * np.finfo(working_dtype()).eps)
+        error = min(CELL_FACTOR * float(least), tolerances(None, 0)[0])
+        return cls.of(function, Outcome(error, norm=Norm("local"), floor=0.0))
 
     def __call__(self, t: Points) -> np.ndarray:
         return sum((w * profile(t) for profile, w in self.weights.items()), np.zeros((len(t), 1)))

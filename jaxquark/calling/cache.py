@@ -44,7 +44,7 @@ CHECKED = 8  # points; they reach the four corners of a rectangle, and its middl
 # Rounding may change a value by this share of the tolerance, within these bounds.
 ROUNDING_SHARE, ROUNDING = 0.01, (1e-13, 1e-9)
 NOISE = 10  # times the largest difference between two calls of f: what its noise can explain
-REMEDY = "Pass another path, or delete the file if f has changed."
+REMEDY = "Pass another path, or delete the file if f has changed. No cache_key allows for that."
 
 T = TypeVar("T")
 
@@ -82,25 +82,28 @@ class Cache:
 
         return self._retried(read)
 
-    def register(
-        self, quantity: Quantity, points: Points, values: Values, key: str
-    ) -> Quantity | None:
-        """Store the first values of a quantity. If there is one of its name, return that."""
+    def quantity(self, name: str) -> Quantity | None:
+        query = "SELECT variables, shape FROM quantities WHERE name = ?"
+        known = self._retried(lambda: self._database.execute(query, [name]).fetchone())
+        return known and Quantity(name, known[0], tuple(json.loads(known[1])))
 
-        def write() -> Quantity | None:
-            query = "SELECT variables, shape FROM quantities WHERE name = ?"
-            if known := self._database.execute(query, [quantity.name]).fetchone():
-                return Quantity(quantity.name, known[0], tuple(json.loads(known[1])))
+    def register(self, quantity: Quantity, points: Points, values: Values, key: str) -> bool:
+        """Store the first values of a quantity. False if there is one of its name."""
+
+        def write() -> bool:
+            query = "INSERT OR IGNORE INTO quantities VALUES (?, ?, ?)"
             row = quantity.name, quantity.variables, json.dumps(quantity.shape)
-            self._database.execute("INSERT INTO quantities VALUES (?, ?, ?)", row)
-            self._insert(quantity, points, values, key)
-            return None
+            if is_new := bool(self._database.execute(query, row).rowcount):
+                self._insert(quantity, points, values, key)
+            return is_new
 
-        return self._committed(write)
+        return self._committed(write, True)
 
-    def store(self, quantity: Quantity, points: Points, values: Values, key: str = "") -> None:
-        """Commit values, which then outlast a kill and a power cut."""
-        self._committed(lambda: self._insert(quantity, points, values, key))
+    def store(
+        self, quantity: Quantity, points: Points, values: Values, key: str = "", flush: bool = True
+    ) -> None:
+        """Commit values, which then outlast the process. With `flush`, a power cut too."""
+        self._committed(lambda: self._insert(quantity, points, values, key), flush)
 
     def missing(self, quantity: Quantity, points: Points) -> Points:
         """The points that have no value yet, each once and in their order."""
@@ -153,11 +156,11 @@ class Cache:
             raise self.refusal("is damaged: a value has the wrong length")
         return np.array([np.frombuffer(b, types[len(b)]) for b in blobs]).reshape(-1, outputs)
 
-    def _committed(self, write: Callable[[], T]) -> T:
+    def _committed(self, write: Callable[[], T], flush: bool) -> T:
         """With a rollback journal, only EXTRA makes a commit outlast a power cut."""
 
         def transaction() -> T:
-            self._database.execute("PRAGMA synchronous = EXTRA")
+            self._database.execute(f"PRAGMA synchronous = {'EXTRA' if flush else 'OFF'}")
             with self._database:
                 self._database.execute("BEGIN EXCLUSIVE")
                 return write()
@@ -249,14 +252,30 @@ def claim(
     owner: Owner,
 ) -> None:
     """Add the known values of f to the cache, or refuse it unchanged if it is not that of f."""
-    if (key := cache.key()) not in (None, owner.key):
+    key = cache.key() or owner.key
+    if key == owner.key and cache.register(quantity, *known, key):
+        return
+    if theirs := cache.quantity(quantity.name):
+        _check_values(cache, quantity, theirs, f, domain, known, owner)
+    if key != owner.key:
         raise cache.refusal(
             f"belongs to another function, or f has been edited: its key is {key!r}, and that of "
             f"f is {owner.key!r}",
             f"If f still has the same values, pass cache_key={key!r}. If not, pass another path.",
         )
-    if (theirs := cache.register(quantity, *known, owner.key)) is None:
-        return
+    cache.store(quantity, *known, key)
+
+
+def _check_values(
+    cache: Cache,
+    quantity: Quantity,
+    theirs: Quantity,
+    f: Callable[[Points], Values],
+    domain: Domain,
+    known: tuple[Points, Values],
+    owner: Owner,
+) -> None:
+    """Refuse a cache that f contradicts at a few of its points."""
     if theirs != quantity:
         raise cache.refusal(
             f"belongs to another function: one of {_described(theirs)}, where f is one of "
@@ -283,7 +302,6 @@ def claim(
             f"{written(points[row])}, which is now {now[row, output]}",
             REMEDY,
         )
-    cache.store(quantity, *known, owner.key)
 
 
 def _described(quantity: Quantity) -> str:

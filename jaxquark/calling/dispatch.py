@@ -19,7 +19,7 @@ CHUNK_SECONDS = 0.5  # the work that a kill may lose on each worker
 OVERHEADS = 4
 CHUNKS_PER_WORKER = 16  # that are handed over together; some workers idle during the last
 GROWTH = 4  # of chunks that are not timed, over the points so far
-WORTH_A_COMMIT = 0.02  # seconds of work; waiting for the disk takes a few milliseconds
+WORTH_A_FLUSH = 0.05  # seconds of work; waiting for the disk takes a few milliseconds
 
 
 @dataclass(frozen=True)
@@ -51,28 +51,17 @@ class Dispatcher:
     ) -> None:
         self._call, self._quantity, self._given = call, quantity, given
         self._latest, self._quickest, self._done = first, quickest, len(first.values)
+        self._is_costly = quickest > WORTH_A_FLUSH
 
     def values(self, x: Points) -> Values:
         """From the cache where it has them."""
         if (cache := self._given.cache) is None:
             return self.computed(x)
-        missing, seconds = cache.missing(self._quantity, x), 0.0
-        waiting: list[tuple[Points, Values]] = []
-
-        def commit() -> None:
-            if waiting:
-                points, values = map(np.concatenate, zip(*waiting))
-                cache.store(self._quantity, points, values)
-                waiting.clear()
-
-        try:
-            for rows, answer in self._answers(missing):
-                waiting.append((missing[rows], answer.values))
-                if (seconds := seconds + answer.seconds) > WORTH_A_COMMIT:
-                    seconds = 0
-                    commit()
-        finally:
-            commit()
+        missing = cache.missing(self._quantity, x)
+        for rows, answer in self._answers(missing):
+            # From then on, as a commit that skips the disk puts earlier values at risk too.
+            self._is_costly |= answer.seconds > WORTH_A_FLUSH
+            cache.store(self._quantity, missing[rows], answer.values, flush=self._is_costly)
         return cache.values(self._quantity, x)
 
     def computed(self, x: Points) -> Values:

@@ -1,13 +1,15 @@
 """The key of the function that a cache belongs to: the user's, or a fingerprint of its code.
 
 The fingerprint follows f through the user's own functions and objects. It covers their bytecode,
-and the numbers, strings and arrays that they read. It leaves out what changes while f runs, such
-as counters and lists, and of a library's function it takes only the name.
+and the numbers, strings and arrays that they read. Of a library's function it takes only the name.
+It leaves out what tends to be bookkeeping: lists and dicts, variables that f assigns to, and the
+counts, limits, flags and paths that a closure or an object holds.
 """
 
 import dis
 import hashlib
 import inspect
+import math
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator
@@ -82,7 +84,7 @@ class _Walk:
             yield "", tuple(filter(inspect.isfunction, methods))
         elif not isinstance(value, ModuleType) and _is_users(type(value)):
             yield "", type(value)
-            yield from sorted(getattr(value, "__dict__", {}).items())
+            yield from _held(sorted(getattr(value, "__dict__", {}).items()))
         elif callable(value):
             yield "", getattr(value, "__name__", type(value).__name__)
             yield "", getattr(value, "__wrapped__", getattr(value, "coefficients", None))
@@ -104,11 +106,21 @@ class _Walk:
         reached = [(name, f.__globals__[name]) for name in names if name in f.__globals__]
         for name, cell in zip(f.__code__.co_freevars, f.__closure__ or ()):
             with suppress(ValueError):  # of an empty cell
-                reached.append((name, cell.cell_contents))
+                reached += _held([(name, cell.cell_contents)])
         for name, value in reached:
             yield name, value
             if isinstance(value, ModuleType) and _is_users(value):
                 yield from ((own, vars(value)[own]) for own in names if own in vars(value))
+
+
+def _held(members: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    return [
+        (name, value)
+        for name, value in members
+        if not (
+            isinstance(value, int | str | None) or isinstance(value, float) and math.isinf(value)
+        )
+    ]
 
 
 def _names(code: CodeType) -> list[str]:

@@ -155,7 +155,7 @@ class Function:
     not. `name` is that of its values in the cache.
     """
 
-    is_zero = True  # whether all values so far are
+    may_hide = True  # whether it may have features that no sample has shown
 
     def __init__(
         self,
@@ -196,7 +196,6 @@ class Function:
                     f"finite beside that point either. {IF_NOT_FINITE}"
                 )
             values[failed] = beside
-        self.is_zero = self.is_zero and not values.any()
         return values
 
     def check_bounded(self) -> None:
@@ -247,6 +246,8 @@ class Function:
 
 class KnownFunction(Function):
     """A function of the library's own, which takes points of the unit box and needs no trial."""
+
+    may_hide = False
 
     def __init__(self, f: Callable[[Points], Values], domain: Domain, shape: tuple) -> None:
         self.f, self.domain, self.shape, self.samples = f, domain, shape, 0

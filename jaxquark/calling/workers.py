@@ -26,7 +26,9 @@ THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 _forked = threading.Event()  # whether this process is a fork of one in which JAX had started
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: backends_are_initialized() and _forked.set())
+    os.register_at_fork(
+        after_in_child=lambda: _forked.set() if backends_are_initialized() else None
+    )
 
 
 class Portable:

@@ -99,9 +99,9 @@ def _by_labels(axes: list, values: Any) -> Any:
     if len(axes) == 1 and hasattr(axes[0], "iloc"):
         return in_order("values", values, "axes", axes[0].index)
     for n, (axis, name) in enumerate(zip(axes, ("index", "columns"))):
-        labels = getattr(values, name, None) if hasattr(values, "iloc") else None
-        is_index = labels is not None and hasattr(axis, "get_indexer")
-        if is_index and labels.is_unique and set(axis) == set(labels):
+        labels: Any = getattr(values, name, None)
+        are_indices = all(hasattr(own, "get_indexer") for own in (axis, labels))
+        if are_indices and labels.is_unique and set(axis) == set(labels):
             values = values.reindex(axis) if n == 0 else values[axis]
     return values
 

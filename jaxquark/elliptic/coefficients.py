@@ -82,6 +82,7 @@ class Data:
                 function = Function(on_side if datum.side else f, own)
         except (TracedFunction, jax.errors.JAXTypeError, jax.errors.UnexpectedTracerError) as error:
             raise TypeError(TRACED.format(name=datum.name)) from error
+        function.may_hide = callable(datum.value)
         if function.shape or np.iscomplexobj(function(TRIAL_POINTS[:1, : len(own)])):
             raise ValueError(
                 f"{datum.name} must give one real number for each point. A matrix or a vector is a "

@@ -77,8 +77,8 @@ def default_domain(rhs: Any, diffusion: Any, convection: Any, reaction: Any, bou
         counts += [SIDES[name][0] + 1 for name in boundary.keys() & SIDES.keys()]
     data = rhs, diffusion, convection, reaction, boundary
     for f in filter(callable, jax.tree.leaves(data, is_leaf=callable)):
-        if hasattr(f, "on_grid"):
-            return f.domain
+        if own := getattr(f, "on_grid", None) and getattr(f, "domain", None):
+            return own
         if accepted := argument_counts(f):
             counts.append(accepted.start)
     return [(0, 1)] * int(np.clip(max(counts, default=1), 1, 2))

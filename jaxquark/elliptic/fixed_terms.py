@@ -22,7 +22,13 @@ from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import Status
-from jaxquark._util.transforms import directional, moved, undefined_if, when_differentiated
+from jaxquark._util.transforms import (
+    directional,
+    is_transformed,
+    moved,
+    undefined_if,
+    when_differentiated,
+)
 from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.elliptic.equation import Datum, Equation, check_elliptic
 from jaxquark.elliptic.form import Fields, Form, combined, fields, values
@@ -53,6 +59,7 @@ IMBALANCE = 1e-3  # share of the load that a pure Neumann problem may owe to qua
 
 # Beyond so many roots of the tolerance, and at least this error, a result or a derivative is NaN.
 ROOTS, LEAST_USELESS = 2, 0.03
+STEP = 1e-3  # of the data: a smaller one across a break is no interface
 
 FAULTS = (
     "boundary is not zero on a side where all the terms are. Take the terms from a solution whose "
@@ -163,7 +170,7 @@ def solve_on_terms(space: Space, equation: Equation, tolerance: float) -> tuple[
     if not is_traced(found.faults) and np.any(found.faults):
         raise ValueError(FAULTS[int(np.argmax(found.faults))])
     coefficients, error = placed(_judged)(found, useless(tolerance))
-    if is_traced(coefficients):
+    if is_transformed():
         with jax.numpy_dtype_promotion("standard"):
             coefficients += _derivative_check(sampled, solve, useless(tolerance))
     if is_traced(error):
@@ -206,18 +213,19 @@ def _derivative_check(
         miss, size = (lengths_over(own.T, 1) for own in changes)
         noise = jnp.finfo(miss.dtype).eps ** 0.5 * lengths_over(found[1][0], 1)
         faults = [jnp.any(miss > most * size + noise)]
-        for steps in (1, -1):
-            for old, new in zip(beside, resampled(moved(parameters, directions, steps))[1]):
-                height = abs(old[1] - old[0])
-                is_gone = (4 * abs(new[1] - new[0]) < height) & (
-                    height > IMBALANCE * abs(old).max()
-                )
+        for sign in (1, -1):
+            for old, new in zip(beside, resampled(moved(parameters, directions, sign))[1]):
+                is_gone = _is_step(old, abs(old).max()) & ~_is_step(new, abs(new).max(axis=0) / 10)
                 faults.append(is_gone.any())
         return jnp.maximum(fault, jnp.stack(faults).any())
 
     parameters = [traced.consts[n] for n in at]
     fault = when_differentiated(check, jnp.zeros((), working_dtype()), parameters)
     return undefined_if(fault > 0, parameters)
+
+
+def _is_step(pairs: Array, size: Array) -> Array:
+    return abs(pairs[1] - pairs[0]) > STEP * size
 
 
 def _beside_breaks(domain: Domain, lines: list[np.ndarray]) -> Iterator[tuple[int, list]]:

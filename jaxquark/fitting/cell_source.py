@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxquark._util.arrays import Channels, real_columns
-from jaxquark.calling.function import Function, KnownFunction
+from jaxquark.calling.function import Function
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Constraints, OwnError, Source
 from jaxquark.fitting.verification import Truth
@@ -20,7 +20,7 @@ from jaxquark.sampling.sampler import UNDERESTIMATE, Sampler, first_look
 def look_at(function: Function, settings: Settings) -> CheckPoints:
     """The first look at f. If that shows only a constant, what a far closer one adds to it."""
     look = _first_look(function, settings)
-    if isinstance(function, KnownFunction) or not is_constant(look.values):
+    if not function.may_hide or (look.values != look.values[:1]).any():
         return look
     points, extents = closer_look(settings.lattice_points, function.domain)
     most = max(settings.budget.limits.samples // 2 - function.samples, 0)
@@ -29,10 +29,6 @@ def look_at(function: Function, settings: Settings) -> CheckPoints:
         return look
     closer = CheckPoints(points[order], extents[order], function(points[order]))
     return look.join(closer.take((closer.values != look.values[:1]).any(axis=1)))
-
-
-def is_constant(values: Values) -> bool:
-    return bool((values == values[:1]).all())
 
 
 def _first_look(function: Function, settings: Settings) -> CheckPoints:

@@ -242,15 +242,16 @@ class PooledCells(ByValue, Format):
 def _between_breaks(own: CellsFormat, data: CellData, points: tuple, orders: Orders) -> Array:
     """Values from those in the reference variables, by the chain rule."""
     shape = jnp.broadcast_shapes(*(x.shape for x in points))
-    x, readings = read_points(own.domain, tuple(jnp.broadcast_to(x, shape).ravel() for x in points))
+    x = [jnp.broadcast_to(axis, shape).ravel() for axis in points]
+    _, readings = read_points(own.domain, tuple(x))
     rulers = [reading.ruler for reading in readings]
     t, defined, inside = zip(*(locate(*pair, own.outside) for pair in zip(x, rulers)))
-    u, slopes = zip(*map(Segments.to_reference, Segments.all(own.domain, data.breaks), x, t))
+    u, slopes = zip(*map(Segments.to_reference, Segments.all(own.domain, data.breaks or ()), x, t))
     plain = CellsFormat(unit_domain(own.domain), "extrapolate", own.shape)
 
     def in_t(wanted: Orders) -> Array:
         values = plain.at(data, u, wanted).reshape(len(u[0]), math.prod(own.shape))
-        return values * math.prod(slope**-n for slope, n in zip(slopes, wanted))[:, None]
+        return values * math.prod(slope[:, None] ** -n for slope, n in zip(slopes, wanted))
 
     found = {wanted: in_t(wanted) for wanted in chain_rule.needed((orders,), rulers)}
     values = chain_rule.derivative(found, orders, rulers, t, inside)

@@ -4,7 +4,7 @@ It takes each break to a fixed dyadic point. The cells of a `Piecewise` lie in t
 variable, so they stay dyadic, and they move with the breaks.
 """
 
-import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +54,16 @@ def within(side: AxisMap, places: Array) -> Array:
     return jnp.sort(jnp.where(x < side.low, side.low, jnp.where(x > side.high, side.high, x)))
 
 
+class Slopes(NamedTuple):
+    """dt/du on the segments of one axis. It is positive even on an empty one."""
+
+    edges: Float[Array, " places+2"]  # in u
+    values: Float[Array, " places+1"]
+
+    def at(self, u: Array) -> Array:
+        return self.values[_count(self.edges[1:-1], u)]
+
+
 class Segments(NamedTuple):
     """The map of one axis, between the reference variable u and the unit variable t."""
 
@@ -61,7 +71,7 @@ class Segments(NamedTuple):
     places: Float[Array, " places"]
     edges: Float[Array, " places+2"]  # in u
     knots: Float[Array, " places+2"]  # in t
-    slopes: Float[Array, " places+1"]  # dt/du, which is positive even on an empty segment
+    slopes: Float[Array, " places+1"]
 
     @classmethod
     def of(cls, side: AxisMap, places: Array) -> "Segments":
@@ -74,6 +84,10 @@ class Segments(NamedTuple):
     @classmethod
     def all(cls, domain: Domain, breaks: Breaks) -> list["Segments"]:
         return list(map(cls.of, domain, map(jnp.asarray, breaks)))
+
+    @property
+    def fixed_slopes(self) -> Slopes:
+        return Slopes(self.edges, jax.lax.stop_gradient(self.slopes))
 
     def number(self, u: Array) -> Int[Array, "..."]:
         """That of each point's segment."""
@@ -105,7 +119,7 @@ class Segments(NamedTuple):
 
 def stretches(segments: list[Segments], low: Float[Array, "cells axes"]) -> Float[Array, " cells"]:
     """The volume of each cell on the unit box, over that in the reference variables."""
-    return math.prod(own.slopes[own.number(u)] for own, u in zip(segments, low.T))
+    return reduce(jnp.multiply, (own.slopes[own.number(u)] for own, u in zip(segments, low.T)))
 
 
 def on_unit_box(segments: list[Segments], partition: Partition) -> Partition:

@@ -417,9 +417,11 @@ class Result(Stored, Operators):
 
     def _roots(self, atol: float | None) -> np.ndarray:
         whole = self._expanded("roots")
-        return roots(
-            whole._format.space, host_forms.finite(whole._data, "roots"), whole._errors, atol
-        )
+        space, coefficients = whole._format.space, host_forms.finite(whole._data, "roots")
+        errors = whole._errors
+        if space.has_leaves and not (space.link or whole._uncertainty.grade):
+            errors = Uncertainty.guessed(HostFunction(space, coefficients))
+        return roots(space, coefficients, errors, atol)
 
     def _extremum(self, verb: str, sign: int) -> Extremum:
         return self._expanded(verb)._extremum(verb, sign)
@@ -462,7 +464,9 @@ class Result(Stored, Operators):
 
     @staticmethod
     def _of_fit(new: Refit, parts: Sequence[Operand]) -> Any:
-        is_partial = any(own.uncertainty.is_partial for own in (new, *parts))
+        is_partial = new.uncertainty.is_partial or any(
+            part.uncertainty.is_partial for part in parts
+        )
         with jax.core.eval_context():  # the result is concrete even if it is made under a trace
             result = result_of(new.fit, _common_outside(parts))
         return result._with(replace(new.uncertainty, is_partial=is_partial))
@@ -580,18 +584,23 @@ class Expanded(Result):
 
     def _in_norm(self, name: str | None, has_tol: bool = True) -> tuple[Outcome, Norm]:
         """The diagnostics that hold in a user's `norm`, and that norm."""
-        own = self._known.norm
+        own = (known := self._of_the_sum).norm
         if own and name in (None, own.name):
-            return self._known, own
+            return known, own
         norm = norm_for(self._format.space, np.asarray(self.coefficients), name, has_tol)
-        return self._known if (own or L2) == norm else Outcome(samples=self.samples), norm
+        return known if (own or L2) == norm else Outcome(samples=self.samples), norm
 
     @property
     def _errors(self) -> Outcome | Profile:
         """What tells a root or an extremum from error."""
         space = self._format.space
         is_local = space.has_leaves and not space.link or self._outcome.floor is not None
-        return self._uncertainty if is_local else self._known
+        return self._uncertainty if is_local else self._of_the_sum
+
+    @property
+    def _of_the_sum(self) -> Outcome:
+        """After a shift, the relative error of the values tells nothing of a stored logarithm."""
+        return self._outcome if self._format.link else self._known
 
     def _as_terms(self, verb: str) -> "Approximant":
         raise NotImplementedError
@@ -678,7 +687,7 @@ class TensorTrain(Expanded):
 
     def _extremum(self, verb: str, sign: int) -> Extremum:
         return train_extremum(
-            self._format.space, host_forms.finite(self._data, verb), self._known, sign
+            self._format.space, host_forms.finite(self._data, verb), self._of_the_sum, sign
         )
 
     def _fitted_antiderivative(self, axis: int) -> Expanded:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 from jaxquark._util.transforms import repeat_while, varying_like
 from jaxquark.formats.partition import Partition
 from jaxquark.formats.segments import reference_cells
+from jaxquark.sampling.interpolants import by_cell
 from jaxquark.traced import shells, splitting, tiles, worst_points
 from jaxquark.traced.cell_tree import CellTree
 from jaxquark.traced.losses import LargestLoss, squared_losses
@@ -53,6 +54,8 @@ def build(problem: TracedProblem, is_final: Array | bool = True) -> Built:
             floor = jnp.where(is_finite, losses.floor, jnp.nan).reshape(problem.program.shape)
     splits = jnp.where(is_wanted, tree.splits, 0)
     partition, coefficients, error, converged = trim(tree, losses, splits, diverges, segments - 1)
+    for own, u in zip(() if problem.is_pointwise else problem.aim.segments, partition.low.T):
+        coefficients /= by_cell(own.at(u) ** 0.5, coefficients)
     return Built(
         partition,
         problem.as_outputs(jnp.where(is_finite, coefficients, jnp.nan)),

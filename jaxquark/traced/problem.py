@@ -112,7 +112,7 @@ class TracedAim(NamedTuple):
     tol: Float[Any, ""]
     atol: Float[Any, ""]
     places: Float[Any, "places axes"]  # on the unit box
-    stretch: Any = None  # the most by which breaks have shrunk a segment, along each axis
+    segments: Any = ()  # with breaks, the `Slopes` of each axis
 
     @classmethod
     def of(cls, settings: Settings) -> "TracedAim":
@@ -150,8 +150,15 @@ class TracedProblem(NamedTuple):
         return jnp.ones_like(size) if self.is_pointwise else self.aim.allowed(size)
 
     def sample(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
-        """The values on tensor grids of the unit box, which are kept off its boundary."""
-        return self.at([side.from_unit(t) for side, t in zip(self.capacity.coordinates, lines)])
+        """The values on tensor grids of the unit box, which are kept off its boundary.
+
+        In L2 they are weighted, so that the norm in the reference variables of any breaks is f's.
+        """
+        values = self.at([side.from_unit(t) for side, t in zip(self.capacity.coordinates, lines)])
+        for axis, (own, u) in enumerate(zip(() if self.is_pointwise else self.aim.segments, lines)):
+            others = [n for n in range(1, values.ndim) if n != axis + 2]
+            values *= jnp.expand_dims(own.at(u) ** 0.5, others)
+        return values
 
     def at(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
         """The values on grids in f's variables; NaN wherever they are too large or not finite."""
@@ -160,6 +167,12 @@ class TracedProblem(NamedTuple):
         if self.program.is_complex:
             values = jnp.concatenate([values.real, values.imag])
         return jnp.where(abs(values) <= largest_value(), values, jnp.nan).swapaxes(0, 1)
+
+    def at_points(self, points: Float[Array, "*m axes"]) -> Float[Array, "*m channels"]:
+        """The values at scattered points of the unit box, without weights."""
+        lines = points.reshape(-1, points.shape[-1]).T[..., None]
+        values = self.at([side.from_unit(t) for side, t in zip(self.capacity.coordinates, lines)])
+        return values.reshape(*points.shape[:-1], -1)
 
     def as_outputs(self, channels: Blocks) -> Array:
         """Coefficients with f's own outputs in place of the channels."""

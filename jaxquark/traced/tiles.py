@@ -149,17 +149,17 @@ def _panel_counts(
 ) -> list[Int[Array, "cells axes"]]:
     """The numbers of plain panels, and of graded ones at the lower and at the upper end.
 
-    While f seems to be zero, the look is far closer.
+    While the nodes show only constants, the look is far closer.
     """
     axes, allowed = nodes.low.shape[1], problem.allowed(tree.size)
     points, has_seen = (
         POINTS[axes],
-        (tree.seen.largest if problem.is_pointwise else tree.size).any(),
+        tree.nodes().tail.any(),
     )
     wanted = nodes.width * problem.capacity.resolution
     wanted = jnp.where(has_seen, wanted, wanted * CLOSER ** (1 / axes))
-    if problem.aim.stretch is not None:
-        wanted *= problem.aim.stretch[None]
+    if segments := problem.aim.segments:
+        wanted *= jnp.stack([own.at(u) for own, u in zip(segments, nodes.low.T)], axis=1)
     is_line = nodes.tail > LINE * nodes.tail[:, ::-1]
     least = jnp.where(is_line, SINGULAR_POINTS, SINGULAR_POINTS // 2)
     least = jnp.where(nodes.tail > SINGULAR_SHARE * allowed, least, 0)

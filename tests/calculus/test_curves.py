@@ -64,10 +64,20 @@ def test_the_branches_at_a_near_saddle_are_not_mixed_up():
     assert all(np.ptp(np.sign(curve - [0.1, 0.23])) == 0 for curve in branches)
 
 
-def test_no_curve_and_none_along_a_side_or_a_jump():
+def test_a_side_or_a_seam_at_the_level_is_a_curve(default_tol):
+    def ends(f, domain=None, level=0):
+        curves = jq.approximate(f, domain).contours(level)
+        return sorted(sorted(curve[[0, -1]].round(4).tolist()) for curve in curves)
+
+    assert ends(lambda x, y: x * (2 + y)) == [[[0, 0], [0, 1]]]
+    assert ends(lambda x, y: 3 + np.exp(x) * (2 - y), [(0, 1), (1, 2)], 3) == [[[0, 2], [1, 2]]]
+    seam = ends(lambda x, y: np.sin(np.pi * x) * (1 + y), [jq.PeriodicAxis(0, 2), (0, 1)])
+    assert seam == [[[0, 0], [0, 1]], [[1, 0], [1, 1]]]
+    assert len(ends(lambda x, y: np.sin(2 * np.pi * x) * np.sin(np.pi * y))) == 5
+
+
+def test_no_curve_and_none_along_a_jump():
     assert exact(lambda x, y: x * x + y * y).contours(-1) == []
-    (middle,) = jq.approximate(lambda x, y: np.sin(2 * np.pi * x) * np.sin(np.pi * y)).contours()
-    assert_allclose(middle[:, 0], 0.5, atol=1e-6)
     pieces = jq.approximate(lambda x, y: y + 0.5 * (x > 0.2), SQUARE).contours()
     assert_allclose(sorted(map(length, pieces)), [0.8, 1.2])
 

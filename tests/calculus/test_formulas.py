@@ -152,7 +152,7 @@ def test_the_breaks_of_parts_stay_and_a_jump_across_zero_is_no_pole():
 
 def test_a_part_may_leave_the_domain_of_g_by_its_error():
     square = fit(lambda x: np.sin(x - 0.4) ** 2, tol=1e-4, norm="L2") - 1e-6
-    assert square.minimum().value < 0
+    assert square(0.4) < 0
     assert_allclose((square**0.5)(X), abs(np.sin(X - 0.4)), atol=1e-2)
 
 

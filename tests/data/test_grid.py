@@ -176,7 +176,9 @@ def test_a_periodic_axis_with_or_without_both_ends(angles):
 
     domain = [jq.PeriodicAxis(0, 360), (0, 1)]
     a, far = jq.fit_grid((angles, unit(3)), f(angles[:, None], unit(3)), domain=domain), 900 * FINE
-    assert a.size < 25 and abs(a(far, 0.3) - f(far, 0.3)).max() < 1e-5
+    small = jq.fit_grid((angles, unit(3)), f(angles[:, None], unit(3)), domain=domain, tol=1e-6)
+    assert small.size < 25
+    assert all(abs(own(far, 0.3) - f(far, 0.3)).max() < 1e-5 for own in (a, small))
 
 
 def test_a_domain_may_reach_beyond_the_centres_of_cells():

@@ -40,9 +40,9 @@ def test_it_is_the_galerkin_solution_on_the_terms():
     values, slopes = (np.asarray(coarse.frame.evaluate(coarse.indices[:, 0], x, n)) for n in (0, 1))
     matrix = 0.1 * (slopes.T * w) @ slopes + 7 * (values.T * w) @ values
     truth = values @ np.linalg.solve(matrix, (values.T * w) @ np.cos(9 * x))
-    ours = jq.solve(lambda x: np.cos(9 * x), terms=coarse, diffusion=0.1, reaction=7)
+    ours = jq.solve(lambda x: np.cos(9 * x), terms=coarse, diffusion=0.1, reaction=7, tol=0.5)
     np.testing.assert_allclose(ours(x), truth, atol=1e-9)
-    assert ours.error is None
+    assert ours.converged and 0.1 < ours.error < 0.5
 
 
 def test_gradients_in_the_boundary_data():
@@ -72,7 +72,7 @@ def test_bad_traced_problems_give_nan(u):
     [
         ({"boundary": 1}, "not zero on a side"),
         ({"domain": [(0, 1), (0, 1)]}, "Leave domain out"),
-        ({"tol": 1e-3}, "tol has no effect"),
+        ({"max_terms": 9}, "max_terms has no effect"),
         ({"diffusion": -1}, "not elliptic"),
         ({"rhs": lambda x, y: jnp.sqrt(x - 1)}, "not finite"),
         ({"rhs": lambda x, y: jnp.stack([x, y])}, "one real number"),

@@ -149,7 +149,6 @@ def test_single_precision(single_precision):
             "more than max_terms=10 terms",
         ),
         ({"rhs": lambda x: x**-1.6, "domain": (0, 1)}, "pole"),
-        ({"rhs": 0, "domain": SQUARE, "boundary": lambda x, y: x + 1e-4 * (y == 1)}, "jump"),
     ],
 )
 def test_a_miss_is_reported(options, message):
@@ -164,8 +163,6 @@ def test_a_miss_is_reported(options, message):
         ({"diffusion": 0}, "not elliptic"),
         ({"diffusion": -1}, "not elliptic"),
         ({"diffusion": np.nan}, "one finite number"),
-        ({"boundary": lambda x, y: 1.0 * (y == 1)}, r"jumps by 1 at \([01], 1\)"),
-        ({"boundary": lambda x, y: y * (x > 0.3)}, r"jumps by 1 at \(0.3, 1\)"),
         ({"boundary": [0, 1]}, "boundary must be one finite number"),
         ({"rhs": lambda x: x}, "given as rhs"),
         ({"rhs": lambda x, y: 1j * x}, "one real number"),

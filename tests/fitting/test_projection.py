@@ -119,7 +119,7 @@ def test_awkward_functions(g, value):
 
 
 def test_no_terms():
-    fit = jq.approximate(lambda x, y: 0 * x, norm="L2").project(jnp.add)
+    fit = jq.approximate(lambda x, y: 0 * x, atol=1e-9, norm="L2").project(jnp.add)
     assert (fit(0.3, 0.4), fit.misfit(jnp.add)) == pytest.approx((0, 1), abs=1e-3)
 
 

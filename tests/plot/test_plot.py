@@ -112,7 +112,9 @@ def test_cells_have_the_degree_of_their_own_terms_and_small_ones_lie_on_top(ax):
 
 def test_the_cells_of_a_polynomial_are_one_bar_in_the_given_colours(ax):
     x = np.linspace(1, 3, 20)
-    bars = jq.plot.tree(2 * jq.fit_grid(x, x**3), ax=ax, cells=True, cmap="gray").collections[0]
+    bars = jq.plot.tree(jq.fit_grid(x, x**3, tol=1e-6), ax=ax, cells=True, cmap="gray").collections[
+        0
+    ]
     assert [path.get_extents().bounds for path in bars.get_paths()] == [(1, -0.5, 2, 1)]
     assert (bars.get_array().tolist(), bars.get_cmap().name) == ([3], "gray")
 
@@ -159,7 +161,7 @@ def test_bad_input_is_named(curve, ax):
     with pytest.raises(TypeError, match="an Approximant"):
         jq.plot.function(wave, ax=ax)
     with pytest.raises(ValueError, match="has no tree"):
-        jq.plot.tree(2 * curve, ax=ax)
+        jq.plot.tree(1 + curve, ax=ax)
     with pytest.raises(TypeError, match="an Approximant; got Tree"):
         jq.plot.tree(curve.tree, ax=ax, cells=True)
     with pytest.raises(ValueError, match="outputs of shape"):

@@ -182,7 +182,8 @@ def test_truncation_after_a_shift_is_relative_to_the_shifted_values():
 
 @pytest.mark.parametrize("norm", ["max", "relative"])
 def test_zero_is_exact(norm):
-    a = jq.approximate(lambda x: 0 * x, norm=norm)
+    with pytest.warns(jq.ConvergenceWarning, match="f is zero at all"):
+        a = jq.approximate(lambda x: 0 * x, norm=norm)
     assert a.converged and a(0.5) == 0
 
 

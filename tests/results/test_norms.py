@@ -42,7 +42,7 @@ def test_each_verb_records_its_norm(a):
     batch = jq.approximate_batch(lambda p, x: p * x, [1.0, 2.0], (0, 1))
     results = [a, jq.approximate(np.exp), jq.fit_grid(x, np.exp(x)), batch[0], jq.solve(1, (0, 1))]
     assert [result.error_norm for result in results] == ["H1", "local", "L2", "local", "energy"]
-    assert (2 * a).error_norm is None
+    assert (2 * a).error_norm == (a + 1).error_norm == "H1"
 
 
 @pytest.mark.parametrize("tol", [2.5e-4, 1e-2])
@@ -58,10 +58,10 @@ def test_truncation_by_the_tree_stays_in_h1(a):
     assert b.size < a.size and distance(b, f, slopes=True) == pytest.approx(b.error, rel=0.1)
 
 
-def test_an_error_in_another_norm_is_left_out(a):
+def test_an_error_in_another_norm_counts_in_the_result_and_not_in_tol(a):
     b = a.truncate(tol=1e-5, norm="L2")
     assert b.converged and b.error_norm == "L2" and b.size < a.size
-    assert distance(b, a, slopes=False) == pytest.approx(b.error, rel=0.1)
+    assert distance(b, a, slopes=False) < 1e-5 and distance(b, f, slopes=False) < b.error < 1e-3
     with pytest.raises(ValueError, match="norm must be one of"):
         a.truncate(tol=1e-2, norm="H2")
 

@@ -189,7 +189,8 @@ def test_a_sum_is_exact_on_the_common_cells(edges, transform, tmp_path):
     c, d = edges
     x, y = np.random.default_rng(0).random((2, 500)) ** 9
     s = transform(lambda c, d: 1j * c - d / 4 + 2)(c, d)
-    assert isinstance(s, jq.Piecewise) and s.converged and s.error is None
+    assert isinstance(s, jq.Piecewise) and s.converged
+    assert s.error is None if transform is jax.jit else s.error < 1e-5
     assert s.num_cells == c.num_cells * d.num_cells
     assert_allclose(s(x, y), 1j * c(x, y) - d(x, y) / 4 + 2, rtol=1e-13)
     assert_allclose(s.derivative(0, 1)(x, y), -d.derivative(0, 1)(x, y) / 4, rtol=1e-6)

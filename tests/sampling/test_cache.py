@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
+from jaxquark.calling.fingerprint import fingerprint
 
 CHECK = 8 + 6  # the stored points that are evaluated again, and the trial
 X = np.linspace(0.01, 0.99, 9)
@@ -100,7 +101,7 @@ def f(x):
     if (calls := calls + 1) == 300:
         os.kill(os.getpid(), signal.SIGKILL)
     return value
-jq.approximate(f, max_samples=1500, cache=sys.argv[1])
+jq.approximate(f, max_samples=1500, cache=sys.argv[1], cache_key="root")
 """
 
 
@@ -109,7 +110,10 @@ def test_a_killed_run_is_resumed(path):
     run = subprocess.run([sys.executable, "-c", KILLED, path], env=environment)
     assert run.returncode == -signal.SIGKILL and len(before := stored(path)) == 299
     f, options = Counted(math.sqrt), {"tol": 1e-4, "max_samples": 1500}
-    assert_same(jq.approximate(f, cache=path, **options), jq.approximate(math.sqrt, **options))
+    assert_same(
+        jq.approximate(f, cache=path, cache_key="root", **options),
+        jq.approximate(math.sqrt, **options),
+    )
     assert sum(x in before for x in f.points) <= CHECK
 
 
@@ -166,9 +170,9 @@ def test_rounding_noise_and_a_wider_domain_are_no_other_function(path):
     def noisy(x):
         return np.exp(x) + 1e-8 * random.normal(size=np.shape(x))
 
-    jq.approximate(np.exp, max_samples=500, cache=path)
+    jq.approximate(np.exp, max_samples=500, cache=path, cache_key="exp")
     for f, end in [(lambda x: np.exp(x / 2) ** 2, 1), (np.exp, 2), (noisy, 1), (noisy, 1)]:
-        a = jq.approximate(f, (0, end), tol=1e-5, max_samples=500, cache=path)
+        a = jq.approximate(f, (0, end), tol=1e-5, max_samples=500, cache=path, cache_key="exp")
         np.testing.assert_allclose(a(X), np.exp(X), atol=2e-4)
 
 
@@ -208,3 +212,90 @@ def test_an_unusable_path_is_refused_before_f_is_called(tmp_path):
     with pytest.raises(TypeError, match="cache must be a path"):
         jq.approximate(f, cache=True)
     assert not f.points and not list(tmp_path.iterdir())
+
+
+def test_an_edited_function_is_refused_even_where_no_checked_point_shows_it(path):
+    def with_a_pulse(start, height=1.0):
+        return lambda x: np.sin(3 * x) + height * (abs(x - start) < 1e-3)
+
+    jq.approximate(with_a_pulse(0.4, 0.0), sampling="frugal", cache=path)
+    for f in (with_a_pulse(0.4), with_a_pulse(0.6, 0.0), lambda x: np.sin(3 * x)):
+        assert_refused(path, "edited.*cache_key='code-", f)
+    ((key,),) = query(path, "SELECT key FROM owner")
+    same = Counted(lambda x: np.sin(3 * x))
+    jq.approximate(same, sampling="frugal", cache=path, cache_key=key)
+    assert len(same.points) <= CHECK
+
+
+def test_a_key_names_the_function(path):
+    key = "v'); DROP TABLE samples; --"
+    jq.approximate(np.exp, cache=path, cache_key=key)
+    assert query(path, "SELECT key FROM owner") == [(key,)]
+    assert_refused(path, "cache_key", cache_key="v2")
+    assert_refused(path, "cache_key")
+    with pytest.raises(ValueError, match="Pass cache too"):
+        jq.approximate(np.exp, cache_key="v2")
+    with pytest.raises(TypeError, match="must be a name"):
+        jq.approximate(np.exp, cache=path, cache_key=2)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_same"),
+    [
+        ("calls = 0", "# A comment.\n\ncalls = 7", True),
+        ("global calls", '"A docstring."; global calls', True),
+        ("WIDTH = 2", "WIDTH = 3", False),
+        ("[1.0, 2.0]", "[1.0, 2.5]", False),
+        ("y * WIDTH", "y / WIDTH", False),
+        ("power=2", "power=3", False),
+        ("np.sin", "np.cos", False),
+        ("Model(0.5)", "Model(0.6)", False),
+    ],
+)
+def test_the_fingerprint_follows_the_users_code_and_numbers(old, new, is_same):
+    script = """
+import functools, jax, numpy as np
+WIDTH = 2
+table = np.array([1.0, 2.0])
+calls = 0
+@jax.jit
+def helper(y):
+    return y * WIDTH
+class Model:
+    def __init__(self, rate):
+        self.rate = rate
+    def value(self, x, power):
+        global calls
+        calls += 1
+        return np.sin(self.rate * helper(x) ** power) + table[0]
+f = functools.partial(Model(0.5).value, power=2)
+"""
+    keys = []
+    for text in (script, script.replace(old, new)):
+        exec(text, names := {"__name__": "__main__"})
+        keys.append(fingerprint(names["f"]))
+    assert (keys[0] == keys[1]) == is_same
+
+
+def test_a_reader_holds_up_neither_other_caches_nor_a_signal(path):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def build(file, end):
+        return jq.approximate(np.exp, (0, end), sampling="frugal", cache=file)
+
+    build(path, 1)
+    with closing(sqlite3.connect(path)) as reader, ThreadPoolExecutor(1) as pool:
+        reader.executescript("BEGIN; SELECT * FROM samples;")
+        waiting = pool.submit(build, path, 2)
+        assert build(path.with_name("other.sqlite"), 1).converged
+        before = signal.signal(signal.SIGALRM, interrupt)
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, 0.3)
+                build(path, 3)
+        finally:
+            signal.signal(signal.SIGALRM, before)
+            is_waiting = not waiting.done()
+            reader.rollback()
+        assert is_waiting and waiting.result().converged

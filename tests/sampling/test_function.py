@@ -64,7 +64,7 @@ def test_a_bare_constant():
     ],
 )
 def test_any_callable_means_what_it_gives_for_one_number(f, truth):
-    a = jq.approximate(f)
+    a = jq.approximate(f, atol=1e-30)
     assert a.converged
     np.testing.assert_allclose(a(X), truth, atol=2e-6, strict=True)
 

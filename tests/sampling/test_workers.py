@@ -3,6 +3,8 @@
 import math
 import multiprocessing
 import os
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -151,3 +153,35 @@ def test_a_function_that_cannot_be_sent_is_named(processes):
 def test_unusable_workers_are_refused(workers):
     with pytest.raises(ValueError, match="workers (must be|gave no result)"):
         jq.approximate(np.exp, workers=workers)
+
+
+def test_pools_end_cleanly_start_no_backend_and_do_not_deadlock_after_a_fork():
+    script = """
+import multiprocessing, time, warnings
+from concurrent.futures import ProcessPoolExecutor
+import jax.numpy as jnp, numpy as np, pytest
+import jaxquark as jq
+
+def fails(x):
+    import jax._src.xla_bridge as bridge
+    assert not bridge.backends_are_initialized()
+    if float(x) > 0.9:
+        raise KeyError("mine")
+    time.sleep(0.01)
+    return float(x)
+
+with pytest.raises(KeyError, match="mine"):
+    jq.approximate(fails, workers=2)
+
+jq.approximate(jnp.sin)
+warnings.simplefilter("ignore")  # JAX warns of every fork
+with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+    assert jq.approximate(np.sin, sampling="frugal", workers=pool).converged
+    for f in (jnp.sin, lambda x: float(jnp.cos(x))):
+        with pytest.raises(RuntimeError, match="deadlock.*mp_context"):
+            jq.approximate(f, (0, 1), workers=pool)
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=200
+    )
+    assert (run.returncode, run.stderr) == (0, "")

@@ -96,7 +96,7 @@ def test_max_terms_bounds_the_size_and_the_error_stays_true(most):
 
 
 def test_zero_is_a_train_without_numbers():
-    a = jq.approximate(lambda x, y, z: 0 * x * y * z, BOX)
+    a = jq.approximate(lambda x, y, z: 0 * x * y * z, BOX, atol=1e-9)
     assert (a.size, a.converged, float(a(0.5, 0.5, 2)), float(a.norm())) == (0, True, 0, 0)
 
 
