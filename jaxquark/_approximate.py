@@ -124,8 +124,7 @@ def approximate(
         max_candidates=max_candidates,
         max_level=max_level,
     )
-    is_relative = settings.norm.name in ("local", "relative")
-    owner = Owner(key_of(f, cache, cache_key), settings.budget.tol, is_relative)
+    owner = Owner(key_of(f, cache, cache_key), settings.budget.tol, settings.norm.is_by_output)
     with (
         stages(progress, "approximate", "" if settings.is_cross else IF_SLOW) as announce,
         resources(workers, cache, owner, announce.sampled) as given,

@@ -215,7 +215,6 @@ def test_an_export_with_our_pytrees_as_arguments_serialises():
 @pytest.mark.parametrize("progress", [None, True])
 def test_a_build_needs_no_standard_error(monkeypatch, progress):
     monkeypatch.setattr(sys, "stderr", None)
-    monkeypatch.setattr("jaxquark._util.progress.DELAY", 0)
     assert jq.approximate(np.exp, progress=progress)(0) == pytest.approx(1, abs=1e-5)
 
 

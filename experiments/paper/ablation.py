@@ -13,6 +13,7 @@ import jaxquark as jq
 from experiments.report import geometric_mean, print_table
 from jaxquark.calling.function import Function
 from jaxquark.domain.box import as_domain
+from jaxquark.domain.norm import Measure
 from jaxquark.fitting.bases import ROUGHNESS, Basis
 from jaxquark.fitting.cell_source import sampled
 from jaxquark.fitting.pipeline import MARGIN
@@ -21,7 +22,7 @@ from jaxquark.fitting.term_selection import select_bases, select_terms
 from jaxquark.frame import DEFAULT_FRAME
 from jaxquark.lowrank.decompositions import LowRank
 from jaxquark.poly import candidates
-from jaxquark.poly.design_matrix import AxisSystem, Measure
+from jaxquark.poly.design_matrix import AxisSystem
 from jaxquark.poly.dictionary import Dictionary
 from tests.support.battery import BATTERY, Case
 

@@ -88,10 +88,15 @@ def tensor_grid(lines: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
 
 
-def runs(lengths: np.ndarray, starts: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs (i, starts[i] + n) with n < lengths[i], in order."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
-    return run, np.arange(len(run)) + (starts + lengths - np.cumsum(lengths))[run]
+def cell_of(mesh: Any, t: Any) -> Any:
+    """The cells that hold points. An edge belongs to the one on its right; the end cells extend."""
+    return module_of(t).searchsorted(mesh[1:-1], t, side="right")
+
+
+def runs(counts: np.ndarray, starts: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs (i, starts[i] + n) with n < counts[i], in order."""
+    run = np.repeat(np.arange(len(counts)), counts)
+    return run, np.arange(len(run)) + (starts + counts - np.cumsum(counts))[run]
 
 
 def scatter(values: Any, positions: Sequence[Any], shape: Sequence[int]) -> Any:
@@ -148,31 +153,26 @@ def norms_sq(array: Any) -> Any:
     return (abs(array) ** 2).sum(axis=tuple(range(1, array.ndim)))
 
 
+def lengths(values: Any, axis: int = -1) -> Any:
+    """The Euclidean lengths along a dimension, at any scale. Their slope at 0 is 0."""
+    xp = module_of(values)
+    if values.shape[axis] == 1:
+        return xp.where((only := values.squeeze(axis)) == 0, 0, abs(only))
+    largest = abs(values).max(axis=axis, initial=0)
+    largest = jax.lax.stop_gradient(largest) if xp is jnp else largest
+    scale = xp.expand_dims(xp.where((largest > 0) & (largest < np.inf), largest, 1), axis)
+    squares = (values.real / scale) ** 2
+    squares = squares + (values.imag / scale) ** 2 if xp.iscomplexobj(values) else squares
+    return largest * xp.sqrt(xp.where(largest == 0, 1, squares.sum(axis=axis)))
+
+
 def lengths_over(values: Any, leading: int) -> Any:
-    """The Euclidean lengths over the first dimensions, at any scale. Their slope at 0 is 0."""
-    if suits_host(values):
-        return np.asarray(_lengths_over(np.asarray(values), leading))
-    return jax.jit(_lengths_over, static_argnums=1)(values, leading)
+    """The same over the first dimensions, on the host if the values are at hand."""
+    rows = values.reshape(math.prod(values.shape[:leading]), *values.shape[leading:])
+    return np.asarray(lengths(np.asarray(rows), 0)) if suits_host(rows) else _first_lengths(rows)
 
 
-def _lengths_over(values: Any, leading: int) -> Any:
-    xp, over = module_of(values), tuple(range(leading))
-    scale = abs(values).max(axis=over, keepdims=True, initial=0)
-    scale = jax.lax.stop_gradient(scale) if xp is jnp else scale
-    values = values / xp.where(scale == 0, 1, scale)
-    squares = (values * values.conj()).real.sum(axis=over, keepdims=True)
-    return (scale * xp.sqrt(squares + (scale == 0).astype(squares.dtype))).reshape(
-        values.shape[leading:]
-    )
-
-
-def norms(array: jax.Array) -> jax.Array:
-    """The roots of those sums, scaled so that no square overflows or vanishes."""
-    rows = abs(array).reshape(len(array), -1)
-    total = rows.sum(axis=1)
-    scale = jnp.where((total > 0) & (total < jnp.inf), total, 1)
-    unit = jnp.where(rows == 0, 0, rows * (1 / scale)[:, None])  # the select keeps XLA fast
-    return scale * jnp.sqrt(norms_sq(unit))
+_first_lengths = jax.jit(partial(lengths, axis=0))
 
 
 class Channels(NamedTuple):

@@ -1,18 +1,18 @@
 """Checks of the numbers that users pass as options."""
 
 import math
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 
-def count(name: str, value: Any, default: int, least: int = 1) -> int:
-    """Check a whole number, which may be written as a float like 1e6."""
-    if value is None:
+def count(name: str, value: Any, default: int | None = None, least: int = 1) -> int:
+    """Check a whole number, which may be written as a float like 1e6. None gives any default."""
+    if value is None and default is not None:
         return default
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or value < least:
+    is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    is_whole = float(value).is_integer() if is_number else type(value) is int  # of any size
+    if not is_whole or value < least:
         raise ValueError(f"{name} must be a whole number from {least} up; got {value!r}.")
     return int(value)
 

@@ -16,7 +16,6 @@ from jaxquark._util.arrays import is_traced, runs
 from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark._util.precision import in_working_precision
 from jaxquark.domain.link import linked
-from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.cells import CellData, CellLayout, PooledCells
 from jaxquark.formats.format import Expansion
@@ -260,7 +259,7 @@ class PiecewiseBatch(Batch):
 
     @property
     def _recorded(self) -> Outcome:
-        return replace(self._outcome, norm=Norm(self._format.member.norm))
+        return replace(self._outcome, norm=self._format.member.norm)
 
     @property
     def _data(self) -> Any:

@@ -92,7 +92,7 @@ class Chunks:
         self._kernels = Kernels(
             *_calling_f(devices, replace(program, constants=[])), *_for_any_f(devices)
         )
-        columns = 1 if bench.norm == "max" else math.prod(own.shape)
+        columns = math.prod(own.shape) if bench.norm.is_by_output else 1
         nothing = np.zeros((self._size, len(bench.leaves.low), columns))
         none = AtPoles(np.zeros((*nothing.shape, 3), bool), nothing[:, 0] + np.inf)
         with jax.enable_x64(True):
@@ -193,7 +193,7 @@ def _bench(overlay: Overlay, cells: Tiling, settings: Settings) -> tuple[Bench, 
     checks, points = _check_rows(cells, domain, settings)
     grids = sample_lines(leaves.low, leaves.width), list(points.T[..., None])
     tol, atol = np.array(budget.tol, float), np.array(budget.atol, float)
-    bench = Bench(leaves, checks, tol, atol, settings.norm.name, budget.precision.dtype)
+    bench = Bench(leaves, checks, tol, atol, settings.norm.of_sum, budget.precision.dtype)
     return bench, tuple(_both_versions(lines, domain) for lines in grids)
 
 

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jaxquark._util.arrays import einsum
+from jaxquark._util.arrays import einsum, lengths
 from jaxquark._util.transforms import repeat, repeat_while
 from jaxquark.calling.tracing import Values, sample
 from jaxquark.domain.axes import Domain
+from jaxquark.domain.norm import LOCAL, MAX, Norm
 from jaxquark.formats.interpolation import SAMPLES
 from jaxquark.formats.partition import DEGREE
 from jaxquark.formats.synthesis import Entries, Shapes, in_basis
@@ -30,7 +31,7 @@ from jaxquark.pointwise.cell_samples import FullGrids
 from jaxquark.pointwise.estimates import Estimates, estimates
 from jaxquark.pointwise.evidence import HIDDEN
 from jaxquark.sampling.pattern_search import DISTANCES, extrapolated
-from jaxquark.sampling.sizes import ByBlock, ByOutput, LocalSize, heap_of, lowest_floor, top_of
+from jaxquark.sampling.sizes import ByBlock, ByOutput, Extremes, LocalSize, SizeBounds, heap_of
 from jaxquark.traced.worst_points import REACH
 
 GAPS = {1: 64, 2: 24}  # of a grid along each axis; on fewer, the waves of the error hide a tip
@@ -60,9 +61,7 @@ class Probe(NamedTuple):
     allowed: ByOutput
 
 
-def largest_miss(
-    g: Callable[..., Any], domain: Domain, probe: Probe, lengths: Callable[[Array], Array]
-) -> ByOutput:
+def largest_miss(g: Callable[..., Any], domain: Domain, probe: Probe, norm: Norm) -> ByOutput:
     """On ever smaller grids around the sharpest point, and at an end that they cannot reach."""
     (powers,) = in_basis(hats.to_powers(len(probe.block)), probe.block[None])
     low, width, inward = probe.low[:, None], probe.width[:, None], probe.inward[:, None]
@@ -82,7 +81,8 @@ def largest_miss(
 
     def moduli(misses: Array) -> Float[Array, "points columns"]:
         """An isolated point at which g is not finite tells nothing."""
-        return lengths(jnp.where(jnp.isfinite(misses), misses, 0).reshape(-1, misses.shape[-1]))
+        misses = jnp.where(jnp.isfinite(misses), misses, 0)
+        return norm.lengths(misses.reshape(-1, misses.shape[-1]))
 
     def step(state: tuple) -> tuple:
         count, window, found, _ = state
@@ -155,11 +155,8 @@ class Bench:
     checks: CheckRows
     tol: Float[Any, ""]
     atol: Float[Any, ""]
-    norm: str = field(metadata={"static": True})
+    norm: Norm = field(metadata={"static": True})
     dtype: np.dtype = field(metadata={"static": True})  # of the result
-
-    def lengths(self, values: Array) -> Array:
-        return _lengths(values, self.norm == "max")
 
 
 class Findings(NamedTuple):
@@ -243,24 +240,22 @@ def surveyed(values: list[Values], bench: Bench) -> tuple[Shapes, Findings]:
     """The interpolants, from the values on the leaves and at the check points."""
     (low, width, *_, blur, can_split, aims, _), tol = bench.leaves, bench.tol
     shapes, found = estimates(jnp.moveaxis(values[0], 0, -1))
-    own, even = Estimates(*map(bench.lengths, found)), bench.checks.even
+    own, even = Estimates(*map(bench.norm.lengths, found)), bench.checks.even
     everywhere = jnp.concatenate([v.reshape(len(v), -1) for v in values], axis=1)
-    largest = bench.lengths(everywhere.T).T.max(axis=1)
-    top = largest * (bench.norm == "max")
-    medians = jnp.broadcast_to(top, (*even.points.shape[:-1], len(top)))
-    if bench.norm == "local":
-        top = _top(everywhere, largest, bench)
+    largest = bench.norm.lengths(everywhere.T).T.max(axis=1)
+    top, ceiling, lowest = _bounds(everywhere, largest, bench)
+    medians = jnp.broadcast_to(ceiling, (*even.points.shape[:-1], len(top)))
+    if bench.norm.has_floor:
         medians = even.medians(abs(values[1]).reshape(len(top), -1).T)
-    rule = LocalSize(heap_of(medians), largest if bench.norm == "relative" else top)
-    least = jnp.maximum(tol * jnp.minimum(lowest_floor(top, tol, bench.dtype), top), bench.atol)
+    rule, least = LocalSize(heap_of(medians), top), jnp.maximum(tol * lowest, bench.atol)
     strictest, aimed = (
         jnp.maximum(tol * rule.on_cells(low, low + width, own.least, share), least[None])
         for share in (1, aims)
     )
     aimed = jnp.clip(NOISY * noise_of(own, blur), aimed, strictest)
     aimed = jnp.where(can_split.all(axis=1, keepdims=True), aimed, strictest)
-    sizes = rule.medians[(1,) * low.shape[1]], top
-    floors = (jnp.maximum(tol * jnp.minimum(size, top), least) for size in sizes)
+    sizes = rule.medians[(1,) * low.shape[1]], ceiling
+    floors = (jnp.maximum(tol * jnp.minimum(size, ceiling), least) for size in sizes)
     is_finite = jnp.isfinite(everywhere).all() & (own.powers < np.finfo(bench.dtype).max).all()
     return shapes, Findings(own, largest, is_finite, strictest, aimed, *floors)
 
@@ -292,13 +287,13 @@ def joined(
     )
     coefficients = times(maps.to_terms, reduce(_better, choices)[1], maps.terms)
     blocks = times(maps.to_leaves, coefficients, math.prod(kept.shape[:-2])).reshape(kept.shape)
-    corners = times(maps.to_corners, bench.lengths(coefficients), count << axes)
+    corners = times(maps.to_corners, bench.norm.lengths(coefficients), count << axes)
     corners = corners.reshape(count, -1, *corners.shape[1:]).max(axis=1)
     padded = jnp.pad(blocks, [(0, 0), *[(0, SAMPLES - DEGREE - 1)] * axes, (0, 0), (0, 0)])
     by_row = target.reshape(count, -1, math.prod(columns))[checks.leaf]
     fit = einsum("rps,rsc->rpc", checks.shapes, by_row)
     misses = fit - fresh.reshape(math.prod(columns), -1).T.reshape(fit.shape)
-    misses = bench.lengths(misses.reshape(*fit.shape[:2], *columns)).max(axis=1)
+    misses = bench.norm.lengths(misses.reshape(*fit.shape[:2], *columns)).max(axis=1)
     misses = jax.ops.segment_max(misses, checks.leaf, count, indices_are_sorted=True)
     weigh = jax.vmap(partial(_weighed, bench), (1, 1, 1, 0, 0))
     found = weigh(_largest(target - padded, bench), misses, corners, survey, poles)
@@ -310,7 +305,7 @@ def searched(
     g: Callable[..., Any], domain: Domain, blocks: Shapes, doubts: Doubts, leaves: LeafArrays
 ) -> ByLeaf:
     """The largest errors that are found on the doubtful leaves, the highest score first."""
-    lengths = partial(_lengths, is_joint=doubts.allowed.shape[1] == 1)
+    norm = MAX if doubts.allowed.shape[1] == 1 else LOCAL
 
     def goes_on(state: tuple) -> Array:
         return (state[0] < doubts.most) & (state[1].max() > 1)
@@ -322,7 +317,7 @@ def searched(
             blocks, leaves.low, leaves.width, leaves.inside, leaves.inward, doubts.allowed
         )
         probe = jax.tree.map(lambda array: array[leaf], cells)
-        tip = largest_miss(g, domain, probe, lengths) * goes_on(state)
+        tip = largest_miss(g, domain, probe, norm) * goes_on(state)
         return count + 1, scores.at[leaf].set(0), found.at[leaf].max(tip)
 
     return repeat_while(goes_on, step, (0, doubts.scores, jnp.zeros_like(doubts.allowed)))[2]
@@ -336,7 +331,7 @@ def judged(survey: Findings, misses: LeafErrors, tips: ByLeaf) -> Verdicts:
     rounding = NOISY * np.finfo(float).eps * survey.largest[None] * (survey.own.powers == 0)
     is_above = errors > USED * jnp.maximum(survey.aimed, rounding)
     excess = _ratio((errors * is_above).max(axis=0), misses.highest)
-    sizes = (_lengths(array, True).max() for array in (errors, survey.largest))
+    sizes = (lengths(array).max() for array in (errors, survey.largest))
     floors = floor, survey.lowest, misses.highest
     found = Verdicts._make([share, *sizes, survey.strictest.min(), excess, *floors])
     return jax.tree.map(lambda array: jnp.where(survey.is_finite, array, np.nan), found)
@@ -383,24 +378,14 @@ def _ratio(errors: Array, allowed: Array) -> Array:
     return jnp.where(errors == 0, 0, errors / allowed)
 
 
-def _lengths(values: Array, is_joint: bool) -> Array:
-    """The moduli of the outputs, or their Euclidean length, in which no square overflows."""
-    moduli = abs(values)
-    if not is_joint or values.shape[-1] == 1:
-        return moduli
-    scale = moduli.max(axis=-1, keepdims=True)
-    return scale * jnp.sqrt((_ratio(moduli, scale) ** 2).sum(axis=-1, keepdims=True))
-
-
-def _top(values: Inexact[Array, "outputs m"], largest: ByOutput, bench: Bench) -> ByOutput:
-    """The most that a size may be. Together the outputs stay within the maximum norm."""
+def _bounds(values: Inexact[Array, "outputs m"], largest: ByOutput, bench: Bench) -> SizeBounds:
+    """The relative norm has no floor here, so that a root shows as an infinite share."""
     spread = jnp.ptp(values.real, axis=1)
     if jnp.iscomplexobj(values):
         spread = jnp.maximum(spread, jnp.ptp(values.imag, axis=1))
-    top = top_of(largest, spread, bench.tol, bench.dtype)
-    if len(top) == 1:
-        return top
-    return top * jnp.minimum(_ratio(_lengths(values.T, True).max(), _lengths(top, True)), 1)
+    seen = Extremes(largest, spread, lengths(values, 0).max(), largest)
+    top, *floors = SizeBounds.of(bench.norm, seen, bench.tol, bench.dtype)
+    return SizeBounds(top, *(jnp.where(jnp.isinf(top), 0, floor) for floor in floors))
 
 
 def _largest(
@@ -409,10 +394,10 @@ def _largest(
     """A bound of each polynomial. It needs few digits, and float32 is three times as fast."""
     axes = tuple(range(shapes.ndim - 3))
     found = jnp.moveaxis(shapes, 0, -3)
-    scale = bench.lengths(abs(found).max(axis=axes, keepdims=True))
+    scale = bench.norm.lengths(abs(found).max(axis=axes, keepdims=True))
     found = _ratio(found, scale).astype(np.complex64 if jnp.iscomplexobj(found) else np.float32)
     for axis in axes:
         matrix = joining.grid_shapes().astype(found.dtype)
         found = jnp.tensordot(matrix, found, (1, axis), precision="highest")
-    largest = bench.lengths(found).max(axis=axes).astype(float)
+    largest = bench.norm.lengths(found).max(axis=axes).astype(float)
     return joining.BETWEEN * largest * scale.reshape(largest.shape)

@@ -15,7 +15,7 @@ from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import NONE_FINITE, Family, Members
 from jaxquark.batch.stacked_members import NotFinite, SharedTerms, common_breaks, shared_terms
 from jaxquark.calling.tracing import Values
-from jaxquark.fitting.norm import L2
+from jaxquark.domain.norm import L2
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.spaces import Space

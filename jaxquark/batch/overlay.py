@@ -12,8 +12,8 @@ from jaxquark._util.arrays import overlapping
 from jaxquark._util.status import Status
 from jaxquark.calling.function import Function
 from jaxquark.domain.axes import Domain
+from jaxquark.domain.norm import Norm
 from jaxquark.fitting.cell_source import look_at
-from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.interpolation import SAMPLES, interpolation_by
 from jaxquark.formats.synthesis import Synthesis, subdivision
@@ -51,7 +51,7 @@ class OwnTree(NamedTuple):
     def of(cls, function: Function, settings: Settings) -> "OwnTree":
         """New breaks join the function's domain. A root is followed only as the local norm does."""
         look = look_at(function, settings)
-        if settings.norm.name == "relative" and not settings.budget.atol:
+        if settings.norm.fails_at_roots and not settings.budget.atol:
             signs = np.sign(look.values)
             if np.isrealobj(signs) and (abs(signs.sum(axis=0)) < len(signs)).any():
                 local = cls.of(function, replace(settings, norm=Norm("local")))

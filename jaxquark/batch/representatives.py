@@ -66,12 +66,12 @@ def _outcome(found: Verdicts, is_shallow: np.ndarray, settings: Settings, shape:
     norm, tol = settings.norm, settings.budget.tol
     error: Any = tol * found.share
     converged: Any = (found.share <= 1) & ~is_shallow
-    if norm.name == "max":
+    if norm.is_uniform:
         error = found.distance / np.where(found.distance == 0, 1, found.largest)
-    if norm.name == "relative":
+    if norm.fails_at_roots:
         unit = np.min(found.strictest, initial=np.inf, where=found.strictest > 0) / tol
         norm = norm._replace(unit=float(unit) if 0 < unit < np.inf else 1.0)
-    floor = (found.floor / tol).reshape(-1, *shape) if norm.name == "local" else None
+    floor = (found.floor / tol).reshape(-1, *shape) if norm.has_floor else None
     return Outcome(error, found.distance, converged, norm=norm, tolerance=tol, floor=floor)
 
 
@@ -144,7 +144,7 @@ class Representatives:
 
     def cause(self, found: Verdicts, misses: np.ndarray) -> Status | None:
         """The limit that has ended the search, or why the worst known member misses by itself."""
-        if np.isinf(found.share).any() and self._settings.norm.name == "relative":
+        if np.isinf(found.share).any() and self._settings.norm.fails_at_roots:
             return Status.ROOT
         known = [member for member, status in self._statuses.items() if status and misses[member]]
         worst = max(known, key=found.share.__getitem__, default=None)

@@ -49,7 +49,7 @@ def uncertainty_of(whole: Uncertainty, space: Space | TrainSpace, axis: int) -> 
     with on_host():
         probes = Probes.on(domain, [own.knots for own in space.axes])
         errors = whole(probes.points) * lengths_along(domain[axis], probes.points[:, axis])[:, None]
-    is_mean = whole.grade.norm in ("L2", "H1") and len(domain) > 1
+    is_mean = whole.grade.is_mean and len(domain) > 1
     grade = whole.grade._replace(
         norm="L2" if is_mean else "local" if whole.grade.norm == "local" else "max"
     )

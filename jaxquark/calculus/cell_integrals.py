@@ -23,7 +23,7 @@ from jaxquark.calculus.integrals import as_box, as_limits
 from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.domain.points import locate, read_points
 from jaxquark.formats.cells import CellData, CellLayout, CellsFormat
-from jaxquark.formats.partition import BY_OUTPUT, DEGREE, Partition, legendre_terms
+from jaxquark.formats.partition import DEGREE, Partition, legendre_terms
 from jaxquark.formats.segments import Segments, on_unit_box, stretches
 from jaxquark.poly.quadrature import unit_gauss
 from jaxquark.sampling.interpolants import by_cell
@@ -228,7 +228,7 @@ def _integral(
     rule = partial(moments, is_dyadic=data.breaks is None)
     found, tails = zip(*map(rule, plan.domain, partition.low.T, partition.width.T, box))
     found, at_a_pole, at_infinity = tuple(jnp.where(used, own, 0) for own in found), None, None
-    if plan.norm == "local":
+    if plan.norm.has_floor:
         at_a_pole = reduce(jnp.logical_and, map(_counts, found), partition.diverges != 0).any()
         is_valid &= ~at_a_pole
     if any(tails):
@@ -263,7 +263,7 @@ def _diverges(
     """
     low, width, used = partition.low, partition.width, partition.degrees[:, 0] >= 0
     blocks = blocks.reshape(len(blocks), *plan.block, -1)
-    top = abs(blocks).max(axis=tuple(range(blocks.ndim - (plan.norm in BY_OUTPUT))), keepdims=True)
+    top = abs(blocks).max(axis=tuple(range(blocks.ndim - plan.norm.is_by_output)), keepdims=True)
     top = jnp.where(top > 0, top, 1)
     factors = jax.lax.rsqrt(width).prod(axis=1).reshape(-1, *[1] * (blocks.ndim - 1))
     blocks = blocks / top.astype(blocks.dtype) * factors.astype(blocks.dtype)

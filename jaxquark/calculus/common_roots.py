@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxquark._util.arrays import cell_of
 from jaxquark._util.host import on_host
 from jaxquark.calculus.formula import Operand, common_domain
 from jaxquark.calculus.roots import WIDE
@@ -140,7 +141,7 @@ class _System:
         columns = []
         for axis, side in enumerate(self._domain):
             step, moved = DIFFERENCE * widths[:, axis], t.copy()
-            ends = side.edges[1 + np.searchsorted(side.edges[1:-1], t[:, axis], side="right")]
+            ends = side.edges[1 + cell_of(side.edges, t[:, axis])]
             moved[:, axis] += np.where(t[:, axis] + step < ends, step, -step)
             columns.append((self._values(moved) - values) / (moved - t)[:, [axis]])
         sizes = np.where((sizes := np.hypot(*columns)) > 0, sizes, np.inf)

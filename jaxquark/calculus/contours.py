@@ -6,6 +6,7 @@ from typing import cast
 import contourpy
 import numpy as np
 
+from jaxquark._util.arrays import cell_of
 from jaxquark._util.host import on_host
 from jaxquark.calculus.formula import Operand
 from jaxquark.calculus.roots import false_position
@@ -56,7 +57,7 @@ def _sides_at_the_level(
             continue
         t = on_side(lines, axis, end)
         is_level = abs(values.take(-end, axis)) <= f.errors(t)
-        segments = np.searchsorted(along.edges[1:-1], lines[1 - axis], side="right")
+        segments = cell_of(along.edges, lines[1 - axis])
         is_lost = np.isin(segments, segments[~is_level])
         for piece in _pieces(t, is_lost):
             if not f.is_flat(piece[len(piece) // 2 :][:1]).all():
@@ -148,7 +149,7 @@ def _beside(f: Surface, lines: list[np.ndarray], middles: Points, chords: Points
     normals = (chords / widths)[:, ::-1] * [1, -1] * widths
     tried = middles[:, None] + REACH[:, None] * normals[:, None]
     for axis, side in enumerate(f.domain):  # no search leaves its segment
-        at = np.searchsorted(side.edges[1:-1], middles[:, axis, None], side="right")
+        at = cell_of(side.edges, middles[:, axis, None])
         tried[..., axis] = tried[..., axis].clip(
             side.edges[at], np.nextafter(side.edges[at + 1], 0)
         )

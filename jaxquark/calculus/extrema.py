@@ -21,8 +21,8 @@ from jaxquark._util.precision import ROUNDINGS, working_dtype
 from jaxquark._util.status import callers_level
 from jaxquark.calculus.uncertainty import Profile, local_errors
 from jaxquark.domain.axes import AxisMap, Warp
+from jaxquark.domain.norm import L2
 from jaxquark.domain.points import to_domain
-from jaxquark.fitting.norm import L2
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host_forms import HostCells, HostExpansion, HostTrain, host_terms
 from jaxquark.formats.spaces import Space, TrainSpace

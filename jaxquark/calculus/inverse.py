@@ -31,7 +31,7 @@ def inverse(part: Operand, tol: float | None) -> Refit:
         probes = Probes.on((root.range,), *meshes)
         is_vague = root.inherited(probes.points).max() > WIDE * root.extent
         known = KnownFunction(root, (root.range,), ())
-    is_mean = grade.norm in ("L2", "H1")
+    is_mean = grade.is_mean
     norm = "L2" if is_mean else "max" if grade.norm == "max" and not is_vague else "local"
     norm = "relative" if space.domain[0].warp is Warp.LOG and not is_vague else norm
     grade = grade._replace(norm=norm, tolerance=SHARE * grade.tolerance)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxquark._util.arrays import lengths
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import TIGHTEST_TOL, check_range, working_dtype
 from jaxquark._util.status import Status, callers_level
@@ -20,16 +21,16 @@ from jaxquark.calculus.uncertainty import (
     Profile,
     SampledProfile,
     Uncertainty,
-    lengths,
     local_sizes,
 )
 from jaxquark.calling.function import KnownFunction
 from jaxquark.domain.axes import AxisMap, Domain, Warp, without_breaks
+from jaxquark.domain.norm import L2, Norm
 from jaxquark.domain.points import to_domain
 from jaxquark.fitting.cell_source import look_at
-from jaxquark.fitting.norm import L2, POINTWISE, Norm, norm_for
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
+from jaxquark.fitting.relative_norm import norm_for
 from jaxquark.fitting.settings import DEFAULT_TOL, Settings, tolerances
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space, TrainSpace
@@ -85,7 +86,7 @@ def default_grade(spaces: Sequence[Space | TrainSpace] = ()) -> Grade:
 def refit(recipe: Recipe, tol: float | None = None) -> Refit:
     """A fit whose `error` includes the inherited one. Only a given `tol` bounds their sum."""
     function, grade = recipe.function, recipe.grade
-    if recipe.has_steps and grade.norm in POINTWISE:
+    if recipe.has_steps and not grade.is_mean:
         recipe = recipe._replace(noise=STEPS, is_smooth=False)
     tol = None if tol is None else tolerances(tol, 0)[0]
     with on_host():
@@ -101,7 +102,7 @@ def refit(recipe: Recipe, tol: float | None = None) -> Refit:
         outcome, profile = _with_inherited(recipe, fit, settings, tol, grade)
     outcome.warn(settings.budget.limits, callers_level())
     tolerance = tol or grade.tolerance
-    has_atol = settings.norm.name == "relative" and settings.budget.atol > 0
+    has_atol = settings.norm.fails_at_roots and settings.budget.atol > 0
     assert outcome.norm
     grade = Grade(outcome.norm.name, tolerance, min(outcome.error or 0, tolerance), has_atol)
     uncertainty = Uncertainty({profile: 1}, grade, peak=outcome.max_error or 0)
@@ -115,7 +116,7 @@ def _fit(
     function, look, slack = recipe.function, None, None
     if not settings.norm.slopes:
         look = look_at(function, settings).join(known.clear_of_breaks(settings.domain))
-    if settings.norm.name == "local" and tol is None:
+    if settings.norm.has_floor and tol is None:
         usual = np.maximum(abs(known.values), NOISE * np.median(abs(known.values), axis=0))
         if np.any(recipe.noise * errors > settings.budget.tol * usual):
 
@@ -144,10 +145,7 @@ def _settings(
         inherited, own, atol = ratios.max(), max(own, max(recipe.noise, NOISE) * ratios.min()), 0.0
     else:
         norm = "max" if norm == "relative" else norm
-        size, error = (
-            lengths(v).max() if norm == "max" else probes.root_mean_square(v)
-            for v in (values, errors)
-        )
+        size, error = (Norm(norm).of_samples(v, probes.weights) for v in (values, errors))
         inherited = error / (size or math.inf)
         atol = probes.quantile(errors, MOST) * (recipe.noise if inherited < 1 else 1 / NOISE)
         own = max(own, recipe.noise**2 * min(inherited, USELESS) * (norm == "max"))
@@ -194,6 +192,43 @@ def _level(values: Values, errors: np.ndarray, grade: Grade) -> float | None:
     return None if has_root else 0.0
 
 
+class Inherited(NamedTuple):
+    """Absolute errors from place to place, and their values at some probes."""
+
+    profile: Profile
+    errors: np.ndarray
+    probes: Probes
+
+    def relative_to(
+        self, function: HostFunction, norm: Norm, least: Any, tol: float, size: Callable[[], float]
+    ) -> tuple[float, Profile | None, Any]:
+        """The error in a norm, the sizes if that has one at each point, and their floor if any.
+
+        Sizes are at least `least`. The other norms ask for the function's `size`.
+        """
+        domain, (_, errors, probes) = function.space.domain, self
+        if norm.has_floor:
+            unit, floor = _local_unit(function, errors, probes, least, tol)
+            return SAFETY * float((errors / unit(probes.points)).max()), unit, floor
+        if norm.is_by_output:
+            with np.errstate(over="ignore"):
+                return SAFETY * self._largest(domain, unit := _sizes(function, least)), unit, None
+        error = self._largest(domain) if norm.is_pointwise else probes.root_mean_square(errors)
+        return SAFETY * norm.relative(error, size()), None, None
+
+    def _largest(self, domain: Domain, unit: Profile | None = None) -> float:
+        """The largest error, or multiple of a unit. Probes fill only a plane."""
+
+        def size(t: Points, errors: np.ndarray) -> np.ndarray:
+            return (errors / unit(t)).max(axis=1) if unit else lengths(errors)
+
+        known = CheckPoints(self.probes.points, np.ones_like(self.probes.points), self.errors)
+        known = known.take(np.argsort(-size(known.points, self.errors))[:SEARCHES])
+        if len(domain) > 2:
+            known = climb(self.profile, size, known, domain, 10**6)
+        return float(size(known.points, known.values).max())
+
+
 def _with_inherited(
     recipe: Recipe, fit: Fit, settings: Settings, tol: float | None, grade: Grade
 ) -> tuple[Outcome, Profile]:
@@ -203,24 +238,15 @@ def _with_inherited(
     if not settings.norm.is_pointwise:  # a jump that the formula makes moves with the parts' errors
         meshes.append(list(map(_toward_new_breaks, settings.domain, fit.space.domain)))
     probes = Probes.on(fit.space.domain, *meshes)
-    errors, unit = recipe.inherited(probes.points), None
-    total, norm, floor = errors + Uncertainty.of(result, own)(probes.points), own.norm, own.floor
+    errors, norm, size = recipe.inherited(probes.points), own.norm, fit.size
+    total = errors + Uncertainty.of(result, own)(probes.points)
     if recipe.is_vague:
-        norm, floor, size = L2, None, probes.root_mean_square(result(probes.points))
-        inherited, fit = probes.root_mean_square(errors), fit._replace(size=size)
-    elif floor is not None:
-        unit, floor = _local_unit(result, errors, probes, floor, budget.tol)
-        inherited = float((errors / (units := unit(probes.points))).max())
-        total = total / units
-    elif settings.norm.name == "relative":
-        unit = _sizes(result, budget.atol / budget.tol)
-        inherited = _largest(recipe.inherited, errors, probes, fit.space.domain, unit)
-        total = total / unit(probes.points)
-    elif settings.norm.is_pointwise:
-        inherited = _largest(recipe.inherited, errors, probes, fit.space.domain)
-    else:
-        inherited = probes.root_mean_square(errors)
-    inherited = SAFETY * (inherited if unit else settings.norm.relative(inherited, fit.size))
+        norm, size = L2, probes.root_mean_square(result(probes.points))
+    least = budget.atol / budget.tol if own.floor is None else own.floor
+    inherited, unit, floor = Inherited(recipe.inherited, errors, probes).relative_to(
+        result, L2 if recipe.is_vague else settings.norm, least, budget.tol, lambda: size
+    )
+    total = total / unit(probes.points) if unit else total
     error, peaks = (own.error or 0) + inherited, lengths(errors)
     spike = max([SAFETY, *(part.spike(probes.points) for part in recipe.parts)])
     outcome = replace(
@@ -234,7 +260,7 @@ def _with_inherited(
     if tol is not None:
         status = Status.INHERITED_BY_FORMULA if own.converged else own.status
         outcome = replace(outcome, converged=error <= tol, status=status if error > tol else None)
-    elif inherited > max(USELESS, grade.tolerance**0.5) and fit.size:
+    elif inherited > max(USELESS, grade.tolerance**0.5) and size:
         place = tuple(map(float, map(to_domain, fit.space.domain, probes.points[peaks.argmax()])))
         outcome = replace(outcome, converged=False, status=Status.ILL_CONDITIONED)
         outcome = replace(outcome, tolerance=grade.tolerance, place=place)
@@ -272,24 +298,6 @@ def _sizes(function: HostFunction, level: float) -> Profile:
     return lambda t: np.maximum(abs(function(t)), max(level, np.finfo(float).tiny))
 
 
-def _largest(
-    profile: Profile,
-    errors: np.ndarray,
-    probes: Probes,
-    domain: Domain,
-    unit: Profile | None = None,
-) -> float:
-    """The largest error, or with a unit the largest multiple of it. Probes fill only a plane."""
-    size: Callable[[Points, np.ndarray], np.ndarray] = (
-        (lambda t, e: (e / unit(t)).max(axis=1)) if unit else (lambda t, e: lengths(e))
-    )
-    known = CheckPoints(probes.points, np.ones_like(probes.points), errors)
-    known = known.take(np.argsort(-size(known.points, errors))[:SEARCHES])
-    if len(domain) > 2:
-        known = climb(profile, size, known, domain, 10**6)
-    return float(size(known.points, known.values).max())
-
-
 def with_uncertainty(outcome: Outcome, function: HostFunction, uncertainty: Uncertainty) -> Outcome:
     """The diagnostics of a function, with an uncertainty that they did not include.
 
@@ -307,26 +315,19 @@ def with_uncertainty(outcome: Outcome, function: HostFunction, uncertainty: Unce
         profile = uncertainty.at_worst if norm.is_pointwise else uncertainty
         errors = profile(probes.points) * np.ones(math.prod(function.shape))
         largest = max(SAFETY, uncertainty.spike(probes.points)) * float(lengths(errors).max())
-        if norm.name == "local":
-            least = 0 if floor is None else floor
-            unit, floor = _local_unit(function, errors, probes, least, grade.tolerance)
-            error = SAFETY * float((errors / unit(probes.points)).max())
-        elif norm.name == "relative":
-            unit = _sizes(function, 0 if space.link else norm.unit or 0)
-            with np.errstate(over="ignore"):
-                error = SAFETY * _largest(profile, errors, probes, space.domain, unit)
-        else:
-            form = function.form()
-            error = (
-                _largest(profile, errors, probes, space.domain)
-                if norm.is_pointwise
-                else probes.root_mean_square(errors)
-            )
-            error = norm.relative(SAFETY * error, norm.of(form) * form.scale)
+        if floor is None:
+            floor = 0 if space.link else norm.unit or 0
+        error, _, floor = Inherited(profile, errors, probes).relative_to(
+            function, norm, floor, grade.tolerance, lambda: _size(function, norm)
+        )
     peak = largest if outcome.error is None else None
     return replace(
         outcome, error=(outcome.error or 0) + error, max_error=peak, norm=norm, floor=floor
     )
+
+
+def _size(function: HostFunction, norm: Norm) -> float:
+    return norm.of(form := function.form()) * form.scale
 
 
 def _norm_of(function: HostFunction, grade: Grade) -> Norm:

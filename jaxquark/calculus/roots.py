@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import polynomial
 
+from jaxquark._util.arrays import cell_of
 from jaxquark._util.precision import ROUNDINGS, working_dtype
 from jaxquark._util.status import callers_level
 from jaxquark.calculus.uncertainty import PEAK_FACTOR, Profile, ceiling_of, local_errors
@@ -111,7 +112,7 @@ def _survey(
         series[:, 0] -= level / unit.scale
         atol = atol and atol / abs(space.link.offset[0])
     t = _turning_points(series, mesh, side)
-    values, cells = _values(series, mesh, t), mesh.find(t)
+    values, cells = _values(series, mesh, t), cell_of(mesh.breaks, t)
     if atol is not None:
         likely = possible = np.full(len(t), float(atol) / unit.scale)
     elif isinstance(errors, Outcome):
@@ -182,7 +183,7 @@ def _on_side(t: np.ndarray, side: AxisMap) -> np.ndarray:
 
 
 def _values(series: np.ndarray, mesh: Mesh, t: np.ndarray) -> np.ndarray:
-    cell = mesh.find(t)
+    cell = cell_of(mesh.breaks, t)
     u = (t - mesh.centres[cell]) / mesh.radii[cell]
     return polynomial.polyval(u, series[cell].T, tensor=False)
 

@@ -15,9 +15,9 @@ from jaxquark.calculus.refit import STEPS
 from jaxquark.calculus.uncertainty import Probes
 from jaxquark.calling.function import KnownFunction
 from jaxquark.domain.axes import without_breaks
+from jaxquark.domain.norm import L2, Norm
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.cell_source import look_at
-from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import MAX_FIRST_LOOK, Settings, tolerances
 from jaxquark.fitting.source import Allowance, Constraints, OwnError, Source

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.spatial
 
-from jaxquark._util.arrays import scatter
+from jaxquark._util.arrays import lengths, scatter
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import ROUNDINGS, working_dtype
 from jaxquark._util.status import Status
 from jaxquark.domain.axes import AxisMap, Domain
-from jaxquark.fitting.norm import L2, Norm
+from jaxquark.domain.norm import L2, LOCAL, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import tolerances
 from jaxquark.fitting.source import BREAKS
@@ -95,15 +95,10 @@ class Probes(NamedTuple):
         return cls(joined, points, extents, weights / weights.sum())
 
     def root_mean_square(self, values: np.ndarray) -> float:
-        return float(np.hypot.reduce(lengths(values) * np.sqrt(self.weights)))
+        return L2.of_samples(values, self.weights)
 
     def quantile(self, values: np.ndarray, q: float) -> float:
         return float(np.quantile(lengths(values), q, weights=self.weights, method="inverted_cdf"))
-
-
-def lengths(values: np.ndarray) -> np.ndarray:
-    """The Euclidean length of each row, whatever its scale."""
-    return np.hypot.reduce(abs(values), axis=1)
 
 
 def local_size(function: HostFunction) -> Callable[[Points, Points, np.ndarray], np.ndarray]:
@@ -130,6 +125,10 @@ class Grade(NamedTuple):
     reached: float
     has_atol: bool = False  # whether a relative tolerance ends at some small value
 
+    @property
+    def is_mean(self) -> bool:
+        return not Norm(self.norm).is_pointwise
+
     @classmethod
     def least(cls, grades: Sequence["Grade"]) -> "Grade":
         """That of the least accurate part. One that is far better than asked for does not count."""
@@ -154,7 +153,7 @@ class Uncertainty:
         """That of a fit."""
         if outcome.error is None or math.isnan(outcome.error):
             return cls(is_partial=True)
-        name = outcome.norm.name if outcome.norm and outcome.norm.name != "energy" else "L2"
+        name = (outcome.norm or L2).of_values.name
         is_given = 0 < (outcome.tolerance or 0) < math.inf
         tolerance = outcome.tolerance or 0 if is_given else min(outcome.error, LOOSEST)
         name = "max" if math.isinf(outcome.error) else name
@@ -169,14 +168,14 @@ class Uncertainty:
         sizes = abs(function.coefficients) / abs(function.coefficients).max(initial=1e-300)
         least = sizes.min(initial=1, where=sizes > ROUNDINGS * np.finfo(working_dtype()).eps)
         error = min(CELL_FACTOR * float(least), tolerances(None, 0)[0])
-        return cls.of(function, Outcome(error, norm=Norm("local"), floor=0.0))
+        return cls.of(function, Outcome(error, norm=LOCAL, floor=0.0))
 
     def __call__(self, t: Points) -> np.ndarray:
         return sum((w * profile(t) for profile, w in self.weights.items()), np.zeros((len(t), 1)))
 
     def at_worst(self, t: Points) -> np.ndarray:
         """What the error may be at single points, such as a singular one, that no mean shows."""
-        errors, is_mean = self(t), self.grade and self.grade.norm in ("L2", "H1")
+        errors, is_mean = self(t), self.grade and self.grade.is_mean
         return np.clip(PEAK_FACTOR * self.peak, errors, SPIKE * errors) if is_mean else errors
 
     def spike(self, t: Points) -> float:
@@ -252,8 +251,8 @@ class FitProfile:
 
     @cached_property
     def _size(self) -> float:
-        form, norm = self.function.form(), self.outcome.norm
-        return (norm if norm and norm.name != "energy" else L2).of(form) * form.scale
+        form = self.function.form()
+        return (self.outcome.norm or L2).of_values.of(form) * form.scale
 
     def _density(self, t: Points) -> np.ndarray:
         """A choice of terms spreads the squared error about evenly among them."""

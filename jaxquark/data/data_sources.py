@@ -13,7 +13,7 @@ from jaxquark.data.samples import Model, Scatter
 from jaxquark.data.spline_model import AxisInterpolant
 from jaxquark.data.user_data import GridData
 from jaxquark.domain.axes import Warp
-from jaxquark.fitting.norm import L2
+from jaxquark.domain.norm import L2
 from jaxquark.fitting.source import Attempt, Constraints, Measurement, Source
 from jaxquark.fitting.verification import from_samples
 from jaxquark.linalg.least_squares import r_factor

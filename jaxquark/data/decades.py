@@ -13,7 +13,7 @@ from jaxquark._util.arrays import unfold
 from jaxquark.data.holes import fill
 from jaxquark.data.user_data import GridData
 from jaxquark.domain.link import Link
-from jaxquark.fitting.norm import Norm
+from jaxquark.domain.norm import Norm
 from jaxquark.fitting.pipeline import Fit
 
 DECADES = 1e4  # the least ratio of the largest to the smallest value

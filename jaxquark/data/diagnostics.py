@@ -10,8 +10,8 @@ from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import Status
 from jaxquark.data.samples import Model
 from jaxquark.data.user_data import GridData, ScatteredData
+from jaxquark.domain.norm import L2
 from jaxquark.domain.points import to_domain
-from jaxquark.fitting.norm import L2
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
 from jaxquark.formats.spaces import Space

@@ -11,10 +11,10 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from jaxquark._util.arrays import transform
+from jaxquark.domain.norm import Measure
 from jaxquark.elliptic.form import Form, values
 from jaxquark.elliptic.modes import POINTS, EndWeights, at_nodes, cell_nodes, lagrange
 from jaxquark.elliptic.system import Coordinates, ModalSystem
-from jaxquark.poly.design_matrix import Measure
 
 SHIFT = 1e-6  # a reaction, relative to the least diffusion, that fixes a free mean
 

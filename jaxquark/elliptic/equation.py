@@ -12,9 +12,9 @@ from jaxquark._util.options import real
 from jaxquark._util.precision import working_dtype
 from jaxquark.calling.function import argument_counts
 from jaxquark.domain.axes import AxisMap, Domain, Warp
+from jaxquark.domain.norm import Measure, Measures
 from jaxquark.elliptic.form import Form, Pair, slope, values
 from jaxquark.frame.boundary import Ends
-from jaxquark.poly.design_matrix import Measure, Measures
 
 Side = tuple[int, int]  # the axis that is fixed there, and 0 or 1 for its lower or upper end
 SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}

@@ -30,16 +30,16 @@ from jaxquark._util.transforms import (
     when_differentiated,
 )
 from jaxquark.domain.axes import AxisMap, Domain, Warp
+from jaxquark.domain.norm import Measure, Norm
 from jaxquark.elliptic.equation import Datum, Equation, check_elliptic
 from jaxquark.elliptic.form import Fields, Form, combined, fields, values
 from jaxquark.elliptic.modes import POINTS, AxisBasis, analysis, mesh_for, modes, nodes
 from jaxquark.elliptic.system import ModalSystem, SideValues, constant_one, gauss_weights, lifted
-from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.spaces import Space
 from jaxquark.frame.boundary import Ends, pinned_ends
 from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions
-from jaxquark.poly.design_matrix import AxisSystem, Measure
+from jaxquark.poly.design_matrix import AxisSystem
 from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.quadrature import gauss
 from jaxquark.poly.series import CellSeries

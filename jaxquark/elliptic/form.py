@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxquark._util.arrays import transform
+from jaxquark.domain.norm import Measure, Measures
 from jaxquark.elliptic.modes import AxisBasis
-from jaxquark.poly.design_matrix import Measure, Measures
 
 Pair = tuple[Measures, Measures]  # what a coefficient takes of the test and of the trial function
 Fields = dict[Measures, Any]

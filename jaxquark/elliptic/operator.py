@@ -9,13 +9,13 @@ import numpy as np
 from jaxquark._util.arrays import unfold
 from jaxquark._util.status import GAVE_UP
 from jaxquark.domain.axes import Domain, Warp
+from jaxquark.domain.norm import Measure
 from jaxquark.elliptic.coefficients import Data, blaming
 from jaxquark.elliptic.equation import Datum, Equation, check_elliptic, not_elliptic, ramp_width
 from jaxquark.elliptic.form import Form, slope
 from jaxquark.elliptic.modes import POINTS, as_fine_as, can_split, coarsest, narrowest, split
 from jaxquark.fitting.cell_source import look_at
 from jaxquark.fitting.settings import Settings
-from jaxquark.poly.design_matrix import Measure
 from jaxquark.poly.quadrature import gauss
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.sampler import Sampler

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxquark._util.arrays import along, unfold
 from jaxquark._util.status import Status
+from jaxquark.domain.norm import Measure
 from jaxquark.elliptic.form import Fields, Form, combined, values
 from jaxquark.elliptic.krylov import REDUCTION, Solver
 from jaxquark.elliptic.modes import POINTS, analysis, can_split, cellwise, split
 from jaxquark.elliptic.operator import Operator
 from jaxquark.fitting.settings import Budget
-from jaxquark.poly.design_matrix import Measure
 from jaxquark.poly.series import CellSeries
 from jaxquark.sampling.interpolants import TAIL
 from jaxquark.sampling.sampler import UNDERESTIMATE

@@ -12,6 +12,7 @@ from jaxquark._util.arrays import Channels, outer
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import check_range, in_working_precision
 from jaxquark._util.status import Status
+from jaxquark.domain.norm import BOUNDARY_WEIGHT, Measure, Measures, Norm
 from jaxquark.elliptic.boundary_problem import ROUNDING
 from jaxquark.elliptic.form import Fields, Form, combined, fields, slope, values
 from jaxquark.elliptic.modes import POINTS, AxisBasis, analysis, cellwise
@@ -19,7 +20,6 @@ from jaxquark.elliptic.operator import Operator
 from jaxquark.elliptic.refinement import MeshSolution
 from jaxquark.elliptic.system import constant_one, gauss_weights
 from jaxquark.fitting.float32 import float32_loss
-from jaxquark.fitting.norm import BOUNDARY_WEIGHT, Norm
 from jaxquark.fitting.pipeline import Fit, fit
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Attempt, Constraints, Measurement, OwnError, Source
@@ -29,7 +29,6 @@ from jaxquark.formats.term_algebra import constant_terms
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.frame.boundary import Ends
 from jaxquark.lowrank.decompositions import LowRank, compress
-from jaxquark.poly.design_matrix import Measure, Measures
 from jaxquark.poly.series import CellSeries
 from jaxquark.results import Approximant
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxquark._util.arrays import distinct, norms_sq
 from jaxquark._util.status import Limits
 from jaxquark.domain.axes import AxisMap, Warp
+from jaxquark.domain.norm import Measure
 from jaxquark.frame import Frame
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE, sines
 from jaxquark.frame.boundary import Ends, ramps, vanishes
@@ -18,7 +19,7 @@ from jaxquark.linalg.least_squares import Factor, r_factor
 from jaxquark.linalg.reweighting import decaying_selection
 from jaxquark.linalg.stepwise import Goal, stepwise_selection
 from jaxquark.poly import candidates
-from jaxquark.poly.design_matrix import AxisSystem, Functions, Measure
+from jaxquark.poly.design_matrix import AxisSystem, Functions
 from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.quadrature import legendre
 

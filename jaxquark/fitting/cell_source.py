@@ -4,11 +4,11 @@ import numpy as np
 
 from jaxquark._util.arrays import Channels, real_columns
 from jaxquark.calling.function import Function
+from jaxquark.domain.norm import Measure, Measures
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Constraints, OwnError, Source
 from jaxquark.fitting.verification import Truth
 from jaxquark.lowrank.decompositions import LowRank, Train, compress
-from jaxquark.poly.design_matrix import Measure, Measures
 from jaxquark.poly.series import Values
 from jaxquark.sampling.check_points import CheckPoints, closer_look
 from jaxquark.sampling.h1_sampler import h1_sampler

@@ -10,12 +10,12 @@ from jaxquark._util.arrays import Channels, real_columns
 from jaxquark._util.status import GAVE_UP
 from jaxquark.calling.function import Function
 from jaxquark.domain.link import Link
+from jaxquark.domain.norm import Measure, Measures
 from jaxquark.fitting.cell_source import look_at, sampled
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Allowance, Constraints, OwnError, Source
 from jaxquark.fitting.verification import Truth
 from jaxquark.lowrank.decompositions import LowRank, Train
-from jaxquark.poly.design_matrix import Measure, Measures
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling import probes
 from jaxquark.sampling.check_points import CheckPoints

@@ -11,7 +11,7 @@ from jaxtyping import Float, Inexact
 from jaxquark._util.arrays import real_columns
 from jaxquark.domain.axes import Domain, unit_domain
 from jaxquark.domain.chain_rule import Orders
-from jaxquark.fitting.norm import Norm
+from jaxquark.domain.norm import Norm
 from jaxquark.formats.evaluation import evaluate
 from jaxquark.formats.host_forms import HostTrain, host_terms
 from jaxquark.formats.spaces import Space, TrainSpace
@@ -77,7 +77,7 @@ def _compared(
         exact = double(orders := tuple(measure.derivative for measure in measures))
         with jax.core.eval_context(), jax.enable_x64(False), np.errstate(all="ignore"):
             both = np.stack([np.asarray(single(orders)) / scales - exact, exact]) ** 2
-            if norm.name == "local":  # over sizes that the median stands in for near a root
+            if norm.has_floor:  # over sizes that the median stands in for near a root
                 both /= np.maximum(both[1], np.median(both[1], axis=0) * NEAR_A_ROOT**2) + 1e-300
             squares += both.max(axis=1) if norm.is_pointwise else weight * weights @ both
     loss, size = np.sqrt(np.where(np.isnan(squares), np.inf, squares)) * scales

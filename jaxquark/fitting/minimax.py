@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxquark._util.status import Status
+from jaxquark.domain.norm import Measure
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Allowance, Source, Target, Terms
 from jaxquark.fitting.train_selection import select_train
@@ -19,7 +20,6 @@ from jaxquark.formats.host_forms import HostTrain
 from jaxquark.formats.spaces import TrainSpace
 from jaxquark.lowrank.cores import Indices, ascend, difference
 from jaxquark.lowrank.decompositions import Train
-from jaxquark.poly.design_matrix import Measure
 from jaxquark.poly.series import CellSeries
 from jaxquark.sampling.check_points import CheckPoints
 

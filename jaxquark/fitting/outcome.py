@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxquark._util.status import GAVE_UP, ConvergenceWarning, Limits, Status
-from jaxquark.fitting.norm import Norm
+from jaxquark.domain.norm import Norm
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,12 @@ from jaxquark._util.status import Status
 from jaxquark.calling.calls import JAX_LENGTHS
 from jaxquark.calling.function import Function
 from jaxquark.domain.link import Link
+from jaxquark.domain.norm import Norm
 from jaxquark.domain.points import to_domain
-from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.pipeline import Fit
-from jaxquark.fitting.settings import Budget, Settings
+from jaxquark.fitting.settings import Budget, Settings, check_train
+from jaxquark.formats.host_forms import host_form
+from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.poly.series import Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.pattern_search import climb
@@ -114,6 +116,39 @@ def fit_relative(function: Function, settings: Settings, look: CheckPoints, fit:
             f"{ENABLE_X64} first."
         )
     return result._replace(outcome=outcome, size=float(abs(values).max()))
+
+
+def norm_for(space: Space | TrainSpace, coefficients: np.ndarray, name: Any, has_tol: bool) -> Norm:
+    """A user's `norm` for an expansion that does not know its own.
+
+    A root is refused in the relative norm, unless the user has asked for no tolerance.
+    """
+    if space.link and name not in (None, "relative"):
+        raise ValueError(
+            f"This approximant stores a logarithm, so its norm is 'relative'; got {name!r}. Leave "
+            f"norm out, or approximate it anew."
+        )
+    if isinstance(space, TrainSpace):
+        check_train(name)
+    elif name is None and space.has_leaves:
+        name = "local"
+    if not (norm := Norm.named("relative" if space.link else name, space.domain)).fails_at_roots:
+        return norm
+    expansion = host_form(space, coefficients)
+    ends = expansion.ranges() * expansion.scale
+    if space.link:  # the values over their derivative in the sum
+        scale, offset = np.array(space.link)
+        with np.errstate(over="ignore"):
+            ends = 1 + offset / scale * np.exp(-ends * (offset != 0))
+    least = abs(ends).min(axis=0) * (np.sign(ends).prod(axis=0) > 0)
+    least = least.reshape(-1, 1 + expansion.channels.is_complex).max(axis=1).min()
+    if not least > 0 and (has_tol or not space.link):
+        raise ValueError(
+            "This approximant has a root, where a relative tolerance cannot hold. Approximate it "
+            "anew with norm='max', or with norm='relative' and atol."
+        )
+    unit = min(least or 1, 1) if space.link else least
+    return norm._replace(unit=float(unit), is_logarithmic=bool(space.link))
 
 
 def _sums(scaling: Scaling, points: np.ndarray, values: Values) -> Values:

@@ -10,7 +10,7 @@ from jaxquark._util.precision import ENABLE_X64, TIGHTEST_TOL, working_dtype
 from jaxquark._util.status import Limits
 from jaxquark.domain.axes import Domain, Warp
 from jaxquark.domain.box import with_given_breaks
-from jaxquark.fitting.norm import Norm, check_train
+from jaxquark.domain.norm import MAX, Norm
 from jaxquark.frame import DEFAULT_FRAME, Frame
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.parameters import MAX_LEVEL
@@ -177,8 +177,8 @@ class Settings:
             min(count("max_level", max_level, MAX_LEVEL), MAX_LEVEL),
         )
         budget = Budget(*tolerances(tol, atol), limits, np.finfo(working_dtype()))
-        if checked_norm.name in ("local", "relative") and not budget.tol:  # only atol is left
-            checked_norm = Norm("max")
+        if checked_norm.is_by_output and not budget.tol:  # only atol is left
+            checked_norm = MAX
         finds = breaks is not False and frame.enriched and bool(refit)
         options = bool(refit), lines, places, finds, is_cross, is_train
         return cls(domain, frame, checked_norm, budget, pinned, *options)
@@ -196,6 +196,13 @@ def _norm_without_refit(name: Any, domain: Domain) -> str:
             f"Use norm='L2' or 'H1', or approximate with its default refit."
         )
     return norm.name
+
+
+def check_train(name: Any) -> None:
+    if isinstance(name, str) and name in ("H1", "local"):
+        raise ValueError(
+            f"A tensor train has no fit in {name}. Use norm='L2', 'max' or 'relative'."
+        )
 
 
 def _is_train(low_rank: Any, axes: int, norm: Any, refit: bool) -> bool:
@@ -240,7 +247,7 @@ def _check_elements(domain: Domain, pinned: tuple[Ends, ...], norm: Norm, is_ric
             )
         if any(ends) and side.warp is Warp.WRAP:
             raise ValueError(f"{side} has no boundary. Leave it out of zero_boundary.")
-        if any(ends) and norm.name == "relative":
+        if any(ends) and norm.fails_at_roots:
             raise ValueError("zero_boundary does not work in the relative norm. Leave out norm.")
 
 

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from jaxquark._util.arrays import Channels
+from jaxquark._util.arrays import Channels, cell_of
 from jaxquark._util.status import Status
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.link import Link
-from jaxquark.fitting.norm import BOUNDARY_WEIGHT, Norm
+from jaxquark.domain.norm import BOUNDARY_WEIGHT, Measures, Norm
 from jaxquark.formats.host_forms import HostForm
 from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.indices import Rows
 from jaxquark.lowrank.decompositions import LowRank, Train
-from jaxquark.poly.design_matrix import Measures
 from jaxquark.pursuit.grid_problem import GridValues
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.max_sampler import Tails
@@ -48,7 +47,7 @@ class Allowance(NamedTuple):
         return cls(fine, np.maximum(excused, aims))
 
     def at(self, t: np.ndarray) -> np.ndarray:
-        return self.factors[np.searchsorted(self.mesh[1:-1], t, side="right")]
+        return self.factors[cell_of(self.mesh, t)]
 
     def density(self, mesh: np.ndarray) -> np.ndarray:
         """Weights under which each cell of a mesh counts alike, whatever its size."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxquark._util.arrays import norms_sq, scatter
 from jaxquark._util.status import GAVE_UP, Status
+from jaxquark.domain.norm import Norm
 from jaxquark.fitting.bases import AxisTarget, Basis, BasisOptions, select_basis
-from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Source, Target, Terms
 from jaxquark.formats.spaces import Space

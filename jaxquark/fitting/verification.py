@@ -9,6 +9,7 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.host import on_host
 from jaxquark._util.status import GAVE_UP, Status
+from jaxquark.domain.norm import Measure
 from jaxquark.domain.points import to_domain
 from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.outcome import Outcome
@@ -16,7 +17,6 @@ from jaxquark.fitting.settings import SMALLEST, Budget
 from jaxquark.fitting.source import Attempt, Measurement, Source, Target, Terms
 from jaxquark.formats.host_forms import host_form
 from jaxquark.lowrank.decompositions import LowRank, Train
-from jaxquark.poly.design_matrix import Measure
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.pattern_search import climb

@@ -17,6 +17,7 @@ from jaxquark.domain import chain_rule
 from jaxquark.domain.axes import Domain, unit_domain
 from jaxquark.domain.box import from_header, with_more_breaks
 from jaxquark.domain.chain_rule import Orders
+from jaxquark.domain.norm import L2, Norm
 from jaxquark.domain.points import as_coordinates, grid_points, locate, read_points
 from jaxquark.formats.evaluation import Kernel, evaluate
 from jaxquark.formats.format import Arrays, Expansion, Format, Header, check_rows
@@ -72,7 +73,7 @@ class CellsFormat(Format):
     domain: Domain
     outside: str
     shape: tuple[int, ...]  # of the outputs
-    norm: str = "L2"  # of the build's error
+    norm: Norm = L2  # of the build's error
 
     link = None
 
@@ -330,7 +331,7 @@ def _from_arrays(header: Header, arrays: Arrays) -> tuple[CellsFormat, CellData,
         raise ValueError(f"its marks of poles do not fit {len(degrees)} cells")
     if (norm := header.get("norm", {"name": "L2"})["name"]) not in NORMS:
         raise ValueError(f"its norm {norm!r} is not one of {NORMS}")
-    own = CellsFormat(domain, header["outside"], packed.shape[1:], norm)
+    own = CellsFormat(domain, header["outside"], packed.shape[1:], Norm(norm))
     check_memory(max(len(degrees), most) * math.prod(own.block + own.shape), "Loading it", "")
     coefficients = np.zeros(within.shape + own.shape, packed.dtype)
     coefficients[within] = packed

@@ -11,13 +11,14 @@ from jaxtyping import Float, Inexact
 from numpy.typing import ArrayLike
 
 from jaxquark._util.arrays import Channels, along, module_of, real_columns, scatter, transform
+from jaxquark.domain.norm import Measure, Measures, Weighted
 from jaxquark.formats.spaces import DerivedSpace, Space, TrainSpace
 from jaxquark.formats.synthesis import columns_of, in_basis, in_legendre, synthesis
 from jaxquark.frame import hats
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.lowrank.cores import Samples, ascend, frobenius
 from jaxquark.lowrank.decompositions import LowRank, Train, compress, contract
-from jaxquark.poly.design_matrix import Measure, Measures, Weighted, r_factor_of
+from jaxquark.poly.design_matrix import r_factor_of
 from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.mesh import Mesh
 from jaxquark.poly.pieces import as_piecewise, exact_mesh, pieces

@@ -22,7 +22,6 @@ from jaxquark.poly.quadrature import unit_gauss
 DEGREE = 11  # higher saves samples on smooth functions, and wastes them at singularities
 MAX_CELLS = 2**16  # of one function; each step of a build looks at all of them
 NORMS = ("local", "max", "relative", "L2")
-BY_OUTPUT = ("local", "relative")  # the norms that judge each output by itself
 
 # The columns of a split. LOWER and UPPER are links: the row of a later split, or -1 - a cell's row.
 AXIS, POSITION, LOWER, UPPER = range(4)

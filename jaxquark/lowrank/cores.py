@@ -89,7 +89,7 @@ class Ascent(NamedTuple):
     profiles: list[np.ndarray]  # for each axis, the highest score at each of its points
 
 
-def lengths(axis: int, at: Indices, fibres: np.ndarray) -> np.ndarray:
+def by_length(axis: int, at: Indices, fibres: np.ndarray) -> np.ndarray:
     """The score of a search for the largest modulus."""
     return np.linalg.norm(fibres, axis=2)
 

@@ -61,7 +61,7 @@ class Joined:
         interpolation = _interpolation(basis, remainders, tolerance)
         strictest = tree.allowed(leaves, 0)
         poles = Poles(np.zeros(allowed.shape, bool), np.zeros(cells.width.shape, bool))
-        if tolerance.name == "local" and (misses := remainders > CONFLICT * strictest).any():
+        if tolerance.norm.has_floor and (misses := remainders > CONFLICT * strictest).any():
             misses &= tree.is_singular(leaves).any(axis=1)
             is_finest = finest_axes(cells.width, nodes.can_split[leaves])
             poles = Poles.of(tree.series(leaves), tree.domain, is_finest, misses, strictest)
@@ -159,12 +159,12 @@ class Joined:
         shares = errors / tolerance.allowed(sizes, slack, 1)
         worst, output = np.unravel_index(shares.argmax(), shares.shape)
         converged, floor, asked = bool(shares.max() <= 1), None, tolerance.tol
-        if tolerance.name == "local":
+        if tolerance.norm.has_floor:
             needed = (errors * (errors > tolerance.allowed(sizes, slack))).max(axis=0) / USED
             floor = tolerance.floor(self.floor, needed)
             shares = errors / tolerance.allowed(np.maximum(sizes, floor), slack)
         size, error = float(tolerance.size), float(shares.max()) * asked
-        if tolerance.name == "max":
+        if tolerance.norm.is_uniform:
             error = norm.relative(float(errors.max()), size)
             asked = norm.relative(float(tolerance.highest[0]), size or float(errors.max()))
         cause = limit or self._cause(worst, errors[worst, output], output, rounding[worst, output])

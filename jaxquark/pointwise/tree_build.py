@@ -62,7 +62,7 @@ def fit_function(
             announce("choose terms")
             return build.within_limit(joined)
 
-    if settings.norm.name == "relative" and settings.norm.unit is None:
+    if settings.norm.fails_at_roots and settings.norm.unit is None:
         return fit_relative(function, settings, look or look_at(function, settings), fit)
     return fit(settings, look)
 

@@ -1,37 +1,20 @@
 """The least-squares problem of one axis: elements and functions on a Gauss rule."""
 
 from collections.abc import Sequence
-from enum import IntEnum
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxquark._util.arrays import cell_of
+from jaxquark.domain.norm import Measure
 from jaxquark.linalg.least_squares import BlockMatrix, Factor
 from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.quadrature import Rule
 from jaxquark.poly.series import Series
 
 CACHED_FACTORS = 64
-
-
-class Measure(IntEnum):
-    """What a part of a norm takes the mean square of, along one axis."""
-
-    VALUES, SLOPES, ENDS = range(3)
-
-    @property
-    def derivative(self) -> int:
-        return int(self is Measure.SLOPES)
-
-    def along(self, axis: int, axes: int) -> tuple["Measure", ...]:
-        """This measure along one axis, and the values along all others."""
-        return tuple(self if n == axis else Measure.VALUES for n in range(axes))
-
-
-Measures = tuple[Measure, ...]  # one for each axis
-Weighted = list[tuple[Any, Measures]]
 
 
 class Functions(Protocol):
@@ -68,7 +51,7 @@ class AxisSystem:
         else:
             points, weights = elements.rule()
         if density is not None and measure is not Measure.ENDS:
-            cells = np.searchsorted(functions[0].meshes[0][1:-1], points, side="right")
+            cells = cell_of(functions[0].meshes[0], points)
             weights = weights * density[cells]
         roots, values = np.sqrt(weights), [f(points[:, None]) for f in functions]
         self.elements, self._measure = elements, measure

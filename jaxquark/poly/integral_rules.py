@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-from jaxquark._util.arrays import module_of
+from jaxquark._util.arrays import cell_of, module_of
 from jaxquark.domain.axes import AxisMap, Warp
 from jaxquark.poly.quadrature import gauss, legendre, legendre_slopes, unit_gauss
 
@@ -148,6 +148,6 @@ class RunningRule(NamedTuple):
         xp = module_of(z)
         with np.errstate(over="ignore"):
             edges, u, w = (np.asarray(a, z.dtype) for a in (self.edges, *unit_gauss(self.order)))
-        whole = xp.searchsorted(edges[1:-1], z, side="right")
+        whole = cell_of(edges, z)
         start = xp.asarray(edges)[whole][:, None]
         return whole, start + (z[:, None] - start) * u[None], (z[:, None] - start) * w[None]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxquark._util.arrays import ByValue
+from jaxquark._util.arrays import ByValue, cell_of
 from jaxquark._util.precision import rounded_up
 from jaxquark.frame.parameters import on_grid_of_breaks
 
@@ -88,7 +88,7 @@ class ExponentSearch:
         if octaves << bits > 1 << MAX_BITS:
             return None
         lows = np.outer(2.0 ** np.arange(-octaves, 0), 1 + np.arange(1 << bits) / (1 << bits))
-        cells = np.searchsorted(breaks[1:-1], np.append(lows, 1), side="right")
+        cells = cell_of(breaks, np.append(lows, 1))
         return cls(cells.astype(np.int32), bits)
 
     def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
@@ -199,10 +199,6 @@ class Mesh(ByValue):
     @property
     def centres(self) -> np.ndarray:
         return self.breaks[:-1] + self.radii
-
-    def find(self, t: np.ndarray) -> np.ndarray:
-        """The cells of points on the host. A break belongs to the cell on its right."""
-        return np.searchsorted(self.breaks[1:-1], t, side="right")
 
     def split(self, cells: np.ndarray) -> "Mesh":
         """The mesh with some cells halved."""

@@ -4,14 +4,17 @@ Coefficients come from shifting power series, never from values. On a cell of wi
 then has a relative, not an absolute, rounding error, and derivatives stay accurate for tiny h.
 """
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import cheb2poly, chebpts1, chebvander, poly2cheb
+from numpy.polynomial.legendre import leg2poly
 from numpy.polynomial.polynomial import polyvander
 from scipy.special import factorial
 
+from jaxquark._util.arrays import pad
 from jaxquark.frame.atoms import Atoms, sines
 from jaxquark.poly.dictionary import CACHED_AXES, DerivedDictionary, Dictionary
 from jaxquark.poly.mesh import Mesh
@@ -151,7 +154,15 @@ def chebyshev_analysis(count: int) -> np.ndarray:
 @cache
 def from_chebyshev(powers: int) -> np.ndarray:
     """Column n holds the coefficients in u of the n-th Chebyshev polynomial."""
-    matrix = np.zeros((powers, powers))
-    for n in range(powers):
-        matrix[: n + 1, n] = cheb2poly([0] * n + [1])
-    return matrix
+    return _in_powers(cheb2poly, np.eye(powers))
+
+
+@cache
+def from_legendre(powers: int) -> np.ndarray:
+    """The same for the Legendre polynomials that are orthonormal on the unit interval."""
+    return _in_powers(leg2poly, np.diag(np.sqrt(2 * np.arange(powers) + 1)))
+
+
+def _in_powers(convert: Callable[[np.ndarray], np.ndarray], series: np.ndarray) -> np.ndarray:
+    """A column of powers for each row of a series."""
+    return np.stack([pad(convert(row), len(row)) for row in series], axis=1)

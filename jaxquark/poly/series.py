@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Inexact, Int
 
-from jaxquark._util.arrays import along, runs, tensor_grid
+from jaxquark._util.arrays import along, cell_of, runs, tensor_grid
 from jaxquark.poly.quadrature import legendre, legendre_slopes, unit_gauss
 
 Series = Float[np.ndarray, "cells degrees functions"]
@@ -120,7 +120,7 @@ class Tiling:
 
     def locate(self, t: Points) -> Int[np.ndarray, " m"]:
         """The cell that holds each point. An edge belongs to the cell above it."""
-        places = (mesh[1:-1].searchsorted(x, side="right") for mesh, x in zip(self.meshes, t.T))
+        places = map(cell_of, self.meshes, t.T)
         return self.owners[tuple(places)]
 
     @cached_property

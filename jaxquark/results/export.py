@@ -12,6 +12,7 @@ from jaxquark._util.arrays import Channels
 from jaxquark.domain.axes import AxisMap
 from jaxquark.domain.box import from_header, to_header
 from jaxquark.domain.link import Link
+from jaxquark.domain.norm import Norm
 from jaxquark.formats.cells import CellLayout, CellsFormat, PooledCells
 from jaxquark.formats.partition import Partition
 from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace
@@ -72,7 +73,7 @@ def _decode(value: Any) -> Any:
     return _constructors[name](*map(_decode, parts))
 
 
-_static_types(AxisMap, Channels, Frame, Link, Mesh, Space, TrainBlock, TrainSpace)
+_static_types(AxisMap, Channels, Frame, Link, Mesh, Norm, Space, TrainBlock, TrainSpace)
 _static_types(CellsFormat, CellTable, MeshTable, PooledCells, TermsFormat, TrainFormat, TrainTable)
 for leaves in CellLayout, Partition:
     jax.export.register_namedtuple_serialization(

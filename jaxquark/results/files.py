@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxquark.domain.box import to_header
 from jaxquark.domain.chain_rule import Orders, as_orders
+from jaxquark.domain.norm import Norm
 from jaxquark.domain.points import OUTSIDE
-from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.cells import CellsFormat, PooledCells
 from jaxquark.formats.format import Arrays, Format, Header

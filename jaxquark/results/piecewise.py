@@ -16,7 +16,6 @@ from jaxquark._util.placement import placed
 from jaxquark._util.precision import in_working_precision
 from jaxquark.calculus.cell_integrals import integrate_cells
 from jaxquark.domain.axes import AxisMap, Domain, unit_domain
-from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats import host_forms
 from jaxquark.formats.cell_algebra import cell_sum
@@ -52,7 +51,7 @@ class Piecewise(Result):
 
     @property
     def error_norm(self) -> str:
-        return self._format.norm
+        return self._format.norm.name
 
     @property
     def floor(self) -> Any:
@@ -140,7 +139,7 @@ class Piecewise(Result):
         flags = self._layout.converged, other._layout.converged
         converged = None if any(flag is None for flag in flags) else _all(fits, *flags)
         outside = ours.outside if ours.outside == theirs.outside else "nan"
-        own = replace(theirs if theirs.norm == "local" else ours, outside=outside)
+        own = replace(theirs if theirs.norm.has_floor else ours, outside=outside)
         layout = CellLayout(summed.partition, converged=converged, breaks=self._layout.breaks)
         return Piecewise(summed.coefficients, own, _layout=layout)._as_sum(self, other)
 
@@ -176,7 +175,7 @@ class Piecewise(Result):
     @property
     def _recorded(self) -> Outcome:
         """Those of a stack are flattened, as in a batch."""
-        known = replace(self._outcome, norm=Norm(self._format.norm))
+        known = replace(self._outcome, norm=self._format.norm)
         if is_traced(self._layout):
             return known
         _, error, converged, floor, _ = jax.device_get(self._layout)

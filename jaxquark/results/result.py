@@ -40,9 +40,10 @@ from jaxquark.calculus.uncertainty import (
 )
 from jaxquark.calling.tracing import at_point
 from jaxquark.domain.chain_rule import Orders, as_orders
-from jaxquark.fitting.norm import L2, Norm, norm_for
+from jaxquark.domain.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
+from jaxquark.fitting.relative_norm import norm_for
 from jaxquark.formats import host_forms
 from jaxquark.formats.format import Expansion, Format, Operation
 from jaxquark.formats.host_function import HostFunction

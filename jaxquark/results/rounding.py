@@ -12,8 +12,8 @@ from jaxquark._util.arrays import along
 from jaxquark._util.precision import ENABLE_X64, in_working_precision, working_dtype
 from jaxquark._util.status import callers_level
 from jaxquark.domain.axes import AxisMap
+from jaxquark.domain.norm import L2, LOCAL, Norm
 from jaxquark.fitting.float32 import float32_loss
-from jaxquark.fitting.norm import L2, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.cells import CellData, PooledCells
 from jaxquark.formats.format import Expansion
@@ -76,7 +76,7 @@ def _cell_losses(pool: PooledCells, rows: CellData, floor: Any) -> Float[np.ndar
         rounded = jax.tree.map(in_working_precision, rows)
         starts = pool.starts.repeat(pool.counts)[:, None].astype(np.int32)
         found = np.asarray(plan.at(rounded, points, starts=starts)).reshape(exact.shape)
-        if pool.member.norm != "L2":
+        if pool.member.norm.is_pointwise:
             return _largest_losses(pool, floor, found - exact, exact)
         roots = roots * np.sqrt(w[grid].prod(axis=0))[:, None]
         cells = (
@@ -100,7 +100,7 @@ def _largest_losses(
         return np.maximum.reduceat(values.max(axis=(1, 2)), pool.starts)
 
     size = largest(abs(exact))
-    unit = size.repeat(pool.counts)[:, None, None] if pool.member.norm == "max" else abs(exact)
+    unit = size.repeat(pool.counts)[:, None, None] if pool.member.norm.is_uniform else abs(exact)
     if floor is not None:  # a cell's middle value stands for the median
         floor = np.reshape(floor, (len(pool.counts), 1, -1)).repeat(pool.counts, axis=0)
         unit = np.maximum(np.maximum(unit, np.median(unit, axis=1, keepdims=True)), floor)
@@ -114,8 +114,8 @@ def relative_losses(
     norm: Norm,
 ) -> Float[np.ndarray, " members"]:
     """The relative error that 32-bit mode adds to each member; NaN for one that is not finite."""
-    if norm.name == "relative" and space.has_leaves and not space.link:
-        norm = Norm("local")  # the errors follow |f|, and are not all at its least value
+    if norm.fails_at_roots and space.has_leaves and not space.link:
+        norm = LOCAL  # the errors follow |f|, and are not all at its least value
     losses = np.full(len(coefficients), np.nan)
     finite = np.flatnonzero(np.isfinite(coefficients).all(axis=tuple(range(1, coefficients.ndim))))
     for first in range(0, len(finite), CHUNK):

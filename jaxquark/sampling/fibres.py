@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
+from jaxquark._util.arrays import cell_of, norms_sq
 from jaxquark._util.status import Limits, Status
 from jaxquark.calling.calls import JAX_LENGTHS
 from jaxquark.calling.function import Function
@@ -147,7 +147,7 @@ class Fibre:
         if self._profile is None:
             assert isinstance(self.sampler, PointwiseSampler)
             (self._profile,) = self.sampler.profiles(self.resolved.interpolant)
-        at = np.searchsorted(self.mesh[1:-1], mesh[:-1], side="right")
+        at = cell_of(self.mesh, mesh[:-1])
         return self._profile[at] * self.sampler.scale
 
     @property

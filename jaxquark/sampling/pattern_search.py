@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxquark._util.arrays import module_of
+from jaxquark._util.arrays import cell_of, module_of
 from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.poly.series import CellSeries, Points, Values
 from jaxquark.sampling.check_points import CheckPoints
@@ -105,5 +105,5 @@ def climb(
 
 def _inside(t: np.ndarray, side: AxisMap) -> np.ndarray:
     """The nearest points that keep a margin from the ends of their segments."""
-    at = np.searchsorted(side.edges[1:-1], t, side="right")
+    at = cell_of(side.edges, t)
     return t.clip(side.edges[at] + side.margin, side.edges[at + 1] - side.margin)

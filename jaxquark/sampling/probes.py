@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxquark._util.arrays import cell_of
 from jaxquark.domain.axes import Domain
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points
@@ -30,7 +31,7 @@ def ends(domain: Domain, innermost: float | None) -> Points:
 
 def widths(mesh: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Those of the cells that hold the coordinates."""
-    return np.diff(mesh)[np.searchsorted(mesh[1:-1], t, side="right")]
+    return np.diff(mesh)[cell_of(mesh, t)]
 
 
 def small_look(count: int, places: Points, bounds: Points) -> tuple[Points, Points]:

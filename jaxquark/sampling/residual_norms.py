@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
+from jaxquark._util.arrays import cell_of, norms_sq
 from jaxquark._util.status import GAVE_UP, Status
 from jaxquark.domain.axes import Domain
 from jaxquark.lowrank.decompositions import Train
@@ -94,7 +94,7 @@ class Largest(MeanSquare):
         weights = np.ones(len(points))
         for n, t in zip(axes, points.T) if self._excuses else ():
             mesh, factors = self._excuses[n]
-            weights = np.minimum(weights, factors[np.searchsorted(mesh[1:-1], t, "right")] ** -2)
+            weights = np.minimum(weights, factors[cell_of(mesh, t)] ** -2)
         return weights
 
     def size(self, train: Train, known: CheckPoints) -> float:

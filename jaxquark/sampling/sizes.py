@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxquark._util.arrays import module_of
+from jaxquark._util.arrays import lengths, module_of
 from jaxquark._util.precision import HEADROOM
+from jaxquark.domain.norm import Norm
 from jaxquark.poly.quadrature import lattice
 
 BLOCKS = 32  # along each axis of the unit box
@@ -95,14 +96,59 @@ def block_medians(t: Float[np.ndarray, "m axes"], moduli: ByOutput) -> ByOutput:
     return ByBlock.of(t).medians(moduli)
 
 
-def top_of(largest: ByOutput, spread: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:
+class Extremes(NamedTuple):
+    """What the samples have shown of f as a whole."""
+
+    largest: ByOutput
+    spread: ByOutput  # its range
+    longest: Any  # the largest length of all outputs together
+    usual: ByOutput  # the largest value at evenly spread points
+
+    @property
+    def size(self) -> ByOutput:
+        """The usual one, unless that has missed all of f."""
+        return module_of(self.usual).where(self.usual > 0, self.usual, self.largest)
+
+
+class SizeBounds(NamedTuple):
+    """A size is held between a floor and the top. The floor lies between the other two."""
+
+    top: ByOutput
+    ceiling: ByOutput
+    lowest: ByOutput
+
+    @classmethod
+    def of(
+        cls, norm: Norm, seen: Extremes, tol: Any, dtype: np.dtype, coarser: float = 1
+    ) -> "SizeBounds":
+        """Where a large offset makes rounding the top, the ceiling is `coarser` times higher."""
+        xp, top = module_of(seen.largest), seen.largest
+        if norm.fails_at_roots:
+            lowest = _lowest_floor(xp.zeros_like(top), tol, dtype)
+            return cls(xp.full_like(top, np.inf), lowest, lowest)
+        ceiling = top
+        if norm.has_floor:
+            top, ceiling = (_resolved_range(seen, own, dtype) for own in (tol, tol / coarser))
+        if len(top) > 1:  # together the outputs stay within the maximum norm
+            length = lengths(ceiling)
+            ceiling = ceiling * xp.minimum(seen.longest / xp.where(length > 0, length, 1), 1)
+        top = xp.minimum(top, ceiling)
+        return cls(top, ceiling, xp.minimum(_lowest_floor(seen.size, tol, dtype), top))
+
+    def beside_poles(self, usual: ByOutput) -> "SizeBounds":
+        """A pole makes the top meaningless, so the floor stays below f's usual size."""
+        xp = module_of(usual)
+        return SizeBounds(self.top, xp.minimum(self.ceiling, usual), xp.minimum(self.lowest, usual))
+
+
+def _resolved_range(seen: Extremes, tol: Any, dtype: np.dtype) -> ByOutput:
     """The range of f, as far as floats can resolve that to `tol`, and at most its largest value."""
-    xp, eps = module_of(largest), float(np.finfo(dtype).eps)
-    least = max(ROUNDINGS * eps, OWN_ROUNDING) / xp.maximum(tol, eps) * largest
-    return xp.minimum(xp.maximum(spread, least), largest)
+    xp, eps = module_of(seen.largest), float(np.finfo(dtype).eps)
+    least = max(ROUNDINGS * eps, OWN_ROUNDING) / xp.maximum(tol, eps) * seen.largest
+    return xp.minimum(xp.maximum(seen.spread, least), seen.largest)
 
 
-def lowest_floor(usual: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:
+def _lowest_floor(usual: ByOutput, tol: Any, dtype: np.dtype) -> ByOutput:
     """The floor of a function of this size, if nothing holds it up. Its errors do not underflow."""
     xp, limits = module_of(usual), np.finfo(dtype)
     return xp.maximum(LOWEST * usual, HEADROOM * float(limits.tiny) / xp.maximum(tol, limits.eps))

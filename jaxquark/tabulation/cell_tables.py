@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from jaxquark._util.arrays import along
+from jaxquark._util.arrays import along, lengths
 from jaxquark._util.precision import working_dtype
 from jaxquark.formats.synthesis import in_basis, split_boxes
 from jaxquark.formats.tables import MAX_INTERVALS
@@ -28,6 +28,18 @@ ROUNDINGS = 4  # of a cell's coefficients: a table that drops less is no better
 # From the ends of cells and a lower bound of each output's modulus to the distance that they allow,
 # with a column for each output or one for their length.
 Allowed = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+class Criterion(NamedTuple):
+    """What is judged of a table's channels, and the distance that this may keep."""
+
+    allowed: Allowed
+    parts: int = 1  # channels of each output
+    mixing: Float[np.ndarray, "channels outputs"] | None = None  # if those are not the outputs
+
+    def moduli(self, blocks: np.ndarray) -> Float[np.ndarray, "cells coefficients outputs"]:
+        outputs = blocks if self.mixing is None else blocks @ self.mixing
+        return lengths(outputs.reshape(len(blocks), math.prod(blocks.shape[1:-1]), -1, self.parts))
 
 
 class LeafPowers(NamedTuple):
@@ -54,9 +66,9 @@ class LeafPowers(NamedTuple):
 
 
 def of_low_degree(
-    f: CellSeries, parts: int, powers: int, allowed: Allowed, most: float
+    f: CellSeries, powers: int, criterion: Criterion, most: float
 ) -> LeafPowers | None:
-    """None if that takes more than `most` numbers. An output has `parts` channels."""
+    """None if that takes more than `most` numbers."""
     blocks = f.scaled(f.volume**-0.5).coefficients
     for axis, count in enumerate(blocks.shape[1:-1], 1):
         analysis = chebyshev_analysis(count) @ legendre((chebpts1(count) + 1) / 2, count - 1)
@@ -69,13 +81,11 @@ def of_low_degree(
     while len(boxes):
         if size * (len(boxes) + sum(len(own) for own, _ in done)) > most:
             return None
-        moduli = np.hypot.reduce(
-            abs(blocks).reshape(len(boxes), is_kept.shape[1], -1, parts), axis=3
-        )
+        moduli = criterion.moduli(blocks)
         totals, (low, high) = moduli.sum(axis=1), np.moveaxis(boxes, -1, 0)
-        limits = allowed(low, high, np.maximum(2 * moduli[:, 0] - totals, 0))
+        limits = criterion.allowed(low, high, np.maximum(2 * moduli[:, 0] - totals, 0))
         lost = np.r_[~is_kept, [~is_kept.all(axis=0), np.ones(moduli.shape[1])]] @ moduli
-        lost = lost if limits.shape[1] > 1 else np.hypot.reduce(lost, axis=2, keepdims=True)
+        lost = lost if limits.shape[1] > 1 else lengths(lost)[..., None]
         rounding = np.finfo(working_dtype()).eps * lost[:, -1]
         limits = np.maximum(limits - rounding, ROUNDINGS * rounding) + np.finfo(float).tiny
         shares = (lost[:, :-1] / limits[:, None]).max(axis=2)

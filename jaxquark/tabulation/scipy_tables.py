@@ -12,8 +12,8 @@ from numpy.polynomial.chebyshev import chebpts1, chebpts2
 from jaxquark._util.arrays import along, tensor_grid
 from jaxquark._util.host import eager_float64, on_host
 from jaxquark.domain.axes import AxisMap, Warp
+from jaxquark.domain.norm import Norm
 from jaxquark.domain.points import to_domain
-from jaxquark.fitting.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.horner import MAX_FLOATS
 from jaxquark.formats.host_forms import HostExpansion
@@ -21,6 +21,7 @@ from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space
 from jaxquark.poly.pieces import chebyshev_analysis, from_chebyshev
 from jaxquark.tabulation import term_tables
+from jaxquark.tabulation.mesh_tables import TableProjection
 
 POWERS = 10  # of pieces that are interpolated in x; an exponential then takes one for each e-fold
 MARGIN = 2  # of their distance over that at the points where it is checked
@@ -53,7 +54,7 @@ def _in_pointwise_norm(
     distance = term_tables.Distance.of(function, tol, outcome, norm)
     channels = distance.form.channels
     if is_polynomial:
-        found = term_tables.choose_cells(distance, lambda own: own.size_on_mesh)
+        found = distance.table(lambda own: own.size_on_mesh)
         blocks = found.on_mesh()
         blocks = channels.restore(blocks.reshape(-1, blocks.shape[-1])).reshape(
             *blocks.shape[:-1], -1
@@ -74,7 +75,7 @@ def _in_mean(
         function.space.domain,
         HostExpansion.of(function.space, function.coefficients),
     )
-    method = term_tables.method_for(expansion, norm)
+    method = TableProjection(expansion, norm, term_tables.MAX_CELLS)
     allowed = term_tables.allowed_error(method, method.size, norm, tol, outcome)
     if not is_polynomial:
         return _interpolated(function, lambda *_: max(allowed, 8 * method.floor) * expansion.scale)

@@ -1,12 +1,10 @@
 """The choice of a cheap piecewise polynomial that is close to an expansion.
 
 This module sets the distance and the degree. The meshes and the entries come from projection in
-the mean-square norms. In the pointwise ones they come from halving a result's own cells, or for the
-axes of a train from interpolation.
+the mean-square norms, and in the pointwise ones from halving a result's own cells.
 """
 
 import math
-import operator
 from collections.abc import Callable
 from numbers import Real
 from typing import NamedTuple
@@ -17,7 +15,7 @@ import numpy as np
 from jaxquark._util.precision import working_dtype
 from jaxquark.calculus.uncertainty import local_size
 from jaxquark.domain.axes import Domain
-from jaxquark.fitting.norm import Norm
+from jaxquark.domain.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.format import Format
 from jaxquark.formats.horner import MAX_FLOATS
@@ -27,8 +25,9 @@ from jaxquark.formats.spaces import Space
 from jaxquark.formats.tables import CellTable, MeshTable
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.poly.mesh import Mesh, Meshes
-from jaxquark.tabulation.cell_tables import Allowed, LeafPowers, of_low_degree
-from jaxquark.tabulation.mesh_tables import TableInterpolation, TableProjection
+from jaxquark.poly.series import CellSeries
+from jaxquark.tabulation.cell_tables import Allowed, Criterion, LeafPowers, of_low_degree
+from jaxquark.tabulation.mesh_tables import TableProjection
 
 POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
 CACHED_FLOATS = 2**19  # 4 MB; beyond it, cache misses cost more than another degree
@@ -45,8 +44,6 @@ TOO_LARGE = (
     f"along an axis. Pass a larger tol, or call the approximant itself."
 )
 
-Method = TableProjection | TableInterpolation
-
 
 def table_of_terms(
     terms: TermsFormat, coefficients: np.ndarray, tol: float | None, outcome: Outcome, norm: Norm
@@ -54,12 +51,12 @@ def table_of_terms(
     """The entries and the format of a table within `tol`, in the norm that `outcome` holds in."""
     if norm.is_pointwise:
         distance = Distance.of(HostFunction(terms.space, coefficients), tol, outcome, norm)
-        cells, series = choose_cells(distance, lambda own: own.series.size)
+        cells, series = distance.table(lambda own: own.series.size)
         entries = distance.form.channels.restore(series.reshape(-1, series.shape[-1]))
         layout = cells.low, cells.width, series.shape[1], terms.link
         return entries, CellTable(terms.domain, terms.outside, *layout)
     expansion = HostExpansion.of(terms.space, coefficients)
-    method = method_for(expansion, norm)
+    method = TableProjection(expansion, norm, MAX_CELLS)
     allowed = allowed_error(method, method.size, norm, tol, outcome)
     table = method.entries(meshes := choose_meshes(method, terms.domain, allowed))
     entries = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
@@ -71,8 +68,7 @@ def outcome_of_table(outcome: Outcome, tol: float | None) -> Outcome:
     if outcome.error is None or outcome.norm is None:
         return Outcome(samples=outcome.samples)
     distance = _default_distance(outcome, Norm(outcome.norm.name), 1) if tol is None else float(tol)
-    tolerance, add = outcome.tolerance, operator.add if outcome.norm.is_pointwise else math.hypot
-    error = add(outcome.error, distance)
+    tolerance, error = outcome.tolerance, outcome.norm.total(outcome.error, distance)
     return Outcome(
         error,
         None,
@@ -96,10 +92,10 @@ class Distance(NamedTuple):
     ) -> "Distance":
         assert isinstance(function.space, Space)
         form = host_terms(function.space, function.coefficients)
-        size = 1.0 if norm.name == "local" else norm.of(form) * form.scale
+        size = 1.0 if norm.has_floor else norm.of(form) * form.scale
         least = 2 * float(np.finfo(working_dtype()).eps) * size
-        distance = _distance(norm, size, tol, outcome, least) / form.scale
-        sizes = local_size(function) if norm.name == "local" else None
+        distance = checked_distance(norm, size, tol, outcome, least) / form.scale
+        sizes = local_size(function) if norm.has_floor else None
         floor = np.ravel(0 if outcome.floor is None else outcome.floor)
 
         def on_cells(low: np.ndarray, high: np.ndarray, moduli: np.ndarray) -> np.ndarray:
@@ -111,37 +107,38 @@ class Distance(NamedTuple):
 
         return cls(form, on_cells)
 
+    def table(self, floats: Callable[[LeafPowers], int]) -> LeafPowers:
+        parts = 1 + self.form.channels.is_complex
+        return choose_cells(self.form.as_cells(), Criterion(self.on_cells, parts), floats)
 
-def choose_cells(distance: Distance, floats: Callable[[LeafPowers], int]) -> LeafPowers:
+
+def choose_cells(
+    f: CellSeries, criterion: Criterion, floats: Callable[[LeafPowers], int]
+) -> LeafPowers:
     """The lowest degree whose table fits the cache, or else the function's own."""
-    f, parts = distance.form.as_cells(), 1 + distance.form.channels.is_complex
     own = max(f.coefficients.shape[1:-1])
     for powers in [*(n for n in POWERS if n < own), own]:
         most = (
             MAX_FLOATS if powers == own else SMALL_FLOATS if powers == POWERS[0] else CACHED_FLOATS
         )
-        found = of_low_degree(f, parts, powers, distance.on_cells, most)
+        found = of_low_degree(f, powers, criterion, most)
         if found and floats(found) <= most:
             return found
     raise ValueError(TOO_LARGE)
 
 
-def method_for(expansion: HostExpansion, norm: Norm) -> Method:
-    if norm.is_pointwise:
-        return TableInterpolation(expansion, MAX_CELLS)
-    return TableProjection(expansion, norm, MAX_CELLS)
-
-
 def allowed_error(
-    method: Method, size: float, norm: Norm, tol: float | None, outcome: Outcome
+    method: TableProjection, size: float, norm: Norm, tol: float | None, outcome: Outcome
 ) -> float:
     """The table's distance from a function of this norm, both in units of the expansion's scale."""
     scale = method.expansion.scale
     tightest = method.tightest * method.size * scale
-    return max(method.floor, _distance(norm, size * scale, tol, outcome, tightest) / scale)
+    return max(method.floor, checked_distance(norm, size * scale, tol, outcome, tightest) / scale)
 
 
-def _distance(norm: Norm, size: float, tol: float | None, outcome: Outcome, least: float) -> float:
+def checked_distance(
+    norm: Norm, size: float, tol: float | None, outcome: Outcome, least: float
+) -> float:
     """Check a user's `tol`, and give the distance from a function of this size."""
     if tol is None:
         return _default_distance(outcome, norm, size)
@@ -169,34 +166,19 @@ def _default_distance(outcome: Outcome, norm: Norm, size: float) -> float:
     return norm.absolute(UNKNOWN_ERROR_TOL, size)
 
 
-def choose_meshes(method: Method, domain: Domain, allowed: float) -> Meshes:
-    """The lowest degree whose table fits the cache, or else the one with the least traffic.
-
-    A proposal is verified only once it could be the choice, as that is costly and may enlarge it.
-    """
+def choose_meshes(method: TableProjection, domain: Domain, allowed: float) -> Meshes:
+    """The lowest degree whose table fits the cache, or else the one with the least traffic."""
     columns, large = method.expansion.dense.shape[-1], []
-
-    def floats(meshes: Meshes) -> int:
-        return columns * math.prod(mesh.size for mesh in meshes)
-
-    def fits_cache(meshes: Meshes) -> bool:
-        if isinstance(method, TableInterpolation) and meshes[0].powers == POWERS[0]:
-            return floats(meshes) <= SMALL_FLOATS
-        return columns * _busy_size(meshes) <= CACHED_FLOATS
-
     for powers in POWERS:
         found = [method.propose(n, Mesh(s.edges, powers), allowed) for n, s in enumerate(domain)]
-        meshes: Meshes | None = None if None in found else tuple(filter(None, found))
-        if meshes and floats(meshes) <= MAX_FLOATS and fits_cache(meshes):
-            meshes = method.verified(meshes, allowed)
-        if meshes and floats(meshes) <= MAX_FLOATS:
-            if fits_cache(meshes):
+        meshes = tuple(filter(None, found))
+        if None not in found and columns * math.prod(mesh.size for mesh in meshes) <= MAX_FLOATS:
+            if columns * _busy_size(meshes) <= CACHED_FLOATS:
                 return meshes
             large.append(meshes)
-    for proposal in sorted(large, key=lambda m: _busy_size(m) * m[0].powers ** len(m)):
-        if (meshes := method.verified(proposal, allowed)) and floats(meshes) <= MAX_FLOATS:
-            return meshes
-    raise ValueError(TOO_LARGE)
+    if not large:
+        raise ValueError(TOO_LARGE)
+    return min(large, key=lambda meshes: _busy_size(meshes) * meshes[0].powers ** len(meshes))
 
 
 def _busy_size(meshes: Meshes) -> float:

@@ -5,14 +5,17 @@ whose outputs are slices of the train, and its mesh is chosen as for such an exp
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
+from numpy.polynomial.polynomial import polyvander
 
-from jaxquark._util.arrays import Channels, along, unfold
-from jaxquark.domain.axes import AxisMap
-from jaxquark.fitting.norm import Norm
+from jaxquark._util.arrays import Channels, along, cell_of, unfold
+from jaxquark._util.precision import working_dtype
+from jaxquark.domain.axes import Domain
+from jaxquark.domain.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.format import Format
 from jaxquark.formats.host_forms import HostExpansion, HostTrain
@@ -23,18 +26,32 @@ from jaxquark.linalg.least_squares import r_factor
 from jaxquark.lowrank.cores import (
     advance,
     ascend,
+    by_length,
     difference,
-    lengths,
     right_products,
     triangular_factors,
 )
-from jaxquark.poly.dictionary import Dictionary
+from jaxquark.poly.mesh import Mesh
+from jaxquark.poly.series import CellSeries
 from jaxquark.tabulation import term_tables
-from jaxquark.tabulation.mesh_tables import PowerPieces
+from jaxquark.tabulation.cell_tables import ROUNDINGS, Criterion
+from jaxquark.tabulation.mesh_tables import NOISE, TableProjection, projected
 
 SLICES = 1024  # random ones along each axis, on which a pointwise table finds its meshes
 ROUNDS = 4  # in which a search may show that those have missed something
 SEEN = 0.9  # of the largest distance: what the search's grid is sure to show of it
+
+
+class AxisTable(NamedTuple):
+    """The functions of one axis, as power series on the cells of a mesh."""
+
+    mesh: Mesh
+    series: Float[np.ndarray, "cells powers functions"]
+
+    def __call__(self, t: np.ndarray) -> Float[np.ndarray, "m functions"]:
+        cell = cell_of(self.mesh.breaks, t)
+        u = (t - self.mesh.centres[cell]) / self.mesh.radii[cell]
+        return np.einsum("mp,mpf->mf", polyvander(u, self.mesh.powers - 1), self.series[cell])
 
 
 def table_of_train(
@@ -43,49 +60,64 @@ def table_of_train(
     """The entries and the format of a table within `tol`, in the norm that `outcome` holds in."""
     space, fit = plan.space, HostTrain.of(plan.space, coefficients)
     blocks = space.blocks(coefficients.astype(float))
-    slices = _sampled_slices(fit) if norm.is_pointwise else _all_slices(fit)
-    methods = [
-        _method(fit, axis, mixing if factor is None else factor @ mixing, norm)
-        for axis, (factor, _), mixing in zip(fit.axes, blocks, slices)
+    if norm.is_pointwise:
+        tables = _by_halving(fit, tol, outcome, norm)
+    else:
+        tables = _by_projection(fit, blocks, space.domain, tol, outcome, norm)
+    arrays = [
+        TrainBlock(own.series @ as_functions(block).factor, None)
+        if block.factor is None
+        else TrainBlock(own.series, block.core)
+        for own, block in zip(tables, blocks)
     ]
+    entries = np.concatenate([array.ravel() for array in jax.tree.leaves(arrays)])
+    functions = tuple(None if factor is None else factor.shape[1] for factor, _ in blocks)
+    sizes = tuple(own.mesh for own in tables), functions, space.ranks, space.channels
+    return entries, TrainTable(space.domain, plan.outside, *sizes, space.link)
+
+
+def _by_projection(
+    fit: HostTrain,
+    blocks: Sequence[TrainBlock],
+    domain: Domain,
+    tol: float | None,
+    outcome: Outcome,
+    norm: Norm,
+) -> list[AxisTable]:
+    methods, tables = [], []
+    for axis, (factor, _), mixing in zip(fit.axes, blocks, _all_slices(fit)):
+        dense = mixing if factor is None else factor @ mixing
+        slices = HostExpansion((axis,), dense, Channels(dense.shape[1:], False, fit.scale))
+        methods.append(TableProjection(slices, norm, term_tables.MAX_CELLS))
     size = norm.of(fit)
     allowed = max(term_tables.allowed_error(m, size, norm, tol, outcome) for m in methods)
-    share = allowed / len(blocks) ** (1 if norm.is_pointwise else 0.5)
-    accepted = max(SEEN * allowed, sum(method.floor for method in methods))
+    for method, side, functions in zip(methods, domain, fit.train.factors):
+        share = max(allowed * norm.share(len(domain)), method.floor)
+        (mesh,) = term_tables.choose_meshes(method, (side,), share)
+        series = projected(functions, mesh)
+        tables.append(AxisTable(mesh, series.reshape(mesh.cells, mesh.powers, series.shape[1])))
+    return tables
+
+
+def _by_halving(fit: HostTrain, tol: float | None, outcome: Outcome, norm: Norm) -> list[AxisTable]:
+    """On some slices along each axis. A search then checks the whole table."""
+    size, axes = norm.of(fit) * fit.scale, len(fit.axes)
+    rounding = 2 * float(np.finfo(working_dtype()).eps) * size
+    allowed = term_tables.checked_distance(norm, size, tol, outcome, rounding) / fit.scale
+    accepted = max(SEEN * allowed, axes * (ROUNDINGS * rounding + NOISE * size) / fit.scale)
+    share, slices = allowed * norm.share(axes), _sampled_slices(fit)
     for _ in range(ROUNDS):
-        pieces = [_pieces(fit, m, side, share, norm) for m, side in zip(methods, space.domain)]
-        if not norm.is_pointwise or (distance := _distance(fit, blocks, pieces)) <= accepted:
-            return _table(plan, blocks, pieces)
+        tables = [_halved(u, mixing, share) for u, mixing in zip(fit.train.factors, slices)]
+        if (distance := _distance(fit, tables)) <= accepted:
+            return tables
         share *= accepted / distance / 2
     raise ValueError("No table within tol was found. Pass a larger tol, or call the train itself.")
 
 
-def _method(fit: HostTrain, axis: Dictionary, dense: np.ndarray, norm: Norm) -> term_tables.Method:
-    """For some functions of one axis, in the units of the train."""
-    channels = Channels(dense.shape[1:], False, fit.scale)
-    return term_tables.method_for(HostExpansion((axis,), dense, channels), norm)
-
-
-def _pieces(
-    fit: HostTrain, method: term_tables.Method, side: AxisMap, share: float, norm: Norm
-) -> PowerPieces:
-    """The tables of an axis's elements, on a mesh that keeps the method's slices within a share."""
-    (mesh,) = term_tables.choose_meshes(method, (side,), max(share, method.floor))
-    (axis,) = method.expansion.axes
-    entries = _method(fit, axis, np.eye(len(axis)), norm).entries((mesh,))
-    return PowerPieces(mesh, entries.reshape(mesh.cells, mesh.powers, len(axis)))
-
-
-def _table(
-    plan: TrainFormat, blocks: Sequence[TrainBlock], pieces: Sequence[PowerPieces]
-) -> tuple[np.ndarray, Format]:
-    pairs = zip(pieces, map(as_functions, blocks))
-    arrays = [TrainBlock(own.series @ factor, core) for own, (factor, core) in pairs]
-    entries = np.concatenate([array.ravel() for array in jax.tree.leaves(arrays)])
-    space, meshes = plan.space, tuple(own.mesh for own in pieces)
-    functions = tuple(None if factor is None else factor.shape[1] for factor, _ in blocks)
-    sizes = meshes, functions, space.ranks, space.channels
-    return entries, TrainTable(space.domain, plan.outside, *sizes, space.link)
+def _halved(functions: CellSeries, mixing: np.ndarray, allowed: float) -> AxisTable:
+    criterion = Criterion(lambda low, *_: np.full((len(low), 1), allowed), mixing=mixing)
+    cells, series = term_tables.choose_cells(functions, criterion, lambda own: own.series.size)
+    return AxisTable(Mesh(cells.meshes[0], series.shape[1]), series[np.argsort(cells.low[:, 0])])
 
 
 def _all_slices(fit: HostTrain) -> list[Float[np.ndarray, "functions slices"]]:
@@ -103,7 +135,7 @@ def _sampled_slices(fit: HostTrain) -> list[Float[np.ndarray, "functions slices"
     """Mixtures whose ellipsoid encloses some slices: at random, and where the train is largest."""
     tables, cores = fit.tables(), fit.train.cores
     drawn = np.random.default_rng(0).integers(list(map(len, tables)), size=(SLICES, len(tables)))
-    at = np.r_[drawn, ascend(tables, cores, lengths).indices]
+    at = np.r_[drawn, ascend(tables, cores, by_length).indices]
     left, found = np.ones((len(at), 1)), []
     for axis, right in enumerate(right_products(tables, cores, at)):
         q, r = np.linalg.qr(unfold(slices := np.tensordot(left, cores[axis], 1) @ right, 1).T)
@@ -112,12 +144,10 @@ def _sampled_slices(fit: HostTrain) -> list[Float[np.ndarray, "functions slices"
     return found
 
 
-def _distance(fit: HostTrain, blocks: Sequence[TrainBlock], pieces: Sequence[PowerPieces]) -> float:
+def _distance(fit: HostTrain, tables: Sequence[AxisTable]) -> float:
     """The largest that a search finds between the train and its table."""
-    tables = []
-    for axis, u, (factor, _), table in zip(fit.axes, fit.train.factors, blocks, pieces):
+    both = []
+    for axis, u, table in zip(fit.axes, fit.train.factors, tables):
         t = axis.chebyshev_points(table.mesh.breaks)
-        values = table.at(table.mesh.find(t), t, 0 * t)
-        tables.append(np.c_[u(t[:, None]), values if factor is None else values @ factor])
-    cores = difference(fit.train.cores, fit.train.cores)
-    return ascend(tables, cores, lengths).scores[0]
+        both.append(np.c_[u(t[:, None]), table(t)])
+    return ascend(both, difference(fit.train.cores, fit.train.cores), by_length).scores[0]

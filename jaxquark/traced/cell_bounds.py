@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import along, matmul
+from jaxquark._util.arrays import along, lengths, matmul
 from jaxquark.formats.partition import DEGREE
 from jaxquark.sampling.interpolants import Blocks, ByAxis
 from jaxquark.traced.problem import TracedProblem
@@ -83,14 +83,12 @@ def _factors() -> Float[np.ndarray, "factors 2 degrees"]:
     return factors
 
 
-def lengths(problem: TracedProblem, array: Array, axis: int = 1) -> Array:
+def group_lengths(problem: TracedProblem, array: Array, axis: int = 1) -> Array:
     """The Euclidean length of each group, in place of the channels along a dimension."""
-    parts = abs(array).reshape(*array.shape[:axis], -1, problem.groups, *array.shape[axis + 1 :])
-    if parts.shape[axis] == 1:
-        return parts.squeeze(axis)
-    top = parts.max(axis=axis)
-    scale = jnp.expand_dims(jnp.where(top > 0, top, 1), axis)
-    return top * jnp.sqrt(((parts / scale) ** 2).sum(axis=axis))
+    if array.shape[axis] == problem.groups:
+        return abs(array)
+    shape = *array.shape[:axis], -1, problem.groups, *array.shape[axis + 1 :]
+    return lengths(array.reshape(shape), axis)
 
 
 def largest(sizes: Grids) -> ByGroup:
@@ -102,7 +100,7 @@ def peaks(problem: TracedProblem, blocks: Blocks, volume: Array) -> Float[Array,
     """The largest length of each term on its cell. Their sum bounds the polynomial."""
     axes = blocks.ndim - 2
     heights = np.sqrt(2 * np.indices([DEGREE + 1] * axes) + 1).prod(axis=0).reshape(1, 1, -1)
-    terms = lengths(problem, blocks.reshape(len(blocks), -1, blocks.shape[-1]).swapaxes(1, 2))
+    terms = group_lengths(problem, blocks.reshape(len(blocks), -1, blocks.shape[-1]).swapaxes(1, 2))
     return terms / jnp.sqrt(volume)[:, None, None] * heights.astype(terms.dtype)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquark._util.arrays import norms
+from jaxquark._util.arrays import norms_sq
 from jaxquark.formats.partition import Partition
 from jaxquark.pointwise.assembly import AT_A_ROOT
 from jaxquark.pointwise.bisection import NEAR_A_POLE
@@ -18,7 +18,7 @@ from jaxquark.sampling.interpolants import Blocks, ByAxis
 from jaxquark.sampling.sizes import BLOCKS
 from jaxquark.traced.cell_bounds import ByGroup, ByGroupAndAxis, over_axes
 from jaxquark.traced.problem import TracedProblem
-from jaxquark.traced.scales import SizeBounds
+from jaxquark.traced.scales import TracedTolerance
 from jaxquark.tree.functionals import modified_errors
 
 # Rounding is in proportion to a cell's largest values, so splits help its least. But at a root it
@@ -48,7 +48,7 @@ class Misses(NamedTuple):
     @staticmethod
     def reach_of(problem: TracedProblem, least: ByGroup, largest: ByGroup) -> ByGroup:
         """Given both bounds of |f|."""
-        return jnp.where((least == 0) & problem.is_local, largest / ROOT_RANGE, largest)
+        return jnp.where((least == 0) & problem.norm.has_floor, largest / ROOT_RANGE, largest)
 
     @property
     def table(self) -> MissTable:
@@ -62,7 +62,7 @@ class Misses(NamedTuple):
     def most_noise(self) -> ByGroup:
         return ROUNDINGS * self.noise.sum(axis=2)
 
-    def beside_poles(self, bounds: SizeBounds, width: ByAxis) -> "Misses":
+    def beside_poles(self, bounds: TracedTolerance, width: ByAxis) -> "Misses":
         """Narrow cells do not pursue rounding errors, which grow without bound toward a pole.
 
         Where a line of roots runs into it, the size is a share of the values beside that line.
@@ -76,7 +76,7 @@ class Misses(NamedTuple):
             noise=jnp.where(is_narrow[..., None], self.most_noise[..., None], self.noise),
         )
 
-    def free(self, bounds: SizeBounds, can_split: Bool[Array, "cells axes"]) -> ByGroupAndAxis:
+    def free(self, bounds: TracedTolerance, can_split: Bool[Array, "cells axes"]) -> ByGroupAndAxis:
         """The errors that splits can lower, or can bring nearer to what is allowed."""
         gain = bounds.allowed(self.least) / bounds.allowed(jnp.maximum(self.least, self.reach))
         is_free = can_split[:, None] & (self.errors > gain[..., None] * self.noise)
@@ -212,5 +212,13 @@ class CellTree(NamedTuple):
 
     def with_table(self, table: Table) -> "CellTree":
         """In L2, with the norms of its errors."""
-        size, error, stuck = norms(table[: Nodes._fields.index("modified")])
+        size, error, stuck = _row_norms(table[: Nodes._fields.index("modified")])
         return self._replace(table=table, size=size, error=error, stuck=stuck)
+
+
+def _row_norms(rows: Array) -> Array:
+    """The lengths of long rows that are not negative, in the form that XLA compiles best."""
+    total = rows.sum(axis=1)
+    scale = jnp.where((total > 0) & (total < jnp.inf), total, 1)
+    unit = jnp.where(rows == 0, 0, rows * (1 / scale)[:, None])  # the select keeps XLA fast
+    return scale * jnp.sqrt(norms_sq(unit))

@@ -18,7 +18,7 @@ from jaxquark.traced import cell_bounds
 from jaxquark.traced.cell_bounds import Grids
 from jaxquark.traced.cell_tree import Misses, Nodes, shares_by_axis
 from jaxquark.traced.problem import TracedProblem
-from jaxquark.traced.scales import Seen, SizeBounds
+from jaxquark.traced.scales import Seen, TracedTolerance
 
 
 class _Estimate(NamedTuple):
@@ -37,7 +37,7 @@ def sampled(problem: TracedProblem, nodes: Nodes, values: Grids) -> tuple[Nodes,
 
 
 def sampled_pointwise(
-    problem: TracedProblem, seen: Seen, bounds: SizeBounds, nodes: Nodes, values: Grids
+    problem: TracedProblem, seen: Seen, bounds: TracedTolerance, nodes: Nodes, values: Grids
 ) -> tuple[Nodes, Blocks, Misses]:
     """The same in a pointwise norm, with the root mean squares of each group as largest values."""
     low, width, blocks = nodes.low, nodes.width, jnp.moveaxis(values, 1, -1)
@@ -47,7 +47,7 @@ def sampled_pointwise(
     coefficients, is_finite = found.coefficients.reshape(blocks.shape), found.is_finite.all(axis=1)
     peak = PEAK * jax.lax.rsqrt(width).prod(axis=1)[:, None, None]
 
-    moduli, tails = cell_bounds.lengths(problem, values), peak * found.tails
+    moduli, tails = cell_bounds.group_lengths(problem, values), peak * found.tails
     least = interpolants.least_between(moduli, jnp.stack(interpolants.node_lines(low, width), 1), 1)
     errors = cell_bounds.by_axis(problem, reduce(jnp.hypot, tails.T).T, tails, coefficients, width)
     largest = cell_bounds.largest(moduli)

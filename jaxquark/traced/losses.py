@@ -18,9 +18,9 @@ from jaxquark.sampling.interpolants import Blocks
 from jaxquark.traced import cell_bounds
 from jaxquark.traced.cell_bounds import ByGroup, over_axes
 from jaxquark.traced.cell_tree import CellTree, shares, unbounded
+from jaxquark.traced.marking import ACCEPTED
 from jaxquark.traced.problem import TracedProblem
 from jaxquark.traced.scales import Groups, aims_of
-from jaxquark.traced.splitting import ACCEPTED
 
 # Verification estimates the interpolant's error, and may be too low by this factor at a jump or a
 # point singularity. The error of trimming is exact, or a bound.
@@ -145,7 +145,7 @@ class LargestLoss(NamedTuple):
         unit = bounds.allowed(jnp.maximum(misses.least, aims * aimed[None]))
         unit = jnp.where(holds_pole, jnp.finfo(unit.dtype).tiny, unit)
         leaves = _Bounds(jnp.zeros_like(residual, np.float32), residual, unit, nodes.width.prod(1))
-        if problem.capacity.norm == "max":
+        if problem.norm.is_uniform:
             return cls(problem, leaves, floor, _relative(strictest[0, 0], bounds.top[0]))
         return cls(problem, leaves, floor, problem.aim.tol)
 

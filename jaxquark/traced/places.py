@@ -12,7 +12,7 @@ from jaxquark.formats.partition import sum_series
 from jaxquark.sampling import interpolants
 from jaxquark.sampling.check_points import NEAR_A_POINT, graded_offsets
 from jaxquark.sampling.interpolants import ByAxis
-from jaxquark.traced.cell_bounds import ByGroupAndAxis, lengths
+from jaxquark.traced.cell_bounds import ByGroupAndAxis, group_lengths
 from jaxquark.traced.cell_tree import CellTree
 from jaxquark.traced.problem import TracedProblem
 
@@ -75,7 +75,7 @@ def beside_edges(problem: TracedProblem, tree: CellTree) -> ByGroupAndAxis:
         leaves, along = partition.locate(tuple(points.T)), np.tile(1 - across, NODES)
         is_longer = nodes.width[leaves, along] > own.width[:, 1 - across].ravel()
         counts = is_longer & ((points > 0) & (points < 1)).all(axis=1)
-        errors = lengths(problem, _residuals(problem, tree, points.clip(0, 1), leaves))
+        errors = group_lengths(problem, _residuals(problem, tree, points.clip(0, 1), leaves))
         return found.at[leaves, :, along].max(jnp.where(counts[:, None] & (errors > 0), errors, 0))
 
     none = jnp.zeros_like(nodes.low, shape=(len(nodes.low), problem.groups, 2))

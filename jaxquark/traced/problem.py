@@ -15,10 +15,10 @@ from jaxquark._util.precision import ENABLE_X64, working_dtype
 from jaxquark._util.status import Status
 from jaxquark.calling.tracing import Program, sample
 from jaxquark.domain.axes import AxisMap, Domain
+from jaxquark.domain.norm import L2, Norm
 from jaxquark.domain.points import to_domain
-from jaxquark.fitting.norm import POINTWISE
 from jaxquark.fitting.settings import Settings
-from jaxquark.formats.partition import BY_OUTPUT, DEGREE, MAX_CELLS, NORMS
+from jaxquark.formats.partition import DEGREE, MAX_CELLS, NORMS
 from jaxquark.sampling.interpolants import Blocks
 
 COPIES = 8  # of a result's coefficients that a build holds at a time
@@ -43,7 +43,7 @@ class Capacity(NamedTuple):
     cells: int
     level: int
     resolution: int
-    norm: str = "L2"
+    norm: Norm = L2
     breaks: tuple[int, ...] = (0, 0)  # their number along each axis
 
     @classmethod
@@ -60,7 +60,7 @@ class Capacity(NamedTuple):
                 f"norm. Use one of {NORMS}, or approximate."
             )
         level = settings.budget.limits.level
-        return cls(settings.domain, most, level, settings.resolution, settings.norm.name)
+        return cls(settings.domain, most, level, settings.resolution, settings.norm)
 
     @property
     def coordinates(self) -> Domain:
@@ -93,7 +93,7 @@ class Capacity(NamedTuple):
         else:
             cause = Status.MAX_LEVEL.value.format(level=self.level)
             cause += " If its values are near the smallest floats, scale them."
-            if self.norm == "local":
+            if self.norm.has_floor:
                 cause += " Name a jump in breaks. A sharp cusp converges with norm='L2'."
         if working_dtype() == np.float32:
             cause += f" If rounding to 32 bits is in the way, call {ENABLE_X64} first."
@@ -133,21 +133,17 @@ class TracedProblem(NamedTuple):
     aim: TracedAim
 
     @property
-    def is_pointwise(self) -> bool:
-        return self.capacity.norm in POINTWISE
-
-    @property
-    def is_local(self) -> bool:
-        return self.capacity.norm == "local"
+    def norm(self) -> Norm:
+        return self.capacity.norm
 
     @property
     def groups(self) -> int:
         """The number of sets of channels that each have a tolerance of their own."""
-        return math.prod(self.program.shape) if self.capacity.norm in BY_OUTPUT else 1
+        return math.prod(self.program.shape) if self.norm.is_by_output else 1
 
     def allowed(self, size: Array) -> Array:
         """The error that f of this size may have. In a pointwise norm errors are shares of it."""
-        return jnp.ones_like(size) if self.is_pointwise else self.aim.allowed(size)
+        return jnp.ones_like(size) if self.norm.is_pointwise else self.aim.allowed(size)
 
     def sample(self, lines: list[Float[Array, "grids m"]]) -> Float[Array, "grids channels *m"]:
         """The values on tensor grids of the unit box, which are kept off its boundary.
@@ -155,7 +151,9 @@ class TracedProblem(NamedTuple):
         In L2 they are weighted, so that the norm in the reference variables of any breaks is f's.
         """
         values = self.at([side.from_unit(t) for side, t in zip(self.capacity.coordinates, lines)])
-        for axis, (own, u) in enumerate(zip(() if self.is_pointwise else self.aim.segments, lines)):
+        for axis, (own, u) in enumerate(
+            zip(() if self.norm.is_pointwise else self.aim.segments, lines)
+        ):
             others = [n for n in range(1, values.ndim) if n != axis + 2]
             values *= jnp.expand_dims(own.at(u) ** 0.5, others)
         return values

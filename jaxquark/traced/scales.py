@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxquark._util.arrays import norms
+from jaxquark._util.arrays import lengths
 from jaxquark._util.transforms import varying_like
 from jaxquark.sampling import sizes
 from jaxquark.sampling.interpolants import ByAxis
-from jaxquark.traced.cell_bounds import ByGroup, Grids, lengths
+from jaxquark.traced.cell_bounds import ByGroup, Grids, group_lengths
 from jaxquark.traced.problem import TracedAim, TracedProblem
 
 # A traced build computes in the caller's precision. So where a large offset makes rounding the
@@ -37,13 +37,13 @@ class Seen(NamedTuple):
         zeros = jnp.zeros(problem.groups, problem.aim.tol.dtype)
         ends = jnp.full((2, problem.program.channels), -np.inf, zeros.dtype)
         seen = cls(None, zeros, zeros[0], zeros, ends)
-        if not problem.is_local:
+        if not problem.norm.has_floor:
             return seen
         points = sizes.median_points(len(problem.capacity.domain))
         lines = jnp.asarray(points.T[..., None], zeros.dtype)
         values = problem.sample(list(varying_like(lines, (problem.arguments, problem.aim))))
         values = values.reshape(len(points), -1)
-        moduli = jnp.nan_to_num(lengths(problem, values))
+        moduli = jnp.nan_to_num(group_lengths(problem, values))
         usual = moduli.max(axis=0)
         blocks = sizes.ByBlock.of(points)
         if points.shape[1] > 1:  # so few points lie unevenly, and their middle one may be too high
@@ -51,7 +51,7 @@ class Seen(NamedTuple):
         seen = seen._replace(
             medians=sizes.heap_of(blocks.medians(moduli)),
             usual=usual,
-            longest=_length(moduli).max(),
+            longest=lengths(moduli).max(),
         )
         return seen.with_values(values.T[None], usual[None], jnp.ones(1, bool))
 
@@ -69,13 +69,13 @@ class Seen(NamedTuple):
     def on_cells(self, problem: TracedProblem, low: ByAxis, width: ByAxis, least: ByGroup) -> Array:
         """A lower bound of the size on each cell, given one of |f|, before any floor or top."""
         if self.medians is None:
-            return least if problem.capacity.norm == "relative" else jnp.zeros_like(least)
+            return least if problem.norm.is_by_output else jnp.zeros_like(least)
         rule = sizes.LocalSize(self.medians, jnp.full_like(self.usual, np.inf))
         return rule.on_cells(low, low + width, least, aims_of(problem, low, width))
 
 
-class SizeBounds(NamedTuple):
-    """A size is held between a floor and the top. The floor lies between the other two."""
+class TracedTolerance(NamedTuple):
+    """The bounds of the sizes, and the errors that those allow."""
 
     aim: TracedAim
     top: Groups
@@ -84,28 +84,20 @@ class SizeBounds(NamedTuple):
     has_poles: Bool[Array, " groups"]  # or anything else that no floor makes up for
 
     @classmethod
-    def of(cls, problem: TracedProblem, seen: Seen, lasting: Groups) -> "SizeBounds":
+    def of(cls, problem: TracedProblem, seen: Seen, lasting: Groups) -> "TracedTolerance":
         """Given the largest errors that will stay. If one is a pole's, the top has no meaning."""
-        aim, dtype, no = problem.aim, seen.largest.dtype, jnp.zeros(problem.groups, bool)
-        if problem.capacity.norm == "max":
-            return cls(aim, seen.largest, seen.largest, seen.largest, no)
-        if problem.capacity.norm == "relative":
-            lowest = sizes.lowest_floor(seen.usual, aim.tol, dtype)
-            return cls(aim, jnp.full_like(lowest, np.inf), lowest, lowest, no)
+        aim, norm = problem.aim, problem.norm
         ranges = seen.ends.sum(axis=0).reshape(-1, problem.groups).max(axis=0)
         spread = jnp.maximum(ranges, seen.largest - seen.usual)
-        top, ceiling = (
-            sizes.top_of(seen.largest, spread, tol, dtype) for tol in (aim.tol, aim.tol / COARSER)
-        )
-        if problem.groups > 1:  # together the outputs stay within the maximum norm
-            longest = jnp.maximum(seen.longest, seen.largest.max())
-            length = _length(ceiling[None])[0]
-            ceiling *= jnp.where(longest < length, longest / length, 1)
-            top = jnp.minimum(top, ceiling)
-        usual = jnp.where(seen.usual > 0, seen.usual, seen.largest)
-        has_poles = lasting > aim.allowed(ceiling)
-        ceiling = jnp.where(has_poles, jnp.minimum(ceiling, usual), ceiling)
-        lowest = jnp.minimum(sizes.lowest_floor(usual, aim.tol, dtype), jnp.minimum(top, ceiling))
+        longest = jnp.maximum(seen.longest, seen.largest.max())
+        extremes = sizes.Extremes(seen.largest, spread, longest, seen.usual)
+        bounds = sizes.SizeBounds.of(norm, extremes, aim.tol, spread.dtype, COARSER)
+        if not norm.has_floor:
+            return cls(
+                aim, bounds.top, bounds.ceiling, bounds.ceiling, jnp.zeros_like(spread, bool)
+            )
+        has_poles = lasting > aim.allowed(bounds.ceiling)
+        top, ceiling, lowest = bounds.beside_poles(jnp.where(has_poles, extremes.size, np.inf))
         return cls(aim, top, ceiling, lowest, has_poles)
 
     def allowed(self, sizes: ByGroup, floor: Groups | None = None) -> ByGroup:
@@ -135,7 +127,3 @@ def aims_of(problem: TracedProblem, low: ByAxis, width: ByAxis) -> Array | float
     if not is_infinite.any():
         return 1.0
     return sizes.tail_aims(low, low + width, is_infinite, sizes.BLOCKS)
-
-
-def _length(moduli: ByGroup) -> Float[Array, " n"]:
-    return moduli[:, 0] if moduli.shape[1] == 1 else norms(moduli)

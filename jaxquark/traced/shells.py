@@ -27,11 +27,11 @@ from jaxquark.poly.quadrature import unit_gauss
 from jaxquark.sampling import interpolants
 from jaxquark.sampling.interpolants import Blocks, ByAxis
 from jaxquark.sampling.sizes import BLOCKS
-from jaxquark.traced.cell_bounds import legendre_products, lengths, over_axes, stored
+from jaxquark.traced.cell_bounds import group_lengths, legendre_products, over_axes, stored
 from jaxquark.traced.cell_tree import CellTree, Nodes
 from jaxquark.traced.losses import MARGIN, USED
 from jaxquark.traced.problem import TracedProblem
-from jaxquark.traced.scales import Groups, SizeBounds
+from jaxquark.traced.scales import Groups, TracedTolerance
 
 FINEST = 8  # a cell that is at most so many times as wide as the finest may hold or touch a pole
 RATIO = 4  # of the radii of successive shells; float32 has no room for more
@@ -81,7 +81,9 @@ def with_poles(
 
     Also the cells that hold a pole, and those on which the integral diverges.
     """
-    tree = tree._replace(bounds=SizeBounds.of(problem, tree.seen, tree.misses().total.max(axis=0)))
+    tree = tree._replace(
+        bounds=TracedTolerance.of(problem, tree.seen, tree.misses().total.max(axis=0))
+    )
     nodes, misses = tree.nodes(), tree.misses()
     is_narrow = _narrow_axes(problem, nodes)
     allowed = tree.bounds.allowed(misses.least)
@@ -153,7 +155,7 @@ def _placed(
     both = jnp.stack([-values, values])
     rim = jnp.where(is_rim & ~jnp.isnan(both), both, -np.inf).max(axis=2, keepdims=True)
     beyond = jnp.maximum(*(both - rim))
-    beyond = lengths(problem, jnp.where((beyond > 0) & (beyond < np.inf), beyond, 0), 0)
+    beyond = group_lengths(problem, jnp.where((beyond > 0) & (beyond < np.inf), beyond, 0), 0)
     at = jnp.stack(jnp.divmod(beyond[group].argmax(), count)[-axes:])
     centre = jnp.take_along_axis(t, at[:, None], axis=1)[:, 0]
     centre = jnp.where(abs(centre - centre.round()) < width / FINEST, centre.round(), centre)
@@ -181,7 +183,7 @@ def _extrapolated(
     share = jnp.where(place.is_narrow, 1 / RATIO, jnp.ones_like(place.low)).prod()
     near, middle, far = ((b - share * a) / (1 - share) for a, b in pairwise(boxes))
 
-    step, last, size = (lengths(problem, a, axes) for a in (near - middle, middle - far, far))
+    step, last, size = (group_lengths(problem, a, axes) for a in (near - middle, middle - far, far))
     counts = ~_on_any_axis(~place.has_room.repeat(len(SIDES) // 2, axis=1))[..., None]
     flat, unit, ratio = (-1, problem.groups), (1,) * axes + (-1,), step / last
     allowed = tree.bounds.allowed(jnp.where(counts, size, 0).reshape(flat).max(0, keepdims=True))

@@ -18,6 +18,7 @@ from jaxquark._util.precision import ROUNDINGS
 from jaxquark._util.transforms import directional, moved, varying_like
 from jaxquark.calling.tracing import CACHED_PROGRAMS, Program
 from jaxquark.domain.axes import AT_A_POLE
+from jaxquark.domain.norm import L2
 from jaxquark.formats.cell_algebra import padded, restricted
 from jaxquark.formats.cells import CellData
 from jaxquark.formats.partition import DEGREE, Partition
@@ -86,7 +87,7 @@ def with_tangents(
 def _kernel(program: Program, tangents: Program, capacity: Capacity) -> Callable[..., Resolution]:
     def run(state: Resolution, arguments: list, constants: list, directions: list) -> Resolution:
         state = varying_like(state, (arguments, state))
-        f = TracedProblem(program, arguments, capacity._replace(norm="L2"), state.aim)
+        f = TracedProblem(program, arguments, capacity._replace(norm=L2), state.aim)
         return _resolved(state, f, f._replace(program=tangents, arguments=constants), directions)
 
     return placed(jax.jit(run))

@@ -88,7 +88,7 @@ def collect(
         own = tree.nodes(at)
         rules = _rules(problem, own, counts_of(own), panel)
         found = look(own, tree.coefficients[at], rules, tiles < ends[-1])
-        return (sums.at[leaves].max if problem.is_pointwise else sums.at[leaves].add)(
+        return (sums.at[leaves].max if problem.norm.is_pointwise else sums.at[leaves].add)(
             found, mode="drop"
         )
 
@@ -182,7 +182,7 @@ def _rules(
     length = step * jnp.where(is_plain, 1, jnp.where(is_first, first, -last))
     t, w = (
         jnp.where(is_plain[..., None], rules[:1], rules[1:])
-        for rules in _panel_rules(low.shape[1], problem.is_pointwise).astype(low.dtype)
+        for rules in _panel_rules(low.shape[1], problem.norm.is_pointwise).astype(low.dtype)
     )
     gaps = [
         NUDGE * interpolants.spacings(problem.capacity.domain, edge, edge) for edge in (low, high)
@@ -190,7 +190,7 @@ def _rules(
     # The lower edge belongs to the cell, but f may be anything on one float. That counts if it is
     # one of few.
     gaps[0] = jnp.where(width < FEW_FLOATS * gaps[1], 0, gaps[0])
-    if problem.is_pointwise:  # every float counts, and so do the ends of the box
+    if problem.norm.is_pointwise:  # every float counts, and so do the ends of the box
         gaps = [0 * low, jnp.where(high == 1, 0, gaps[1])]
     points = start[..., None] + length[..., None] * t
     points = points.clip((low + gaps[0])[..., None], (high - gaps[1])[..., None])

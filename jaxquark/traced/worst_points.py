@@ -29,15 +29,15 @@ from jaxquark.traced.cell_bounds import (
     ByGroupAndAxis,
     Grids,
     Lines,
+    group_lengths,
     largest,
-    lengths,
     series,
     stored,
 )
 from jaxquark.traced.cell_tree import CellTree, Misses, Nodes
 from jaxquark.traced.losses import MARGIN
+from jaxquark.traced.marking import weighed
 from jaxquark.traced.problem import TracedProblem
-from jaxquark.traced.splitting import weighed
 
 STENCIL = 13  # points along each axis of a grid
 REACH = 2  # gaps that a step keeps on each side, as a tip may be that far from the largest bend
@@ -69,7 +69,7 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
     error, size, least, roughness = found[..., 0], found[..., 1], -found[..., 2], found[..., 3:]
 
     def at_places(residual: Array, _: ByAxis) -> ByGroup:
-        return lengths(problem, residual)
+        return group_lengths(problem, residual)
 
     error *= jnp.where(_has_few_floats(problem, nodes).any(axis=1, keepdims=True), UNSEEN, 1)
     errors = cell_bounds.by_axis(problem, error, roughness, tree.coefficients, nodes.width)
@@ -120,7 +120,7 @@ def _on_tiles(
     points = stored(jnp.where(t < NEAREST, 0, t))
     x = _by_side(_with_ends, domain, points)
     values, residual = compared(x, points)
-    sizes = lengths(problem, values)
+    sizes = group_lengths(problem, values)
     size, least = largest(sizes), interpolants.least_between(sizes, points, DIP)
     allowed = tree.bounds.allowed(tree.seen.on_cells(problem, leaves.low, leaves.width, least))
 
@@ -128,7 +128,9 @@ def _on_tiles(
         search: _Search, x: Lines, points: Lines, values: Grids, residual: Grids
     ) -> _Search:
         error, size = (
-            jnp.maximum(old, jnp.where(search.goes_on[:, None], largest(lengths(problem, new)), 0))
+            jnp.maximum(
+                old, jnp.where(search.goes_on[:, None], largest(group_lengths(problem, new)), 0)
+            )
             for old, new in ((search.error, residual), (search.size, values))
         )
         # Across few floats the polynomial has steps, while f is straight but for its tip.
@@ -136,7 +138,7 @@ def _on_tiles(
             jnp.where(interpolants.by_cell(few, values), values, residual) for few in has_few.T
         )
         twice = (bends(bends(curve, points)[n], points)[n] for n, curve in enumerate(curves))
-        bend = reduce(jnp.add, (lengths(problem, part) for part in twice))
+        bend = reduce(jnp.add, (group_lengths(problem, part) for part in twice))
         bend = bend.reshape(*error.shape, -1) / jnp.maximum(allowed, error)[..., None]
         ends, bend = _around_worst(bend.max(axis=1), x)
         return _Search(ends, error, size, search.goes_on & (bend > FLAT), search.steps + 1)
@@ -166,10 +168,12 @@ def _on_tiles(
     )
     search = repeat_while(lambda s: s.goes_on.any() & (s.steps <= limits.nmant), step, search)
 
-    roughness = jnp.stack([largest(lengths(problem, b)) for b in bends(residual, points)], axis=2)
+    roughness = jnp.stack(
+        [largest(group_lengths(problem, b)) for b in bends(residual, points)], axis=2
+    )
     if len(domain) > 1:  # points that coincide have no bends, so their steps stand in for those
-        steps = [largest(lengths(problem, jnp.diff(residual, axis=n))) for n in (2, 3)]
-        hidden = search.error - largest(lengths(problem, residual))
+        steps = [largest(group_lengths(problem, jnp.diff(residual, axis=n))) for n in (2, 3)]
+        hidden = search.error - largest(group_lengths(problem, residual))
         roughness = jnp.where(has_few[:, None], jnp.dstack(steps) + hidden[..., None], roughness)
     is_undefined = _is_undefined(problem, leaves, values, (points, roots))
     error = jnp.where(is_undefined[:, None], jnp.inf, search.error)

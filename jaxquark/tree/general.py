@@ -6,6 +6,7 @@ from numbers import Real
 
 import numpy as np
 
+from jaxquark._util.options import count
 from jaxquark.tree import inputs
 from jaxquark.tree.growth import grow, trim
 from jaxquark.tree.nodes import (
@@ -49,7 +50,7 @@ def grow_tree(
         >>> grow_tree(local_error, steps=3, dimension=1).errors.tolist()
         [1.0, 0.25, 0.0625, 0.015625]
     """
-    limit = inputs.count("steps", steps, 0)
+    limit = count("steps", steps, least=0)
     survey, budget = Survey(local_error, dimension), min(1, limit)
     # Grow on the errors known so far. A run that never needed others is the true one.
     while True:
@@ -76,7 +77,7 @@ def check_axioms(
         depth: Check all nodes that so many moves reach. Their number grows exponentially.
         degree: Check all degrees up to this one.
     """
-    depth, degree = inputs.count("depth", depth, 0), inputs.count("degree", degree, 0)
+    depth, degree = count("depth", depth, least=0), count("degree", degree, least=0)
     survey, seen = Survey(local_error, dimension), set()
     for _ in range(depth):
         for node, name in enumerate(survey.names.copy()):

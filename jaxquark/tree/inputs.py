@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from jaxquark._util import options
 from jaxquark.frame import Frame
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 from jaxquark.frame.indices import Rows, as_rows, degrees, owners, public_rows
@@ -15,13 +16,7 @@ from jaxquark.tree.nodes import RANGE, distinct
 
 def limit(name: str, value: Any, least: int) -> float:
     """A user's limit on a count, or infinity for None."""
-    return math.inf if value is None else count(name, value, least)
-
-
-def count(name: str, value: Any, least: int) -> int:
-    if not (is_scalar(value, "iu") and value >= least):
-        raise ValueError(f"{name} must be an integer from {least} up; got {value!r}.")
-    return int(value)
+    return math.inf if value is None else options.count(name, value, least=least)
 
 
 def allowed_error(tol: Any, total: float) -> float:

@@ -93,11 +93,10 @@ def test_a_cusp_with_many_samples_gains_from_the_sparse_model(monkeypatch):
     assert rms(both(FRESH[0]) - f(FRESH[0])) < 0.8 * rms(smooth(FRESH[0]) - f(FRESH[0]))
 
 
-def test_very_many_noisy_samples_are_merged(monkeypatch):
-    monkeypatch.setattr("jaxquark.data.scattered.MANY", 2000)
-    x, values = noisy_wave(6000, 0.1)
+def test_very_many_noisy_samples_are_merged():
+    x, values = noisy_wave(50_000, 0.1)
     a = jq.fit_scattered(x, values)
-    assert wave_error(a) < 0.008 and a.samples == 6000
+    assert wave_error(a) < 0.004 and a.samples == 50_000
     assert_allclose(a.error, 0.1 / rms(values), rtol=0.03)
 
 

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from jaxquark import Frame
+from jaxquark.domain.norm import Measure
 from jaxquark.linalg import greedy, stepwise
 from jaxquark.linalg.greedy import backward_elimination, forward_selection
 from jaxquark.linalg.kronecker import KroneckerProblem, Part
 from jaxquark.linalg.least_squares import Factor
 from jaxquark.linalg.stepwise import Goal, relevant_columns, stepwise_selection
 from jaxquark.linalg.subset import select_subset
-from jaxquark.poly.design_matrix import AxisSystem, Measure
+from jaxquark.poly.design_matrix import AxisSystem
 from jaxquark.poly.dictionary import Dictionary
 
 QUARKS = [(0, j, k, 1) for j in range(1, 9) for k in range(-3, 2**j)]

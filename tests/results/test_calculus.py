@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from jaxquark import Frame
-from jaxquark.calculus import extrema
 from tests.results.examples import BOX, build, legendre, rough, scattered, spline, term_by_term
 
 SQUARE = [(0, 1), (0, 1)]
@@ -156,10 +155,10 @@ def test_extrema_along_valleys():
     assert build(np.zeros(0), np.zeros((0, 2, 4), int), BOX).maximum().value == 0
 
 
-def test_a_valley_that_cannot_be_searched_to_its_end_is_reported(monkeypatch):
-    monkeypatch.setattr(extrema, "MAX_BOXES", 16)
+def test_a_valley_that_cannot_be_searched_to_its_end_is_reported():
+    a = jq.approximate(lambda x, y: np.cos(60 * x - 47 * y), SQUARE)
     with pytest.warns(UserWarning, match="not isolated"):
-        found = legendre(lambda x, y: np.cos(6 * x - 4.7 * y), SQUARE, degree=20).minimum()
+        found = a.minimum()
     assert found.value == pytest.approx(-1, abs=1e-6)
 
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxquark as jq
-from jaxquark.fitting.norm import Norm
-from jaxquark.tabulation import mesh_tables, term_tables
+from jaxquark.domain.norm import Norm
+from jaxquark.tabulation import term_tables
 from tests.results.examples import BOX, build, legendre, rough
 
 JUMP = 0.3
@@ -45,8 +45,7 @@ def test_the_tolerance_holds_at_every_point_without_waste(domain, tol):
     assert tol / 8 < distance(a.tabulate(tol, norm="max"), a) <= tol
 
 
-def test_the_check_finds_what_lies_between_the_lines_of_the_search(monkeypatch):
-    monkeypatch.setattr(mesh_tables, "LINE_STRIDE", 10**6)  # only the lower edges are left
+def test_a_function_that_vanishes_on_the_lower_edges():
     a = legendre(lambda x, y: x * y * np.sin(5 * x + 3 * y), [(0, 1)] * 2, degree=16)
     assert 1e-6 / 4 < distance(a.tabulate(1e-6, norm="max"), a) <= 1e-6
 

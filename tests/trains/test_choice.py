@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import jaxquark as jq
 from jaxquark._util.arrays import unfold
 from jaxquark.domain.box import as_domain
-from jaxquark.lowrank.cores import ascend, lengths
+from jaxquark.lowrank.cores import ascend, by_length
 from jaxquark.lowrank.decompositions import Train
 from jaxquark.poly.series import CellSeries
 from tests.trains.examples import BOX, coupled, l2_error, max_error, steep, train, waves
@@ -51,7 +51,7 @@ def test_rounding_keeps_its_accuracy_and_lowers_the_ranks(share):
 def test_the_search_along_fibres_finds_the_largest_entry():
     factors, cores = random_parts()
     found, sizes = (
-        ascend([u.matrix for u in factors], cores, lengths),
+        ascend([u.matrix for u in factors], cores, by_length),
         np.linalg.norm(full(factors, cores), axis=-1),
     )
     assert tuple(found.indices[0]) == np.unravel_index(sizes.argmax(), sizes.shape)

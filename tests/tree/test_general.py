@@ -83,9 +83,9 @@ def test_broken_errors_are_named(run, local_error, message):
 def test_bad_arguments():
     with pytest.raises(TypeError, match="function of"):
         grow_tree([1, 2], steps=1)
-    with pytest.raises(ValueError, match="steps must be an integer"):
+    with pytest.raises(ValueError, match="steps must be a whole number"):
         grow_tree(counterexample, steps=None)
     with pytest.raises(ValueError, match="dimension must be 1 or 2"):
         check_axioms(counterexample, dimension=3)
-    with pytest.raises(ValueError, match="depth must be an integer"):
+    with pytest.raises(ValueError, match="depth must be a whole number"):
         check_axioms(counterexample, depth=-1)

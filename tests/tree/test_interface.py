@@ -40,9 +40,9 @@ def test_bad_input_is_named(build, change, error, message):
 
 @pytest.mark.parametrize("value", [-1, 2.5, True])
 def test_bad_counts_are_named(value):
-    with pytest.raises(ValueError, match="steps must be an integer from 0 up"):
+    with pytest.raises(ValueError, match="steps must be a whole number from 0 up"):
         near_best_tree(ROWS, [3, 2, 1], Frame(), steps=value)
-    with pytest.raises(ValueError, match="cardinality must be an integer from 1 up"):
+    with pytest.raises(ValueError, match="cardinality must be a whole number from 1 up"):
         best_tree(ROWS, [3, 2, 1], Frame(), cardinality=value)
 
 

@@ -1,16 +1,15 @@
 """The norms of errors: sums of mean squares of values and of slopes, or the largest value."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxquark._util.arrays import lengths
 from jaxquark.domain.axes import Domain, Warp
-from jaxquark.formats.host_forms import HostForm, host_form
-from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.frame.boundary import Ends
-from jaxquark.poly.design_matrix import Measure, Weighted
 
 POINTWISE = ("local", "max", "relative")
 NAMES = ("L2", "H1", *POINTWISE)  # that users can ask for
@@ -18,6 +17,32 @@ NAMES = ("L2", "H1", *POINTWISE)  # that users can ask for
 # mean square joins it when terms are fitted, with a weight that keeps their error well below tol.
 BOUNDARY_WEIGHT = 200
 WIDEST = 1e60  # side of a domain in H1, and the reciprocal of the narrowest
+
+
+class Measure(IntEnum):
+    """What a part of a norm takes the mean square of, along one axis."""
+
+    VALUES, SLOPES, ENDS = range(3)
+
+    @property
+    def derivative(self) -> int:
+        return int(self is Measure.SLOPES)
+
+    def along(self, axis: int, axes: int) -> tuple["Measure", ...]:
+        """This measure along one axis, and the values along all others."""
+        return tuple(self if n == axis else Measure.VALUES for n in range(axes))
+
+
+Measures = tuple[Measure, ...]  # one for each axis
+Weighted = list[tuple[Any, Measures]]
+
+
+class Measurable(Protocol):
+    """A function that knows its largest length and its mean squares."""
+
+    def largest(self) -> float: ...
+
+    def weighted_norm(self, parts: Callable[[int], Weighted]) -> float: ...
 
 
 class Norm(NamedTuple):
@@ -62,7 +87,56 @@ class Norm(NamedTuple):
 
     @property
     def is_pointwise(self) -> bool:
+        """Whether the worst point counts, and not a mean square."""
         return self.name in POINTWISE
+
+    @property
+    def is_by_output(self) -> bool:
+        """Whether each output is judged against its own modulus, and not all against their norm."""
+        return self.name in ("local", "relative")
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every point is allowed the same error."""
+        return self.name == "max"
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether sizes rest on medians and a floor, which lets f have roots and poles."""
+        return self.name == "local"
+
+    @property
+    def fails_at_roots(self) -> bool:
+        """Whether only `atol` allows an error where f is zero."""
+        return self.name == "relative"
+
+    @property
+    def of_sum(self) -> "Norm":
+        """That which the sum of terms is fitted in, before any exponential."""
+        return MAX if self.is_logarithmic else self
+
+    @property
+    def of_values(self) -> "Norm":
+        """The nearest that values can be measured in without their equation."""
+        return L2 if self.name == "energy" else self
+
+    def lengths(self, values: Any) -> Any:
+        """What is judged of the last dimension: each output's modulus, or their one length."""
+        is_own = self.is_by_output or values.shape[-1] == 1
+        return abs(values) if is_own else lengths(values)[..., None]
+
+    def total(self, first: float, second: float) -> float:
+        """The error that two independent ones make."""
+        return first + second if self.is_pointwise else math.hypot(first, second)
+
+    def share(self, count: int) -> float:
+        """That of an error which each of so many independent ones may have."""
+        return 1 / count if self.is_pointwise else count**-0.5
+
+    def of_samples(self, values: np.ndarray, weights: np.ndarray) -> float:
+        """The norm of the values at the points of a quadrature rule, without any slopes."""
+        own = lengths(values)
+        return float(own.max() if self.is_pointwise else lengths(own * np.sqrt(weights)))
 
     def absolute(self, relative: float, size: float) -> float:
         """The error in the sum of terms that makes a relative one, given the sum's norm."""
@@ -85,49 +159,9 @@ class Norm(NamedTuple):
         free = [n for n, ends in enumerate(pinned) if self.name == "energy" and not all(ends)]
         return [(weight, Measure.ENDS.along(axis, len(pinned))) for axis in free]
 
-    def of(self, form: HostForm) -> float:
+    def of(self, form: Measurable) -> float:
         """The norm of a function on the host, in units of its scale."""
         return form.largest() if self.is_pointwise else form.weighted_norm(self.parts)
 
 
-L2 = Norm("L2")
-
-
-def check_train(name: Any) -> None:
-    if isinstance(name, str) and name in ("H1", "local"):
-        raise ValueError(
-            f"A tensor train has no fit in {name}. Use norm='L2', 'max' or 'relative'."
-        )
-
-
-def norm_for(space: Space | TrainSpace, coefficients: np.ndarray, name: Any, has_tol: bool) -> Norm:
-    """A user's `norm` for an expansion that does not know its own.
-
-    A root is refused in the relative norm, unless the user has asked for no tolerance.
-    """
-    if space.link and name not in (None, "relative"):
-        raise ValueError(
-            f"This approximant stores a logarithm, so its norm is 'relative'; got {name!r}. Leave "
-            f"norm out, or approximate it anew."
-        )
-    if isinstance(space, TrainSpace):
-        check_train(name)
-    elif name is None and space.has_leaves:
-        name = "local"
-    if (norm := Norm.named("relative" if space.link else name, space.domain)).name != "relative":
-        return norm
-    expansion = host_form(space, coefficients)
-    ends = expansion.ranges() * expansion.scale
-    if space.link:  # the values over their derivative in the sum
-        scale, offset = np.array(space.link)
-        with np.errstate(over="ignore"):
-            ends = 1 + offset / scale * np.exp(-ends * (offset != 0))
-    least = abs(ends).min(axis=0) * (np.sign(ends).prod(axis=0) > 0)
-    least = least.reshape(-1, 1 + expansion.channels.is_complex).max(axis=1).min()
-    if not least > 0 and (has_tol or not space.link):
-        raise ValueError(
-            "This approximant has a root, where a relative tolerance cannot hold. Approximate it "
-            "anew with norm='max', or with norm='relative' and atol."
-        )
-    unit = min(least or 1, 1) if space.link else least
-    return norm._replace(unit=float(unit), is_logarithmic=bool(space.link))
+L2, MAX, LOCAL = map(Norm, ("L2", "max", "local"))
