@@ -10,7 +10,7 @@ from typing import Any
 
 import jaxquark as jq
 from jaxquark.calculus.extrema import Extremum
-from jaxquark.calculus.sobol import SobolIndices
+from jaxquark.calculus.statistics import SobolIndices
 from jaxquark.results.result import Derivative, Result, Table
 from jaxquark.tree import Tree
 

@@ -53,7 +53,7 @@ def approximate(
 ) -> Approximant | Any:  # a union with TensorTrain would make every caller narrow the type
     """Approximate f by piecewise polynomials on an adaptive tree, with correct digits everywhere.
 
-    The result is an `Approximant` for one or two variables, and a `TensorTrain` for three to ten,
+    The result is an `Approximant` for one or two variables, and a `TensorTrain` for three to 32,
     whose default norm is L2. If the tolerance is not met, the best result so far is returned with
     `converged=False`, and a `ConvergenceWarning` says why.
 

@@ -45,7 +45,7 @@ def fit_grid(
     A table over many decades may be interpolated in its logarithm, and then has a relative error.
 
     With `tol` or `atol`, each output may miss the samples by max(tol·‖output‖, atol) in the root
-    mean square. Three to ten axes give a `TensorTrain`, which is always compressed.
+    mean square. Three to 32 axes give a `TensorTrain`, which is always compressed.
 
     Args:
         axes: An array x, or one array for each axis. They may be uneven and in any order.

@@ -1,4 +1,4 @@
-"""The global minimum: of terms by branch and bound, and of a train by a search along fibres.
+"""The global minimum: of terms by branch and bound, and of a train among its extreme points.
 
 In Bernstein form a polynomial on a box is no less than its least coefficient, and its corner
 coefficients are values. Boxes that cannot beat the best value go, and the others are halved.
@@ -27,7 +27,7 @@ from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.host_forms import HostCells, HostExpansion, HostTrain, host_terms
 from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.formats.synthesis import in_basis
-from jaxquark.lowrank.cores import advance
+from jaxquark.lowrank.cores import advance, ascend, extreme_points
 from jaxquark.lowrank.decompositions import Train
 from jaxquark.poly.pieces import exact_mesh, pieces
 from jaxquark.sampling.probes import widths
@@ -38,6 +38,7 @@ EXACT = 1e-11  # of the norm: with a smaller error, an extremum of zero is not w
 
 POLISHED = 8  # of the best points of the grid; lines along the axes are slow in a slanting valley
 STEPS = 200
+DENSER, LINE_POINTS = 8, 2**11  # times the points of a line of the grid, up to so many
 
 
 class Extremum(NamedTuple):
@@ -198,14 +199,24 @@ def train_extremum(
     """The minimum for sign 1, and the maximum for sign -1."""
     sign *= int(np.sign(space.link.shaped(())[0])) if space.link else 1
     fit = HostTrain.of(space, coefficients)
-    starts, _ = fit.highest(lambda values: -sign * values[..., 0])
-    points = np.array([_descended(fit.train, sign, start) for start in starts[:POLISHED]])
+    lines = [_denser(axis.chebyshev_points()) for axis in fit.axes]
+    tables = [u(t[:, None]) for u, t in zip(fit.train.factors, lines)]
+    cores = [*fit.train.cores[:-1], -sign * fit.train.cores[-1]]
+    found = ascend(tables, cores, lambda axis, at, f: f[..., 0], extreme_points(tables, cores))
+    starts = np.stack([t[at] for t, at in zip(lines, found.indices[:POLISHED].T)], axis=1)
+    points = np.array([_descended(fit.train, sign, start) for start in starts])
     points[points >= 1 - np.finfo(float).eps] = 1  # the grid ends a float before the side
     values = fit(points)[:, 0]
     best, size = np.argmin(sign * values), fit.norm() * fit.scale
     norm = outcome.norm or L2
     error = norm.absolute(outcome.error or 0, norm.of(fit) * fit.scale)
     return reported(space, values[best] * fit.scale, points[best], error, size)
+
+
+def _denser(t: np.ndarray) -> np.ndarray:
+    """More points between these, so that pits of nearly equal depth come in the right order."""
+    times = np.clip(LINE_POINTS // len(t), 1, DENSER)
+    return np.interp(np.arange((len(t) - 1) * times + 1) / times, np.arange(len(t)), t)
 
 
 def _descended(f: Train, sign: int, start: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def integral(
         sides = limits
     if space.link:
         rules = [_rule(sides[n], space.axes[n], limits[n], True) for n in sorted(limits)]
-        values = _linked_values(space, coefficients, [rule.points for rule in rules], orders)
+        values = on_unit_grid(whole, [rule.points for rule in rules], orders)
         (totals,) = fetched(applied([rule.weights for rule in rules], values))
         rest, factors = totals[(0,) * len(rules) + (...,)], [rule.length for rule in rules]
         if any(len(rule.weights) > 1 for rule in rules):
@@ -94,7 +94,7 @@ def norms(whole: Expansion, orders: Orders = ()) -> Float[Array, "*outputs"]:
     if not space.link:
         return format_of(derived(space, orders)).norms(coefficients)
     rules = [_rule(UNIT, elements, UNIT, True) for elements in space.axes]
-    (values,) = fetched(_linked_values(space, coefficients, [r.points for r in rules], orders))
+    (values,) = fetched(on_unit_grid(whole, [r.points for r in rules], orders))
     for axis, rule in enumerate(rules):
         roots = np.sqrt(rule.weights[0]).astype(working_dtype())
         values = values * np.expand_dims(roots, [n for n in range(values.ndim) if n != axis])
@@ -347,8 +347,9 @@ def _traced_rule(
     return np.concatenate(fixed), moving, jnp.concatenate(weights, axis=1) * factor
 
 
-def _linked_values(space: Space, coefficients: Array, lines: Sequence, orders: Orders) -> Array:
-    """The values or a derivative on a tensor grid of the unit box."""
+def on_unit_grid(whole: Expansion, lines: Sequence, orders: Orders) -> Array:
+    """The values of terms, or a derivative, on a tensor grid of the unit box."""
+    coefficients, space = whole
 
     def sums(own: Orders) -> Array:
         if not any(own):

@@ -18,10 +18,11 @@ from jaxquark.calling.workers import Failure, Portable, Workers
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.box import MAX_AXES, as_domain
 from jaxquark.frame.parameters import MAX_LEVEL
+from jaxquark.poly.quadrature import PRIMES
 from jaxquark.poly.series import Points, Values
 
 # Where a call on arrays is compared with calls on numbers: no symmetry, and no round numbers.
-_STEPS = np.r_[0.7548776662, 0.5698402910, np.sqrt([2, 3, 5, 7, 11, 13, 19, 23])]
+_STEPS = np.r_[0.7548776662, 0.5698402910, np.sqrt(PRIMES)]
 TRIAL_POINTS = np.outer([1, 4, 2], _STEPS) % 1
 
 FAR_OUT = 2.0 ** -np.array([30.0, 40, 50])  # distances from an infinite end, on the unit interval

@@ -23,7 +23,7 @@ KINDS: dict[str, type[AxisMap]] = {
     "periodic": PeriodicAxis,
     "infinite": InfiniteAxis,
 }
-MAX_AXES = 10
+MAX_AXES = 32
 MAX_BREAKS = 256  # on one axis; the memory of a fit grows with their square
 APART = 64  # margins, between breaks and from the ends, so that each segment can be sampled
 

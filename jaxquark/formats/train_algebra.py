@@ -151,9 +151,12 @@ def constant(values: Any, space: TrainSpace) -> Expansion:
 
 
 @placed
-def norms(train: Expansion) -> Float[Array, "*outputs"]:
-    """By QR, which keeps the digits of a small difference."""
-    blocks, matrices = alike(_blocks(train), list(map(r_factor_of, train.space.axes)))
+def norms(train: Expansion, factors: list | None = None) -> Float[Array, "*outputs"]:
+    """By QR, which keeps the digits of a small difference.
+
+    The factors are those of each axis's Gram matrix, by default in the plain mean square.
+    """
+    blocks, matrices = alike(_blocks(train), factors or list(map(r_factor_of, train.space.axes)))
     cores = list(map(TrainBlock.applied, blocks, matrices))
     by_channel = (_norms if module_of(cores[0]) is np else _jitted_norms)(cores)
     by_output = lengths_over(by_channel.reshape(-1, 1 + train.space.is_complex).T, 1)

@@ -20,6 +20,7 @@ Core = Float[np.ndarray, "before functions after"]
 Samples = Float[np.ndarray, "m functions"]
 
 STARTS, SWEEPS = 256, 3
+DIRECTIONS = 64  # of each kind, along which extreme points are kept after each axis
 CHUNK_FLOATS = 2**21  # of the fibres that are formed at a time
 
 Indices = Int[np.ndarray, "starts axes"]
@@ -94,14 +95,20 @@ def by_length(axis: int, at: Indices, fibres: np.ndarray) -> np.ndarray:
     return np.linalg.norm(fibres, axis=2)
 
 
-def ascend(tables: Sequence[Samples], cores: Sequence[Core], score: Score) -> Ascent:
-    """From random points of the tables' grid, move to the best point of one fibre after another."""
+def ascend(
+    tables: Sequence[Samples], cores: Sequence[Core], score: Score, starts: Indices | None = None
+) -> Ascent:
+    """From points of the tables' grid, move to the best point of one fibre after another.
+
+    The points are random, beside any that are given.
+    """
     counts = list(map(len, tables))
     indices = np.random.default_rng(0).integers(counts, size=(STARTS, len(counts)))
+    indices = indices if starts is None else np.r_[starts, indices]
     profiles, best = [np.full(n, -np.inf) for n in counts], []
     widest = max(*counts, *(core[..., 0].size for core in cores))
     step = max(CHUNK_FLOATS // (widest * cores[-1].shape[2]), 1)
-    for at in np.split(indices, range(step, STARTS, step)):
+    for at in np.split(indices, range(step, len(indices), step)):
         for _ in range(SWEEPS):
             left = np.ones((len(at), 1))
             for axis, right in enumerate(right_products(tables, cores, at)):
@@ -122,3 +129,36 @@ def right_products(tables: Sequence[Samples], cores: Sequence[Core], at: Indices
     for axis in range(len(cores) - 1, 0, -1):
         products.append(np.tensordot(tables[axis][at[:, axis]], cores[axis], (1, 1)) @ products[-1])
     return products[::-1]
+
+
+def extreme_points(tables: Sequence[Samples], cores: Sequence[Core]) -> Indices:
+    """Points of the grid among which a train of one channel is likely to be largest.
+
+    The train is linear in the product of its first matrices, so only vertices of the convex hull of
+    those products can give the maximum. A sweep keeps the vertices in some directions: the products
+    of the other matrices from the sweep before, and random ones, which find isolated features.
+    """
+    random, found = np.random.default_rng(0), []
+    others = [np.zeros((0, core.shape[2])) for core in cores]
+    for sweep in range(SWEEPS):
+        products, at = [np.ones((1, 1))], np.zeros((1, 0), int)
+        for table, core, directions in zip(tables, cores, others):
+            candidates = table @ np.tensordot(products[-1], core, 1)
+            before, node = np.divmod(_vertices(candidates, directions, random), len(table))
+            products.append(candidates[before, node])
+            at = np.c_[at[before], node]
+        found.append(at[:, :: (-1) ** sweep])
+        tables, cores, others = tables[::-1], [core.T for core in cores[::-1]], products[-2::-1]
+    return np.concatenate(found)
+
+
+def _vertices(points: np.ndarray, directions: np.ndarray, random: np.random.Generator) -> Any:
+    """The points that lie farthest along some directions, and along random ones after whitening."""
+    points = points.reshape(-1, points.shape[-1])
+    centred = points - points.mean(axis=0)
+    variances, axes = np.linalg.eigh(centred.T @ centred)
+    least = np.finfo(float).eps * variances[-1] + np.finfo(float).tiny
+    drawn = random.normal(size=(DIRECTIONS, len(axes))) / np.sqrt(np.maximum(variances, least))
+    chosen = random.permutation(directions)[: 2 * DIRECTIONS]
+    chunks = np.array_split(np.r_[chosen, drawn @ axes.T], 3 * DIRECTIONS // 16)
+    return np.unique(np.concatenate([(chunk @ centred.T).argmax(axis=1) for chunk in chunks]))

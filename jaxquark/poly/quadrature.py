@@ -8,6 +8,8 @@ from jaxtyping import Float
 from scipy.special import eval_legendre, gammaln, roots_jacobi, roots_legendre
 
 DENSE_GAUSS = 1024  # points; NumPy finds them from a dense matrix, which takes the cube of that
+# Their roots are the steps of a lattice. That of 5 is taken, and that of 17 is too near to 33/8.
+PRIMES = [n for n in range(2, 140) if all(n % k for k in range(2, n)) and n not in (5, 17)]
 
 
 class Rule(NamedTuple):
@@ -45,7 +47,7 @@ def lattice(count: int, axes: int) -> Float[np.ndarray, "count axes"]:
     No points share a coordinate, and none is dyadic.
     """
     n = np.arange(count) + 1 / np.e
-    further = np.outer(n, np.sqrt([2, 3, 7, 11, 13, 19, 23, 29])) % 1
+    further = np.outer(n, np.sqrt(PRIMES[: max(axes - 2, 0)])) % 1
     return np.c_[n / count, n * (np.sqrt(5) - 1) / 2 % 1, further][:, np.arange(axes)]
 
 

@@ -16,10 +16,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxquark._util.arrays import is_traced, lengths_over
+from jaxquark._util.host import on_host
 from jaxquark._util.options import real
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import in_working_precision, working_dtype
-from jaxquark.calculus import antiderivative, integrals
+from jaxquark.calculus import antiderivative, integrals, statistics
 from jaxquark.calculus.antiderivative import marginal
 from jaxquark.calculus.contours import contours
 from jaxquark.calculus.derivatives import check_extremum, close_fit, with_same_roots
@@ -28,7 +29,7 @@ from jaxquark.calculus.formula import Operand
 from jaxquark.calculus.inverse import inverse
 from jaxquark.calculus.refit import Refit, with_uncertainty
 from jaxquark.calculus.roots import roots
-from jaxquark.calculus.sobol import SobolIndices, sobol_indices
+from jaxquark.calculus.statistics import SobolIndices
 from jaxquark.calculus.truncation import error_before, truncate
 from jaxquark.calculus.uncertainty import (
     Probes,
@@ -53,6 +54,7 @@ from jaxquark.formats.terms import TermsFormat
 from jaxquark.formats.trains import TrainFormat, format_of
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import public_rows
+from jaxquark.poly.distributions import Marginal, marginals
 from jaxquark.projection import projector
 from jaxquark.results import files
 from jaxquark.results.operators import (
@@ -156,35 +158,62 @@ class Result(Stored, Operators):
 
     def norm(self) -> Array:
         """The root mean square over the domain. The squares of several outputs are summed."""
-        self._check_mean("norm")
+        if np.isinf(self.domain).any():
+            raise ValueError(
+                "norm is a mean over the domain, and an infinite one has none. Use integral, as in "
+                "(a * a).integral(), or cut the domain off."
+            )
         norms = self._norms()
         return placed(lengths_over)(norms, norms.ndim)
 
-    def mean(self) -> Array:
-        """The mean of each output, for variables that are independent and uniform on their sides.
+    def mean(self, dists: Any = None) -> Array:
+        """The mean of each output, for independent variables, by exact quadrature.
 
-        On a `LogAxis` a variable is log-uniform, here and in `norm`, `var` and `sobol_indices`.
+        Args:
+            dists: For each axis a frozen SciPy distribution, or None for the uniform one, which on
+                a `LogAxis` is log-uniform. Each is cut to its side, which must hold 99.9 % of it.
+
+        Example:
+            >>> from scipy import stats
+            >>> from jaxquark import approximate
+            >>> a = approximate(lambda x, y: x**2 * y, [(-9, 9), (0, 1)])
+            >>> round(float(a.mean([stats.norm(1), None])), 6)
+            1.0
         """
-        self._check_mean("mean")
-        return self._mean()
+        whole, laws = self._under(dists, "mean")
+        if not laws:
+            return whole._mean()
+        terms, orders = whole._summable("mean")
+        return statistics.mean(terms, orders, statistics.rules_for(terms.space, orders, laws))
 
-    def var(self) -> Array:
+    def var(self, dists: Any = None) -> Array:
         """The variance of each output, as the mean of |a − mean|². An offset costs no digits."""
-        self._check_mean("var")
-        whole = self._linear("var") if self._orders or self._format.link else self
-        return whole._shifted(-whole._mean())._norms() ** 2
+        whole, laws = self._under(dists, "var")
+        if not laws:
+            whole = whole._linear("var") if whole._orders or whole._format.link else whole
+            return whole._shifted(-whole._mean())._norms() ** 2
+        whole = whole._plain("var")
+        rules = statistics.rules_for(whole._format.space, (), laws)
+        mean = statistics.mean(whole._expansion, (), rules)
+        if not whole._format.link:
+            whole, mean = whole._shifted(-mean)._expanded("var"), 0 * mean
+        return statistics.mean_square(whole._expansion, mean, rules)
 
-    def sobol_indices(self) -> SobolIndices:
+    def sobol_indices(self, dists: Any = None) -> SobolIndices:
         """The shares of the variance that each variable causes, as a pair (first_order, total).
 
         The first are those of each variable alone, and the second include its interactions. They
-        are exact for the result. Each has a row for each axis, and the outputs trail.
+        are exact for the result. Each has a row for each axis, and the outputs trail. `dists` is
+        that of `mean`.
         """
-        self._check_mean("sobol_indices")
-        whole = self._linear("sobol_indices")
-        form = whole._operand("sobol_indices").function.form()
-        error = None if whole.error_norm == "local" else whole.error
-        return sobol_indices(form, error, float(np.finfo(working_dtype()).eps))
+        whole, laws = self._under(dists, "sobol_indices", needs_sum=True)
+        whole = whole._linear("sobol_indices")
+        laws = laws or list(map(Marginal, whole.domain))
+        is_local = whole.error_norm == "local"  # its error is then relative to the range
+        function = whole._operand("sobol_indices").function
+        return statistics.sobol_indices(
+            function, laws, 0 if is_local else whole.error or 0, is_local
+        )
 
     def roots(self, atol: float | None = None) -> np.ndarray:
         """The ascending roots of a real function of one variable, each once, in float64.
@@ -208,8 +237,8 @@ class Result(Stored, Operators):
     def minimum(self) -> Extremum:
         """The global minimum of a real function, as a pair (value, point).
 
-        Branch and bound proves it. A train is searched instead, from 256 points along lines
-        parallel to the axes, which can miss a narrow pit.
+        Branch and bound proves it. A train is searched instead, among the extreme points of
+        the products of its first matrices, as only those can give an extremum.
         """
         self._check_real("minimum")
         return self._extremum("minimum", 1)
@@ -531,12 +560,20 @@ class Result(Stored, Operators):
             raise ValueError(f"slice takes one number; got shape {shape}. For more, use vmap.")
         return dict(zip(integrals.as_axes(list(values), self.domain), values.values()))
 
-    def _check_mean(self, verb: str) -> None:
-        if np.isinf(self.domain).any():
-            raise ValueError(
-                f"{verb} needs a mean over the domain, and an infinite one has none. Use integral "
-                f"with a weight, as in (a * density).integral(), or cut the domain off."
-            )
+    def _under(self, dists: Any, verb: str, needs_sum: bool = False) -> tuple["Result", list]:
+        """A result with the same distribution of values, and its marginals unless all are uniform.
+
+        Quadrature on a grid serves a stored logarithm of terms, but not that of a train.
+        """
+        laws = marginals(dists, self.domain, verb)
+        if all(law.dist is None for law in laws):
+            return self, []
+        if self._format.link and (needs_sum or self._orders or self._format.channels):
+            with on_host():
+                fit = statistics.of_quantiles(self._operand(f"In the relative norm, {verb}"), laws)
+            with jax.core.eval_context():
+                return result_of(fit, "nan"), []
+        return self, laws
 
     def _check_real(self, verb: str) -> None:
         _ = self._data
@@ -663,7 +700,7 @@ class Approximant(Expanded):
 
 
 class TensorTrain(Expanded):
-    """A `Result` of two to ten variables, as a product of matrices, one for each variable.
+    """A `Result` of two to 32 variables, as a product of matrices, one for each variable.
 
     The entries of a matrix are sums of that axis's frame elements. Its only leaf is `coefficients`:
     one real vector, in which the values are not linear. `approximate` and `load` make one; the

@@ -40,11 +40,12 @@ def small_look(count: int, places: Points, bounds: Points) -> tuple[Points, Poin
     A layer on the boundary shows there however thin it is, so these points need no grading.
     """
     axes, random = places.shape[1], np.random.default_rng(0)
-    corners = random.permutation(2**axes)[:MOST_CORNERS, None] >> np.arange(axes) & 1
+    corners = random.choice(2**axes, (min(2**axes, MOST_CORNERS), 1), False) >> np.arange(axes) & 1
     spread = lattice(PER_FACE, axes - 1)
     faces = [np.insert(spread, axis, end, axis=1) for axis, end in np.ndindex(axes, 2)]
     # Each coordinate is at an end or inside by chance, which reaches faces of any dimension.
-    edges = (2 * random.random((4 * PER_FACE * axes * max(axes - 2, 0), axes)) - 0.5).clip(0, 1)
+    on_edges = 4 * PER_FACE * axes * np.clip(axes - 2, 0, 8)
+    edges = (2 * random.random((on_edges, axes)) - 0.5).clip(0, 1)
     boundary = np.unique(np.concatenate([corners, *faces, edges]), axis=0)
 
     offsets = np.r_[np.zeros((1, axes)), graded_offsets(NEAR_A_PLACE, axes)[0]]

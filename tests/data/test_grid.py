@@ -300,7 +300,7 @@ def test_a_tolerance_below_rounding_is_reported():
     [
         ([], [], {}, "axes must be"),
         ([[]], [], {}, "two or more"),
-        ([[0, 1]] * 11, np.ones((2,) * 11), {}, "got 11 arrays"),
+        ([[0, 1]] * 33, np.ones(2), {}, "got 33 arrays"),
         (np.float32(1.7e9 + 60 * np.arange(50)), np.ones(50), {}, "float32.*128 apart"),
         ([0, 2], [1, 2], {"domain": (0, 1)}, r"axes\[0\]\[1\].*outside"),
         ([0, 1], [1, 2], {"domain": (0, np.inf)}, "finite"),

@@ -6,6 +6,7 @@ from numpy.polynomial import Legendre, Polynomial
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+import jaxquark as jq
 from jaxquark import Frame
 from tests.results.examples import BOX, build, legendre, rough, scattered, spline, term_by_term
 

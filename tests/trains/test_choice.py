@@ -112,8 +112,8 @@ def test_float32_meets_its_tolerance(single_precision):
 
 
 def test_only_approximate_takes_more_than_two_axes_and_none_more_than_ten():
-    with pytest.raises(ValueError, match="at most 10 variables"):
-        as_domain([(0, 1)] * 11, 10)
+    with pytest.raises(ValueError, match="at most 32 variables"):
+        as_domain([(0, 1)] * 33, 32)
     for verb in (jq.adapt, jq.solve):
         with pytest.raises(ValueError, match="one or two variables"):
             verb(coupled, BOX)
