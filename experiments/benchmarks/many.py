@@ -1,6 +1,6 @@
 """Trains of three to ten variables on one core, beside teneva and a published table.
 
-    python -m experiments.benchmarks.many [battery] [published] [plane]
+    python -m experiments.benchmarks.many [battery] [published] [plane] [sobol]
 
 Each build runs in a new process, so its time includes compilation. teneva is left out unless it
 is installed.
@@ -10,6 +10,8 @@ import sys
 from importlib.util import find_spec
 
 import jax
+import numpy as np
+from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import jaxquark as jq
@@ -17,6 +19,7 @@ from experiments.peers.teneva_peer import Trial, tuned
 from experiments.report import in_new_process, peak_megabytes, print_table, timed, use_one_core
 from tests.support.battery import BATTERY, true_error
 from tests.support.battery_many import MANY, PUBLISHED, relative_error
+from tests.support.sensitivity import MODELS, Model
 
 TOL = 1e-6
 OURS = ["Numbers", "Samples", "True error", "`error` / true", "Largest rank", "Seconds", "Peak MB"]
@@ -76,10 +79,34 @@ def plane() -> None:
     print_table(["Function", "Train at 1e-6", "Terms", "Train at 1e-8", "Terms"], rows)
 
 
+def sobol() -> None:
+    """The largest error of an index, beside the samples that SciPy's estimate needs for 1e-2."""
+
+    def scipy_samples(model: Model) -> int:
+        """The fewest with which half of its runs are that accurate."""
+        for count in 2 ** np.arange(6, 20):
+            options = {"func": lambda x: model.f(*x), "n": count, "dists": model.dists}
+            runs = (stats.sobol_indices(**options, rng=seed) for seed in range(21))
+            misses = [abs([r.first_order, r.total_order] - model.indices()).max() for r in runs]
+            if np.median(misses) <= 1e-2:
+                break
+        return count * (len(model.dists) + 2)
+
+    def sobol_row(name: str, model: Model) -> list:
+        cells = []
+        for sampling in None, "frugal":
+            a = jq.approximate(model.f, model.domain, sampling=sampling)
+            cells += [a.samples, f"{abs(a.sobol_indices(model.dists) - model.indices()).max():.1e}"]
+        return [name, *cells, scipy_samples(model)]
+
+    columns = ["Model", "Samples", "Error", "Frugal: samples", "Error", "SciPy: samples for 1e-2"]
+    print_table(columns, map(sobol_row, MODELS, MODELS.values()))
+
+
 if __name__ == "__main__":
     use_one_core()
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (battery, published, plane)}
+    parts = {part.__name__: part for part in (battery, published, plane, sobol)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             parts[name]()

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxquark as jq
+from tests.support.sensitivity import MODELS, of_product
 
 HISTOGRAM = stats.rv_histogram(([3, 0, 1, 5], [0.1, 0.25, 0.5, 0.55, 1.0]), density=False)
 ON_THE_UNIT_INTERVAL = {
@@ -25,14 +26,6 @@ LAWS = [stats.norm(0.5, 0.05), stats.beta(2, 5), None]
 
 def product(*x):
     return np.prod([t + n for n, t in enumerate(np.broadcast_arrays(*x))], axis=0)
-
-
-def of_product(means, variances):
-    """The mean, the variance and both kinds of index of a product of independent factors."""
-    ratios = np.array(variances) / np.square(means)
-    whole = np.prod(1 + ratios) - 1
-    indices = ratios / whole, ratios / (1 + ratios) * (1 + whole) / whole
-    return np.prod(means), np.prod(means) ** 2 * whole, indices
 
 
 def check(a, dists, expected, tol):
@@ -116,14 +109,11 @@ def test_a_constant_output_has_the_indices_zero(axes, default_tol):
         assert_array_equal(indices[:, 1], 0)
 
 
-def test_sobols_g_function_of_twenty_variables():
-    offsets = np.r_[0, 0.5, 3, 9, np.linspace(20, 99, 16)]
-
-    def g(*x):
-        return np.prod([(abs(4 * t - 2) + c) / (1 + c) for t, c in zip(x, offsets)], axis=0)
-
-    a = jq.approximate(g, [(0, 1)] * 20, sampling="frugal")
-    check(a, None, of_product(np.ones(20), 1 / (3 * (1 + offsets) ** 2)), 1e-5)
+@pytest.mark.parametrize("name", MODELS)
+def test_classic_problems_of_sensitivity_analysis(name):
+    f, domain, dists, indices = MODELS[name]
+    a = jq.approximate(f, domain, sampling="frugal")
+    assert_allclose(a.sobol_indices(dists), indices(), atol=1e-5)
 
 
 @pytest.mark.parametrize(

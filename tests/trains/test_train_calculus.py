@@ -165,6 +165,40 @@ def test_indices_that_are_only_error_get_a_warning():
         (0 * train(coupled, 1e-4) + 1).sobol_indices()
 
 
+@pytest.mark.parametrize(("axes", "place"), [(3, 0), (3, 7.3), (6, -11)])
+def test_the_deepest_of_griewanks_pits(axes, place):
+    """No step along one axis leads there from the next deepest, which are 0.007 higher."""
+
+    def f(*x):
+        waves = np.prod([np.cos((t - place) / np.sqrt(n)) for n, t in enumerate(x, 1)], axis=0)
+        return 2 + sum((t - place) ** 2 for t in x) / 4000 - waves
+
+    a = jq.approximate(f, [(-50, 50)] * axes)
+    for value, point in a.minimum(), (2 - a).maximum():
+        assert_allclose([value, *point], [1, *[place] * axes], atol=1e-3)
+
+
+def test_a_narrow_pit_among_wide_ones():
+    places = np.random.default_rng(0).uniform(0.2, 0.8, (4, 6))
+
+    def f(*x):
+        squares = ((np.stack(x, -1)[..., None, :] - places) ** 2).sum(axis=-1)
+        return 3 - np.exp(-squares / np.array([0.02, 0.12, 0.1, 0.12]) ** 2) @ [1.1, 1, 1, 1]
+
+    a = jq.approximate(f, [(0, 1)] * 6, points=places, norm="max", tol=1e-4)
+    assert_allclose(a.minimum().point, places[0], atol=1e-3)
+
+
+def test_thirty_two_variables(tmp_path):
+    rates = 1 / np.arange(1, 33)
+    a = jq.approximate(lambda *x: np.exp(-rates @ np.array(x)), [(0, 1)] * 32, sampling="frugal")
+    a.save(tmp_path / "a.npz")
+    a, x = jq.load(tmp_path / "a.npz"), np.random.default_rng(0).random((32, 50))
+    assert_allclose(a(*x), np.exp(-rates @ x), 1e-5)
+    assert_allclose(a.integral(), np.prod(-np.expm1(-rates) / rates), 1e-6)
+    assert a.minimum().point == (1,) * 32
+
+
 def test_the_minimum_at_the_end_of_a_slanting_valley():
     a = jq.approximate(
         lambda x, y, z: 1 + 100 * (x - y) ** 2 + (x + y - z / 2) ** 2 + (z - 1.7) ** 2,
