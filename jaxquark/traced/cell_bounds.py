@@ -85,8 +85,6 @@ def _factors() -> Float[np.ndarray, "factors 2 degrees"]:
 
 def group_lengths(problem: TracedProblem, array: Array, axis: int = 1) -> Array:
     """The Euclidean length of each group, in place of the channels along a dimension."""
-    if array.shape[axis] == problem.groups:
-        return abs(array)
     shape = *array.shape[:axis], -1, problem.groups, *array.shape[axis + 1 :]
     return lengths(array.reshape(shape), axis)
 

@@ -36,6 +36,8 @@ WARP = 2**-7  # moves the points of the second axis off the diagonal
 # of the tolerance gets at least so many along that axis. Half as many do for a point, which hides
 # less than a line, and whose tails along the axes are within a factor LINE.
 SINGULAR_POINTS, SINGULAR_SHARE, LINE = 64, 1 / 300, 4
+# A close look finds a bump smooth along both axes, so the wider side counts so many times more.
+WIDER = 4
 FEW_FLOATS = 2**10
 NUDGE = 1.4  # spacings, which round to the first float inside a cell
 
@@ -49,7 +51,9 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
         return norms_sq(jnp.sqrt(extents).prod(axis=1, keepdims=True) * residual / scale)
 
     blank = jnp.zeros_like(scale, shape=(len(leaves), len(problem.capacity.domain) + 1))
-    sums = collect(problem, tree, leaves, partial(_on_tiles, problem, scale), blank)
+    sums = collect(
+        problem, tree, leaves, partial(_on_tiles, problem, scale, _is_close(tree)), blank
+    )
     errors_sq = jnp.maximum(sums[:, :-1], places.worst(problem, tree, leaves, at_places))
     sizes_sq = sums[:, -1]
     is_defined = ~jnp.isnan(errors_sq.sum(axis=1))
@@ -98,6 +102,7 @@ def collect(
 def _on_tiles(
     problem: TracedProblem,
     scale: Array,
+    is_close: Array,
     leaves: Nodes,
     blocks: Blocks,
     rules: tuple[Lines, Lines],
@@ -113,17 +118,18 @@ def _on_tiles(
     fit = series(blocks, low, width, points)
     residual, values = _weighted(values - fit, values, roots, scale)
     errors_sq, sizes_sq = norms_sq(residual), norms_sq(values)
-    return jnp.column_stack([errors_sq[:, None] * _shares(residual, low.shape[1]), sizes_sq])
+    bias = jnp.where(is_close & (width > width[:, ::-1]), WIDER, 1).astype(width.dtype)
+    return jnp.column_stack([errors_sq[:, None] * _shares(residual, bias), sizes_sq])
 
 
-def _shares(residual: Grids, axes: int) -> Float[Array, "tiles axes"]:
+def _shares(residual: Grids, bias: ByAxis) -> Float[Array, "tiles axes"]:
     """Each axis has as much of a tile's error as of the second differences of its residual."""
-    if axes == 1:
+    if bias.shape[1] == 1:
         return jnp.ones_like(residual[:, :1, 0])
     flat, limits = residual.reshape(len(residual), -1), jnp.finfo(residual.dtype)
     steps = (flat[:, 2 * n :] - 2 * flat[:, n:-n] + flat[:, : -2 * n] for n in (POINTS[2], 1))
     parts = [norms_sq(jnp.where(jnp.isnan(d), 0, d)) for d in steps]  # the select keeps XLA fast
-    rough = jnp.nan_to_num(jnp.stack(parts, axis=1)).clip(limits.tiny, limits.max / 4)
+    rough = jnp.nan_to_num(jnp.stack(parts, axis=1) * bias).clip(limits.tiny, limits.max / 4)
     return jnp.maximum(rough / rough.sum(axis=1, keepdims=True), limits.tiny)  # ∞·0 would be NaN
 
 
@@ -144,20 +150,18 @@ def _weighted(residual: Grids, values: Grids, roots: Lines, scale: Array) -> lis
     return [jnp.where(counts, root * array, 0) for array in (residual, values)]
 
 
+def _is_close(tree: CellTree) -> Bool[Array, ""]:
+    """While the nodes show only constants, the look is far closer."""
+    return ~tree.nodes().tail.any()
+
+
 def _panel_counts(
     problem: TracedProblem, tree: CellTree, nodes: Nodes
 ) -> list[Int[Array, "cells axes"]]:
-    """The numbers of plain panels, and of graded ones at the lower and at the upper end.
-
-    While the nodes show only constants, the look is far closer.
-    """
+    """The numbers of plain panels, and of graded ones at the lower and at the upper end."""
     axes, allowed = nodes.low.shape[1], problem.allowed(tree.size)
-    points, has_seen = (
-        POINTS[axes],
-        tree.nodes().tail.any(),
-    )
-    wanted = nodes.width * problem.capacity.resolution
-    wanted = jnp.where(has_seen, wanted, wanted * CLOSER ** (1 / axes))
+    points, wanted = POINTS[axes], nodes.width * problem.capacity.resolution
+    wanted = jnp.where(_is_close(tree), wanted * CLOSER ** (1 / axes), wanted)
     if segments := problem.aim.segments:
         wanted *= jnp.stack([own.at(u) for own, u in zip(segments, nodes.low.T)], axis=1)
     is_line = nodes.tail > LINE * nodes.tail[:, ::-1]
