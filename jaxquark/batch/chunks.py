@@ -17,8 +17,8 @@ from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family, Members, WideProgram
 from jaxquark.batch.judging import (
     AtPoles,
-    Bench,
     CheckRows,
+    CheckSetup,
     Findings,
     GridSets,
     LeafArrays,
@@ -80,25 +80,25 @@ class Chunks:
         self._family, self._devices, self._overlay = family, devices, overlay
         with on_host():
             self._basis = overlay.basis(settings)
-            bench, grids = _bench(overlay, self._basis.leaves, settings)
-            maps = _maps(self._basis, np.flatnonzero(overlay.kept), len(bench.leaves.low))
+            setup, grids = _bench(overlay, self._basis.leaves, settings)
+            maps = _maps(self._basis, np.flatnonzero(overlay.kept), len(setup.leaves.low))
         rows = self._basis.entities.rows(overlay.kept)
         self.space = Space(settings.frame, overlay.domain(settings), rows)
-        self._even, own = bench.checks.even.points[bench.checks.even.points >= 0], program.program
-        self._spacing = bench.leaves.blur * bench.leaves.width
+        self._even, own = setup.checks.even.points[setup.checks.even.points >= 0], program.program
+        self._spacing = setup.leaves.blur * setup.leaves.width
         points = sum(lines[0].shape[1] * math.prod(x.shape[2] for x in lines) for lines in grids)
         members = max(len(family), FEWEST_MEMBERS[settings.axes])
         self._size = devices.chunk_size(members, CHUNK_VALUES // (own.channels * points))
         self._kernels = Kernels(
             *_calling_f(devices, replace(program, constants=[])), *_for_any_f(devices)
         )
-        columns = math.prod(own.shape) if bench.norm.is_by_output else 1
-        nothing = np.zeros((self._size, len(bench.leaves.low), columns))
+        columns = math.prod(own.shape) if setup.norm.is_by_output else 1
+        nothing = np.zeros((self._size, len(setup.leaves.low), columns))
         none = AtPoles(np.zeros((*nothing.shape, 3), bool), nothing[:, 0] + np.inf)
         with jax.enable_x64(True):
-            self._shared = devices.put((bench, maps, grids, program.constants), COPIED)
+            self._shared = devices.put((setup, maps, grids, program.constants), COPIED)
             self._no_poles, self._no_tips = devices.put((none, nothing), SPLIT)
-        dtype = np.result_type(bench.dtype, 1j if own.is_complex else 1)
+        dtype = np.result_type(setup.dtype, 1j if own.is_complex else 1)
         self.coefficients = np.empty((len(family), len(rows), *own.shape), dtype)
         shapes = [(len(family),)] * 4 + [(len(family), columns)] * 4
         self.verdicts = Verdicts(*(np.full(shape, np.nan) for shape in shapes))
@@ -120,17 +120,17 @@ class Chunks:
 
     def _launch(self, members: Members) -> tuple[Any, Verdicts]:
         kernels, devices = self._kernels, self._devices
-        bench, maps, grids, constants = self._shared
+        setup, maps, grids, constants = self._shared
         leaves = devices.put(self._family.take(members), SPLIT)
         values = kernels.sampled((leaves,), (constants, grids))
-        (target, survey), poles = kernels.surveyed((values,), (bench,)), self._no_poles
+        (target, survey), poles = kernels.surveyed((values,), (setup,)), self._no_poles
         if len(self._overlay.poles):
             known = devices.fetch((target, values[1], survey))
             target, poles = devices.put(self._mended(*known), SPLIT)
         own, tips = (target, values[1], survey, poles), self._no_tips
-        coefficients, blocks, misses, doubts = kernels.joined(own, (bench, maps))
+        coefficients, blocks, misses, doubts = kernels.joined(own, (setup, maps))
         if (devices.fetch(doubts.scores) > 1).any():  # most functions never compile the search
-            tips = kernels.searched((leaves, blocks, doubts), (constants, bench.leaves))
+            tips = kernels.searched((leaves, blocks, doubts), (constants, setup.leaves))
         return coefficients, kernels.judged((survey, misses, tips), ())
 
     @on_host()
@@ -185,7 +185,7 @@ def _calling_f(devices: Devices, program: WideProgram) -> tuple[Callable, Callab
     return _for_each(devices, sampled), _for_each(devices, searched)
 
 
-def _bench(overlay: Overlay, cells: Tiling, settings: Settings) -> tuple[Bench, GridSets]:
+def _bench(overlay: Overlay, cells: Tiling, settings: Settings) -> tuple[CheckSetup, GridSets]:
     """With the grids on which f is sampled."""
     domain, axes, budget = overlay.domain(settings), settings.axes, settings.budget
     step = max(int(STEP[axes] * capacity(len(cells))), FEWEST_LEAVES[axes])
@@ -193,8 +193,8 @@ def _bench(overlay: Overlay, cells: Tiling, settings: Settings) -> tuple[Bench, 
     checks, points = _check_rows(cells, domain, settings)
     grids = sample_lines(leaves.low, leaves.width), list(points.T[..., None])
     tol, atol = np.array(budget.tol, float), np.array(budget.atol, float)
-    bench = Bench(leaves, checks, tol, atol, settings.norm.of_sum, budget.precision.dtype)
-    return bench, tuple(_both_versions(lines, domain) for lines in grids)
+    setup = CheckSetup(leaves, checks, tol, atol, settings.norm.of_sum, budget.precision.dtype)
+    return setup, tuple(_both_versions(lines, domain) for lines in grids)
 
 
 def _maps(basis: Synthesis, kept: np.ndarray, count: int) -> TermMaps:

@@ -148,7 +148,7 @@ class TermMaps:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Bench:
+class CheckSetup:
     """What the members are judged on, and by which norm."""
 
     leaves: LeafArrays
@@ -236,18 +236,18 @@ def sampled(g: Callable[..., Any], grids: GridSets) -> list[Values]:
     return repeat_while(goes_on, step, (0, blank))[1]
 
 
-def surveyed(values: list[Values], bench: Bench) -> tuple[Shapes, Findings]:
+def surveyed(values: list[Values], setup: CheckSetup) -> tuple[Shapes, Findings]:
     """The interpolants, from the values on the leaves and at the check points."""
-    (low, width, *_, blur, can_split, aims, _), tol = bench.leaves, bench.tol
+    (low, width, *_, blur, can_split, aims, _), tol = setup.leaves, setup.tol
     shapes, found = estimates(jnp.moveaxis(values[0], 0, -1))
-    own, even = Estimates(*map(bench.norm.lengths, found)), bench.checks.even
+    own, even = Estimates(*map(setup.norm.lengths, found)), setup.checks.even
     everywhere = jnp.concatenate([v.reshape(len(v), -1) for v in values], axis=1)
-    largest = bench.norm.lengths(everywhere.T).T.max(axis=1)
-    top, ceiling, lowest = _bounds(everywhere, largest, bench)
+    largest = setup.norm.lengths(everywhere.T).T.max(axis=1)
+    top, ceiling, lowest = _bounds(everywhere, largest, setup)
     medians = jnp.broadcast_to(ceiling, (*even.points.shape[:-1], len(top)))
-    if bench.norm.has_floor:
+    if setup.norm.has_floor:
         medians = even.medians(abs(values[1]).reshape(len(top), -1).T)
-    rule, least = LocalSize(heap_of(medians), top), jnp.maximum(tol * lowest, bench.atol)
+    rule, least = LocalSize(heap_of(medians), top), jnp.maximum(tol * lowest, setup.atol)
     strictest, aimed = (
         jnp.maximum(tol * rule.on_cells(low, low + width, own.least, share), least[None])
         for share in (1, aims)
@@ -256,7 +256,7 @@ def surveyed(values: list[Values], bench: Bench) -> tuple[Shapes, Findings]:
     aimed = jnp.where(can_split.all(axis=1, keepdims=True), aimed, strictest)
     sizes = rule.medians[(1,) * low.shape[1]], ceiling
     floors = (jnp.maximum(tol * jnp.minimum(size, ceiling), least) for size in sizes)
-    is_finite = jnp.isfinite(everywhere).all() & (own.powers < np.finfo(bench.dtype).max).all()
+    is_finite = jnp.isfinite(everywhere).all() & (own.powers < np.finfo(setup.dtype).max).all()
     return shapes, Findings(own, largest, is_finite, strictest, aimed, *floors)
 
 
@@ -265,14 +265,14 @@ def joined(
     fresh: Values,
     survey: Findings,
     poles: AtPoles,
-    bench: Bench,
+    setup: CheckSetup,
     maps: TermMaps,
 ) -> tuple[Inexact[Array, "members terms outputs"], Array, LeafErrors, Doubts]:
     """The coefficients, their sum on each leaf, and its errors, for a whole chunk.
 
     The members count as outputs here, so that all products have long rows.
     """
-    checks, (count, axes) = bench.checks, bench.leaves.low.shape
+    checks, (count, axes) = setup.checks, setup.leaves.low.shape
     target = jnp.moveaxis(target, 0, -2)
     kept, columns = target[:, *[slice(DEGREE + 1)] * axes], target.shape[-2:]
 
@@ -287,17 +287,17 @@ def joined(
     )
     coefficients = times(maps.to_terms, reduce(_better, choices)[1], maps.terms)
     blocks = times(maps.to_leaves, coefficients, math.prod(kept.shape[:-2])).reshape(kept.shape)
-    corners = times(maps.to_corners, bench.norm.lengths(coefficients), count << axes)
+    corners = times(maps.to_corners, setup.norm.lengths(coefficients), count << axes)
     corners = corners.reshape(count, -1, *corners.shape[1:]).max(axis=1)
     padded = jnp.pad(blocks, [(0, 0), *[(0, SAMPLES - DEGREE - 1)] * axes, (0, 0), (0, 0)])
     by_row = target.reshape(count, -1, math.prod(columns))[checks.leaf]
     fit = einsum("rps,rsc->rpc", checks.shapes, by_row)
     misses = fit - fresh.reshape(math.prod(columns), -1).T.reshape(fit.shape)
-    misses = bench.norm.lengths(misses.reshape(*fit.shape[:2], *columns)).max(axis=1)
+    misses = setup.norm.lengths(misses.reshape(*fit.shape[:2], *columns)).max(axis=1)
     misses = jax.ops.segment_max(misses, checks.leaf, count, indices_are_sorted=True)
-    weigh = jax.vmap(partial(_weighed, bench), (1, 1, 1, 0, 0))
-    found = weigh(_largest(target - padded, bench), misses, corners, survey, poles)
-    dtype = np.result_type(bench.dtype, 1j if jnp.iscomplexobj(target) else 1)
+    weigh = jax.vmap(partial(_weighed, setup), (1, 1, 1, 0, 0))
+    found = weigh(_largest(target - padded, setup), misses, corners, survey, poles)
+    dtype = np.result_type(setup.dtype, 1j if jnp.iscomplexobj(target) else 1)
     return coefficients.swapaxes(0, 1).astype(dtype), jnp.moveaxis(blocks, -2, 0), *found
 
 
@@ -338,7 +338,7 @@ def judged(survey: Findings, misses: LeafErrors, tips: ByLeaf) -> Verdicts:
 
 
 def _weighed(
-    bench: Bench,
+    setup: CheckSetup,
     distances: ByLeaf,
     misses: ByLeaf,
     corners: ByLeaf,
@@ -346,17 +346,17 @@ def _weighed(
     poles: AtPoles,
 ) -> tuple[LeafErrors, Doubts]:
     """From the terms' distances to the interpolants, the misses of those, and the terms' moduli."""
-    leaves, own, limits = bench.leaves, survey.own, np.finfo(bench.dtype)
+    leaves, own, limits = setup.leaves, survey.own, np.finfo(setup.dtype)
     error, noise = own.error.max(axis=1), noise_of(own, leaves.blur)
     is_pole, *around = jnp.unstack(poles.marks, axis=-1)
     largest = jnp.maximum(corners, own.powers * ~is_pole)
     rounding = float(limits.eps) * largest + FLUSHED * float(limits.tiny) * (largest > 0)
-    free = excused(around, leaves.can_split, noise + rounding, bench.tol * own.powers)
+    free = excused(around, leaves.can_split, noise + rounding, setup.tol * own.powers)
     found = LeafErrors(
         distances + jnp.maximum(error, PEAK * misses),
         rounding,
         jnp.where(is_pole | ~leaves.is_used, np.inf, free),
-        jnp.fmin(jnp.maximum(bench.tol * poles.usual, survey.lowest), survey.highest),
+        jnp.fmin(jnp.maximum(setup.tol * poles.usual, survey.lowest), survey.highest),
     )
     allowed = jnp.maximum(survey.strictest, found.floor(survey)[None])
     missed = found.errors * (found.errors > allowed)
@@ -378,26 +378,28 @@ def _ratio(errors: Array, allowed: Array) -> Array:
     return jnp.where(errors == 0, 0, errors / allowed)
 
 
-def _bounds(values: Inexact[Array, "outputs m"], largest: ByOutput, bench: Bench) -> SizeBounds:
+def _bounds(
+    values: Inexact[Array, "outputs m"], largest: ByOutput, setup: CheckSetup
+) -> SizeBounds:
     """The relative norm has no floor here, so that a root shows as an infinite share."""
     spread = jnp.ptp(values.real, axis=1)
     if jnp.iscomplexobj(values):
         spread = jnp.maximum(spread, jnp.ptp(values.imag, axis=1))
     seen = Extremes(largest, spread, lengths(values, 0).max(), largest)
-    top, *floors = SizeBounds.of(bench.norm, seen, bench.tol, bench.dtype)
+    top, *floors = SizeBounds.of(setup.norm, seen, setup.tol, setup.dtype)
     return SizeBounds(top, *(jnp.where(jnp.isinf(top), 0, floor) for floor in floors))
 
 
 def _largest(
-    shapes: Inexact[Array, "leaves *shapes members outputs"], bench: Bench
+    shapes: Inexact[Array, "leaves *shapes members outputs"], setup: CheckSetup
 ) -> Float[Array, "leaves members columns"]:
     """A bound of each polynomial. It needs few digits, and float32 is three times as fast."""
     axes = tuple(range(shapes.ndim - 3))
     found = jnp.moveaxis(shapes, 0, -3)
-    scale = bench.norm.lengths(abs(found).max(axis=axes, keepdims=True))
+    scale = setup.norm.lengths(abs(found).max(axis=axes, keepdims=True))
     found = _ratio(found, scale).astype(np.complex64 if jnp.iscomplexobj(found) else np.float32)
     for axis in axes:
         matrix = joining.grid_shapes().astype(found.dtype)
         found = jnp.tensordot(matrix, found, (1, axis), precision="highest")
-    largest = bench.norm.lengths(found).max(axis=axes).astype(float)
+    largest = setup.norm.lengths(found).max(axis=axes).astype(float)
     return joining.BETWEEN * largest * scale.reshape(largest.shape)

@@ -13,8 +13,8 @@ from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
 from jaxquark._util.status import callers_level
 from jaxquark.calculus.formula import Operand
 from jaxquark.calculus.integrals import as_box, check_tails, rule_along, running_rule
-from jaxquark.calculus.refit import Recipe, Refit, default_grade, refit
-from jaxquark.calculus.uncertainty import Grade, Probes, Uncertainty, lengths_along
+from jaxquark.calculus.refit import Refit, RefitProblem, default_accuracy, refit
+from jaxquark.calculus.uncertainty import Accuracy, Probes, Uncertainty, lengths_along
 from jaxquark.calling.function import Function, KnownFunction
 from jaxquark.domain.axes import AxisMap, Warp, without_breaks
 from jaxquark.domain.link import leibniz
@@ -44,25 +44,27 @@ def is_exact(space: Space | TrainSpace, axis: int) -> bool:
 def uncertainty_of(whole: Uncertainty, space: Space | TrainSpace, axis: int) -> Uncertainty:
     """The integral of the error's modulus bounds the error, in one variable at every point."""
     domain = space.domain
-    if not whole.grade:
+    if not whole.accuracy:
         return whole
     with on_host():
         probes = Probes.on(domain, [own.knots for own in space.axes])
         errors = whole(probes.points) * lengths_along(domain[axis], probes.points[:, axis])[:, None]
-    is_mean = whole.grade.is_mean and len(domain) > 1
-    grade = whole.grade._replace(
-        norm="L2" if is_mean else "local" if whole.grade.norm == "local" else "max"
+    is_mean = whole.accuracy.is_mean and len(domain) > 1
+    accuracy = whole.accuracy._replace(
+        norm="L2" if is_mean else "local" if whole.accuracy.norm == "local" else "max"
     )
     if len(domain) == 1:
         order = np.argsort(probes.points[:, 0])
         sums = np.cumsum((probes.weights[:, None] * errors)[order], axis=0)
         places = probes.points[order[:-1], 0]
-        return replace(whole.through(lambda t: sums[np.searchsorted(places, t[:, 0])]), grade=grade)
+        return replace(
+            whole.through(lambda t: sums[np.searchsorted(places, t[:, 0])]), accuracy=accuracy
+        )
     mean = np.hypot.reduce(errors * np.sqrt(probes.weights)[:, None], axis=0)
     bound = mean if is_mean else errors.max(axis=0)
     peak = whole.peak * float(lengths_along(domain[axis], probes.points[:, axis]).max())
     level = whole.through(lambda t: np.broadcast_to(bound, (len(t), len(bound))))
-    return replace(level, grade=grade, peak=peak)
+    return replace(level, accuracy=accuracy, peak=peak)
 
 
 def fitted(part: Operand, axis: int, error: float | None) -> Refit:
@@ -71,7 +73,7 @@ def fitted(part: Operand, axis: int, error: float | None) -> Refit:
     domain, side = list(function.space.domain), function.space.domain[axis]
     inherited = uncertainty_of(whole, function.space, axis)
     tightest = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
-    tol = SHARE * (whole.grade or default_grade()).tolerance
+    tol = SHARE * (whole.accuracy or default_accuracy()).tolerance
     tol = min(tol, NEAR_EXACT * tightest) if len(domain) == 1 else tol
     with on_host():
         running = _RunningIntegral(function, axis, error)
@@ -79,9 +81,9 @@ def fitted(part: Operand, axis: int, error: float | None) -> Refit:
             domain[axis] = AxisMap(*side).with_breaks(x for x in side.breaks if x != side.low)
         known = KnownFunction(running, tuple(domain), function.shape)
     frame = function.space.frame if function.space.frame.enriched else DEFAULT_FRAME
-    grade = Grade("max", tol, tol)
+    accuracy = Accuracy("max", tol, tol)
     drift = Uncertainty({_ones: running.drift})
-    new = refit(Recipe(known, drift, [function.meshes], grade, frame, is_smooth=True))
+    new = refit(RefitProblem(known, drift, [function.meshes], accuracy, frame, is_smooth=True))
     return new._replace(
         uncertainty=replace(inherited, weights=inherited.weights | new.uncertainty.weights)
     )

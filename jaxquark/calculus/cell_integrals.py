@@ -203,8 +203,8 @@ def _limits(box: Any, domain: Domain) -> Limits:
 def _traced_limits(box: Any, domain: Domain) -> tuple[Limits, Array]:
     """The same, and a factor that is NaN if they are outside the domain or reversed."""
     limits, rows, are_valid = as_limits(box, domain), [], []
-    for side, given, reading in zip(domain, *read_points(domain, tuple(limits))):
-        t, defined, _ = locate(x := jnp.asarray(given), reading.ruler, "nan")
+    for side, given, point_format in zip(domain, *read_points(domain, tuple(limits))):
+        t, defined, _ = locate(x := jnp.asarray(given), point_format.unit_map, "nan")
         if side.warp is Warp.WRAP:
             t += jnp.round(jax.lax.stop_gradient(side.to_unit(x) - t))
         rows.append((x - side.units[0]) / side.units[1] if side.warp is Warp.ARCTAN else t)

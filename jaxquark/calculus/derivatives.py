@@ -11,7 +11,7 @@ from jaxquark._util.host import on_host
 from jaxquark._util.status import callers_level
 from jaxquark.calculus.extrema import Extremum
 from jaxquark.calculus.formula import Operand
-from jaxquark.calculus.refit import Recipe, Refit, default_grade, refit
+from jaxquark.calculus.refit import Refit, RefitProblem, default_accuracy, refit
 from jaxquark.calculus.roots import EVEN_POINTS
 from jaxquark.calculus.uncertainty import on_unit
 from jaxquark.calling.function import KnownFunction
@@ -28,13 +28,17 @@ FINE = 1 / 32  # of the domain: a singular point has narrower cells
 def close_fit(part: Operand, f: Callable[[Points], Values] | None = None) -> Refit:
     """A plain sum for a derivative or a stored logarithm, or for an f that is as smooth as that."""
     function, space = part.function, part.function.space
-    grade = part.uncertainty.grade or default_grade([space])
-    grade = grade._replace(norm="max") if grade.norm == "relative" or space.link else grade
+    accuracy = part.uncertainty.accuracy or default_accuracy([space])
+    accuracy = (
+        accuracy._replace(norm="max") if accuracy.norm == "relative" or space.link else accuracy
+    )
     with on_host():
         known = KnownFunction(f or function, space.domain, function.shape)
     is_train = not isinstance(space, Space)
-    recipe = Recipe(known, part.uncertainty, [function.meshes], grade, space.frame, is_train, True)
-    return refit(recipe._replace(noise=part.noise, has_steps=space.has_steps))
+    problem = RefitProblem(
+        known, part.uncertainty, [function.meshes], accuracy, space.frame, is_train, True
+    )
+    return refit(problem._replace(noise=part.noise, has_steps=space.has_steps))
 
 
 def with_same_roots(part: Operand) -> Operand:
@@ -62,9 +66,9 @@ def check_extremum(part: Operand, found: Extremum) -> None:
     """Warn if it lies in a fine cell where each order has cost half the digits."""
     domain = part.function.space.domain
     t = map(on_unit, domain, found.point)
-    if not part.uncertainty.grade or min(map(widths, part.function.meshes, t)) > FINE:
+    if not part.uncertainty.accuracy or min(map(widths, part.function.meshes, t)) > FINE:
         return
-    share = part.uncertainty.grade.tolerance ** (0.5 ** sum(part.function.orders))
+    share = part.uncertainty.accuracy.tolerance ** (0.5 ** sum(part.function.orders))
     with on_host():
         error = float(part.errors_at(*np.c_[list(found.point)]).max())
         usual = float(np.median(abs(part.function(lattice(EVEN_POINTS, len(domain))))))

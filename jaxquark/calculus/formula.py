@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from jaxquark._util.arrays import module_of, real_columns
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import working_dtype
-from jaxquark.calculus.refit import NOISE, Recipe, Refit, default_grade, refit
-from jaxquark.calculus.uncertainty import Grade, Probes, Uncertainty, on_unit
+from jaxquark.calculus.refit import NOISE, Refit, RefitProblem, default_accuracy, refit
+from jaxquark.calculus.uncertainty import Accuracy, Probes, Uncertainty, on_unit
 from jaxquark.calling.calls import Call
 from jaxquark.calling.dispatch import Resources
 from jaxquark.calling.function import TRIAL_POINTS, KnownFunction, try_styles
@@ -82,14 +82,16 @@ def composed(
     with on_host():
         formula = Formula(g, parts, domain, outer)
     uncertainties = [part.uncertainty for part in parts]
-    grades = [
-        own.grade for own in (*uncertainties, outer and outer.uncertainty) if own and own.grade
+    accuracies = [
+        own.accuracy
+        for own in (*uncertainties, outer and outer.uncertainty)
+        if own and own.accuracy
     ]
-    recipe = Recipe(
+    problem = RefitProblem(
         KnownFunction(formula, domain, formula.shape),
         formula.inherited,
         [part.function.meshes for part in parts],
-        Grade.least(grades) if grades else default_grade(spaces),
+        Accuracy.least(accuracies) if accuracies else default_accuracy(spaces),
         spaces[0].frame if len({space.frame for space in spaces}) == 1 else DEFAULT_FRAME,
         not all(isinstance(space, Space) for space in spaces),
         is_smooth,
@@ -97,7 +99,7 @@ def composed(
         max(part.noise for part in parts),
         has_steps=any(space.has_steps for space in spaces),
     )
-    fit, uncertainty = refit(recipe, tol)
+    fit, uncertainty = refit(problem, tol)
     is_partial = bool(outer and outer.uncertainty.is_partial)
     return Refit(fit, replace(uncertainty, is_partial=is_partial))
 
@@ -173,8 +175,8 @@ class Formula:
     def _reach(self, n: int, t: Points, values: Values) -> np.ndarray:
         part, axes = self._parts[n], len(self._domain)
         share = 1e3 * np.finfo(working_dtype()).eps
-        if not part.uncertainty.grade:
-            share = max(share, default_grade().tolerance)
+        if not part.uncertainty.accuracy:
+            share = max(share, default_accuracy().tolerance)
         errors = np.maximum(REACH * part.errors(t, values), part.uncertainty.at_worst(t))
         return errors + share * abs(part.function(lattice(64, axes))).max()
 

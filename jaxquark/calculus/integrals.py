@@ -24,7 +24,7 @@ from jaxquark.calculus.divergence import convergence
 from jaxquark.domain.axes import AxisMap, Domain, Warp, unit_domain
 from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import linked
-from jaxquark.domain.points import ROUNDINGS, Reading, Ruler, locate
+from jaxquark.domain.points import ROUNDINGS, PointFormat, UnitMap, locate
 from jaxquark.formats.format import Expansion, Separable
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space, derived
@@ -313,12 +313,12 @@ def running_rule(side: AxisMap, elements: Dictionary, is_linked: bool) -> Runnin
     return RunningRule.of(side, *panels_for(elements, is_linked))
 
 
-def _located(side: AxisMap, limits: Float[Array, "2"]) -> tuple[Array, Ruler, Array]:
+def _located(side: AxisMap, limits: Float[Array, "2"]) -> tuple[Array, UnitMap, Array]:
     """The limits on the unit interval, and whether they are inside and in order."""
-    ruler = Reading(side, limits.dtype, float(np.finfo(limits.dtype).eps), False).ruler
-    ruler = jax.lax.optimization_barrier(ruler)
-    t, is_defined, _ = locate(limits, ruler, "nan")
-    return t, ruler, is_defined.all() & (limits[0] <= limits[1])
+    unit_map = PointFormat(side, limits.dtype, float(np.finfo(limits.dtype).eps), False).unit_map
+    unit_map = jax.lax.optimization_barrier(unit_map)
+    t, is_defined, _ = locate(limits, unit_map, "nan")
+    return t, unit_map, is_defined.all() & (limits[0] <= limits[1])
 
 
 def _traced_rule(
@@ -326,7 +326,7 @@ def _traced_rule(
 ) -> tuple[np.ndarray, Array, Array]:
     """Points of the unit interval that are fixed and that move, and rows of weights for both."""
     rule, dtype = running_rule(side, elements, is_linked), limits.dtype
-    t, ruler, is_valid = _located(side, limits)
+    t, unit_map, is_valid = _located(side, limits)
     z = t if side.is_affine else jnp.where(is_valid, limits, rule.edges[0].item())
     for end, (outermost, _) in rule.tails.items():
         z = jnp.where(limits == side[end], outermost, z)
@@ -342,7 +342,7 @@ def _traced_rule(
         fixed.append(tail.points)
         weights.append(jnp.where(is_reached, own.astype(dtype), 0))
     weights.append(np.eye(rows, 1, dtype=dtype) * jnp.concatenate([-parts[0], parts[1]])[None])
-    moving = nodes.ravel() if side.is_affine else locate(nodes.ravel(), ruler, "clamp")[0]
+    moving = nodes.ravel() if side.is_affine else locate(nodes.ravel(), unit_map, "clamp")[0]
     factor = jnp.where(is_valid, rule.length, np.nan)
     return np.concatenate(fixed), moving, jnp.concatenate(weights, axis=1) * factor
 

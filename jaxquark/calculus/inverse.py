@@ -5,7 +5,7 @@ import numpy as np
 from jaxquark._util.host import on_host
 from jaxquark._util.precision import ROUNDINGS, working_dtype
 from jaxquark.calculus.formula import Operand
-from jaxquark.calculus.refit import Recipe, Refit, default_grade, refit
+from jaxquark.calculus.refit import Refit, RefitProblem, default_accuracy, refit
 from jaxquark.calculus.roots import WIDE, false_position
 from jaxquark.calculus.uncertainty import Probes
 from jaxquark.calling.function import KnownFunction
@@ -24,21 +24,21 @@ MESH_STRIDE = 8  # of the table's points, whose values are the mesh of the inver
 def inverse(part: Operand, tol: float | None) -> Refit:
     """The fit of the x at which the function takes each value of its range."""
     space, whole = part.function.space, part.uncertainty
-    grade = whole.grade or default_grade([space])
+    accuracy = whole.accuracy or default_accuracy([space])
     with on_host():
-        root = _Roots(part, grade.tolerance)
+        root = _Roots(part, accuracy.tolerance)
         meshes = [[root.mesh]]
         probes = Probes.on((root.range,), *meshes)
         is_vague = root.inherited(probes.points).max() > WIDE * root.extent
         known = KnownFunction(root, (root.range,), ())
-    is_mean = grade.is_mean
-    norm = "L2" if is_mean else "max" if grade.norm == "max" and not is_vague else "local"
+    is_mean = accuracy.is_mean
+    norm = "L2" if is_mean else "max" if accuracy.norm == "max" and not is_vague else "local"
     norm = "relative" if space.domain[0].warp is Warp.LOG and not is_vague else norm
-    grade = grade._replace(norm=norm, tolerance=SHARE * grade.tolerance)
-    recipe = Recipe(
-        known, root.inherited, meshes, grade, space.frame, noise=NOISE, has_steps=space.has_steps
+    accuracy = accuracy._replace(norm=norm, tolerance=SHARE * accuracy.tolerance)
+    problem = RefitProblem(
+        known, root.inherited, meshes, accuracy, space.frame, noise=NOISE, has_steps=space.has_steps
     )
-    return refit(recipe._replace(is_vague=bool(is_vague) and not is_mean), tol)
+    return refit(problem._replace(is_vague=bool(is_vague) and not is_mean), tol)
 
 
 class _Roots:
@@ -51,12 +51,14 @@ class _Roots:
         values = part.function(t[:, None])[:, 0]
         self._sign = 1 if values[-1] >= values[0] else -1
         rounding = ROUNDINGS * np.finfo(working_dtype()).eps * abs(values)
-        is_local = space.link or part.uncertainty.grade and part.uncertainty.grade.norm == "local"
+        is_local = (
+            space.link or part.uncertainty.accuracy and part.uncertainty.accuracy.norm == "local"
+        )
         self._rounding = 0 if is_local else rounding.max()
         errors = self._errors(t) + rounding
         self._heights, self._peaks = self._sign * values, np.maximum.accumulate(self._sign * values)
         guessed = tolerance * (abs(values) if space.link else abs(values).max())
-        self._check(errors if part.uncertainty.grade else errors + guessed)
+        self._check(errors if part.uncertainty.accuracy else errors + guessed)
 
         ends, slack = self._heights[[0, -1]], WOBBLE * errors[[0, -1]] * [-1, 1]
         is_infinite = np.isinf(self._side)  # nearer to its limit, a value does not tell its x

@@ -16,7 +16,7 @@ from jaxquark._util.host import on_host
 from jaxquark._util.precision import TIGHTEST_TOL, check_range, working_dtype
 from jaxquark._util.status import Status, callers_level
 from jaxquark.calculus.uncertainty import (
-    Grade,
+    Accuracy,
     Probes,
     Profile,
     SampledProfile,
@@ -54,13 +54,13 @@ GRADED = 8.0 ** -np.arange(3, 15)  # distances from a break
 SEARCHES = 8  # for the largest inherited error, in a pointwise norm
 
 
-class Recipe(NamedTuple):
+class RefitProblem(NamedTuple):
     """A function of results on the unit box, and what is known about it beforehand."""
 
     function: KnownFunction
     inherited: Profile
     meshes: Sequence[Sequence[np.ndarray]]  # of each part
-    grade: Grade
+    accuracy: Accuracy
     frame: Frame = DEFAULT_FRAME
     is_train: bool = False
     is_smooth: bool = False  # whether it has no breaks but those of its domain
@@ -75,66 +75,70 @@ class Refit(NamedTuple):
     uncertainty: Uncertainty
 
 
-def default_grade(spaces: Sequence[Space | TrainSpace] = ()) -> Grade:
+def default_accuracy(spaces: Sequence[Space | TrainSpace] = ()) -> Accuracy:
     """For parts on these spaces whose errors are not known."""
     tol = DEFAULT_TOL[np.finfo(working_dtype()).bits]
     if spaces and all(space.link for space in spaces):
-        return Grade("relative", tol, tol)
-    return Grade("local" if any(space.has_leaves for space in spaces) else "L2", tol, tol)
+        return Accuracy("relative", tol, tol)
+    return Accuracy("local" if any(space.has_leaves for space in spaces) else "L2", tol, tol)
 
 
-def refit(recipe: Recipe, tol: float | None = None) -> Refit:
+def refit(problem: RefitProblem, tol: float | None = None) -> Refit:
     """A fit whose `error` includes the inherited one. Only a given `tol` bounds their sum."""
-    function, grade = recipe.function, recipe.grade
-    if recipe.has_steps and not grade.is_mean:
-        recipe = recipe._replace(noise=STEPS, is_smooth=False)
+    function, accuracy = problem.function, problem.accuracy
+    if problem.has_steps and not accuracy.is_mean:
+        problem = problem._replace(noise=STEPS, is_smooth=False)
     tol = None if tol is None else tolerances(tol, 0)[0]
     with on_host():
-        probes = Probes.on(function.domain, *recipe.meshes)
+        probes = Probes.on(function.domain, *problem.meshes)
         values = function(probes.points)
-        errors = recipe.inherited(probes.points)
-        settings = _settings(recipe, tol, probes, values, errors)
+        errors = problem.inherited(probes.points)
+        settings = _settings(problem, tol, probes, values, errors)
         fit = _fit(
-            recipe, settings, CheckPoints(probes.points, probes.extents, values), errors, tol
+            problem, settings, CheckPoints(probes.points, probes.extents, values), errors, tol
         )
         allowed = fit.size * (fit.outcome.tolerance or 0)
         check_range("this result", fit.size, allowed, fit.coefficients)
-        outcome, profile = _with_inherited(recipe, fit, settings, tol, grade)
+        outcome, profile = _with_inherited(problem, fit, settings, tol, accuracy)
     outcome.warn(settings.budget.limits, callers_level())
-    tolerance = tol or grade.tolerance
+    tolerance = tol or accuracy.tolerance
     has_atol = settings.norm.fails_at_roots and settings.budget.atol > 0
     assert outcome.norm
-    grade = Grade(outcome.norm.name, tolerance, min(outcome.error or 0, tolerance), has_atol)
-    uncertainty = Uncertainty({profile: 1}, grade, peak=outcome.max_error or 0)
+    accuracy = Accuracy(outcome.norm.name, tolerance, min(outcome.error or 0, tolerance), has_atol)
+    uncertainty = Uncertainty({profile: 1}, accuracy, peak=outcome.max_error or 0)
     return Refit(fit._replace(outcome=outcome), uncertainty)
 
 
 def _fit(
-    recipe: Recipe, settings: Settings, known: CheckPoints, errors: np.ndarray, tol: float | None
+    problem: RefitProblem,
+    settings: Settings,
+    known: CheckPoints,
+    errors: np.ndarray,
+    tol: float | None,
 ) -> Fit:
     """In the local norm it stays above the noise that the parts bring, where that is large."""
-    function, look, slack = recipe.function, None, None
+    function, look, slack = problem.function, None, None
     if not settings.norm.slopes:
         look = look_at(function, settings).join(known.clear_of_breaks(settings.domain))
     if settings.norm.has_floor and tol is None:
         usual = np.maximum(abs(known.values), NOISE * np.median(abs(known.values), axis=0))
-        if np.any(recipe.noise * errors > settings.budget.tol * usual):
+        if np.any(problem.noise * errors > settings.budget.tol * usual):
 
             def slack(t: Points) -> np.ndarray:
-                return recipe.noise * recipe.inherited(t)
+                return problem.noise * problem.inherited(t)
 
     return fit_function(function, settings, look=look, slack=slack)
 
 
 def _settings(
-    recipe: Recipe, tol: float | None, probes: Probes, values: Values, errors: np.ndarray
+    problem: RefitProblem, tol: float | None, probes: Probes, values: Values, errors: np.ndarray
 ) -> Settings:
     """The norm, and the distance that the fit may keep in it."""
-    domain, grade = recipe.function.domain, recipe.grade
-    norm, tightest = _possible(grade.norm, recipe), TIGHTEST_TOL[np.finfo(working_dtype()).bits]
-    level = _level(values, errors, grade) if norm == "relative" else None
-    own = max(OWN * grade.tolerance, ROUNDING * tightest)
-    norm = "local" if norm == "relative" and level is None and not recipe.is_train else norm
+    domain, accuracy = problem.function.domain, problem.accuracy
+    norm, tightest = _possible(accuracy.norm, problem), TIGHTEST_TOL[np.finfo(working_dtype()).bits]
+    level = _level(values, errors, accuracy) if norm == "relative" else None
+    own = max(OWN * accuracy.tolerance, ROUNDING * tightest)
+    norm = "local" if norm == "relative" and level is None and not problem.is_train else norm
     if norm == "local":  # what is inherited beyond its typical share will raise the floor
         inherited, atol = (
             float((errors.max(axis=0) / (abs(values).max(axis=0) + 1e-300)).max()),
@@ -142,13 +146,13 @@ def _settings(
         )
     elif level is not None:
         ratios = errors / np.maximum(abs(values), level)
-        inherited, own, atol = ratios.max(), max(own, max(recipe.noise, NOISE) * ratios.min()), 0.0
+        inherited, own, atol = ratios.max(), max(own, max(problem.noise, NOISE) * ratios.min()), 0.0
     else:
         norm = "max" if norm == "relative" else norm
         size, error = (Norm(norm).of_samples(v, probes.weights) for v in (values, errors))
         inherited = error / (size or math.inf)
-        atol = probes.quantile(errors, MOST) * (recipe.noise if inherited < 1 else 1 / NOISE)
-        own = max(own, recipe.noise**2 * min(inherited, USELESS) * (norm == "max"))
+        atol = probes.quantile(errors, MOST) * (problem.noise if inherited < 1 else 1 / NOISE)
+        own = max(own, problem.noise**2 * min(inherited, USELESS) * (norm == "max"))
     if tol is not None:
         left = tol - SAFETY * inherited
         own, atol = max(left if left > 0 else tol, tol / 10, tightest), 0.0
@@ -157,25 +161,25 @@ def _settings(
         without_breaks(domain),
         tol=own,
         atol=own * level if level else atol,
-        frame=recipe.frame if recipe.frame.enriched or is_plain else None,
+        frame=problem.frame if problem.frame.enriched or is_plain else None,
         norm=norm,
-        low_rank=recipe.is_train,
+        low_rank=problem.is_train,
         resolution=RESOLUTION[min(len(domain), 2)],
-        breaks=False if recipe.is_smooth else None,
+        breaks=False if problem.is_smooth else None,
     )
     return replace(settings, domain=domain)
 
 
-def _possible(norm: str, recipe: Recipe) -> str:
+def _possible(norm: str, problem: RefitProblem) -> str:
     """The norm, or the nearest one that the domain and the format have."""
-    warps = {side.warp for side in recipe.function.domain}
-    norm = "L2" if norm == "local" and recipe.is_train else norm
+    warps = {side.warp for side in problem.function.domain}
+    norm = "L2" if norm == "local" and problem.is_train else norm
     if norm in ("L2", "H1") and Warp.ARCTAN in warps:
         return "max"
-    return "L2" if norm == "H1" and (recipe.is_train or Warp.LOG in warps) else norm
+    return "L2" if norm == "H1" and (problem.is_train or Warp.LOG in warps) else norm
 
 
-def _level(values: Values, errors: np.ndarray, grade: Grade) -> float | None:
+def _level(values: Values, errors: np.ndarray, accuracy: Accuracy) -> float | None:
     """The size below which values have no relative accuracy, or None if that norm does not suit.
 
     It suits a function with roots only if a part had `atol`.
@@ -183,10 +187,10 @@ def _level(values: Values, errors: np.ndarray, grade: Grade) -> float | None:
     sizes, errors = abs(values), np.broadcast_to(errors, values.shape)
     if not sizes.any():
         return None
-    typical = max(np.min(errors[sizes > 0] / sizes[sizes > 0]), grade.tolerance)
+    typical = max(np.min(errors[sizes > 0] / sizes[sizes > 0]), accuracy.tolerance)
     level = errors[errors > LOST * typical * sizes].max(initial=0) / typical
     turns = np.isrealobj(values) and np.any((values.min(axis=0) < 0) & (values.max(axis=0) > 0))
-    if level and grade.has_atol:
+    if level and accuracy.has_atol:
         return float(level) if level < sizes.max() / LOST else None
     has_root = turns or not sizes.all() or np.any(errors > typical**0.5 * sizes)
     return None if has_root else 0.0
@@ -230,25 +234,25 @@ class Inherited(NamedTuple):
 
 
 def _with_inherited(
-    recipe: Recipe, fit: Fit, settings: Settings, tol: float | None, grade: Grade
+    problem: RefitProblem, fit: Fit, settings: Settings, tol: float | None, accuracy: Accuracy
 ) -> tuple[Outcome, Profile]:
     """The diagnostics of the fit as an approximant of the function that the parts stand for."""
     result, own, budget = HostFunction(fit.space, fit.coefficients), fit.outcome, settings.budget
-    meshes = [*recipe.meshes, result.meshes]
+    meshes = [*problem.meshes, result.meshes]
     if not settings.norm.is_pointwise:  # a jump that the formula makes moves with the parts' errors
         meshes.append(list(map(_toward_new_breaks, settings.domain, fit.space.domain)))
     probes = Probes.on(fit.space.domain, *meshes)
-    errors, norm, size = recipe.inherited(probes.points), own.norm, fit.size
+    errors, norm, size = problem.inherited(probes.points), own.norm, fit.size
     total = errors + Uncertainty.of(result, own)(probes.points)
-    if recipe.is_vague:
+    if problem.is_vague:
         norm, size = L2, probes.root_mean_square(result(probes.points))
     least = budget.atol / budget.tol if own.floor is None else own.floor
-    inherited, unit, floor = Inherited(recipe.inherited, errors, probes).relative_to(
-        result, L2 if recipe.is_vague else settings.norm, least, budget.tol, lambda: size
+    inherited, unit, floor = Inherited(problem.inherited, errors, probes).relative_to(
+        result, L2 if problem.is_vague else settings.norm, least, budget.tol, lambda: size
     )
     total = total / unit(probes.points) if unit else total
     error, peaks = (own.error or 0) + inherited, lengths(errors)
-    spike = max([SAFETY, *(part.spike(probes.points) for part in recipe.parts)])
+    spike = max([SAFETY, *(part.spike(probes.points) for part in problem.parts)])
     outcome = replace(
         own,
         error=error,
@@ -260,10 +264,10 @@ def _with_inherited(
     if tol is not None:
         status = Status.INHERITED_BY_FORMULA if own.converged else own.status
         outcome = replace(outcome, converged=error <= tol, status=status if error > tol else None)
-    elif inherited > max(USELESS, grade.tolerance**0.5) and size:
+    elif inherited > max(USELESS, accuracy.tolerance**0.5) and size:
         place = tuple(map(float, map(to_domain, fit.space.domain, probes.points[peaks.argmax()])))
         outcome = replace(outcome, converged=False, status=Status.ILL_CONDITIONED)
-        outcome = replace(outcome, tolerance=grade.tolerance, place=place)
+        outcome = replace(outcome, tolerance=accuracy.tolerance, place=place)
     elif (own.error or 0) <= inherited:  # a miss is of no account beside that
         outcome = replace(outcome, converged=True, status=None)
     return outcome, SampledProfile(probes, total, unit)
@@ -303,12 +307,12 @@ def with_uncertainty(outcome: Outcome, function: HostFunction, uncertainty: Unce
 
     They stay in their norm, or else take that of the uncertainty. Values tell nothing of slopes.
     """
-    space, grade = function.space, uncertainty.grade
+    space, accuracy = function.space, uncertainty.accuracy
     unknown = replace(outcome, error=None, max_error=None)
-    if uncertainty.is_partial or not grade or not np.isfinite(function.coefficients).all():
+    if uncertainty.is_partial or not accuracy or not np.isfinite(function.coefficients).all():
         return unknown
-    norm = outcome.norm or _norm_of(function, grade)
-    if norm.slopes and grade.norm != "H1":
+    norm = outcome.norm or _norm_of(function, accuracy)
+    if norm.slopes and accuracy.norm != "H1":
         return unknown
     with on_host():
         probes, floor = Probes.on(space.domain, function.meshes), outcome.floor
@@ -318,7 +322,7 @@ def with_uncertainty(outcome: Outcome, function: HostFunction, uncertainty: Unce
         if floor is None:
             floor = 0 if space.link else norm.unit or 0
         error, _, floor = Inherited(profile, errors, probes).relative_to(
-            function, norm, floor, grade.tolerance, lambda: _size(function, norm)
+            function, norm, floor, accuracy.tolerance, lambda: _size(function, norm)
         )
     peak = largest if outcome.error is None else None
     return replace(
@@ -330,9 +334,9 @@ def _size(function: HostFunction, norm: Norm) -> float:
     return norm.of(form := function.form()) * form.scale
 
 
-def _norm_of(function: HostFunction, grade: Grade) -> Norm:
-    """The nearest to the grade's that an exact result can have."""
-    space, name = function.space, "local" if grade.norm == "relative" else grade.norm
+def _norm_of(function: HostFunction, accuracy: Accuracy) -> Norm:
+    """The nearest to that of its parts that an exact result can have."""
+    space, name = function.space, "local" if accuracy.norm == "relative" else accuracy.norm
     if space.link:
         return norm_for(space, function.coefficients, None, False)
     is_train = isinstance(space, TrainSpace)

@@ -19,7 +19,7 @@ from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import callers_level
 from jaxquark.calculus.formula import Operand
 from jaxquark.calculus.integrals import on_unit_grid, panels_for
-from jaxquark.calculus.refit import default_grade
+from jaxquark.calculus.refit import default_accuracy
 from jaxquark.calling.function import KnownFunction
 from jaxquark.domain.axes import AxisMap
 from jaxquark.domain.chain_rule import Orders
@@ -90,8 +90,8 @@ def of_quantiles(part: Operand, laws: Sequence[Marginal]) -> Fit:
     def f(shares: Points) -> Values:
         return function(np.stack(list(map(Marginal.quantiles, laws, shares.T)), axis=1))
 
-    grade = part.uncertainty.grade or default_grade([function.space])
-    settings = Settings.checked(box, tol=grade.tolerance, breaks=None)
+    accuracy = part.uncertainty.accuracy or default_accuracy([function.space])
+    settings = Settings.checked(box, tol=accuracy.tolerance, breaks=None)
     fit = fit_function(KnownFunction(f, box, function.shape), settings)
     fit.outcome.warn(settings.budget.limits, callers_level())
     return fit

@@ -20,9 +20,9 @@ from jaxquark.fitting import pipeline
 from jaxquark.fitting.cell_source import look_at
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import MAX_FIRST_LOOK, Settings, tolerances
-from jaxquark.fitting.source import Allowance, Constraints, OwnError, Source
+from jaxquark.fitting.source import Constraints, OwnError, Source, ToleranceFactors
 from jaxquark.fitting.term_selection import cut_by_tree
-from jaxquark.fitting.verification import Truth, from_targets
+from jaxquark.fitting.verification import Verifier, from_targets
 from jaxquark.formats.host_forms import HostExpansion, HostForm, HostTrain, host_form
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space, Static, TrainSpace
@@ -184,7 +184,7 @@ def _pointwise(
     floor = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
     tails = tails_of(space.domain, points, sizes, 2 * TAIL, tolerance / (size or 1), floor)
     allowances = [
-        Allowance.of(u.meshes[0], np.zeros(len(u)), t)
+        ToleranceFactors.of(u.meshes[0], np.zeros(len(u)), t)
         for u, t in zip(expansion.train.factors, tails)
     ]
     known_points = CheckPoints(points, np.full_like(points, 1 / TAIL_POINTS), expansion(points))
@@ -193,7 +193,7 @@ def _pointwise(
         form=lambda measures, accuracy: expansion.train,
         tolerance=tolerance * (tol > known),
         constraints=source.constraints._replace(link=space.link, allowances=allowances),
-        error_of=Truth(expansion.__call__, known_points, 0, lambda: MAX_FIRST_LOOK).error_of,
+        error_of=Verifier(expansion.__call__, known_points, 0, lambda: MAX_FIRST_LOOK).error_of,
         own=OwnError(own),
     )
 

@@ -117,7 +117,7 @@ def local_sizes(function: HostFunction) -> Profile:
     return lambda t: on_cells(t, t, abs(function(t)))
 
 
-class Grade(NamedTuple):
+class Accuracy(NamedTuple):
     """The norm and the relative tolerance of a fit, and its error if that is smaller."""
 
     norm: str
@@ -130,21 +130,21 @@ class Grade(NamedTuple):
         return not Norm(self.norm).is_pointwise
 
     @classmethod
-    def least(cls, grades: Sequence["Grade"]) -> "Grade":
+    def least(cls, accuracies: Sequence["Accuracy"]) -> "Accuracy":
         """That of the least accurate part. One that is far better than asked for does not count."""
-        reached = max(grade.reached for grade in grades)
-        norms = {grade.norm for grade in grades if grade.reached >= MATTERS * reached}
+        reached = max(accuracy.reached for accuracy in accuracies)
+        norms = {accuracy.norm for accuracy in accuracies if accuracy.reached >= MATTERS * reached}
         norm = "L2" if "H1" in norms and len(norms) > 1 else min(norms, key=WEAKEST_FIRST.index)
-        tolerance = max(min(grade.tolerance for grade in grades), reached)
-        return cls(norm, tolerance, reached, any(grade.has_atol for grade in grades))
+        tolerance = max(min(accuracy.tolerance for accuracy in accuracies), reached)
+        return cls(norm, tolerance, reached, any(accuracy.has_atol for accuracy in accuracies))
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """A weighted sum of profiles. That of a number has none, and no grade."""
+    """A weighted sum of profiles. That of a number has none, and no accuracy."""
 
     weights: dict[Profile, float] = field(default_factory=dict)
-    grade: Grade | None = None
+    accuracy: Accuracy | None = None
     is_partial: bool = False  # whether it lacks that of a part whose error is not known
     peak: float = 0  # the largest error that is known anywhere
 
@@ -159,8 +159,8 @@ class Uncertainty:
         name = "max" if math.isinf(outcome.error) else name
         link = function.space.link
         has_atol = name == "relative" and (not link or any(link.offset))
-        grade = Grade(name, tolerance, min(outcome.error, tolerance), has_atol)
-        return cls({FitProfile(function, outcome): 1}, grade, peak=outcome.max_error or 0)
+        accuracy = Accuracy(name, tolerance, min(outcome.error, tolerance), has_atol)
+        return cls({FitProfile(function, outcome): 1}, accuracy, peak=outcome.max_error or 0)
 
     @classmethod
     def guessed(cls, function: HostFunction) -> "Uncertainty":
@@ -175,7 +175,7 @@ class Uncertainty:
 
     def at_worst(self, t: Points) -> np.ndarray:
         """What the error may be at single points, such as a singular one, that no mean shows."""
-        errors, is_mean = self(t), self.grade and self.grade.is_mean
+        errors, is_mean = self(t), self.accuracy and self.accuracy.is_mean
         return np.clip(PEAK_FACTOR * self.peak, errors, SPIKE * errors) if is_mean else errors
 
     def spike(self, t: Points) -> float:
@@ -190,10 +190,10 @@ class Uncertainty:
     def plus(self, other: "Uncertainty", total: Callable[[], HostFunction]) -> "Uncertainty":
         """That of a sum, which `total` gives if it is needed."""
         weights = self.weights | {p: self.weights.get(p, 0) + w for p, w in other.weights.items()}
-        grades = [grade for grade in (self.grade, other.grade) if grade]
-        grade = Grade.least(grades) if grades else None
+        accuracies = [accuracy for accuracy in (self.accuracy, other.accuracy) if accuracy]
+        accuracy = Accuracy.least(accuracies) if accuracies else None
         is_partial = self.is_partial or other.is_partial
-        both = Uncertainty(weights, grade, is_partial, self.peak + other.peak)
+        both = Uncertainty(weights, accuracy, is_partial, self.peak + other.peak)
         if len(weights) <= MOST_PROFILES:
             return both
         with on_host():
@@ -201,8 +201,8 @@ class Uncertainty:
             return replace(both, weights={SampledProfile(probes, both(probes.points)): 1})
 
     def through(self, profile: Profile) -> "Uncertainty":
-        """The same grade, for a function whose errors follow from these by `profile`."""
-        return Uncertainty({profile: 1} if self.weights else {}, self.grade, self.is_partial)
+        """The same accuracy, for a function whose errors follow from these by `profile`."""
+        return Uncertainty({profile: 1} if self.weights else {}, self.accuracy, self.is_partial)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jaxquark._util.arrays import module_of
+from jaxquark._util.arrays import cell_of, module_of
 from jaxquark._util.precision import rounded_up
 from jaxquark.frame.parameters import on_grid_of_breaks
 
 SIDE_FLOATS = 2**12  # the fewest floats along a side
 AT_A_POLE = 2**16  # floats, within which the finest cells around a pole lie
 MARGIN = 16  # floats between a sample and a break, within which rounding in f decides the side
+CLEARANCE = 4  # the same for a traced f, in the floats of the caller's mode
 
 
 class Warp(Enum):
@@ -150,6 +151,12 @@ class AxisMap(_Ends):
         x = self.point(t)
         return x.clip(*(self._inside_float64 if x.dtype == float else self.inside(x.dtype)))
 
+    def representable(self, t: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """The nearest points of this type at which a traced f is clearly inside their segments."""
+        low, high = clear_ends(np.array(self.breaks, dtype))
+        at = cell_of(self.edges, t)
+        return self.from_unit(t).clip(low[at], high[at]).astype(dtype).clip(*self.inside(dtype))
+
     def jacobian(self, t: Any) -> Any:
         """dx/dt."""
         return 0 * t + self.width
@@ -193,6 +200,14 @@ def wrap(x: Any, low: Any, high: Any) -> Any:
     """x modulo the period. It is unchanged within [low, high), and NaN if it is infinite."""
     xp = module_of(x)
     return xp.where((x >= low) & (x < high), x, low + (x - low) % (high - low))
+
+
+def clear_ends(breaks: Any) -> tuple[Any, Any]:
+    """The ends of the segments, without the floats at which rounding in f may decide the side."""
+    xp, limits = module_of(breaks), np.finfo(breaks.dtype)
+    gaps = CLEARANCE * xp.maximum(limits.eps / 2 * abs(breaks), limits.tiny)
+    low = xp.pad(breaks + gaps, (1, 0), constant_values=-np.inf)
+    return low, xp.pad(breaks - gaps, (0, 1), constant_values=np.inf)
 
 
 def without_breaks(domain: Domain) -> Domain:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxquark.domain.axes import Warp
-from jaxquark.domain.points import Ruler
+from jaxquark.domain.points import UnitMap
 from jaxquark.frame.atoms import times_power
 
 Orders = tuple[int, ...]  # one partial derivative: how often along each axis
@@ -27,21 +27,21 @@ def check_order(orders: Orders) -> None:
         )
 
 
-def needed(wanted: tuple[Orders, ...], rulers: Sequence[Ruler]) -> tuple[Orders, ...]:
+def needed(wanted: tuple[Orders, ...], unit_maps: Sequence[UnitMap]) -> tuple[Orders, ...]:
     """The derivatives on the unit box that the wanted ones are made of."""
-    parts = (itertools.product(*map(_orders, orders, rulers)) for orders in wanted)
+    parts = (itertools.product(*map(_orders, orders, unit_maps)) for orders in wanted)
     return tuple(dict.fromkeys(itertools.chain(*parts)))
 
 
 def derivative(
     found: dict[Orders, Array],
     orders: Orders,
-    rulers: Sequence[Ruler],
+    unit_maps: Sequence[UnitMap],
     t: Sequence[Array],
     moves: Sequence[Array],
 ) -> Array:
     """Faà di Bruno's formula along each axis. It is zero where a point does not move with x."""
-    rates, factors = zip(*map(chain_factors, orders, rulers, t))
+    rates, factors = zip(*map(chain_factors, orders, unit_maps, t))
     terms = (
         math.prod(factor for _, factor in choice) * found[tuple(n for n, _ in choice)]
         for choice in itertools.product(*(own.items() for own in factors))
@@ -53,19 +53,19 @@ def derivative(
     return values
 
 
-def _orders(order: int, ruler: Ruler) -> range:
-    if not order or ruler.warp in (Warp.NONE, Warp.WRAP):
+def _orders(order: int, unit_map: UnitMap) -> range:
+    if not order or unit_map.warp in (Warp.NONE, Warp.WRAP):
         return range(order, order + 1)
     check_order((order,))
     return range(1, order + 1)
 
 
-def chain_factors(order: int, ruler: Ruler, t: Array) -> tuple[Array, dict[int, Any]]:
+def chain_factors(order: int, unit_map: UnitMap, t: Array) -> tuple[Array, dict[int, Any]]:
     """A rate r, and the c with dᵏ/dxᵏ = rᵏ Σ c[n] dⁿ/dtⁿ, from the powers of t's Taylor series."""
-    line = ruler.line
-    if not order or ruler.warp in (Warp.NONE, Warp.WRAP):
+    line = unit_map.line
+    if not order or unit_map.warp in (Warp.NONE, Warp.WRAP):
         return 1 / line.width, {order: 1}
-    rate, series = ruler.warp.taylor(line.low + line.width * t[:, None], order)
+    rate, series = unit_map.warp.taylor(line.low + line.width * t[:, None], order)
     series, power, factors = [0, *(c / line.width for c in series)], [1] + [0] * order, {}
     for n in range(1, order + 1):
         power = [sum(power[i] * series[k - i] for i in range(n - 1, k)) for k in range(order + 1)]

@@ -28,20 +28,20 @@ Coordinates = Array | np.ndarray
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Ruler:
-    """Maps one coordinate to the unit interval. Rulers of one kind share their compiled code."""
+class UnitMap:
+    """Maps one coordinate to the unit interval. Maps of one kind share their compiled code."""
 
-    numbers: Any  # the fields of `Line`, as one array
+    numbers: Any  # the fields of `MapNumbers`, as one array
     segments: Any  # those of `AxisMap.segments`, or None without breaks
     warp: Warp = field(metadata={"static": True})
     is_mapped: bool = field(metadata={"static": True})  # whether the host has mapped x already
 
     @property
-    def line(self) -> "Line":
-        return Line(*self.numbers)
+    def line(self) -> "MapNumbers":
+        return MapNumbers(*self.numbers)
 
 
-class Line(NamedTuple):
+class MapNumbers(NamedTuple):
     """t = (u - low - rest) / width, where u is the warp of (x - centre) / length."""
 
     low: Any
@@ -53,8 +53,8 @@ class Line(NamedTuple):
     slack: Any  # how far t may lie past an end and still be inside
 
 
-class Reading(NamedTuple):
-    """All that determines a ruler. Unlike a ruler it can be hashed."""
+class PointFormat(NamedTuple):
+    """How points arrive along one axis. That determines its `UnitMap`, and can be hashed."""
 
     side: AxisMap
     dtype: np.dtype
@@ -62,8 +62,8 @@ class Reading(NamedTuple):
     is_mapped: bool
 
     @property
-    def ruler(self) -> Ruler:
-        return _ruler(self)
+    def unit_map(self) -> UnitMap:
+        return _unit_map(self)
 
 
 def check_outside(outside: str) -> None:
@@ -80,8 +80,8 @@ def to_domain(side: AxisMap, t: np.ndarray) -> np.ndarray:
 
 def read_points(
     domain: Domain, points: tuple, terms: int = 1
-) -> tuple[list[Coordinates], tuple[Reading, ...]]:
-    """One array in the working precision for each axis, and its reading. Host arrays stay there.
+) -> tuple[list[Coordinates], tuple[PointFormat, ...]]:
+    """One array in the working precision for each axis, and its format. Host arrays stay there.
 
     The number of `terms` tells about how fine the detail is that the points must resolve.
     """
@@ -91,8 +91,10 @@ def read_points(
             f"A function on {list(domain)} takes one argument for each axis; got "
             f"{len(points)}. Call it as {call}."
         )
-    arrays, readings = zip(*map(partial(_read_axis, terms ** (1 / len(domain))), domain, points))
-    return list(arrays), readings
+    arrays, point_formats = zip(
+        *map(partial(_read_axis, terms ** (1 / len(domain))), domain, points)
+    )
+    return list(arrays), point_formats
 
 
 def grid_lengths(domain: Domain, axes: tuple) -> list[int]:
@@ -125,7 +127,7 @@ def as_coordinates(given: Any) -> Coordinates:
     return np.asarray(float(given) if isinstance(given, int) else given)
 
 
-def _read_axis(elements: float, side: AxisMap, given: Any) -> tuple[Coordinates, Reading]:
+def _read_axis(elements: float, side: AxisMap, given: Any) -> tuple[Coordinates, PointFormat]:
     x = as_coordinates(given)
     floating, dtype = jnp.issubdtype(x.dtype, jnp.floating), working_dtype()
     if not floating and x.dtype.kind not in "biu":
@@ -147,7 +149,7 @@ def _read_axis(elements: float, side: AxisMap, given: Any) -> tuple[Coordinates,
     with np.errstate(all="ignore"):  # what float32 cannot hold is outside, or infinite
         if is_mapped:
             x = side.to_unit(side.wrapped(np.asarray(x, float)), dtype)
-        return x.astype(dtype, copy=False), Reading(side, dtype, precision, is_mapped)
+        return x.astype(dtype, copy=False), PointFormat(side, dtype, precision, is_mapped)
 
 
 def is_coarse(side: AxisMap, elements: float = np.inf) -> bool:
@@ -173,26 +175,28 @@ def _from_lower_end(x: Coordinates, side: AxisMap) -> tuple[Coordinates, AxisMap
 
 
 @lru_cache(CACHED_RULERS)
-def _ruler(reading: Reading) -> Ruler:
-    side, dtype, precision, is_mapped = reading
+def _unit_map(point_format: PointFormat) -> UnitMap:
+    side, dtype, precision, is_mapped = point_format
     line, reach = side.line, max(map(abs, side.line)) + (not side.is_affine)
     slack = ROUNDINGS * precision * reach / line.width
     if dtype == np.float32 and not is_mapped:
         slack = max(slack, ROUNDINGS * float(np.finfo(dtype).eps))
     with np.errstate(over="ignore"):
         rest = line.low - float(dtype.type(line.low))
-        numbers = np.array(Line(line.low, rest, line.high, line.width, *side.units, slack), dtype)
+        numbers = np.array(
+            MapNumbers(line.low, rest, line.high, line.width, *side.units, slack), dtype
+        )
     segments = side.segments(dtype) if side.breaks and not is_mapped else None
-    return Ruler(numbers, segments, side.warp, is_mapped)
+    return UnitMap(numbers, segments, side.warp, is_mapped)
 
 
 def locate(
-    x: Float[Array, " m"], ruler: Ruler, outside: str
+    x: Float[Array, " m"], unit_map: UnitMap, outside: str
 ) -> tuple[Float[Array, " m"], Bool[Array, " m"], Bool[Array, " m"]]:
     """A harmless point of the unit interval, whether it has a value, and whether it is inside."""
-    t, slack = x if ruler.is_mapped else _to_unit(x, ruler), ruler.line.slack
+    t, slack = x if unit_map.is_mapped else _to_unit(x, unit_map), unit_map.line.slack
     inside = (t >= -slack) & (t <= 1 + slack)
-    if ruler.warp is Warp.WRAP:
+    if unit_map.warp is Warp.WRAP:
         inside, outside = jnp.isfinite(t), "nan"
     defined = {"nan": inside, "clamp": ~jnp.isnan(t), "extrapolate": jnp.isfinite(t)}[outside]
     if outside == "extrapolate":
@@ -202,16 +206,16 @@ def locate(
     return nearest + jnp.where(inside, t - fixed, 0), defined, inside
 
 
-def _to_unit(x: Array, ruler: Ruler) -> Array:
+def _to_unit(x: Array, unit_map: UnitMap) -> Array:
     """Comparisons of x decide the segment, so that rounding t takes no point across a break."""
-    line = ruler.line
-    u = x = wrap(x, line.low, line.high) if ruler.warp is Warp.WRAP else x
-    if ruler.warp in (Warp.LOG, Warp.ARCTAN):
-        u = ruler.warp((x - line.centre) / line.length)
+    line = unit_map.line
+    u = x = wrap(x, line.low, line.high) if unit_map.warp is Warp.WRAP else x
+    if unit_map.warp in (Warp.LOG, Warp.ARCTAN):
+        u = unit_map.warp((x - line.centre) / line.length)
     t = (u - line.low - line.rest) / line.width
-    if ruler.segments is None:
+    if unit_map.segments is None:
         return t
-    starts, first, last = ruler.segments
+    starts, first, last = unit_map.segments
     method = "compare_all" if len(starts) <= FEW_SEGMENTS else "scan_unrolled"
     at = jnp.searchsorted(starts[1:], x, side="right", method=method)
     fixed = jax.lax.stop_gradient(t)

@@ -240,7 +240,8 @@ def _sample(datum: Datum, domain: Domain, lines: Sequence[np.ndarray]) -> Array:
     if not callable(datum.value):
         return _checked(datum.name, datum.value, (1,) * (len(domain) + 1))
     variables = datum.variables(len(domain))
-    free = [_inside(domain[n], lines[n]) for n in variables] or [np.zeros(1)]
+    inside = (domain[n].representable(lines[n], working_dtype()) for n in variables)
+    free = [x.astype(float) for x in inside] or [np.zeros(1)]
     point = datum.point(domain, *tensor_grid(free).T.copy())
     try:
         found = datum.value(*point)
@@ -261,14 +262,6 @@ def _checked(name: str, given: Any, shape: tuple[int, ...]) -> Array:
     if not is_traced(found) and not np.isfinite(found).all():
         raise ValueError(f"{name} is not finite everywhere. Give it a value where it has none.")
     return jnp.broadcast_to(found, size).reshape(shape).astype(float)
-
-
-def _inside(side: AxisMap, t: np.ndarray) -> np.ndarray:
-    """Points that stay within their segments when a JAX function rounds them."""
-    edges = np.array([side.low, *side.breaks, side.high], working_dtype())
-    x = side.from_unit(t)
-    above = np.searchsorted(side.breaks, x, "right") + 1
-    return x.clip(np.nextafter(edges, np.inf)[above - 1], np.nextafter(edges, -np.inf)[above])
 
 
 @lru_cache(CACHED_SPACES)

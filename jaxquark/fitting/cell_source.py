@@ -7,7 +7,7 @@ from jaxquark.calling.function import Function
 from jaxquark.domain.norm import Measure, Measures
 from jaxquark.fitting.settings import Settings
 from jaxquark.fitting.source import Constraints, OwnError, Source
-from jaxquark.fitting.verification import Truth
+from jaxquark.fitting.verification import Verifier
 from jaxquark.lowrank.decompositions import LowRank, Train, compress
 from jaxquark.poly.series import Values
 from jaxquark.sampling.check_points import CheckPoints, closer_look
@@ -80,7 +80,9 @@ def sampled(function: Function, settings: Settings, look: CheckPoints | None = N
             max(budget.tol * size, atol),
             Channels(sampler.shape, is_complex, sampler.scale),
             Constraints(settings.zero_boundary, function.domain),
-            Truth(lambda t: columns(sampler(t)), known, fresh, lambda: sampler.available).error_of,
+            Verifier(
+                lambda t: columns(sampler(t)), known, fresh, lambda: sampler.available
+            ).error_of,
             OwnError(unchecked, resolved.error, resolved.status),
             lambda: function.samples,
             resolve,

@@ -13,8 +13,8 @@ from jaxquark.domain.link import Link
 from jaxquark.domain.norm import Measure, Measures
 from jaxquark.fitting.cell_source import look_at, sampled
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Allowance, Constraints, OwnError, Source
-from jaxquark.fitting.verification import Truth
+from jaxquark.fitting.source import Constraints, OwnError, Source, ToleranceFactors
+from jaxquark.fitting.verification import Verifier
 from jaxquark.lowrank.decompositions import LowRank, Train
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling import probes
@@ -92,10 +92,10 @@ class CrossSource:
         values, settings = self._transform(self._look.points, self._look.values), self._settings
         scale = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
         self._channels = Channels(self._shape, np.iscomplexobj(values), scale)
-        self._gauge = self._kind(settings.domain)
+        self._residual_norm = self._kind(settings.domain)
         limits, finds_breaks = settings.budget.limits, settings.finds_breaks
         self._cross = Cross(
-            self._memo, self._columns, self._look, self._gauge, limits, finds_breaks
+            self._memo, self._columns, self._look, self._residual_norm, limits, finds_breaks
         )
 
     def _columns(self, points: Points) -> Values:
@@ -110,13 +110,13 @@ class CrossSource:
         cross, settings, function = self._cross, self._settings, self._memo.function
         tol, atol = settings.budget.tol, min(settings.budget.atol / self._channels.scale, LARGER)
         error, status = cross.resolve(
-            share * self._gauge.share * tol, share * self._gauge.share * atol
+            share * self._residual_norm.share * tol, share * self._residual_norm.share * atol
         )
         train, size = cross.interpolant.train.with_ranks(), cross.size
         tolerance, count = max(tol * size, atol), cross.known.values.shape[1] // self._parts
         known = cross.known.clear_of_breaks(function.domain).join(self._limits(tolerance))
         extents = np.minimum(
-            known.extents, self._gauge.widths(known.points, range(settings.axes)) / 4
+            known.extents, self._residual_norm.widths(known.points, range(settings.axes)) / 4
         )
         known = CheckPoints(known.points, extents, known.values[:, :count])
 
@@ -126,7 +126,7 @@ class CrossSource:
                 return Train.of(f.factors, f.cores, accuracy)
             return LowRank.of(*f.to_tucker(), accuracy)
 
-        unchecked = error + DOUBT * min(error, share * self._gauge.share * tolerance)
+        unchecked = error + DOUBT * min(error, share * self._residual_norm.share * tolerance)
         source = Source(
             low_rank,
             settings.norm,
@@ -134,15 +134,15 @@ class CrossSource:
             tolerance,
             self._channels,
             Constraints(settings.zero_boundary, function.domain, self._link),
-            Truth(lambda t: train(t)[:, :count], known, 0, lambda: 10**9).error_of,
+            Verifier(lambda t: train(t)[:, :count], known, 0, lambda: 10**9).error_of,
             OwnError(unchecked, error / 3, status, cross.costly_axes if settings.axes > 2 else ()),
             lambda: function.samples,
             self,
         )
-        if not isinstance(self._gauge, Largest):
+        if not isinstance(self._residual_norm, Largest):
             return source
 
-        errors = self._gauge.profiles()
+        errors = self._residual_norm.profiles()
         tails = tails_from(function.domain, cross.known, size, tolerance)
         source = replace(
             source, own=source.own._replace(attainable=max(error, *map(np.max, errors)))
@@ -161,7 +161,10 @@ class CrossSource:
     def _limits(self, tolerance: float) -> CheckPoints:
         """Those of f beside the worst points on the boundary, if they may matter."""
         known, domain = self._cross.known, self._memo.function.domain
-        is_pointwise, innermost = self._settings.norm.is_pointwise, self._gauge.sampler.innermost
+        is_pointwise, innermost = (
+            self._settings.norm.is_pointwise,
+            self._residual_norm.sampler.innermost,
+        )
         ends = probes.ends(domain, innermost)
         inward = 1.0 * (known.points <= ends[0]) - (known.points >= ends[1])
         misses_sq = np.where(inward.any(axis=1), self._cross.misses_sq(), -1)
@@ -184,12 +187,12 @@ def _with_allowances(
         return replace(source, own=source.own._replace(unchecked=0, attainable=attainable))
     meshes = [factor.meshes[0] for factor in train.factors]
     tolerance = max(source.base_error, 2 * FLOOR * source.size, FLOOR**2)
-    allowances = list(map(Allowance.of, meshes, [e / tolerance for e in errors], tails))
+    allowances = list(map(ToleranceFactors.of, meshes, [e / tolerance for e in errors], tails))
     pinned = tuple(
         (ends[0] or own.vanishes[0], ends[1] or own.vanishes[1])
         for ends, own in zip(source.constraints.pinned, tails)
     )
-    densities = list(map(Allowance.density, allowances, meshes))
+    densities = list(map(ToleranceFactors.density, allowances, meshes))
 
     def low_rank(measures: Measures, accuracy: float) -> Train:
         noise = FLOOR / 5 * source.size * math.sqrt(math.prod(map(len, densities)))

@@ -14,7 +14,7 @@ import numpy as np
 from jaxquark._util.status import Status
 from jaxquark.domain.norm import Measure
 from jaxquark.fitting.settings import Settings
-from jaxquark.fitting.source import Allowance, Source, Target, Terms
+from jaxquark.fitting.source import Source, Target, Terms, ToleranceFactors
 from jaxquark.fitting.train_selection import select_train
 from jaxquark.formats.host_forms import HostTrain
 from jaxquark.formats.spaces import TrainSpace
@@ -45,12 +45,12 @@ class Peaks(NamedTuple):
     plain: float  # the largest share, if no allowance were below 1
 
 
-def peaks_of(terms: Terms, f: Train, allowances: Sequence[Allowance], goal: float) -> Peaks:
+def peaks_of(terms: Terms, f: Train, allowances: Sequence[ToleranceFactors], goal: float) -> Peaks:
     """The grid is far too large, so a search visits some of its lines."""
     assert isinstance(terms.space, TrainSpace)
     fit = HostTrain.of(terms.space, terms.coefficients)
     lines = [axis.chebyshev_points(u.meshes[0]) for axis, u in zip(fit.axes, f.factors)]
-    allowed = list(map(Allowance.at, allowances, lines))
+    allowed = list(map(ToleranceFactors.at, allowances, lines))
     pairs = zip(fit.train.factors, f.factors, lines)
     tables, plain = [np.c_[a(t[:, None]), u(t[:, None])] for a, u, t in pairs], 0.0
     *cores, last = fit.train.cores

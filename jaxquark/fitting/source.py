@@ -28,14 +28,14 @@ BREAKS = np.union1d(np.arange(17) / 16, [2.0**-8, 2.0**-6, 1 - 2.0**-6, 1 - 2.0*
 TAIL = 2.0 ** -np.arange(1.0, 24)  # and these, at an end where the aim falls
 
 
-class Allowance(NamedTuple):
+class ToleranceFactors(NamedTuple):
     """A multiple of the tolerance for each cell of a mesh along one axis."""
 
     mesh: np.ndarray
     factors: np.ndarray
 
     @classmethod
-    def of(cls, mesh: np.ndarray, errors: np.ndarray, tails: Tails) -> "Allowance":
+    def of(cls, mesh: np.ndarray, errors: np.ndarray, tails: Tails) -> "ToleranceFactors":
         """Given the interpolant's errors on a mesh, over the tolerance.
 
         An error on one interval is a step at its ends, so it excuses its neighbours too.
@@ -84,7 +84,7 @@ class Constraints(NamedTuple):
     candidates: Sequence[Rows] | None = None  # for each axis
     densities: Sequence[np.ndarray] = ()  # of the mean square, on the mesh of each axis
     # In the maximum norm, the error to aim at along each axis, as a multiple of the tolerance.
-    allowances: Sequence[Allowance] = ()
+    allowances: Sequence[ToleranceFactors] = ()
     boundary_weight: float = BOUNDARY_WEIGHT  # of the norm's penalties
 
 

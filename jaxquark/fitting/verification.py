@@ -29,7 +29,7 @@ PEAK_LOSS = 3  # the largest rounding error in 32-bit mode, over its root mean s
 BEYOND_ROUNDING = 1e-4  # a relative error in H1 that rounding cannot explain
 
 
-class Truth(NamedTuple):
+class Verifier(NamedTuple):
     """The function itself, for a source that can call it. Its values are real columns."""
 
     f: Callable[[Points], Values]
@@ -70,7 +70,7 @@ def from_samples(source: Source, attempt: Attempt) -> Measurement:
     return Measurement(math.hypot(np.sqrt(np.mean(misses**2)), loss), largest)
 
 
-def _worst_point(truth: Truth, values: Values, source: Source, attempt: Attempt) -> Measurement:
+def _worst_point(truth: Verifier, values: Values, source: Source, attempt: Attempt) -> Measurement:
     """Search from the worst of the known points, at which the fit has these values."""
     (f, known, _, available), (terms, _, fit, _) = truth, attempt
     domain = terms.space.domain

@@ -244,9 +244,9 @@ def _between_breaks(own: CellsFormat, data: CellData, points: tuple, orders: Ord
     """Values from those in the reference variables, by the chain rule."""
     shape = jnp.broadcast_shapes(*(x.shape for x in points))
     x = [jnp.broadcast_to(axis, shape).ravel() for axis in points]
-    _, readings = read_points(own.domain, tuple(x))
-    rulers = [reading.ruler for reading in readings]
-    t, defined, inside = zip(*(locate(*pair, own.outside) for pair in zip(x, rulers)))
+    _, point_formats = read_points(own.domain, tuple(x))
+    unit_maps = [point_format.unit_map for point_format in point_formats]
+    t, defined, inside = zip(*(locate(*pair, own.outside) for pair in zip(x, unit_maps)))
     u, slopes = zip(*map(Segments.to_reference, Segments.all(own.domain, data.breaks or ()), x, t))
     plain = CellsFormat(unit_domain(own.domain), "extrapolate", own.shape)
 
@@ -254,8 +254,8 @@ def _between_breaks(own: CellsFormat, data: CellData, points: tuple, orders: Ord
         values = plain.at(data, u, wanted).reshape(len(u[0]), math.prod(own.shape))
         return values * math.prod(slope[:, None] ** -n for slope, n in zip(slopes, wanted))
 
-    found = {wanted: in_t(wanted) for wanted in chain_rule.needed((orders,), rulers)}
-    values = chain_rule.derivative(found, orders, rulers, t, inside)
+    found = {wanted: in_t(wanted) for wanted in chain_rule.needed((orders,), unit_maps)}
+    values = chain_rule.derivative(found, orders, unit_maps, t, inside)
     return jnp.where(jnp.stack(defined).all(axis=0)[:, None], values, np.nan).reshape(
         shape + own.shape
     )

@@ -25,7 +25,7 @@ from jaxquark._util.placement import fetched, namespace, placed
 from jaxquark.domain import chain_rule
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.chain_rule import Orders
-from jaxquark.domain.points import Reading, Ruler, locate, read_points
+from jaxquark.domain.points import PointFormat, UnitMap, locate, read_points
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 
 Points = tuple[Float[Array, " m"], ...]
@@ -87,7 +87,9 @@ def evaluate(
             one real vector. Otherwise they are those of the coefficients.
     """
     coefficients, *given = fetched(coefficients, *points)
-    arrays, readings = read_points(plan.domain, tuple(given), 1 if layout else len(coefficients))
+    arrays, point_formats = read_points(
+        plan.domain, tuple(given), 1 if layout else len(coefficients)
+    )
     try:
         shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     except ValueError:
@@ -96,7 +98,7 @@ def evaluate(
             f"two axes use on_grid(xs, ys), or pass xs[:, None] and ys."
         ) from None
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(arrays))
-    request = _Request(plan, readings, (orders,), len(layout), channels)
+    request = _Request(plan, point_formats, (orders,), len(layout), channels)
     if starts is not None:
         arrays, shape = [*arrays, starts], jnp.broadcast_shapes(starts.shape, shape)
     for x in arrays:
@@ -155,14 +157,14 @@ def _complex_columns(values: Float[Any, "m 2*columns"]) -> Inexact[Any, "m colum
 @dataclass(frozen=True)
 class _Request:
     plan: Plan
-    readings: tuple[Reading, ...]
+    point_formats: tuple[PointFormat, ...]
     wanted: tuple[Orders, ...]
     layouts: int  # operands between the coefficients and the points
     channels: Channels | None  # if the function is not linear in its coefficients
 
     @property
-    def rulers(self) -> list[Ruler]:
-        return [reading.ruler for reading in self.readings]
+    def unit_maps(self) -> list[UnitMap]:
+        return [point_format.unit_map for point_format in self.point_formats]
 
     def parted(self, operands: tuple) -> tuple[tuple, tuple]:
         """The layout and the points, from all operands but the coefficients."""
@@ -175,7 +177,7 @@ def _compute(
     layout, points = request.parted(others)
     kernel = request.plan.kernel(coefficients, points[0].shape[0], request.wanted, *layout)
     outside = request.plan.outside
-    return in_chunks(kernel, request.rulers, points, outside, request.wanted, adjoint, fill)
+    return in_chunks(kernel, request.unit_maps, points, outside, request.wanted, adjoint, fill)
 
 
 @placed
@@ -187,7 +189,7 @@ def _compute_eagerly(coefficients: Array, *others: Array, request: _Request) -> 
     kernel = request.plan.kernel(coefficients, count, request.wanted, *layout)
     size = next((size for size in BLOCKS if size <= 2 * count), BLOCKS[-1])
     arrays, starts = fetched(*points), range(0, count, size)
-    shared = kernel, request.rulers
+    shared = kernel, request.unit_maps
     shared = jax.device_put(shared) if len(starts) > 1 else shared
 
     def block(start: int) -> list[Array]:
@@ -218,7 +220,7 @@ def _chunk_size(kernel: Kernel, adjoint: bool, floats: int) -> int:
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def in_chunks(
     kernel: Kernel,
-    rulers: list[Ruler],
+    unit_maps: list[UnitMap],
     points: Points,
     outside: str,
     wanted: tuple[Orders, ...],
@@ -231,7 +233,7 @@ def in_chunks(
     Where there is no value the result is NaN if `fill`, and else zero.
     """
     # Without the barrier XLA would add the two parts of a constant lower end, and lose the rest.
-    axes = jax.lax.optimization_barrier(rulers)
+    axes = jax.lax.optimization_barrier(unit_maps)
 
     @jax.jit  # one trace serves all calls of one length
     def chunk(points: Points) -> list[Array]:
@@ -300,7 +302,7 @@ def _shapes(*operands: Any, request: _Request) -> list:
 
 def _jvp(primals: tuple, tangents: tuple, *, request: _Request) -> tuple[list, list]:
     """Slopes come from the same pass as values, so reverse mode stores nothing but them."""
-    change, steps = tangents[0], request.parted(tangents[1:])[1][: len(request.readings)]
+    change, steps = tangents[0], request.parted(tangents[1:])[1][: len(request.point_formats)]
     moving = [axis for axis, step in enumerate(steps) if not isinstance(step, ad.Zero)]
     higher = [_raised(orders, axis) for orders in request.wanted for axis in moving]
     wanted = tuple(sorted({*request.wanted, *higher}))

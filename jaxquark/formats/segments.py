@@ -12,10 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxquark.domain.axes import AxisMap, Domain
+from jaxquark.domain.axes import AxisMap, Domain, clear_ends
 from jaxquark.formats.partition import UNUSED, Partition
-
-CLEARANCE = 4  # floats between a sample and a break, within which rounding in f decides the side
 
 Breaks = tuple[Float[Any, " places"], ...]  # for each axis, ascending and within its side
 
@@ -102,11 +100,8 @@ class Segments(NamedTuple):
     def to_domain(self, u: Array) -> Array:
         """Points that are clearly inside their segments, despite rounding."""
         x, n = self.side.from_unit(_held(self.to_unit(u), 0, 1)), self.number(u)
-        limits = np.finfo(x.dtype)
-        gaps = CLEARANCE * jnp.maximum(limits.eps / 2 * abs(self.places), limits.tiny)
-        low = jnp.pad(self.places + gaps, (1, 0), constant_values=-np.inf)[n]
-        high = jnp.pad(self.places - gaps, (0, 1), constant_values=np.inf)[n]
-        return _held(_held(x, low, high), *self.side.inside(x.dtype))
+        low, high = clear_ends(self.places)
+        return _held(_held(x, low[n], high[n]), *self.side.inside(x.dtype))
 
     def to_reference(self, x: Array, t: Array) -> tuple[Array, Array]:
         """u and dt/du, given the points in both other variables. x decides the segment."""

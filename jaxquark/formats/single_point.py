@@ -4,7 +4,6 @@ The first such call lays out the kernel's arrays on the device, and they stay th
 coefficients live. Later calls only launch one compiled function, which similar kernels share.
 """
 
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
@@ -21,7 +20,7 @@ from jaxquark._util.precision import working_dtype
 from jaxquark.domain.axes import AxisMap
 from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, linked, lower_orders
-from jaxquark.domain.points import Reading, is_coarse
+from jaxquark.domain.points import PointFormat, is_coarse
 from jaxquark.formats.evaluation import as_outputs, in_chunks, real_columns_of
 from jaxquark.formats.format import Format
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
@@ -30,13 +29,13 @@ NUMBERS = (float, np.float64, int)
 SMALL = 1024  # entries. Smaller arrays travel together, as each argument adds to a launch
 CACHED_LAYOUTS = 256
 
-_launches: dict[int, dict[tuple, Callable[..., Array]]] = {}  # by the identity of the coefficients
+Launches = dict[tuple, Callable[..., Array]]  # those that one result has prepared
 
 
 class Layout(NamedTuple):
     """All that a compiled launch depends on."""
 
-    structure: Any  # of the kernel and the rulers
+    structure: Any  # of the kernel and the maps to the unit box
     places: tuple[tuple[int, int, tuple[int, ...]], ...]  # each leaf's buffer, start and shape
     outside: str
     orders: Orders
@@ -50,6 +49,7 @@ def at_one_point(
     coefficients: Any,
     points: tuple,
     checked: Callable[[], Array],
+    launches: Launches,
     orders: Orders = (),
 ) -> Array | None:
     """The value at one concrete point, or None if the call is of another kind.
@@ -70,17 +70,15 @@ def at_one_point(
             return None
         coordinates.append(x)
         are_numbers.append(is_number)
-    key = plan, orders, dtype, dimensions, *are_numbers
-    if (launch := _launches.get(id(coefficients), {}).get(key)) is None:
+    key = orders, dtype, dimensions, *are_numbers
+    if (launch := launches.get(key)) is None:
         if not (isinstance(coefficients, jax.Array) and suits_host(coefficients)):
             return None
-        if id(coefficients) not in _launches:
-            weakref.finalize(coefficients, _launches.pop, id(coefficients), None)
         with jax.core.eval_context(), jax.transfer_guard("allow"):
             rounded = checked()
         with jax.core.eval_context(), jax.transfer_guard("allow"), _mode(is_widened):
             launch = _prepared(plan, rounded, orders, dimensions, are_numbers)
-        _launches.setdefault(id(coefficients), {})[key] = launch
+        launches[key] = launch
     with jax.transfer_guard_host_to_device("allow"), _mode(is_widened):
         return launch(*coordinates)
 
@@ -119,14 +117,14 @@ def _prepared(
     dtype, given = working_dtype(), np.finfo(coefficients.dtype)
     values = np.asarray(coefficients, np.result_type(coefficients.dtype, dtype))
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(plan.domain))
-    rulers = [
-        Reading(
+    unit_maps = [
+        PointFormat(
             side, dtype, float((np.finfo(float) if n else given).eps), n and dtype != np.float64
-        ).ruler
+        ).unit_map
         for side, n in zip(plan.domain, are_numbers)
     ]
     kernel = plan.kernel(real_columns_of(values), 1, (orders,))
-    leaves, structure = jax.tree.flatten((kernel, rulers))
+    leaves, structure = jax.tree.flatten((kernel, unit_maps))
     groups: dict[Any, list[np.ndarray]] = {}
     places = []
     for n, leaf in enumerate(map(np.asarray, leaves)):
@@ -150,10 +148,10 @@ def _compiled(layout: Layout, dimensions: int) -> Callable[..., Array]:
     @jax.jit
     def launch(*operands: Array) -> Array:
         leaves = (operands[n][at : at + np.prod(s, dtype=int)].reshape(s) for n, at, s in places)
-        kernel, rulers = jax.tree.unflatten(structure, leaves)
+        kernel, unit_maps = jax.tree.unflatten(structure, leaves)
         points = tuple(jnp.asarray(x, working_dtype())[None] for x in operands[-len(orders) :])
         with jax.numpy_dtype_promotion("standard"):
-            sums = in_chunks(kernel, rulers, points, outside, wanted, False, True)
+            sums = in_chunks(kernel, unit_maps, points, outside, wanted, False, True)
         found = {own: as_outputs(v, (1,) * dimensions, channels) for own, v in zip(wanted, sums)}
         return linked(link, found.__getitem__, channels.shape, orders).astype(
             np.result_type(dtype, *[1j] * channels.is_complex)

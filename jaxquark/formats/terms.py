@@ -96,9 +96,9 @@ class TermsFormat(Separable):
             lines = evaluate(self.along(axis), dense(self.space, data, axis), (x,), orders)
             return Expansion(lines, axis_space(self.space, 1 - axis))
         # Their elements can be too many for a dense array.
-        (x,), (reading,) = read_points((self.domain[axis],), (x,))
-        ruler = jax.lax.optimization_barrier(reading.ruler)
-        t, is_defined, is_inside = locate(jnp.reshape(x, 1), ruler, self.outside)
+        (x,), (point_format,) = read_points((self.domain[axis],), (x,))
+        unit_map = jax.lax.optimization_barrier(point_format.unit_map)
+        t, is_defined, is_inside = locate(jnp.reshape(x, 1), unit_map, self.outside)
         row = derived(axis_space(self.space, axis), orders).axes[0].evaluate(t)
         row = jnp.where(is_inside[:, None], row, 0) if any(orders) else row
         return self.contracted(data, {axis: jnp.where(is_defined[:, None], row, np.nan)})

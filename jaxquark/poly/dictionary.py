@@ -16,7 +16,7 @@ from jaxquark._util.arrays import capacity, pad, runs
 from jaxquark._util.host import eager_float64
 from jaxquark.domain.axes import AxisMap
 from jaxquark.domain.chain_rule import chain_factors
-from jaxquark.domain.points import Reading
+from jaxquark.domain.points import PointFormat
 from jaxquark.frame import Frame, atoms
 from jaxquark.frame.indices import BREAK_DEGREE, Rows, weights
 from jaxquark.linalg.least_squares import Block
@@ -167,5 +167,7 @@ class DerivedDictionary(Dictionary):
 
     def _factors(self, t: Any, dtype: np.dtype) -> dict[int, Any]:
         """The column that multiplies each derivative on the unit interval."""
-        rate, factors = chain_factors(self.order, Reading(self.side, dtype, 0, False).ruler, t)
+        rate, factors = chain_factors(
+            self.order, PointFormat(self.side, dtype, 0, False).unit_map, t
+        )
         return {n: (0 * t[:, None] + own) * rate**self.order for n, own in factors.items()}

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxquark._util.arrays import check_memory, einsum, pad
 from jaxquark.calling.tracing import Values, at_point
-from jaxquark.domain.axes import AxisMap
 from jaxquark.formats.interpolation import sample_lines
 from jaxquark.formats.spaces import Space
 from jaxquark.formats.synthesis import synthesis
@@ -75,7 +74,7 @@ def leaf_grids(space: Space, dtype: np.dtype) -> tuple[Float[np.ndarray, "leaves
     """The samples of each leaf of hats and bubbles."""
     leaves = synthesis(space).leaves
     lines = zip(space.domain, sample_lines(leaves.low, leaves.width))
-    return tuple(_representable(side, t, dtype).astype(dtype) for side, t in lines)
+    return tuple(side.representable(t, dtype) for side, t in lines)
 
 
 def checking_grids(
@@ -93,12 +92,6 @@ def checking_grids(
         dealt = pad(points, size, fill=points[len(points) // 2]), pad(weights, size) * count**n
         rules.append(tuple(array.reshape(-1, count).T[order] for array in dealt))
     return _grids(space, dtype, rules, copies=2)
-
-
-def _clearance(side: AxisMap, dtype: np.dtype) -> np.ndarray:
-    """The distance from each break within which rounding in a traced f may decide the side."""
-    sizes = np.maximum(np.abs(side.breaks), np.finfo(dtype).tiny / np.finfo(dtype).eps)
-    return (4 * np.spacing(sizes.astype(dtype))).astype(dtype)
 
 
 def _fitting_rule(axis: Dictionary, warp: float) -> Rule:
@@ -127,20 +120,11 @@ def _grids(space: Space, dtype: np.dtype, rules: list, copies: int) -> Grids:
     for axis, (t, _) in zip(space.axes, rules):
         task = f"Fitting {len(axis):,} elements along one axis on {t.size:,} points"
         check_memory(copies * t.size * len(axis), task, FEWER_TERMS)
-    points = tuple(_representable(side, t, dtype) for side, (t, _) in zip(space.domain, rules))
+    points = tuple(
+        side.representable(t, dtype).astype(float) for side, (t, _) in zip(space.domain, rules)
+    )
     elements = tuple(
         axis.sample(side.to_unit(x).ravel()).reshape(*x.shape, -1)
         for axis, side, x in zip(space.axes, space.domain, points)
     )
     return Grids(points, tuple(weights for _, weights in rules), elements)
-
-
-def _representable(side: AxisMap, t: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """The nearest points strictly inside their segments that `dtype` holds exactly."""
-    x, at, gaps = (
-        side.from_unit(t),
-        np.searchsorted(side.knots, t, "right"),
-        _clearance(side, dtype),
-    )
-    x = x.clip(np.r_[-np.inf, side.breaks + gaps][at], np.r_[side.breaks - gaps, np.inf][at])
-    return x.astype(dtype).clip(*side.inside(dtype)).astype(float)

@@ -48,7 +48,7 @@ from jaxquark.fitting.relative_norm import norm_for
 from jaxquark.formats import host_forms
 from jaxquark.formats.format import Expansion, Format, Operation
 from jaxquark.formats.host_function import HostFunction
-from jaxquark.formats.single_point import at_one_point
+from jaxquark.formats.single_point import Launches, at_one_point
 from jaxquark.formats.spaces import derived
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.formats.trains import TrainFormat, format_of
@@ -93,7 +93,9 @@ class Result(Stored, Operators):
         """The values at points that broadcast against each other. Outputs trail."""
         own, orders, value = self._format, self._orders, None
         if self._layout is None:
-            value = at_one_point(own, self.coefficients, points, lambda: self._data, orders)
+            value = at_one_point(
+                own, self.coefficients, points, lambda: self._data, self._launches, orders
+            )
         return own.values(self._data, points, orders) if value is None else value
 
     def on_grid(self, *axes: ArrayLike) -> Array:
@@ -366,6 +368,10 @@ class Result(Stored, Operators):
     def __rmul__(self, other: Any) -> Any:
         return self * other
 
+    @cached_property
+    def _launches(self) -> Launches:
+        return {}
+
     # Three views of the function, each more restricted than the one before.
 
     def _expanded(self, verb: str) -> "Expanded":
@@ -449,7 +455,7 @@ class Result(Stored, Operators):
         whole = self._expanded("roots")
         space, coefficients = whole._format.space, host_forms.finite(whole._data, "roots")
         errors = whole._errors
-        if space.has_leaves and not (space.link or whole._uncertainty.grade):
+        if space.has_leaves and not (space.link or whole._uncertainty.accuracy):
             errors = Uncertainty.guessed(HostFunction(space, coefficients))
         return roots(space, coefficients, errors, atol)
 
@@ -480,7 +486,7 @@ class Result(Stored, Operators):
 
     def _uncertainty_along(self, axes: Any) -> Uncertainty:
         """After the derivatives along some axes."""
-        if not any(orders := self._orders_along(axes)) or not self._uncertainty.grade:
+        if not any(orders := self._orders_along(axes)) or not self._uncertainty.accuracy:
             return self._uncertainty
         return of_derivative(self._uncertainty, self._on_host(orders))
 
@@ -519,7 +525,7 @@ class Result(Stored, Operators):
 
     def _as_multiple(self, of: "Result", scalar: Any, power: int = 1) -> Self:
         """This new result, as another times a power of a number."""
-        if is_traced((self.coefficients, scalar)) or not of._uncertainty.grade:
+        if is_traced((self.coefficients, scalar)) or not of._uncertainty.accuracy:
             return self
         with np.errstate(all="ignore"):
             factor = float(np.abs(np.complex128(jax.device_get(scalar))) ** power)
@@ -822,6 +828,10 @@ class Derivative(Result):
     @property
     def _uncertainty(self) -> Uncertainty:
         return self._function._uncertainty
+
+    @property
+    def _launches(self) -> Launches:
+        return self._function._launches
 
     def _roots(self, atol: float | None) -> np.ndarray:
         part = self._operand("roots") if atol else with_same_roots(self._operand("roots"))

@@ -11,7 +11,7 @@ from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling import probes
 from jaxquark.sampling.check_points import CheckPoints
-from jaxquark.sampling.fibres import Accuracy, Memo, OutOfSamples
+from jaxquark.sampling.fibres import FibreTolerance, Memo, OutOfSamples
 from jaxquark.sampling.pattern_search import climb
 from jaxquark.sampling.pivoting import CrossInterpolant
 from jaxquark.sampling.residual_norms import MeanSquare
@@ -61,14 +61,19 @@ class Cross:
         memo: Memo,
         values: Callable[[Points], Values],
         look: CheckPoints,
-        gauge: MeanSquare,
+        residual_norm: MeanSquare,
         limits: Limits,
         finds_breaks: bool,
     ) -> None:
-        self._memo, self._values, self._gauge, self._limits = memo, values, gauge, limits
+        self._memo, self._values, self._residual_norm, self._limits = (
+            memo,
+            values,
+            residual_norm,
+            limits,
+        )
         self._axes = range(look.points.shape[1])
         self.known = look._replace(values=values(look.points))
-        self.interpolant = CrossInterpolant(memo, values, gauge, finds_breaks)
+        self.interpolant = CrossInterpolant(memo, values, residual_norm, finds_breaks)
         self._rule = np.zeros(len(look.points))  # quadrature weights of the latest fresh points
         share = FIRST_ALLOWANCE / len(self._axes) if len(self._axes) > 1 else 1
         self._allowance = max(int(share * limits.samples), 100)
@@ -96,9 +101,11 @@ class Cross:
 
     @property
     def size(self) -> float:
-        size = self._gauge.size(self.interpolant.train, self.known)
+        size = self._residual_norm.size(self.interpolant.train, self.known)
         if self._stopped and self._error() > ROUGH * size:
-            sampled = self._gauge.error(self.known.points, norms_sq(self.known.values), self._rule)
+            sampled = self._residual_norm.error(
+                self.known.points, norms_sq(self.known.values), self._rule
+            )
             return min(size, sampled or size)
         return size
 
@@ -115,16 +122,16 @@ class Cross:
         return norms_sq(self.interpolant.train(points) - values) * is_clear
 
     def _error(self) -> float:
-        return self._gauge.error(self.known.points, self.misses_sq(), self._rule)
+        return self._residual_norm.error(self.known.points, self.misses_sq(), self._rule)
 
     def _grow(self) -> Status | None:
         passed = 0
         useless: list[np.intp] = []
         while True:
             self._goal = max(self._tol * self.size, self._atol)
-            self._gauge.excuse(self._goal)
+            self._residual_norm.excuse(self._goal)
             floor, status = self._floor()
-            amplified = AMPLIFIED * (len(self._axes) - 1) * self._gauge.point_share**0.5
+            amplified = AMPLIFIED * (len(self._axes) - 1) * self._residual_norm.point_share**0.5
             goal = max(self._goal, 2 * floor, amplified * self._noise())
             scores, error = self._scores(goal)
             if max(error, scores.max()) > goal:
@@ -159,19 +166,23 @@ class Cross:
         not across the boundary, where the residual of any interpolant is largest.
         """
         misses_sq, (points, extents, _) = self.misses_sq(), self.known
-        error = self._gauge.error(points, misses_sq, self._rule)
-        parts = np.minimum(extents / self._gauge.widths(points, self._axes), 1)
+        error = self._residual_norm.error(points, misses_sq, self._rule)
+        parts = np.minimum(extents / self._residual_norm.widths(points, self._axes), 1)
         peaks = points[self._peaks]
         of_peaks = np.where(np.minimum(peaks, 1 - peaks) <= probes.TOUCHING, HIDDEN, 1)
         for own in parts, np.where(extents <= probes.TOUCHING, np.maximum(parts, HIDDEN), parts):
-            weights = self._gauge.point_share * self._gauge.weights(points, self._axes, own)
-            weights[self._peaks] = self._gauge.weights(peaks, self._axes, of_peaks)
+            weights = self._residual_norm.point_share * self._residual_norm.weights(
+                points, self._axes, own
+            )
+            weights[self._peaks] = self._residual_norm.weights(peaks, self._axes, of_peaks)
             if max(error, (scores := np.sqrt(weights * misses_sq)).max()) > goal:
                 break
         return scores, error
 
     def _pivot(self, scores: np.ndarray, goal: float) -> bool:
-        least = LEAST * min(goal, scores.max()) / len(self._axes) / self._gauge.point_share**0.5
+        least = (
+            LEAST * min(goal, scores.max()) / len(self._axes) / self._residual_norm.point_share**0.5
+        )
         point = self.known.points[scores.argmax()]
         return self.interpolant.pivot(point, least, self.known, self._accuracy)
 
@@ -185,14 +196,14 @@ class Cross:
             return Status.MAX_CANDIDATES
         return None
 
-    def _accuracy(self, axis: int, point: np.ndarray) -> Accuracy:
+    def _accuracy(self, axis: int, point: np.ndarray) -> FibreTolerance:
         """A fibre in a narrow strip may be less accurate, but may come to span a wider one."""
         share = FIBRES * self._tighter / math.sqrt(len(self._axes))
         (volume, steepness_sq), (floor, status) = self._strip(axis, point), self._floor()
         noise = max(floor if status is Status.NOISE else 0, self._noise())
         atol = max(share * self._goal / volume**0.25, noise)
         limits = self._limits._replace(samples=self._allowance)
-        return Accuracy(share * self._tol / 2, atol, limits, steepness_sq)
+        return FibreTolerance(share * self._tol / 2, atol, limits, steepness_sq)
 
     def _lags(self) -> bool:
         """Whether a fibre was resolved for a much larger function than this has proved to be."""
@@ -205,8 +216,8 @@ class Cross:
     def _strip(self, axis: int, point: np.ndarray) -> tuple[float, float]:
         """What the cells around a line count for, and the squared slope of errors across them."""
         others = [n for n in self._axes if n != axis]
-        (steepness_sq,) = self._gauge.steepness_sq(point[None, others], others)
-        return self._gauge.weights(point[None, others], others)[0] / (
+        (steepness_sq,) = self._residual_norm.steepness_sq(point[None, others], others)
+        return self._residual_norm.weights(point[None, others], others)[0] / (
             1 + steepness_sq
         ), steepness_sq
 
@@ -215,7 +226,7 @@ class Cross:
         errors = [
             (fibre.error * math.sqrt(self._strip(fibre.line.axis, fibre.line.anchor)[0]), status)
             for fibre in self.interpolant.fibres
-            if (status := fibre.resolved.status) in self._gauge.limiting
+            if (status := fibre.resolved.status) in self._residual_norm.limiting
         ]
         return max(errors, key=lambda pair: pair[0], default=(0.0, None))
 
@@ -237,7 +248,9 @@ class Cross:
         if count > 0:
             meshes = [span.mesh for span in self.interpolant.spans]
             points, extents, rule = probes.importance_rule(meshes, pivots, count, len(self._rule))
-            points = points.clip(*probes.ends(self._gauge.domain, self._gauge.sampler.innermost))
+            points = points.clip(
+                *probes.ends(self._residual_norm.domain, self._residual_norm.sampler.innermost)
+            )
             self.known = self.known.join(CheckPoints(points, extents, self._values(points)))
             self._rule = np.r_[0 * self._rule, rule] if is_first else np.r_[self._rule, rule] / 2
 
@@ -249,13 +262,15 @@ class Cross:
 
         def score(points: Points, values: Values) -> np.ndarray:
             misses_sq = norms_sq(self.interpolant.train(points) - values)
-            return np.sqrt(misses_sq * self._gauge.weights(points, self._axes))
+            return np.sqrt(misses_sq * self._residual_norm.weights(points, self._axes))
 
         is_inside = np.all((self.known.points > BORDER) & (self.known.points < 1 - BORDER), axis=1)
         starts = self.known.take(
             np.union1d(scores.argmax(), (self.misses_sq() * is_inside).argmax())
         )
-        radii = np.minimum(starts.extents, self._gauge.widths(starts.points, self._axes) / 2)
+        radii = np.minimum(
+            starts.extents, self._residual_norm.widths(starts.points, self._axes) / 2
+        )
         available = min(int(SEARCHING * self._memo.function.samples), self._memo.available)
         domain = self._memo.function.domain
         found = climb(self._values, score, starts._replace(extents=radii), domain, available)

@@ -108,7 +108,7 @@ def on_line(point: np.ndarray, axis: int, t: np.ndarray) -> Points:
     return points
 
 
-class Accuracy(NamedTuple):
+class FibreTolerance(NamedTuple):
     """A fibre may have the error max(tol·size, atol), where the size is its own."""
 
     tol: float
@@ -120,13 +120,13 @@ class Accuracy(NamedTuple):
 class Fibre:
     """The sampler of one line. `mix` combines its outputs into functions of the axis's span."""
 
-    def __init__(self, line: FunctionOnLine, sampler: Sampler, accuracy: Accuracy) -> None:
+    def __init__(self, line: FunctionOnLine, sampler: Sampler, accuracy: FibreTolerance) -> None:
         self.line, self.sampler, self.mix = line, sampler, np.zeros(0)
         self.resolved = Resolved(sampler.interpolant)
         self._profile: np.ndarray | None = None
         self.refine(accuracy)
 
-    def refine(self, accuracy: Accuracy) -> None:
+    def refine(self, accuracy: FibreTolerance) -> None:
         """The first two check points are the ends. Each stands for the gap up to the next node."""
         if self.resolved.status is Status.NOISE:
             return
@@ -194,7 +194,7 @@ class FibreSpan:
         values = self._values(on_line(point, self._axis, np.r_[self.nodes, point[self._axis]]))
         return values[-1:] - self.cardinal(point[None, self._axis, None]) @ values[:-1]
 
-    def add(self, point: np.ndarray, known: CheckPoints, accuracy: Accuracy) -> bool:
+    def add(self, point: np.ndarray, known: CheckPoints, accuracy: FibreTolerance) -> bool:
         """Resolve the fibre through a point, and keep it if it is new to the span.
 
         `known` holds values of the function. Those on the line must agree with the fibre.
@@ -217,7 +217,7 @@ class FibreSpan:
         self._interpolate(np.c_[old, new @ fibre.mix], t, weights)
         return True
 
-    def refine(self, accuracies: Sequence[Accuracy]) -> None:
+    def refine(self, accuracies: Sequence[FibreTolerance]) -> None:
         """Resolve each fibre further."""
         for fibre, accuracy in zip(self.fibres, accuracies):
             fibre.refine(accuracy)
@@ -251,7 +251,7 @@ class FibreSpan:
         self.nodes = t[rows, 0]
         self.cardinal = CellSeries(low, width, interpolants.interpolate(values, width))
 
-    def _fibre(self, point: np.ndarray, known: CheckPoints, accuracy: Accuracy) -> Fibre:
+    def _fibre(self, point: np.ndarray, known: CheckPoints, accuracy: FibreTolerance) -> Fibre:
         """A resolved fibre that agrees with its ends, the point, and its values at the nodes."""
         axis, mesh = self._axis, self._first_mesh(point, accuracy.atol)
         line = FunctionOnLine(self._memo, self._values, axis, point)

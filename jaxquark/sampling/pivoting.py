@@ -15,12 +15,13 @@ from jaxquark.linalg.skeleton import Skeleton, new_directions
 from jaxquark.lowrank.decompositions import Train
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
-from jaxquark.sampling.fibres import Accuracy, Fibre, FibreSpan, Memo, keys
+from jaxquark.sampling.fibres import Fibre, FibreSpan, FibreTolerance, Memo, keys
 from jaxquark.sampling.residual_norms import MeanSquare
 
 NEW = 0.3  # of the least residual that counts: a column nearer to the others is left out
 
-Accuracies = Callable[[int, np.ndarray], Accuracy]  # for the fibre along an axis through a point
+# For the fibre along an axis through a point.
+FibreTolerances = Callable[[int, np.ndarray], FibreTolerance]
 
 
 def joined(firsts: Points, lasts: Points) -> Points:
@@ -87,11 +88,21 @@ class CrossInterpolant:
     """
 
     def __init__(
-        self, memo: Memo, values: Callable[[Points], Values], gauge: MeanSquare, finds_breaks: bool
+        self,
+        memo: Memo,
+        values: Callable[[Points], Values],
+        residual_norm: MeanSquare,
+        finds_breaks: bool,
     ) -> None:
-        self._values, self._gauge, self._axes = values, gauge, range(len(memo.function.domain))
-        self.spans = gauge.spans = [
-            FibreSpan(memo, values, n, gauge.sampler, finds_breaks, partial(self._on_axis, n))
+        self._values, self._residual_norm, self._axes = (
+            values,
+            residual_norm,
+            range(len(memo.function.domain)),
+        )
+        self.spans = residual_norm.spans = [
+            FibreSpan(
+                memo, values, n, residual_norm.sampler, finds_breaks, partial(self._on_axis, n)
+            )
             for n in self._axes
         ]
         self._bonds = [Bond(values, self._of_prefixes) for _ in self._axes[1:]]
@@ -102,7 +113,7 @@ class CrossInterpolant:
         return [fibre for span in self.spans for fibre in span.fibres]
 
     def pivot(
-        self, point: np.ndarray, least: float, known: CheckPoints, accuracies: Accuracies
+        self, point: np.ndarray, least: float, known: CheckPoints, accuracies: FibreTolerances
     ) -> bool:
         """Extend each span and bond whose weighted residual exceeds `least`. True if any grew.
 
@@ -126,7 +137,7 @@ class CrossInterpolant:
                 head = Train(tuple(s.cardinal for s in self.spans), (*cores, bond.core))
                 values = self._values(np.r_[joined(bond.prefixes, suffix), point[None]])
                 if counts(values[-1:] - head(point[None]) @ values[:-1]):
-                    weight = self._gauge.weights(suffix, self._axes[n + 1 :])[0]
+                    weight = self._residual_norm.weights(suffix, self._axes[n + 1 :])[0]
                     has_grown |= bond.add(suffix, least / np.sqrt(weight))
             prefixes = bond.prefixes
             cores.append(bond.core)
@@ -135,7 +146,7 @@ class CrossInterpolant:
         self._update()
         return has_grown
 
-    def refine(self, accuracies: Accuracies) -> None:
+    def refine(self, accuracies: FibreTolerances) -> None:
         """Resolve all fibres further."""
         for n, span in enumerate(self.spans):
             span.refine([accuracies(n, fibre.line.anchor) for fibre in span.fibres])
@@ -153,10 +164,10 @@ class CrossInterpolant:
         self.train = Train(tuple(span.cardinal for span in self.spans), tuple(cores))
 
     def _scores(self, points: Points, residuals: Values) -> np.ndarray:
-        return norms_sq(residuals) * self._gauge.weights(points, self._axes)
+        return norms_sq(residuals) * self._residual_norm.weights(points, self._axes)
 
     def _on_axis(self, axis: int, t: np.ndarray) -> np.ndarray:
-        return self._gauge.weights(t[:, None], [axis])
+        return self._residual_norm.weights(t[:, None], [axis])
 
     def _of_prefixes(self, prefixes: Points) -> np.ndarray:
-        return self._gauge.weights(prefixes, range(prefixes.shape[1]))
+        return self._residual_norm.weights(prefixes, range(prefixes.shape[1]))

@@ -1,6 +1,7 @@
 """Calls at one point, and tables for SciPy."""
 
 import gc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ import scipy.interpolate
 from numpy.testing import assert_allclose
 
 import jaxquark as jq
-from jaxquark.formats import single_point
 from tests.results.examples import legendre, rough, scattered, term_by_term
 
 
@@ -53,11 +53,10 @@ def test_one_approximant_follows_the_callers_mode():
 def test_what_a_call_keeps_goes_with_the_approximant():
     a = legendre(np.exp)
     a(0.5)
-    key = id(a.coefficients)
-    assert key in single_point._launches
+    kept = weakref.ref(a.coefficients)
     del a
     gc.collect()
-    assert key not in single_point._launches
+    assert kept() is None
 
 
 def test_scipys_solvers_call_it():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxquark as jq
 from jaxquark.results import Result
@@ -143,6 +144,13 @@ def test_moments_and_sobol_indices(a):
         alone, without = alone @ w, without @ w
     first_order, total = a.sobol_indices()
     close([first_order[0], total[0]], [w @ alone**2 / variance, 1 - without / variance])
+    dists, part = (
+        [stats.uniform(0.5, 1), *[None] * (len(a.domain) - 1)],
+        [(0.5, 1.5), *a.domain[1:]],
+    )
+    close(
+        [a.mean(dists), a.var(dists)], [m := mean(f, part), mean(lambda *x: (f(*x) - m) ** 2, part)]
+    )
 
 
 def test_sums_and_multiples(a):
