@@ -33,7 +33,8 @@ def motion(time: Array, state: tuple[Array, Array], load: Array) -> tuple[Array,
         normal = direction(angle)
         return jnp.outer(normal, normal) / (1 - centre @ normal) ** 3
 
-    film = jq.adapt(resistance, (0, 2 * np.pi), tol=1e-8, max_cells=MAX_CELLS)
+    # Only the integral counts, so a mean square will do. It is far quicker than the default.
+    film = jq.adapt(resistance, (0, 2 * np.pi), tol=1e-8, norm="L2", max_cells=MAX_CELLS)
     squeeze = jnp.linalg.solve(film.integral(), load * direction(time / 2))
     whirl = jnp.stack([-centre[1], centre[0]]) / 2
     # Traced code cannot warn, so the state also holds the time for which builds have failed.

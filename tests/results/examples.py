@@ -26,9 +26,9 @@ def products(elements, axes):
 
 
 def legendre(f, domain=(0, 1), degree=4, **options):
-    """The Legendre series of f, by Gauss quadrature."""
-    sides, (u, w), n = as_domain(domain), leggauss(degree + 1), np.arange(degree + 1)
-    analysis = legvander(u, degree).T * w * (np.sqrt(2 * n + 1) * (n + 1) / 2)[:, None]
+    """The Legendre series that interpolates f at the Gauss points."""
+    sides, u, n = as_domain(domain), leggauss(degree + 1)[0], np.arange(degree + 1)
+    analysis = np.linalg.inv(legvander(u, degree)) * ((n + 1) / np.sqrt(2 * n + 1))[:, None]
     values = f(*np.meshgrid(*(s.low + s.width * (u + 1) / 2 for s in sides), indexing="ij"))
     for axis in range(len(sides)):
         values = np.moveaxis(np.tensordot(analysis, values, (1, axis)), 0, axis)

@@ -204,7 +204,7 @@ def test_a_cross_does_not_amplify_noise():
         (3, {"refit": False}, "no tensor train"),
         (3, {"low_rank": False}, "needs two variables"),
         (1, {"low_rank": True}, "needs two variables"),
-        (11, {}, "ten|10"),
+        (33, {}, "at most 32"),
     ],
 )
 def test_bad_options_are_refused_before_f_is_called(axes, options, message):
