@@ -15,9 +15,7 @@ from jaxquark.sampling.pattern_search import climb, limits_at
 HIDDEN = 300  # times a rough cell's estimate: so large a tip is not expected between its samples
 INNERMOST = 2.0**-40  # share of a rough cell between its ends and the outermost check points
 WORST = 2  # leaves that are searched among those that miss anyway, for the size of the miss
-FAINT = 0.02  # of the allowed error: a search does not follow a smaller miss
 STEP = 100  # allowed errors: a step in value or slope across a face that may be a break
-LINE = 8  # a cell is so many times longer than wide once it follows a line, and not a point
 
 
 def contradicts(tree: Bisection, leaves: Indices, checks: CheckPoints, available: int) -> bool:
@@ -80,7 +78,7 @@ def _searched(
     def shares(points: Points, values: Values) -> np.ndarray:
         cells = series.locate(points)
         misses = tree.tolerance.lengths(series(points, cells) - values)
-        return (misses / allowed[cells]).max(axis=1, initial=FAINT)
+        return (misses / allowed[cells]).max(axis=1)
 
     worst = shares(points, grid.values).reshape(len(rough), -1).argmax(axis=1)
     starts = grid.take(worst + np.arange(len(rough)) * (len(points) // len(rough)))
@@ -119,7 +117,6 @@ def with_breaks(
     nodes, cells, allowed = tree.nodes, tree.tiling(at), tree.allowed(at, tree.final_floor)
     tops = nodes.slow[at] * (nodes.slow[at] > nodes.noise[at])
     scores = (tops / allowed[:, None]).max(axis=2)
-    scores *= LINE * cells.width <= cells.width[:, ::-1] if cells.axes > 1 and not are_leaves else 1
 
     def suspects(axis: int, side: AxisMap) -> Brackets:
         low, width = cells.low[:, axis], cells.width[:, axis]
