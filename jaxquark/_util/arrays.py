@@ -163,7 +163,8 @@ def lengths(values: Any, axis: int = -1) -> Any:
     scale = xp.expand_dims(xp.where((largest > 0) & (largest < np.inf), largest, 1), axis)
     squares = (values.real / scale) ** 2
     squares = squares + (values.imag / scale) ** 2 if xp.iscomplexobj(values) else squares
-    return largest * xp.sqrt(xp.where(largest == 0, 1, squares.sum(axis=axis)))
+    total = squares.sum(axis=axis)  # It keeps a NaN, which XLA's maximum of many numbers may drop.
+    return scale.squeeze(axis) * xp.where(total == 0, 0, xp.sqrt(xp.where(total == 0, 1, total)))
 
 
 def lengths_over(values: Any, leading: int) -> Any:

@@ -16,6 +16,7 @@ HIDDEN = 300  # times a rough cell's estimate: so large a tip is not expected be
 INNERMOST = 2.0**-40  # share of a rough cell between its ends and the outermost check points
 WORST = 2  # leaves that are searched among those that miss anyway, for the size of the miss
 STEP = 100  # allowed errors: a step in value or slope across a face that may be a break
+LINE = 8  # a cell is so many times longer than wide once it follows a line, and not a point
 
 
 def contradicts(tree: Bisection, leaves: Indices, checks: CheckPoints, available: int) -> bool:
@@ -117,6 +118,7 @@ def with_breaks(
     nodes, cells, allowed = tree.nodes, tree.tiling(at), tree.allowed(at, tree.final_floor)
     tops = nodes.slow[at] * (nodes.slow[at] > nodes.noise[at])
     scores = (tops / allowed[:, None]).max(axis=2)
+    scores *= LINE * cells.width <= cells.width[:, ::-1] if cells.axes > 1 and not are_leaves else 1
 
     def suspects(axis: int, side: AxisMap) -> Brackets:
         low, width = cells.low[:, axis], cells.width[:, axis]
