@@ -14,7 +14,7 @@ from jaxquark.calling.fingerprint import key_of
 from jaxquark.calling.function import Function, domain_of
 from jaxquark.domain.box import MAX_AXES
 from jaxquark.domain.points import check_outside
-from jaxquark.fitting.settings import MAX_TERMS, Settings
+from jaxquark.fitting.settings import Settings
 from jaxquark.frame import Frame
 from jaxquark.pointwise.tree_build import fit_function
 from jaxquark.results import Approximant, result_of
@@ -42,7 +42,7 @@ def approximate(
     resolution: int | None = None,
     points: Any = None,
     breaks: Any = None,
-    max_terms: int | None = MAX_TERMS,
+    max_terms: int | None = None,
     max_samples: int | None = None,
     max_candidates: int | None = None,
     max_level: int | None = None,
@@ -53,9 +53,9 @@ def approximate(
 ) -> Approximant | Any:  # a union with TensorTrain would make every caller narrow the type
     """Approximate f by piecewise polynomials on an adaptive tree, with correct digits everywhere.
 
-    The result is an `Approximant` for one or two variables, and a `TensorTrain` for three to 32,
-    whose default norm is L2. If the tolerance is not met, the best result so far is returned with
-    `converged=False`, and a `ConvergenceWarning` says why.
+    The result is an `Approximant` for one or two variables, and a `TensorTrain` for three to 32.
+    If the tolerance is not met, the best result so far is returned with `converged=False`, and a
+    `ConvergenceWarning` says why.
 
     Args:
         f: Any callable f(x), f(x, y), and so on. It gets float64 arrays if it can take them, and
@@ -87,7 +87,8 @@ def approximate(
         points: Places where f may have a feature that is too narrow for the first look.
         breaks: Known places of jumps and kinks, one array for each axis. Others are found by edge
             detection. False switches that off, and keeps the result continuous.
-        max_terms: The most terms of the result, or stored numbers of a train.
+        max_terms: The most terms of the result, or stored numbers of a train. By default 100,000,
+            and for a train in a pointwise norm ten times that.
         max_samples: The most points that f is asked for.
         max_candidates: The most frame elements that are tried along one axis. A sixteenth as
             many may be kept, and that bounds the cells along an axis too.

@@ -131,6 +131,11 @@ def first_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[leaders]
 
 
+def is_in(box: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Which points lie in a part of the unit box. A face belongs to what is above it."""
+    return ((points >= box[:, 0]) & ((points < box[:, 1]) | (box[:, 1] >= 1))).all(axis=1)
+
+
 def overlapping(boxes: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each pair of a box and another whose insides meet, by box. Both are (n, axes, 2)."""
     if len(boxes) * len(others) > MAX_COMPARED and len(boxes) > 1:  # each half meets fewer others

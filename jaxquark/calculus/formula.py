@@ -44,7 +44,7 @@ class Operand(NamedTuple):
     @property
     def noise(self) -> float:
         """The share of its error that a fit need not follow. Slopes jump between leaves by that."""
-        return 1 if any(self.function.orders) and self.function.space.has_leaves else NOISE
+        return 1 if any(self.function.orders) and self.function.space.is_local else NOISE
 
     def errors(self, t: Points, values: Values) -> np.ndarray:
         """A column for each output."""
@@ -232,7 +232,7 @@ def check_divisor(part: Operand) -> None:
     with on_host():
         probes = Probes.on(domain, f.meshes)
         known = CheckPoints(probes.points, probes.extents, f(probes.points))
-        is_local = f.space.link or f.space.has_leaves
+        is_local = f.space.link or f.space.is_local
         usual = 0 if is_local else probes.quantile(known.values, 0.5)
         floor = ROUNDINGS * np.finfo(working_dtype()).eps * usual + np.finfo(float).tiny
         step = np.array([side.margin for side in domain])  # the search keeps so far from the ends

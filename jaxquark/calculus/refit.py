@@ -80,7 +80,7 @@ def default_accuracy(spaces: Sequence[Space | TrainSpace] = ()) -> Accuracy:
     tol = DEFAULT_TOL[np.finfo(working_dtype()).bits]
     if spaces and all(space.link for space in spaces):
         return Accuracy("relative", tol, tol)
-    return Accuracy("local" if any(space.has_leaves for space in spaces) else "L2", tol, tol)
+    return Accuracy("local" if any(space.is_local for space in spaces) else "L2", tol, tol)
 
 
 def refit(problem: RefitProblem, tol: float | None = None) -> Refit:
@@ -138,7 +138,7 @@ def _settings(
     norm, tightest = _possible(accuracy.norm, problem), TIGHTEST_TOL[np.finfo(working_dtype()).bits]
     level = _level(values, errors, accuracy) if norm == "relative" else None
     own = max(OWN * accuracy.tolerance, ROUNDING * tightest)
-    norm = "local" if norm == "relative" and level is None and not problem.is_train else norm
+    norm = "local" if norm == "relative" and level is None else norm
     if norm == "local":  # what is inherited beyond its typical share will raise the floor
         inherited, atol = (
             float((errors.max(axis=0) / (abs(values).max(axis=0) + 1e-300)).max()),
@@ -173,7 +173,6 @@ def _settings(
 def _possible(norm: str, problem: RefitProblem) -> str:
     """The norm, or the nearest one that the domain and the format have."""
     warps = {side.warp for side in problem.function.domain}
-    norm = "L2" if norm == "local" and problem.is_train else norm
     if norm in ("L2", "H1") and Warp.ARCTAN in warps:
         return "max"
     return "L2" if norm == "H1" and (problem.is_train or Warp.LOG in warps) else norm
@@ -339,5 +338,4 @@ def _norm_of(function: HostFunction, accuracy: Accuracy) -> Norm:
     space, name = function.space, "local" if accuracy.norm == "relative" else accuracy.norm
     if space.link:
         return norm_for(space, function.coefficients, None, False)
-    is_train = isinstance(space, TrainSpace)
-    return Norm.named("max" if is_train and name == "local" else name, space.domain)
+    return Norm.named(name, space.domain)

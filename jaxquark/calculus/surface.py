@@ -13,10 +13,9 @@ from jaxquark.calculus.roots import EVEN_POINTS, WIDE
 from jaxquark.calculus.uncertainty import PEAK_FACTOR, ceiling_of
 from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.domain.points import to_domain
-from jaxquark.fitting.source import BREAKS
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points
-from jaxquark.sampling.probes import widths
+from jaxquark.sampling.probes import BREAKS, widths
 
 FEWEST = 6  # lines on a cell between knots; a spline has at most three lobes there
 NEAREST = 2.0**-20  # to an infinite end, which is about a million lengths from the centre

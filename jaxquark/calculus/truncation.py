@@ -19,21 +19,18 @@ from jaxquark.domain.norm import L2, Norm
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.cell_source import look_at
 from jaxquark.fitting.outcome import Outcome
-from jaxquark.fitting.settings import MAX_FIRST_LOOK, Settings, tolerances
-from jaxquark.fitting.source import Constraints, OwnError, Source, ToleranceFactors
+from jaxquark.fitting.settings import Settings, tolerances
+from jaxquark.fitting.source import Constraints, OwnError, Source
 from jaxquark.fitting.term_selection import cut_by_tree
-from jaxquark.fitting.verification import Verifier, from_targets
-from jaxquark.formats.host_forms import HostExpansion, HostForm, HostTrain, host_form
+from jaxquark.fitting.verification import from_targets
+from jaxquark.formats.host_forms import HostExpansion, HostForm, host_form
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space, Static, TrainSpace
 from jaxquark.frame.boundary import pinned_ends
 from jaxquark.linalg.stepwise import Goal
 from jaxquark.pointwise.tree_build import fit_function
-from jaxquark.poly.quadrature import lattice
 from jaxquark.sampling.check_points import CheckPoints
-from jaxquark.sampling.max_sampler import tails_of
 
-TAIL, TAIL_POINTS = 2.0**-20, 32  # how near to an infinite end its decay is judged, and on how many
 MEAN_SHARE = 1 / 6  # about the root mean square of an error in the local norm, over its largest
 
 
@@ -64,7 +61,7 @@ def truncate(
 
     `before` holds in this norm, and `own_tol` is the tolerance of the fit in its own.
     """
-    is_converted = space.has_leaves and not norm.is_pointwise and refit
+    is_converted = space.is_local and not norm.is_pointwise and refit
     if is_converted and tol is None and max_terms is None:
         tol = own_tol or tolerances(None, 0)[0]
     if tol is None and max_terms is None:
@@ -78,11 +75,15 @@ def truncate(
         )
     if not refit and norm.is_pointwise:
         raise ValueError(f"refit=False does not work in the norm {norm.name!r}. Leave it out.")
-    settings = Settings.checked(without_breaks(space.domain), frame=space.frame, norm="max")
-    settings = replace(settings, domain=space.domain, norm=norm)
+    settings = Settings.checked(
+        without_breaks(space.domain),
+        frame=space.frame,
+        norm="max",
+        low_rank=isinstance(space, TrainSpace),
+    )
+    settings = replace(settings, domain=space.domain, norm=norm, frame=space.frame)
     settings = settings.with_limits(terms=most)
-    is_by_tree = isinstance(space, Space) and norm.is_pointwise
-    if not (is_by_tree or is_converted):
+    if not (norm.is_pointwise or is_converted):
         settings = settings.with_limits(candidates=2 * CANDIDATES_PER_ELEMENT * most)
 
     outcome = replace(before, error=known, norm=norm, uncertainty=None)
@@ -90,8 +91,8 @@ def truncate(
         raise ValueError(f"This approximant has no finite error. {Status.ROOT.value}")
     if most < len(space) or (most and (tol or 0) > known):
         with on_host():
-            if is_by_tree:
-                fewer, smaller, after, _ = _by_tree(space, coefficients, outcome, tol, settings)
+            if norm.is_pointwise:
+                fewer, smaller, after, _ = _pointwise(space, coefficients, outcome, tol, settings)
             elif refit:  # among each axis's elements again, and then among their products
                 source = _source(space, host_form(space, coefficients), norm, tol or 0, known)
                 fewer, smaller, after, _ = pipeline.fit(source, settings, lambda _: None)
@@ -115,7 +116,7 @@ def truncate(
     return coefficients, space, outcome
 
 
-def _by_tree(
+def _pointwise(
     space: Any, coefficients: np.ndarray, before: Outcome, tol: float | None, settings: Settings
 ) -> pipeline.Fit:
     """A new fit of the sum in a pointwise norm, where the errors add up."""
@@ -155,8 +156,8 @@ def _source(
     size = norm.of(expansion)
 
     pinned = tuple(pinned_ends(axis.frame, axis.rows) for axis in space.axes)
-    candidates = None if space.has_leaves else [axis.rows for axis in space.axes]
-    source = Source(
+    candidates = None if space.is_local else [axis.rows for axis in space.axes]
+    return Source(
         expansion.low_rank,
         norm,
         size,
@@ -165,36 +166,6 @@ def _source(
         Constraints(pinned, candidates=candidates),
         from_targets,
         OwnError(known * size),
-    )
-    if norm.is_pointwise:
-        assert isinstance(expansion, HostTrain)
-        return _pointwise(source, space, expansion, tol, known)
-    return source
-
-
-def _pointwise(
-    source: Source, space: Space | TrainSpace, expansion: HostTrain, tol: float, known: float
-) -> Source:
-    """The same for a train in the maximum norm, where a search checks the distance."""
-    size, scale, axes = source.size, expansion.scale, len(space.domain)
-    tolerance, own = (source.norm.absolute(e, size * scale) / scale for e in (tol, known))
-    far = np.random.default_rng(0).choice([TAIL, 1 - TAIL], (TAIL_POINTS, axes))
-    points = np.where(np.resize(np.eye(axes), far.shape), far, lattice(TAIL_POINTS, axes))
-    sizes = np.linalg.norm(expansion(points), axis=1) / (size or 1)
-    floor = TIGHTEST_TOL[np.finfo(working_dtype()).bits]
-    tails = tails_of(space.domain, points, sizes, 2 * TAIL, tolerance / (size or 1), floor)
-    allowances = [
-        ToleranceFactors.of(u.meshes[0], np.zeros(len(u)), t)
-        for u, t in zip(expansion.train.factors, tails)
-    ]
-    known_points = CheckPoints(points, np.full_like(points, 1 / TAIL_POINTS), expansion(points))
-    return replace(
-        source,
-        form=lambda measures, accuracy: expansion.train,
-        tolerance=tolerance * (tol > known),
-        constraints=source.constraints._replace(link=space.link, allowances=allowances),
-        error_of=Verifier(expansion.__call__, known_points, 0, lambda: MAX_FIRST_LOOK).error_of,
-        own=OwnError(own),
     )
 
 

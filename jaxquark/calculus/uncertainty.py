@@ -21,7 +21,6 @@ from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.domain.norm import L2, LOCAL, Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import tolerances
-from jaxquark.fitting.source import BREAKS
 from jaxquark.formats.host_forms import HostForm
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.partition import DEGREE
@@ -31,7 +30,7 @@ from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points, Tiling
 from jaxquark.sampling.max_sampler import PointwiseSampler
-from jaxquark.sampling.probes import TOUCHING, ends, importance_rule, widths
+from jaxquark.sampling.probes import BREAKS, TOUCHING, ends, importance_rule, widths
 from jaxquark.sampling.sizes import LocalSize, block_medians, heap_of, median_points
 
 PEAK_FACTOR = 2  # the true largest error, over the one that was found
@@ -112,7 +111,9 @@ def local_size(function: HostFunction) -> Callable[[Points, Points, np.ndarray],
 
 
 def local_sizes(function: HostFunction) -> Profile:
-    """Its sizes at points, before any floor."""
+    """Its sizes at points, before any floor. Those of a train have no medians."""
+    if not isinstance(function.space, Space):
+        return lambda t: abs(function(t))
     on_cells = local_size(function)
     return lambda t: on_cells(t, t, abs(function(t)))
 

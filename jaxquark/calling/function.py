@@ -15,7 +15,7 @@ from jaxquark.calling.cache import Quantity, claim
 from jaxquark.calling.calls import TRACED, Answer, Call, Style, TracedFunction, raised_at, written
 from jaxquark.calling.dispatch import Dispatcher, Resources
 from jaxquark.calling.workers import Failure, Portable, Workers
-from jaxquark.domain.axes import Domain
+from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.domain.box import MAX_AXES, as_domain
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.poly.quadrature import PRIMES
@@ -212,6 +212,15 @@ class Function:
                     f"decay, or cut the domain off."
                 )
 
+    @property
+    def edges(self) -> list[np.ndarray]:
+        """For each axis, the ends of the intervals between which it may jump."""
+        return [side.edges for side in self.domain]
+
+    def level_of(self, axis: int) -> int:
+        """How often the user's side has been halved to give this one."""
+        return 0
+
     def on_box(self, t: Points) -> Points:
         return np.stack([side.from_unit(s) for side, s in zip(self.domain, t.T)], axis=1)
 
@@ -258,3 +267,36 @@ class KnownFunction(Function):
     def at(self, x: Points) -> Values:
         self.samples += len(x)
         return self.f(np.stack([s.to_unit(own).clip(0, 1) for s, own in zip(self.domain, x.T)], 1))
+
+
+class FunctionOnBox(Function):
+    """Another function on a part of its unit box, whose sides are powers of two.
+
+    Its sides have the breaks of that part, and floats that lie as far apart as they do there.
+    """
+
+    may_hide = False
+
+    def __init__(self, whole: Function, box: np.ndarray) -> None:
+        self._whole, self._low, self._width = whole, box[:, 0], box[:, 1] - box[:, 0]
+        self.shape, self.domain = whole.shape, tuple(map(_part_of, whole.domain, box))
+
+    @property
+    def samples(self) -> int:  # type: ignore[override]
+        return self._whole.samples
+
+    def __call__(self, t: Points) -> Values:
+        return self._whole(self._low + self._width * t)
+
+    def level_of(self, axis: int) -> int:
+        return -round(np.log2(self._width[axis]))
+
+
+def _part_of(side: AxisMap, ends: np.ndarray) -> AxisMap:
+    if np.ptp(ends) == 1:
+        return side
+    knots = side.knots[(side.knots > ends[0]) & (side.knots < ends[1])]
+    origin = np.ceil(abs(side.origin))
+    part = AxisMap(*(origin + ends).tolist()).with_breaks(origin + knots)
+    part.knots = (knots - ends[0]) / np.ptp(ends)  # the sum has rounded them
+    return part

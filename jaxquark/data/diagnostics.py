@@ -24,9 +24,7 @@ def in_own_units(fit: Fit, units: np.ndarray) -> Fit:
     space, coefficients = fit.space, fit.coefficients
     if isinstance(space, Space):
         return fit._replace(coefficients=coefficients * units.reshape(coefficients.shape[1:]))
-    factors, channels = np.ones(len(space)), np.nonzero(space.masks[-1].core)[-1]
-    factors[space.in_last_core] = units[channels // (1 + space.is_complex)]
-    return fit._replace(coefficients=coefficients * factors)
+    return fit._replace(coefficients=space.times_outputs(coefficients, units))
 
 
 def outcome_on_grid(a: Result, data: GridData, outcome: Outcome) -> Outcome:

@@ -52,7 +52,7 @@ def float32_loss(
     coefficients = coefficients.ravel()  # it may come as the only member of a batch
     host = HostTrain.of(space, coefficients)
     lines = tuple(replace(line, domain=(side,)) for line, side in zip(space.lines, domain))
-    train = TrainFormat(TrainSpace(lines, space.masks, space.masks[-1].core.shape[2:]), "clamp")
+    train = TrainFormat(TrainSpace(lines, space.masks, space.masks[0][-1].core.shape[2:]), "clamp")
     return _compared(
         lambda _: host(points),
         lambda _: train.values(coefficients.astype(np.float32), given),

@@ -1,4 +1,4 @@
-"""The one loop of every fit: resolve, compress, choose bases, choose terms, verify."""
+"""The loop of every fit by least squares: resolve, compress, choose bases and terms, verify."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,7 +9,6 @@ import numpy as np
 from jaxquark._util.host import on_host
 from jaxquark._util.status import Status
 from jaxquark.fitting.grid_selection import select_by_pursuit
-from jaxquark.fitting.minimax import select_minimax
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import LARGEST, SMALLEST, Budget, Settings
 from jaxquark.fitting.source import Source, Target, Terms
@@ -24,7 +23,6 @@ ROUNDS = 5
 MARGIN = 0.97  # share of the tolerance that the first round aims at
 PROGRESS = 0.95  # a round that leaves more than this share of the error was the last
 FEW_TERMS = 5000  # under a higher limit on the terms, another round costs much and gains little
-POINTWISE_FLOOR = 2e-14  # of the largest value; below it more terms only follow rounding
 RETRIED = (Status.FLOAT32, Status.ROUNDING, Status.NOT_IN_H1)  # misses that no limit has caused
 
 
@@ -78,11 +76,7 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
         announce("choose terms")
         with on_host():
             targets = source.targets(budget.LOW_RANK * goal)
-            if source.constraints.allowances:
-                assert isinstance(targets[0].function, Train)
-                terms = select_minimax(targets[0].function, goal, source, settings)
-            else:
-                terms = select(targets, goal, source, settings, source.constraints.densities)
+            terms = select(targets, goal, source, settings, source.constraints.densities)
         announce("verify")
         outcome, is_stepwise = verify(terms, targets, source, budget)
 
@@ -94,8 +88,7 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
         if best and best.outcome.status is Status.MAX_TERMS and not outcome.converged:
             outcome = replace(outcome, status=Status.MAX_TERMS)  # it is why this round aimed higher
         coefficients = _in_own_units(terms, source)
-        space = replace(terms.space, link=source.constraints.link)
-        best = Fit(space, coefficients, outcome, source.size * source.channels.scale)
+        best = Fit(terms.space, coefficients, outcome, source.size * source.channels.scale)
         if not (following := _next_aim(aim, outcome, budget)):
             break
         aim = following
@@ -103,8 +96,6 @@ def fit(source: Source, settings: Settings, announce: Callable[[str], None]) -> 
     status = best.outcome.status
     if source.own.status is Status.MAX_SAMPLES and status in (Status.ROUNDING, Status.NOT_IN_H1):
         status = source.own.status
-    if source.norm.is_pointwise and status is Status.ROUNDING:  # one stuck cell is enough
-        status = source.own.status or status
     return best._replace(outcome=replace(best.outcome, samples=source.samples(), status=status))
 
 
@@ -123,10 +114,6 @@ def _goal(source: Source, aim: Aim, budget: Budget) -> float:
     """
     size, own = source.size, source.own.unchecked
     floor = max(budget.floor(source.tolerance, size), SMALLEST)
-    if source.constraints.allowances:  # errors add up, and its own are allowed for where they are
-        left = min(MARGIN * aim.share * source.base_error, LARGEST) - own
-        least = source.norm.absolute(aim.least, size * source.channels.scale)
-        return max(left, own / 10, least / source.channels.scale, floor, POINTWISE_FLOOR * size)
     margin = 1 if isinstance(source.form, GridValues) else MARGIN  # there the error is exact
     left = np.sqrt(max(min(margin * aim.share * source.tolerance, LARGEST) ** 2 - own**2, 0))
     attainable = min(max(source.own.attainable, own / 3), size / 10)

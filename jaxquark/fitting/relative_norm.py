@@ -23,10 +23,9 @@ from jaxquark.fitting.pipeline import Fit
 from jaxquark.fitting.settings import Budget, Settings, check_train
 from jaxquark.formats.host_forms import host_form
 from jaxquark.formats.spaces import Space, TrainSpace
-from jaxquark.poly.series import Values
+from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.pattern_search import climb
-from jaxquark.sampling.sampler import Transform
 
 SMALLEST = 1e-300  # below it f is losing digits to underflow, and counts as zero
 NEAR = 100  # times the level atol/tol: a function that comes so low may have roots
@@ -35,6 +34,7 @@ FARTHER = 2**12  # margins from a place; if f has doubled there, it tends to zer
 RESTARTS = 4  # after values that the link cannot take
 BISECTIONS = 50
 
+Transform = Callable[[Points, Values], Values]
 Fitter = Callable[[Settings, CheckPoints, Transform, Link | None], Fit]
 
 
@@ -50,7 +50,7 @@ class Scaling(NamedTuple):
         return Norm("relative", unit=self.unit, is_logarithmic=bool(self.link))
 
 
-class _OutOfRange(Exception):
+class OutOfRange(Exception):
     """Raised with values that have no logarithm."""
 
 
@@ -78,8 +78,8 @@ def scaling_for(values: Values, budget: Budget) -> Scaling:
 
 
 def settings_for(scaling: Scaling, settings: Settings) -> Settings:
-    """With the absolute tolerance of the sum of terms. Only the tree can let that follow |f|."""
-    follows = not (scaling.link or settings.is_train)
+    """With the absolute tolerance of the sum of terms. Without a link it follows |f|."""
+    follows = not scaling.link
     atol = scaling.norm.absolute(settings.budget.tol, 0)
     budget = replace(settings.budget, tol=follows * settings.budget.tol, atol=atol)
     return replace(settings, norm=scaling.norm, budget=budget)
@@ -94,10 +94,10 @@ def fit_relative(function: Function, settings: Settings, look: CheckPoints, fit:
             scaling = Scaling(None, settings.budget.atol / settings.budget.tol or 1, True)
         try:
             result = fit(
-                settings_for(scaling, settings), look, partial(_sums, scaling), scaling.link
+                settings_for(scaling, settings), look, partial(sums_for, scaling), scaling.link
             )
             break
-        except _OutOfRange as error:
+        except OutOfRange as error:
             values = np.r_[values, error.args[1]]
             look = look.join(CheckPoints(error.args[0], np.ones_like(error.args[0]), error.args[1]))
     outcome = result.outcome
@@ -130,7 +130,7 @@ def norm_for(space: Space | TrainSpace, coefficients: np.ndarray, name: Any, has
         )
     if isinstance(space, TrainSpace):
         check_train(name)
-    elif name is None and space.has_leaves:
+    if name is None and space.is_local:
         name = "local"
     if not (norm := Norm.named("relative" if space.link else name, space.domain)).fails_at_roots:
         return norm
@@ -151,14 +151,15 @@ def norm_for(space: Space | TrainSpace, coefficients: np.ndarray, name: Any, has
     return norm._replace(unit=float(unit), is_logarithmic=bool(space.link))
 
 
-def _sums(scaling: Scaling, points: np.ndarray, values: Values) -> Values:
+def sums_for(scaling: Scaling, points: Points, values: Values) -> Values:
+    """What is fitted in place of the values."""
     if scaling.link is None:
         return values
     with np.errstate(all="ignore"):
         sums = scaling.link.inverse(values, values.shape[1:])
     if np.iscomplexobj(sums) or (is_out := ~(sums > math.log(SMALLEST)).all(axis=1)).any():
         rows = slice(None) if np.iscomplexobj(sums) else is_out
-        raise _OutOfRange(points[rows], values[rows])
+        raise OutOfRange(points[rows], values[rows])
     return sums
 
 

@@ -24,6 +24,7 @@ SMALLEST, LARGEST = 1e-100, 1e100  # bounds on an error, so that its square is s
 
 PAPER_FRAME = Frame(order=6)  # the default without a refit; lower orders take more terms
 MAX_TERMS = 100_000
+IN_PATCHES = 10  # times as many numbers, for all patches of a train together
 SAMPLINGS = ("thorough", "frugal")
 MANY_RESOLUTION = 32  # the first look is then about as large as the cross of a simple function
 MAX_FIRST_LOOK = 2**22  # points; every one is kept, and compared with the interpolant many times
@@ -148,10 +149,10 @@ class Settings:
             raise TypeError(f"frame must be a Frame, such as Frame(order=3); got {frame!r}.")
         norm = norm if refit else _norm_without_refit(norm, domain)
         is_train = _is_train(low_rank, axes, norm, bool(refit))
-        norm = "local" if norm is None and not (frame or is_train) else norm
+        norm = "local" if norm is None and not frame else norm
         checked_norm, pinned = Norm.named(norm, domain), _zero_boundary(domain, zero_boundary)
         is_pointwise = checked_norm.is_pointwise
-        frame = replace(frame, enriched=True) if frame and is_pointwise and not is_train else frame
+        frame = replace(frame, enriched=True) if frame and is_pointwise else frame
         frame = frame or (DEFAULT_FRAME if refit else PAPER_FRAME)
         domain = with_given_breaks(domain, None if breaks is False else breaks)
         _check_elements(domain, pinned, checked_norm, frame.enriched and bool(refit))
@@ -171,7 +172,9 @@ class Settings:
                 f"third of max_samples={samples}. Lower the one or raise the other."
             )
         limits = Limits(
-            count("max_terms", max_terms, MAX_TERMS),
+            count(
+                "max_terms", max_terms, MAX_TERMS * (IN_PATCHES if is_train and is_pointwise else 1)
+            ),
             samples,
             count("max_candidates", max_candidates, MAX_CANDIDATES[kind]),
             min(count("max_level", max_level, MAX_LEVEL), MAX_LEVEL),
@@ -199,10 +202,8 @@ def _norm_without_refit(name: Any, domain: Domain) -> str:
 
 
 def check_train(name: Any) -> None:
-    if isinstance(name, str) and name in ("H1", "local"):
-        raise ValueError(
-            f"A tensor train has no fit in {name}. Use norm='L2', 'max' or 'relative'."
-        )
+    if isinstance(name, str) and name == "H1":
+        raise ValueError("A tensor train has no fit in H1. Leave norm out, or use norm='L2'.")
 
 
 def _is_train(low_rank: Any, axes: int, norm: Any, refit: bool) -> bool:

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 
-from jaxquark._util.arrays import Channels, cell_of
+from jaxquark._util.arrays import Channels
 from jaxquark._util.status import Status
 from jaxquark.domain.axes import Domain
-from jaxquark.domain.link import Link
 from jaxquark.domain.norm import BOUNDARY_WEIGHT, Measures, Norm
 from jaxquark.formats.host_forms import HostForm
 from jaxquark.formats.spaces import Space, TrainSpace
@@ -18,41 +16,7 @@ from jaxquark.frame.boundary import Ends
 from jaxquark.frame.indices import Rows
 from jaxquark.lowrank.decompositions import LowRank, Train
 from jaxquark.pursuit.grid_problem import GridValues
-from jaxquark.sampling.check_points import CheckPoints
-from jaxquark.sampling.max_sampler import Tails
-from jaxquark.sampling.residual_norms import EXCUSED
 from jaxquark.tree import Tree
-
-# The mesh of the weights has at least these breaks. Polynomials err most near the ends.
-BREAKS = np.union1d(np.arange(17) / 16, [2.0**-8, 2.0**-6, 1 - 2.0**-6, 1 - 2.0**-8])
-TAIL = 2.0 ** -np.arange(1.0, 24)  # and these, at an end where the aim falls
-
-
-class ToleranceFactors(NamedTuple):
-    """A multiple of the tolerance for each cell of a mesh along one axis."""
-
-    mesh: np.ndarray
-    factors: np.ndarray
-
-    @classmethod
-    def of(cls, mesh: np.ndarray, errors: np.ndarray, tails: Tails) -> "ToleranceFactors":
-        """Given the interpolant's errors on a mesh, over the tolerance.
-
-        An error on one interval is a step at its ends, so it excuses its neighbours too.
-        """
-        near = TAIL[tails.aims(2 * TAIL) > tails.least]
-        fine = np.unique(np.r_[mesh, BREAKS, near * tails.decays[0], 1 - near * tails.decays[1]])
-        aims = tails.aims(np.where(tails.decays, np.c_[fine[1:], 1 - fine[:-1]], 1).min(axis=1))
-        excused = EXCUSED * scipy.ndimage.maximum_filter1d(cls(mesh, errors).at(fine[:-1]), 3)
-        return cls(fine, np.maximum(excused, aims))
-
-    def at(self, t: np.ndarray) -> np.ndarray:
-        return self.factors[cell_of(self.mesh, t)]
-
-    def density(self, mesh: np.ndarray) -> np.ndarray:
-        """Weights under which each cell of a mesh counts alike, whatever its size."""
-        least = np.minimum(self.at(mesh[:-1]), self.at(np.nextafter(mesh[1:], 0)))
-        return 1 / (np.diff(mesh) * least**2)
 
 
 class Target(NamedTuple):
@@ -71,7 +35,6 @@ class Terms(NamedTuple):
     errors_sq: np.ndarray  # the exact squared distance from each target, with its weight
     status: Status | None  # the limit that kept them from their goal
     tree: Tree | None = None
-    peaks: CheckPoints | None = None  # in the maximum norm: where they are farthest from the target
     misses: np.ndarray | None = None  # for values on a grid: the distances from the measured ones
 
 
@@ -80,11 +43,8 @@ class Constraints(NamedTuple):
 
     pinned: tuple[Ends, ...]  # the sides on which every term is to be zero
     domain: Domain | None = None  # with the breaks, if the source has found any
-    link: Link | None = None
     candidates: Sequence[Rows] | None = None  # for each axis
     densities: Sequence[np.ndarray] = ()  # of the mean square, on the mesh of each axis
-    # In the maximum norm, the error to aim at along each axis, as a multiple of the tolerance.
-    allowances: Sequence[ToleranceFactors] = ()
     boundary_weight: float = BOUNDARY_WEIGHT  # of the norm's penalties
 
 
@@ -109,7 +69,6 @@ class Attempt(NamedTuple):
 class Measurement(NamedTuple):
     error: float
     max_error: float | None = None  # in the user's units
-    place: tuple[float, ...] | None = None  # of that, in a pointwise norm
     is_stepwise: bool = False  # on a few samples, where a tighter aim may gain nothing at first
 
 
@@ -129,12 +88,6 @@ class Source:
     own: OwnError = OwnError()
     samples: Callable[[], int | None] = lambda: None  # how many it has taken so far
     tighten: Callable[[float], "Source"] | None = None  # to a share of the tolerance, if it can
-
-    @property
-    def base_error(self) -> float:
-        """What allowances are multiples of: the tolerance, or the best that the samples allow."""
-        is_spent = self.own.status is Status.MAX_SAMPLES
-        return max(self.tolerance, self.own.attainable if is_spent else 0)
 
     def targets(self, accuracy: float) -> list[Target]:
         """The low-rank form of each part of the norm, and then of each penalty."""

@@ -215,5 +215,5 @@ def _stored(
         lines.append(Space(settings.frame, (settings.domain[axis],), rows))
     values = jax.tree.map(operator.getitem, list(map(AxisFit.block, fits, masks)), masks)
     shape, is_complex, _ = source.channels
-    space = TrainSpace(tuple(lines), tuple(kept), shape, is_complex)
+    space = TrainSpace(tuple(lines), (tuple(kept),), shape, is_complex)
     return space, np.concatenate(jax.tree.leaves(values))

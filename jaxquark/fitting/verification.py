@@ -10,7 +10,6 @@ from jaxquark._util.arrays import norms_sq
 from jaxquark._util.host import on_host
 from jaxquark._util.status import GAVE_UP, Status
 from jaxquark.domain.norm import Measure
-from jaxquark.domain.points import to_domain
 from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import SMALLEST, Budget
@@ -21,9 +20,7 @@ from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.pattern_search import climb
 
-# From so many of the worst known points. In a mean square a few places stand out by far, and in
-# the maximum norm many are nearly level.
-SEARCHES = {False: 6, True: 32}
+SEARCHES = 6  # from so many of the worst known points; a few places stand out by far
 
 PEAK_LOSS = 3  # the largest rounding error in 32-bit mode, over its root mean square
 BEYOND_ROUNDING = 1e-4  # a relative error in H1 that rounding cannot explain
@@ -38,18 +35,16 @@ class Verifier(NamedTuple):
     available: Callable[[], int]  # the samples that it may still take
 
     def error_of(self, source: Source, attempt: Attempt) -> Measurement:
-        terms, targets, fit, loss = attempt
+        terms, targets, fit, _ = attempt
         with on_host():
             values = fit(self.known.points) * fit.scale
-        worst = _worst_point(self, values, source, attempt)
-        if source.norm.is_pointwise:
-            return worst._replace(error=worst.error + source.own.unchecked + loss)
+        largest = _largest_miss(self, values, attempt) * source.channels.scale
         errors_sq = terms.errors_sq.copy()
         if self.fresh:
             checks = self.known.take(np.arange(self.fresh))
             errors_sq[0] = _checked(values[: self.fresh], errors_sq[0], targets[0].function, checks)
         checked = attempt._replace(terms=terms._replace(errors_sq=errors_sq))
-        return Measurement(from_targets(source, checked).error, worst.max_error)
+        return Measurement(from_targets(source, checked).error, largest)
 
 
 def from_targets(source: Source, attempt: Attempt) -> Measurement:
@@ -70,7 +65,7 @@ def from_samples(source: Source, attempt: Attempt) -> Measurement:
     return Measurement(math.hypot(np.sqrt(np.mean(misses**2)), loss), largest)
 
 
-def _worst_point(truth: Verifier, values: Values, source: Source, attempt: Attempt) -> Measurement:
+def _largest_miss(truth: Verifier, values: Values, attempt: Attempt) -> float:
     """Search from the worst of the known points, at which the fit has these values."""
     (f, known, _, available), (terms, _, fit, _) = truth, attempt
     domain = terms.space.domain
@@ -80,20 +75,8 @@ def _worst_point(truth: Verifier, values: Values, source: Source, attempt: Attem
             return np.sqrt(norms_sq(fit(points) * fit.scale - values))
 
     misses = np.sqrt(norms_sq(values - known.values))
-    starts = known.take(np.argsort(-misses)[: SEARCHES[source.norm.is_pointwise]])
-    if terms.peaks and available() > len(terms.peaks.points):
-        starts = starts.join(terms.peaks._replace(values=f(terms.peaks.points)))
-    found = climb(f, miss, starts, domain, available())
-    known, misses = known.join(found), np.r_[misses, miss(found.points, found.values)]
-
-    scale = source.channels.scale
-    errors = misses * scale
-    if source.constraints.link:
-        factors = abs(np.array(source.constraints.link.scale))
-        with np.errstate(over="ignore"):
-            errors = np.expm1(errors) * (factors * np.exp(known.values * scale)).max(axis=1)
-    place = (float(to_domain(side, t)) for side, t in zip(domain, known.points[misses.argmax()]))
-    return Measurement(float(misses.max()), float(errors.max()), tuple(place))
+    found = climb(f, miss, known.take(np.argsort(-misses)[:SEARCHES]), domain, available())
+    return float(np.r_[misses, miss(found.points, found.values)].max())
 
 
 def verify(
@@ -105,9 +88,7 @@ def verify(
         fit, loss = host_form(terms.space, terms.coefficients), 0.0
         if budget.precision.bits == 32:
             loss = math.hypot(*float32_loss(terms.space, terms.coefficients, norm)[0])
-    error, max_error, place, is_stepwise = source.error_of(
-        source, Attempt(terms, targets, fit, loss)
-    )
+    error, max_error, is_stepwise = source.error_of(source, Attempt(terms, targets, fit, loss))
     allowed = max(source.tolerance, SMALLEST)
     converged = bool(error <= allowed)
 
@@ -132,8 +113,7 @@ def verify(
         norm.relative(source.tolerance * scale, (source.size or error) * scale),
         None if converged else next(filter(None, causes)),
         terms.tree,
-        place,
-        source.own.costly_axes,
+        costly_axes=source.own.costly_axes,
     )
     return outcome, is_stepwise
 

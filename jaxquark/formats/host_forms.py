@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,15 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from numpy.typing import ArrayLike
 
-from jaxquark._util.arrays import Channels, along, module_of, real_columns, scatter, transform
+from jaxquark._util.arrays import (
+    Channels,
+    along,
+    is_in,
+    module_of,
+    real_columns,
+    scatter,
+    transform,
+)
 from jaxquark.domain.norm import Measure, Measures, Weighted
 from jaxquark.formats.spaces import DerivedSpace, Space, TrainSpace
 from jaxquark.formats.synthesis import columns_of, in_basis, in_legendre, synthesis
@@ -248,32 +257,47 @@ def _measured(measure: Measure, functions: CellSeries) -> CellSeries:
     return functions.derivative(0) if measure is Measure.SLOPES else functions
 
 
-class HostTrain(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class HostTrain:
     """A train in float64, on the exact pieces of its elements, with cores of moderate size."""
 
     axes: tuple[Dictionary, ...]
-    train: Train
+    patches: list[Train]
+    boxes: Float[np.ndarray, "patches axes 2"]
     channels: Channels
 
     @classmethod
     def of(cls, space: TrainSpace, coefficients: np.ndarray) -> "HostTrain":
-        factors, cores, scale = [], [], 1.0
-        for axis, (factor, core) in zip(space.axes, space.blocks(coefficients.astype(float))):
-            pieces, largest = as_piecewise(axis), float(np.abs(core).max()) or 1.0
-            mixed = pieces.matrix if factor is None else pieces.matrix @ factor
-            factors.append(pieces.with_coefficients(mixed))
-            cores.append(core / largest)
-            scale *= largest
-        channels = Channels(space.outputs, space.is_complex, scale)
-        return cls(space.axes, Train(tuple(factors), tuple(cores)), channels)
+        pieces, patches, scales = list(map(as_piecewise, space.axes)), [], []
+        for blocks in space.blocks(coefficients.astype(float)):
+            factors = (
+                u if factor is None else u.with_coefficients(u.matrix @ factor)
+                for u, (factor, _) in zip(pieces, blocks)
+            )
+            largest = [float(np.abs(block.core).max()) for block in blocks]
+            cores = (block.core / (size or 1) for block, size in zip(blocks, largest))
+            patches.append(Train(tuple(factors), tuple(cores)))
+            scales.append(math.prod(largest))
+        channels = Channels(space.outputs, space.is_complex, scales[0] or max(scales) or 1.0)
+        patches = [train.times(own / channels.scale) for train, own in zip(patches, scales)]
+        return cls(space.axes, patches, space.boxes, channels)
 
     @property
     def scale(self) -> float:
         return self.channels.scale
 
+    @cached_property
+    def train(self) -> Train:
+        """The sum of the patches."""
+        return Train.total(self.patches)
+
     def __call__(self, t: Points) -> Float[np.ndarray, "m channels"]:
         """The values at points of the unit box."""
-        return self.train(t)
+        values = self.patches[0](t)
+        for patch, box in zip(self.patches[1:], self.boxes[1:]):
+            if (is_inside := is_in(box, t)).any():
+                values[is_inside] += patch(t[is_inside])
+        return values
 
     def norm(self) -> float:
         """The L2 norm."""

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxquark._util.arrays import ByValue, Channels, along, distinct, scatter
+from jaxquark._util.arrays import ByValue, Channels, along, distinct, module_of, scatter
 from jaxquark._util.placement import namespace
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.chain_rule import Orders
@@ -71,6 +71,11 @@ class Space(ByValue):
         """Whether all elements are hats and bubbles, so that few cells resolve the terms."""
         return bool(len(self) and is_hat_or_bubble(self.rows).all())
 
+    @property
+    def is_local(self) -> bool:
+        """The same. Only this one holds for a train of hats and bubbles too."""
+        return self.has_leaves
+
     @cached_property
     def has_steps(self) -> bool:
         """Whether it jumps away from the breaks, as the terms of cells and tables do."""
@@ -114,19 +119,32 @@ def as_functions(block: TrainBlock) -> TrainBlock:
     return TrainBlock(block.core.swapaxes(0, 1).reshape(block.core.shape[1], -1), None)
 
 
+def with_factor(block: TrainBlock) -> TrainBlock:
+    """A merged block as a factor, and a core of ones that puts each function in its place."""
+    if block.factor is not None:
+        return block
+    before, _, after = block.core.shape
+    places = module_of(block.core).eye(before * after, dtype=block.core.dtype)
+    return TrainBlock(as_functions(block).factor, places.reshape(before, after, -1).swapaxes(1, 2))
+
+
+Blocks = Sequence[TrainBlock]  # of one train, by axis
+
+
 @dataclass(frozen=True, eq=False)
 class TrainSpace(ByValue):
-    """A train's coefficients are one real vector: the entries of its blocks that `masks` marks.
+    """A sum of trains, its *patches*. All but the first are zero outside a small box.
 
-    The last rank counts the channels: the outputs, and two for a complex one. Spaces with equal
-    fields are equal and hash alike, so they share their traces.
+    The coefficients are one real vector: the entries of the blocks that `masks` marks. The last
+    rank counts the channels: the outputs, and two for a complex one. Spaces with equal fields are
+    equal and hash alike, so they share their traces.
     """
 
-    lines: tuple[Space, ...]  # for each axis, its side and its elements
-    masks: tuple[TrainBlock, ...]
+    lines: tuple[Space, ...]  # for each axis, its side and the elements of all patches
+    masks: tuple[tuple[TrainBlock, ...], ...]  # by patch and axis
     outputs: tuple[int, ...] = ()
     is_complex: bool = False
-    link: Link | None = None  # from the product of the matrices to the values
+    link: Link | None = None  # from the sum to the values
 
     has_leaves = False
 
@@ -153,6 +171,11 @@ class TrainSpace(ByValue):
         return tuple(line.axes[0] for line in self.lines)
 
     @property
+    def is_local(self) -> bool:
+        """Whether all elements are hats and bubbles."""
+        return all(line.has_leaves for line in self.lines)
+
+    @property
     def has_steps(self) -> bool:
         return any(line.has_steps for line in self.lines)
 
@@ -162,25 +185,72 @@ class TrainSpace(ByValue):
 
     @property
     def ranks(self) -> tuple[int, ...]:
-        return tuple(mask.core.shape[2] for mask in self.masks[:-1])
+        """The largest among the patches."""
+        by_axis = list(zip(*self.masks))[:-1]
+        return tuple(max(mask.core.shape[2] for mask in masks) for masks in by_axis)
 
     @cached_property
     def in_last_core(self) -> np.ndarray:
-        """Marks the coefficients of the last core. The train is linear in those."""
-        return np.arange(len(self)) >= len(self) - self.masks[-1].core.sum()
+        """Marks the coefficients of the last cores. The sum is linear in those."""
+        sizes = map(size_of, self.masks)
+        lasts = (masks[-1].core.sum() for masks in self.masks)
+        return np.concatenate([np.arange(n) >= n - last for n, last in zip(sizes, lasts)])
 
-    def blocks(self, coefficients: Float[Array | np.ndarray, " size"]) -> list[TrainBlock]:
+    def times_outputs(self, coefficients: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The coefficients with each output times its factor."""
+        channels = np.concatenate([np.nonzero(masks[-1].core)[-1] for masks in self.masks])
+        each = np.ones(len(self))
+        each[self.in_last_core] = factors[channels // (1 + self.is_complex)]
+        return coefficients * each
+
+    @cached_property
+    def used(self) -> list[list[np.ndarray]]:
+        """For each patch and axis, the positions of its elements, or of one if it has none."""
+        marks = ([as_functions(mask).factor.any(axis=1) for mask in own] for own in self.masks)
+        return [[np.flatnonzero(m) if m.any() else np.zeros(1, int) for m in own] for own in marks]
+
+    @cached_property
+    def boxes(self) -> Float[np.ndarray, "patches axes 2"]:
+        """Outside these the patches are zero. One that reaches the boundary goes on beyond it."""
+        boxes = np.tile([-np.inf, np.inf], (len(self.masks), len(self.lines), 1))
+        for patch, axis in np.ndindex(boxes.shape[:2]):
+            atoms = self.axes[axis].atoms.take(self.used[patch][axis])
+            low, high = atoms.start.min(), np.where(atoms.beyond, 1, atoms.end).max()
+            if low >= 0 and (atoms.legendre < 0).all():
+                boxes[patch, axis] = low or -np.inf, high if high < 1 else np.inf
+        return boxes
+
+    def blocks(self, coefficients: Float[Array | np.ndarray, " size"]) -> list[Blocks]:
         """The dense arrays, which are NumPy's unless the coefficients are traced or far away."""
-        masks, structure = jax.tree.flatten(list(self.masks))
+        masks, structure = jax.tree.flatten(list(map(list, self.masks)))
         ends = np.cumsum([mask.size for mask in masks]).tolist()
         entries = scatter(coefficients, (self._positions,), (ends[-1],))
         arrays = (entries[end - m.size : end].reshape(m.shape) for m, end in zip(masks, ends))
         return jax.tree.unflatten(structure, arrays)
 
-    def packed(self, blocks: Sequence[TrainBlock]) -> Any:
+    def packed(self, patches: Sequence[Blocks]) -> Any:
         """The inverse of `blocks`."""
-        arrays = jax.tree.leaves(list(blocks))
+        arrays = jax.tree.leaves(list(patches))
         return namespace(*arrays).concatenate([array.ravel() for array in arrays])[self._positions]
+
+    def parted(self, coefficients: Any) -> list[tuple[Any, "TrainSpace"]]:
+        """The coefficients of each patch, and its space, which has only its own elements."""
+        ends = np.cumsum(list(map(len, self._parts))).tolist()
+        return [(coefficients[end - len(own) : end], own) for own, end in zip(self._parts, ends)]
+
+    @cached_property
+    def _parts(self) -> list["TrainSpace"]:
+        if len(self.masks) == 1:
+            return [self]
+        parts = []
+        for masks, used in zip(self.masks, self.used):
+            lines = (replace(line, rows=line.rows[at]) for line, at in zip(self.lines, used))
+            own = (
+                TrainBlock(None, core[:, at]) if factor is None else TrainBlock(factor[at], core)
+                for (factor, core), at in zip(masks, used)
+            )
+            parts.append(replace(self, lines=tuple(lines), masks=(tuple(own),)))
+        return parts
 
     @cached_property
     def _positions(self) -> np.ndarray:
@@ -188,9 +258,14 @@ class TrainSpace(ByValue):
 
     @cached_property
     def _key(self) -> tuple:
-        shapes = tuple(tuple(map(np.shape, mask)) for mask in self.masks)
+        shapes = tuple(np.shape(array) for own in self.masks for mask in own for array in mask)
         stored = self._positions.tobytes()
         return self.lines, shapes, stored, self.outputs, self.is_complex, self.link
+
+
+def size_of(masks: Blocks) -> int:
+    """The numbers that one patch stores."""
+    return sum(int(mask.sum()) for mask in jax.tree.leaves(list(masks)))
 
 
 Static = TypeVar("Static", Space, TrainSpace)  # the static part of a result, in either format

@@ -21,7 +21,7 @@ from jaxquark.formats.horner import HornerKernel
 from jaxquark.formats.leaf_kernels import horner_on_leaves, leaf_locator
 from jaxquark.formats.spaces import TrainBlock, TrainSpace
 from jaxquark.formats.term_algebra import on_cells
-from jaxquark.formats.trains import TrainKernel, check_vector
+from jaxquark.formats.trains import TrainFormat, TrainKernel, check_vector
 from jaxquark.frame import hats
 from jaxquark.poly.mesh import Mesh, Meshes, tensor_locator
 from jaxquark.poly.series import Tiling, tensor_cells
@@ -181,9 +181,9 @@ class TrainTable(Format):
             matrices = factor.reshape(len(line), rank, -1).swapaxes(0, 1) if core is None else None
             blocks.append(TrainBlock(None, matrices) if core is None else TrainBlock(factor, core))
             lines.append(line)
-        masks = tuple(jax.tree.map(lambda array: np.ones(array.shape, bool), blocks))
+        masks = (tuple(jax.tree.map(lambda array: np.ones(array.shape, bool), blocks)),)
         space = TrainSpace(tuple(lines), masks, *self.channels[:2], self.link)
-        return Expansion(space.packed(blocks), space)
+        return Expansion(space.packed([blocks]), space)
 
     def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
         sizes = {"kind": "train", "functions": self.functions, "ranks": self.ranks}
@@ -205,6 +205,15 @@ class TrainTable(Format):
         )
         check_vector(arrays["coefficients"], len(table))
         return table, arrays["coefficients"], None
+
+
+@dataclass(frozen=True)
+class PatchTable(TrainFormat):
+    """The table of a train with patches: the same patches, in elements of low degree."""
+
+    def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
+        header, arrays = super().to_arrays(coefficients, layout)
+        return header | {"table": {"kind": "patches"}}, arrays
 
 
 def _as_terms(cells: Tiling, series: Any, domain: Domain, link: Link | None) -> Expansion:

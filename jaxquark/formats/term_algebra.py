@@ -21,7 +21,7 @@ from jaxquark.formats.direct_sums import dense, on_terms
 from jaxquark.formats.format import Expansion, check_alike
 from jaxquark.formats.host_forms import leaf_series
 from jaxquark.formats.spaces import Space
-from jaxquark.frame import DEFAULT_FRAME, Frame, hats
+from jaxquark.frame import DEFAULT_FRAME, hats
 from jaxquark.frame.indices import INTEGRATED, MOST_INTEGRALS, Kind, as_rows, integrands, weights
 from jaxquark.frame.parameters import BREAK_BITS
 from jaxquark.poly.candidates import polynomials
@@ -71,20 +71,21 @@ def norms(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float
 @placed
 def constant(values: Any, like: Expansion) -> Expansion:
     """A constant with the frame, domain and outputs of another expansion."""
-    space, height = constant_terms(like.space.frame, like.space.domain)
-    if like.space.has_leaves:  # so that a sum has them too
-        ramps = hats.rows_of(np.array([[0.0, 0, 1], [0, 1, 1]]), np.ones(2, int))
-        space = replace(
-            space, rows=np.array(list(itertools.product(ramps, repeat=len(space.domain))))
-        )
+    space, height = constant_terms(like.space)
     shape = len(space), *like.coefficients.shape[1:]
     xp, (values,) = namespace(values), fetched(values)
     return Expansion(xp.broadcast_to(xp.asarray(values / height), shape), space)
 
 
-def constant_terms(frame: Frame, domain: Domain) -> tuple[Space, float]:
+def constant_terms(like: Space) -> tuple[Space, float]:
     """Terms whose sum is a constant, and that constant."""
-    if frame.enriched:
+    frame, domain = like.frame, like.domain
+    if like.has_leaves:  # so that a sum has them too
+        rows, height = (
+            hats.rows_of(np.array([[0.0, 0, 1], [0, 1, 1]]), np.ones(2, int)).tolist(),
+            1.0,
+        )
+    elif frame.enriched:
         rows, height = [(0, 0, 0, int(Kind.POLYNOMIAL))], 1.0
     else:  # the B-splines of the coarsest level sum to one
         level = frame.coarsest_level

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxquark._util.arrays import Channels, along, matmul, module_of
-from jaxquark._util.placement import alike, placed
-from jaxquark._util.precision import working_dtype
+from jaxquark._util.placement import alike, fetched, namespace, placed
+from jaxquark._util.precision import rounded_up, working_dtype
 from jaxquark.domain.box import MAX_AXES, from_header
 from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, linked
@@ -22,8 +22,9 @@ from jaxquark.domain.points import grid_lengths
 from jaxquark.formats import train_algebra as algebra
 from jaxquark.formats.evaluation import Kernel, Points, as_outputs, evaluate
 from jaxquark.formats.format import Arrays, Expansion, Header, Operation, Rows, Separable
-from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace, as_functions
-from jaxquark.formats.terms import TermsFormat
+from jaxquark.formats.patches import AxisTables, PatchKernel, axis_tables, padded_blocks
+from jaxquark.formats.spaces import Blocks, Space, TrainBlock, TrainSpace, as_functions
+from jaxquark.formats.terms import TermsFormat, in_float64
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import as_rows
 
@@ -82,14 +83,25 @@ class TrainFormat(Separable):
     outside: str = "nan"
 
     def describe(self) -> str:
-        return f"{len(self)} numbers"
+        patches = len(self.space.masks)
+        return f"{len(self)} numbers" + f" in {patches} patches" * (patches > 1)
 
     @property
     def channels(self) -> Channels:
         return self.space.channels
 
+    @property
+    def is_widened(self) -> bool:
+        return self.along(0).is_widened
+
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
-        factors, cores = zip(*map(as_functions, self.space.blocks(coefficients[:, 0])))
+        if len(self.space.masks) > 1:
+            factors, cores = zip(*padded_blocks(self.space, coefficients[:, 0]))
+            tables = axis_tables(self.space, coefficients.dtype)
+            stack = TrainKernel(tuple(map(AxisTables.kernel, tables, factors)), cores)
+            return PatchKernel(stack, rounded_up(self.space.boxes, coefficients.dtype))
+        (blocks,) = self.space.blocks(coefficients[:, 0])
+        factors, cores = zip(*map(as_functions, blocks))
         functions = (
             self.along(axis).kernel(factor, count, along_axis(wanted, axis))
             for axis, factor in enumerate(factors)
@@ -101,6 +113,8 @@ class TrainFormat(Separable):
         return TermsFormat(self.space.lines[axis], self.outside)
 
     def values(self, data: Any, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
+        if self.is_widened and namespace(data, *jax.tree.leaves(points)) is np:
+            return in_float64(self.values, data, points, orders, grid)
         if not grid:
             return super().values(data, points, orders)
         products = partial(_on_grid, self, data, points)
@@ -137,10 +151,17 @@ class TrainFormat(Separable):
 
     def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
         space = self.space
+        first, *others = (
+            {
+                "functions": [None if f is None else f.shape[1] for f, _ in masks],
+                "ranks": [mask.core.shape[2] for mask in masks[:-1]],
+            }
+            for masks in space.masks
+        )
         sizes = {
             "elements": list(map(len, space.lines)),
-            "functions": [None if f is None else f.shape[1] for f, _ in space.masks],
-            "ranks": space.ranks,
+            **first,
+            "patches": others,
             "outputs": space.outputs,
             "complex": space.is_complex,
         }
@@ -163,8 +184,11 @@ class TrainFormat(Separable):
             raise ValueError(f"elements of shape {elements.shape} do not fit {counts} on {domain}")
         rows = np.split(as_rows(frame, elements[:, None]), np.cumsum(counts[:-1]))
         lines = tuple(Space(frame, (side,), own) for side, own in zip(domain, rows))
-        ranks = [1, *sizes["ranks"], math.prod(outputs) * (1 + is_complex)]
-        masks = _masks(arrays["stored"], counts, sizes["functions"], ranks)
+        patches, channels = (
+            [sizes, *sizes.get("patches", ())],
+            math.prod(outputs) * (1 + is_complex),
+        )
+        masks = _masks(arrays["stored"], counts, patches, channels)
         link = Link.from_header(header, outputs)
         space = TrainSpace(lines, masks, outputs, is_complex, link)
         for axis, count in zip(space.axes, counts):
@@ -179,14 +203,18 @@ def format_of(space: Space | TrainSpace, outside: str = "nan") -> Separable:
     return TermsFormat(space, outside) if isinstance(space, Space) else TrainFormat(space, outside)
 
 
-def _masks(
-    stored: np.ndarray, elements: list, functions: list, ranks: list
-) -> tuple[TrainBlock, ...]:
-    blocks = [
-        TrainBlock(None if m is None else np.array([n, m]), np.array([r, n if m is None else m, s]))
-        for n, m, r, s in zip(elements, functions, ranks[:-1], ranks[1:], strict=True)
-    ]
-    shapes, structure = jax.tree.flatten(tuple(blocks))
+def _masks(stored: np.ndarray, elements: list, patches: list[Header], channels: int) -> tuple:
+    def shapes_of(functions: list, ranks: list) -> tuple[TrainBlock, ...]:
+        return tuple(
+            TrainBlock(
+                None if m is None else np.array([n, m]), np.array([r, n if m is None else m, s])
+            )
+            for n, m, r, s in zip(elements, functions, [1, *ranks], [*ranks, channels], strict=True)
+        )
+
+    ranks = [patch["ranks"] for patch in patches]
+    blocks = tuple(shapes_of(patch["functions"], patch["ranks"]) for patch in patches)
+    shapes, structure = jax.tree.flatten(blocks)
     sizes = [math.prod(shape.tolist()) for shape in shapes]
     if stored.dtype != bool or stored.shape != (sum(sizes),) or min(map(min, shapes)) < 1:
         raise ValueError(f"{stored.size} marks of stored entries do not fit the ranks {ranks}")
@@ -206,22 +234,27 @@ def check_vector(coefficients: np.ndarray, size: int) -> None:
 @placed
 def _on_grid(plan: TrainFormat, coefficients: Array, axes: tuple, orders: Orders) -> Array:
     """Evaluate each axis's functions on its line, and multiply the matrices from the first on."""
-    shape, blocks = tuple(grid_lengths(plan.domain, axes)), plan.space.blocks(coefficients)
-    lines = [
-        evaluate(plan.along(axis), as_functions(block).factor, (x,), (order,))
-        for axis, (block, x, order) in enumerate(zip(blocks, axes, orders))
-    ]
-    lines, blocks = alike(lines, blocks)
-    xp = module_of(lines[0])
-    values, is_lost = xp.ones((1, 1), lines[0].dtype), xp.zeros((1, 1), bool)
-    for line, (factor, core) in zip(lines, blocks):
+    shape, patches = tuple(grid_lengths(plan.domain, axes)), plan.space.blocks(coefficients)
+    lines, is_lost = [], False
+    for axis, (blocks, x, order) in enumerate(zip(zip(*patches), axes, orders)):
+        factors = [as_functions(block).factor for block in blocks]
+        columns = namespace(*factors).concatenate(factors, axis=1)
+        (line,) = fetched(evaluate(plan.along(axis), columns, (x,), (order,)))
+        xp, ends = module_of(line), np.cumsum([factor.shape[1] for factor in factors])
         # An undefined line must not spoil the gradients along the lines that cross it.
-        is_undefined = xp.isnan(line).any(axis=1)
-        line, count = xp.where(is_undefined[:, None], 0, line), values.shape[0] * line.shape[0]
+        is_undefined = xp.isnan(line).any(axis=1, keepdims=True)
+        lines.append(xp.split(xp.where(is_undefined, 0, line), ends[:-1], axis=1))
+        is_lost = (is_undefined.T | is_lost).reshape(math.prod(shape[: axis + 1]), 1)
+    values = sum(map(_grid_product, *alike(list(zip(*lines)), patches)))
+    return as_outputs(namespace(values).where(is_lost, np.nan, values), shape, plan.space.channels)
+
+
+def _grid_product(lines: Sequence[Any], blocks: Blocks) -> Any:
+    values = module_of(lines[0]).ones((1, 1), lines[0].dtype)
+    for line, (factor, core) in zip(lines, blocks):
         if factor is None:
             matrices = line.reshape(line.shape[0], *core.shape[::2]).swapaxes(0, 1)
         else:
             matrices = along(line, core, 1)
-        values = along(values, matrices, 0).reshape(count, core.shape[2])
-        is_lost = (is_lost | is_undefined[None]).reshape(count, 1)
-    return as_outputs(xp.where(is_lost, np.nan, values), shape, plan.space.channels)
+        values = along(values, matrices, 0).reshape(values.shape[0] * line.shape[0], core.shape[2])
+    return values

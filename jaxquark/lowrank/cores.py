@@ -7,7 +7,7 @@ A step costs two small products for a whole line of the grid, so the search sees
 grid than samples would. It is a local search all the same, and can miss an isolated peak.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,18 +35,19 @@ def advance(state: Float[np.ndarray, "m before"], table: Samples, core: Core) ->
     return (table[:, None] @ np.tensordot(state, core, 1))[:, 0]
 
 
-def stacked(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
-    """The cores of a sum, whose functions are those of the first train and then of the second.
+def stacked(*trains: Sequence[Any]) -> list[Any]:
+    """The cores of a sum, whose functions are those of one train after the other.
 
     The arrays may be NumPy's or JAX's.
     """
-    xp, cores = namespace(*first, *second), []
-    for axis, (a, b) in enumerate(zip(first, second)):
-        grows = axis > 0, True, axis < len(first) - 1
-        after = [(0, n * grown) for n, grown in zip(b.shape, grows)]
-        before = [(n * grown, 0) for n, grown in zip(a.shape, grows)]
-        cores.append(xp.pad(a, after) + xp.pad(b, before))
-    return cores
+    xp, found = namespace(*(core for cores in trains for core in cores)), []
+    for axis, cores in enumerate(zip(*trains)):
+        grows = [axis > 0, False, axis < len(trains[0]) - 1]
+        shapes = np.array([core.shape for core in cores]) * grows
+        ends = shapes.cumsum(axis=0)
+        margins = np.stack([ends - shapes, ends[-1] - ends], axis=-1).tolist()
+        found.append(xp.concatenate(list(map(xp.pad, cores, margins)), axis=1))
+    return found
 
 
 def difference(first: Sequence[Core], second: Sequence[Core]) -> list[Core]:
@@ -129,6 +130,14 @@ def right_products(tables: Sequence[Samples], cores: Sequence[Core], at: Indices
     for axis in range(len(cores) - 1, 0, -1):
         products.append(np.tensordot(tables[axis][at[:, axis]], cores[axis], (1, 1)) @ products[-1])
     return products[::-1]
+
+
+def slices(tables: Sequence[Samples], cores: Sequence[Core], at: Indices) -> Iterator[np.ndarray]:
+    """For each axis, what multiplies its functions on the lines through points of the grid."""
+    left = np.ones((len(at), 1))
+    for axis, right in enumerate(right_products(tables, cores, at)):
+        yield np.tensordot(left, cores[axis], 1) @ right
+        left = advance(left, tables[axis][at[:, axis]], cores[axis])
 
 
 def extreme_points(tables: Sequence[Samples], cores: Sequence[Core]) -> Indices:

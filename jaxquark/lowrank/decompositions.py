@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
 from jaxquark._util.arrays import along, real_columns, unfold
-from jaxquark.lowrank.cores import Core, advance, right_orthogonal
+from jaxquark.lowrank.cores import Core, advance, right_orthogonal, stacked
 from jaxquark.poly.series import CellSeries, Points
 
 FIRST_RANK, MAX_RANK = 48, 384
@@ -130,6 +130,32 @@ class Train(NamedTuple):
         """With two axes, a higher-order SVD is a canonical train whose first core is trivial."""
         is_curve = len(f.factors) == 1
         return cls(f.factors, (f.core[None],) if is_curve else (np.eye(len(f.core))[None], f.core))
+
+    @classmethod
+    def total(cls, trains: Sequence["Train"]) -> "Train":
+        """The sum, whose ranks add up. Its functions have one degree."""
+        if len(trains) == 1:
+            return trains[0]
+        factors = []
+        for own in zip(*(train.factors for train in trains)):
+            mesh = np.unique(np.concatenate([u.meshes[0] for u in own]))
+            matrix = np.hstack([u.on_mesh(mesh).matrix for u in own])
+            factors.append(CellSeries.on_meshes([mesh], matrix))
+        return cls(tuple(factors), tuple(stacked(*(train.cores for train in trains))))
+
+    def within(self, box: Float[np.ndarray, "axes 2"]) -> "Train":
+        """Its part on a box, as a function on the unit box."""
+        factors = []
+        for u, (low, high) in zip(self.factors, box):
+            u = u.on_mesh(np.union1d(u.meshes[0], [low, high]))
+            at, width = (u.low[:, 0] >= low) & (u.low[:, 0] < high), high - low
+            cells = (u.low[at] - low) / width, u.width[at] / width
+            factors.append(CellSeries(*cells, u.coefficients[at] / np.sqrt(width)))
+        return Train(tuple(factors), self.cores)
+
+    def times(self, factors: Any) -> "Train":
+        """With a factor for all channels, or one for each."""
+        return Train(self.factors, (*self.cores[:-1], self.cores[-1] * factors))
 
     def to_tucker(self) -> LowRank:
         """The same functions, with the product of the cores."""

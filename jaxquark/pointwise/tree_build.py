@@ -15,7 +15,7 @@ from jaxquark.fitting import pipeline
 from jaxquark.fitting.cell_source import look_at
 from jaxquark.fitting.cross_source import source_for
 from jaxquark.fitting.pipeline import Fit
-from jaxquark.fitting.relative_norm import fit_relative
+from jaxquark.fitting.relative_norm import Transform, fit_relative
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.interpolation import SAMPLES
 from jaxquark.pointwise import evidence
@@ -23,10 +23,11 @@ from jaxquark.pointwise.assembly import Joined
 from jaxquark.pointwise.bisection import Bisection, Indices
 from jaxquark.pointwise.cell_samples import FrugalGrids, FullGrids
 from jaxquark.pointwise.tolerance import Slack, Tolerance
+from jaxquark.pointwise.train_build import fit_train
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector, Searches
-from jaxquark.sampling.sampler import RESOLUTION, Transform
+from jaxquark.sampling.sampler import RESOLUTION
 from jaxquark.sampling.sizes import BLOCKS, median_points
 
 RESERVE = 0.1  # share of the samples that growth leaves to verification
@@ -52,12 +53,15 @@ def fit_function(
         transform: Transform | None = None,
         link: Link | None = None,
     ) -> Fit:
-        if own.is_train or not own.norm.is_pointwise:
+        if not own.norm.is_pointwise:
             announce("resolve")
-            return pipeline.fit(source_for(function, own, look, transform, link), own, announce)
+            return pipeline.fit(source_for(function, own, look), own, announce)
         with on_host(), np.errstate(all="ignore"):
-            build = TreeBuild(function, own, look or look_at(function, own), transform, slack, link)
+            look = look or look_at(function, own)
             announce("resolve")
+            if own.is_train:
+                return fit_train(function, own, look, transform, slack, link)
+            build = TreeBuild(function, own, look, transform, slack, link)
             joined = build.resolved()
             announce("choose terms")
             return build.within_limit(joined)

@@ -214,5 +214,11 @@ class CellSeries(Tiling):
         size = (degree + 1) * len(self), (degree + 1) * (len(mesh) - 1)
         return scipy.sparse.bsr_array((blocks, fine, starts), size).T
 
+    def on_mesh(self, mesh: np.ndarray) -> "CellSeries":
+        """The same functions of one variable, on a finer mesh."""
+        if len(mesh) == len(self) + 1 and np.array_equal(mesh[:-1], self.low[:, 0]):
+            return self
+        return CellSeries.on_meshes([mesh], self.to_mesh(0, mesh) @ self.matrix)
+
     def _degree(self, axis: int) -> int:
         return self.coefficients.shape[axis + 1] - 1

@@ -21,6 +21,7 @@ from jaxquark.formats.synthesis import Entries, in_legendre, synthesis
 from jaxquark.formats.trains import TrainFormat
 from jaxquark.linalg.traced_least_squares import damped_qr
 from jaxquark.poly.design_matrix import r_factor_of
+from jaxquark.poly.dictionary import Dictionary
 from jaxquark.projection.projector import CACHED_SPACES, DAMPING, Projector, projector, rounded
 
 WHOLE = 2500  # terms whose Gram matrix is factored whole
@@ -73,36 +74,43 @@ def whitening(space: Space, dtype: np.dtype) -> Projector | WholeFactor | BlockF
 
 
 @lru_cache(CACHED_SPACES)
-def whiteners(space: TrainSpace, dtype: np.dtype) -> Whiteners:
-    """For each axis and function, the coefficients of an orthonormal basis of its own elements."""
-    found: Whiteners = []
-    for axis, mask in zip(space.axes, space.masks):
-        lengths = np.linalg.norm(r := r_factor_of(axis), axis=0)
-        columns = as_functions(mask).factor.T
-        inverses = np.zeros((len(columns), len(axis), len(axis)), dtype)
-        for inverse, own in zip(inverses, columns):
-            if own.any():
-                triangle = damped_qr(r[:, own] / lengths[own], DAMPING[np.finfo(dtype).bits])[1]
-                inverse[np.ix_(own, own)] = (
-                    scipy.linalg.lapack.dtrtri(triangle)[0] / lengths[own, None]
-                )
-        found.append(inverses)
-    return found
+def whiteners(space: TrainSpace, dtype: np.dtype) -> list[Whiteners]:
+    """For each patch, axis and function, an orthonormal basis of the function's own elements."""
+    parts = (own for _, own in space.parted(space.in_last_core))
+    return [[_bases(*pair, dtype) for pair in zip(own.axes, own.masks[0])] for own in parts]
 
 
-def step_of(space: TrainSpace, coefficients: Array, inverses: Whiteners, white: Array) -> Array:
+def _bases(axis: Dictionary, mask: TrainBlock, dtype: np.dtype) -> np.ndarray:
+    """Only one, if all functions have the same elements."""
+    lengths, columns = np.linalg.norm(r := r_factor_of(axis), axis=0), as_functions(mask).factor.T
+    columns = columns[:1] if (columns == columns[:1]).all() else columns
+    inverses = np.zeros((len(columns), len(axis), len(axis)), dtype)
+    for inverse, own in zip(inverses, columns):
+        if own.any():
+            triangle = damped_qr(r[:, own] / lengths[own], DAMPING[np.finfo(dtype).bits])[1]
+            inverse[np.ix_(own, own)] = scipy.linalg.lapack.dtrtri(triangle)[0] / lengths[own, None]
+    return inverses
+
+
+def step_of(space: TrainSpace, coefficients: Array, bases: list[Whiteners], white: Array) -> Array:
     """The change of the coefficients that a vector of such coordinates stands for."""
+    parts = zip(space.parted(coefficients), bases, space.parted(white))
+    return jnp.concatenate([_step(own, start, b, step) for (start, own), b, (step, _) in parts])
+
+
+def _step(space: TrainSpace, coefficients: Array, inverses: Whiteners, white: Array) -> Array:
     norms = TrainFormat(space).norms(coefficients)
     size, steps = _or_one(lengths_over(norms, norms.ndim)), []
-    blocks = zip(space.blocks(coefficients), space.blocks(white / size))
-    for axis, inverse, (start, (factor, core)) in zip(space.axes, inverses, blocks):
-        core *= _or_one(abs(start.applied(r_factor_of(axis).astype(core.dtype))).max())
-        if factor is None:
-            each = inverse.reshape(len(core), core.shape[2], *inverse.shape[1:])
-            steps.append(TrainBlock(None, einsum("abnk,akb->anb", each, core)))
+    blocks = zip(*space.blocks(coefficients), *space.blocks(white / size))
+    for axis, inverse, (start, step) in zip(space.axes, inverses, blocks):
+        scale = _or_one(abs(start.applied(r_factor_of(axis).astype(white.dtype))).max())
+        factor = einsum("ink,ki->ni", inverse, as_functions(step).factor)
+        if step.factor is None:
+            core = factor.reshape(len(axis), *step.core.shape[::2]).swapaxes(0, 1)
+            steps.append(TrainBlock(None, scale * core))
         else:
-            steps.append(TrainBlock(einsum("ink,ki->ni", inverse, factor), core))
-    return space.packed(steps)
+            steps.append(TrainBlock(factor, scale * step.core))
+    return space.packed([steps])
 
 
 def _or_one(x: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxquark.domain.norm import Norm
 from jaxquark.formats.cells import CellLayout, CellsFormat, PooledCells
 from jaxquark.formats.partition import Partition
 from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace
-from jaxquark.formats.tables import CellTable, MeshTable, TrainTable
+from jaxquark.formats.tables import CellTable, MeshTable, PatchTable, TrainTable
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.formats.trains import TrainFormat
 from jaxquark.frame import Frame
@@ -74,7 +74,8 @@ def _decode(value: Any) -> Any:
 
 
 _static_types(AxisMap, Channels, Frame, Link, Mesh, Norm, Space, TrainBlock, TrainSpace)
-_static_types(CellsFormat, CellTable, MeshTable, PooledCells, TermsFormat, TrainFormat, TrainTable)
+_static_types(CellsFormat, PooledCells, TermsFormat, TrainFormat)
+_static_types(CellTable, MeshTable, PatchTable, TrainTable)
 for leaves in CellLayout, Partition:
     jax.export.register_namedtuple_serialization(
         leaves, serialized_name=f"jaxquark.{leaves.__name__}"

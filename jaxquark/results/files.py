@@ -17,14 +17,19 @@ from jaxquark.domain.points import OUTSIDE
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.cells import CellsFormat, PooledCells
 from jaxquark.formats.format import Arrays, Format, Header
-from jaxquark.formats.tables import CellTable, MeshTable, TrainTable
+from jaxquark.formats.tables import CellTable, MeshTable, PatchTable, TrainTable
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.formats.trains import TrainFormat
 from jaxquark.results import archive
 
 FORMAT, VERSION = "jaxquark", 3
 DIAGNOSTICS = {"error": float, "max_error": float, "converged": bool, "samples": np.int64}
-TABLES: dict[str, Any] = {"cells": CellTable, "mesh": MeshTable, "train": TrainTable}
+TABLES: dict[str, Any] = {
+    "cells": CellTable,
+    "mesh": MeshTable,
+    "train": TrainTable,
+    "patches": PatchTable,
+}
 
 PathLike = str | os.PathLike[str]
 
@@ -107,7 +112,7 @@ def _record(header: Header, arrays: Arrays) -> Record:
     batch, orders = bool(header["batch"]), tuple(header.get("orders", ()))
     kind: Any = TermsFormat if "indices" in arrays else PooledCells if batch else CellsFormat
     if not batch and ("train" in header or "table" in header):
-        kind = TrainFormat if "train" in header else TABLES[header["table"]["kind"]]
+        kind = TABLES[header["table"]["kind"]] if "table" in header else TrainFormat
     own, coefficients, layout = kind.from_arrays(header | {"batch": batch}, arrays)
     members, outputs = (), own.outputs(coefficients)
     if batch:

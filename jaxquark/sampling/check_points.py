@@ -5,6 +5,7 @@ node and its edge. Values of f from elsewhere expose the first, and its neighbou
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -164,11 +165,6 @@ def _allocation(errors: np.ndarray, per_cell: int, available: int) -> np.ndarray
     return each + (rest * shares).astype(int)
 
 
-def within_cells(f: CellSeries, checks: CheckPoints) -> CheckPoints:
-    """The same points, with extents of at most a quarter of their cells."""
-    return checks._replace(extents=np.minimum(checks.extents, f.width[f.locate(checks.points)] / 4))
-
-
 def residuals_sq(f: Interpolant, checks: CheckPoints, volumes: np.ndarray | None) -> ByAxis:
     """The squared error that each cell's worst check point suggests, under the axis to be cut.
 
@@ -192,11 +188,11 @@ def face_points(
     return points, inner // len(places), f.locate(points if side else np.nextafter(points, 0))
 
 
-def jumps_sq(f: Interpolant, domain: Domain, volumes: np.ndarray | None) -> ByAxis:
+def jumps_sq(f: Interpolant, edges: Sequence[np.ndarray], volumes: np.ndarray | None) -> ByAxis:
     """The same from jumps between neighbours, which can hide in the margin beyond the nodes."""
     errors_sq, axes = np.zeros_like(f.width), np.arange(f.axes)
     for normal, side in np.ndindex(f.axes, 2):
-        points, own, other = face_points(f, normal, side, domain[normal].edges)
+        points, own, other = face_points(f, normal, side, edges[normal])
         squares = norms_sq(f(points, own) - f(points, other)) - _expected(f)[own]
         margins = np.minimum(f.width[own], f.width[other]).prod(axis=1) * nodes(0)[0]
         shares = margins if volumes is None else volumes[other]

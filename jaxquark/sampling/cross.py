@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxquark._util.arrays import norms_sq
+from jaxquark._util.arrays import norms_sq, real_columns
 from jaxquark._util.status import Limits, Status
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling import probes
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.fibres import FibreTolerance, Memo, OutOfSamples
-from jaxquark.sampling.pattern_search import climb
+from jaxquark.sampling.pattern_search import DISTANCES, climb, limits_at
 from jaxquark.sampling.pivoting import CrossInterpolant
 from jaxquark.sampling.residual_norms import MeanSquare
 from jaxquark.sampling.sampler import FLOOR
@@ -34,6 +34,23 @@ SEARCHING = 0.15  # share of the samples that a search for peaks of the residual
 BORDER = 1 / 64  # a residual so near the boundary is that of a feature which the look has met
 RESERVE, MOST_RESERVED = 1 / 8, 2000  # of the samples, to measure a cross that runs out of them
 FIRST_ALLOWANCE = 1 / 20  # of the samples, for one fibre of each axis; it doubles when that pays
+
+
+class Surprise(Exception):
+    """Raised with values that the columns of a cross cannot hold."""
+
+    def __init__(self, points: Points, values: Values) -> None:
+        self.checks = CheckPoints(points, np.full_like(points, probes.TOUCHING), values)
+
+
+def as_columns(
+    points: Points, raw: Values, scaled: Values, is_complex: bool, most: float
+) -> Values:
+    """Scaled values of f as real columns, unless they are too large or unexpectedly complex."""
+    is_odd = ((abs(scaled) > most) | (not is_complex) & (scaled.imag != 0)).any(axis=1)
+    if is_odd.any():
+        raise Surprise(points[is_odd], raw[is_odd])
+    return real_columns(scaled.astype(complex) if is_complex else scaled.real)
 
 
 def noise_level(f: Callable[[Points], Values], axes: int) -> float:
@@ -81,17 +98,22 @@ class Cross:
         self._tighter = 1.0
         self._stopped: Status | None = None
 
-    def resolve(self, tol: float, atol: float) -> tuple[float, Status | None]:
-        """Aim at max(tol·size, atol). Returns the measured error, and what kept it from less."""
+    def resolve(
+        self, tol: float, atol: float, samples: int | None = None
+    ) -> tuple[float, Status | None]:
+        """Aim at max(tol·size, atol). Returns the measured error, and what kept it from less.
+
+        `samples` may set a lower limit on the function's count.
+        """
         self._tol, self._atol = max(tol, 5 * FLOOR), atol
         if not self._stopped:
-            samples = self._limits.samples
+            samples = min(samples or self._limits.samples, self._limits.samples)
             self._memo.limit = samples - min(int(RESERVE * samples), MOST_RESERVED)
             try:
                 self._stopped = self._grow()
             except OutOfSamples:
                 self._stopped = Status.MAX_SAMPLES
-            self._memo.limit = samples
+            self._memo.limit = self._limits.samples
             if self._stopped:
                 self._draw(min(4 * self._batch(), MOST_RESERVED), is_first=True)
         statuses = (fibre.resolved.status for fibre in self.interpolant.fibres)
@@ -119,7 +141,31 @@ class Cross:
         """The squared residuals at the check points, or 0 where their side of a break is unsure."""
         domain, (points, _, values) = self._memo.function.domain, self.known
         is_clear = np.all([side.is_clear(t) for side, t in zip(domain, points.T)], axis=0)
-        return norms_sq(self.interpolant.train(points) - values) * is_clear
+        return self._squares(points, values) * is_clear
+
+    def limits_on_boundary(self, most: int, least: float) -> CheckPoints:
+        """Those of f beside the worst points on the boundary that miss by at least so much."""
+        (points, extents, _), domain = self.known, self._memo.function.domain
+        innermost = self._residual_norm.sampler.innermost
+        ends = probes.ends(domain, innermost)
+        inward = 1.0 * (points <= ends[0]) - (points >= ends[1])
+        misses_sq = np.where(inward.any(axis=1), self.misses_sq(), -1)
+        most = min(most, max(self._memo.available, 0) // len(DISTANCES))
+        worst = np.argsort(-misses_sq, kind="stable")[:most]
+        worst = worst[misses_sq[worst] >= least**2]
+        points = np.where(inward, inward < 0, points)[worst]
+        return limits_at(self._values, points, inward[worst], extents[worst], domain, innermost)
+
+    def confront(self, checks: CheckPoints) -> None:
+        """Add check points that stand for their whole cells."""
+        self._peaks += range(len(self._rule), len(self._rule) + len(checks.points))
+        self.known, self._rule = (
+            self.known.join(checks),
+            np.pad(self._rule, (0, len(checks.points))),
+        )
+
+    def _squares(self, points: Points, values: Values) -> np.ndarray:
+        return self._residual_norm.squares(self.interpolant.train(points) - values, values)
 
     def _error(self) -> float:
         return self._residual_norm.error(self.known.points, self.misses_sq(), self._rule)
@@ -202,8 +248,10 @@ class Cross:
         (volume, steepness_sq), (floor, status) = self._strip(axis, point), self._floor()
         noise = max(floor if status is Status.NOISE else 0, self._noise())
         atol = max(share * self._goal / volume**0.25, noise)
-        limits = self._limits._replace(samples=self._allowance)
-        return FibreTolerance(share * self._tol / 2, atol, limits, steepness_sq)
+        level = self._limits.level - self._memo.function.level_of(axis)
+        limits = self._limits._replace(samples=self._allowance, level=level)
+        factors = self._residual_norm.along(axis, point)
+        return FibreTolerance(share * self._tol / 2, atol, limits, steepness_sq, factors)
 
     def _lags(self) -> bool:
         """Whether a fibre was resolved for a much larger function than this has proved to be."""
@@ -261,18 +309,15 @@ class Cross:
         """
 
         def score(points: Points, values: Values) -> np.ndarray:
-            misses_sq = norms_sq(self.interpolant.train(points) - values)
-            return np.sqrt(misses_sq * self._residual_norm.weights(points, self._axes))
+            weights = self._residual_norm.weights(points, self._axes)
+            return np.sqrt(self._squares(points, values) * weights)
 
         is_inside = np.all((self.known.points > BORDER) & (self.known.points < 1 - BORDER), axis=1)
-        starts = self.known.take(
-            np.union1d(scores.argmax(), (self.misses_sq() * is_inside).argmax())
-        )
+        highest = (self.misses_sq() * is_inside).argmax()
+        starts = self.known.take(np.union1d(scores.argmax(), highest))
         radii = np.minimum(
             starts.extents, self._residual_norm.widths(starts.points, self._axes) / 2
         )
         available = min(int(SEARCHING * self._memo.function.samples), self._memo.available)
         domain = self._memo.function.domain
-        found = climb(self._values, score, starts._replace(extents=radii), domain, available)
-        self._peaks += range(len(self._rule), len(self._rule) + len(found.points))
-        self.known, self._rule = self.known.join(found), np.pad(self._rule, (0, len(found.points)))
+        self.confront(climb(self._values, score, starts._replace(extents=radii), domain, available))

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxquark._util.arrays import cell_of, norms_sq
+from jaxquark._util.arrays import cell_of, is_in, norms_sq
 from jaxquark._util.status import Limits, Status
 from jaxquark.calling.calls import JAX_LENGTHS
 from jaxquark.calling.function import Function
@@ -19,7 +20,7 @@ from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector, Searches
 from jaxquark.sampling.h1_sampler import SampledSlopes
 from jaxquark.sampling.interpolants import Interpolant, node_points
-from jaxquark.sampling.max_sampler import PointwiseSampler
+from jaxquark.sampling.max_sampler import LineFactors, PointwiseSampler
 from jaxquark.sampling.sampler import Resolved, Sampler
 
 STEP, SHIFT = 2.0**-20, 2.0**-10  # of a difference across a break, and to a parallel line
@@ -75,14 +76,24 @@ class FunctionOnLine(Function):
     """`values` on the line through `anchor`. It counts the points that it is asked for."""
 
     def __init__(
-        self, memo: Memo, values: Callable[[Points], Values], axis: int, anchor: np.ndarray
+        self,
+        memo: Memo,
+        values: Callable[[Points], Values],
+        axis: int,
+        anchor: np.ndarray,
+        cuts: np.ndarray,
     ) -> None:
+        self._cuts = cuts
         self._memo, self._values, self.axis, self.anchor = memo, values, axis, anchor
         self.domain, self.samples = (memo.function.domain[axis],), 0
 
     def __call__(self, t: Points) -> Values:
         self.samples += len(t)
         return self._values(on_line(self.anchor, self.axis, t[:, 0]))
+
+    @property
+    def edges(self) -> list[np.ndarray]:
+        return [np.union1d(self.domain[0].edges, self._cuts)]
 
     def at(self, x: Points) -> Values:
         self._memo.check(len(x))
@@ -115,6 +126,7 @@ class FibreTolerance(NamedTuple):
     atol: float
     limits: Limits
     steepness_sq: float = 0  # in H1: the squared slope across the line, for each unit of error
+    factors: LineFactors | None = None  # in a pointwise norm
 
 
 class Fibre:
@@ -134,6 +146,8 @@ class Fibre:
         self.accuracy, self._profile, sampler.limits = accuracy, None, accuracy.limits
         if isinstance(sampler, SampledSlopes):
             sampler.value_weight = 1 + accuracy.steepness_sq
+        if isinstance(sampler, PointwiseSampler) and accuracy.factors:
+            sampler.factors = accuracy.factors
         for _ in range(2):
             sampler.seen.extents[:2, 0] = gaps
             self.resolved = sampler.refine(accuracy.tol, accuracy.atol / sampler.scale, 1)
@@ -146,7 +160,7 @@ class Fibre:
         """In the maximum norm: the largest error on each cell of a finer mesh."""
         if self._profile is None:
             assert isinstance(self.sampler, PointwiseSampler)
-            (self._profile,) = self.sampler.profiles(self.resolved.interpolant)
+            self._profile = self.sampler.profile(self.resolved.interpolant)
         at = cell_of(self.mesh, mesh[:-1])
         return self._profile[at] * self.sampler.scale
 
@@ -172,6 +186,7 @@ class FibreSpan:
 
     That is empirical interpolation: `cardinal` holds the combinations that are 1 at one node and 0
     at the others. `weights(t)` is what a squared error counts for, on the cell of `mesh` around t.
+    The values may jump on the faces of some `holes`.
     """
 
     def __init__(
@@ -182,11 +197,13 @@ class FibreSpan:
         kind: type[Sampler],
         finds_breaks: bool,
         weights: Callable[[np.ndarray], np.ndarray],
+        holes: Float[np.ndarray, "holes axes 2"],
     ) -> None:
+        self._holes = holes
         self._memo, self._values, self._axis, self._kind = memo, values, axis, kind
         self._searches, self._weights = Searches.frugal() if finds_breaks else None, weights
         self.fibres: list[Fibre] = []
-        self.mesh, self.nodes = self._side.edges, np.zeros(0)
+        self.mesh, self.nodes = self._edges, np.zeros(0)
         self.cardinal = CellSeries.on_meshes([self.mesh], np.zeros((len(self.mesh) - 1, 0)))
 
     def residual(self, point: np.ndarray) -> Values:
@@ -223,7 +240,7 @@ class FibreSpan:
             fibre.refine(accuracy)
             if fibre.line.domain[0] != self._side and self._adopt_breaks(fibre.line):
                 return self.refine(accuracies)
-        self.mesh = np.unique(np.concatenate([self._side.edges, *(f.mesh for f in self.fibres)]))
+        self.mesh = np.unique(np.concatenate([self._edges, *(f.mesh for f in self.fibres)]))
         if self.fibres:
             t, weights = self._candidates()
             self._interpolate(np.hstack([f(t) @ f.mix for f in self.fibres]), t, weights)
@@ -232,6 +249,10 @@ class FibreSpan:
     @property
     def _side(self) -> AxisMap:
         return self._memo.function.domain[self._axis]
+
+    @property
+    def _edges(self) -> np.ndarray:
+        return np.union1d(self._side.edges, self._holes[:, self._axis])
 
     def _candidates(self, steepness_sq: float = 0) -> tuple[Points, np.ndarray]:
         """The mesh's Gauss points and then the other nodes, with the roots of their weights."""
@@ -254,7 +275,7 @@ class FibreSpan:
     def _fibre(self, point: np.ndarray, known: CheckPoints, accuracy: FibreTolerance) -> Fibre:
         """A resolved fibre that agrees with its ends, the point, and its values at the nodes."""
         axis, mesh = self._axis, self._first_mesh(point, accuracy.atol)
-        line = FunctionOnLine(self._memo, self._values, axis, point)
+        line = FunctionOnLine(self._memo, self._values, axis, point, self._holes[:, axis])
         ends = probes.ends(line.domain, self._kind.innermost)[:, 0]
         own = known.take(np.delete(known.points == point, axis, axis=1).all(axis=1))
         t = np.r_[ends, point[axis], self.nodes, _gauss_points(mesh)]
@@ -264,7 +285,9 @@ class FibreSpan:
 
         sampler = self._kind(line, look, accuracy.limits, meshes=[mesh])
         sampler.first_samples = STALL
-        sampler.edges = EdgeDetector(line, sampler, self._searches) if self._searches else None
+        across = np.delete(self._holes, axis, axis=1), np.delete(point, axis)[None]
+        if self._searches and not any(is_in(box, across[1])[0] for box in across[0]):
+            sampler.edges = EdgeDetector(line, sampler, self._searches)
         return Fibre(line, sampler, accuracy)
 
     def _first_mesh(self, point: np.ndarray, aim: float) -> np.ndarray:
@@ -273,17 +296,17 @@ class FibreSpan:
         Where a feature moves from line to line, that interpolant is far rougher than any fibre.
         """
         if not self.fibres:
-            return self._side.edges
+            return self._edges
         at_nodes = self._values(on_line(point, self._axis, self.nodes))
         mesh = self._coarsened(
             self.cardinal.with_coefficients(self.cardinal.matrix @ at_nodes), aim
         )
         is_useful = len(mesh) <= 2 * len(self._coarsened(self.fibres[-1], aim))
-        return mesh if is_useful else self._side.edges
+        return mesh if is_useful else self._edges
 
     def _coarsened(self, u: Callable[[Points], Values], aim: float) -> np.ndarray:
         """A part of the mesh that resolves a known function."""
-        f = Interpolant.on_grid(u, [self._side.edges])
+        f = Interpolant.on_grid(u, [self._edges])
         while True:
             low, width = f.low[:, 0], f.width[:, 0]
             own = probes.widths(self.mesh, low)

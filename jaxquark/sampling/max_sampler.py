@@ -1,5 +1,6 @@
 """The sampler that resolves the fibres of a train in the maximum norm, and its infinite tails."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,12 +9,11 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.precision import TIGHTEST_TOL, working_dtype
 from jaxquark.domain.axes import Domain
+from jaxquark.formats.partition import nodes
 from jaxquark.frame.boundary import Ends
-from jaxquark.poly.series import Points, overlaps
-from jaxquark.sampling import check_points
+from jaxquark.poly.series import Points
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.interpolants import ByAxis, Interpolant
-from jaxquark.sampling.pattern_search import climb
 from jaxquark.sampling.sampler import FLOOR, Sampler
 from jaxquark.tree.functionals import BULK
 
@@ -24,7 +24,9 @@ PEAK = 5  # about the largest value of the top Legendre polynomials, over their 
 NOISE = 8  # times the error that rounding the nodes typically causes
 FAR = 2.0**-40  # from an infinite end: where the first look shows how f decays
 HINT = 1000  # times its tails: a cusp in a cell makes a smaller miss than that
-SEARCHES = 32  # for the worst point, each in a cell of its own
+
+
+LineFactors = Callable[[np.ndarray], np.ndarray]  # multiples of the tolerance at points of a line
 
 
 class Tails(NamedTuple):
@@ -59,6 +61,7 @@ class PointwiseSampler(Sampler):
 
     floor, innermost = 2 * PEAK * FLOOR, 2.0**-70
     reserve = 0.2  # searches for the worst point take more
+    factors: LineFactors = staticmethod(np.ones_like)
 
     @cached_property
     def tails(self) -> list[Tails]:
@@ -66,8 +69,9 @@ class PointwiseSampler(Sampler):
         return tails_from(self.function.domain, self.seen, self.size(f), self._tolerance(f))
 
     def size(self, f: Interpolant) -> float:
-        nodes = f.values.reshape(-1, f.values.shape[-1])
-        return float(np.sqrt(max(norms_sq(values).max() for values in (nodes, self.seen.values))))
+        of_cells = (abs(f.values) ** 2).sum(axis=2).max(axis=1) / self._on_cells(f) ** 2
+        seen = norms_sq(self.seen.values) / self.factors(self.seen.points[:, 0]) ** 2
+        return float(np.sqrt(max(of_cells.max(), seen.max())))
 
     def weights(self, f: Interpolant) -> ByAxis:
         """The last cells of integrable tails count for more, so the cells are graded there."""
@@ -78,18 +82,22 @@ class PointwiseSampler(Sampler):
                 aims * tails.aims(distances),
                 is_last | (distances == width) & (width < 1),
             )
-        aims = np.where(is_last, np.maximum(aims, self.tails[0].least), 1)
+        aims = np.where(is_last, np.maximum(aims, self.tails[0].least), 1) * self._on_cells(f)
         return np.broadcast_to((PEAK**2 / f.volume / aims**2)[:, None], f.width.shape)
 
     def total(self, errors_sq: ByAxis) -> float:
         return float(errors_sq.sum(axis=1).max())
 
-    def profiles(self, f: Interpolant) -> list[np.ndarray]:
-        """The largest error along each axis, on each interval of its mesh."""
+    def profile(self, f: Interpolant) -> np.ndarray:
+        """The largest error on each cell of the mesh, over its factor."""
         errors_sq = np.maximum(f.tails_sq, super()._rounding_sq(f))
         errors_sq += super()._contradictions_sq(f) / self.weights(f)
-        errors = self._trusted * PEAK * np.sqrt(errors_sq / f.volume[:, None])
-        return [_largest_by_strip(f, axis, own) for axis, own in enumerate(errors.T)]
+        errors = self._trusted * PEAK * np.sqrt(errors_sq[:, 0] / f.volume) / self._on_cells(f)
+        return errors[np.argsort(f.low[:, 0])]
+
+    def _on_cells(self, f: Interpolant) -> np.ndarray:
+        ends = f.low + f.width * [nodes(0)[0], nodes(0)[-1]]
+        return self.factors(ends.ravel()).reshape(ends.shape).min(axis=1)
 
     def _rounding_sq(self, f: Interpolant) -> ByAxis:
         """With room to spare, as the halves of a noisy cell are as noisy as it is."""
@@ -101,16 +109,6 @@ class PointwiseSampler(Sampler):
         sums_sq, tops_sq = errors_sq.sum(axis=1), f.tails_sq.max(axis=1)
         by_tails = sums_sq[:, None] * (f.tails_sq == tops_sq[:, None])
         return np.where((sums_sq < HINT**2 * tops_sq)[:, None], by_tails, errors_sq)
-
-    def _fresh_points(self, f: Interpolant) -> tuple[Points, Points]:
-        """Only on the cells that are new, as the others have kept theirs."""
-        points, extents = super()._fresh_points(f)
-        if self._fresh is None:
-            return points, extents
-        widths = (g.width[g.locate(points)] for g in (f, self._fresh[0]))
-        is_new = np.not_equal(*widths).any(axis=1)
-        is_new[0] = True
-        return points[is_new], extents[is_new]
 
     def _contradictions_sq(self, f: Interpolant) -> ByAxis:
         weights = self.weights(f)
@@ -130,29 +128,8 @@ class PointwiseSampler(Sampler):
         is_worst = errors_sq.sum(axis=1) > max(goal_sq, BULK * self.total(errors_sq))
         return is_worst[:, None] & (errors_sq >= errors_sq.max(axis=1, keepdims=True) / 4)
 
-    def _evidence(self, f: Interpolant, fresh: CheckPoints) -> CheckPoints:
-        """Fresh points, limits, and what a search finds from the worst point of the worst cells."""
-        cells, misses_sq = f.locate(fresh.points), norms_sq(f(fresh.points) - fresh.values)
-        order = np.argsort(-misses_sq * (self.weights(f)[:, 0] * f.volume)[cells])
-        order = order[np.sort(np.unique(cells[order], return_index=True)[1])][:SEARCHES]
-        starts = check_points.within_cells(f, fresh.take(order))
-
-        def miss(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-            return np.sqrt(norms_sq(f(points) - values))
-
-        found = fresh.join(self.limits_of(f))
-        return found.join(climb(self, miss, starts, self.function.domain, self.available))
-
 
 def tails_from(domain: Domain, seen: CheckPoints, size: float, tolerance: float) -> list[Tails]:
     """The tails of a function with this largest value, from its check points."""
     sizes, floor = np.sqrt(norms_sq(seen.values)), TIGHTEST_TOL[np.finfo(working_dtype()).bits]
     return tails_of(domain, seen.points, sizes / (size or 1), FAR, tolerance / (size or 1), floor)
-
-
-def _largest_by_strip(f: Interpolant, axis: int, numbers: np.ndarray) -> np.ndarray:
-    """The largest number among the cells over each interval of an axis's mesh."""
-    cell, interval = overlaps(f.meshes[axis], f.low[:, axis], f.width[:, axis])
-    largest = np.full(len(f.meshes[axis]) - 1, -np.inf)
-    np.maximum.at(largest, interval, numbers[cell])
-    return largest

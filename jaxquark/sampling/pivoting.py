@@ -101,7 +101,13 @@ class CrossInterpolant:
         )
         self.spans = residual_norm.spans = [
             FibreSpan(
-                memo, values, n, residual_norm.sampler, finds_breaks, partial(self._on_axis, n)
+                memo,
+                values,
+                n,
+                residual_norm.sampler,
+                finds_breaks,
+                partial(self._on_axis, n),
+                residual_norm.holes,
             )
             for n in self._axes
         ]

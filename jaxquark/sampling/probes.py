@@ -17,6 +17,8 @@ NEAR_AN_END = np.array([1 / 64, 1 / 8])  # fresh points treat these parts of an 
 # is the uniform density, and the last crowds toward the finest cells of all axes at once.
 POWERS = np.array([1, 0.5, 0, -0.5])
 REACH = 2  # cells to each side of a pivot, among which one more fresh point lies
+# Where errors are compared, a mesh has at least these edges. Polynomials err most near the ends.
+BREAKS = np.union1d(np.arange(17) / 16, [2.0**-8, 2.0**-6, 1 - 2.0**-6, 1 - 2.0**-8])
 
 
 def ends(domain: Domain, innermost: float | None) -> Points:

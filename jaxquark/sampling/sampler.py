@@ -1,7 +1,7 @@
 """Adaptive sampling: split the cells of an interpolant until it resolves the function."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -38,8 +38,6 @@ SUSPECT, DEEP = 1e-4, 2.0**-10
 LEAST_RESERVE = 40  # samples for verification, however small the budget
 SEARCHING = 0.2  # share of the last samples that fresh points leave to the search for the worst
 PACE = 1 / 3  # share of the spare samples for one round, so the last go where they help most
-
-Transform = Callable[[Points, Values], Values]
 
 
 class Resolved(NamedTuple):
@@ -130,7 +128,7 @@ def _shuffled_look(resolution: int, places: tuple, axes: int) -> tuple[Points, P
 class Sampler:
     """Resolves a function in L2. Values are divided by `scale`, so that their squares are safe.
 
-    It adds the breaks that it finds to the function's domain. `transform` is applied to all values.
+    It adds the breaks that it finds to the function's domain.
     The first cells are those of `meshes`, or else the segments.
     A sampler for another norm overrides how errors are weighted and summed.
     """
@@ -145,22 +143,20 @@ class Sampler:
         look: CheckPoints,
         limits: Limits,
         finds_breaks: bool = False,
-        transform: Transform | None = None,
         meshes: Sequence[np.ndarray] = (),
     ) -> None:
         self.function, self.limits = function, limits
-        self._transform = transform or (lambda points, values: values)
-        values, axes = self._transform(look.points, look.values), len(function.domain)
+        values, axes = look.values, len(function.domain)
         self.scale = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
         self.seen = look._replace(values=values / self.scale)
-        self.interpolant = Interpolant.on_grid(self, meshes or [s.edges for s in function.domain])
+        self.interpolant = Interpolant.on_grid(self, meshes or function.edges)
         self.first_samples = max(len(values) * 5 // 6, RESOLUTION[axes] ** axes)
-        self._fresh: tuple[Interpolant, CheckPoints, CheckPoints] | None = None
+        self._fresh: tuple[Interpolant, CheckPoints] | None = None
         self._trusted = 1.0  # share of the estimated errors that a fit should aim at
         self.edges = EdgeDetector(function, self) if finds_breaks else None
 
     def __call__(self, points: Points) -> Values:
-        return self._transform(points, self.function(points)) / self.scale
+        return self.function(points) / self.scale
 
     @property
     def available(self) -> int:
@@ -203,9 +199,9 @@ class Sampler:
             if self._fresh is None or self._fresh[0] is not f:
                 points, extents = self._fresh_points(f)
                 fresh = CheckPoints(points, extents, self(points))
-                self._fresh = f, fresh, self._evidence(f, fresh)
-                self.seen = self.seen.join(self._fresh[2])
-            errors_sq = self.weights(f) * self._residuals_sq(f, self._fresh[2])
+                self._fresh = f, fresh
+                self.seen = self.seen.join(self._fresh[1])
+            errors_sq = self.weights(f) * self._residuals_sq(f, self._fresh[1])
             enough_sq = self._enough_sq(self._goal_sq(f), np.inf if resolved.status else 0)
             agrees = self.total(errors_sq * self._can_split(f)) <= enough_sq
             if resolved.status is Status.MAX_SAMPLES:
@@ -264,7 +260,7 @@ class Sampler:
         self._keep_nodes(np.arange(len(self.interpolant)))
         self.seen = self.seen.clear_of_breaks(domain)
         self.function.domain = domain
-        self.interpolant = Interpolant.on_grid(self, [side.edges for side in domain])
+        self.interpolant = Interpolant.on_grid(self, self.function.edges)
         return True
 
     @property
@@ -282,17 +278,13 @@ class Sampler:
             f, int((1 - SEARCHING) * self.available), self.function.samples
         )
 
-    def _evidence(self, f: Interpolant, fresh: CheckPoints) -> CheckPoints:
-        """The new values that an interpolant must agree with."""
-        return fresh
-
     def _volumes(self, f: Interpolant) -> np.ndarray | None:
         """What a check point in each cell counts for, if not for its extents."""
         return None
 
     def _contradictions_sq(self, f: Interpolant) -> ByAxis:
         """The weighted errors that check points and neighbours show."""
-        jumps_sq = check_points.jumps_sq(f, self.function.domain, self._volumes(f))
+        jumps_sq = check_points.jumps_sq(f, self.function.edges, self._volumes(f))
         return self.weights(f) * (self._residuals_sq(f, self.seen) + jumps_sq)
 
     def _residuals_sq(self, f: Interpolant, points: CheckPoints) -> ByAxis:

@@ -5,6 +5,7 @@ whose outputs are slices of the train, and its mesh is chosen as for such an exp
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -19,16 +20,16 @@ from jaxquark.domain.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.format import Format
 from jaxquark.formats.host_forms import HostExpansion, HostTrain
-from jaxquark.formats.spaces import TrainBlock, as_functions
-from jaxquark.formats.tables import TrainTable
+from jaxquark.formats.spaces import Blocks, TrainBlock, as_functions
+from jaxquark.formats.tables import PatchTable, TrainTable
+from jaxquark.formats.train_algebra import as_patches, stored
 from jaxquark.formats.trains import TrainFormat
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.lowrank.cores import (
-    advance,
     ascend,
     by_length,
     difference,
-    right_products,
+    slices,
     triangular_factors,
 )
 from jaxquark.poly.mesh import Mesh
@@ -54,16 +55,46 @@ class AxisTable(NamedTuple):
         return np.einsum("mp,mpf->mf", polyvander(u, self.mesh.powers - 1), self.series[cell])
 
 
+class Goal(NamedTuple):
+    """The user's `tol`, the norm of the whole function, and one patch's share of the distance."""
+
+    tol: float | None
+    outcome: Outcome
+    norm: Norm
+    size: float
+    share: float
+
+
 def table_of_train(
     plan: TrainFormat, coefficients: np.ndarray, tol: float | None, outcome: Outcome, norm: Norm
 ) -> tuple[np.ndarray, Format]:
     """The entries and the format of a table within `tol`, in the norm that `outcome` holds in."""
-    space, fit = plan.space, HostTrain.of(plan.space, coefficients)
-    blocks = space.blocks(coefficients.astype(float))
-    if norm.is_pointwise:
-        tables = _by_halving(fit, tol, outcome, norm)
-    else:
-        tables = _by_projection(fit, blocks, space.domain, tol, outcome, norm)
+    whole, units = HostTrain.of(plan.space, coefficients), np.ones(1)
+    size = norm.of(whole) * whole.scale
+    if norm.has_floor and not plan.link and outcome.floor is not None:
+        floors = np.ravel(outcome.floor).repeat(1 + plan.space.is_complex)
+        units = np.where(floors > 0, floors, size) / size
+    parts, tables = plan.space.parted(coefficients.astype(float)), []
+    for own, space in parts:
+        fit, share = HostTrain.of(space, own), norm.share(len(parts) - 1 if tables else 1)
+        goal = Goal(tol, outcome, norm, size, share * norm.share(min(len(parts), 2)))
+        if norm.is_pointwise:
+            axes = _by_halving(fit, goal, units)
+        else:
+            axes = _by_projection(fit, *space.blocks(own), space.domain, goal)
+        tables.append(_entries(TrainFormat(space, plan.outside), own, axes))
+    if len(tables) == 1:
+        return tables[0]
+    with jax.enable_x64(True):
+        entries, space = as_patches([table.expanded(entries) for entries, table in tables])
+        entries, space = stored(*[space.blocks(entries)] * 2, space)
+    return np.asarray(entries), PatchTable(space, plan.outside)
+
+
+def _entries(
+    plan: TrainFormat, coefficients: np.ndarray, tables: Sequence[AxisTable]
+) -> tuple[np.ndarray, TrainTable]:
+    space, (blocks,) = plan.space, plan.space.blocks(coefficients)
     arrays = [
         TrainBlock(own.series @ as_functions(block).factor, None)
         if block.factor is None
@@ -76,21 +107,15 @@ def table_of_train(
     return entries, TrainTable(space.domain, plan.outside, *sizes, space.link)
 
 
-def _by_projection(
-    fit: HostTrain,
-    blocks: Sequence[TrainBlock],
-    domain: Domain,
-    tol: float | None,
-    outcome: Outcome,
-    norm: Norm,
-) -> list[AxisTable]:
+def _by_projection(fit: HostTrain, blocks: Blocks, domain: Domain, goal: Goal) -> list[AxisTable]:
+    tol, outcome, norm, size, share = goal
     methods, tables = [], []
     for axis, (factor, _), mixing in zip(fit.axes, blocks, _all_slices(fit)):
         dense = mixing if factor is None else factor @ mixing
         slices = HostExpansion((axis,), dense, Channels(dense.shape[1:], False, fit.scale))
         methods.append(TableProjection(slices, norm, term_tables.MAX_CELLS))
-    size = norm.of(fit)
-    allowed = max(term_tables.allowed_error(m, size, norm, tol, outcome) for m in methods)
+    errors = (term_tables.allowed_error(m, size / fit.scale, norm, tol, outcome) for m in methods)
+    allowed = share * max(errors)
     for method, side, functions in zip(methods, domain, fit.train.factors):
         share = max(allowed * norm.share(len(domain)), method.floor)
         (mesh,) = term_tables.choose_meshes(method, (side,), share)
@@ -99,15 +124,20 @@ def _by_projection(
     return tables
 
 
-def _by_halving(fit: HostTrain, tol: float | None, outcome: Outcome, norm: Norm) -> list[AxisTable]:
-    """On some slices along each axis. A search then checks the whole table."""
-    size, axes = norm.of(fit) * fit.scale, len(fit.axes)
+def _by_halving(fit: HostTrain, goal: Goal, units: np.ndarray) -> list[AxisTable]:
+    """On some slices along each axis. A search then checks the whole table.
+
+    The distance of each channel is that many `units` times the one that the size allows.
+    """
+    (tol, outcome, norm, size, share), axes = goal, len(fit.axes)
+    fit = replace(fit, patches=[fit.train.times(1 / units)])
     rounding = 2 * float(np.finfo(working_dtype()).eps) * size
-    allowed = term_tables.checked_distance(norm, size, tol, outcome, rounding) / fit.scale
-    accepted = max(SEEN * allowed, axes * (ROUNDINGS * rounding + NOISE * size) / fit.scale)
-    share, slices = allowed * norm.share(axes), _sampled_slices(fit)
+    allowed = share * term_tables.checked_distance(norm, size, tol, outcome, rounding) / fit.scale
+    noise = axes * (ROUNDINGS * rounding / (size or 1) + NOISE) * fit.largest()
+    accepted, share = max(SEEN * allowed, noise), allowed * norm.share(axes)
+    mixings = _sampled_slices(fit)
     for _ in range(ROUNDS):
-        tables = [_halved(u, mixing, share) for u, mixing in zip(fit.train.factors, slices)]
+        tables = [_halved(u, mixing, share) for u, mixing in zip(fit.train.factors, mixings)]
         if (distance := _distance(fit, tables)) <= accepted:
             return tables
         share *= accepted / distance / 2
@@ -135,12 +165,10 @@ def _sampled_slices(fit: HostTrain) -> list[Float[np.ndarray, "functions slices"
     """Mixtures whose ellipsoid encloses some slices: at random, and where the train is largest."""
     tables, cores = fit.tables(), fit.train.cores
     drawn = np.random.default_rng(0).integers(list(map(len, tables)), size=(SLICES, len(tables)))
-    at = np.r_[drawn, ascend(tables, cores, by_length).indices]
-    left, found = np.ones((len(at), 1)), []
-    for axis, right in enumerate(right_products(tables, cores, at)):
-        q, r = np.linalg.qr(unfold(slices := np.tensordot(left, cores[axis], 1) @ right, 1).T)
-        found.append(r.T * np.linalg.norm(q.reshape(len(slices), -1), axis=1).max())
-        left = advance(left, tables[axis][at[:, axis]], cores[axis])
+    found = []
+    for own in slices(tables, cores, np.r_[drawn, ascend(tables, cores, by_length).indices]):
+        q, r = np.linalg.qr(unfold(own, 1).T)
+        found.append(r.T * np.linalg.norm(q.reshape(len(own), -1), axis=1).max())
     return found
 
 

@@ -69,7 +69,7 @@ def test_the_error_is_true_and_uses_up_the_tolerance(f, tol):
 def test_far_fewer_numbers_are_stored_than_dense_cores_have():
     a = train(coupled)
     dense = sum(
-        array.size for block in a._format.space.masks for array in block if array is not None
+        array.size for block in a._format.space.masks[0] for array in block if array is not None
     )
     assert a.size == a.coefficients.size < 0.75 * dense
 

@@ -1,0 +1,159 @@
+"""From the train of a cross to what a patch stores: lower ranks, and functions of hats and bubbles.
+
+The ranks come from TT-SVD in a mean square in which all cells count alike, and a search checks the
+largest error. The functions of each axis are then joined and trimmed as those of a tree are.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxquark._util.arrays import cell_of
+from jaxquark._util.precision import working_dtype
+from jaxquark.domain.axes import AxisMap, Domain
+from jaxquark.formats.interpolation import SAMPLES, interpolation_by
+from jaxquark.formats.partition import DEGREE
+from jaxquark.formats.synthesis import as_series
+from jaxquark.frame import hats
+from jaxquark.frame.boundary import Ends
+from jaxquark.frame.parameters import on_grid_of_breaks
+from jaxquark.lowrank.cores import Indices, ascend, slices
+from jaxquark.lowrank.decompositions import Train
+from jaxquark.pointwise import joining
+from jaxquark.pointwise.bisection import first_meshes
+from jaxquark.poly.quadrature import legendre
+from jaxquark.poly.series import CellSeries, Points
+from jaxquark.sampling.patch_search import Box
+from jaxquark.sampling.sampler import FLOOR
+
+PLACES = np.sin(np.linspace(0, np.pi / 2, 16)) ** 2  # on each cell, which show an error's peaks
+PEAK_OVER_MEAN = 3  # of the error of rounding, for each axis; the first guess at it
+ROUNDS = 3
+SLICES = 256  # random lines along an axis, which show how much each of its functions counts
+HALVINGS = 3  # of cells whose power series would cancel
+PEAKS = 8  # of a patch's error, from which the verification searches
+
+Factors = Callable[[int, np.ndarray], np.ndarray]  # of the error, on the cells of an axis's mesh
+
+
+class Allowance(NamedTuple):
+    """The error that a train may gain: `error`, times a factor for each cell of each axis."""
+
+    error: float
+    factors: Factors
+    lengths: Callable[[np.ndarray], np.ndarray]  # from the channels to one number
+
+
+class AxisTerms(NamedTuple):
+    """The elements of an axis, by their supports and degrees, and its functions in them."""
+
+    supports: hats.Supports
+    degrees: np.ndarray
+    factor: np.ndarray
+    functions: CellSeries
+
+
+def rounded(f: Train, allowance: Allowance) -> Train:
+    """With low ranks, but within the allowance at every point that a search finds."""
+    meshes = [u.meshes[0] for u in f.factors]
+    factors = list(map(allowance.factors, range(len(meshes)), meshes))
+    densities = [1 / (np.diff(m) * len(own) * own**2) for m, own in zip(meshes, factors)]
+    accuracy = allowance.error / PEAK_OVER_MEAN / len(meshes)
+    exact = f.weighted(densities, 0)
+    for _ in range(ROUNDS):
+        fewer = exact.weighted(densities, max(accuracy, FLOOR / 5 * exact.norm))
+        if (distance := farthest(fewer, f, allowance)[1]) <= allowance.error:
+            return fewer
+        accuracy *= allowance.error / distance / 2
+    return exact
+
+
+def farthest(
+    first: Train, second: Train, allowance: Allowance, holes: Sequence[Box] = ()
+) -> tuple[Points, float]:
+    """Points outside some holes where two trains differ most, and that distance."""
+    apart = Train.total([first, second.times(-1)])
+    lines = [(u.low + u.width * PLACES).ravel() for u in apart.factors]
+    insides = [[(t >= low) & (t <= high) for t, (low, high) in zip(lines, box)] for box in holes]
+
+    def score(axis: int, at: Indices, fibres: np.ndarray) -> np.ndarray:
+        found = allowance.lengths(fibres)
+        for inside in insides:
+            others = [own[n] for k, (own, n) in enumerate(zip(inside, at.T)) if k != axis]
+            found[np.ix_(np.all(others, axis=0), inside[axis])] = 0
+        return found
+
+    found = ascend(_tables(apart, allowance), apart.cores, score)
+    return np.stack([t[n] for t, n in zip(lines, found.indices[:PEAKS].T)], 1), found.scores[0]
+
+
+def _tables(f: Train, allowance: Allowance) -> list[np.ndarray]:
+    """The functions of each axis at the places of its cells, over the factors there."""
+    scales = (
+        allowance.factors(n, u.meshes[0]) * np.sqrt(u.volume) for n, u in enumerate(f.factors)
+    )
+    series = (u.scaled(1 / own).coefficients for u, own in zip(f.factors, scales))
+    return [(legendre(PLACES, DEGREE) @ own).reshape(-1, own.shape[-1]) for own in series]
+
+
+def in_hats_and_bubbles(
+    f: Train, allowance: Allowance, domain: Domain, pinned: Sequence[Ends], holes: Sequence[Box]
+) -> list[AxisTerms]:
+    """Continuous functions for each axis, whose changes together stay within the allowance."""
+    tables, found = _tables(f, allowance), []
+    at = np.random.default_rng(0).integers(list(map(len, tables)), size=(SLICES, len(tables)))
+    for axis, (u, own) in enumerate(zip(f.factors, slices(tables, f.cores, at))):
+        weights = allowance.lengths(own).max(axis=0) * len(domain) / allowance.error
+        u = _well_conditioned(
+            u.on_mesh(np.union1d(u.meshes[0], *first_meshes(domain[axis:][:1]))),
+            weights / len(domain),
+        )
+        middles = u.low + u.width / 2
+        is_in_hole = [((middles > b[axis, 0]) & (middles < b[axis, 1]))[:, 0] for b in holes]
+        budgets = allowance.factors(axis, u.meshes[0])[:, None]
+        found.append(_joined(u, weights, budgets, domain[axis], pinned[axis], is_in_hole))
+    return found
+
+
+def _shapes(u: CellSeries) -> np.ndarray:
+    matrix = np.linalg.inv(hats.to_legendre(DEGREE + 1) / np.sqrt(2 * np.c_[: DEGREE + 1] + 1))
+    return matrix @ u.scaled(u.volume**-0.5).coefficients
+
+
+def _well_conditioned(u: CellSeries, weights: np.ndarray) -> CellSeries:
+    """On cells so narrow that Horner's rule loses no more than the weights or the values allow."""
+    for _ in range(HALVINGS):
+        powers = abs(hats.to_powers(DEGREE + 1) @ _shapes(u)).sum(axis=1) @ weights
+        sizes = abs(u.coefficients).sum(axis=1) @ weights / np.sqrt(u.volume)
+        cancels = (np.finfo(working_dtype()).eps * powers > 1) & (powers > 4 * sizes)
+        middles = u.low + on_grid_of_breaks(u.width / 2)
+        u = u.on_mesh(np.union1d(u.meshes[0], middles[cancels]))
+    return u
+
+
+def _joined(
+    u: CellSeries,
+    weights: np.ndarray,
+    budgets: np.ndarray,
+    side: AxisMap,
+    pinned: Ends,
+    is_in_hole: Sequence[Bool[np.ndarray, " cells"]],
+) -> AxisTerms:
+    """A vertex takes its value from the better cell beside it, and never from one in a hole."""
+
+    def lengths(values: np.ndarray) -> np.ndarray:
+        return abs(values) @ weights[:, None]
+
+    shapes, above = _shapes(u), cell_of(u.meshes[0], side.knots)
+    steps = lengths(shapes[above, 0] - shapes[above - 1, 1]) > budgets[above]
+    basis = joining.basis_on(u, (side,), [side.knots[steps[:, 0]]], [pinned])
+    tails = lengths(shapes[:, -2:]).sum(axis=(1, 2))
+    errors = np.argsort(np.lexsort([tails, np.sum([0 * tails, *is_in_hole], 0)]))
+    coefficients = interpolation_by(basis, errors)(shapes)
+    target = np.pad(basis(coefficients), [(0, 0), (0, SAMPLES - basis.count), (0, 0)])
+    kept = joining.trimmed(basis, coefficients, target, budgets, lengths)[0]
+    supports, entity, degrees = basis.entities
+    functions = as_series(u, basis(coefficients * kept[:, None]))
+    return AxisTerms(supports[entity[kept]], degrees[kept], coefficients[kept], functions)
