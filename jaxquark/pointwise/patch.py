@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from jaxquark.sampling.residual_norms import Largest, ToleranceFactors
 
 HIGHER = 4  # times the largest value that was known, from where the tolerance is set anew
 LOOK = 32  # evenly spread points for each axis, in the first look at a hole
+BESIDE = 2.0**-12  # of its side: how far from a hole it is checked
 LIMITS = 8  # of f on the boundary, at the worst points
 
 
@@ -160,6 +162,11 @@ class Patch:
         limits = limits._replace(terms=limits.terms // IN_PATCHES)
         finds_breaks = self._settings.finds_breaks and is_first
         holes = self._norm.holes
+        look = reduce(
+            CheckPoints.join,
+            map(self._around, holes),
+            self._look._replace(values=self._look.points[:, :0]),
+        )
         fills = self.columns(holes.mean(axis=2))
 
         def filled(points: Points) -> np.ndarray:
@@ -174,7 +181,17 @@ class Patch:
             return values
 
         values = filled if len(holes) else self.columns
-        return Cross(self._memo, values, self._look, self._norm, limits, finds_breaks)
+        return Cross(self._memo, values, look, self._norm, limits, finds_breaks)
+
+    def _around(self, hole: Box) -> CheckPoints:
+        """Points beside the faces of a hole, where f is least smooth."""
+        axes, bounds = len(hole), np.array([[-BESIDE], [1 + BESIDE]])
+        local = probes.small_look(0, np.zeros((0, axes)), bounds)[0]
+        local = np.select([local == 0, local == 1], bounds[:, 0].tolist(), local)
+        points = hole[:, 0] + np.diff(hole).T * local
+        points = points.clip(*probes.ends(self.function.domain, PointwiseSampler.innermost))
+        points = points[self._is_outside_holes(points)]
+        return CheckPoints(points, np.tile(np.diff(hole).T / 4, (len(points), 1)), points[:, :0])
 
     def _keep_look(self) -> None:
         assert self._cross

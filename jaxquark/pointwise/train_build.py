@@ -1,7 +1,7 @@
 """A train in a pointwise norm: cross its patches, store what each adds to those before, and verify.
 
-A patch adds what is left of f in a hole of its parent. That is within the tolerance of zero on the
-faces of the hole, so it is set to zero there, and the sum of all patches is continuous.
+A patch is about constant in each of its holes, and the next one adds what is left of f there. So the
+result is a plain sum of trains, whose algebra needs no boxes. It steps by its error on their faces.
 """
 
 import math
@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -51,6 +51,7 @@ RANKS, TERMS, SUBTRACTED = 0.25, 0.2, 0.02
 ROUNDS, TIGHTER = 3, 0.4
 LOWER = 32  # the floor goes down by this factor at a time
 SEARCHES = 16  # for the largest error, from the worst check points
+ROUNDED = 1024  # check points at which rounding is measured
 ARITHMETIC = 4  # the error of sums in the caller's mode, over that of rounding their coefficients
 DOUBT = 1.2  # the largest error, over the one that they find
 BISECTIONS = 8  # of the logarithm of the error, for a train that is too large
@@ -141,7 +142,7 @@ class TrainBuild:
         self._fill_holes(self._root, 1)
         for number in range(ROUNDS):
             found = self._verified(share := TIGHTER**number)
-            misses = (found.errors > self._allowed(found.checks, self._floor)).any(axis=1)
+            misses = (found.errors > self._allowed(*found.checks[::2], self._floor)).any(axis=1)
             if (
                 not misses.any()
                 or number == ROUNDS - 1
@@ -161,7 +162,8 @@ class TrainBuild:
     def _lower_floor(self, least: float) -> bool:
         """Resolve the first patch at ever lower floors. False if its cross has ended in a limit."""
         root = self._root
-        root.crossed = root.resolve(1, 1)
+        self._floor = least if least * LOWER > 1 else 1
+        root.crossed = root.resolve(self._floor, 1)
         most = max(MORE_CELLS * self._function.samples, AMPLE_SAMPLES * (not root.crossed.holes))
         while self._floor > least and not root.crossed.status and 2 * self._function.samples < most:
             crossed = root.resolve(floor := max(self._floor / LOWER, least), 1, most)
@@ -201,15 +203,14 @@ class TrainBuild:
             share, error / 2 * (status in GAVE_UP)
         )  # nearer to so poor a cross is no use
         allowance = patch.allowance(RANKS * own_share)
-        if before and own_share > 1 and farthest(f, before, allowance, boxes)[1] < allowance.error:
+        if before and own_share > 1 and farthest(f, before, allowance)[1] < allowance.error:
             return
         target = Train.total([f, before.times(-1)]) if before else f
-        fewer = rounded(target, allowance)
-        pinned = (patch.box % 1 > 0) | self._settings.zero_boundary | [t.vanishes for t in tails]
+        fewer, peaks = rounded(target, allowance)
+        pinned = (patch.box % 1 == 0) & self._settings.zero_boundary | [t.vanishes for t in tails]
         allowance = patch.allowance(TERMS * own_share)
         axes = in_hats_and_bubbles(fewer, allowance, domain, pinned.tolist(), boxes)
         own = Train(tuple(axis.functions for axis in axes), fewer.cores)
-        peaks = farthest(own, target, allowance, boxes)[0]
         peaks = peaks.clip(*probes.ends(domain, PointwiseSampler.innermost))
         lines = tuple(
             Space(
@@ -226,9 +227,8 @@ class TrainBuild:
         total = Train.total([own, before]) if before else own
         for child in patch.children:
             within = total.within((child.box - patch.box[:, :1]) / np.diff(patch.box))
-            yield from self._stored(
-                child, rounded(within, child.allowance(SUBTRACTED * share)), share
-            )
+            within = rounded(within, child.allowance(SUBTRACTED * share))[0]
+            yield from self._stored(child, within, share)
 
     def _assembled(self, share: float) -> tuple[Expansion, Points]:
         parts, peaks = zip(*self._stored(self._root, None, share))
@@ -254,66 +254,53 @@ class TrainBuild:
         if len(train.space) > most:
             masks = jax.tree.map(np.zeros_like, train.space.masks)
             train = Expansion(np.zeros(0), replace(train.space, masks=masks))
-        exact, dtype = (
-            HostTrain.of(train.space, train.coefficients),
-            self._settings.budget.precision.dtype,
-        )
-        coarse = HostTrain.of(
-            train.space,
-            train.coefficients
-            * (
-                1
-                + np.finfo(dtype).eps
-                / 2
-                * np.random.default_rng(0).uniform(-1, 1, len(train.space))
-            ),
-        )
+        result, domain = HostTrain.of(train.space, train.coefficients), self._function.domain
+
+        def widths(points: Points) -> Points:
+            pairs = zip(result.axes, points.T)
+            return np.stack([probes.widths(axis.knots, t) for axis, t in pairs], axis=1)
 
         def misses(points: Points, values: np.ndarray) -> np.ndarray:
-            found = exact(points) * exact.scale
+            found = result(points) * result.scale
             errors = lengths(root.outputs(found - values))
-            return errors * ~self._is_excused(exact, points, lengths(root.outputs(found)))
+            if self.tolerance.has_poles:  # none counts in a core that adds nothing to an integral
+                is_core = (widths(points) <= 4 * self.tolerance.finest(points)).any(axis=1)
+                masses = lengths(root.outputs(found)) * widths(points).prod(axis=1, keepdims=True)
+                errors[is_core[:, None] & (masses < 1)] = 0
+            return errors
 
         def shares(points: Points, values: np.ndarray) -> np.ndarray:
-            allowed = self._allowed(CheckPoints(points, points, values), self._floor)
-            return (misses(points, values) / allowed).max(axis=1)
+            return (misses(points, values) / self._allowed(points, values, self._floor)).max(axis=1)
 
         checks = reduce(CheckPoints.join, map(_whole_checks, self._patches(root)))
-        starts = checks.take(np.argsort(-shares(checks.points, checks.values))[:SEARCHES])
         with suppress(OutOfSamples):
-            widths = np.stack(
-                [probes.widths(axis.knots, t) for axis, t in zip(exact.axes, peaks.T)], 1
-            )
-            peaks = CheckPoints(peaks, widths / 16, root.columns(peaks)).clear_of_breaks(
-                self._function.domain
-            )
-            checks, starts = checks.join(peaks), starts.join(peaks)
-            starts = starts.take(np.argsort(-shares(starts.points, starts.values))[:SEARCHES])
+            checks = checks.join(CheckPoints(peaks, widths(peaks) / 16, root.columns(peaks)))
+        checks = checks.clear_of_breaks(domain)
+        errors = misses(checks.points, checks.values)
+        order = np.argsort(-(errors / self._allowed(*checks[::2], self._floor)).max(axis=1))
+        with suppress(OutOfSamples):
             available = min(self._available(), self._function.samples // 4)
-            checks = checks.join(
-                climb(root.columns, shares, starts, self._function.domain, available)
-            )
-        points, _, values = checks
-        rounding = lengths(
-            root.outputs(coarse(points) * coarse.scale - exact(points) * exact.scale)
-        )
-        errors = misses(points, values)
-        rounding *= ARITHMETIC * (errors > 0)
-        return Verified(train, checks, (errors + rounding) * DOUBT, rounding)
+            found = climb(root.columns, shares, checks.take(order[:SEARCHES]), domain, available)
+            checks, errors = checks.join(found), np.r_[errors, misses(found.points, found.values)]
+        rounding, some = np.zeros_like(errors), order[:: -(-len(order) // ROUNDED)]
+        rounding[some] = self._rounding(train, result, checks.points[some]) * (errors[some] > 0)
+        return Verified(train, checks, DOUBT * (errors + rounding), rounding)
 
-    def _allowed(self, checks: CheckPoints, floor: float) -> np.ndarray:
-        allowed = self.tolerance.allowed(self._root.outputs(checks.values), floor)
-        return np.maximum(allowed, floor * self.tolerance.beside_poles(checks.points))
+    def _rounding(self, train: Expansion, exact: HostTrain, points: Points) -> np.ndarray:
+        """The error of calls in the caller's precision, from that of rounding the coefficients."""
+        steps = np.random.default_rng(0).uniform(-1, 1, len(train.space))
+        moved = train.coefficients * (1 + steps * self._settings.budget.precision.eps / 2)
+        coarse = HostTrain.of(train.space, moved)
+        changes = coarse(points) * coarse.scale - exact(points) * exact.scale
+        return ARITHMETIC * self.tolerance.lengths(self._root.outputs(changes))
 
-    def _is_excused(self, f: HostTrain, points: Points, sizes: np.ndarray) -> np.ndarray:
-        """No error counts in the core of a pole, if that adds nothing to an integral."""
-        widths = np.stack([probes.widths(axis.knots, t) for axis, t in zip(f.axes, points.T)], 1)
-        is_core = (widths <= 4 * self.tolerance.finest(points)).any(axis=1, keepdims=True)
-        return is_core & self.tolerance.has_poles & (sizes * widths.prod(axis=1, keepdims=True) < 1)
+    def _allowed(self, points: Points, values: np.ndarray, floor: Any) -> np.ndarray:
+        allowed = self.tolerance.allowed(self._root.outputs(values), floor)
+        return np.maximum(allowed, floor * self.tolerance.beside_poles(points))
 
     def _cause(self, found: Verified) -> Status:
         """Why the worst point has so large an error."""
-        shares = found.errors / self._allowed(found.checks, self._floor)
+        shares = found.errors / self._allowed(*found.checks[::2], self._floor)
         worst = np.unravel_index(shares.argmax(), shares.shape)
         point, patches = found.checks.points[worst[0]], list(self._patches(self._root))
         statuses = [p.crossed.status for p in patches if is_in(p.box, point[None])[0]]
@@ -331,13 +318,15 @@ class TrainBuild:
     def _as_fit(self, found: Verified, cause: Status) -> Fit:
         (coefficients, space), checks, errors, _ = found
         tolerance, norm, floor = self.tolerance, self._settings.norm, None
-        shares = errors / self._allowed(checks, 1)
+        shares = errors / self._allowed(*checks[::2], 1)
         worst, converged = shares.max(axis=1).argmax(), bool(shares.max() <= 1)
         if tolerance.norm.has_floor:
             rises = tolerance.beside_poles(checks.points)
-            needed = (errors / rises * (errors > self._allowed(checks, self._floor))).max(axis=0)
+            needed = (errors / rises * (errors > self._allowed(*checks[::2], self._floor))).max(
+                axis=0
+            )
             floors = np.clip(needed / USED, self._floor, 1)
-            shares = errors / np.maximum(self._allowed(checks, 0), floors * rises)
+            shares = errors / self._allowed(*checks[::2], floors)
             floor = floors * tolerance.highest / tolerance.tol * (tolerance.largest > 0)
             floor = floor.reshape(space.outputs)[()]
         errors, size = errors * tolerance.highest, float(tolerance.sizes.max())

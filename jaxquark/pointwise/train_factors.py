@@ -8,18 +8,17 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxquark._util.arrays import cell_of
 from jaxquark._util.precision import working_dtype
-from jaxquark.domain.axes import AxisMap, Domain
+from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.formats.interpolation import SAMPLES, interpolation_by
 from jaxquark.formats.partition import DEGREE
 from jaxquark.formats.synthesis import as_series
 from jaxquark.frame import hats
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.parameters import on_grid_of_breaks
-from jaxquark.lowrank.cores import Indices, ascend, slices
+from jaxquark.lowrank.cores import ascend, slices
 from jaxquark.lowrank.decompositions import Train
 from jaxquark.pointwise import joining
 from jaxquark.pointwise.bisection import first_meshes
@@ -28,7 +27,9 @@ from jaxquark.poly.series import CellSeries, Points
 from jaxquark.sampling.patch_search import Box
 from jaxquark.sampling.sampler import FLOOR
 
-PLACES = np.sin(np.linspace(0, np.pi / 2, 16)) ** 2  # on each cell, which show an error's peaks
+PLACES = (
+    np.sin(np.linspace(1e-3, np.pi / 2 - 1e-3, 16)) ** 2
+)  # of a cell, which show an error's peaks
 PEAK_OVER_MEAN = 3  # of the error of rounding, for each axis; the first guess at it
 ROUNDS = 3
 SLICES = 256  # random lines along an axis, which show how much each of its functions counts
@@ -55,8 +56,8 @@ class AxisTerms(NamedTuple):
     functions: CellSeries
 
 
-def rounded(f: Train, allowance: Allowance) -> Train:
-    """With low ranks, but within the allowance at every point that a search finds."""
+def rounded(f: Train, allowance: Allowance) -> tuple[Train, Points]:
+    """With low ranks but within the allowance, and the points where it has changed most."""
     meshes = [u.meshes[0] for u in f.factors]
     factors = list(map(allowance.factors, range(len(meshes)), meshes))
     densities = [1 / (np.diff(m) * len(own) * own**2) for m, own in zip(meshes, factors)]
@@ -64,28 +65,18 @@ def rounded(f: Train, allowance: Allowance) -> Train:
     exact = f.weighted(densities, 0)
     for _ in range(ROUNDS):
         fewer = exact.weighted(densities, max(accuracy, FLOOR / 5 * exact.norm))
-        if (distance := farthest(fewer, f, allowance)[1]) <= allowance.error:
-            return fewer
+        peaks, distance = farthest(fewer, f, allowance)
+        if distance <= allowance.error:
+            return fewer, peaks
         accuracy *= allowance.error / distance / 2
-    return exact
+    return exact, peaks
 
 
-def farthest(
-    first: Train, second: Train, allowance: Allowance, holes: Sequence[Box] = ()
-) -> tuple[Points, float]:
-    """Points outside some holes where two trains differ most, and that distance."""
+def farthest(first: Train, second: Train, allowance: Allowance) -> tuple[Points, float]:
+    """Points where two trains differ most, and that distance."""
     apart = Train.total([first, second.times(-1)])
-    lines = [(u.low + u.width * PLACES).ravel() for u in apart.factors]
-    insides = [[(t >= low) & (t <= high) for t, (low, high) in zip(lines, box)] for box in holes]
-
-    def score(axis: int, at: Indices, fibres: np.ndarray) -> np.ndarray:
-        found = allowance.lengths(fibres)
-        for inside in insides:
-            others = [own[n] for k, (own, n) in enumerate(zip(inside, at.T)) if k != axis]
-            found[np.ix_(np.all(others, axis=0), inside[axis])] = 0
-        return found
-
-    found = ascend(_tables(apart, allowance), apart.cores, score)
+    found = ascend(_tables(apart, allowance), apart.cores, lambda _, at, f: allowance.lengths(f))
+    lines = ((u.low + u.width * PLACES).ravel() for u in apart.factors)
     return np.stack([t[n] for t, n in zip(lines, found.indices[:PEAKS].T)], 1), found.scores[0]
 
 
@@ -101,7 +92,7 @@ def _tables(f: Train, allowance: Allowance) -> list[np.ndarray]:
 def in_hats_and_bubbles(
     f: Train, allowance: Allowance, domain: Domain, pinned: Sequence[Ends], holes: Sequence[Box]
 ) -> list[AxisTerms]:
-    """Continuous functions for each axis, whose changes together stay within the allowance."""
+    """The functions of each axis, whose changes together stay within the allowance."""
     tables, found = _tables(f, allowance), []
     at = np.random.default_rng(0).integers(list(map(len, tables)), size=(SLICES, len(tables)))
     for axis, (u, own) in enumerate(zip(f.factors, slices(tables, f.cores, at))):
@@ -110,10 +101,8 @@ def in_hats_and_bubbles(
             u.on_mesh(np.union1d(u.meshes[0], *first_meshes(domain[axis:][:1]))),
             weights / len(domain),
         )
-        middles = u.low + u.width / 2
-        is_in_hole = [((middles > b[axis, 0]) & (middles < b[axis, 1]))[:, 0] for b in holes]
-        budgets = allowance.factors(axis, u.meshes[0])[:, None]
-        found.append(_joined(u, weights, budgets, domain[axis], pinned[axis], is_in_hole))
+        budgets, cuts = allowance.factors(axis, u.meshes[0])[:, None], [box[axis] for box in holes]
+        found.append(_joined(u, weights, budgets, domain[axis], pinned[axis], np.ravel(cuts)))
     return found
 
 
@@ -139,19 +128,19 @@ def _joined(
     budgets: np.ndarray,
     side: AxisMap,
     pinned: Ends,
-    is_in_hole: Sequence[Bool[np.ndarray, " cells"]],
+    cuts: np.ndarray,
 ) -> AxisTerms:
-    """A vertex takes its value from the better cell beside it, and never from one in a hole."""
+    """They may jump at breaks and cuts. Any other vertex takes its value from the better cell."""
 
     def lengths(values: np.ndarray) -> np.ndarray:
         return abs(values) @ weights[:, None]
 
-    shapes, above = _shapes(u), cell_of(u.meshes[0], side.knots)
+    shapes, places = _shapes(u), np.union1d(side.knots, cuts % 1)
+    places = places if side.warp is Warp.WRAP else places[places > 0]
+    above = cell_of(u.meshes[0], places)
     steps = lengths(shapes[above, 0] - shapes[above - 1, 1]) > budgets[above]
-    basis = joining.basis_on(u, (side,), [side.knots[steps[:, 0]]], [pinned])
-    tails = lengths(shapes[:, -2:]).sum(axis=(1, 2))
-    errors = np.argsort(np.lexsort([tails, np.sum([0 * tails, *is_in_hole], 0)]))
-    coefficients = interpolation_by(basis, errors)(shapes)
+    basis = joining.basis_on(u, (side,), [places[steps[:, 0]]], [pinned])
+    coefficients = interpolation_by(basis, lengths(shapes[:, -2:]).sum(axis=(1, 2)))(shapes)
     target = np.pad(basis(coefficients), [(0, 0), (0, SAMPLES - basis.count), (0, 0)])
     kept = joining.trimmed(basis, coefficients, target, budgets, lengths)[0]
     supports, entity, degrees = basis.entities

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Inexact, Int
+from scipy.special import eval_legendre
 
 from jaxquark._util.arrays import along, cell_of, runs, tensor_grid
 from jaxquark.poly.quadrature import legendre, legendre_slopes, unit_gauss
@@ -22,6 +23,7 @@ Points = Float[np.ndarray, "m axes"]
 Values = Inexact[np.ndarray, "m outputs"]
 
 CHUNK = 2**12  # points whose basis functions are formed at a time
+FEW_POINTS = 64  # up to here, setting up a sparse product costs more than it saves
 
 
 def overlaps(
@@ -187,6 +189,12 @@ class CellSeries(Tiling):
         """The values at points, from the cells that hold them or else from the given ones."""
         cells, parts = self.locate(t) if cells is None else cells, []
         count, degrees, *rest = self.coefficients.shape
+        if self.axes == 1 and len(t) <= FEW_POINTS:
+            width, orders = self.width[cells], np.arange(degrees)
+            shapes = eval_legendre(orders, 2 * (t - self.low[cells]) / width - 1)
+            return (
+                (shapes * np.sqrt((2 * orders + 1) / width))[:, None] @ self.coefficients[cells]
+            )[:, 0]
         lines = self.coefficients.reshape(count * degrees, math.prod(rest))
         for start in range(0, max(len(t), 1), CHUNK):
             at = cells[start : start + CHUNK]

@@ -33,6 +33,7 @@ FRESH = 1.5  # points in a batch, for each cell and each node
 SEARCHING = 0.15  # share of the samples that a search for peaks of the residual may add
 BORDER = 1 / 64  # a residual so near the boundary is that of a feature which the look has met
 RESERVE, MOST_RESERVED = 1 / 8, 2000  # of the samples, to measure a cross that runs out of them
+SHORTLIST, SHORT_STEPS = 256, 3  # check points, and the steps that look only at those
 FIRST_ALLOWANCE = 1 / 20  # of the samples, for one fibre of each axis; it doubles when that pays
 
 
@@ -95,6 +96,7 @@ class Cross:
         share = FIRST_ALLOWANCE / len(self._axes) if len(self._axes) > 1 else 1
         self._allowance = max(int(share * limits.samples), 100)
         self._peaks: list[int] = []  # the check points that searches have found
+        self._shortlists: list[np.ndarray] = []
         self._tighter = 1.0
         self._stopped: Status | None = None
 
@@ -139,7 +141,10 @@ class Cross:
 
     def misses_sq(self) -> np.ndarray:
         """The squared residuals at the check points, or 0 where their side of a break is unsure."""
-        domain, (points, _, values) = self._memo.function.domain, self.known
+        return self._misses_sq(self.known)
+
+    def _misses_sq(self, checks: CheckPoints) -> np.ndarray:
+        domain, (points, _, values) = self._memo.function.domain, checks
         is_clear = np.all([side.is_clear(t) for side, t in zip(domain, points.T)], axis=0)
         return self._squares(points, values) * is_clear
 
@@ -179,7 +184,7 @@ class Cross:
             floor, status = self._floor()
             amplified = AMPLIFIED * (len(self._axes) - 1) * self._residual_norm.point_share**0.5
             goal = max(self._goal, 2 * floor, amplified * self._noise())
-            scores, error = self._scores(goal)
+            scores, error = self._scores_of_worst(goal) or self._scores(goal)
             if max(error, scores.max()) > goal:
                 if limit := self._limit():
                     return limit
@@ -204,6 +209,19 @@ class Cross:
             else:
                 return None
 
+    def _scores_of_worst(self, goal: float) -> tuple[np.ndarray, float] | None:
+        """In a pointwise norm, a few steps in a row look only at the points that were worst."""
+        if not self._shortlists:
+            return None
+        some, scores = self.known.take(at := self._shortlists.pop()), np.zeros(len(self._rule))
+        scores[at] = np.sqrt(
+            self._misses_sq(some) * self._residual_norm.weights(some.points, self._axes)
+        )
+        if scores.max() > goal:
+            return scores, scores.max()
+        self._shortlists = []
+        return None
+
     def _scores(self, goal: float) -> tuple[np.ndarray, float]:
         """The error that each check point suggests, and the error of all by quadrature.
 
@@ -223,6 +241,8 @@ class Cross:
             weights[self._peaks] = self._residual_norm.weights(peaks, self._axes, of_peaks)
             if max(error, (scores := np.sqrt(weights * misses_sq)).max()) > goal:
                 break
+        if self._residual_norm.point_share == 1 and (worst := np.flatnonzero(scores > goal)).size:
+            self._shortlists = [worst[np.argsort(-scores[worst])[:SHORTLIST]]] * SHORT_STEPS
         return scores, error
 
     def _pivot(self, scores: np.ndarray, goal: float) -> bool:

@@ -1,6 +1,7 @@
 """Fibres, a function on lines parallel to one axis, and interpolation in their span."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxquark.calling.calls import JAX_LENGTHS
 from jaxquark.calling.function import Function
 from jaxquark.domain.axes import AxisMap
 from jaxquark.formats.partition import DEGREE
+from jaxquark.frame.parameters import BREAK_BITS
 from jaxquark.linalg.skeleton import Skeleton, new_directions
 from jaxquark.poly.quadrature import unit_gauss
 from jaxquark.poly.series import CellSeries, Points, Values, tensor_cells
@@ -148,7 +150,7 @@ class Fibre:
             sampler.value_weight = 1 + accuracy.steepness_sq
         if isinstance(sampler, PointwiseSampler) and accuracy.factors:
             sampler.factors = accuracy.factors
-        for _ in range(2):
+        for _ in range(1 if isinstance(sampler, PointwiseSampler) else 2):  # a gap has no weight
             sampler.seen.extents[:2, 0] = gaps
             self.resolved = sampler.refine(accuracy.tol, accuracy.atol / sampler.scale, 1)
             if self.resolved.status:
@@ -204,6 +206,7 @@ class FibreSpan:
         self._searches, self._weights = Searches.frugal() if finds_breaks else None, weights
         self.fibres: list[Fibre] = []
         self.mesh, self.nodes = self._edges, np.zeros(0)
+        self._tree = self.mesh, _ancestors(self.mesh, self.mesh)
         self.cardinal = CellSeries.on_meshes([self.mesh], np.zeros((len(self.mesh) - 1, 0)))
 
     def residual(self, point: np.ndarray) -> Values:
@@ -306,14 +309,19 @@ class FibreSpan:
 
     def _coarsened(self, u: Callable[[Points], Values], aim: float) -> np.ndarray:
         """A part of the mesh that resolves a known function."""
-        f = Interpolant.on_grid(u, [self._edges])
-        while True:
-            low, width = f.low[:, 0], f.width[:, 0]
-            own = probes.widths(self.mesh, low)
-            cuts = (width > own) & (f.tails_sq[:, 0] * self._weights(low) / own > aim**2 / len(f))
-            if not cuts.any():
-                return f.meshes[0]
-            f = f.split(u, cuts[:, None], width)
+        if self._tree[0] is not self.mesh:
+            self._tree = self.mesh, _ancestors(self._edges, self.mesh)
+        low, width, parent = self._tree[1]
+        own, tails_sq = (
+            probes.widths(self.mesh, low),
+            Interpolant.of(u, *np.c_[low, width].T[..., None]).tails_sq,
+        )
+        errors_sq = tails_sq[:, 0] * self._weights(low) / own * (width > own)
+        is_leaf, is_split = parent < 0, np.zeros(len(low) + 1, bool)
+        while (cuts := is_leaf & (errors_sq > aim**2 / is_leaf.sum())).any():
+            is_split[:-1] |= cuts
+            is_leaf = (is_split[parent] | (parent < 0)) & ~is_split[:-1]
+        return np.append(np.sort(low[is_leaf]), 1)
 
     def _adopt_breaks(self, line: FunctionOnLine) -> bool:
         """Give a line's new breaks to all fibres. One on a curve ends the search for breaks."""
@@ -330,6 +338,16 @@ class FibreSpan:
             fibre.sampler.restart((side,))
             fibre.line.domain = (side,)
         return True
+
+
+def _ancestors(edges: np.ndarray, mesh: np.ndarray) -> list[np.ndarray]:
+    """The low end, the width and the parent of each cell on the way from segments to a mesh."""
+    cells = [(low, high - low, -1) for low, high in pairwise(edges.tolist())]
+    for parent, (low, width, _) in enumerate(cells):  # the list grows
+        if mesh[mesh.searchsorted(low, "right")] < low + width:
+            step = round(width / 2 * 2**BREAK_BITS) / 2**BREAK_BITS
+            cells += [(low, step, parent), (low + step, width - step, parent)]
+    return list(map(np.array, zip(*cells)))
 
 
 def _gauss_points(mesh: np.ndarray) -> np.ndarray:

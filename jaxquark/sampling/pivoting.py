@@ -41,7 +41,7 @@ class Bond:
         self._values, self._weights = values, weights
         self._suffixes: list[tuple[np.ndarray, np.ndarray]] = []  # with combinations of outputs
         self._candidates = self.prefixes = np.zeros((0, 1))
-        self._columns = self.core = np.zeros((0, 0, 0))
+        self._columns, self.core = np.zeros((0, 0)), np.zeros((0, 0, 0))
 
     def interpolate(self, earlier: Points, nodes: np.ndarray) -> None:
         """Choose the prefixes among the pairs of an earlier one and a node."""
@@ -49,8 +49,13 @@ class Bond:
         if not earlier.shape[1]:  # the fibres of the first axis are its columns
             self.prefixes, self.core = candidates, np.eye(len(nodes))[None]
         elif not np.array_equal(candidates, self._candidates):
-            self._candidates, self._shape = candidates, (len(earlier), len(nodes))
-            self._columns = self._columns_of(self._suffixes)
+            rows = dict(zip(keys(self._candidates), range(len(self._candidates))))
+            at = np.array([rows.get(key, -1) for key in keys(candidates)], int)
+            columns = np.empty((len(at), self._columns.shape[1]))
+            columns[at < 0] = self._columns_at(candidates[at < 0])
+            columns[at >= 0] = self._columns[at[at >= 0]]
+            self._candidates, self._columns = candidates, columns
+            self._shape = len(earlier), len(nodes)
             self._choose()
 
     def add(self, suffix: Points, least: float) -> bool:
@@ -64,12 +69,12 @@ class Bond:
             self._choose()
         return bool(mix.size)
 
-    def _columns_of(self, suffixes: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        if not suffixes:
-            return np.zeros((len(self._candidates), 0))
-        values = self._values(joined(self._candidates, np.vstack([s for s, _ in suffixes])))
-        values = values.reshape(len(self._candidates), len(suffixes), -1)
-        return np.concatenate([values[:, n] @ mix for n, (_, mix) in enumerate(suffixes)], axis=1)
+    def _columns_at(self, rows: Points) -> np.ndarray:
+        if not (self._suffixes and len(rows)):
+            return np.zeros((len(rows), self._columns.shape[1]))
+        suffixes, mixes = zip(*self._suffixes)
+        values = self._values(joined(rows, np.vstack(suffixes))).reshape(len(rows), len(mixes), -1)
+        return np.concatenate([values[:, n] @ mix for n, mix in enumerate(mixes)], axis=1)
 
     def _choose(self) -> None:
         rows, cardinal = np.zeros(0, int), self._columns
