@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import leg2poly, legvander
 from scipy.special import comb
 
 from jaxquark.frame.indices import Kind, Rows
-from jaxquark.frame.parameters import BREAK_BITS
+from jaxquark.frame.parameters import as_entries, as_places
 
 # The start, the peak and the end of elements on the unit interval. A bubble's peak is NaN.
 Supports = Float[np.ndarray, "*n 3"]
@@ -21,7 +21,7 @@ Supports = Float[np.ndarray, "*n 3"]
 
 def supports(rows: Rows) -> Supports:
     """Those of hats and bubbles."""
-    places = rows[..., :3] / 2.0**BREAK_BITS
+    places = as_places(rows[..., :3])
     bubbles = np.where([False, True, False], np.nan, places[..., [1, 1, 2]])
     return np.where(rows[..., 3:] == Kind.HAT, places, bubbles)
 
@@ -29,7 +29,7 @@ def supports(rows: Rows) -> Supports:
 def rows_of(places: Supports, degrees: np.ndarray) -> Rows:
     """The inverse of `supports`, given the degrees of the bubbles."""
     is_bubble = np.isnan(places[..., 1])
-    start, peak, end = np.moveaxis(np.nan_to_num(places) * 2.0**BREAK_BITS, -1, 0).astype(np.int64)
+    start, peak, end = np.moveaxis(as_entries(np.nan_to_num(places)), -1, 0)
     first, second = np.where(is_bubble, degrees, start), np.where(is_bubble, start, peak)
     return np.stack([first, second, end, np.where(is_bubble, Kind.BUBBLE, Kind.HAT)], axis=-1)
 

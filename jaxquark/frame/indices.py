@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxquark.frame.parameters import BREAK_BITS, MAX_LEVEL, FrameParameters
+from jaxquark.frame.parameters import BREAK_BITS, DEEP_LEVEL, MAX_LEVEL, FrameParameters, as_places
 
 Rows = Int[np.ndarray, "*n 4"]
 
@@ -30,7 +30,7 @@ class Kind(IntEnum):
     RISE = 8  # 0 up to j, 1 from k, and linear between them
     AFTER = 9  # the B-spline of level j that starts at k with a jump in its p-th derivative
     BEFORE = 10  # its mirror image, which ends at k
-    # For the pointwise norms, with places in the same units and the weight 1:
+    # For the pointwise norms, with the weight 1 and places as `as_entries` gives them:
     HAT = 11  # the row holds its start, its peak of height 1, and its end; below 0 it wraps around
     BUBBLE = 12  # on [j, k) only: the Legendre polynomial of degree p - 2 less that of degree p
 
@@ -84,8 +84,10 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
     is_integrable = ~is_polynomial(rows) & (kind != Kind.WRAPPED) & (~on_segment | (level >= 0))
     is_integrable &= start >= 0
     room = np.where(kind == Kind.AFTER, whole - shift, shift)
-    is_ordered = (level >= 0) & (level <= shift) & (shift <= whole)
-    is_hat = is_ordered & (start <= level) & (start < shift) & (start >= shift - whole)
+    first, middle, last = np.moveaxis(places := as_places(rows[..., :3]), -1, 0)
+    is_ordered = (middle >= 0) & (middle <= last) & (last <= 1)
+    is_ordered &= ((rows[..., :3] <= whole) | (places > 2.0 ** (-2 * DEEP_LEVEL))).all(axis=-1)
+    is_hat = is_ordered & (first <= middle) & (first < last) & (first >= last - 1)
     return [
         (degree < 0, "the degree p must be at least 0"),
         (
@@ -145,7 +147,7 @@ def _rules(frame: FrameParameters, rows: Rows) -> list[tuple[np.ndarray, str]]:
         ),
         (
             (kind == Kind.BUBBLE)
-            & ~(is_ordered & (level < shift) & (degree >= 2) & (degree <= BUBBLE_DEGREE)),
+            & ~(is_ordered & (middle < last) & (degree >= 2) & (degree <= BUBBLE_DEGREE)),
             f"a bubble needs 2 <= p <= {BUBBLE_DEGREE} and 0 <= j < k <= 2^{BREAK_BITS}",
         ),
     ]
@@ -182,7 +184,7 @@ def is_hat_or_bubble(rows: Rows) -> np.ndarray:
 
 def is_discontinuous(rows: Rows) -> np.ndarray:
     (start, peak, end, kind), degree = np.moveaxis(rows, -1, 0), degrees(rows)
-    is_half = ((start == peak) | (peak == end)) & (peak % 2**BREAK_BITS > 0)
+    is_half = ((start == peak) | (peak == end)) & (as_places(peak) % 1 > 0)
     steps = (kind == Kind.SEGMENT) & (degree < 2) | is_one_sided(rows) & (degree == 0)
     return steps | (kind == Kind.HAT) & is_half
 
@@ -202,9 +204,11 @@ def owners(frame: FrameParameters, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The level and shift of the dyadic cell that owns each row in the tree."""
     rows = integrands(rows)[0]
     order, j0, is_local = frame.order, frame.coarsest_level, is_hat_or_bubble(rows)
-    start, level, shift, kind = np.moveaxis(rows, -1, 0)
+    counts = np.ceil(as_places(rows[..., :3]) * 2.0**BREAK_BITS).astype(np.int64)
+    start, level, shift = np.moveaxis(np.where(is_local[..., None], counts, rows[..., :3]), -1, 0)
+    kind = rows[..., 3]
     start = np.where(kind == Kind.HAT, np.maximum(start, 0), level)
-    depth = np.clip(BREAK_BITS + 1 - np.frexp(shift - start)[1], 0, MAX_LEVEL)
+    depth = np.clip(BREAK_BITS + 1 - np.frexp(np.maximum(shift - start, 1))[1], 0, MAX_LEVEL)
     middle = (start + shift - 1) >> (BREAK_BITS + 1 - depth)
     at_root = is_polynomial(rows) | is_on_segment(rows) | is_local
     level, shift = level * ~at_root, shift * ~at_root

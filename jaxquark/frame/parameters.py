@@ -12,10 +12,38 @@ MAX_COARSEST_LEVEL = 8  # all 2^j0 quarks are candidates of every fit
 MAX_LEVEL = 50  # a cell of this level is eight floats wide near x = 1
 # Breaks are multiples of the spacing of floats below 1, so that all their differences are exact.
 BREAK_BITS = 53
+# Floats are dense near 0. There hats and bubbles go on to this level, which x^0.22 needs.
+NEAR_ZERO, DEEP_LEVEL = 2.0**-44, 100
 
 
 def on_grid_of_breaks(t: np.ndarray) -> np.ndarray:
     return np.round(t * 2.0**BREAK_BITS) / 2.0**BREAK_BITS
+
+
+def half_of(low: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """About half the width of each cell, such that the edges of its halves are exact."""
+    return np.where(low + width > NEAR_ZERO, on_grid_of_breaks(width / 2), width / 2)
+
+
+def finest_level(high: np.ndarray, level: float) -> np.ndarray:
+    """That of cells which end at `high`, if those near 0 may have this one."""
+    return np.where(high > NEAR_ZERO, min(level, MAX_LEVEL), level)
+
+
+def with_deep_cells(level: int) -> int:
+    """The level near 0, given `max_level`."""
+    return DEEP_LEVEL if level == MAX_LEVEL else level
+
+
+def as_places(entries: np.ndarray) -> np.ndarray:
+    """Points of the unit interval, from the integers that stand for them in hats and bubbles."""
+    return np.where(entries > 2**BREAK_BITS, entries.view(float), entries / 2.0**BREAK_BITS)
+
+
+def as_entries(places: np.ndarray) -> np.ndarray:
+    """Multiples of 2^-BREAK_BITS. Any other place is given by the bits of its float."""
+    counts = places * 2.0**BREAK_BITS
+    return np.where(counts % 1 == 0, counts.astype(np.int64), places.view(np.int64))
 
 
 @dataclass(frozen=True, init=False)

@@ -6,7 +6,7 @@ for a looser tolerance, without new samples.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,7 +16,7 @@ from jaxquark._util.status import Limits, Status
 from jaxquark.domain.axes import Domain, Warp
 from jaxquark.formats.interpolation import INSET, SAMPLES
 from jaxquark.formats.synthesis import Shapes, as_series, split_boxes
-from jaxquark.frame.parameters import on_grid_of_breaks
+from jaxquark.frame.parameters import finest_level, half_of, with_deep_cells
 from jaxquark.pointwise.cell_samples import FullGrids, cell_points
 from jaxquark.pointwise.estimates import Estimates, estimates
 from jaxquark.pointwise.tolerance import Tolerance
@@ -289,7 +289,7 @@ class Bisection:
         old.cuts[parents], origins = cuts, parents
         boxes, halves, streak = old.boxes[parents], old.halves[parents], old.streak[parents]
         while len(parents):
-            middles = boxes[..., 0] + on_grid_of_breaks((boxes[..., 1] - boxes[..., 0]) / 2)
+            middles = boxes[..., 0] + half_of(boxes[..., 0], boxes[..., 1] - boxes[..., 0])
             at, new = split_boxes(boxes, cuts, middles)
             own = np.sign(new - boxes[at]).sum(axis=2).astype(int)
             parts.append(
@@ -340,9 +340,11 @@ class Bisection:
         shapes, found = estimates(values.reshape(len(low), *[SAMPLES] * low.shape[1], -1))
         self._shapes.append(shapes)
         own = Estimates(*map(tolerance.lengths, found))
-        spacing, can_split = spacing_on(boxes, self.domain, self._limits.level)
-        noise = noise_of(own, spacing / (high - low))[:, None] + 0 * own.error
         is_high = own.rise > min(HIGH * tolerance.tol, FAINT) * tolerance.usual
+        deep = finest_level(high, with_deep_cells(self._limits.level))  # a faint cusp may end there
+        level = np.where(is_high.any(axis=2), self._limits.level, deep)
+        spacing, can_split = spacing_on(boxes, self.domain, level)
+        noise = noise_of(own, spacing / (high - low))[:, None] + 0 * own.error
         is_high &= own.error > SINGULAR * own.rise
         is_narrow = SINGULAR * (high - low) < 2 * NOISE * spacing.max(axis=1, keepdims=True)
         can_split &= ~(is_narrow & (is_high & (noise > SINGULAR * own.rise)).any(axis=2))
@@ -430,7 +432,7 @@ def first_meshes(domain: Domain) -> list[np.ndarray]:
     ]
 
 
-def spacing_on(boxes: np.ndarray, domain: Domain, level: int) -> tuple[np.ndarray, np.ndarray]:
+def spacing_on(boxes: np.ndarray, domain: Domain, level: Any) -> tuple[np.ndarray, np.ndarray]:
     """Along each axis, how far rounding may move a sample, and whether a cell can be halved."""
     low, high = np.moveaxis(boxes, -1, 0)
     spacing = interpolants.spacings(domain, low, high)

@@ -159,7 +159,7 @@ class Patch:
                 self._search.inspect_at(centre)
         self._norm = Largest(self._search, self._shares, self._factors)
         limits, is_first = self._settings.budget.limits, bool(np.diff(self.box).min() == 1)
-        limits = limits._replace(terms=limits.terms // IN_PATCHES)
+        limits = limits._replace(terms=limits.terms // IN_PATCHES, level=self._tolerance.level)
         finds_breaks = self._settings.finds_breaks and is_first
         holes = self._norm.holes
         look = reduce(

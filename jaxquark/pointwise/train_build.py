@@ -1,7 +1,8 @@
 """A train in a pointwise norm: cross its patches, store what each adds to those before, and verify.
 
-A patch is about constant in each of its holes, and the next one adds what is left of f there. So the
-result is a plain sum of trains, whose algebra needs no boxes. It steps by its error on their faces.
+A patch is about constant in each of its holes, and the next one adds what is left of f there. So
+the result is a plain sum of trains, whose algebra needs no boxes. On their faces it steps by its
+error.
 """
 
 import math

@@ -17,7 +17,7 @@ from jaxquark.formats.partition import DEGREE
 from jaxquark.formats.synthesis import as_series
 from jaxquark.frame import hats
 from jaxquark.frame.boundary import Ends
-from jaxquark.frame.parameters import on_grid_of_breaks
+from jaxquark.frame.parameters import half_of
 from jaxquark.lowrank.cores import ascend, slices
 from jaxquark.lowrank.decompositions import Train
 from jaxquark.pointwise import joining
@@ -117,7 +117,7 @@ def _well_conditioned(u: CellSeries, weights: np.ndarray) -> CellSeries:
         powers = abs(hats.to_powers(DEGREE + 1) @ _shapes(u)).sum(axis=1) @ weights
         sizes = abs(u.coefficients).sum(axis=1) @ weights / np.sqrt(u.volume)
         cancels = (np.finfo(working_dtype()).eps * powers > 1) & (powers > 4 * sizes)
-        middles = u.low + on_grid_of_breaks(u.width / 2)
+        middles = u.low + half_of(u.low, u.width)
         u = u.on_mesh(np.union1d(u.meshes[0], middles[cancels]))
     return u
 

@@ -15,6 +15,7 @@ from jaxquark.calling.function import Function
 from jaxquark.domain.link import Link
 from jaxquark.fitting.relative_norm import FARTHER, SMALLEST, Scaling
 from jaxquark.fitting.settings import Settings
+from jaxquark.frame.parameters import with_deep_cells
 from jaxquark.pointwise.bisection import FAINT
 from jaxquark.pointwise.poles import PROBES, UNBOUNDED
 from jaxquark.pointwise.tolerance import BULK, Slack
@@ -72,6 +73,8 @@ class TrainTolerance:
                 self.ceiling, np.minimum(self._rounding / self.tol, self.sizes)
             )
         self.highest = np.maximum(self.tol * self.ceiling, max(settings.budget.atol, SMALLEST))
+        level = settings.budget.limits.level
+        self.level = level if self.has_poles else with_deep_cells(level)
         self.factors = [self._rises(n, t) for n, t in enumerate(poles.T)] if len(poles) else []
 
     def allowed(self, scaled: Values, floor: float) -> ByOutput:
@@ -89,7 +92,7 @@ class TrainTolerance:
         """The narrowest cells that are of use. At a pole, rounding a point sets a limit."""
         origins = np.array([abs(side.origin) for side in self._function.domain])
         core = CORE * np.finfo(float).eps * (origins + points) / (self.tol or 1)
-        return np.maximum(core * self.has_poles, 2.0**-self._settings.budget.limits.level)
+        return np.maximum(core * self.has_poles, 2.0**-self.level)
 
     def least_floor(self, slack: Slack | None) -> tuple[float, Scaling | None]:
         """The floor below which none matters or helps, and a logarithm if that may do better."""

@@ -19,6 +19,7 @@ from jaxquark._util.precision import rounded_up
 from jaxquark.frame.parameters import on_grid_of_breaks
 
 MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
+MOST_DIGITS = 5 * MAX_BITS  # that the integers of a search tree can hold
 MAX_COMPARED = 8  # so many comparisons cost less than one more step in the tree
 
 SMALLEST_RADIUS = 2.0**-53  # the centre of a smaller cell near 1 is no float
@@ -127,6 +128,8 @@ def search_for(breaks: np.ndarray) -> Search:
     is_deep = steps > np.sort(steps)[:-MAX_COMPARED].max(initial=1)
     if is_deep.any() and (whole := ExponentSearch.of(breaks)):
         return Search(whole, breaks[:0])
+    if _levels(breaks[~is_deep]).max() > MOST_DIGITS:
+        return Search(whole := ExponentSearch.of(breaks), breaks[:0] if whole else breaks[1:-1])
     tree = RadixSearch.of(breaks[~is_deep])
     return Search((tree.depth > 1 and ExponentSearch.of(breaks[~is_deep])) or tree, breaks[is_deep])
 

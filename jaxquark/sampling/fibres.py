@@ -13,7 +13,7 @@ from jaxquark.calling.calls import JAX_LENGTHS
 from jaxquark.calling.function import Function
 from jaxquark.domain.axes import AxisMap
 from jaxquark.formats.partition import DEGREE
-from jaxquark.frame.parameters import BREAK_BITS
+from jaxquark.frame.parameters import half_of
 from jaxquark.linalg.skeleton import Skeleton, new_directions
 from jaxquark.poly.quadrature import unit_gauss
 from jaxquark.poly.series import CellSeries, Points, Values, tensor_cells
@@ -345,7 +345,7 @@ def _ancestors(edges: np.ndarray, mesh: np.ndarray) -> list[np.ndarray]:
     cells = [(low, high - low, -1) for low, high in pairwise(edges.tolist())]
     for parent, (low, width, _) in enumerate(cells):  # the list grows
         if mesh[mesh.searchsorted(low, "right")] < low + width:
-            step = round(width / 2 * 2**BREAK_BITS) / 2**BREAK_BITS
+            step = float(half_of(low, width))
             cells += [(low, step, parent), (low + step, width - step, parent)]
     return list(map(np.array, zip(*cells)))
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxquark._util.arrays import along, module_of
 from jaxquark.domain.axes import Domain
 from jaxquark.formats.partition import DEGREE, halved, nodes
-from jaxquark.frame.parameters import on_grid_of_breaks
+from jaxquark.frame.parameters import half_of
 from jaxquark.poly.quadrature import legendre
 from jaxquark.poly.series import CellSeries, Points, Values, grid_points, tensor_cells
 from jaxquark.tree.functionals import modified_errors
@@ -75,7 +75,7 @@ def rounding_sq(spectra: Spectra, width: ByAxis, spacing: ByAxis) -> ByAxis:
     return spectra[..., 1] * (spacing / width) ** 2
 
 
-def can_split(width: ByAxis, spacing: ByAxis, level: int) -> Bool[Any, "cells axes"]:
+def can_split(width: ByAxis, spacing: ByAxis, level: Any) -> Bool[Any, "cells axes"]:
     """Whether the halves hold enough floats, and are of at most this level."""
     return (width >= 2 * FEWEST_FLOATS * spacing) & (width >= 2.0 ** (1 - level))
 
@@ -118,7 +118,7 @@ def node_points(low: Points, width: Points) -> Float[np.ndarray, "cells nodes ax
 def _halves(low: Points, width: Points, axis: int) -> tuple[Points, Points]:
     """Beside a break a cell is not dyadic. Its middle is then rounded, so that edges stay exact."""
     lows, widths = halved(low, width, np.full(len(low), axis))
-    step = on_grid_of_breaks(widths[::2, axis])
+    step = half_of(low[:, axis], width[:, axis])
     lows[1::2, axis] = low[:, axis] + step
     widths[::2, axis], widths[1::2, axis] = step, width[:, axis] - step
     return lows, widths

@@ -14,6 +14,7 @@ from jaxquark._util.arrays import cell_of
 from jaxquark.calling.function import Function
 from jaxquark.domain.axes import Domain
 from jaxquark.formats.partition import nodes
+from jaxquark.frame.parameters import finest_level
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling import interpolants, probes
@@ -127,7 +128,8 @@ class PatchSearch:
     def _can_split(self, axis: int, low: float, high: float) -> bool:
         cell = np.array([[low]]), np.array([[high]])
         spacing = interpolants.spacings(self.domain[axis : axis + 1], *cell)
-        return bool(interpolants.can_split(cell[1] - cell[0], spacing, self._levels[axis]).all())
+        level = finest_level(cell[1], self._levels[axis])
+        return bool(interpolants.can_split(cell[1] - cell[0], spacing, level).all())
 
     def _needs_fine_cells(self, point: np.ndarray, axis: int, t: float) -> bool:
         low = min(t // FINEST * FINEST, 1 - FINEST)

@@ -13,6 +13,7 @@ from jaxquark.calling.calls import JAX_LENGTHS
 from jaxquark.calling.function import Function
 from jaxquark.domain.axes import Domain
 from jaxquark.formats.partition import DEGREE
+from jaxquark.frame.parameters import finest_level
 from jaxquark.poly.series import CellSeries, Points, Values
 from jaxquark.sampling import check_points, interpolants
 from jaxquark.sampling.check_points import CheckPoints
@@ -300,7 +301,8 @@ class Sampler:
         return max(self._share * self._tolerance(f), self.floor * self.size(f)) ** 2
 
     def _can_split(self, f: Interpolant) -> np.ndarray:
-        return interpolants.can_split(f.width, self._spacings(f), self.limits.level)
+        level = finest_level(f.high, self.limits.level)
+        return interpolants.can_split(f.width, self._spacings(f), level)
 
     def _spacings(self, f: Interpolant) -> ByAxis:
         return interpolants.spacings(self.function.domain, f.low, f.low + f.width)

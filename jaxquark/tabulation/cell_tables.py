@@ -17,7 +17,7 @@ from jaxquark._util.precision import working_dtype
 from jaxquark.formats.synthesis import in_basis, split_boxes
 from jaxquark.formats.tables import MAX_INTERVALS
 from jaxquark.frame.hats import shifted_powers
-from jaxquark.frame.parameters import on_grid_of_breaks
+from jaxquark.frame.parameters import NEAR_ZERO, half_of
 from jaxquark.poly.mesh import SMALLEST_RADIUS
 from jaxquark.poly.pieces import chebyshev_analysis, from_chebyshev
 from jaxquark.poly.quadrature import legendre
@@ -90,10 +90,10 @@ def of_low_degree(
         limits = np.maximum(limits - rounding, ROUNDINGS * rounding) + np.finfo(float).tiny
         shares = (lost[:, :-1] / limits[:, None]).max(axis=2)
         cuts = shares[:, :-1] >= np.minimum(shares[:, :-1].max(axis=1, keepdims=True), 1)
-        cuts &= (shares[:, -1:] > 1) & (high - low > 2 * SMALLEST_RADIUS)
+        cuts &= (shares[:, -1:] > 1) & (high - low > 2 * SMALLEST_RADIUS * (high > NEAR_ZERO))
         stays = ~cuts.any(axis=1)
         done.append((boxes[stays], blocks[stays][:, *[slice(powers)] * f.axes]))
-        parent, halves = split_boxes(boxes, cuts, low + on_grid_of_breaks((high - low) / 2))
+        parent, halves = split_boxes(boxes, cuts, low + half_of(low, high - low))
         boxes, blocks = halves, _on_parts(blocks[parent], boxes[parent], halves)
     boxes, blocks = map(np.concatenate, zip(*done))
     cells = Tiling(boxes[..., 0], np.diff(boxes)[..., 0])
