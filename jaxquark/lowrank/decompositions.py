@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from jaxquark._util.arrays import along, real_columns, unfold
+from jaxquark._util.arrays import along, pad, real_columns, unfold
 from jaxquark.lowrank.cores import Core, advance, right_orthogonal, stacked
-from jaxquark.poly.series import CellSeries, Points
+from jaxquark.poly.series import CellSeries, Points, tensor_cells
 
 FIRST_RANK, MAX_RANK = 48, 384
 OVERSAMPLING = 10  # random directions beyond the rank, which make sure that none is missed
@@ -133,25 +133,21 @@ class Train(NamedTuple):
 
     @classmethod
     def total(cls, trains: Sequence["Train"]) -> "Train":
-        """The sum, whose ranks add up. Its functions have one degree."""
+        """The sum, whose ranks add up."""
         if len(trains) == 1:
             return trains[0]
         factors = []
         for own in zip(*(train.factors for train in trains)):
             mesh = np.unique(np.concatenate([u.meshes[0] for u in own]))
-            matrix = np.hstack([u.on_mesh(mesh).matrix for u in own])
-            factors.append(CellSeries.on_meshes([mesh], matrix))
+            series = [u.on_mesh(mesh).coefficients for u in own]
+            series = [pad(s, len(s), max(s.shape[1] for s in series)) for s in series]
+            factors.append(CellSeries(*tensor_cells([mesh]), np.concatenate(series, axis=2)))
         return cls(tuple(factors), tuple(stacked(*(train.cores for train in trains))))
 
-    def within(self, box: Float[np.ndarray, "axes 2"]) -> "Train":
-        """Its part on a box, as a function on the unit box."""
-        factors = []
-        for u, (low, high) in zip(self.factors, box):
-            u = u.on_mesh(np.union1d(u.meshes[0], [low, high]))
-            at, width = (u.low[:, 0] >= low) & (u.low[:, 0] < high), high - low
-            cells = (u.low[at] - low) / width, u.width[at] / width
-            factors.append(CellSeries(*cells, u.coefficients[at] / np.sqrt(width)))
-        return Train(tuple(factors), self.cores)
+    @classmethod
+    def constant(cls, values: Float[np.ndarray, " channels"], axes: int) -> "Train":
+        one = CellSeries.on_meshes([np.arange(2.0)], np.ones((1, 1)))
+        return cls((one,) * axes, (*[np.ones((1, 1, 1))] * (axes - 1), values[None, None]))
 
     def times(self, factors: Any) -> "Train":
         """With a factor for all channels, or one for each."""

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ from jaxquark.sampling.residual_norms import Largest, ToleranceFactors
 HIGHER = 4  # times the largest value that was known, from where the tolerance is set anew
 LOOK = 32  # evenly spread points for each axis, in the first look at a hole
 BESIDE = 2.0**-12  # of its side: how far from a hole it is checked
+MIDDLE = 0.618  # of a hole, but not where its singular point is: f there is its constant
 LIMITS = 8  # of f on the boundary, at the worst points
 
 
@@ -64,7 +64,8 @@ class Patch:
         self._memo = Memo(function, look, settings.budget.limits.samples)
         levels = -np.log2(tolerance.finest(box[:, 1]) / np.diff(box)[:, 0])
         self._search = PatchSearch(function, self.columns, levels.tolist())
-        self._look, self._floor, self._centre = look, 1.0, np.zeros(0)
+        self._look, self._floor = look, 1.0
+        self.suspects = look.points[:0]  # where holes are looked for before the cross starts
         self._factors = [
             ToleranceFactors((own.mesh - low) / (high - low), own.factors)
             for own, (low, high) in zip(tolerance.factors, box)
@@ -75,17 +76,21 @@ class Patch:
         """The patch for a hole. Its first look has what is known there."""
         function, (low, high) = FunctionOnBox(whole, box := self.on_whole(hole.box.T).T), hole.box.T
         ends = probes.ends(function.domain, PointwiseSampler.innermost)
-        points, extents = probes.small_look(LOOK * len(box), np.zeros((0, len(box))), ends)
+        centre = ((hole.centre - low) / (high - low))[None].clip(*ends)
+        points, extents = probes.small_look(LOOK * len(box), centre, ends)
         known = self.crossed.checks.take(is_in(hole.box, self.crossed.checks.points))
         points = np.r_[points, ((known.points - low) / (high - low)).clip(*ends)]
         extents = np.r_[extents, np.minimum(known.extents / (high - low), 1)]
         look = CheckPoints(points, extents, function(points))
         child = Patch(function, self._transform, self._tolerance, self._settings, box, look)
-        child._centre = (hole.centre - low) / (high - low)
+        child.suspects = centre
         return child
 
     def on_whole(self, points: Points) -> Points:
         return self.box[:, 0] + points * np.diff(self.box).T
+
+    def on_own(self, points: Points) -> Points:
+        return (points - self.box[:, 0]) / np.diff(self.box).T
 
     def columns(self, points: Points) -> Float[np.ndarray, "m channels"]:
         """The real values that the cross resolves."""
@@ -131,13 +136,12 @@ class Patch:
         )
 
     def confront(self, checks: CheckPoints) -> bool:
-        """Show the cross those points of the whole box that are its own, if there are any."""
-        low, width = self.box[:, 0], np.diff(self.box).T
-        own = CheckPoints((checks.points - low) / width, checks.extents / width, checks.values)
-        own = own.take(is_in(self.box, checks.points) & self._is_outside_holes(own.points))
-        if self._cross and len(own.points):
-            self._cross.confront(own)
-        return len(own.points) > 0
+        """Show the cross those points of the whole box that lie in this one, if there are any."""
+        points, extents, _ = checks.take(is_in(self.box, checks.points))
+        if self._cross and len(points := self.on_own(points)):
+            extents = extents / np.diff(self.box).T
+            self._cross.confront(CheckPoints(points, extents, self._filled(points)))
+        return len(points) > 0
 
     def allowance(self, share: float) -> Allowance:
         """A share of the least error that is allowed. Toward infinity it falls as dt/dx does."""
@@ -153,45 +157,34 @@ class Patch:
         return Allowance(share * self.crossed.level, factors, lengths)
 
     def _started(self) -> Cross:
-        if len(centre := self._centre):
-            self._centre = np.zeros(0)
-            with suppress(OutOfSamples):
-                self._search.inspect_at(centre)
+        suspects, self.suspects = self.suspects, self.suspects[:0]
+        with suppress(OutOfSamples):
+            for point in suspects:
+                if self._is_outside_holes(point[None])[0]:
+                    self._search.inspect_at(point)
         self._norm = Largest(self._search, self._shares, self._factors)
         limits, is_first = self._settings.budget.limits, bool(np.diff(self.box).min() == 1)
         limits = limits._replace(terms=limits.terms // IN_PATCHES, level=self._tolerance.level)
         finds_breaks = self._settings.finds_breaks and is_first
-        holes = self._norm.holes
-        look = reduce(
-            CheckPoints.join,
-            map(self._around, holes),
-            self._look._replace(values=self._look.points[:, :0]),
-        )
-        fills = self.columns(holes.mean(axis=2))
+        around = [self._around(hole.box) for hole in self._search.holes]
+        points, extents = map(np.concatenate, zip(self._look[:2], *around))
+        look = CheckPoints(points, extents, points[:, :0])
+        return Cross(self._memo, self._filled, look, self._norm, limits, finds_breaks)
 
-        def filled(points: Points) -> np.ndarray:
-            """A constant in each hole raises the ranks by only a few."""
-            values, is_outside = (
-                np.empty((len(points), fills.shape[1])),
-                self._is_outside_holes(points),
-            )
-            values[is_outside] = self.columns(points[is_outside])
-            for box, fill in zip(holes, fills):
-                values[is_in(box, points)] = fill
-            return values
+    def _filled(self, points: Points) -> np.ndarray:
+        """The columns, but a constant in each hole, which raises the ranks by only a few."""
+        points = points.copy()
+        for box in self._norm.holes:
+            points[is_in(box, points)] = box[:, 0] + np.diff(box).T * MIDDLE
+        return self.columns(points)
 
-        values = filled if len(holes) else self.columns
-        return Cross(self._memo, values, look, self._norm, limits, finds_breaks)
-
-    def _around(self, hole: Box) -> CheckPoints:
-        """Points beside the faces of a hole, where f is least smooth."""
-        axes, bounds = len(hole), np.array([[-BESIDE], [1 + BESIDE]])
-        local = probes.small_look(0, np.zeros((0, axes)), bounds)[0]
-        local = np.select([local == 0, local == 1], bounds[:, 0].tolist(), local)
-        points = hole[:, 0] + np.diff(hole).T * local
+    def _around(self, hole: Box) -> tuple[Points, Points]:
+        """Points and extents on both sides of the faces of a hole, where errors are largest."""
+        local = probes.small_look(0, np.zeros((0, len(hole))), np.arange(2.0))[0]
+        steps = BESIDE * (1.0 * (local == 1) - (local == 0))
+        points = hole[:, 0] + np.diff(hole).T * np.r_[local + steps, local - steps]
         points = points.clip(*probes.ends(self.function.domain, PointwiseSampler.innermost))
-        points = points[self._is_outside_holes(points)]
-        return CheckPoints(points, np.tile(np.diff(hole).T / 4, (len(points), 1)), points[:, :0])
+        return points, np.tile(np.diff(hole).T / 4, (len(points), 1))
 
     def _keep_look(self) -> None:
         assert self._cross

@@ -6,7 +6,7 @@ error.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
@@ -35,7 +35,7 @@ from jaxquark.lowrank.decompositions import Train
 from jaxquark.pointwise.assembly import USED
 from jaxquark.pointwise.patch import Patch
 from jaxquark.pointwise.tolerance import Slack
-from jaxquark.pointwise.train_factors import farthest, in_hats_and_bubbles, rounded
+from jaxquark.pointwise.train_factors import Joints, farthest, in_hats_and_bubbles, rounded
 from jaxquark.pointwise.train_tolerance import TrainTolerance
 from jaxquark.poly.series import Points
 from jaxquark.sampling import probes
@@ -46,9 +46,10 @@ from jaxquark.sampling.max_sampler import PointwiseSampler
 from jaxquark.sampling.pattern_search import climb
 from jaxquark.sampling.sizes import MORE_CELLS
 
-# Shares of the allowed error: for lower ranks, for hats and bubbles, and for the part of a patch
-# that the next one subtracts. The cross has its own.
-RANKS, TERMS, SUBTRACTED = 0.25, 0.2, 0.02
+RANKS, TERMS = 0.25, 0.2  # shares of the allowed error: for lower ranks, and for hats and bubbles
+LEVELLED = (
+    256  # points of a hole, at which the constant is found that the patches before have there
+)
 ROUNDS, TIGHTER = 3, 0.4
 LOWER = 32  # the floor goes down by this factor at a time
 SEARCHES = 16  # for the largest error, from the worst check points
@@ -139,6 +140,7 @@ class TrainBuild:
         self._root = Patch(
             self._function, self._transform, self.tolerance, self._settings, box, look
         )
+        self._root.suspects = self.tolerance.extremes
         is_open = self._lower_floor(least_floor)
         self._fill_holes(self._root, 1)
         for number in range(ROUNDS):
@@ -195,24 +197,33 @@ class TrainBuild:
         return self._limits.samples - self._function.samples - JAX_LENGTHS[-1]
 
     def _stored(
-        self, patch: Patch, before: Train | None, share: float
+        self, patch: Patch, before: Sequence[Callable], share: float
     ) -> Iterator[tuple[Expansion, Points]]:
         """What a patch and those within it add to the sum so far, and where they miss most."""
         (f, holes, _, error, status, _, _, tails), domain = patch.crossed, patch.function.domain
-        boxes = [hole.box for hole in holes]
+        boxes = np.reshape([hole.box for hole in holes], (len(holes), len(domain), 2))
         own_share = max(
             share, error / 2 * (status in GAVE_UP)
         )  # nearer to so poor a cross is no use
         allowance = patch.allowance(RANKS * own_share)
-        if before and own_share > 1 and farthest(f, before, allowance)[1] < allowance.error:
-            return
-        target = Train.total([f, before.times(-1)]) if before else f
-        fewer, peaks = rounded(target, allowance)
+        if before:
+            values = sum(
+                own(patch.on_whole(patch.crossed.checks.points[:LEVELLED])) for own in before
+            )
+            offset = Train.constant(
+                (np.max(values, axis=0) + np.min(values, axis=0)) / 2, len(domain)
+            )
+            if own_share > 1 and farthest(f, offset, allowance)[1] < allowance.error:
+                return
+            f = Train.total([f, offset.times(-1)])
+        fewer, peaks = rounded(f, allowance)
         pinned = (patch.box % 1 == 0) & self._settings.zero_boundary | [t.vanishes for t in tails]
-        allowance = patch.allowance(TERMS * own_share)
-        axes = in_hats_and_bubbles(fewer, allowance, domain, pinned.tolist(), boxes)
+        joints = list(
+            map(Joints, domain, pinned.tolist(), boxes.swapaxes(0, 1).reshape(len(domain), -1))
+        )
+        axes, others = in_hats_and_bubbles(fewer, patch.allowance(TERMS * own_share), joints, peaks)
         own = Train(tuple(axis.functions for axis in axes), fewer.cores)
-        peaks = peaks.clip(*probes.ends(domain, PointwiseSampler.innermost))
+        peaks = np.r_[peaks, others].clip(*probes.ends(domain, PointwiseSampler.innermost))
         lines = tuple(
             Space(
                 self._settings.frame,
@@ -225,14 +236,12 @@ class TrainBuild:
         masks = (tuple(jax.tree.map(lambda array: np.ones(array.shape, bool), blocks)),)
         space = TrainSpace(lines, masks, self._function.shape, self.tolerance.is_complex)
         yield Expansion(space.packed([blocks]), space), patch.on_whole(peaks)
-        total = Train.total([own, before]) if before else own
+        before = [*before, lambda points: own(patch.on_own(points))]
         for child in patch.children:
-            within = total.within((child.box - patch.box[:, :1]) / np.diff(patch.box))
-            within = rounded(within, child.allowance(SUBTRACTED * share))[0]
-            yield from self._stored(child, within, share)
+            yield from self._stored(child, before, share)
 
     def _assembled(self, share: float) -> tuple[Expansion, Points]:
-        parts, peaks = zip(*self._stored(self._root, None, share))
+        parts, peaks = zip(*self._stored(self._root, (), share))
         with eager_float64():
             return jax.device_get(as_patches(parts)), np.concatenate(peaks)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxquark._util.arrays import cell_of
 from jaxquark._util.precision import working_dtype
-from jaxquark.domain.axes import AxisMap, Domain, Warp
+from jaxquark.domain.axes import AxisMap, Warp
 from jaxquark.formats.interpolation import SAMPLES, interpolation_by
 from jaxquark.formats.partition import DEGREE
 from jaxquark.formats.synthesis import as_series
@@ -24,7 +24,6 @@ from jaxquark.pointwise import joining
 from jaxquark.pointwise.bisection import first_meshes
 from jaxquark.poly.quadrature import legendre
 from jaxquark.poly.series import CellSeries, Points
-from jaxquark.sampling.patch_search import Box
 from jaxquark.sampling.sampler import FLOOR
 
 PLACES = (
@@ -34,7 +33,7 @@ PEAK_OVER_MEAN = 3  # of the error of rounding, for each axis; the first guess a
 ROUNDS = 3
 SLICES = 256  # random lines along an axis, which show how much each of its functions counts
 HALVINGS = 3  # of cells whose power series would cancel
-PEAKS = 8  # of a patch's error, from which the verification searches
+PEAKS = 32  # of a patch's error, from which the verification searches
 
 Factors = Callable[[int, np.ndarray], np.ndarray]  # of the error, on the cells of an axis's mesh
 
@@ -45,6 +44,14 @@ class Allowance(NamedTuple):
     error: float
     factors: Factors
     lengths: Callable[[np.ndarray], np.ndarray]  # from the channels to one number
+
+
+class Joints(NamedTuple):
+    """Where the functions of an axis are zero, and where they may jump beside the breaks."""
+
+    side: AxisMap
+    pinned: Ends
+    cuts: np.ndarray
 
 
 class AxisTerms(NamedTuple):
@@ -76,8 +83,12 @@ def farthest(first: Train, second: Train, allowance: Allowance) -> tuple[Points,
     """Points where two trains differ most, and that distance."""
     apart = Train.total([first, second.times(-1)])
     found = ascend(_tables(apart, allowance), apart.cores, lambda _, at, f: allowance.lengths(f))
-    lines = ((u.low + u.width * PLACES).ravel() for u in apart.factors)
+    lines = _lines(apart)
     return np.stack([t[n] for t, n in zip(lines, found.indices[:PEAKS].T)], 1), found.scores[0]
+
+
+def _lines(f: Train) -> list[np.ndarray]:
+    return [(u.low + u.width * PLACES).ravel() for u in f.factors]
 
 
 def _tables(f: Train, allowance: Allowance) -> list[np.ndarray]:
@@ -90,20 +101,28 @@ def _tables(f: Train, allowance: Allowance) -> list[np.ndarray]:
 
 
 def in_hats_and_bubbles(
-    f: Train, allowance: Allowance, domain: Domain, pinned: Sequence[Ends], holes: Sequence[Box]
-) -> list[AxisTerms]:
-    """The functions of each axis, whose changes together stay within the allowance."""
-    tables, found = _tables(f, allowance), []
+    f: Train, allowance: Allowance, joints: Sequence[Joints], peaks: Points
+) -> tuple[list[AxisTerms], Points]:
+    """The functions of each axis within the allowance, and the points where f has changed most.
+
+    A function counts for as much as it does on random lines, and on those through the peaks.
+    """
+    tables, lines = _tables(f, allowance), _lines(f)
     at = np.random.default_rng(0).integers(list(map(len, tables)), size=(SLICES, len(tables)))
-    for axis, (u, own) in enumerate(zip(f.factors, slices(tables, f.cores, at))):
-        weights = allowance.lengths(own).max(axis=0) * len(domain) / allowance.error
-        u = _well_conditioned(
-            u.on_mesh(np.union1d(u.meshes[0], *first_meshes(domain[axis:][:1]))),
-            weights / len(domain),
+    for _ in range(ROUNDS):
+        at, axes = np.r_[at, np.transpose(list(map(cell_of, lines, peaks.T)))], []
+        for axis, (u, own) in enumerate(zip(f.factors, slices(tables, f.cores, at))):
+            weights = allowance.lengths(own).max(axis=0) / allowance.error
+            u = u.on_mesh(np.union1d(u.meshes[0], *first_meshes((joints[axis].side,))))
+            u = _well_conditioned(u, weights)
+            budgets = allowance.factors(axis, u.meshes[0])[:, None] / len(joints)
+            axes.append(_joined(u, weights, budgets, joints[axis]))
+        peaks, distance = farthest(
+            f._replace(factors=tuple(a.functions for a in axes)), f, allowance
         )
-        budgets, cuts = allowance.factors(axis, u.meshes[0])[:, None], [box[axis] for box in holes]
-        found.append(_joined(u, weights, budgets, domain[axis], pinned[axis], np.ravel(cuts)))
-    return found
+        if distance <= allowance.error:
+            break
+    return axes, peaks
 
 
 def _shapes(u: CellSeries) -> np.ndarray:
@@ -122,19 +141,13 @@ def _well_conditioned(u: CellSeries, weights: np.ndarray) -> CellSeries:
     return u
 
 
-def _joined(
-    u: CellSeries,
-    weights: np.ndarray,
-    budgets: np.ndarray,
-    side: AxisMap,
-    pinned: Ends,
-    cuts: np.ndarray,
-) -> AxisTerms:
+def _joined(u: CellSeries, weights: np.ndarray, budgets: np.ndarray, joints: Joints) -> AxisTerms:
     """They may jump at breaks and cuts. Any other vertex takes its value from the better cell."""
 
     def lengths(values: np.ndarray) -> np.ndarray:
         return abs(values) @ weights[:, None]
 
+    side, pinned, cuts = joints
     shapes, places = _shapes(u), np.union1d(side.knots, cuts % 1)
     places = places if side.warp is Warp.WRAP else places[places > 0]
     above = cell_of(u.meshes[0], places)

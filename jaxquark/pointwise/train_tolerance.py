@@ -23,6 +23,7 @@ from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.pattern_search import climb
+from jaxquark.sampling.probes import TOUCHING
 from jaxquark.sampling.residual_norms import ToleranceFactors
 from jaxquark.sampling.sizes import BLOCKS, PER_BLOCK, ByOutput, Extremes, SizeBounds
 
@@ -55,6 +56,8 @@ class TrainTolerance:
         usual = np.maximum(even.max(axis=0), SMALLEST)
         self.look = look
         peaks = self._climbed(lambda values: self.lengths(values) / usual)
+        self._lows = self._climbed(lambda values: usual / (self.lengths(values) + SMALLEST * usual))
+        self.extremes = np.r_[peaks, self._lows]  # a singular point is often among them
         moduli, known = self.lengths(self.look.values), self.look.values
         poles = peaks[self._are_poles(peaks, usual)] if self.norm.has_floor else peaks[:0]
         farthest = known[abs(known - known[0]).argmax(axis=0), np.arange(known.shape[1])]
@@ -114,7 +117,9 @@ class TrainTolerance:
         starts = self.look.take(
             np.unique(scores.argmax(axis=0)[np.argsort(-scores.max(0))[:STARTS]])
         )
-        starts = starts._replace(extents=np.minimum(starts.extents, 1 / 4))
+        starts = starts._replace(
+            extents=np.where(abs(starts.points - 0.5) < 0.5 - TOUCHING, starts.extents / 4, 1)
+        )
         available = min(self._available() // 10, len(self.look.points))
         domain = self._function.domain
         found = climb(self._values, lambda _, v: score(v).max(axis=1), starts, domain, available)
@@ -171,8 +176,7 @@ class TrainTolerance:
         is_clear = (signs * self.look.values).min(axis=0) > SMALLEST
         if not is_clear[is_wide].all():
             return None
-        lowest = self._climbed(lambda v: np.where(is_wide, self.largest / (abs(v) + SMALLEST), 0))
-        there, beside = signs * self._beside(lowest, np.array([0, FARTHER]))
+        there, beside = signs * self._beside(self._lows, np.array([0, FARTHER]))
         if self.is_complex or not (2 * there > beside.clip(SMALLEST))[:, is_wide].all():
             return None
         shifts, allowed = 2 * self.largest * ~is_wide, floors * self.highest / self.tol

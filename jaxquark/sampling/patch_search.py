@@ -77,7 +77,7 @@ class PatchSearch:
         point = point.clip(*self._ends)
         for axis, t in enumerate(point):
             if self._needs_fine_cells(point, axis, t) and not self._is_edge(axis, t):
-                return self._add(point, point, axis)
+                return self._add(self._least_smooth(point, axis), point, axis)
         return None
 
     def _add(self, centre: np.ndarray, point: np.ndarray, axis: int) -> None:
