@@ -275,10 +275,9 @@ class FunctionOnBox(Function):
     Its sides have the breaks of that part, and floats that lie as far apart as they do there.
     """
 
-    may_hide = False
-
     def __init__(self, whole: Function, box: np.ndarray) -> None:
         self._whole, self._low, self._width = whole, box[:, 0], box[:, 1] - box[:, 0]
+        self.may_hide = whole.may_hide
         self.shape, self.domain = whole.shape, tuple(map(_part_of, whole.domain, box))
 
     @property

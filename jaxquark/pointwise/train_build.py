@@ -71,8 +71,8 @@ def fit_train(
     transform, may_store_logarithm = transform or (lambda points, values: values), True
     while True:
         try:
-            build = TrainBuild(function, settings, look, transform, link)
-            floor, scaling = build.tolerance.least_floor(slack)
+            build = TrainBuild(function, settings, look, transform, slack, link)
+            floor, scaling = build.tolerance.least_floor()
             if scaling and may_store_logarithm:
                 may_store_logarithm = False
                 if fit := _of_logarithm(function, settings, build.tolerance.look, scaling):
@@ -120,13 +120,14 @@ class TrainBuild:
         settings: Settings,
         look: CheckPoints,
         transform: Transform,
+        slack: Slack | None,
         link: Link | None,
     ) -> None:
         self._function, self._settings, self._link = function, settings, link
         self._limits, self._floor, self._transform = settings.budget.limits, 1.0, transform
         sums = look._replace(values=transform(look.points, look.values))
         self.tolerance = TrainTolerance(
-            function, lambda t: transform(t, function(t)), settings, sums
+            function, lambda t: transform(t, function(t)), settings, sums, slack
         )
         self._look = look
 
@@ -306,6 +307,7 @@ class TrainBuild:
 
     def _allowed(self, points: Points, values: np.ndarray, floor: Any) -> np.ndarray:
         allowed = self.tolerance.allowed(self._root.outputs(values), floor)
+        allowed = np.maximum(allowed, self.tolerance.slack(points))
         return np.maximum(allowed, floor * self.tolerance.beside_poles(points))
 
     def _cause(self, found: Verified) -> Status:

@@ -97,7 +97,7 @@ def _tables(f: Train, allowance: Allowance) -> list[np.ndarray]:
         allowance.factors(n, u.meshes[0]) * np.sqrt(u.volume) for n, u in enumerate(f.factors)
     )
     series = (u.scaled(1 / own).coefficients for u, own in zip(f.factors, scales))
-    return [(legendre(PLACES, DEGREE) @ own).reshape(-1, own.shape[-1]) for own in series]
+    return [(legendre(PLACES, own.shape[1] - 1) @ own).reshape(-1, own.shape[-1]) for own in series]
 
 
 def in_hats_and_bubbles(
@@ -127,7 +127,7 @@ def in_hats_and_bubbles(
 
 def _shapes(u: CellSeries) -> np.ndarray:
     matrix = np.linalg.inv(hats.to_legendre(DEGREE + 1) / np.sqrt(2 * np.c_[: DEGREE + 1] + 1))
-    return matrix @ u.scaled(u.volume**-0.5).coefficients
+    return matrix[:, : u.coefficients.shape[1]] @ u.scaled(u.volume**-0.5).coefficients
 
 
 def _well_conditioned(u: CellSeries, weights: np.ndarray) -> CellSeries:

@@ -31,6 +31,7 @@ STARTS = 4  # outputs whose extreme values are searched for
 WIDE = 1e-3  # of the ceiling: for a lower floor a logarithm is tried first
 # By the bits of the mode, times the tightest tolerance: the least error that a floor aims at.
 ABOVE_ROUNDING = {32: 4, 64: 100}
+NOISE_POINTS = 1024  # of the look, at which the errors of the parts of a formula are read
 CORE = 64  # floats over tol: nearer to a pole, rounding a point changes f by more than is allowed
 GRADING = 2.0 ** -np.arange(1, 101)  # distances from a side, at which the rise to a pole is noted
 
@@ -47,6 +48,7 @@ class TrainTolerance:
         values: Callable[[Points], Values],
         settings: Settings,
         look: CheckPoints,
+        slack: Slack | None,
     ) -> None:
         self._function, self._values, self._settings = function, values, settings
         self.tol, self.norm = settings.budget.tol, settings.norm.of_sum
@@ -75,7 +77,12 @@ class TrainTolerance:
             self.ceiling = np.maximum(
                 self.ceiling, np.minimum(self._rounding / self.tol, self.sizes)
             )
-        self.highest = np.maximum(self.tol * self.ceiling, max(settings.budget.atol, SMALLEST))
+        self._slack, self._least = slack, np.full_like(usual, settings.budget.atol)
+        if slack:  # as far as it is not in proportion to f
+            noise = slack(points := look.points[:: -(-len(look.points) // NOISE_POINTS)])
+            noise = noise * (noise > self.tol * abs(values(points)))
+            self._least = np.maximum(self._least, np.quantile(noise, BULK, axis=0))
+        self.highest = np.maximum(self.tol * self.ceiling, np.maximum(self._least, SMALLEST))
         level = settings.budget.limits.level
         self.level = level if self.has_poles else with_deep_cells(level)
         self.factors = [self._rises(n, t) for n, t in enumerate(poles.T)] if len(poles) else []
@@ -85,6 +92,10 @@ class TrainTolerance:
         return np.maximum(
             self.tol * np.minimum(self.lengths(scaled), self.top / self.highest), floor
         )
+
+    def slack(self, points: Points) -> ByOutput | float:
+        """The error below which it is of no use to go."""
+        return self._slack(points) / self.highest if self._slack else 0
 
     def beside_poles(self, points: Points) -> ByOutput:
         """How far the floor rises toward a side with a pole, as f does."""
@@ -97,16 +108,12 @@ class TrainTolerance:
         core = CORE * np.finfo(float).eps * (origins + points) / (self.tol or 1)
         return np.maximum(core * self.has_poles, 2.0**-self.level)
 
-    def least_floor(self, slack: Slack | None) -> tuple[float, Scaling | None]:
+    def least_floor(self) -> tuple[float, Scaling | None]:
         """The floor below which none matters or helps, and a logarithm if that may do better."""
         if not self.norm.has_floor:
             return 1, None
-        wanted = np.maximum(self.tol * self._least_medians() / self.highest, 0)
-        wanted = np.maximum(wanted, self._settings.budget.atol / self.highest)
+        wanted = np.maximum(self.tol * self._least_medians(), self._least) / self.highest
         wanted, lowest = np.where(self.largest > 0, wanted, 1), self._rounding / self.highest
-        if slack:
-            noise, allowed = slack(self.look.points), self.tol * abs(self.look.values)
-            wanted = np.maximum(wanted, (noise * (noise > allowed)).max(axis=0) / self.highest)
         floors = np.minimum(np.maximum(wanted, lowest), 1)
         is_wide = wanted < np.clip(lowest, WIDE, 1 / BLOCKS)
         return float(floors.min()), self._logarithm(is_wide, floors) if is_wide.any() else None

@@ -85,7 +85,7 @@ class FunctionOnLine(Function):
         anchor: np.ndarray,
         cuts: np.ndarray,
     ) -> None:
-        self._cuts = cuts
+        self._cuts, self.may_hide = cuts, memo.function.may_hide
         self._memo, self._values, self.axis, self.anchor = memo, values, axis, anchor
         self.domain, self.samples = (memo.function.domain[axis],), 0
 

@@ -112,6 +112,8 @@ class PointwiseSampler(Sampler):
 
     def _contradictions_sq(self, f: Interpolant) -> ByAxis:
         weights = self.weights(f)
+        if not self.function.may_hide:  # its parts may step between their cells
+            return weights * self._residuals_sq(f, self.seen)
         return weights * self._beyond_rounding(f, super()._contradictions_sq(f) / weights)
 
     def _beyond_rounding(self, f: Interpolant, errors_sq: ByAxis) -> ByAxis:

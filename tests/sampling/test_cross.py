@@ -139,7 +139,7 @@ def test_an_interrupted_run_resumes_from_its_cache_with_workers(case, tmp_path):
     [("corner3", 2000), ("layer3", 700), ("root5", 1300), ("kinks6", 100), ("sum10", 520)],
 )
 def test_many_variables_with_edges_kinks_and_layers(name, numbers):
-    a = jq.approximate(MANY[name].f, MANY[name].domain)
+    a = jq.approximate(MANY[name].f, MANY[name].domain, norm="L2")
     error = relative_error(MANY[name], a, power=13)
     assert a.converged and error < 1.1e-6 and a.error < 2 * error
     assert a.size < numbers and a.samples < 20_000
@@ -153,7 +153,7 @@ def test_a_tight_tolerance_in_six_variables():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_random_function_of_many_variables_meets_the_tolerance_that_it_claims(seed):
     case, tol = many_case(seed)
-    a = jq.approximate(case.f, case.domain, tol=tol, atol=1e-300)
+    a = jq.approximate(case.f, case.domain, tol=tol, atol=1e-300, norm="L2")
     assert a.converged and relative_error(case, a, power=14) < 1.1 * tol
 
 
@@ -170,7 +170,7 @@ def test_a_peak_in_five_variables_is_found_if_it_is_named():
 def test_ranks_that_explode_end_with_a_true_error_and_name_their_axes():
     case = Case(lambda x, y, z: (x + z > 0.9) + y, ((),) * 3)
     with pytest.warns(jq.ConvergenceWarning, match="axes 0 and 2"):
-        a = jq.approximate(case.f, case.domain, max_samples=30_000)
+        a = jq.approximate(case.f, case.domain, max_samples=30_000, norm="L2")
     assert not a.converged and a.samples <= 30_000
     assert 0.5 < a.error / relative_error(case, a, power=14) < 2
 
@@ -192,7 +192,7 @@ def test_the_noise_level_ignores_a_singularity_and_a_jump(level):
 def test_a_cross_does_not_amplify_noise():
     case = Case(lambda x, y, z: np.exp(-x * y) + np.sin(x + z) / 2, ((),) * 3)
     with pytest.warns(jq.ConvergenceWarning, match="noise"):
-        a = jq.approximate(lambda *x: case.f(*x) + 1e-3 * noise(*x), case.domain)
+        a = jq.approximate(lambda *x: case.f(*x) + 1e-3 * noise(*x), case.domain, norm="L2")
     assert relative_error(case, a, power=12) < 4e-3 and a.samples < 15_000
 
 
@@ -216,6 +216,6 @@ def test_bad_options_are_refused_before_f_is_called(axes, options, message):
 @pytest.mark.parametrize(("name", "tol", "numbers"), [("franke", 1e-6, 300), ("layers", 1e-8, 250)])
 @pytest.mark.parametrize("sampling", ["thorough", "frugal"])
 def test_low_rank_in_two_variables(name, tol, numbers, sampling):
-    a = jq.approximate(BATTERY[name].f, tol=tol, low_rank=True, sampling=sampling)
+    a = jq.approximate(BATTERY[name].f, tol=tol, low_rank=True, norm="L2", sampling=sampling)
     assert isinstance(a, jq.TensorTrain) and a.size <= numbers
     assert true_error(BATTERY[name], a, order=10) < 1.1 * tol

@@ -1,6 +1,7 @@
 """Functions of three to ten variables, and an independent rule for the error of their fits."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -149,3 +150,32 @@ def relative_error(case: Case, approximant: Callable[..., np.ndarray], power: in
     exact = case.f(*points.T)
     misses = np.asarray(approximant(*points.T)) - exact
     return float(np.sqrt(weights @ misses**2 / (weights @ exact**2)))
+
+
+def judged_points(rough: tuple[tuple[float, ...], ...], count: int) -> np.ndarray:
+    """Even points, corners, faces, and points on and beside the lines through the rough places."""
+    random, axes = np.random.default_rng(0), len(rough)
+    even = random.random((count, axes))
+    ends = np.where(random.random((count, axes)) < random.random((count, 1)), even.round(), even)
+    places = np.transpose([random.choice(own or (np.nan,), count) for own in rough])
+    powers = random.uniform(0, 7.5, (count, 1)) ** 2 * random.choice([1, 1, 2, 0.5], (count, axes))
+    steps = 2**-powers * random.uniform(-1, 1, (count, axes)) * (random.random((count, axes)) < 0.8)
+    is_near = ~np.isnan(places) & (
+        random.random((count, axes)) < random.choice([0.5, 1], (count, 1))
+    )
+    kinds = [even, ends, *[np.where(is_near, places + steps, ends).clip(0, 1)] * 2]
+    return np.choose(np.c_[:count] % len(kinds), kinds)
+
+
+def local_error(case: Case, a: Any, count: int = 100_000) -> float:
+    """The largest error on the unit box, over |f| or the floor, but at most over f's range.
+
+    The local norm allows more, as it has the medians too.
+    """
+    points = judged_points(case.rough, count)
+    with np.errstate(all="ignore"):
+        exact = case.f(*points.T).reshape(count, -1)
+    points, exact = (own[np.isfinite(exact).all(axis=1)] for own in (points, exact))
+    misses = abs(np.asarray(a(*points.T)).reshape(exact.shape) - exact)
+    spread = np.hypot(np.ptp(exact.real, axis=0), np.ptp(exact.imag, axis=0))
+    return float(np.max(misses / np.maximum(np.minimum(abs(exact), spread), np.ravel(a.floor))))

@@ -29,8 +29,8 @@ def steep(x, y, z):
 
 
 @cache
-def train(f, tol=1e-9, **options):
-    return jq.approximate(f, [(0, 1)] * 4 if f is four else BOX, tol=tol, **options)
+def train(f, tol=1e-9, norm="L2", **options):
+    return jq.approximate(f, [(0, 1)] * 4 if f is four else BOX, tol=tol, norm=norm, **options)
 
 
 def scattered(domain, count=500):

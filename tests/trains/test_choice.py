@@ -75,7 +75,7 @@ def test_far_fewer_numbers_are_stored_than_dense_cores_have():
 
 
 def test_a_product_has_ranks_of_one_and_only_its_factors_numbers():
-    a = jq.approximate(lambda x, y, z: x * y**2 * z, BOX, tol=1e-10)
+    a = jq.approximate(lambda x, y, z: x * y**2 * z, BOX, tol=1e-10, norm="L2")
     assert (a.ranks, a.size) == ((1, 1), 6)
 
 
@@ -89,19 +89,19 @@ def test_pointwise_norms_hold_everywhere(f, norm):
 @pytest.mark.parametrize("most", [1, 12, 100])
 def test_max_terms_bounds_the_size_and_the_error_stays_true(most):
     with pytest.warns(jq.ConvergenceWarning, match=f"max_terms={most}"):
-        a = jq.approximate(coupled, BOX, tol=1e-7, max_terms=most)
+        a = jq.approximate(coupled, BOX, tol=1e-7, max_terms=most, norm="L2")
     assert a.size <= most and not a.converged
     assert l2_error(a, coupled) == pytest.approx(a.error, rel=0.05)
     assert a.error < {1: 1.01, 12: 0.6, 100: 0.02}[most]
 
 
 def test_zero_is_a_train_without_numbers():
-    a = jq.approximate(lambda x, y, z: 0 * x * y * z, BOX, atol=1e-9)
+    a = jq.approximate(lambda x, y, z: 0 * x * y * z, BOX, atol=1e-9, norm="L2")
     assert (a.size, a.converged, float(a(0.5, 0.5, 2)), float(a.norm())) == (0, True, 0, 0)
 
 
 def test_a_constant_takes_one_number_for_each_axis():
-    a = jq.approximate(lambda x, y, z: 0 * x * y * z - 3, BOX)
+    a = jq.approximate(lambda x, y, z: 0 * x * y * z - 3, BOX, norm="L2")
     assert a.size == 3 and a(0.5, 0.5, 2) == pytest.approx(-3)
 
 

@@ -162,7 +162,7 @@ def test_the_indices_of_sobols_g_function_with_a_large_mean():
 
 def test_indices_that_are_only_error_get_a_warning():
     with pytest.warns(UserWarning, match="no correct digit"):
-        jq.approximate(lambda *x: 1e6 + coupled(*x), BOX, tol=1e-4).sobol_indices()
+        jq.approximate(lambda *x: 1e6 + coupled(*x), BOX, tol=1e-4, norm="L2").sobol_indices()
     assert not np.any((0 * train(coupled, 1e-4) + 1).sobol_indices())
 
 

@@ -1,7 +1,8 @@
 """Does cross approximation ever claim a tolerance that it has missed? Random functions tell.
 
     python -m tests.trials.random_crosses frugal [count] [first seed]    one and two variables
-    python -m tests.trials.random_crosses many [count] [first seed]      three to six
+    python -m tests.trials.random_crosses many [count] [first seed]      three to six, in L2
+    python -m tests.trials.random_crosses local [count] [first seed]     the same, judged at points
 
 Interior peaks are at least as wide as the manual says that the first look needs. Layers and
 singularities on the boundary are of any width.
@@ -13,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from tests.support.battery import Case, true_error
-from tests.support.battery_many import relative_error
+from tests.support.battery_many import local_error, relative_error
 from tests.trials.random_functions import ORDER, Feature, judge, random_sum
 
 KINDS = "edge", "kink", "jump", "layer", "narrowing", "corner layer", "cone", "peak", "wave"
@@ -41,7 +42,7 @@ def feature(random: np.random.Generator, axes: int) -> Feature:
         if kind == "wave":
             return np.sin(frequency * sum(slopes[n] * x[n] for n in own) + power)
         if kind == "jump":
-            return np.cos(phase) * (offsets[0] > 0)
+            return np.cos(phase) * (offsets[0] >= 0)
         if kind == "narrowing":
             return np.exp(phase - abs(offsets[0]) / (thin**0.5 * (1e-9 + abs(offsets[-1]) ** 0.5)))
         if kind in ("layer", "corner layer"):
@@ -69,8 +70,11 @@ def main(which: str, count: int | None = None, first: int = 0) -> None:
     if which == "frugal":
         seeds = range(first, first + (count or 500))
         judge(frugal_case, seeds, partial(true_error, order=ORDER), sampling="frugal", norm="L2")
+    elif which == "many":
+        seeds = range(first, first + (count or 200))
+        judge(many_case, seeds, partial(relative_error, power=15), norm="L2")
     else:
-        judge(many_case, range(first, first + (count or 200)), partial(relative_error, power=15))
+        judge(many_case, range(first, first + (count or 200)), partial(local_error, count=20_000))
 
 
 if __name__ == "__main__":
