@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from jaxquark._util.precision import check_range
@@ -125,6 +126,7 @@ def approximate(
         max_candidates=max_candidates,
         max_level=max_level,
     )
+    settings = replace(settings, may_store_logarithm=True)
     owner = Owner(key_of(f, cache, cache_key), settings.budget.tol, settings.norm.is_by_output)
     with (
         stages(progress, "approximate", "" if settings.is_cross else IF_SLOW) as announce,

@@ -131,7 +131,7 @@ def first_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[leaders]
 
 
-def is_in(box: np.ndarray, points: np.ndarray) -> np.ndarray:
+def is_in(box: np.ndarray, points: np.ndarray) -> Any:
     """Which points lie in a part of the unit box. A face belongs to what is above it."""
     return ((points >= box[:, 0]) & ((points < box[:, 1]) | (box[:, 1] >= 1))).all(axis=1)
 

@@ -29,9 +29,8 @@ def close_fit(part: Operand, f: Callable[[Points], Values] | None = None) -> Ref
     """A plain sum for a derivative or a stored logarithm, or for an f that is as smooth as that."""
     function, space = part.function, part.function.space
     accuracy = part.uncertainty.accuracy or default_accuracy([space])
-    accuracy = (
-        accuracy._replace(norm="max") if accuracy.norm == "relative" or space.link else accuracy
-    )
+    if accuracy.norm == "relative" or space.link and accuracy.norm != "local":
+        accuracy = accuracy._replace(norm="max")
     with on_host():
         known = KnownFunction(f or function, space.domain, function.shape)
     is_train = not isinstance(space, Space)

@@ -98,6 +98,7 @@ def composed(
         uncertainties,
         max(part.noise for part in parts),
         has_steps=any(space.has_steps for space in spaces),
+        may_store_logarithm=any(space.link for space in spaces),
     )
     fit, uncertainty = refit(problem, tol)
     is_partial = bool(outer and outer.uncertainty.is_partial)

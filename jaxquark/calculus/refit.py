@@ -68,6 +68,7 @@ class RefitProblem(NamedTuple):
     noise: float = NOISE
     is_vague: bool = False  # whether it inherits so much somewhere that only a mean can tell
     has_steps: bool = False  # whether a part jumps between its cells, by about its error
+    may_store_logarithm: bool = False  # in the local norm, if it is a train
 
 
 class Refit(NamedTuple):
@@ -167,7 +168,7 @@ def _settings(
         resolution=RESOLUTION[min(len(domain), 2)],
         breaks=False if problem.is_smooth else None,
     )
-    return replace(settings, domain=domain)
+    return replace(settings, domain=domain, may_store_logarithm=problem.may_store_logarithm)
 
 
 def _possible(norm: str, problem: RefitProblem) -> str:

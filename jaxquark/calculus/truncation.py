@@ -135,12 +135,11 @@ def _pointwise(
     look = look_at(function, settings).join(
         CheckPoints(probes.points, probes.extents, sums(probes.points))
     )
-    slack = None if floor is None else lambda t: np.tile(own * np.ravel(floor), (len(t), 1))
+    has_floor = floor is not None and not space.link
+    slack = (lambda t: np.tile(own * np.ravel(floor), (len(t), 1))) if has_floor else None
     fit = fit_function(function, settings, look=look, slack=slack)
-    error, floor = (
-        known + (fit.outcome.error or 0),
-        np.maximum(floor, fit.outcome.floor) if slack else fit.outcome.floor,
-    )
+    error, found = known + (fit.outcome.error or 0), fit.outcome.floor
+    floor = np.maximum(floor, found) if has_floor else floor if space.link else found
     outcome = replace(fit.outcome, error=error, floor=floor)
     return fit._replace(space=replace(fit.space, link=space.link), outcome=outcome)
 

@@ -26,6 +26,7 @@ from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.pattern_search import climb
+from jaxquark.sampling.sampler import Transform
 
 SMALLEST = 1e-300  # below it f is losing digits to underflow, and counts as zero
 NEAR = 100  # times the level atol/tol: a function that comes so low may have roots
@@ -34,7 +35,6 @@ FARTHER = 2**12  # margins from a place; if f has doubled there, it tends to zer
 RESTARTS = 4  # after values that the link cannot take
 BISECTIONS = 50
 
-Transform = Callable[[Points, Values], Values]
 Fitter = Callable[[Settings, CheckPoints, Transform, Link | None], Fit]
 
 

@@ -110,6 +110,7 @@ class Settings:
     finds_breaks: bool
     is_cross: bool = False
     is_train: bool = False
+    may_store_logarithm: bool = False  # in the local norm, if it is a train
 
     @property
     def axes(self) -> int:

@@ -21,7 +21,7 @@ from jaxquark.formats.direct_sums import dense, on_terms
 from jaxquark.formats.format import Expansion, check_alike
 from jaxquark.formats.host_forms import leaf_series
 from jaxquark.formats.spaces import Space
-from jaxquark.frame import DEFAULT_FRAME, hats
+from jaxquark.frame import DEFAULT_FRAME, Frame, hats
 from jaxquark.frame.indices import INTEGRATED, MOST_INTEGRALS, Kind, as_rows, integrands, weights
 from jaxquark.frame.parameters import BREAK_BITS
 from jaxquark.poly.candidates import polynomials
@@ -71,16 +71,15 @@ def norms(space: Space, coefficients: Inexact[Array, "terms *outputs"]) -> Float
 @placed
 def constant(values: Any, like: Expansion) -> Expansion:
     """A constant with the frame, domain and outputs of another expansion."""
-    space, height = constant_terms(like.space)
+    space, height = constant_terms(like.space.frame, like.space.domain, like.space.has_leaves)
     shape = len(space), *like.coefficients.shape[1:]
     xp, (values,) = namespace(values), fetched(values)
     return Expansion(xp.broadcast_to(xp.asarray(values / height), shape), space)
 
 
-def constant_terms(like: Space) -> tuple[Space, float]:
-    """Terms whose sum is a constant, and that constant."""
-    frame, domain = like.frame, like.domain
-    if like.has_leaves:  # so that a sum has them too
+def constant_terms(frame: Frame, domain: Domain, in_hats: bool = False) -> tuple[Space, float]:
+    """Terms whose sum is a constant, and that constant. A sum with hats keeps its leaves."""
+    if in_hats:
         rows, height = (
             hats.rows_of(np.array([[0.0, 0, 1], [0, 1, 1]]), np.ones(2, int)).tolist(),
             1.0,

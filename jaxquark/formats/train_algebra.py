@@ -60,7 +60,7 @@ def contracted(train: Expansion, rows: Rows) -> Expansion:
     """
     (patches, rows), space = alike(_blocks(train), dict(rows)), train.space
     known = {axis: row for axis, row in rows.items() if isinstance(row, np.ndarray)}
-    values, ones = [], []
+    values, ones = list[Blocks](), list[Blocks]()
     for blocks, marks, used in zip(patches, _ones(train), space.used):
         if not values or all(row[:, used[axis]].any() for axis, row in known.items()):
             values.append(_absorbed(blocks, rows))
@@ -159,7 +159,8 @@ def as_patches(trains: Sequence[Expansion]) -> Expansion:
 @placed
 def constant(values: Any, space: TrainSpace) -> Expansion:
     """One number for all outputs, or one for each, as a train of rank one."""
-    lines, heights = zip(*map(constant_terms, space.lines))
+    terms = (constant_terms(space.frame, line.domain, line.has_leaves) for line in space.lines)
+    lines, heights = zip(*terms)
     cores = (np.full((1, len(line), 1), 1 / height) for line, height in zip(lines, heights))
     blocks = [TrainBlock(None, core.astype(working_dtype())) for core in cores]
     row = real_columns_of(namespace(values).broadcast_to(*fetched(values), (1, *space.outputs)))

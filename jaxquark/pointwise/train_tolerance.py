@@ -6,34 +6,47 @@ So the floor is to go down to the least median. A train that cannot get there st
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxquark._util.arrays import lengths
+from jaxquark._util.arrays import lengths, real_columns
 from jaxquark._util.precision import TIGHTEST_TOL
-from jaxquark.calling.function import Function
 from jaxquark.domain.link import Link
 from jaxquark.fitting.relative_norm import FARTHER, SMALLEST, Scaling
-from jaxquark.fitting.settings import Settings
-from jaxquark.frame.parameters import with_deep_cells
+from jaxquark.fitting.settings import LARGEST, MANY_RESOLUTION, Settings
+from jaxquark.frame.parameters import MAX_LEVEL, with_deep_cells
 from jaxquark.pointwise.bisection import FAINT
 from jaxquark.pointwise.poles import PROBES, UNBOUNDED
 from jaxquark.pointwise.tolerance import BULK, Slack
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
+from jaxquark.sampling.cross import as_columns
+from jaxquark.sampling.fibres import Memo, OutOfSamples
 from jaxquark.sampling.pattern_search import climb
 from jaxquark.sampling.probes import TOUCHING
 from jaxquark.sampling.residual_norms import ToleranceFactors
+from jaxquark.sampling.sampler import Transform
 from jaxquark.sampling.sizes import BLOCKS, PER_BLOCK, ByOutput, Extremes, SizeBounds
 
 STARTS = 4  # outputs whose extreme values are searched for
-WIDE = 1e-3  # of the ceiling: for a lower floor a logarithm is tried first
+HIGHER = 4  # times the largest value that was known, from where the tolerance is set anew
+WIDE = 1 / 256  # of the ceiling: for a lower floor a logarithm may do better
 # By the bits of the mode, times the tightest tolerance: the least error that a floor aims at.
 ABOVE_ROUNDING = {32: 4, 64: 100}
 NOISE_POINTS = 1024  # of the look, at which the errors of the parts of a formula are read
 CORE = 64  # floats over tol: nearer to a pole, rounding a point changes f by more than is allowed
-GRADING = 2.0 ** -np.arange(1, 101)  # distances from a side, at which the rise to a pole is noted
+
+
+class Logarithm(NamedTuple):
+    """How it is stored, the floor that it gives, and whether rounding keeps a sum far from that."""
+
+    scaling: Scaling
+    floor: ByOutput
+    is_needed: bool
 
 
 class TrainTolerance:
@@ -44,58 +57,73 @@ class TrainTolerance:
 
     def __init__(
         self,
-        function: Function,
-        values: Callable[[Points], Values],
+        memo: Memo,
+        transform: Transform,
         settings: Settings,
         look: CheckPoints,
         slack: Slack | None,
     ) -> None:
-        self._function, self._values, self._settings = function, values, settings
-        self.tol, self.norm = settings.budget.tol, settings.norm.of_sum
-        self.lengths, self.is_complex = settings.norm.lengths, np.iscomplexobj(look.values)
-        even = self.lengths(look.values[(look.extents == 1).all(axis=1)])
-        even = even if len(even) else self.lengths(look.values)
+        self._memo, self._transform, self._slack, budget = memo, transform, slack, settings.budget
+        self.settings, self.tol, self.norm = settings, budget.tol, settings.norm.of_sum
+        self.look = look._replace(values=transform(look.points, look.values))
+        judged, is_even = settings.norm.lengths, (look.extents == 1).all(axis=1)
+        even = judged(self.look.values[is_even if is_even.any() else slice(None)])
         usual = np.maximum(even.max(axis=0), SMALLEST)
-        self.look = look
-        peaks = self._climbed(lambda values: self.lengths(values) / usual)
-        self._lows = self._climbed(lambda values: usual / (self.lengths(values) + SMALLEST * usual))
+        peaks = self._climbed(lambda values: judged(values) / usual)
+        self._lows = self._climbed(lambda values: usual / (judged(values) + SMALLEST * usual))
         self.extremes = np.r_[peaks, self._lows]  # a singular point is often among them
-        moduli, known = self.lengths(self.look.values), self.look.values
-        poles = peaks[self._are_poles(peaks, usual)] if self.norm.has_floor else peaks[:0]
-        farthest = known[abs(known - known[0]).argmax(axis=0), np.arange(known.shape[1])]
-        spread = self.lengths(known - farthest).max(axis=0)
-        self.largest, self.has_poles = moduli.max(axis=0), len(poles) > 0
-        seen = Extremes(
-            self.largest, spread, lengths(moduli).max(), np.quantile(even, BULK, axis=0)
-        )
-        bounds = SizeBounds.of(self.norm, seen, self.tol, settings.budget.precision.dtype)
-        self.top, self.ceiling, _ = bounds.beside_poles(seen.size) if len(poles) else bounds
-        self.sizes = seen.size if len(poles) else self.largest  # of f as a whole
-        bits = settings.budget.precision.bits
+        poles = peaks[:0]
+        with suppress(OutOfSamples):
+            poles = peaks[self._are_poles(peaks, usual)] if self.norm.has_floor else poles
+        values, self.has_poles = self.look.values, len(poles) > 0
+        self.is_complex, self.largest = np.iscomplexobj(values), judged(values).max(axis=0)
+        farthest = values[abs(values - values[0]).argmax(axis=0), np.arange(values.shape[1])]
+        spread, longest = judged(values - farthest).max(axis=0), lengths(abs(values)).max()
+        seen = Extremes(self.largest, spread, longest, np.quantile(even, BULK, axis=0))
+        bounds = SizeBounds.of(self.norm, seen, self.tol, budget.precision.dtype)
+        self._top, ceiling, _ = bounds.beside_poles(seen.size) if self.has_poles else bounds
+        self.sizes = seen.size if self.has_poles else self.largest  # of f as a whole
+        bits = budget.precision.bits
         self._rounding = ABOVE_ROUNDING[bits] * TIGHTEST_TOL[bits] * self.sizes
         if self.norm.has_floor:  # a train loses more of an offset than a tree does
-            self.ceiling = np.maximum(
-                self.ceiling, np.minimum(self._rounding / self.tol, self.sizes)
-            )
-        self._slack, self._least = slack, np.full_like(usual, settings.budget.atol)
-        if slack:  # as far as it is not in proportion to f
-            noise = slack(points := look.points[:: -(-len(look.points) // NOISE_POINTS)])
-            noise = noise * (noise > self.tol * abs(values(points)))
-            self._least = np.maximum(self._least, np.quantile(noise, BULK, axis=0))
-        self.highest = np.maximum(self.tol * self.ceiling, np.maximum(self._least, SMALLEST))
-        level = settings.budget.limits.level
-        self.level = level if self.has_poles else with_deep_cells(level)
-        self.factors = [self._rises(n, t) for n, t in enumerate(poles.T)] if len(poles) else []
+            ceiling = np.maximum(ceiling, np.minimum(self._rounding / self.tol, self.sizes))
+        self._least = np.maximum(budget.atol, self._noise())
+        self.highest = np.maximum(self.tol * ceiling, np.maximum(self._least, SMALLEST))
+        self.level = budget.limits.level if self.has_poles else with_deep_cells(budget.limits.level)
+        self.factors: list[ToleranceFactors] = []  # by which the floor rises along each axis
+        with suppress(OutOfSamples):
+            self.factors = [self._rises(n, t) for n, t in enumerate(poles.T) if self.has_poles]
 
-    def allowed(self, scaled: Values, floor: float) -> ByOutput:
-        """The error where f has these values, both in units of `highest`."""
-        return np.maximum(
-            self.tol * np.minimum(self.lengths(scaled), self.top / self.highest), floor
-        )
+    @property
+    def is_frugal(self) -> bool:
+        return self.settings.resolution < MANY_RESOLUTION
 
-    def slack(self, points: Points) -> ByOutput | float:
-        """The error below which it is of no use to go."""
-        return self._slack(points) / self.highest if self._slack else 0
+    @property
+    def least_floor(self) -> float:
+        """That below which no floor matters or helps."""
+        return float(self._floors.min())
+
+    def columns(self, points: Points, values: Values) -> np.ndarray:
+        """Values of f as real numbers in these units. Far larger ones are a `Surprise`."""
+        scaled = self._transform(points, values) / self.highest
+        most: Any = np.maximum(HIGHER * self.largest / self.highest, 1)
+        most = np.inf if self.has_poles or not self.tol else most
+        return as_columns(points, values, scaled, self.is_complex, most).clip(-LARGEST, LARGEST)
+
+    def lengths_of(self, columns: np.ndarray) -> ByOutput:
+        """What is judged of real columns."""
+        values = real_columns(columns).view(complex) if self.is_complex else columns
+        return self.settings.norm.lengths(values)
+
+    def allowed(self, columns: np.ndarray, floor: Any) -> ByOutput:
+        """The error where f has these values."""
+        sizes = np.minimum(self.lengths_of(columns), self._top / self.highest)
+        return np.maximum(self.tol * sizes, floor)
+
+    def allowed_at(self, points: Points, columns: np.ndarray, floor: Any) -> ByOutput:
+        """The same, with what a pole or the parts of a formula excuse at these points."""
+        slack = self._slack(points) / self.highest if self._slack else 0
+        return np.maximum(self.allowed(columns, floor * self.beside_poles(points)), slack)
 
     def beside_poles(self, points: Points) -> ByOutput:
         """How far the floor rises toward a side with a pole, as f does."""
@@ -104,42 +132,70 @@ class TrainTolerance:
 
     def finest(self, points: Points) -> Points:
         """The narrowest cells that are of use. At a pole, rounding a point sets a limit."""
-        origins = np.array([abs(side.origin) for side in self._function.domain])
+        origins = np.array([abs(side.origin) for side in self._memo.function.domain])
         core = CORE * np.finfo(float).eps * (origins + points) / (self.tol or 1)
         return np.maximum(core * self.has_poles, 2.0**-self.level)
 
-    def least_floor(self) -> tuple[float, Scaling | None]:
-        """The floor below which none matters or helps, and a logarithm if that may do better."""
-        if not self.norm.has_floor:
-            return 1, None
-        wanted = np.maximum(self.tol * self._least_medians(), self._least) / self.highest
-        wanted, lowest = np.where(self.largest > 0, wanted, 1), self._rounding / self.highest
-        floors = np.minimum(np.maximum(wanted, lowest), 1)
-        is_wide = wanted < np.clip(lowest, WIDE, 1 / BLOCKS)
-        return float(floors.min()), self._logarithm(is_wide, floors) if is_wide.any() else None
+    def logarithm(self) -> Logarithm | None:
+        """That for outputs of a wide range without roots. Any others are shifted far from zero."""
+        is_wide, values = self._wanted < WIDE, self.look.values
+        if self.is_complex or self.has_poles or not (is_wide.any() and self.largest.all()):
+            return None
+        signs = np.where(values.max(axis=0) > 0, 1, -1)
+        least = (signs * values).min(axis=0)
+        if (least <= SMALLEST)[is_wide].any() or self._memo.available < 100:
+            return None
+        there, beside = abs(self._beside(self._lows, np.array([0, FARTHER])))
+        if (2 * there < beside)[:, is_wide].any():
+            return None
+        is_shifted = ~is_wide & (least < self.largest * WIDE)
+        floors = np.where(
+            is_shifted, self._floors * self.highest / self.tol, np.minimum(least, self._top)
+        )
+        shifts = 2 * self.largest * is_shifted
+        unit = (np.where(is_shifted, floors, self._top) / (self.largest + shifts)).min()
+        is_needed = bool(np.any(self._wanted < self._floors / HIGHER))
+        return Logarithm(Scaling(Link.of(signs, -signs * shifts), float(unit)), floors, is_needed)
+
+    @cached_property
+    def _wanted(self) -> ByOutput:
+        """The floor of each output, if rounding did not matter."""
+        wanted = np.ones_like(self.highest)
+        with suppress(OutOfSamples):
+            if self.norm.has_floor:
+                wanted = np.maximum(self.tol * self._least_medians(), self._least) / self.highest
+        return np.where(self.largest > 0, wanted, 1)
+
+    @property
+    def _floors(self) -> ByOutput:
+        return np.minimum(np.maximum(self._wanted, self._rounding / self.highest), 1)
+
+    def _values(self, points: Points) -> Values:
+        return self._transform(points, self._memo(points))
+
+    def _noise(self) -> ByOutput | float:
+        """What the parts of a formula bring on most of the box, unless it is in proportion to f."""
+        if not self._slack:
+            return 0
+        points, _, values = (a[:: -(-len(a) // NOISE_POINTS)] for a in self.look)
+        noise = self._slack(points)
+        return np.quantile(noise * (noise > self.tol * abs(values)), BULK, axis=0)
 
     def _climbed(self, score: Callable[[Values], ByOutput]) -> Points:
-        """The maxima of some outputs' scores. They join the look."""
-        scores = score(self.look.values)
-        starts = self.look.take(
-            np.unique(scores.argmax(axis=0)[np.argsort(-scores.max(0))[:STARTS]])
-        )
-        starts = starts._replace(
-            extents=np.where(abs(starts.points - 0.5) < 0.5 - TOUCHING, starts.extents / 4, 1)
-        )
-        available = min(self._available() // 10, len(self.look.points))
-        domain = self._function.domain
+        """The maxima of some outputs' scores, which join the look. A corner may move to another."""
+        scores, domain = score(self.look.values), self._memo.function.domain
+        highest = scores.argmax(axis=0)[np.argsort(-scores.max(axis=0))[:STARTS]]
+        starts = self.look.take(np.unique(highest))
+        reach = np.where(abs(starts.points - 0.5) < 0.5 - TOUCHING, starts.extents / 4, 1)
+        starts, available = starts._replace(extents=reach), self._memo.available // 10
+        available = min(available, len(self.look.points))
         found = climb(self._values, lambda _, v: score(v).max(axis=1), starts, domain, available)
-        self.look = self.look.join(found)
-        self.is_complex |= np.iscomplexobj(found.values)
+        self.look = self.look.join(found._replace(extents=np.minimum(reach, 1 / 4)))
         return found.points
-
-    def _available(self) -> int:
-        return self._settings.budget.limits.samples - self._function.samples
 
     def _beside(self, points: Points, steps: np.ndarray) -> Values:
         """The values so many margins further inside, by step and point."""
-        margins = np.array([side.margin for side in self._function.domain])
+        margins = np.array([side.margin for side in self._memo.function.domain])
         inward = margins * np.sign(0.51 - points) * (1 + lattice(2, len(margins))[1])
         moved = points + np.multiply.outer(steps, inward)
         return self._values(moved.reshape(-1, len(margins))).reshape(*moved.shape[:2], -1)
@@ -147,16 +203,15 @@ class TrainTolerance:
     def _are_poles(self, peaks: Points, usual: ByOutput) -> np.ndarray:
         """Whether f changes ever faster toward each point, or as fast."""
         changes = abs(np.diff(self._beside(peaks, PROBES), axis=0))
-        grows = (changes[:-1] >= UNBOUNDED * changes[1:]).all(axis=0) & (
-            changes[-1] > FAINT * usual
-        )
-        is_far = np.isinf(self._function.domain) & (abs(peaks[..., None] - [0, 1]) < 1e-9)
-        return grows.any(axis=1) & ~is_far.any(axis=(1, 2))
+        grows = (changes[:-1] >= UNBOUNDED * changes[1:]).all(axis=0)
+        is_far = np.isinf(self._memo.function.domain) & (abs(peaks[..., None] - [0, 1]) < 1e-9)
+        return (grows & (changes[-1] > FAINT * usual)).any(axis=1) & ~is_far.any(axis=(1, 2))
 
     def _rises(self, axis: int, poles: np.ndarray) -> ToleranceFactors:
         """The size of f over the ceiling along an axis, as far as two lines share it."""
-        places = np.add.outer(np.r_[0, 1, poles], np.r_[-GRADING, GRADING])
-        mesh, axes = np.unique(places.clip(0, 1)), np.arange(self._settings.axes)
+        distances = 2.0 ** -np.arange(1, 2 * MAX_LEVEL)
+        places = np.add.outer(np.r_[0, 1, poles], np.r_[-distances, distances])
+        mesh, axes = np.unique(places.clip(0, 1)), np.arange(self.settings.axes)
         middles, lines = (mesh[1:] + mesh[:-1]) / 2, 0.1 + 0.8 * lattice(2, len(axes))
         values = (self._values(np.where(axes == axis, middles[:, None], line)) for line in lines)
         sizes = np.min([self.tol * abs(own) / self.highest for own in values], axis=(0, 2))
@@ -164,28 +219,10 @@ class TrainTolerance:
 
     def _least_medians(self) -> ByOutput:
         """For each output, the least size around a few points where f is small."""
-        points, _, values = self.look
-        moduli, axes = abs(values), self._settings.axes
-        order = np.argsort(moduli.min(axis=0) / np.maximum(self.ceiling, SMALLEST))
-        lowest = np.unique(moduli.argmin(axis=0)[order[: STARTS * STARTS]])
+        points, moduli, axes = self.look.points, abs(self.look.values), self.settings.axes
+        order = np.argsort(moduli.min(axis=0) / self.highest)
+        lowest = np.unique(moduli.argmin(axis=0)[order[: STARTS**2]])
         low, high = ((points[lowest, None] + s / BLOCKS).clip(0, 1) for s in (-1, 1))
         near = (low + (high - low) * lattice(2 * PER_BLOCK, axes)).reshape(-1, axes)
-        if len(near) > self._available() // 10:
-            return self.ceiling
-        around = abs(self._values(near)).reshape(len(lowest), -1, values.shape[1])
+        around = abs(self._values(near)).reshape(len(lowest), -1, moduli.shape[1])
         return np.maximum(np.median(around, axis=1), moduli[lowest]).min(axis=0)
-
-    def _logarithm(self, is_wide: np.ndarray, floors: ByOutput) -> Scaling | None:
-        """That for outputs of a wide range without roots. Any others are shifted far from zero."""
-        if self.is_complex or self.has_poles or not self.largest.all():
-            return None
-        signs = np.where(self.look.values.max(axis=0) > 0, 1, -1)
-        is_clear = (signs * self.look.values).min(axis=0) > SMALLEST
-        if not is_clear[is_wide].all():
-            return None
-        there, beside = signs * self._beside(self._lows, np.array([0, FARTHER]))
-        if self.is_complex or not (2 * there > beside.clip(SMALLEST))[:, is_wide].all():
-            return None
-        shifts, allowed = 2 * self.largest * ~is_wide, floors * self.highest / self.tol
-        units = np.where(is_wide, self.top / self.largest, allowed / (3 * self.largest))
-        return Scaling(Link.of(signs, -signs * shifts), float(units.min()))

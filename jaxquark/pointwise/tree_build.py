@@ -15,7 +15,7 @@ from jaxquark.fitting import pipeline
 from jaxquark.fitting.cell_source import look_at
 from jaxquark.fitting.cross_source import source_for
 from jaxquark.fitting.pipeline import Fit
-from jaxquark.fitting.relative_norm import Transform, fit_relative
+from jaxquark.fitting.relative_norm import fit_relative
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.interpolation import SAMPLES
 from jaxquark.pointwise import evidence
@@ -27,7 +27,7 @@ from jaxquark.pointwise.train_build import fit_train
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.edges import EdgeDetector, Searches
-from jaxquark.sampling.sampler import RESOLUTION
+from jaxquark.sampling.sampler import RESOLUTION, Transform
 from jaxquark.sampling.sizes import BLOCKS, median_points
 
 RESERVE = 0.1  # share of the samples that growth leaves to verification

@@ -83,7 +83,9 @@ class PatchSearch:
     def _add(self, centre: np.ndarray, point: np.ndarray, axis: int) -> None:
         """The hole around a centre, joined with those that it touches. It holds the point too."""
         is_local = self._is_rough(np.tile(centre, (len(centre), 1)), self._axes)
-        axes = {axis} | {n for n in np.flatnonzero(is_local) if not self._is_edge(n, centre[n])}
+        axes = {axis} | {
+            n for n in np.flatnonzero(is_local).tolist() if not self._is_edge(n, centre[n])
+        }
         box = _around([_window(point), *(self._extent(centre, n) for n in axes)])
         while touching := [n for n, (own, _) in enumerate(self.holes) if _touch(box, own)]:
             box = _around([box, self.holes.pop(touching[0]).box])

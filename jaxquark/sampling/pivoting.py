@@ -48,7 +48,7 @@ class Bond:
         candidates = joined(earlier, nodes[:, None])
         if not earlier.shape[1]:  # the fibres of the first axis are its columns
             self.prefixes, self.core = candidates, np.eye(len(nodes))[None]
-        elif not np.array_equal(candidates, self._candidates):
+        elif not (len(candidates) and np.array_equal(candidates, self._candidates)):
             rows = dict(zip(keys(self._candidates), range(len(self._candidates))))
             at = np.array([rows.get(key, -1) for key in keys(candidates)], int)
             columns = np.empty((len(at), self._columns.shape[1]))

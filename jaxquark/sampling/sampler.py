@@ -1,7 +1,7 @@
 """Adaptive sampling: split the cells of an interpolant until it resolves the function."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -39,6 +39,8 @@ SUSPECT, DEEP = 1e-4, 2.0**-10
 LEAST_RESERVE = 40  # samples for verification, however small the budget
 SEARCHING = 0.2  # share of the last samples that fresh points leave to the search for the worst
 PACE = 1 / 3  # share of the spare samples for one round, so the last go where they help most
+
+Transform = Callable[[Points, Values], Values]
 
 
 class Resolved(NamedTuple):
@@ -129,7 +131,7 @@ def _shuffled_look(resolution: int, places: tuple, axes: int) -> tuple[Points, P
 class Sampler:
     """Resolves a function in L2. Values are divided by `scale`, so that their squares are safe.
 
-    It adds the breaks that it finds to the function's domain.
+    It adds the breaks that it finds to the function's domain. `transform` is applied to all values.
     The first cells are those of `meshes`, or else the segments.
     A sampler for another norm overrides how errors are weighted and summed.
     """
@@ -144,10 +146,12 @@ class Sampler:
         look: CheckPoints,
         limits: Limits,
         finds_breaks: bool = False,
+        transform: Transform | None = None,
         meshes: Sequence[np.ndarray] = (),
     ) -> None:
         self.function, self.limits = function, limits
-        values, axes = look.values, len(function.domain)
+        self._transform = transform or (lambda points, values: values)
+        values, axes = self._transform(look.points, look.values), len(function.domain)
         self.scale = 2.0 ** (math.frexp(np.abs(values).max())[1] - 1)
         self.seen = look._replace(values=values / self.scale)
         self.interpolant = Interpolant.on_grid(self, meshes or function.edges)
@@ -157,7 +161,7 @@ class Sampler:
         self.edges = EdgeDetector(function, self) if finds_breaks else None
 
     def __call__(self, points: Points) -> Values:
-        return self.function(points) / self.scale
+        return self._transform(points, self.function(points)) / self.scale
 
     @property
     def available(self) -> int:

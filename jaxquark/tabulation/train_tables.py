@@ -74,20 +74,23 @@ def table_of_train(
     if norm.has_floor and not plan.link and outcome.floor is not None:
         floors = np.ravel(outcome.floor).repeat(1 + plan.space.is_complex)
         units = np.where(floors > 0, floors, size) / size
-    parts, tables = plan.space.parted(coefficients.astype(float)), []
+    parts, tables = (
+        plan.space.parted(coefficients.astype(float)),
+        list[tuple[np.ndarray, TrainTable]](),
+    )
     for own, space in parts:
         fit, share = HostTrain.of(space, own), norm.share(len(parts) - 1 if tables else 1)
         goal = Goal(tol, outcome, norm, size, share * norm.share(min(len(parts), 2)))
         if norm.is_pointwise:
             axes = _by_halving(fit, goal, units)
         else:
-            axes = _by_projection(fit, *space.blocks(own), space.domain, goal)
+            axes = _by_projection(fit, space.blocks(own)[0], space.domain, goal)
         tables.append(_entries(TrainFormat(space, plan.outside), own, axes))
     if len(tables) == 1:
         return tables[0]
     with jax.enable_x64(True):
         entries, space = as_patches([table.expanded(entries) for entries, table in tables])
-        entries, space = stored(*[space.blocks(entries)] * 2, space)
+        entries, space = stored(blocks := space.blocks(entries), blocks, space)
     return np.asarray(entries), PatchTable(space, plan.outside)
 
 
