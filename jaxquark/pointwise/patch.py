@@ -1,5 +1,6 @@
 """One patch of a train in a pointwise norm: a cross on its box, which leaves holes to others."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -69,7 +70,7 @@ class Patch:
         """`memo` has f on the box. Holes are looked for at the `suspects` before a cross starts."""
         self.function, self.tolerance, self.box = memo.function, tolerance, box
         self._memo, self._look, self._suspects, self._floor = memo, look, suspects, 1.0
-        levels = -np.log2(tolerance.finest(box[:, 1]) / np.diff(box)[:, 0])
+        levels = tolerance.level + np.log2(np.diff(box)[:, 0])
         self._search = PatchSearch(self.function, self.columns, levels.tolist())
         self._factors = [
             ToleranceFactors((own.mesh - low) / (high - low), own.factors)
@@ -77,6 +78,7 @@ class Patch:
         ]
         self._cross: Cross | None = None
         self.children: list[Patch] = []
+        self.cores: list[Box] = []  # holes that are too near to a pole for a patch
 
     @property
     def available(self) -> int:
@@ -95,6 +97,8 @@ class Patch:
 
     def columns(self, points: Points) -> Columns:
         """The real values that a cross resolves."""
+        if len(self.tolerance.slabs):
+            points = self._on_own(self.tolerance.outside_slabs(self._on_whole(points)))
         return self.tolerance.columns(self._on_whole(points), self._memo(points))
 
     def resolved(self, floor: float, share: float, samples: int | None = None) -> Crossed:
@@ -143,9 +147,13 @@ class Patch:
     def fill_holes(self, whole: Function, floor: float, share: float) -> None:
         """Give each hole a patch, and so on, as far as the samples go."""
         known, self.children = {child.box.tobytes(): child for child in self.children}, []
+        self.cores = []
         for hole in self.crossed.holes:
+            if self.tolerance.is_core(box := self._on_whole(hole.box.T).T):
+                self.cores.append(box)
+                continue
             with suppress(OutOfSamples):
-                if not (child := known.get(self._on_whole(hole.box.T).T.tobytes())):
+                if not (child := known.get(box.tobytes())):
                     child = self._child(whole, hole)
                     child.crossed = child.resolved(floor, share)
                 self.children.append(child)
@@ -222,7 +230,8 @@ class Patch:
             self.tolerance.settings,
         )
         limits = settings.budget.limits._replace(level=self.tolerance.level)
-        limits = limits._replace(terms=limits.terms // IN_PATCHES)
+        outputs = min(math.prod(self.function.shape), IN_PATCHES // 2)  # they fill the last core
+        limits = limits._replace(terms=limits.terms // IN_PATCHES * outputs)
         finds_breaks = settings.finds_breaks and bool(np.diff(self.box).min() == 1)
         around = [self._around(hole.box) for hole in self._search.holes]
         is_affordable = sum(len(points) for points, _ in around) < self.available // 2
@@ -268,7 +277,6 @@ class Patch:
             aims = tails.aims(np.where(tails.decays, np.c_[mesh[1:], 1 - mesh[:-1]], 1).min(axis=1))
             return aims * (self._factors[axis].on_cells(mesh) if self._factors else 1)
 
-        def lengths(columns: np.ndarray) -> np.ndarray:
-            return self.tolerance.lengths_of(columns).max(axis=-1)
-
-        return Allowance(share * self.crossed.level, factors, lengths)
+        is_by_channel = self.tolerance.settings.norm.is_by_output
+        share /= 2**0.5 if is_by_channel and self.tolerance.is_complex else 1
+        return Allowance(share * self.crossed.level, factors, is_by_channel)

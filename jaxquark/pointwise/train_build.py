@@ -67,13 +67,21 @@ def _of_logarithm(
     function: Function, settings: Settings, look: CheckPoints, logarithm: Logarithm
 ) -> Fit | None:
     """None unless it takes few samples. That of a sum of peaks has a high rank."""
-    scaling, floor, _ = logarithm
+    scaling, units, floor, _ = logarithm
+    allowed = np.log1p(settings.budget.tol * units)
     samples = min(FOR_A_LOGARITHM * function.samples, settings.budget.limits.samples // 2)
     own = replace(
         settings_for(scaling, settings.with_limits(samples=samples)), may_store_logarithm=False
     )
     with suppress(OutOfRange, OutOfSamples):
-        fit = fit_train(function, own, look, partial(sums_for, scaling), link=scaling.link)
+        fit = fit_train(
+            function,
+            own,
+            look,
+            partial(sums_for, scaling),
+            lambda t: np.tile(allowed, (len(t), 1)),
+            scaling.link,
+        )
         outcome = replace(
             fit.outcome,
             norm=scaling.norm._replace(name=settings.norm.name),

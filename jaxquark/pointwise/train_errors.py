@@ -37,6 +37,10 @@ class TrainErrors:
             root.tolerance,
             HostTrain.of(train.space, train.coefficients),
         )
+        self._cores = [
+            *root.tolerance.slabs,
+            *(core for own in root.family() for core in own.cores),
+        ]
         self._checks = reduce(CheckPoints.join, (patch.whole_checks for patch in root.family()))
         with suppress(OutOfSamples):
             self._checks = self._checks.join(self._sampled(peaks))
@@ -97,8 +101,8 @@ class TrainErrors:
             tolerance.tol,
         )
         if tolerance.norm.is_uniform:
-            error = norm.relative(float(errors.max()), self.size)
-            asked = max(norm.relative(tolerance.highest.max(), self.size or errors.max()), asked)
+            error = norm.relative(float(self._errors.max() * tolerance.highest.min()), self.size)
+            asked = max(norm.relative(tolerance.highest.min(), self.size or errors.max()), asked)
             converged |= error <= asked
         if link:
             errors = (
@@ -120,7 +124,10 @@ class TrainErrors:
 
     @property
     def _has_open_holes(self) -> bool:
-        return any(len(own.children) < len(own.crossed.holes) for own in self._root.family())
+        return any(
+            len(own.children) + len(own.cores) < len(own.crossed.holes)
+            for own in self._root.family()
+        )
 
     def _allowed(self, floor: Any) -> ByOutput:
         return self._tolerance.allowed_at(self._checks.points, self._checks.values, floor)
@@ -133,14 +140,13 @@ class TrainErrors:
         return CheckPoints(points, self._widths(points) / 16, self._root.columns(points))
 
     def _errors_at(self, points: Points, values: np.ndarray) -> ByOutput:
-        """None counts in the core of a pole, if that adds nothing to an integral."""
+        """In the core of a pole the integral counts in their place, against the ceiling."""
         tolerance, found = self._tolerance, self._result(points) * self._result.scale
         errors = tolerance.lengths_of(found - values)
-        if tolerance.has_poles:
-            widths = self._widths(points)
-            is_core = (widths <= 4 * tolerance.finest(points)).any(axis=1, keepdims=True)
-            masses = tolerance.lengths_of(found) * widths.prod(axis=1, keepdims=True)
-            errors[is_core & (masses < 1)] = 0
+        for core in self._cores:
+            inside = is_in(core, points)
+            masses = tolerance.lengths_of(found[inside]) * np.diff(core).prod()
+            errors[inside] = masses * tolerance.allowed_at(points[inside], values[inside], 1)
         return errors
 
     def _search(self, starts: CheckPoints) -> None:

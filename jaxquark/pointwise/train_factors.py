@@ -18,7 +18,7 @@ from jaxquark.formats.synthesis import as_series
 from jaxquark.frame import hats
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.parameters import half_of
-from jaxquark.lowrank.cores import ascend, slices
+from jaxquark.lowrank.cores import ascend, by_length, slices
 from jaxquark.lowrank.decompositions import Train
 from jaxquark.pointwise import joining
 from jaxquark.pointwise.bisection import first_meshes
@@ -43,7 +43,7 @@ class Allowance(NamedTuple):
 
     error: float
     factors: Factors
-    lengths: Callable[[np.ndarray], np.ndarray]  # from the channels to one number
+    is_by_channel: bool  # or else for their length
 
 
 class Joints(NamedTuple):
@@ -82,7 +82,11 @@ def rounded(f: Train, allowance: Allowance) -> tuple[Train, Points]:
 def farthest(first: Train, second: Train, allowance: Allowance) -> tuple[Points, float]:
     """Points where two trains differ most, and that distance."""
     apart = Train.total([first, second.times(-1)])
-    found = ascend(_tables(apart, allowance), apart.cores, lambda _, at, f: allowance.lengths(f))
+    tables, cores = _tables(apart, allowance), list(apart.cores)
+    if allowance.is_by_channel:  # the channels are one more axis then, which is far cheaper
+        tables.append(channels := np.eye(cores[-1].shape[2]))
+        cores.append(channels[..., None])
+    found = ascend(tables, cores, by_length)
     lines = _lines(apart)
     return np.stack([t[n] for t, n in zip(lines, found.indices[:PEAKS].T)], 1), found.scores[0]
 
@@ -112,7 +116,8 @@ def in_hats_and_bubbles(
     for _ in range(ROUNDS):
         at, axes = np.r_[at, np.transpose(list(map(cell_of, lines, peaks.T)))], []
         for axis, (u, own) in enumerate(zip(f.factors, slices(tables, f.cores, at))):
-            weights = allowance.lengths(own).max(axis=0) / allowance.error
+            sizes = abs(own).max(axis=2) if allowance.is_by_channel else np.linalg.norm(own, axis=2)
+            weights = sizes.max(axis=0) / allowance.error
             u = u.on_mesh(np.union1d(u.meshes[0], *first_meshes((joints[axis].side,))))
             u = _well_conditioned(u, weights)
             budgets = allowance.factors(axis, u.meshes[0])[:, None] / len(joints)

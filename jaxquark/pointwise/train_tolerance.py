@@ -23,11 +23,11 @@ from jaxquark.pointwise.poles import PROBES, UNBOUNDED
 from jaxquark.pointwise.tolerance import BULK, Slack
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points, Values
+from jaxquark.sampling import probes
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.cross import as_columns
 from jaxquark.sampling.fibres import Memo, OutOfSamples
 from jaxquark.sampling.pattern_search import climb
-from jaxquark.sampling.probes import TOUCHING
 from jaxquark.sampling.residual_norms import ToleranceFactors
 from jaxquark.sampling.sampler import Transform
 from jaxquark.sampling.sizes import BLOCKS, PER_BLOCK, ByOutput, Extremes, SizeBounds
@@ -39,14 +39,17 @@ WIDE = 1 / 256  # of the ceiling: for a lower floor a logarithm may do better
 ABOVE_ROUNDING = {32: 4, 64: 100}
 NOISE_POINTS = 1024  # of the look, at which the errors of the parts of a formula are read
 CORE = 64  # floats over tol: nearer to a pole, rounding a point changes f by more than is allowed
+HOLE = 128  # times that: in a smaller hole a patch would come nearer
+WIDEST = 2.0**-12  # of a core, however tight tol is
 
 
 class Logarithm(NamedTuple):
-    """How it is stored, the floor that it gives, and whether rounding keeps a sum far from that."""
+    """How a train would store one."""
 
     scaling: Scaling
+    units: ByOutput  # the error in it that makes a relative one of 1; the scaling has the least
     floor: ByOutput
-    is_needed: bool
+    is_needed: bool  # whether rounding keeps a plain sum far from that
 
 
 class TrainTolerance:
@@ -89,10 +92,12 @@ class TrainTolerance:
             ceiling = np.maximum(ceiling, np.minimum(self._rounding / self.tol, self.sizes))
         self._least = np.maximum(budget.atol, self._noise())
         self.highest = np.maximum(self.tol * ceiling, np.maximum(self._least, SMALLEST))
-        self.level = budget.limits.level if self.has_poles else with_deep_cells(budget.limits.level)
+        self.level = with_deep_cells(budget.limits.level)
+        self.slabs = np.zeros((0, settings.axes, 2))  # the cores of poles along whole sides
         self.factors: list[ToleranceFactors] = []  # by which the floor rises along each axis
         with suppress(OutOfSamples):
-            self.factors = [self._rises(n, t) for n, t in enumerate(poles.T) if self.has_poles]
+            self.slabs = self._slabs(poles, usual) if self.has_poles else self.slabs
+            self.factors = [self._rises(n) for n in range(settings.axes) if len(self.slabs)]
 
     @property
     def is_frugal(self) -> bool:
@@ -130,11 +135,18 @@ class TrainTolerance:
         factors = (own.at(t) for own, t in zip(self.factors, points.T))
         return math.prod(factors, start=np.ones(len(points)))[:, None]
 
-    def finest(self, points: Points) -> Points:
-        """The narrowest cells that are of use. At a pole, rounding a point sets a limit."""
-        origins = np.array([abs(side.origin) for side in self._memo.function.domain])
-        core = CORE * np.finfo(float).eps * (origins + points) / (self.tol or 1)
-        return np.maximum(core * self.has_poles, 2.0**-self.level)
+    def is_core(self, box: np.ndarray) -> bool:
+        """Whether it is so near to a pole that f is taken for a constant there."""
+        return self.has_poles and bool(np.any(np.diff(box)[:, 0] < HOLE * self._radii(box[:, 1])))
+
+    def outside_slabs(self, points: Points) -> Points:
+        """The nearest points, so that f stays bounded and continuous."""
+        points = points.copy()
+        for slab in self.slabs:
+            t, (low, high) = points[:, axis := np.diff(slab).argmin()], slab[axis]
+            is_upper = (low == 0) | (high < 1) & (2 * t > low + high)
+            t[:] = np.where((t >= low) & (t <= high), np.where(is_upper, high, low), t)
+        return points
 
     def logarithm(self) -> Logarithm | None:
         """That for outputs of a wide range without roots. Any others are shifted far from zero."""
@@ -153,9 +165,11 @@ class TrainTolerance:
             is_shifted, self._floors * self.highest / self.tol, np.minimum(least, self._top)
         )
         shifts = 2 * self.largest * is_shifted
-        unit = (np.where(is_shifted, floors, self._top) / (self.largest + shifts)).min()
+        units = np.where(is_shifted, floors, self._top) / (self.largest + shifts)
         is_needed = bool(np.any(self._wanted < self._floors / HIGHER))
-        return Logarithm(Scaling(Link.of(signs, -signs * shifts), float(unit)), floors, is_needed)
+        return Logarithm(
+            Scaling(Link.of(signs, -signs * shifts), float(units.min())), units, floors, is_needed
+        )
 
     @cached_property
     def _wanted(self) -> ByOutput:
@@ -186,7 +200,7 @@ class TrainTolerance:
         scores, domain = score(self.look.values), self._memo.function.domain
         highest = scores.argmax(axis=0)[np.argsort(-scores.max(axis=0))[:STARTS]]
         starts = self.look.take(np.unique(highest))
-        reach = np.where(abs(starts.points - 0.5) < 0.5 - TOUCHING, starts.extents / 4, 1)
+        reach = np.where(abs(starts.points - 0.5) < 0.5 - probes.TOUCHING, starts.extents / 4, 1)
         starts, available = starts._replace(extents=reach), self._memo.available // 10
         available = min(available, len(self.look.points))
         found = climb(self._values, lambda _, v: score(v).max(axis=1), starts, domain, available)
@@ -207,15 +221,41 @@ class TrainTolerance:
         is_far = np.isinf(self._memo.function.domain) & (abs(peaks[..., None] - [0, 1]) < 1e-9)
         return (grows & (changes[-1] > FAINT * usual)).any(axis=1) & ~is_far.any(axis=(1, 2))
 
-    def _rises(self, axis: int, poles: np.ndarray) -> ToleranceFactors:
+    def _radii(self, points: Points) -> Points:
+        """Powers of two within which rounding a point changes f too much beside a pole."""
+        origins = np.array([abs(side.origin) for side in self._memo.function.domain])
+        radii = CORE * np.finfo(float).eps * (origins + points) / self.tol
+        return np.clip(
+            2 ** np.ceil(np.log2(radii)), 2.0**-self.settings.budget.limits.level, WIDEST
+        )
+
+    def _lines(self, axis: int, t: np.ndarray) -> list[Points]:
+        """Points with these coordinates on two lines in general position."""
+        axes = np.arange(self.settings.axes)
+        return [np.where(axes == axis, t[:, None], p) for p in 0.1 + 0.8 * lattice(2, len(axes))]
+
+    def _slabs(self, poles: Points, usual: ByOutput) -> np.ndarray:
+        """Those on the boundary or through some poles, wherever both lines have a pole."""
+        found, ends = [], probes.ends(self._memo.function.domain, None)
+        for axis, own in enumerate(poles.T):
+            places = np.union1d(ends[:, axis], own.clip(*ends[:, axis]))
+            lines = self._lines(axis, places)
+            for point in lines[0][np.all([self._are_poles(line, usual) for line in lines], axis=0)]:
+                t = point[axis] if np.all(point[axis] != ends[:, axis]) else round(point[axis])
+                slab, radius = np.tile([0.0, 1], (len(point), 1)), self._radii(t + 0 * point)[axis]
+                slab[axis] = np.clip([t - radius, t + radius], 0, 1)
+                found.append(slab)
+        return np.reshape(found, (-1, self.settings.axes, 2))
+
+    def _rises(self, axis: int) -> ToleranceFactors:
         """The size of f over the ceiling along an axis, as far as two lines share it."""
-        distances = 2.0 ** -np.arange(1, 2 * MAX_LEVEL)
-        places = np.add.outer(np.r_[0, 1, poles], np.r_[-distances, distances])
-        mesh, axes = np.unique(places.clip(0, 1)), np.arange(self.settings.axes)
-        middles, lines = (mesh[1:] + mesh[:-1]) / 2, 0.1 + 0.8 * lattice(2, len(axes))
-        values = (self._values(np.where(axes == axis, middles[:, None], line)) for line in lines)
-        sizes = np.min([self.tol * abs(own) / self.highest for own in values], axis=(0, 2))
-        return ToleranceFactors(mesh, np.maximum(sizes, 1))
+        distances = 2.0 ** -np.arange(1, MAX_LEVEL + 1)
+        places = np.add.outer(self.slabs[:, axis].ravel(), np.r_[-distances, 0, distances])
+        is_own = (np.diff(self.slabs[:, axis]) < 1).repeat(2)
+        mesh = np.union1d(places[is_own].clip(0, 1), [0, 1])
+        lines = map(self.outside_slabs, self._lines(axis, (mesh[1:] + mesh[:-1]) / 2))
+        sizes = np.min([abs(self._values(line)) / self.highest for line in lines], axis=(0, 2))
+        return ToleranceFactors(mesh, np.maximum(self.tol * sizes, 1) ** is_own.any())
 
     def _least_medians(self) -> ByOutput:
         """For each output, the least size around a few points where f is small."""

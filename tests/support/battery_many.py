@@ -178,4 +178,5 @@ def local_error(case: Case, a: Any, count: int = 100_000) -> float:
     points, exact = (own[np.isfinite(exact).all(axis=1)] for own in (points, exact))
     misses = abs(np.asarray(a(*points.T)).reshape(exact.shape) - exact)
     spread = np.hypot(np.ptp(exact.real, axis=0), np.ptp(exact.imag, axis=0))
-    return float(np.max(misses / np.maximum(np.minimum(abs(exact), spread), np.ravel(a.floor))))
+    sizes = np.maximum(np.minimum(abs(exact), spread), np.ravel(a.floor))
+    return float(np.max(misses / np.where(misses > 0, sizes, 1)))
