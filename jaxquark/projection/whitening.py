@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 from scipy.sparse import block_diag, csr_array, diags_array, kron
 
-from jaxquark._util.arrays import einsum, lengths_over
+from jaxquark._util.arrays import along, einsum, lengths_over
 from jaxquark._util.host import on_host
 from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace, as_functions
 from jaxquark.formats.synthesis import Entries, in_legendre, synthesis
@@ -94,14 +94,14 @@ def _bases(axis: Dictionary, mask: TrainBlock, dtype: np.dtype) -> np.ndarray:
 
 def step_of(space: TrainSpace, coefficients: Array, bases: list[Whiteners], white: Array) -> Array:
     """The change of the coefficients that a vector of such coordinates stands for."""
-    parts = zip(space.parted(coefficients), bases, space.parted(white))
+    first, own = (starts := space.parted(coefficients))[0]
+    norms = TrainFormat(own).norms(first)
+    parts = zip(starts, bases, space.parted(white / _or_one(lengths_over(norms, norms.ndim))))
     return jnp.concatenate([_step(own, start, b, step) for (start, own), b, (step, _) in parts])
 
 
 def _step(space: TrainSpace, coefficients: Array, inverses: Whiteners, white: Array) -> Array:
-    norms = TrainFormat(space).norms(coefficients)
-    size, steps = _or_one(lengths_over(norms, norms.ndim)), []
-    blocks = zip(*space.blocks(coefficients), *space.blocks(white / size))
+    blocks, steps = zip(*space.blocks(coefficients), *space.blocks(white)), []
     for axis, inverse, (start, step) in zip(space.axes, inverses, blocks):
         scale = _or_one(abs(start.applied(r_factor_of(axis).astype(white.dtype))).max())
         factor = einsum("ink,ki->ni", inverse, as_functions(step).factor)
@@ -109,7 +109,9 @@ def _step(space: TrainSpace, coefficients: Array, inverses: Whiteners, white: Ar
             core = factor.reshape(len(axis), *step.core.shape[::2]).swapaxes(0, 1)
             steps.append(TrainBlock(None, scale * core))
         else:
-            steps.append(TrainBlock(factor, scale * step.core))
+            functions = along(r_factor_of(axis).astype(white.dtype), start.factor, 0)
+            length = _or_one(lengths_over(functions, 1).max())
+            steps.append(TrainBlock(length * factor, scale / length * step.core))
     return space.packed([steps])
 
 
