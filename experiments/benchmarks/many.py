@@ -1,6 +1,6 @@
 """Trains of three to ten variables on one core, beside teneva and a published table.
 
-    python -m experiments.benchmarks.many [battery] [published] [plane] [sobol]
+    python -m experiments.benchmarks.many [local] [battery] [published] [plane] [sobol]
 
 Each build runs in a new process, so its time includes compilation. teneva is left out unless it
 is installed.
@@ -18,7 +18,7 @@ import jaxquark as jq
 from experiments.peers.teneva_peer import Trial, tuned
 from experiments.report import in_new_process, peak_megabytes, print_table, timed, use_one_core
 from tests.support.battery import BATTERY, true_error
-from tests.support.battery_many import MANY, PUBLISHED, relative_error
+from tests.support.battery_many import MANY, PUBLISHED, local_error, relative_error
 from tests.support.sensitivity import MODELS, Model
 
 TOL = 1e-6
@@ -39,10 +39,26 @@ EXTENDED_TRAINS = {
 def build(name: str, tol: float) -> dict:
     case = (MANY | PUBLISHED)[name]
     with threadpool_limits(1):
-        a, seconds = timed(lambda: jq.approximate(case.f, case.domain, tol=tol))
+        a, seconds = timed(lambda: jq.approximate(case.f, case.domain, tol=tol, norm="L2"))
     megabytes, error = round(peak_megabytes()), relative_error(case, a)
     cells = a.size, a.samples, f"{error:.1e}", a.error / error, max(a.ranks), seconds, megabytes
     return dict(zip(OURS, cells))
+
+
+def default_row(name: str) -> dict:
+    case = MANY[name]
+    with threadpool_limits(1):
+        a, seconds = timed(lambda: jq.approximate(case.f, case.domain))
+    megabytes, error = round(peak_megabytes()), local_error(case, a)
+    sizes = len(a._format.space.masks), a.size, a.samples, max(a.ranks)
+    return {"row": [name, a.converged, error / TOL, f"{a.floor:.1e}", *sizes, seconds, megabytes]}
+
+
+def local() -> None:
+    """All defaults, judged at 100,000 points."""
+    columns = ["Function", "Converged", "Largest error over the allowed one", "Floor", "Patches"]
+    columns += ["Numbers", "Samples", "Largest rank", "Seconds", "Peak MB"]
+    print_table(columns, (in_new_process(default_row, name)["row"] for name in MANY))
 
 
 def row(name: str, tol: float, peer: Trial | None) -> list:
@@ -52,6 +68,7 @@ def row(name: str, tol: float, peer: Trial | None) -> list:
 
 
 def battery() -> None:
+    """The same functions in L2."""
     has_peer = find_spec("teneva")
     rows = (row(name, TOL, tuned(case, TOL) if has_peer else None) for name, case in MANY.items())
     print_table([f"At {TOL:.0e}", *OURS, "teneva: numbers", "Samples", "True error"], rows)
@@ -94,19 +111,19 @@ def sobol() -> None:
 
     def sobol_row(name: str, model: Model) -> list:
         cells = []
-        for sampling in None, "frugal":
-            a = jq.approximate(model.f, model.domain, sampling=sampling)
+        for options in {}, {"sampling": "frugal", "norm": "L2"}:
+            a = jq.approximate(model.f, model.domain, **options)
             cells += [a.samples, f"{abs(a.sobol_indices(model.dists) - model.indices()).max():.1e}"]
         return [name, *cells, scipy_samples(model)]
 
-    columns = ["Model", "Samples", "Error", "Frugal: samples", "Error", "SciPy: samples for 1e-2"]
+    columns = ["Model", "Samples", "Error", "Frugal in L2", "Error", "SciPy: samples for 1e-2"]
     print_table(columns, map(sobol_row, MODELS, MODELS.values()))
 
 
 if __name__ == "__main__":
     use_one_core()
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (battery, published, plane, sobol)}
+    parts = {part.__name__: part for part in (local, battery, published, plane, sobol)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             parts[name]()

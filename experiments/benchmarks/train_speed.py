@@ -47,6 +47,6 @@ if __name__ == "__main__":
     use_one_core()
     jax.config.update("jax_enable_x64", True)
     with threadpool_limits(1):
-        train = jq.approximate(call, OPTION, tol=TOL)
-        print(train)
-        print_table(["Evaluation", "Million points a second"], rates(train).items())
+        for norm in "local", "L2":
+            print(train := jq.approximate(call, OPTION, tol=TOL, norm=norm))
+            print_table([f"In {norm}", "Million points a second"], rates(train).items())

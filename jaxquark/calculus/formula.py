@@ -46,6 +46,12 @@ class Operand(NamedTuple):
         """The share of its error that a fit need not follow. Slopes jump between leaves by that."""
         return 1 if any(self.function.orders) and self.function.space.is_local else NOISE
 
+    @property
+    def has_steps(self) -> bool:
+        """Whether it jumps by its error. A tree can stop at the steps of slopes, a train cannot."""
+        space = self.function.space
+        return space.has_steps or self.noise > NOISE and not isinstance(space, Space)
+
     def errors(self, t: Points, values: Values) -> np.ndarray:
         """A column for each output."""
         return self.uncertainty(t) + ROUNDINGS * np.finfo(float).eps * abs(values)
@@ -97,7 +103,7 @@ def composed(
         is_smooth,
         uncertainties,
         max(part.noise for part in parts),
-        has_steps=any(space.has_steps for space in spaces),
+        has_steps=any(part.has_steps for part in parts),
         may_store_logarithm=any(space.link for space in spaces),
     )
     fit, uncertainty = refit(problem, tol)

@@ -55,7 +55,7 @@ class AxisTable(NamedTuple):
         return np.einsum("mp,mpf->mf", polyvander(u, self.mesh.powers - 1), self.series[cell])
 
 
-class Goal(NamedTuple):
+class TableGoal(NamedTuple):
     """The user's `tol`, the norm of the whole function, and one patch's share of the distance."""
 
     tol: float | None
@@ -80,7 +80,7 @@ def table_of_train(
     )
     for own, space in parts:
         fit, share = HostTrain.of(space, own), norm.share(len(parts) - 1 if tables else 1)
-        goal = Goal(tol, outcome, norm, size, share * norm.share(min(len(parts), 2)))
+        goal = TableGoal(tol, outcome, norm, size, share * norm.share(min(len(parts), 2)))
         if norm.is_pointwise:
             axes = _by_halving(fit, goal, units)
         else:
@@ -110,7 +110,9 @@ def _entries(
     return entries, TrainTable(space.domain, plan.outside, *sizes, space.link)
 
 
-def _by_projection(fit: HostTrain, blocks: Blocks, domain: Domain, goal: Goal) -> list[AxisTable]:
+def _by_projection(
+    fit: HostTrain, blocks: Blocks, domain: Domain, goal: TableGoal
+) -> list[AxisTable]:
     tol, outcome, norm, size, share = goal
     methods, tables = [], []
     for axis, (factor, _), mixing in zip(fit.axes, blocks, _all_slices(fit)):
@@ -127,7 +129,7 @@ def _by_projection(fit: HostTrain, blocks: Blocks, domain: Domain, goal: Goal) -
     return tables
 
 
-def _by_halving(fit: HostTrain, goal: Goal, units: np.ndarray) -> list[AxisTable]:
+def _by_halving(fit: HostTrain, goal: TableGoal, units: np.ndarray) -> list[AxisTable]:
     """On some slices along each axis. A search then checks the whole table.
 
     The distance of each channel is that many `units` times the one that the size allows.

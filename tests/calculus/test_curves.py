@@ -34,11 +34,18 @@ def bell(x, y):
     return np.exp(-50 * (x * x + y * y))
 
 
-@pytest.mark.parametrize("options", [{}, {"low_rank": True}])
+@pytest.mark.parametrize("options", [{}, {"low_rank": True, "norm": "L2"}])
 def test_a_circle_is_one_closed_curve(options):
     (circle,) = jq.approximate(lambda x, y: x**2 + y**2, SQUARE, **options).contours(0.25)
     assert is_closed(circle) and length(circle) == pytest.approx(np.pi, abs=1e-5)
     assert_allclose(np.hypot(*circle.T), 0.5, 1e-12)
+
+
+def test_a_circle_of_a_default_train():
+    a = jq.approximate(lambda x, y: x**2 + y**2, SQUARE, low_rank=True)
+    (circle,) = a.contours(0.25)
+    assert is_closed(circle) and length(circle) == pytest.approx(np.pi, abs=1e-5)
+    assert_allclose(a(*circle.T), 0.25, 1e-12)
 
 
 def test_in_32_bit_mode(single_precision):

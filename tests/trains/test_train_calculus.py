@@ -130,7 +130,8 @@ def test_truncation_lowers_the_ranks_of_a_sum():
 
 def test_truncation_in_the_maximum_norm():
     b = train(coupled).truncate(1e-3, norm="max")
-    assert b.size < train(coupled).size / 3 and max_error(b, coupled) <= 1.05 * b.error <= 1.05e-3
+    assert b.size < min(train(coupled).size / 2, 1.2 * train(coupled, 1e-3, "max").size)
+    assert max_error(b, coupled) <= 1.05 * b.error <= 1.05e-3
 
 
 def test_the_indices_of_the_ishigami_function():
