@@ -37,7 +37,7 @@ def close_fit(part: Operand, f: Callable[[Points], Values] | None = None) -> Ref
     problem = RefitProblem(
         known, part.uncertainty, [function.meshes], accuracy, space.frame, is_train, True
     )
-    return refit(problem._replace(noise=part.noise, has_steps=part.has_steps))
+    return refit(problem._replace(noise=part.noise, has_steps=space.has_steps))
 
 
 def with_same_roots(part: Operand) -> Operand:

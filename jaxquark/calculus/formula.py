@@ -30,6 +30,7 @@ from jaxquark.sampling.pattern_search import climb
 
 ROUNDINGS = 8  # of a part's values, which count as error
 REACH = 10  # times a part's error: so far it is moved to where the formula is defined
+SLOPE_STEPS = 8  # times the usual error of a slope: its jump, which a train has to bridge
 BISECTIONS = 40
 SEARCHES = 16  # for a root of a divisor
 
@@ -44,13 +45,9 @@ class Operand(NamedTuple):
     @property
     def noise(self) -> float:
         """The share of its error that a fit need not follow. Slopes jump between leaves by that."""
-        return 1 if any(self.function.orders) and self.function.space.is_local else NOISE
-
-    @property
-    def has_steps(self) -> bool:
-        """Whether it jumps by its error. A tree can stop at the steps of slopes, a train cannot."""
-        space = self.function.space
-        return space.has_steps or self.noise > NOISE and not isinstance(space, Space)
+        if not (any(self.function.orders) and self.function.space.is_local):
+            return NOISE
+        return 1 if isinstance(self.function.space, Space) else SLOPE_STEPS
 
     def errors(self, t: Points, values: Values) -> np.ndarray:
         """A column for each output."""
@@ -103,7 +100,7 @@ def composed(
         is_smooth,
         uncertainties,
         max(part.noise for part in parts),
-        has_steps=any(part.has_steps for part in parts),
+        has_steps=any(space.has_steps for space in spaces),
         may_store_logarithm=any(space.link for space in spaces),
     )
     fit, uncertainty = refit(problem, tol)

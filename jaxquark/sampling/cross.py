@@ -23,7 +23,7 @@ MEDIAN = 0.6745  # of the size of a standard normal variable
 FIBRES = 1 / 2  # share of the goal for the errors of the fibres
 LEAST = 0.3  # of the goal, or of a smaller residual at the pivot: what all axes together may ignore
 HIDDEN = 1 / 8  # share of a cell's side in which a layer can hide from the other check points
-FAILURES, TIGHTER, TIGHTEST = 3, 4, 1e-3  # after so many useless pivots the fibres aim lower
+FAILURES, TIGHTER, TIGHTEST = 3, 4, 1e-3  # after so many useless pivots, they and fibres aim lower
 AMPLIFIED = 10  # the largest residual of an interpolant of noise, over its size, for each bond
 MAX_RANK = 128
 CORES, FEWEST_TERMS = 2, 100_000  # the cores may hold so many times max_terms, or times that least
@@ -250,7 +250,7 @@ class Cross:
             LEAST * min(goal, scores.max()) / len(self._axes) / self._residual_norm.point_share**0.5
         )
         point = self.known.points[scores.argmax()]
-        return self.interpolant.pivot(point, least, self.known, self._accuracy)
+        return self.interpolant.pivot(point, least * self._tighter, self.known, self._accuracy)
 
     def _limit(self) -> Status | None:
         cores = self.interpolant.train.cores

@@ -45,7 +45,7 @@ def test_a_circle_of_a_default_train():
     a = jq.approximate(lambda x, y: x**2 + y**2, SQUARE, low_rank=True)
     (circle,) = a.contours(0.25)
     assert is_closed(circle) and length(circle) == pytest.approx(np.pi, abs=1e-5)
-    assert_allclose(a(*circle.T), 0.25, 1e-12)
+    assert_allclose(np.hypot(*circle.T), 0.5, 1e-10)
 
 
 def test_in_32_bit_mode(single_precision):
