@@ -13,11 +13,12 @@ from jaxquark.calling.cache import Owner
 from jaxquark.calling.dispatch import resources
 from jaxquark.calling.fingerprint import key_of
 from jaxquark.calling.function import Function, domain_of
+from jaxquark.curves.curved_build import fit_with_curves
+from jaxquark.curves.given_curves import GivenCurves
 from jaxquark.domain.box import MAX_AXES
 from jaxquark.domain.points import check_outside
 from jaxquark.fitting.settings import Settings
 from jaxquark.frame import Frame
-from jaxquark.pointwise.tree_build import fit_function
 from jaxquark.results import Approximant, result_of
 
 IF_SLOW = 'try sampling="frugal"'  # short, so that the bar fits on a line
@@ -63,7 +64,8 @@ def approximate(
             single numbers otherwise, never on the boundary. It may return complex values, or
             several.
         domain: `(a, b)` or `[(a, b), (c, d), ...]`. By default the unit box. An end may be
-            infinite, and a side may be a `LogAxis` or a `PeriodicAxis`.
+            infinite, and a side may be a `LogAxis` or a `PeriodicAxis`. In two variables the limits
+            of y may be functions of x, as in `[(0, 1), (0, lambda x: 1 - x)]`.
         tol: The relative tolerance. By default 1e-6 in JAX's 64-bit mode, and 1e-4 otherwise.
         atol: The absolute tolerance, in the units of f.
         frame: That of least squares, which it makes the default. By default
@@ -87,7 +89,8 @@ def approximate(
             d - 1 times as many points as with two.
         points: Places where f may have a feature that is too narrow for the first look.
         breaks: Known places of jumps and kinks, one array for each axis. Others are found by edge
-            detection. False switches that off, and keeps the result continuous.
+            detection, and in two variables along curves too. A break of y may be a function of x.
+            False switches the search off, and keeps the result continuous.
         max_terms: The most terms of the result, or stored numbers of a train. By default 100,000,
             and for a train in a pointwise norm ten times that.
         max_samples: The most points that f is asked for.
@@ -108,8 +111,9 @@ def approximate(
         (True, 0.62996)
     """
     check_outside(outside)
+    given = GivenCurves.of(domain, breaks)
     settings = Settings.checked(
-        domain_of(f, domain, MAX_AXES),
+        domain_of(f, given.domain, MAX_AXES),
         tol=tol,
         atol=atol,
         frame=frame,
@@ -120,20 +124,22 @@ def approximate(
         sampling=sampling,
         resolution=resolution,
         points=points,
-        breaks=breaks,
+        breaks=given.breaks,
         max_terms=max_terms,
         max_samples=max_samples,
         max_candidates=max_candidates,
         max_level=max_level,
     )
+    given.check(settings)
     settings = replace(settings, may_store_logarithm=True)
     owner = Owner(key_of(f, cache, cache_key), settings.budget.tol, settings.norm.is_by_output)
     with (
         stages(progress, "approximate", "" if settings.is_cross else IF_SLOW) as announce,
-        resources(workers, cache, owner, announce.sampled) as given,
+        resources(workers, cache, owner, announce.sampled) as means,
     ):
         announce("sample")
-        result = fit_function(function := Function(f, settings.domain, given), settings, announce)
+        function = Function(f, settings.domain, means, confined=given.confined)
+        result = fit_with_curves(function, settings, announce, known=given.on_unit(settings.domain))
         _, coefficients, outcome, size = result
         if not outcome.converged:
             function.check_bounded()

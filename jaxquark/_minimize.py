@@ -87,7 +87,9 @@ def minimize(
         raise TypeError(f"optimizer must be like optax.adam(1e-2); got {optimizer!r}.")
     solve = partial(_solve, loss, optimizer, count("steps", steps, STEPS, least=0))
     prepare: Callable[..., Any] = whiteners if isinstance(a, TensorTrain) else whitening
-    result, run = jax.jit(solve)(a, prepare(a._format.space, working_dtype()))
+    result, run = jax.jit(solve)(
+        a, prepare(getattr(a._format, "straight", a._format).space, working_dtype())
+    )
     if isinstance(run.finite, jax.core.Tracer):
         return jax.tree.map(lambda c: c * jnp.where(run.finite, 1, jnp.nan).astype(c.dtype), result)
     _review(run)

@@ -57,7 +57,7 @@ def common_roots(parts: Sequence[Operand]) -> Points:
     is_on_curve = system.continues(t) | is_beside_flat.any(axis=1)
     if len(vague := np.r_[centres[is_flat], t[is_on_curve]]):
         warn_near(domain, vague[0], "the common roots are not isolated")
-    t = t[~is_on_curve]
+    t = t[~is_on_curve & ~surfaces[0].is_no_root(t) & ~surfaces[1].is_no_root(t)]
     return on_domain(domain, t[np.lexsort(np.round(t, 5).T[::-1])])
 
 

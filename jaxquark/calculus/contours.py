@@ -39,7 +39,7 @@ def contours(part: Operand, level: float) -> list[Points]:
     if indices is None or offsets is None:
         return sides
     t, is_jump = _on_edges(f, lines, inner, inner != values, np.asarray(indices))
-    if (is_flat := f.is_flat(t)).any():
+    if (is_flat := f.is_flat(t) & ~is_jump).any():
         warn_near(f.domain, t[is_flat][0], "the function cannot be told from the level")
     pairs = zip(np.split(t, offsets[1:-1]), np.split(is_jump | is_flat, offsets[1:-1]))
     curves = [piece for curve, is_lost in pairs for piece in _pieces(curve, is_lost)]
@@ -94,7 +94,7 @@ def _on_edges(
     ]
     is_jump = np.any(is_across, axis=0)
     is_jump[is_jump] = abs(f(t[is_jump])) > f.errors(t[is_jump])
-    return t, is_jump
+    return t, is_jump | f.is_no_root(t)
 
 
 def _crossings(

@@ -15,9 +15,10 @@ from jaxquark.calculus.refit import Refit, RefitProblem, default_accuracy, refit
 from jaxquark.calculus.roots import EVEN_POINTS
 from jaxquark.calculus.uncertainty import on_unit
 from jaxquark.calling.function import KnownFunction
+from jaxquark.curves.curved_build import curves_of
 from jaxquark.domain.axes import Warp
 from jaxquark.formats.host_function import HostFunction
-from jaxquark.formats.spaces import Space, derived
+from jaxquark.formats.spaces import TrainSpace
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.probes import widths
@@ -33,11 +34,13 @@ def close_fit(part: Operand, f: Callable[[Points], Values] | None = None) -> Ref
         accuracy = accuracy._replace(norm="max")
     with on_host():
         known = KnownFunction(f or function, space.domain, function.shape)
-    is_train = not isinstance(space, Space)
+    is_train = isinstance(space, TrainSpace)
     problem = RefitProblem(
         known, part.uncertainty, [function.meshes], accuracy, space.frame, is_train, True
     )
-    return refit(problem._replace(noise=part.noise, has_steps=space.has_steps))
+    return refit(
+        problem._replace(noise=part.noise, has_steps=space.has_steps, curves=curves_of([space]))
+    )
 
 
 def with_same_roots(part: Operand) -> Operand:
@@ -48,7 +51,7 @@ def with_same_roots(part: Operand) -> Operand:
     growth = function.without_offset()
     if sum(function.orders) == 1:
         errors = part.uncertainty.through(lambda t: part.uncertainty(t) / abs(growth(t)))
-        return Operand(replace(function, space=derived(space, ())), errors, part.outside)
+        return Operand(replace(function, space=replace(space, link=None)), errors, part.outside)
 
     def unit(t: Points) -> np.ndarray:
         """On a logarithmic axis each order also divides by x."""

@@ -17,11 +17,12 @@ from jaxquark.calculus.uncertainty import Accuracy, Probes, Uncertainty, on_unit
 from jaxquark.calling.calls import Call
 from jaxquark.calling.dispatch import Resources
 from jaxquark.calling.function import TRIAL_POINTS, KnownFunction, try_styles
+from jaxquark.curves.curved_build import curves_of
 from jaxquark.domain.axes import Domain, without_breaks
 from jaxquark.domain.box import with_more_breaks
 from jaxquark.domain.points import to_domain
 from jaxquark.formats.host_function import HostFunction
-from jaxquark.formats.spaces import Space
+from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.frame import DEFAULT_FRAME
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points, Values
@@ -96,11 +97,12 @@ def composed(
         [part.function.meshes for part in parts],
         Accuracy.least(accuracies) if accuracies else default_accuracy(spaces),
         spaces[0].frame if len({space.frame for space in spaces}) == 1 else DEFAULT_FRAME,
-        not all(isinstance(space, Space) for space in spaces),
+        any(isinstance(space, TrainSpace) for space in spaces),
         is_smooth,
         uncertainties,
         max(part.noise for part in parts),
         has_steps=any(space.has_steps for space in spaces),
+        curves=curves_of(spaces),
         may_store_logarithm=any(space.link for space in spaces),
     )
     fit, uncertainty = refit(problem, tol)

@@ -24,6 +24,7 @@ from jaxquark.calculus.uncertainty import (
     local_sizes,
 )
 from jaxquark.calling.function import KnownFunction
+from jaxquark.curves.curved_build import Curves, fit_with_curves
 from jaxquark.domain.axes import AxisMap, Domain, Warp, without_breaks
 from jaxquark.domain.norm import L2, Norm
 from jaxquark.domain.points import to_domain
@@ -35,7 +36,6 @@ from jaxquark.fitting.settings import DEFAULT_TOL, Settings, tolerances
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.frame import DEFAULT_FRAME, Frame
-from jaxquark.pointwise.tree_build import fit_function
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.pattern_search import climb
@@ -68,6 +68,7 @@ class RefitProblem(NamedTuple):
     noise: float = NOISE
     is_vague: bool = False  # whether it inherits so much somewhere that only a mean can tell
     has_steps: bool = False  # whether a part jumps between its cells, by about its error
+    curves: Curves = ((), None)  # those of the parts
     may_store_logarithm: bool = False  # in the local norm, if it is a train
 
 
@@ -128,7 +129,7 @@ def _fit(
             def slack(t: Points) -> np.ndarray:
                 return problem.noise * problem.inherited(t)
 
-    return fit_function(function, settings, look=look, slack=slack)
+    return fit_with_curves(function, settings, look=look, slack=slack, known=problem.curves)
 
 
 def _settings(
@@ -174,7 +175,7 @@ def _settings(
 def _possible(norm: str, problem: RefitProblem) -> str:
     """The norm, or the nearest one that the domain and the format have."""
     warps = {side.warp for side in problem.function.domain}
-    if norm in ("L2", "H1") and Warp.ARCTAN in warps:
+    if norm in ("L2", "H1") and (Warp.ARCTAN in warps or any(problem.curves)):
         return "max"
     return "L2" if norm == "H1" and (problem.is_train or Warp.LOG in warps) else norm
 

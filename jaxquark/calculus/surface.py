@@ -13,6 +13,7 @@ from jaxquark.calculus.roots import EVEN_POINTS, WIDE
 from jaxquark.calculus.uncertainty import PEAK_FACTOR, ceiling_of
 from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.domain.points import to_domain
+from jaxquark.formats.spaces import CurvedSpace
 from jaxquark.poly.quadrature import lattice
 from jaxquark.poly.series import Points
 from jaxquark.sampling.probes import BREAKS, widths
@@ -63,6 +64,16 @@ class Surface:
         errors = np.minimum(PEAK_FACTOR * self._uncertainty(t)[:, 0], self._ceiling)
         return errors + self.rounding
 
+    @property
+    def has_curves(self) -> bool:
+        return isinstance(self._function.space, CurvedSpace)
+
+    def is_no_root(self, t: Points) -> np.ndarray:
+        """Which changes of sign are jumps along a curve, or lie beyond the limits of y."""
+        if not self.has_curves:
+            return np.zeros(len(t), bool)
+        return ~self._function.is_inside(t) | (abs(self(t)) > FLAT * self.errors(t))
+
     def is_flat(self, t: Points) -> np.ndarray:
         """Whether it stays so near to zero around points that roots there mean nothing."""
         errors, flat = np.minimum(FLAT * self.errors(t), self._flat), np.arange(len(t))
@@ -73,9 +84,14 @@ class Surface:
     def lines(self) -> list[np.ndarray]:
         """About as many on each cell as its degree, and one on both sides of each break."""
         lines = []
-        for side, axis in zip(self.domain, self._function.space.axes):
-            mesh = np.unique(np.r_[axis.knots, BREAKS, side.edges])
-            counts = np.maximum(axis.smooth_degrees(mesh), FEWEST)
+        for n, side in enumerate(self.domain):
+            axis = None if self.has_curves else self._function.space.axes[n]
+            mesh = np.unique(
+                np.r_[axis.knots if axis else self._function.meshes[n], BREAKS, side.edges]
+            )
+            counts = np.maximum(axis.smooth_degrees(mesh) if axis else 0 * mesh[1:], FEWEST).astype(
+                int
+            )
             t = np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], mesh)
             t = np.r_[t, np.nextafter(side.edges[1:-1], 0)]
             lines.append(

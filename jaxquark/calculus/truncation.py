@@ -14,6 +14,7 @@ from jaxquark._util.status import CANDIDATES_PER_ELEMENT, Status, callers_level
 from jaxquark.calculus.refit import STEPS
 from jaxquark.calculus.uncertainty import Probes
 from jaxquark.calling.function import KnownFunction
+from jaxquark.curves.curved_build import curves_of, fit_with_curves
 from jaxquark.domain.axes import without_breaks
 from jaxquark.domain.norm import L2, Norm
 from jaxquark.fitting import pipeline
@@ -28,7 +29,6 @@ from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space, Static, TrainSpace
 from jaxquark.frame.boundary import pinned_ends
 from jaxquark.linalg.stepwise import Goal
-from jaxquark.pointwise.tree_build import fit_function
 from jaxquark.sampling.check_points import CheckPoints
 
 MEAN_SHARE = 1 / 6  # about the root mean square of an error in the local norm, over its largest
@@ -127,7 +127,9 @@ def _pointwise(
     budget = replace(
         settings.budget, tol=own * (not norm.is_logarithmic), atol=norm.absolute(own, 0)
     )
-    pinned = tuple(pinned_ends(space.frame, axis.rows) for axis in space.axes)
+    curves, pinned = curves_of([space]), settings.zero_boundary
+    if not any(curves):
+        pinned = tuple(pinned_ends(space.frame, axis.rows) for axis in space.axes)
     frame = replace(space.frame, enriched=True)
     settings = replace(settings, budget=budget, frame=frame, zero_boundary=pinned)
     sums, floor = HostFunction(replace(space, link=None), coefficients), before.floor
@@ -137,7 +139,7 @@ def _pointwise(
     )
     has_floor = floor is not None and not space.link
     slack = (lambda t: np.tile(own * np.ravel(floor), (len(t), 1))) if has_floor else None
-    fit = fit_function(function, settings, look=look, slack=slack)
+    fit = fit_with_curves(function, settings, look=look, slack=slack, known=curves)
     error, found = known + (fit.outcome.error or 0), fit.outcome.floor
     floor = np.maximum(floor, found) if has_floor else floor if space.link else found
     outcome = replace(fit.outcome, error=error, floor=floor)

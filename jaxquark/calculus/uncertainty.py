@@ -24,7 +24,7 @@ from jaxquark.fitting.settings import tolerances
 from jaxquark.formats.host_forms import HostForm
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.partition import DEGREE
-from jaxquark.formats.spaces import Space
+from jaxquark.formats.spaces import CurvedSpace, Space, TrainSpace
 from jaxquark.formats.synthesis import synthesis
 from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.quadrature import lattice
@@ -112,7 +112,7 @@ def local_size(function: HostFunction) -> Callable[[Points, Points, np.ndarray],
 
 def local_sizes(function: HostFunction) -> Profile:
     """Its sizes at points, before any floor. Those of a train have no medians."""
-    if not isinstance(function.space, Space):
+    if isinstance(function.space, TrainSpace):
         return lambda t: abs(function(t))
     on_cells = local_size(function)
     return lambda t: on_cells(t, t, abs(function(t)))
@@ -346,7 +346,9 @@ def of_derivative(whole: Uncertainty, function: HostFunction) -> Uncertainty:
     space, orders = function.space, function.orders
 
     def profile(t: Points) -> np.ndarray:
-        if space.has_leaves:
+        if isinstance(space, CurvedSpace):
+            rates = _rates_with_curves(space, t)
+        elif space.has_leaves:
             rates = _rates_on_leaves(synthesis(space).leaves, space.domain, t)
         else:
             rates = list(map(_rates, space.axes, space.domain, t.T))
@@ -367,3 +369,15 @@ def _rates_on_leaves(leaves: Tiling, domain: Domain, t: Points) -> list[np.ndarr
     crowding = _crowding((t - leaves.low[own]) / leaves.width[own], DEGREE / 2)
     rates = 2 * DEGREE * crowding / leaves.width[own]
     return [rate / side.jacobian(s) for rate, side, s in zip(rates.T, domain, t.T)]
+
+
+def _rates_with_curves(space: CurvedSpace, t: Points) -> list[np.ndarray]:
+    """Both have the faster of those along a trapezoid and across it."""
+    own, places = space.geometry.trapezoids, space.geometry.straightened(t)
+    along, across = _rates_on_leaves(synthesis(space.terms).leaves, space.terms.domain, places)
+    length = np.diff(own.spans)[(places * own.grid).astype(int) @ [own.grid[1], 1], 0]
+    height = own.curved(tuple(places.T)).areas / math.prod(own.grid) / length
+    rate = np.maximum(
+        along / own.grid[0] / length, across / own.grid[1] / np.maximum(height, TOUCHING)
+    )
+    return [rate / side.jacobian(s) for side, s in zip(space.domain, t.T)]

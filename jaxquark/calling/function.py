@@ -27,6 +27,7 @@ TRIAL_POINTS = np.outer([1, 4, 2], _STEPS) % 1
 
 FAR_OUT = 2.0 ** -np.array([30.0, 40, 50])  # distances from an infinite end, on the unit interval
 GROWTH = 1.2  # from each of those to the next; a logarithm gains a little more
+BAND_STEPS = 2.0 ** np.arange(-28, -12, 3)  # to the sides of a band in which f is not finite
 SETTLED = 1e-14  # of its size: a function that changes less while x doubles is at its limit
 
 
@@ -157,6 +158,8 @@ class Function:
     """
 
     may_hide = True  # whether it may have features that no sample has shown
+    may_have_bands = False  # thin ones, in which it is not finite
+    _confined: Callable[[Points], Points] = staticmethod(np.asarray)
 
     def __init__(
         self,
@@ -164,7 +167,10 @@ class Function:
         domain: Domain,
         resources: Resources | None = None,
         name: str = "values",
+        confined: Callable[[Points], Points] = np.asarray,
     ) -> None:
+        """`confined` moves points of the user's box to where f is defined."""
+        self._confined = confined
         self.f, self.domain, self.resources = f, domain, resources or Resources()
         x = self.on_box(t := TRIAL_POINTS[:, : len(domain)])
         self._call, singles, timed, rounds = try_styles(
@@ -190,6 +196,8 @@ class Function:
             beside = self.at(self.on_box(np.stack(moved_aside(t[failed].T, self.domain), axis=1)))
             if (is_far := ~np.isfinite(beside).all(axis=1)).any() and np.isinf(self.domain).any():
                 beside[is_far] = self._limits(t[failed][is_far], values)
+            elif is_far.any() and self.may_have_bands:
+                beside[is_far] = self._beside_bands(t[failed][is_far])
             if not np.isfinite(beside).all():
                 worst = np.flatnonzero(failed)[np.argmin(np.isfinite(beside).all(axis=1))]
                 raise ValueError(
@@ -222,7 +230,8 @@ class Function:
         return 0
 
     def on_box(self, t: Points) -> Points:
-        return np.stack([side.from_unit(s) for side, s in zip(self.domain, t.T)], axis=1)
+        x = np.stack([side.from_unit(s) for side, s in zip(self.domain, t.T)], axis=1)
+        return self._confined(x)
 
     def at(self, x: Points) -> Values:
         """The values at points of the user's box, finite or not."""
@@ -230,6 +239,17 @@ class Function:
         if self._call.is_float32:
             x = x.clip(*np.transpose([side.inside(np.dtype(np.float32)) for side in self.domain]))
         return self._dispatcher.values(x)
+
+    def _beside_bands(self, t: Points) -> Values:
+        """The nearest finite values, if f has one on the opposite side of each point too."""
+        steps = np.multiply.outer(BAND_STEPS, [[[1, 0], [-1, 0]], [[0, 1], [0, -1]]])
+        points = (t[:, None, None] + steps.reshape(-1, 2, 2)).clip(0, 1)
+        values = self.at(self.on_box(points.reshape(-1, 2))).reshape(*points.shape[:3], -1)
+        is_finite, rows = np.isfinite(values).all(axis=3), np.arange(len(t))
+        nearest = values.reshape(len(t), -1, values.shape[3])[
+            rows, is_finite.reshape(len(t), -1).argmax(1)
+        ]
+        return np.where(is_finite.all(axis=2).any(axis=1, keepdims=True), nearest, np.nan)
 
     def _limits(self, t: Points, others: Values) -> Values:
         """For points far out where f overflows: its limit, if it has reached that further in."""

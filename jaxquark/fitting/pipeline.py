@@ -15,7 +15,7 @@ from jaxquark.fitting.source import Source, Target, Terms
 from jaxquark.fitting.term_selection import select_bases, select_terms
 from jaxquark.fitting.train_selection import select_train
 from jaxquark.fitting.verification import verify
-from jaxquark.formats.spaces import Space, TrainSpace
+from jaxquark.formats.spaces import Space
 from jaxquark.lowrank.decompositions import Train
 from jaxquark.pursuit.grid_problem import GridValues
 
@@ -45,7 +45,7 @@ def select(
 class Fit(NamedTuple):
     """Terms or a train, with coefficients in the function's own units, and the function's norm."""
 
-    space: Space | TrainSpace
+    space: Any  # of terms, of a train, or with curves
     coefficients: np.ndarray
     outcome: Outcome
     size: float

@@ -21,7 +21,7 @@ from jaxquark.domain.norm import Norm
 from jaxquark.domain.points import to_domain
 from jaxquark.fitting.pipeline import Fit
 from jaxquark.fitting.settings import Budget, Settings, check_train
-from jaxquark.formats.host_forms import host_form
+from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
@@ -134,7 +134,7 @@ def norm_for(space: Space | TrainSpace, coefficients: np.ndarray, name: Any, has
         name = "local"
     if not (norm := Norm.named("relative" if space.link else name, space.domain)).fails_at_roots:
         return norm
-    expansion = host_form(space, coefficients)
+    expansion = HostFunction(space, coefficients).form()
     ends = expansion.ranges() * expansion.scale
     if space.link:  # the values over their derivative in the sum
         scale, offset = np.array(space.link)

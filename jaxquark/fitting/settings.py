@@ -110,6 +110,7 @@ class Settings:
     finds_breaks: bool
     is_cross: bool = False
     is_train: bool = False
+    has_medians: bool = True  # or else a slack stands for them in the local norm
     may_store_logarithm: bool = False  # in the local norm, if it is a train
 
     @property

@@ -242,6 +242,8 @@ def in_chunks(
             chain_rule.needed(wanted, axes),
             reduce(jnp.logical_and, defined)[:, None],
         )
+        if is_defined := getattr(kernel, "is_defined", None):  # on less than the box
+            has_value = (has_value[:, 0] & is_defined(t))[:, None]
         found = dict(zip(needed, kernel(t + points[len(t) :], needed, adjoint)))
         results = (chain_rule.derivative(found, orders, axes, t, inside) for orders in wanted)
         return [jnp.where(has_value, values, jnp.nan if fill else 0) for values in results]

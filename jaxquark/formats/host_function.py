@@ -10,40 +10,58 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxquark._util.arrays import along, tensor_grid
+from jaxquark._util.host import eager_float64
 from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, leibniz, lower_orders
+from jaxquark.domain.points import to_domain
+from jaxquark.formats.curved_format import CurvedFormat
 from jaxquark.formats.host_forms import HostCells, HostForm, HostTrain, host_form
-from jaxquark.formats.spaces import Space, TrainSpace, derived
+from jaxquark.formats.spaces import CurvedSpace, TrainSpace, derived
 from jaxquark.formats.synthesis import synthesis
 from jaxquark.poly.pieces import as_piecewise
 from jaxquark.poly.series import CellSeries, Points, Values
 
 CHUNK_FLOATS = 2**17  # of the functions' values that are formed at a time
+CORNER_STEP, MOST_CORNERS = 2.0**-20, 96  # along each axis of a result with curves
 
 
 @dataclass(frozen=True, eq=False)
 class HostFunction:
     """Values are in the user's units, with a column for each output. Calls compile nothing."""
 
-    space: Space | TrainSpace
+    space: Any  # of terms, of a train, or with curves
     coefficients: Any  # concrete; they are fetched only when they are needed
     orders: Orders = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the outputs."""
-        return self.coefficients.shape[1:] if isinstance(self.space, Space) else self.space.outputs
+        return (
+            self.space.outputs
+            if isinstance(self.space, TrainSpace)
+            else self.coefficients.shape[1:]
+        )
 
     @property
     def is_complex(self) -> bool:
         is_train = isinstance(self.space, TrainSpace) and self.space.is_complex
         return is_train or np.iscomplexobj(self.coefficients)
 
-    @property
+    @cached_property
     def meshes(self) -> list[np.ndarray]:
+        """With curves, some coordinates of the corners of the cells."""
+        if isinstance(self.space, CurvedSpace):
+            corners = self.space.geometry.curved(synthesis(self.space.terms).leaves.low)
+            found = map(np.unique, np.round(corners.T / CORNER_STEP) * CORNER_STEP)
+            return [np.union1d(t[:: -(-len(t) // MOST_CORNERS)], [0, 1]) for t in found]
         if self.space.has_leaves:
             return synthesis(self.space).leaves.meshes
         return [axis.knots for axis in self.space.axes]
+
+    def is_inside(self, t: Points) -> np.ndarray:
+        """Which points of the unit box belong to its domain."""
+        is_curved = isinstance(self.space, CurvedSpace)
+        return self.space.geometry.is_inside(t) if is_curved else np.ones(len(t), bool)
 
     def without_offset(self) -> "HostFunction":
         """For a stored logarithm: the multiple of the exponential alone."""
@@ -53,7 +71,9 @@ class HostFunction:
         )
 
     def form(self, orders: Orders = ()) -> HostForm:
-        """The sum before any link, or a derivative of it."""
+        """The sum before any link, or a derivative of it. With curves, the sum on their grid."""
+        if isinstance(self.space, CurvedSpace):
+            return host_form(self.space.terms, np.asarray(self.coefficients))
         space = derived(self.space, orders) if any(orders) else self.space
         return host_form(space, np.asarray(self.coefficients))
 
@@ -72,10 +92,37 @@ class HostFunction:
         return sums[0].reshape(len(sums[0]), math.prod(self.shape))
 
     @cached_property
-    def _sums(self) -> dict[Orders, "_Sum"]:
+    def _sums(self) -> dict[Orders, Any]:
         orders = self.orders or (0,) * len(self.space.domain)
         needed = lower_orders(orders) if self.space.link else [orders]
+        if isinstance(self.space, CurvedSpace):
+            return {own: _CurvedSum(self, own) for own in needed}
         return {own: _Sum(self.form(own)) for own in needed}
+
+
+class _CurvedSum:
+    """Beyond the limits of y it has the value on them. Only a derivative needs JAX's kernel."""
+
+    def __init__(self, function: HostFunction, orders: Orders) -> None:
+        self._space, self._orders = replace(function.space, link=None), orders
+        self._coefficients, self._straight = (
+            np.asarray(function.coefficients),
+            _Sum(function.form()),
+        )
+
+    def __call__(self, t: Points) -> np.ndarray:
+        geometry, domain = self._space.geometry, self._space.domain
+        if not any(self._orders):
+            return self._straight(geometry.straightened(t))
+        x = tuple(map(to_domain, domain, geometry.trapezoids.nearest(tuple(t.T))))
+        coefficients = self._coefficients.astype(np.result_type(self._coefficients, float))
+        with eager_float64():
+            return np.array(
+                CurvedFormat.of(self._space, "clamp").values(coefficients, x, self._orders)
+            )
+
+    def on_grid(self, lines: Sequence[np.ndarray]) -> np.ndarray:
+        return self(tensor_grid(lines))
 
 
 class _Sum:

@@ -22,6 +22,7 @@ from jaxquark.frame import Frame, hats
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 from jaxquark.frame.indices import is_discontinuous, is_hat_or_bubble
 from jaxquark.poly.dictionary import CACHED_AXES, DerivedDictionary, Dictionary
+from jaxquark.poly.trapezoids import Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,6 +267,25 @@ class TrainSpace(ByValue):
 def size_of(masks: Blocks) -> int:
     """The numbers that one patch stores."""
     return sum(int(mask.sum()) for mask in jax.tree.leaves(list(masks)))
+
+
+@dataclass(frozen=True)
+class CurvedSpace:
+    """Terms on the grid to which some curves of a domain are straightened."""
+
+    terms: Space  # without a link
+    domain: Domain
+    geometry: Geometry
+    link: Link | None = None
+
+    has_leaves, is_local, has_steps = False, True, True
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    @property
+    def frame(self) -> Frame:
+        return self.terms.frame
 
 
 Static = TypeVar("Static", Space, TrainSpace)  # the static part of a result, in either format

@@ -20,10 +20,11 @@ from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, linked
 from jaxquark.domain.points import grid_lengths
 from jaxquark.formats import train_algebra as algebra
+from jaxquark.formats.curved_format import CurvedFormat
 from jaxquark.formats.evaluation import Kernel, Points, as_outputs, evaluate
 from jaxquark.formats.format import Arrays, Expansion, Header, Operation, Rows, Separable
 from jaxquark.formats.patches import AxisTables, PatchKernel, axis_tables, padded_blocks
-from jaxquark.formats.spaces import Blocks, Space, TrainBlock, TrainSpace, as_functions
+from jaxquark.formats.spaces import Blocks, CurvedSpace, Space, TrainBlock, TrainSpace, as_functions
 from jaxquark.formats.terms import TermsFormat, in_float64
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import as_rows
@@ -198,8 +199,10 @@ class TrainFormat(Separable):
         return cls(space, header["outside"]), arrays["coefficients"], None
 
 
-def format_of(space: Space | TrainSpace, outside: str = "nan") -> Separable:
-    """The format of a function on either kind of space."""
+def format_of(space: Any, outside: str = "nan") -> Any:
+    """The format of a function on any kind of space."""
+    if isinstance(space, CurvedSpace):
+        return CurvedFormat.of(space, outside)
     return TermsFormat(space, outside) if isinstance(space, Space) else TrainFormat(space, outside)
 
 

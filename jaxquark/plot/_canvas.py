@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxquark.domain.axes import AxisMap, Warp
 from jaxquark.domain.points import to_domain
-from jaxquark.results import Approximant, Result
+from jaxquark.results import Approximant, OnCurves, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ def line_style(given: dict[str, Any], **defaults: Any) -> dict[str, Any]:
     return defaults | normalize_kwargs(given, Line2D)
 
 
-def as_approximant(a: object) -> Approximant:
+def as_approximant(a: object, with_curves: bool = False) -> Approximant:
     """The terms of a result of one or two variables. Of a derivative, those of the function."""
     if not isinstance(a, Result) or len(a.domain) > 2:
         raise TypeError(
@@ -50,7 +50,8 @@ def as_approximant(a: object) -> Approximant:
             f"{type(a).__name__}. Make one with approximate, fit_grid or fit_scattered, or take "
             f"one member b[i] of a batch, or a slice of a train."
         )
-    return a._expanded("A picture")._as_terms("A picture")
+    whole: Any = a._expanded("A picture")
+    return whole if isinstance(whole, OnCurves) and with_curves else whole._as_terms("A picture")
 
 
 if TYPE_CHECKING:

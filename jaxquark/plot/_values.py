@@ -1,15 +1,17 @@
 """Pictures of values: a result, its error, and its slices along the axes."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxquark._util.host import eager_float64
+from jaxquark.calculus.uncertainty import on_unit
 from jaxquark.calling.function import Function, domain_of
 from jaxquark.domain.points import to_domain
 from jaxquark.plot._canvas import Axes, Scale, as_approximant, axes_or_new, line_style, pyplot
-from jaxquark.results import Approximant, Result
+from jaxquark.results import Approximant, OnCurves, Result
 
 PIXELS = {1: 4000, 2: 400}  # points along each axis, by the number of axes
 POINTS_PER_CELL = 8  # a curve also follows the knots, so that it shows the narrowest peak
@@ -31,7 +33,7 @@ def function(a: Result, *, ax: Axes | None = None, stretch: bool = False, **styl
         **style: Keywords for matplotlib: those of `plot` for curves, such as `color`, and those of
             `pcolormesh` for an image, such as `cmap` or `vmin`. Its `label` names the colour bar.
     """
-    whole = as_approximant(a)
+    whole = as_approximant(a, with_curves=True)
     ax, scales = axes_or_new(ax), _scales(whole, stretch)
     grid = _grid(whole, scales)
     values = _on_grid(a, grid)
@@ -42,6 +44,8 @@ def function(a: Result, *, ax: Axes | None = None, stretch: bool = False, **styl
         _image(ax, scales, channels[..., 0], style)
     else:
         _image(ax, scales, _length(values), {"label": "length of the outputs"} | style)
+    for curve in a.curves:
+        ax.plot(*curve.T, color="white", linewidth=0.8)
     return _framed(ax, scales)
 
 
@@ -62,8 +66,9 @@ def error(
         stretch: Whether to widen the parts of each axis where the knots are too close to be seen.
         **style: Keywords for matplotlib, as in `function`.
     """
-    whole = as_approximant(a)
-    truth = Function(f, domain_of(f, a.domain))
+    whole = as_approximant(a, with_curves=True)
+    truth = Function(f, domain_of(f, a.domain), confined=partial(_confined, whole))
+    truth.may_have_bands = bool(a.curves)
     if truth.shape != a._outputs:
         raise ValueError(
             f"f has outputs of shape {truth.shape}, but the approximant has "
@@ -73,9 +78,11 @@ def error(
     grid = _grid(whole, scales)
     values = _on_grid(a, grid)
     unit = np.meshgrid(*(side.to_unit(x) for side, x in zip(a.domain, grid)), indexing="ij")
-    exact = truth(np.stack(unit, axis=-1).reshape(-1, len(grid)))
-    errors = _length(values - exact.reshape(values.shape))
-    errors = np.maximum(errors, np.quantile(errors[errors > 0], DIPS) if errors.any() else 1e-17)
+    is_inside, errors = ~np.isnan(_length(values)), np.full(values.shape[:-1], np.nan)
+    errors[is_inside] = _length(values[is_inside] - truth(np.stack(unit, axis=-1)[is_inside]))
+    errors = np.maximum(
+        errors, np.quantile(errors[errors > 0], DIPS) if (errors > 0).any() else 1e-17
+    )
     if len(grid) == 1:
         ax.semilogy(*grid, errors, **line_style(style, linewidth=0.8))
         ax.set_ylabel("absolute error")
@@ -85,10 +92,21 @@ def error(
     return _framed(ax, scales)
 
 
+def _confined(a: Approximant, x: np.ndarray) -> np.ndarray:
+    """Points of the box, with y moved between its limits."""
+    if not (isinstance(a, OnCurves) and a._format.geometry.limits):
+        return x
+    t = a._format.geometry.trapezoids.nearest(tuple(map(on_unit, a.domain, x.T)))
+    return np.c_[x[:, 0], a.domain[1].from_unit(t[1])]
+
+
 def _scales(a: Approximant, stretch: bool) -> list[Scale]:
-    return [
-        Scale.of(side, axis.knots, stretch) for side, axis in zip(a.domain, a._format.space.axes)
-    ]
+    knots = (
+        a._on_host().meshes
+        if isinstance(a, OnCurves)
+        else (own.knots for own in a._format.space.axes)
+    )
+    return [Scale.of(side, own, stretch) for side, own in zip(a.domain, knots)]
 
 
 def _grid(a: Approximant, scales: list[Scale]) -> list[np.ndarray]:

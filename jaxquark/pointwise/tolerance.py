@@ -49,7 +49,7 @@ class Tolerance:
         self._seen = Extremes(0 * usual, 0 * usual, 0.0, usual)
         self.see(look.values)
         self._medians = np.zeros([2 * BLOCKS] * settings.axes + [len(usual)])
-        self.has_medians = not self.norm.has_floor
+        self.has_medians = not (self.norm.has_floor and settings.has_medians)
         if not self.has_medians:
             self._medians += np.inf  # until they are known, sizes are at the top
             if len(even.points) >= PER_BLOCK * BLOCKS**settings.axes:

@@ -36,6 +36,11 @@ EVERY = 10  # levels, at which growth looks for breaks, as a jump would take it 
 PATIENCE = 6  # steps of a search for a break, after which it gives up on a cusp
 REPAIRS = 3  # rounds of halving for the sake of neighbours, once growth has hit a limit
 BISECTIONS, NEARLY = 12, 0.9  # of a floor's logarithm, until the terms are this share of the most
+# A curve is looked for beyond so many nodes, and again at so many times those, if a level has added
+# so many rough ones.
+FIRST_WATCH, NEXT_WATCH, ON_A_CURVE = 150, 3, 10
+
+Watch = Callable[[np.ndarray], None]
 
 
 def fit_function(
@@ -44,8 +49,12 @@ def fit_function(
     announce: Callable[[str], None] = lambda stage: None,
     look: CheckPoints | None = None,
     slack: Slack | None = None,
+    watch: Watch | None = None,
 ) -> Fit:
-    """The fit of a callable in any norm: by the tree if that is pointwise, or by least squares."""
+    """The fit of a callable in any norm: by the tree if that is pointwise, or by least squares.
+
+    `watch` is shown the rough cells of a tree whenever that has grown a good deal.
+    """
 
     def fit(
         own: Settings,
@@ -61,7 +70,7 @@ def fit_function(
             announce("resolve")
             if own.is_train:
                 return fit_train(function, own, look, transform, slack, link)
-            build = TreeBuild(function, own, look, transform, slack, link)
+            build = TreeBuild(function, own, look, transform, slack, link, watch)
             joined = build.resolved()
             announce("choose terms")
             return build.within_limit(joined)
@@ -82,7 +91,9 @@ class TreeBuild:
         transform: Transform | None = None,
         slack: Slack | None = None,
         link: Link | None = None,
+        watch: Watch | None = None,
     ) -> None:
+        self._watch = watch
         self._function, self._settings, self._limits = function, settings, settings.budget.limits
         self._transform, self._link = transform or (lambda points, values: values), link
         self._checks = look._replace(values=self._transform(look.points, look.values))
@@ -170,6 +181,7 @@ class TreeBuild:
         if any(side.breaks for side in domain):
             self._checks = self._checks.clear_of_breaks(domain)
         self._tree = Bisection(self._grids, domain, self._tolerance, self._limits, self._spare)
+        self._watched = len(self._tree.nodes.parent) + FIRST_WATCH
         self._sized = 0  # the number of nodes when the medians were last taken from the tree
 
     def _grow(self) -> None:
@@ -184,6 +196,11 @@ class TreeBuild:
                 and np.diff(nodes.boxes[new]).min(axis=1).max() > 1 / BLOCKS
             ):
                 self._has_new_sizes(np.flatnonzero(~nodes.cuts.any(axis=1)))
+            if self._watch and len(nodes.parent) > self._watched:
+                allowed = self._tree.allowed(new, 1)[:, None]
+                if len(rough := new[(nodes.rough[new] > allowed).any(axis=(1, 2))]) >= ON_A_CURVE:
+                    self._watched = NEXT_WATCH * len(nodes.parent)
+                    self._watch(nodes.boxes[rough])
             levels = np.frexp(np.diff(nodes.boxes[new])[..., 0])[1]
             is_due = ((levels % EVERY == 1) & (nodes.halves[new] != 0)).any(axis=1)
             if is_due.any():

@@ -14,13 +14,16 @@ from jaxquark.domain.box import from_header, to_header
 from jaxquark.domain.link import Link
 from jaxquark.domain.norm import Norm
 from jaxquark.formats.cells import CellLayout, CellsFormat, PooledCells
+from jaxquark.formats.curved_format import CurvedFormat
 from jaxquark.formats.partition import Partition
 from jaxquark.formats.spaces import Space, TrainBlock, TrainSpace
 from jaxquark.formats.tables import CellTable, MeshTable, PatchTable, TrainTable
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.formats.trains import TrainFormat
 from jaxquark.frame import Frame
+from jaxquark.poly.arcs import Arc, Panels
 from jaxquark.poly.mesh import Mesh
+from jaxquark.poly.trapezoids import Geometry, Trapezoids
 
 # All that reading can construct. Serialised functions hold these names.
 _constructors: dict[str, Callable[..., Any]] = {
@@ -75,6 +78,7 @@ def _decode(value: Any) -> Any:
 
 _static_types(AxisMap, Channels, Frame, Link, Mesh, Norm, Space, TrainBlock, TrainSpace)
 _static_types(CellsFormat, PooledCells, TermsFormat, TrainFormat)
+_static_types(Arc, CurvedFormat, Geometry, Panels, Trapezoids)
 _static_types(CellTable, MeshTable, PatchTable, TrainTable)
 for leaves in CellLayout, Partition:
     jax.export.register_namedtuple_serialization(

@@ -5,6 +5,7 @@ docs/files.md describes them.
 
 import json
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxquark.domain.norm import Norm
 from jaxquark.domain.points import OUTSIDE
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.cells import CellsFormat, PooledCells
+from jaxquark.formats.curved_format import CurvedFormat
 from jaxquark.formats.format import Arrays, Format, Header
 from jaxquark.formats.tables import CellTable, MeshTable, PatchTable, TrainTable
 from jaxquark.formats.terms import TermsFormat
@@ -113,7 +115,8 @@ def _record(header: Header, arrays: Arrays) -> Record:
     kind: Any = TermsFormat if "indices" in arrays else PooledCells if batch else CellsFormat
     if not batch and ("train" in header or "table" in header):
         kind = TABLES[header["table"]["kind"]] if "table" in header else TrainFormat
-    own, coefficients, layout = kind.from_arrays(header | {"batch": batch}, arrays)
+    reader = partial(CurvedFormat.around, kind) if "curves" in header else kind.from_arrays
+    own, coefficients, layout = reader(header | {"batch": batch}, arrays)
     members, outputs = (), own.outputs(coefficients)
     if batch:
         members = arrays["counts"].shape if layout else coefficients.shape[:1]

@@ -98,6 +98,11 @@ class Result(Stored, Operators):
             )
         return own.values(self._data, points, orders) if value is None else value
 
+    @property
+    def curves(self) -> list[np.ndarray]:
+        """In two variables, the polylines of shape (n, 2) along which the domain was split."""
+        return []
+
     def on_grid(self, *axes: ArrayLike) -> Array:
         """The values on a tensor grid: entry [i, j] belongs to (xs[i], ys[j])."""
         return self._format.values(self._data, axes, self._orders, grid=True)
@@ -800,11 +805,11 @@ class Derivative(Result):
         return f"Derivative(orders {self._orders} of {self._function})"
 
     def __reduce__(self) -> tuple:
-        return Derivative.of, (self._function, self._orders)
+        return type(self).of, (self._function, self._orders)
 
     def derivative(self, *orders: int) -> "Derivative":
         both = map(operator.add, self._orders, as_orders(orders, len(self.domain)))
-        return Derivative.of(self._function, tuple(both))
+        return self.of(self._function, tuple(both))
 
     def __mul__(self, other: Any) -> Any:
         return (
@@ -850,9 +855,15 @@ class Derivative(Result):
         return found
 
 
+# From a format to the class of the results that have one array in it. All others are tables.
+KINDS: dict[type, Callable[[Any], type]] = {
+    TermsFormat: lambda own: Approximant,
+    TrainFormat: lambda own: TensorTrain,
+}
+
+
 def kind_of(own: Format) -> Any:
-    """The class of the results that have one array in this format."""
-    return {TermsFormat: Approximant, TrainFormat: TensorTrain}.get(type(own), Table)
+    return KINDS.get(type(own), lambda own: Table)(own)
 
 
 def result_on(expansion: Expansion, outside: str = "nan", outcome: Outcome | None = None) -> Any:
