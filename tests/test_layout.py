@@ -12,17 +12,8 @@ ROOT = Path(jaxquark.__file__).parent
 SOURCES = {path.relative_to(ROOT): path.read_text("utf-8") for path in ROOT.rglob("*.py")}
 MODULES = {path: ast.parse(source) for path, source in SOURCES.items()}
 ORDER = ["_util", "frame", "tree", "linalg", "domain", "poly", "lowrank", "formats", "calling"]
-ORDER += [
-    "sampling",
-    "pursuit",
-    "projection",
-    "fitting",
-    "pointwise",
-    "curves",
-    "traced",
-    "calculus",
-]
-ORDER += ["tabulation", "results"]
+ORDER += ["sampling", "pursuit", "projection", "fitting", "pointwise", "curves", "traced"]
+ORDER += ["calculus", "tabulation", "results"]
 RANKS = {name: rank for rank, name in enumerate(ORDER)}
 RANKS |= dict.fromkeys(["data", "elliptic", "batch"], len(ORDER)) | {"plot": len(ORDER) + 1}
 

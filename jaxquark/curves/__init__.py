@@ -1,1 +1,1 @@
-"""Fits in two variables along curves: find those, cut the domain there, and straighten the parts."""
+"""Fits along curves: find those, cut the domain there, and straighten the parts."""

@@ -1,5 +1,6 @@
-"""A fit along curves: the tree of the straightened function, which starts again at each new curve."""
+"""A fit along curves: the tree of the straightened function, started again for new curves."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -67,7 +68,7 @@ def fit_with_curves(
     slack: Slack | None = None,
     known: Curves = ((), None),
 ) -> Fit:
-    """The fit of a callable in any norm, given any arcs and limits. It looks for others if it may."""
+    """The fit of a callable in any norm, given any arcs and limits. It may look for others."""
     arcs, limits = known
     if not suits_curves(settings) or not (arcs or limits or settings.finds_breaks):
         return fit_function(function, settings, announce, look, slack)
@@ -151,15 +152,15 @@ def _straightened_fit(
         ] = 1e150
         return found
 
-    places, more = geometry.straightened(look.points), lattice(PER_CELL * np.prod(own.grid), 2)
+    places, more = geometry.straightened(look.points), lattice(PER_CELL * math.prod(own.grid), 2)
     is_kept = abs(geometry.curved(places) - look.points).max(axis=1) < UNJUDGED * 2.0**-24
     look = look._replace(points=places).take(is_kept)
     look = look.join(CheckPoints(more, np.full_like(more, 1 / 2), function(more)))
     straight = replace(settings, domain=function.domain, has_medians=False)
     fit = fit_function(function, straight, announce, look, useful, watch)
-    place = fit.outcome.place and geometry.curved(np.array([fit.outcome.place]))[0]
+    place: Any = fit.outcome.place and geometry.curved(np.array([fit.outcome.place]))[0]
     place = None if place is None else tuple(map(float, map(to_domain, whole.domain, place)))
-    space = CurvedSpace(replace(fit.terms, link=None), whole.domain, geometry, fit.space.link)
+    space = CurvedSpace(replace(fit.space, link=None), whole.domain, geometry, fit.space.link)
     return fit._replace(space=space, outcome=replace(fit.outcome, place=place, tree=None))
 
 
@@ -177,7 +178,7 @@ def _corners(geometry: Geometry) -> scipy.spatial.KDTree:
 
 
 class _CurveSearch:
-    """Looks for singular points in the rough cells of a tree, and follows the curves through them."""
+    """Looks for singular points in the rough cells of a tree, and follows their curves."""
 
     def __init__(self, whole: Function, geometry: Geometry | None, samples: int) -> None:
         self._whole, self._geometry, self._most = whole, geometry, FOR_CURVES * samples

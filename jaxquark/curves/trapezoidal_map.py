@@ -68,7 +68,7 @@ class ArcPart(NamedTuple):
 
 def parts_in(box: Box, parts: Sequence[ArcPart]) -> list[ArcPart]:
     for axis, end in np.ndindex(2, 2):
-        parts = [new for own in parts for new in own.beyond(axis, box[axis, end], 1 - 2 * end)]
+        parts = [new for own in parts for new in own.beyond(axis, box[axis][end], 1 - 2 * end)]
     return list(parts)
 
 
@@ -165,7 +165,7 @@ def _crossings(axis: int, first: ArcPart, second: ArcPart) -> np.ndarray:
 
 
 def _assembled(columns: Sequence[Column], limits: Panels | None) -> Trapezoids:
-    most, panels = max(len(column.parts) for column in columns), []
+    most, panels = max(len(column.parts) for column in columns), list[tuple]()
     homes, spans, gaps, previous = [], list[list[float]](), [], dict[tuple, int]()
     for axis, box, parts in columns:
         graphs = _graphs(axis, box, parts)
@@ -187,14 +187,12 @@ def _assembled(columns: Sequence[Column], limits: Panels | None) -> Trapezoids:
                 )
             spans[number][1], numbers[strip] = box[0, 1], number
         previous = {keys[strip]: number for strip, number in numbers.items()}
-        used = [
-            min(inside or [0], key=lambda n, strip=strip: abs(n - strip))
-            for strip in range(most + 1)
-        ]
+        nearest = abs(np.subtract.outer(range(most + 1), inside or [0])).argmin(axis=1)
+        used = np.take(inside or [0], nearest).tolist()
         top = pad(np.full((most, 1), box[1, 1]), most, NODES)
-        for ends, series in zip(pairwise(graphs.mesh), graphs.series):
+        for span, series in zip(pairwise(graphs.mesh), graphs.series):
             own = np.r_[series, top[len(parts) :]]
-            panels.append((axis, [ends, box[1]], own, used, [numbers.get(n, 0) for n in used]))
+            panels.append((axis, [span, box[1]], own, used, [numbers.get(n, 0) for n in used]))
     if len(spans) > MOST_TRAPEZOIDS:
         raise TooTangled
     axes, boxes, *others = map(np.array, zip(*panels))
@@ -205,7 +203,7 @@ def _assembled(columns: Sequence[Column], limits: Panels | None) -> Trapezoids:
         owners[slice(*np.searchsorted(edges[0], x)), slice(*np.searchsorted(edges[1], y))] = panel
     by_trapezoid = np.array(homes), np.array(spans), np.array(gaps, float)
     inner = tuple(own[1:-1] for own in edges)
-    return Trapezoids(inner, owners, axes, boxes, *others, *by_trapezoid, limits)
+    return Trapezoids._make([inner, owners, axes, boxes, *others, *by_trapezoid, limits])
 
 
 def _graphs(axis: int, box: Box, parts: list[ArcPart]) -> Panels:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxquark.domain.axes import AxisMap, Warp
 from jaxquark.domain.points import to_domain
-from jaxquark.results import Approximant, OnCurves, Result
+from jaxquark.results import OnCurves, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ def line_style(given: dict[str, Any], **defaults: Any) -> dict[str, Any]:
     return defaults | normalize_kwargs(given, Line2D)
 
 
-def as_approximant(a: object, with_curves: bool = False) -> Approximant:
+def as_approximant(a: object, with_curves: bool = False) -> Any:
     """The terms of a result of one or two variables. Of a derivative, those of the function."""
     if not isinstance(a, Result) or len(a.domain) > 2:
         raise TypeError(

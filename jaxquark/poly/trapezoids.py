@@ -22,7 +22,7 @@ from jaxquark.poly.series import Points
 
 ROUNDINGS = 8  # of a point, by which it may lie beyond a limit
 
-Pair = tuple[Any, Any]  # a coordinate of some points along each axis
+Pair = tuple[Any, ...]  # a coordinate of some points along each axis
 
 
 class Trapezoids(NamedTuple):

@@ -83,8 +83,8 @@ class OnCurves(Result):
         place, side = on_unit(self._format.domain[axis], value), self._format.domain[1 - axis]
         low, high = self._inside(axis, float(place))
         side = side if (low, high) == (0, 1) else _part_of(side, low, high)
-        errors = of_slice(part.uncertainty, self._format.domain, fixed)
-        errors = errors.through(lambda t, whole=errors: whole(low + (high - low) * t))
+        on_line = of_slice(part.uncertainty, self._format.domain, fixed)
+        errors = on_line.through(lambda t: on_line(low + (high - low) * t))
 
         def f(t: Points) -> Values:
             return part.function(np.insert(low + (high - low) * t, axis, place, axis=1))
@@ -326,7 +326,8 @@ KINDS[CurvedFormat] = lambda own: (
 
 @placed
 def _summed(weights: np.ndarray, values: Any) -> Array:
-    return along(weights[None], *fetched(values), 0)[0, ...].astype(values.dtype)
+    (values,) = fetched(values)
+    return along(weights[None], values, 0)[0, ...].astype(values.dtype)
 
 
 def _part_of(side: AxisMap, low: float, high: float) -> AxisMap:

@@ -52,6 +52,10 @@ def member(axes, **options):
     return jq.approximate_batch(family, [2.0, 1.0], SIDES[:axes], tol=1e-7, **options)[1]
 
 
+def with_curve(axes, g=f, **options):
+    return fit(axes, g, breaks=((), (lambda x: 0.2 + x * x / 8,)), **options)
+
+
 def along_x(a):
     return a.derivative(1, *[0] * (len(a.domain) - 1))
 
@@ -70,6 +74,10 @@ KINDS = {
     "derivative of a logarithm": ((2,), lambda n: along_x(fit(n, primitive, norm="relative"))),
     "derivative of cells": ((1, 2), lambda axes: along_x(adapted(axes)[1])),
     "derivative of a table": ((1,), lambda axes: along_x(fit(axes, primitive).tabulate())),
+    "curve": ((2,), with_curve),
+    "logarithm with a curve": ((2,), partial(with_curve, norm="relative")),
+    "table with a curve": ((2,), lambda axes: with_curve(axes).tabulate()),
+    "derivative with a curve": ((2,), lambda axes: along_x(with_curve(axes, primitive))),
     "member": ((1,), member),
     "member with its own cells": ((1,), partial(member, shared=False, norm="L2")),
 }
