@@ -11,6 +11,8 @@ from jaxquark._util.status import callers_level
 from jaxquark.calculus.formula import Operand
 from jaxquark.calculus.roots import EVEN_POINTS, WIDE
 from jaxquark.calculus.uncertainty import PEAK_FACTOR, ceiling_of
+from jaxquark.curves.curved_build import curves_of
+from jaxquark.curves.given_curves import is_new
 from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.domain.points import to_domain
 from jaxquark.formats.spaces import CurvedSpace
@@ -74,6 +76,10 @@ class Surface:
             return np.zeros(len(t), bool)
         return ~self._function.is_inside(t) | (abs(self(t)) > FLAT * self.errors(t))
 
+    def is_clear(self, t: Points, distances: np.ndarray) -> np.ndarray:
+        """Which points are so far from its curves, where a jump looks like a turn."""
+        return is_new(t, curves_of([self._function.space])[0], distances / 4)
+
     def is_flat(self, t: Points) -> np.ndarray:
         """Whether it stays so near to zero around points that roots there mean nothing."""
         errors, flat = np.minimum(FLAT * self.errors(t), self._flat), np.arange(len(t))
@@ -85,19 +91,20 @@ class Surface:
         """About as many on each cell as its degree, and one on both sides of each break."""
         lines = []
         for n, side in enumerate(self.domain):
-            axis = None if self.has_curves else self._function.space.axes[n]
-            mesh = np.unique(
-                np.r_[axis.knots if axis else self._function.meshes[n], BREAKS, side.edges]
-            )
-            counts = np.maximum(axis.smooth_degrees(mesh) if axis else 0 * mesh[1:], FEWEST).astype(
-                int
-            )
+            mesh = np.unique(np.r_[self._knots(n), BREAKS, side.edges])
+            counts = np.full(len(mesh) - 1, FEWEST)
+            if not self.has_curves:
+                counts = np.maximum(self._function.space.axes[n].smooth_degrees(mesh), FEWEST)
             t = np.interp(np.arange(counts.sum() + 1), np.r_[0, counts.cumsum()], mesh)
             t = np.r_[t, np.nextafter(side.edges[1:-1], 0)]
             lines.append(
                 np.unique(t.clip(*np.where(np.isinf(side), [NEAREST, 1 - NEAREST], [0, 1])))
             )
         return lines
+
+    def _knots(self, axis: int) -> np.ndarray:
+        function = self._function
+        return function.meshes[axis] if self.has_curves else function.space.axes[axis].knots
 
 
 class SurfaceGrid(NamedTuple):
@@ -125,9 +132,12 @@ def resolving_grid(surfaces: Sequence[Surface], domain: Domain) -> SurfaceGrid:
             for line, at, cut in zip(lines, cells, cuts)
         ]
         if is_over := any(len(line) > limit for line, limit in zip(finer, most)):
-            at = np.flatnonzero(cuts.any(axis=0))[0]
-            place = [line[own[at]] for line, own in zip(lines, cells)]
-            warn_near(domain, place, "the function nearly touches the level along a curve")
+            low, high = (
+                np.transpose([line[at[cuts.any(axis=0)] + n] for line, at in zip(lines, cells)])
+                for n in (0, 1)
+            )
+            for place in low[surfaces[0].is_clear(low, 4 * (high - low).max(axis=1))][:1]:
+                warn_near(domain, place, "the function nearly touches the level along a curve")
         if is_over or not cuts.any():
             break
         lines = finer

@@ -73,7 +73,8 @@ def fit_with_curves(
     if not suits_curves(settings) or not (arcs or limits or settings.finds_breaks):
         return fit_function(function, settings, announce, look, slack)
     with on_host(), np.errstate(all="ignore"):
-        function.may_have_bands, look = True, look or look_at(function, settings)
+        function.may_have_bands = True
+        look = look or look_at(function, settings)
         try:
             geometry = geometry_of(arcs, function.edges, limits) if arcs or limits else None
         except TooTangled:
@@ -193,7 +194,11 @@ class _CurveSearch:
             while failures < FAILURES and (is_left := is_new(points, self._arcs, errors)).any():
                 points, errors = points[is_left], errors[is_left]
                 seed = Seed.at(self._sample, points[0], errors[0])
-                if seed and self._is_oblique(seed):
+                if (
+                    seed
+                    and self._is_oblique(seed)
+                    and is_new(seed.nodes, self._arcs, seed.error).any()
+                ):
                     self._arcs.append(followed(self._sample, seed, self._arcs))
                 else:
                     failures += 1

@@ -21,7 +21,8 @@ STEEPEST = 2.5  # slope of a graph. A steeper one needs more terms than another 
 SMALL = 0.15  # a smaller box may have slopes of this over its size, as where arcs cross
 SMALLEST = 2.0**-22  # a box that still has no axis for its arcs is left as it is
 APART = 2.0**-27  # arcs that are nearer along a whole column are one
-NARROWEST = 2.0**-40  # of a column, and of the part of an arc that counts as inside a box
+TOUCH = 2.0**-34  # an arc that passes a line by no more and returns is not cut by it
+NARROWEST = 2.0**-40  # of a column
 MOST_TRAPEZOIDS = 1024
 
 Box = Float[np.ndarray, "2 2"]
@@ -41,16 +42,18 @@ class ArcPart(NamedTuple):
     def beyond(self, axis: int, place: float, sign: int) -> Iterator["ArcPart"]:
         """Its parts on one side of a line."""
         arc, s, points = self
-        at = np.flatnonzero((points[:-1, axis] - place) * (points[1:, axis] - place) < 0)
-        if len(at):
-            new = arc(found := arc.parameters(axis, place, s[at], s[at + 1]))
-            new[:, axis] = place
-            s, points = np.insert(s, at + 1, found), np.insert(points, at + 1, new, axis=0)
         offsets = sign * (points[:, axis] - place)
+        if not len(clear := np.flatnonzero(abs(offsets) > TOUCH)):
+            return
+        sides = np.interp(range(len(s)), clear, np.sign(offsets[clear]))
+        offsets = np.where(abs(sides) == 1, sides, offsets)
+        if len(at := np.flatnonzero(offsets[:-1] * offsets[1:] < 0)):
+            new = arc(found := arc.parameters(axis, place, s[at], s[at + 1]))
+            new[:, axis], offsets = place, np.insert(offsets, at + 1, 0)
+            s, points = np.insert(s, at + 1, found), np.insert(points, at + 1, new, axis=0)
         is_kept = np.r_[False, offsets[:-1] + offsets[1:] > 0, False]
         for first, last in np.flatnonzero(np.diff(is_kept)).reshape(-1, 2):
-            if offsets[own := slice(first, last + 1)].max() > NARROWEST:
-                yield ArcPart(arc, s[own], points[own])
+            yield ArcPart(arc, s[first : last + 1], points[first : last + 1])
 
     def slope(self, axis: int) -> float:
         """The steepest, as a graph over an axis. It is infinite if it is none."""
@@ -109,7 +112,7 @@ def _columns(box: Box, parts: list[ArcPart]) -> Iterator[Column]:
         return
     axis, place = int(sides.argmax()), box[sides.argmax()].mean()
     for own in parts:  # one that is parallel to an axis is best made a side of boxes
-        if (extents := np.ptp(own.points, axis=0)).min() <= NARROWEST < extents.max():
+        if (extents := np.ptp(own.points, axis=0)).min() <= TOUCH < extents.max():
             axis, place = int(extents.argmin()), np.median(own.points[:, extents.argmin()])
     for end in 1, 0:
         half = box.copy()
@@ -131,7 +134,7 @@ def _between_events(axis: int, box: Box, parts: list[ArcPart]) -> Iterator[Colum
         graphs = [own.graph(axis, low + (high - low) * unit_nodes()) for own in present]
         order = np.argsort([graph.mean() for graph in graphs]).tolist()
         twins = {
-            min(pair, key=lambda n: present[n].arc.gap)
+            min(pair, key=lambda n: (present[n].arc.gap, np.ptp(present[n].points[:, axis])))
             for pair in pairwise(order)
             if abs(graphs[pair[0]] - graphs[pair[1]]).max() < _apart(*(present[n] for n in pair))
         }

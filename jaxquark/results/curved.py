@@ -162,7 +162,11 @@ class OnCurves(Result):
         exact = jax.vmap(lambda *point: at_point(g, point))(*in_working_precision(x))
         projector.check_outputs(exact.shape[1:], self._outputs)
         roots = roots.astype(working_dtype()).reshape(-1, *[1] * len(self._outputs))
-        distance, size = (lengths_over(roots * v, v.ndim) for v in (self._on_rule() - exact, exact))
+        values, link = self._on_rule(), self._format.link
+        if link and not self._orders:  # the distance of the logarithms, as without curves
+            misses = link.inverse(values, self._outputs) - link.inverse(exact, self._outputs)
+            return lengths_over(roots * misses, misses.ndim)
+        distance, size = (lengths_over(roots * v, v.ndim) for v in (values - exact, exact))
         return distance / jax.numpy.where(distance == 0, 1, size)
 
     def _integral(self, box: Any, axes: tuple[int, ...]) -> Any:

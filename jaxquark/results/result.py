@@ -802,7 +802,7 @@ class Derivative(Result):
         return self._function.size
 
     def __repr__(self) -> str:
-        return f"Derivative(orders {self._orders} of {self._function})"
+        return f"{type(self).__name__}(orders {self._orders} of {self._function})"
 
     def __reduce__(self) -> tuple:
         return type(self).of, (self._function, self._orders)

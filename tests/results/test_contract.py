@@ -122,7 +122,7 @@ def test_values_and_derivatives(a):
 def test_diagnostics(a):
     assert a.domain == tuple(SIDES[: len(a.domain)]) and not any(map(len, a.breaks))
     assert a.size > 0 and repr(a).startswith(type(a).__name__)
-    if type(a).__name__ == "Derivative":
+    if type(a).__name__.endswith("Derivative"):
         assert {a.error, a.error_norm, a.converged, a.max_error, a.floor, a.samples} == {None}
     else:
         assert (
@@ -135,7 +135,11 @@ def test_integrals(a):
     x, part = points(a), [(low + 0.2, high - 0.3) for low, high in a.domain]
     close(a.integral(), mean(f, a.domain) * np.prod(np.diff(a.domain)))
     close(a.integral(part), mean(f, part) * np.prod(np.diff(part)))
-    close(a.antiderivative()(*x), primitive(*x) - primitive(0, *x[1:]))
+    if a.curves:
+        with pytest.raises(ValueError, match="Slice"):
+            a.antiderivative()
+    else:
+        close(a.antiderivative()(*x), primitive(*x) - primitive(0, *x[1:]))
     if len(x) > 1:
         close(a.integral((0.5, 1), axis=0)(*x[1:]), primitive(1, *x[1:]) - primitive(0.5, *x[1:]))
         others = a.integral(axis=range(1, len(x)))
@@ -216,7 +220,7 @@ def test_smaller_and_faster_forms(a):
     close(smaller(*x), f(*x), rtol=1e-2)
     close(table(*x), f(*x))
     assert smaller.size < a.size and smaller.converged
-    if len(x) > 2:
+    if len(x) > 2 or a.curves:
         with pytest.raises(ValueError, match="Slice"):
             a.to_scipy()
     else:

@@ -77,7 +77,9 @@ CURVED = {
     "inclusion": CurvedCase(lambda x, y: (1 + x * y) * (circle(x, y) < 0), [circle]),
     "van der Waals": CurvedCase(van_der_waals, [saturation], [(0.8, 1.2), (0.2, 1.6)]),
     "band": CurvedCase(
-        lambda x, y: np.where(abs(d := y - 0.3 - x * x / 2) < 3e-7, np.nan, np.exp(x) + y * (d > 0)),
+        lambda x, y: np.where(
+            abs(d := y - 0.3 - x * x / 2) < 3e-7, np.nan, np.exp(x) + y * (d > 0)
+        ),
         [lambda x, y: (y - 0.3 - x * x / 2) / 1.5],
     ),
     "crossing": CurvedCase(
