@@ -2,7 +2,8 @@
 
 Each step is a whole segment: a graph over one axis, whose nodes are all located at once. It is
 accepted if its series decays, and otherwise halved. So an arc ends at a corner, at a junction and
-where it fades. It is then continued a little, as a cut where f is smooth does no harm.
+where it fades. It is then continued: a cut where f is smooth does no harm, and beyond a critical
+point it follows the steep ridge that the curve turns into.
 """
 
 from collections.abc import Sequence
@@ -22,8 +23,9 @@ BRACKET = 0.04  # of a step: how far from its prediction the last node is looked
 CLEAR = 100  # times the error of a located point: the least bracket, in which it still stands out
 NOISY = 2.0**-30  # a first segment that is rougher than this is no curve
 VAGUE = 1000  # times the error at its seed, from where an arc has faded
-BEYOND = 4  # shortest steps, by which an arc is continued
-GAP = 2.0**-40  # the least that samples keep from it
+BEYOND = 8  # shortest steps, by which an arc is continued
+GAP, WIDEST_GAP = 2.0**-40, 2.0**-23  # that samples keep from it, besides any band
+ONWARD, INSIDE = 1 / 8, 2.0**-10  # so far it then goes straight, if it ends so far inside
 MOST_STEPS = 400
 
 
@@ -55,14 +57,17 @@ class Seed(NamedTuple):
         return max(SHORTEST, 3 * CLEAR * self.error, 16 * self.band)
 
 
-def followed(f: Sample, seed: Seed, known: Sequence[Arc]) -> Arc:
-    """The arc through a seed, as far as it is smooth and none of the known ones."""
+def followed(f: Sample, seed: Seed, known: Sequence[Arc]) -> Arc | None:
+    """The arc through a seed, as far as it is smooth and new. None if no step succeeds."""
     way = _Way(f, seed, known)
     if not way.goes_round():
         way.segments = [nodes[::-1] for nodes in way.segments[::-1]]
         way.goes_round()
+    if not way.steps:
+        return None
     series = series_through(np.swapaxes(way.segments, 1, 2))
-    return Arc(series, way.error, max(GAP, 8 * way.error * way.is_sharp) + 1.25 * way.band)
+    gap = float(np.clip(8 * way.error * way.is_sharp, GAP, WIDEST_GAP))
+    return Arc(series, way.error, gap + 1.25 * way.band)
 
 
 class _Way:
@@ -71,10 +76,11 @@ class _Way:
     def __init__(self, f: Sample, seed: Seed, known: Sequence[Arc]) -> None:
         self._f, self._seed, self._known, self.segments = f, seed, known, [seed.nodes]
         self.error, self.is_sharp, self.band = seed.error, seed.is_sharp, seed.band
+        self.steps = 0
 
     def goes_round(self) -> bool:
         """Go on from the last node. False unless the curve closes."""
-        growth, shortest = EARLY_GROWTH, self._seed.shortest
+        growth, shortest, is_known = EARLY_GROWTH, self._seed.shortest, False
         length = growth * float(np.ptp(self.segments[-1], axis=0).max())
         for _ in range(MOST_STEPS):
             axis, nodes = self._predicted(length)
@@ -88,16 +94,24 @@ class _Way:
                 growth, length = GROWTH, length / 2
                 continue
             self.segments.append(nodes)
+            self.steps += 1
             if self._closes(axis):
                 return True
-            if any(
-                arc.distances(nodes[-4::3]).max() < CLEAR * (arc.error + self.error)
-                for arc in self._known
-            ):
-                return False
+            if is_known := self._is_known(nodes):
+                break
             length = min(growth * length, LONGEST)
-        self.segments.append(self._predicted(BEYOND * shortest)[1])
+        self.segments.append(nodes := self._predicted(BEYOND * shortest)[1])
+        if abs(nodes[-1] - 0.5).max() < 0.5 - INSIDE and not is_known:
+            tangent = (way := nodes[-1] - nodes[0]) / abs(way).max()
+            self.segments.append(nodes[-1] + np.outer(ONWARD * unit_nodes(), tangent))
         return False
+
+    def _is_known(self, nodes: Points) -> bool:
+        """Whether a segment ends along another arc."""
+        return any(
+            arc.distances(nodes[-4::3]).max() < CLEAR * (arc.error + self.error)
+            for arc in self._known
+        )
 
     def _predicted(self, length: float) -> tuple[int, Points]:
         """The axis across a step and its nodes, from the end of the arc so far."""

@@ -193,13 +193,8 @@ class _CurveSearch:
             failures = 0
             while failures < FAILURES and (is_left := is_new(points, self._arcs, errors)).any():
                 points, errors = points[is_left], errors[is_left]
-                seed = Seed.at(self._sample, points[0], errors[0])
-                if (
-                    seed
-                    and self._is_oblique(seed)
-                    and is_new(seed.nodes, self._arcs, seed.error).any()
-                ):
-                    self._arcs.append(followed(self._sample, seed, self._arcs))
+                if arc := self._arc_through(points[0], errors[0]):
+                    self._arcs.append(arc)
                 else:
                     failures += 1
                 points, errors = points[1:], errors[1:]
@@ -207,6 +202,13 @@ class _CurveSearch:
             if len(self._arcs) > known:
                 limits = self._geometry.limits if self._geometry else None
                 raise _NewCurves(geometry_of(self._arcs, self._whole.edges, limits))
+
+    def _arc_through(self, point: np.ndarray, error: float) -> Arc | None:
+        """A new one. From a vague point, the search may have come upon a known one."""
+        seed = Seed.at(self._sample, point, error)
+        if seed and self._is_oblique(seed) and is_new(seed.nodes, self._arcs, seed.error).any():
+            return followed(self._sample, seed, self._arcs)
+        return None
 
     def _sample(self, points: Points) -> Values:
         if self._whole.samples + 2 * len(points) > self._most:

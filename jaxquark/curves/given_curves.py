@@ -96,7 +96,7 @@ class GivenCurves(NamedTuple):
             points = points[(points[:, 1] > KNOWN) & (points[:, 1] < 1 - KNOWN)]
             while len(points := points[is_new(points, arcs)]):
                 if seed := Seed.at(partial(is_above, graph), points[len(points) // 2], FINEST):
-                    arcs.append(followed(partial(is_above, graph), seed, arcs))
+                    arcs += filter(None, [followed(partial(is_above, graph), seed, arcs)])
                 points = np.delete(points, len(points) // 2, axis=0)
         if not self.limits:
             return arcs, None

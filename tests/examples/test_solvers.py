@@ -18,6 +18,7 @@ from examples.checks import check
         "fermi_dirac",
         "sampling",
         "conductivity",
+        "carbon_dioxide",
     ],
 )
 def test_the_example_agrees_with_its_closed_forms(name, capsys):
