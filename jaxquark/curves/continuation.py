@@ -22,6 +22,7 @@ STEEPEST = 2  # slope of a first segment
 BRACKET = 0.04  # of a step: how far from its prediction the last node is looked for
 CLEAR = 100  # times the error of a located point: the least bracket, in which it still stands out
 NOISY = 2.0**-30  # a first segment that is rougher than this is no curve
+VAGUEST = 2.0**-16  # a curve that cannot be located better is left to refinement
 VAGUE = 1000  # times the error at its seed, from where an arc has faded
 BEYOND = 8  # shortest steps, by which an arc is continued
 GAP, WIDEST_GAP = 2.0**-40, 2.0**-23  # that samples keep from it, besides any band
@@ -49,7 +50,8 @@ class Seed(NamedTuple):
             tail = float(tail_of(series_through(nodes[:, axis])))
             if tail <= max(NOISY, own := errors.max()) and abs(nodes[0] - point).max() < length / 4:
                 error = max(EXACT, own, 4 * tail)
-                return cls(nodes, error, bool(is_sharp.any()), float(bands.max()))
+                seed = cls(nodes, error, bool(is_sharp.any()), float(bands.max()))
+                return seed if error <= VAGUEST else None
         return None
 
     @property
@@ -139,7 +141,7 @@ class _Way:
         )
         nodes[1:, axis] = found.places
         error = max(self._seed.error, found.errors.max())
-        allowed = min(error, VAGUE * self._seed.error)
+        allowed = min(error, VAGUE * self._seed.error, VAGUEST)
         if not (error <= CLEAR * allowed and tail_of(series_through(nodes[:, axis])) <= allowed):
             return False
         self._note(found, allowed)

@@ -36,6 +36,7 @@ FAILURES = 6  # points on no curve, after which a search gives up
 FOR_CURVES = 0.6  # share of the samples that searches may use
 UNJUDGED = 2.0**-21  # no error counts so near to a curve, or within a few of its gaps
 PARALLEL = 1e-7  # a smaller slope is that of a break, which the tree finds by itself
+MEDIANS = 1 / 2  # of them count, as the nodes of a large cell may skip a block with a small one
 PER_CELL = 16  # points of the first look in each cell of the grid
 
 Curves = tuple[Sequence[Arc], Panels | None]  # arcs, and any limits of y
@@ -146,7 +147,7 @@ def _straightened_fit(
         points = np.c_[x, y].clip(0, 1)
         found = np.zeros((len(points), look.values.shape[1]))
         if settings.norm.has_floor and medians is not None:
-            found = tol * medians[*np.minimum(points * BLOCKS, BLOCKS - 1).astype(int).T]
+            found = MEDIANS * tol * medians[*np.minimum(points * BLOCKS, BLOCKS - 1).astype(int).T]
         found = np.maximum(found, slack(points)) if slack else found
         found[
             (distances < radius) | (corners.query(points, distance_upper_bound=radius)[0] < radius)

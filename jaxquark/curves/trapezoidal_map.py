@@ -136,18 +136,14 @@ def _between_events(axis: int, box: Box, parts: list[ArcPart]) -> Iterator[Colum
         twins = {
             min(pair, key=lambda n: (present[n].arc.gap, np.ptp(present[n].points[:, axis])))
             for pair in pairwise(order)
-            if abs(graphs[pair[0]] - graphs[pair[1]]).max() < _apart(*(present[n] for n in pair))
+            if abs(graphs[pair[0]] - graphs[pair[1]]).max() < APART
         }
         own_box = np.array([[low, high], box[1 - axis]])
         yield Column(axis, own_box, [present[n] for n in order if n not in twins])
 
 
-def _apart(*parts: ArcPart) -> float:
-    return max(APART, *(own.arc.error for own in parts))
-
-
 def _crossings(axis: int, first: ArcPart, second: ArcPart) -> np.ndarray:
-    """Where two graphs change their order, by more than their errors."""
+    """Where two graphs change their order, by more than `APART`."""
     own, other = first.points, second.points
     low, high = np.maximum(own.min(0), other.min(0)), np.minimum(own.max(0), other.max(0))
     if np.any(low > high + NARROWEST):
@@ -158,7 +154,7 @@ def _crossings(axis: int, first: ArcPart, second: ArcPart) -> np.ndarray:
 
     u = np.unique(np.r_[own[:, axis], other[:, axis]].clip(low[axis], high[axis]))
     differences = difference(u := np.union1d(u, (u[1:] + u[:-1]) / 2))
-    u, differences = (a[abs(differences) > _apart(first, second)] for a in (u, differences))
+    u, differences = (a[abs(differences) > APART] for a in (u, differences))
     brackets = np.c_[u[:-1], u[1:]][np.diff(differences > 0)]
     roots = (
         scipy.optimize.brentq(lambda t: difference(np.array([t]))[0], *ends, xtol=EXACT / 64)
@@ -212,7 +208,7 @@ def _assembled(columns: Sequence[Column], limits: Panels | None) -> Trapezoids:
 def _graphs(axis: int, box: Box, parts: list[ArcPart]) -> Panels:
     if not parts:
         return Panels(box[0], np.zeros((1, 0, NODES)))
-    error = max(2 * own.arc.error for own in parts)
+    error = min(max(2 * own.arc.error for own in parts), APART)
     return Panels.of(lambda u: np.transpose([own.graph(axis, u) for own in parts]), box[0], error)
 
 

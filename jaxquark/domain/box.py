@@ -33,7 +33,10 @@ def as_domain(domain: Any, most: int = 2) -> Domain:
 
     `most` is the number of axes that the verb can take.
     """
-    form = f"domain must be (a, b) or [(a, b), (c, d)] with real numbers; got {domain!r}."
+    form = (
+        f"domain must be (a, b) or [(a, b), (c, d)] with real numbers; got {domain!r}. Only "
+        f"approximate takes limits of y that are functions."
+    )
     try:
         given = np.asarray(domain)
         if given.dtype.kind in "cSU":
