@@ -27,7 +27,7 @@ VAGUE = 1000  # times the error at its seed, from where an arc has faded
 BEYOND = 8  # shortest steps, by which an arc is continued
 GAP, WIDEST_GAP = 2.0**-40, 2.0**-23  # that samples keep from it, besides any band
 ONWARD, INSIDE = 1 / 8, 2.0**-10  # so far it then goes straight, if it ends so far inside
-MOST_STEPS = 400
+MOST_STEPS, LOOP = 400, 16  # after each so many it is checked for a loop
 
 
 class Seed(NamedTuple):
@@ -109,10 +109,12 @@ class _Way:
         return False
 
     def _is_known(self, nodes: Points) -> bool:
-        """Whether a segment ends along another arc."""
+        """Whether a segment ends along another arc, or has run into a loop of this one."""
+        arcs = list(self._known)
+        if len(self.segments) % LOOP == 0:
+            arcs.append(Arc(series_through(np.swapaxes(self.segments[:-1], 1, 2)), 0, 0))
         return any(
-            arc.distances(nodes[-4::3]).max() < CLEAR * (arc.error + self.error)
-            for arc in self._known
+            arc.distances(nodes[-4::3]).max() < CLEAR * (arc.error + self.error) for arc in arcs
         )
 
     def _predicted(self, length: float) -> tuple[int, Points]:

@@ -15,6 +15,7 @@ from jaxquark.poly.series import Points, Values
 POINTS, ORDER = 16, 4
 SHRINK = (POINTS - 1) / (ORDER + 1)  # a bracket keeps the points of a difference, and a margin
 SMOOTH = 3.3  # the power of the spacing, from which differences are those of a smooth function
+JUMP = 100
 ROUNDINGS = 200  # of the values, below which a difference shows nothing
 FINEST = 2.0**-50  # of a bracket
 EDGE = 2.0**-40  # a point so near to the boundary belongs to that
@@ -60,13 +61,23 @@ def located(f: Sample, centres: Points, axis: int, radii: ByLine) -> Located:
             ends[at] = np.transpose([_edge(f, centres[at], axis, nans, end) for end in ends[at].T])
             bands[at] = np.diff(ends[at])[:, 0] / 2
             errors[at] = np.where(bands[at] < WIDEST_BAND, FINEST, np.nan)
-        first = differences.argmax(axis=1)[:, None] + [-0.5, ORDER + 0.5]
-        steps = first.clip(0, POINTS - 1) / (POINTS - 1) * widths[:, None]
+        steps = _brackets(values, differences).clip(0, POINTS - 1) / (POINTS - 1) * widths[:, None]
         active = active[~is_last]
         ends[active] = ends[active, :1] + steps[~is_last]
     places = ends.mean(axis=1)
     is_found = np.isfinite(errors) & (np.minimum(places, 1 - places) > np.maximum(errors, EDGE))
     return Located(np.where(is_found, places, np.nan), errors, is_sharp, bands)
+
+
+def _brackets(values: Values, differences: np.ndarray) -> Float[np.ndarray, "lines 2"]:
+    """In steps between the points. One step that is far larger than all others holds a jump."""
+    steps = abs(np.diff(values, axis=1)).max(axis=2)
+    second, largest = np.sort(steps, axis=1)[:, -2:].T
+    return np.where(
+        (largest > JUMP * second)[:, None],
+        steps.argmax(axis=1)[:, None] + [-0.05, 1.05],
+        differences.argmax(axis=1)[:, None] + [-0.5, ORDER + 0.5],
+    )
 
 
 def _on_lines(f: Sample, centres: Points, axis: int, ends: np.ndarray) -> tuple[np.ndarray, Values]:
