@@ -92,7 +92,6 @@ class TrainErrors:
         worst, converged = shares.max(axis=1).argmax(), bool(shares.max() <= 1)
         if tolerance.norm.has_floor:
             needed = errors / tolerance.beside_poles(points) * (errors > self._allowed(self._floor))
-            needed *= 2 if self.cause else 1  # where a cross gave up, peaks are easily missed
             floors = np.clip(needed.max(axis=0) / USED, self._floor, 1)
             shares = errors / self._allowed(floors)
             floor = floors * tolerance.highest / tolerance.tol * (tolerance.largest > 0)
