@@ -228,7 +228,7 @@ class _CurveSearch:
             found = located(lambda t: self._sample(self._on_domain(t)), places, axis, radii)
             places[:, axis], is_found = found.places, np.isfinite(found.places)
             points.append(self._on_domain(places[is_found]))
-            errors.append(found.errors[is_found])
+            errors.append((found.errors + found.bands / 8)[is_found])
         order = np.argsort(np.frexp(np.concatenate(errors))[1] // 8, kind="stable")
         return np.concatenate(points)[order], np.concatenate(errors)[order]
 

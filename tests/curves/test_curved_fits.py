@@ -54,6 +54,11 @@ def test_corners_and_junctions():
     assert local_error(case, jq.approximate(case.f)) < 1e-6
 
 
+def test_a_wide_band_of_nan():
+    case = CurvedCase(lambda x, y: np.where(abs(x - y) < 4e-5, np.nan, x + (x > y)), [diagonal])
+    assert local_error(case, jq.approximate(case.f)) < 1e-6
+
+
 def test_in_32_bit_mode(single_precision):
     case = CURVED["inclusion"]
     assert local_error(case, a := jq.approximate(case.f)) < 1e-4 and a(0.5, 0.5).dtype == "float32"
