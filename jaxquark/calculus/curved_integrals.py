@@ -81,7 +81,7 @@ def check_beside_curves(space: CurvedSpace, terms: np.ndarray, tol: float) -> No
         )
 
 
-class Weighting(NamedTuple):
+class AxisWeight(NamedTuple):
     """An integral along one axis, in a variable that runs from 0 to 1."""
 
     places: Callable[[np.ndarray], np.ndarray]  # on the side's unit interval
@@ -89,7 +89,7 @@ class Weighting(NamedTuple):
     weights: Callable[[np.ndarray], Any]  # at places
 
     @classmethod
-    def between(cls, side: AxisMap, limits: AxisMap) -> "Weighting":
+    def between(cls, side: AxisMap, limits: AxisMap) -> "AxisWeight":
         low, high = side.with_breaks(()).to_unit(np.array(limits))
 
         def places(shares: np.ndarray) -> np.ndarray:
@@ -103,7 +103,7 @@ class Weighting(NamedTuple):
         )
 
     @classmethod
-    def of(cls, law: Marginal) -> "Weighting":
+    def of(cls, law: Marginal) -> "AxisWeight":
         """The mean, by way of the quantiles."""
         if law.dist is None:
             return cls(np.asarray, np.asarray, np.ones_like)
@@ -118,7 +118,7 @@ class Lines(NamedTuple):
     tol: float
     integrand: Callable[[Values], Values] = np.asarray
 
-    def along(self, axis: int, weighting: Weighting, others: np.ndarray) -> Values:
+    def along(self, axis: int, weighting: AxisWeight, others: np.ndarray) -> Values:
         """On the lines where the other coordinate has these values."""
         geometry = self.function.space.geometry
 
@@ -129,21 +129,21 @@ class Lines(NamedTuple):
         cuts = geometry.crossings(1 - axis, others)
         return self._adaptive(f, len(others), weighting, self.function.meshes[axis], cuts)
 
-    def across(self, axis: int, weighting: Weighting, f: Callable[[np.ndarray], Values]) -> Values:
+    def across(self, axis: int, weighting: AxisWeight, f: Callable[[np.ndarray], Values]) -> Values:
         """The integral along an axis of a function of the integrals across it."""
         arcs = self.function.space.geometry.arcs
         ends = np.concatenate([np.zeros(0), *(own.polyline[:, axis].take([0, -1]) for own in arcs)])
         cuts = np.zeros(len(ends), int), ends.clip(0, 1)
         return self._adaptive(lambda _, t: f(t), 1, weighting, self.function.meshes[axis], cuts)[0]
 
-    def total(self, first: Weighting, second: Weighting) -> Values:
+    def total(self, first: AxisWeight, second: AxisWeight) -> Values:
         return self.across(0, first, lambda x: self.along(1, second, x))
 
     def _adaptive(
         self,
         f: Callable[..., Values],
         count: int,
-        weighting: Weighting,
+        weighting: AxisWeight,
         mesh: np.ndarray,
         cuts: tuple,
     ) -> Values:

@@ -18,7 +18,7 @@ from jaxquark._util.host import on_host
 from jaxquark._util.placement import fetched, placed
 from jaxquark._util.precision import in_working_precision, working_dtype
 from jaxquark.calculus import integrals
-from jaxquark.calculus.curved_integrals import Lines, Weighting, cell_rule, check_beside_curves
+from jaxquark.calculus.curved_integrals import AxisWeight, Lines, cell_rule, check_beside_curves
 from jaxquark.calculus.derivatives import check_extremum
 from jaxquark.calculus.extrema import Extremum
 from jaxquark.calculus.formula import Operand
@@ -182,7 +182,7 @@ class OnCurves(Result):
             return _summed(weights, values)
         _check_concrete("integral", box)
         limits = dict(zip(axes, integrals.as_box(box, tuple(self.domain[n] for n in axes))))
-        weightings = [Weighting.between(self.domain[n], limits[n]) for n in sorted(axes)]
+        weightings = [AxisWeight.between(self.domain[n], limits[n]) for n in sorted(axes)]
         lines = self._lines("integral")
         if len(axes) == 2:
             return self._as_outputs(lines.total(*weightings))
@@ -248,7 +248,7 @@ class OnCurves(Result):
         roots = np.sqrt(self._rule_weights()).astype(working_dtype())
         return lengths_over((values - centre[None]) * roots.reshape(-1, *[1] * centre.ndim), 1)
 
-    def _laws(self, dists: Any, verb: str, is_needed: bool = False) -> list[Weighting]:
+    def _laws(self, dists: Any, verb: str, is_needed: bool = False) -> list[AxisWeight]:
         """None if both variables are uniform, unless they are needed."""
         laws: list[Marginal] = marginals(dists, self.domain, verb)
         if not is_needed and all(law.dist is None for law in laws):
@@ -258,7 +258,7 @@ class OnCurves(Result):
                 f"{verb} needs independent variables here, and limits of y tie it to x. Take the "
                 f"integral of a product with the density instead."
             )
-        return list(map(Weighting.of, laws))
+        return list(map(AxisWeight.of, laws))
 
     def _lines(self, verb: str, integrand: Callable[[Values], Values] = np.asarray) -> Lines:
         return Lines(self._operand(f"With curves, {verb}").function, self._tolerance, integrand)
