@@ -206,7 +206,7 @@ class Bisection:
         costs = 2 ** np.sum(urgencies > 0, axis=1) * SAMPLES ** len(self.domain) * (1 + ahead)
         if not self.status and costs[order].sum() > self._spare():
             self.status = Status.MAX_SAMPLES
-        nodes.forced[at[order]] = urgencies[order]
+        nodes.forced[at[order]] += urgencies[order]  # a mark along the other axis stays
         if len(new := order[~nodes.cuts[at[order]].any(axis=1)]):
             self._split(at[new], urgencies[new] > 0, ahead[new], toward[new], not self.status)
         return bool(len(order))

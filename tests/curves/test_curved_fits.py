@@ -38,10 +38,18 @@ def test_values_and_slopes_are_right_beside_the_curves(name):
     assert local_error(CURVED[name], a) < 1e-6 and slope_error(CURVED[name], a) < 1e-3
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 41, 95])
 def test_random_curves(seed):
+    """The second has a vague curve beside a sharp one, and the third an arc that loops."""
     case, tol = random_case(seed)
     assert local_error(case, jq.approximate(case.f, tol=tol)) < tol
+
+
+@pytest.mark.filterwarnings("ignore::jaxquark.ConvergenceWarning")
+def test_growth_ends_when_a_leaf_is_in_conflict_along_both_axes():
+    case, tol = random_case(173)
+    a = jq.approximate(case.f, tol=tol)
+    assert local_error(case, a) < max(tol, 2 * a.error) < 0.01
 
 
 def test_corners_and_junctions():
