@@ -241,9 +241,10 @@ class Function:
         return self._dispatcher.values(x)
 
     def _beside_bands(self, t: Points) -> Values:
-        """The nearest finite values, if f has one on the opposite side of each point too."""
-        steps = np.multiply.outer(BAND_STEPS, [[[1, 0], [-1, 0]], [[0, 1], [0, -1]]])
-        points = (t[:, None, None] + steps.reshape(-1, 2, 2)).clip(0, 1)
+        """The nearest finite values, if f has one on either side, or on both sides of a corner."""
+        pairs = [[[1, 0], [-1, 0]], [[0, 1], [0, -1]], [[1, 0], [0, 1]]]
+        steps = np.multiply.outer(BAND_STEPS, pairs).reshape(-1, 2, 2)
+        points = (t[:, None, None] + steps * np.where(t < 0.5, 1, -1)[:, None, None]).clip(0, 1)
         values = self.at(self.on_box(points.reshape(-1, 2))).reshape(*points.shape[:3], -1)
         is_finite, rows = np.isfinite(values).all(axis=3), np.arange(len(t))
         nearest = values.reshape(len(t), -1, values.shape[3])[

@@ -63,7 +63,12 @@ def test_corners_and_junctions():
 
 
 def test_a_wide_band_of_nan():
-    case = CurvedCase(lambda x, y: np.where(abs(x - y) < 4e-5, np.nan, x + (x > y)), [diagonal])
+    """It runs into two corners. Errors count from a band's width beyond it."""
+
+    def level(x, y):
+        return x - y - np.clip(x - y, -1.2e-4, 1.2e-4)
+
+    case = CurvedCase(lambda x, y: np.where(abs(x - y) < 4e-5, np.nan, x + (x > y)), [level])
     assert local_error(case, jq.approximate(case.f)) < 1e-6
 
 
