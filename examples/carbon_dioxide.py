@@ -20,12 +20,12 @@ SURFACE, WARMING, DEPTH, GRAVITY = 280, 0.005, 600, 9.81  # K, K/m, m and m/s²
 STATE = CoolProp.AbstractState("HEOS", "CO2")
 
 
-def density(temperature: float, pressure: float) -> float:
+def density(temperature: float, pressure: float, state: CoolProp.AbstractState = STATE) -> float:
     try:
-        STATE.update(CoolProp.PT_INPUTS, pressure, temperature)
+        state.update(CoolProp.PT_INPUTS, pressure, temperature)
     except ValueError:
         return np.nan
-    return STATE.rhomass()
+    return state.rhomass()
 
 
 @jax.jit

@@ -55,19 +55,16 @@ def carbon_dioxide(folder: str) -> None:
     CoolProp.CoolProp.set_config_string(CoolProp.ALTERNATIVE_TABLES_DIRECTORY, f"{folder}/")
     state = CoolProp.AbstractState("BICUBIC&HEOS", "CO2")
 
-    def bicubic(temperature: float, pressure: float) -> float:
-        try:
-            state.update(CoolProp.PT_INPUTS, pressure, temperature)
-        except ValueError:
-            return np.inf
-        return state.rhomass()
+    def bicubic() -> np.ndarray:
+        """A refusal counts as an infinite error."""
+        return np.nan_to_num([density(t, p, state) for t, p in zip(*x.tolist())], nan=np.inf)
 
     table, points = a.tabulate(), jax.device_put(list(x))
     stored = sum(path.stat().st_size for path in Path(folder).rglob("single_phase_logpT*"))
     runs = {
         "Approximant": (partial(CALL, a, *points), a.coefficients.nbytes),
         "Its table": (partial(CALL, table, *points), table.coefficients.nbytes),
-        "CoolProp's bicubic": (lambda: np.array(list(map(bicubic, *x.tolist()))), stored),
+        "CoolProp's bicubic": (bicubic, stored),
     }
     rows = []
     for name, (run, size) in runs.items():

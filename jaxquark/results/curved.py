@@ -37,10 +37,9 @@ from jaxquark.formats.format import Expansion
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.poly.distributions import Marginal, marginals
 from jaxquark.poly.series import Points, Values
-from jaxquark.projection import projector
 from jaxquark.results import rounding
 from jaxquark.results.operators import total
-from jaxquark.results.result import KINDS, Approximant, Derivative, Result, Table
+from jaxquark.results.result import KINDS, Approximant, Derivative, Result, Table, relative_distance
 
 FINE = 8  # points of a polyline for each sample of its arc
 
@@ -158,16 +157,13 @@ class OnCurves(Result):
         return CurvedApproximant(whole._straight.project(straightened).coefficients, whole._format)
 
     def misfit(self, g: Callable[..., Any]) -> Array:
-        x, roots = self._rule_points(), np.sqrt(self._rule_weights())
-        exact = jax.vmap(lambda *point: at_point(g, point))(*in_working_precision(x))
-        projector.check_outputs(exact.shape[1:], self._outputs)
-        roots = roots.astype(working_dtype()).reshape(-1, *[1] * len(self._outputs))
+        x = in_working_precision(self._rule_points())
+        exact, roots = self._on_probes(g, x, self._rule_weights())
         values, link = self._on_rule(), self._format.link
         if link and not self._orders:  # the distance of the logarithms, as without curves
             misses = link.inverse(values, self._outputs) - link.inverse(exact, self._outputs)
             return lengths_over(roots * misses, misses.ndim)
-        distance, size = (lengths_over(roots * v, v.ndim) for v in (values - exact, exact))
-        return distance / jax.numpy.where(distance == 0, 1, size)
+        return relative_distance(roots, values, exact)
 
     def _integral(self, box: Any, axes: tuple[int, ...]) -> Any:
         if box is None and len(axes) == 2:

@@ -383,6 +383,13 @@ class Result(Stored, Operators):
         """As terms or a train, exactly. Of a derivative, the function itself."""
         return result_on(self._format.expanded(self._data), self._format.outside, self._recorded)
 
+    def _on_probes(self, g: Callable[..., Any], x: Any, weights: np.ndarray) -> tuple[Array, Any]:
+        """The values of a traceable g, and the roots of the weights, shaped to multiply them."""
+        exact = jax.vmap(lambda *point: at_point(g, point))(*x)
+        projector.check_outputs(exact.shape[1:], self._outputs)
+        roots = np.sqrt(weights).astype(working_dtype())
+        return exact, roots.reshape(-1, *[1] * len(self._outputs))
+
     def _plain(self, verb: str) -> "Expanded":
         """The same, but a derivative becomes a close fit."""
         if not self._orders:
@@ -756,13 +763,8 @@ class TensorTrain(Expanded):
             side.from_unit(t).astype(working_dtype())
             for side, t in zip(self.domain, probes.points.T)
         ]
-        exact = jax.vmap(lambda *point: at_point(g, point))(*x)
-        projector.check_outputs(exact.shape[1:], self._outputs)
-        roots = (
-            np.sqrt(probes.weights).astype(working_dtype()).reshape(-1, *[1] * len(self._outputs))
-        )
-        distance, size = (lengths_over(roots * v, v.ndim) for v in (self(*x) - exact, exact))
-        return distance / jax.numpy.where(distance == 0, 1, size)
+        exact, roots = self._on_probes(g, x, probes.weights)
+        return relative_distance(roots, self(*x), exact)
 
 
 class Table(Result):
@@ -860,6 +862,12 @@ KINDS: dict[type, Callable[[Any], type]] = {
     TermsFormat: lambda own: Approximant,
     TrainFormat: lambda own: TensorTrain,
 }
+
+
+def relative_distance(roots: np.ndarray, values: Array, exact: Array) -> Array:
+    """In the mean square, given the roots of the weights."""
+    distance, size = (lengths_over(roots * v, v.ndim) for v in (values - exact, exact))
+    return distance / jax.numpy.where(distance == 0, 1, size)
 
 
 def kind_of(own: Format) -> Any:
