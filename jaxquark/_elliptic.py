@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxquark.domain.box import as_affine_domain, as_domain
 from jaxquark.elliptic.boundary_problem import Problem
 from jaxquark.elliptic.equation import Equation, default_domain
 from jaxquark.elliptic.fixed_terms import solve_on_terms, useless
-from jaxquark.elliptic.solution_source import approximant
+from jaxquark.elliptic.solutions import approximant
 from jaxquark.elliptic.spectrum import MAX_COUNT, Spectrum
 from jaxquark.fitting.settings import Settings, tolerances
 from jaxquark.frame import Frame
@@ -50,7 +51,7 @@ def solve(
     the axes are found, unless they are too close for the first look. `tol` and `u.error` are
     relative, in the energy norm: the root of ∫ ∇u·diffusion ∇u + reaction·u². If the tolerance is
     not met, the best result is returned with `converged=False`, and a `ConvergenceWarning` says
-    why.
+    why. It is made of hats and bubbles, and `u.truncate()` gives the fewest terms.
 
     Args:
         rhs: A number or a function. It may be singular on a side where u is given.
@@ -67,10 +68,10 @@ def solve(
         terms: An earlier solution, to solve on its terms and its domain. This works under jit,
             vmap and grad, where `error` and `converged` are traced. A solution or a derivative that
             the terms cannot resemble is NaN.
-        frame: By default `Frame(order=6, enriched=True)`.
+        frame: Asks for the fewest terms of this frame, in place of hats and bubbles.
         points: Places where the data may have a feature that is too narrow for the first look.
         breaks: For each axis, known places of jumps in the data. False looks for none.
-        max_terms: The most terms of the result.
+        max_terms: The most terms of the result. More hats and bubbles are truncated to it.
         progress: Whether to show a bar. By default long builds show one on a terminal.
 
     Example:
@@ -100,7 +101,8 @@ def solve(
         with on_host():
             problem = Problem(equation, settings)
             solution, samples = problem.resolve(), problem.loads[0].function.samples
-        u = approximant(problem.operator, solution, problem.unit, announce, samples)
+        u = approximant(problem.operator, solution, problem.unit, announce, frame is not None)
+    u = replace(u, _outcome=replace(u._outcome, samples=samples))
     u._outcome.warn(settings.budget.limits, stacklevel=2)
     return u
 

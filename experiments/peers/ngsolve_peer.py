@@ -9,7 +9,7 @@ Both try several settings. The table has the one with the fewest free unknowns, 
 included, and the time of its loop. "Fastest" is the least time of any setting.
 
 `solve` gets the target as its tolerance, and a tighter one if the true error misses. Its time is
-that of a second call, without compilation. Times are CPU seconds on one core, and leave out the
+that of a later call, and its unknowns are those of `truncate`. Times are CPU seconds on one core, and leave out the
 measurement of true errors. A dash marks a target that is missed within the limits on time and size,
 or NGSolve if it is not installed.
 """
@@ -18,6 +18,7 @@ import math
 import signal
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -75,6 +76,12 @@ def poisson_error(integral: float) -> float:
     return math.sqrt(abs(1 - integral / INTEGRAL))
 
 
+def own_error(u: jq.Approximant) -> float:
+    """The same for any function that is zero on the boundary."""
+    energy = sum(u.derivative(*orders).norm() ** 2 for orders in [(1, 0), (0, 1)])
+    return poisson_error(float(2 * u.integral() - energy))
+
+
 @contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
     def expire(*_: Any) -> None:
@@ -97,9 +104,12 @@ def ours(name: str, target: float) -> Trial | None:
                 u = solve(share * target)
         except TimeoutError:
             break
-        error = nist.errors(u, problem).energy if problem else poisson_error(float(u.integral()))
-        if error <= target:
-            return Trial(u.size, timed(partial(solve, share * target))[1], error)
+        with warnings.catch_warnings(action="ignore", category=jq.ConvergenceWarning):
+            fewest = u.truncate()
+        errors = (nist.errors(v, problem).energy if problem else own_error(v) for v in (u, fewest))
+        if (error := max(errors)) <= target:
+            seconds = min(timed(partial(solve, share * target))[1] for _ in range(3))
+            return Trial(fewest.size, seconds, error)
         if not u.converged:
             break
     return None
@@ -253,6 +263,10 @@ def main(names: list[str]) -> None:
     print_ratio("Adaptive", ((found.adaptive, found.ours) for found in results))
     best = (min(filter(None, (found.adaptive, found.uniform)), default=None) for found in results)
     print_ratio("The better way", zip(best, (found.ours for found in results)))
+    for target in TARGETS:
+        rows = [own for own in results if own.target == target and own.ours and own.fastest]
+        if ratios := [own.ours.seconds / own.fastest for own in rows]:
+            print(f"At {target:.0e}, `solve` takes {geometric_mean(ratios):.2f} times the fastest.")
 
 
 if __name__ == "__main__":

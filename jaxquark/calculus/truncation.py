@@ -15,7 +15,7 @@ from jaxquark.calculus.refit import STEPS
 from jaxquark.calculus.uncertainty import Probes
 from jaxquark.calling.function import KnownFunction
 from jaxquark.curves.curved_build import curves_of, fit_with_curves
-from jaxquark.domain.axes import without_breaks
+from jaxquark.domain.axes import Domain, without_breaks
 from jaxquark.domain.norm import L2, Norm
 from jaxquark.fitting import pipeline
 from jaxquark.fitting.cell_source import look_at
@@ -32,6 +32,9 @@ from jaxquark.linalg.stepwise import Goal
 from jaxquark.sampling.check_points import CheckPoints
 
 MEAN_SHARE = 1 / 6  # about the root mean square of an error in the local norm, over its largest
+FEW_BREAKS = (
+    3  # with more, the kinks of a solution need elements that are not zero at the upper end
+)
 
 
 def error_before(
@@ -149,22 +152,35 @@ def _pointwise(
 def _source(
     space: Space | TrainSpace, expansion: HostForm, norm: Norm, tol: float, known: float
 ) -> Source:
+    pinned = tuple(pinned_ends(axis.frame, axis.rows) for axis in space.axes)
+    candidates = None if space.is_local else [axis.rows for axis in space.axes]
+    return source_of(
+        expansion, space.domain, norm, tol, known, Constraints(pinned, None, candidates)
+    )
+
+
+def source_of(
+    expansion: HostForm, domain: Domain, norm: Norm, tol: float, known: float, kept: Constraints
+) -> Source:
     """The expansion itself, whose own relative error is `known`.
 
     That error is nearly orthogonal to the truncation's, so the two add in squares. The tolerance
     leaves the truncation only tol - known, so that `tol` holds even where they are not.
     """
     size = norm.of(expansion)
-
-    pinned = tuple(pinned_ends(axis.frame, axis.rows) for axis in space.axes)
-    candidates = None if space.is_local else [axis.rows for axis in space.axes]
+    if norm.name == "energy" and kept.candidates is None:
+        pairs = zip(kept.pinned, domain)
+        pinned = tuple(
+            (low, high and len(side.breaks) <= FEW_BREAKS) for (low, high), side in pairs
+        )
+        kept = kept._replace(pinned=pinned)
     return Source(
         expansion.low_rank,
         norm,
         size,
         math.hypot(tol - known, known) * size if tol > known else 0,
         expansion.channels,
-        Constraints(pinned, candidates=candidates),
+        kept,
         from_targets,
         OwnError(known * size),
     )

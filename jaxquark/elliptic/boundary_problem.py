@@ -39,7 +39,7 @@ class Problem:
         """The solution on fine meshes, with its estimated error from each cause."""
         operator = self.operator
         self._resolve_loads(FIRST_SHARE, FIRST_SHARE * self._height)
-        solution = self._solve(operator.meshes(), None, False)
+        solution = self._solve(operator.meshes(), None, False, FIRST_SHARE)
         self._resolve_boundary(self._last.accuracy.size * self.unit)
         refinement, domain = None, None
         while True:  # how well the loads must be known depends on the solution's norm
@@ -74,15 +74,16 @@ class Problem:
         return [load.resolve_to(tol, error * self.unit / len(self.loads)) for load in self.loads]
 
     def _solve(
-        self, meshes: Sequence[np.ndarray], guess: Fields | None, is_direct: bool
+        self, meshes: Sequence[np.ndarray], guess: Fields | None, is_direct: bool, enough: float = 0
     ) -> MeshSolution:
+        """The linear solver may leave the share `enough` of the solution."""
         equation, form = self.equation, self.operator.form(meshes)
         solver = Solver(equation, self.operator.stabilised(form), meshes, is_direct)
         sides = equation.side_values(self.operator.data, list(map(nodes, meshes)))
         u = lifted([pair / self.unit for pair in sides], equation.given_ends, solver.widths)
         if guess:
             u = combined(u, solver.system.fields(solver.nearest(combined(guess, u, -1))))
-        self._last = corrected(solver, self._fluxes(meshes), u, self._height, self.budget)
+        self._last = corrected(solver, self._fluxes(meshes), u, self._height, self.budget, enough)
         u, accuracy, error, _ = self._last
         errors = {Status.STRONG_CONVECTION: _widening(form, solver.form, u)}
         if solver.amplification > 1:

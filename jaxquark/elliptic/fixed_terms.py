@@ -1,6 +1,6 @@
 """The solution on given terms, as a traceable function of the data and the coefficients.
 
-It is the Galerkin solution on a mesh that is as fine as the terms, projected on them in energy.
+It is the Galerkin solution on a mesh that is as fine as the terms, fitted by them.
 The distance between the two is its error, and that between their derivatives is checked likewise.
 """
 
@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
+from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import cg, gmres
 from jaxtyping import Array, Bool, Float
 
-from jaxquark._util.arrays import is_traced, lengths_over, scatter, tensor_grid, transform
+from jaxquark._util.arrays import is_traced, lengths_over, tensor_grid
 from jaxquark._util.host import on_host
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import working_dtype
@@ -32,17 +32,14 @@ from jaxquark._util.transforms import (
 from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.domain.norm import Measure, Norm
 from jaxquark.elliptic.equation import Datum, Equation, check_elliptic
-from jaxquark.elliptic.form import Fields, Form, combined, fields, values
-from jaxquark.elliptic.modes import POINTS, AxisBasis, analysis, mesh_for, modes, nodes
+from jaxquark.elliptic.form import Fields, Form, combined, values
+from jaxquark.elliptic.modes import POINTS, AxisBasis, modes, nodes
 from jaxquark.elliptic.system import ModalSystem, SideValues, constant_one, gauss_weights, lifted
+from jaxquark.elliptic.term_fits import TermFit, fit_on
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.spaces import Space
 from jaxquark.frame.boundary import Ends, pinned_ends
-from jaxquark.linalg.kronecker import KroneckerProblem, Part, Positions
-from jaxquark.poly.design_matrix import AxisSystem
-from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.quadrature import gauss
-from jaxquark.poly.series import CellSeries
 from jaxquark.projection.projector import CACHED_SPACES, rounded
 
 RESTART, RESTARTS = 40, 25
@@ -51,9 +48,6 @@ REFINEMENTS = 3  # win back the digits that a dense matrix loses to a contrast
 GOAL, ACCEPTED = 0.8, 0.5
 RESONANT = 1000  # rounding errors; a scaled eigenvalue that is smaller has no digits left
 
-MAX_TERMS = 5000  # their Gram matrix is dense
-SHIFT = 2  # rounding errors of the Gram matrix's norm on its diagonal, so that Cholesky succeeds
-CORRECTIONS = 24  # accelerated steps, which undo most of the shift
 ROUNDINGS = 1000  # boundary values of so many rounding errors count as zero
 IMBALANCE = 1e-3  # share of the load that a pure Neumann problem may owe to quadrature
 
@@ -113,20 +107,18 @@ def _verified(x: Array, product: Array, b: Array, eps: float) -> Array:
     return x * jnp.where(is_solved, 1, jnp.nan)
 
 
-class AxisFactors(NamedTuple):
-    """What a fit needs of one axis. The lists go by `Measure`."""
+class Arrays(NamedTuple):
+    """What the kernel needs of the meshes and the terms."""
 
-    widths: Float[Any, " cells"]
-    modes: AxisBasis
-    r_factors: list[Float[Any, "elements elements"]]
-    coordinates: list[Float[Any, "elements points"]]  # from a field to the orthonormal elements
-    elements: AxisBasis
+    widths: list[Float[Any, " cells"]]
+    modes: list[AxisBasis]
+    fit: TermFit
 
 
 class Discretisation(NamedTuple):
     """All that depends only on the terms. It stays on the host, so no tracer enters the cache."""
 
-    axes: list[AxisFactors]
+    arrays: Arrays
     points: list[np.ndarray]
     nodes: list[np.ndarray]
     pinned: tuple[Ends, ...]
@@ -165,7 +157,7 @@ def solve_on_terms(space: Space, equation: Equation, tolerance: float) -> tuple[
         found = sides.side_values(evaluate, setup.nodes)
         return _assembled(equation, domain, setup, list(arrays.values()), inside, found), beside
 
-    solve = placed(partial(_solve, setup.axes, space.positions, equation.given_ends, setup.pinned))
+    solve = placed(partial(_solve, setup.arrays, equation.given_ends, setup.pinned))
     found = solve(sampled()[0])
     if not is_traced(found.faults) and np.any(found.faults):
         raise ValueError(FAULTS[int(np.argmax(found.faults))])
@@ -266,33 +258,22 @@ def _checked(name: str, given: Any, shape: tuple[int, ...]) -> Array:
 
 @lru_cache(CACHED_SPACES)
 def _discretise(space: Space, given: tuple[Ends, ...], dtype: np.dtype) -> Discretisation:
-    if len(space) > MAX_TERMS + 1:
-        raise ValueError(
-            f"terms may have {MAX_TERMS} terms at most; got {len(space)}. Truncate it."
-        )
-    meshes = list(map(mesh_for, space.axes, space.domain))
     with on_host():
-        axes = rounded(list(map(_axis, space.axes, space.domain, meshes, given)), dtype)
+        meshes, fit = fit_on(space)
+        arrays = Arrays(
+            list(map(np.diff, meshes)), list(map(_modes, meshes, space.domain, given)), fit
+        )
     return Discretisation(
-        axes,
+        rounded(arrays, dtype),
         [gauss(mesh, POINTS).points for mesh in meshes],
         list(map(nodes, meshes)),
         tuple(pinned_ends(space.frame, axis.rows) for axis in space.axes),
     )
 
 
-def _axis(elements: Dictionary, side: AxisMap, mesh: np.ndarray, given: Ends) -> AxisFactors:
+def _modes(mesh: np.ndarray, side: AxisMap, given: Ends) -> AxisBasis:
     low, high = (math.inf if end else 0.0 for end in given)
-    basis = modes(mesh, None if side.warp is Warp.WRAP else (low, high))
-    inside = CellSeries.on_meshes([mesh], np.kron(np.eye(len(mesh) - 1), analysis()))
-    at_ends = CellSeries.on_meshes([np.arange(3) / 2], np.eye(2) / np.sqrt(2))
-    factors = [
-        AxisSystem(elements, measure, [functions]).factor()
-        for measure, functions in zip(Measure, (inside, inside, at_ends))
-    ]
-    r_factors = [factor.r_factor for factor in factors]
-    coordinates = [factor.coordinates for factor in factors]
-    return AxisFactors(np.diff(mesh), basis, r_factors, coordinates, AxisBasis.of(elements, mesh))
+    return modes(mesh, None if side.warp is Warp.WRAP else (low, high))
 
 
 @placed
@@ -322,17 +303,16 @@ def _assembled(
 @partial(jax.jit, static_argnames=("given", "pinned"))
 @jax.default_matmul_precision("highest")
 def _solve(
-    axes: Sequence[AxisFactors],
-    positions: Positions,
+    arrays: Arrays,
     given: tuple[Ends, ...],
     pinned: tuple[Ends, ...],
     problem: Problem,
 ) -> Solved:
     form, sources, sides = problem
-    axes, positions = jax.lax.optimization_barrier((axes, positions))  # folding is very slow
-    widths, scale = [axis.widths for axis in axes], jax.lax.stop_gradient(form.size)
+    widths, axes, fit = jax.lax.optimization_barrier(arrays)  # folding is very slow
+    scale = jax.lax.stop_gradient(form.size)
     form, one = form.mapped(lambda c: c / scale), constant_one(widths)
-    system = ModalSystem.of(form, [axis.modes for axis in axes], widths)
+    system = ModalSystem.of(form, axes, widths)
     u = lifted(sides, given, widths)
     loads = {measures: source / scale * one[measures] for measures, source in sources.items()}
     residual = system.tested(combined(loads, form.fluxes(u), -1))
@@ -343,14 +323,6 @@ def _solve(
     weights = [c.reshape(()) for c in (mean.reaction, *map(mean.diffusion, range(len(axes))))]
     mass, *stiffness = (weight / sum(weights) for weight in weights)
     energy = Norm("energy", mass, tuple(stiffness))
-    parts = [
-        Part(
-            weight,
-            [axis.r_factors[measure] for axis, measure in zip(axes, measures)],
-            transform([axis.coordinates[m] for axis, m in zip(axes, measures)], u[measures]),
-        )
-        for weight, measures in energy.parts(len(axes)) + energy.penalties(pinned)
-    ]
     traces = [jnp.moveaxis(u[Measure.ENDS.along(n, len(axes))], n, 0) for n in range(len(axes))]
     heights = jnp.stack([jnp.linalg.norm(trace.reshape(2, -1), axis=1) for trace in traces])
     noise = (
@@ -365,10 +337,9 @@ def _solve(
             ~jnp.isfinite(step).all() | ~form.is_elliptic().all(),
         ]
     )
-    least_squares = KroneckerProblem(parts)
-    coefficients = _fit(least_squares, positions) * jnp.where(faults.any(), jnp.nan, 1)
-    core = scatter(coefficients[:, None], positions, least_squares.shape)
-    miss = combined(u, fields([axis.elements for axis in axes], core), -1)
+    coefficients, fitted = fit(u, energy.parts(len(axes)) + energy.penalties(pinned))
+    coefficients *= jnp.where(faults.any(), jnp.nan, 1)
+    miss = combined(u, fitted, -jnp.where(faults.any(), jnp.nan, 1))
     # The energy may not see a constant. So one counts in a miss, and a little in the solution.
     shares = 1, float(jnp.finfo(scale.dtype).eps) ** (2 / 3)
     inner = jax.lax.stop_gradient(form.energy().with_sides(0))
@@ -385,25 +356,3 @@ def _solve(
     return Solved(
         coefficients, faults, jax.lax.stop_gradient(jnp.stack([mass, *stiffness])), *vectors
     )
-
-
-def _fit(problem: KroneckerProblem, positions: Positions) -> Float[Array, " terms"]:
-    """Nesterov's iteration with the Gram matrix as preconditioner.
-
-    Its steps are linear in the data. Its limit does not depend on the preconditioner, so no
-    derivative need pass through the factorisation.
-    """
-    fixed = jax.lax.stop_gradient(problem)
-    norms = fixed.norms()[positions]
-    gram = fixed.gram(positions, positions) / norms / norms.T
-    shift = SHIFT * jnp.finfo(gram.dtype).eps * jnp.abs(gram).sum(axis=1).max()
-    cholesky = jnp.linalg.cholesky(gram + shift * jnp.eye(len(gram)), symmetrize_input=False)
-
-    def correct(last: tuple[Array, Array], momentum: Array) -> tuple[tuple[Array, Array], None]:
-        guess = last[0] + momentum * (last[0] - last[1])
-        descent = problem.descent(scatter(guess, positions, problem.shape))[positions]
-        return (guess + cho_solve((cholesky, True), descent / norms) / norms, last[0]), None
-
-    steps = jnp.arange(CORRECTIONS, dtype=gram.dtype)
-    momenta = jnp.maximum(steps - 1, 0) / (steps + 2)
-    return jax.lax.scan(correct, (jnp.zeros_like(norms),) * 2, momenta)[0][0][:, 0]

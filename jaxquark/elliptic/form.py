@@ -29,10 +29,14 @@ def slope(axis: int, axes: int) -> Measures:
 def fields(bases: Sequence[AxisBasis], core: Any, wanted: Iterable[Measures] = ()) -> Fields:
     """Those of Σ core[i, j] X_i(x) Y_j(y): all of them, or the wanted ones."""
     every = [measure.along(n, len(bases)) for measure in Measure for n in range(len(bases))]
-    return {
-        measures: transform([basis[m] for basis, m in zip(bases, measures)], core)
-        for measures in dict.fromkeys(wanted or every)
-    }
+    found = {}
+    for measures in dict.fromkeys(wanted or every):
+        if len(bases) == 2 and measures[1] is Measure.ENDS:  # the small matrix goes first
+            swapped = transform([bases[1].ends, bases[0][measures[0]]], core.swapaxes(0, 1))
+            found[measures] = swapped.swapaxes(0, 1)
+        else:
+            found[measures] = transform([basis[m] for basis, m in zip(bases, measures)], core)
+    return found
 
 
 def tested(bases: Sequence[AxisBasis], fluxes: Fields) -> Any:
@@ -146,9 +150,9 @@ class Form(NamedTuple):
         return Form({(m, n): average(m, c) for (m, n), c in self.coefficients.items() if m == n})
 
     def diagonal(self, bases: Sequence[AxisBasis]) -> Any:
-        """For a mean form: its value on each product of the bases."""
+        """Its value on each product of the bases, without mixed derivatives."""
         total: Any = 0
-        for (measures, _), c in self.coefficients.items():
+        for measures, c in ((m, c) for (m, n), c in self.coefficients.items() if m == n):
             squares = [basis[m].T ** 2 for basis, m in zip(bases, measures)]
             rows = [s if n > 1 else s.sum(axis=1, keepdims=True) for s, n in zip(squares, c.shape)]
             total = total + transform(rows, c)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from jaxquark._util.arrays import norms_sq
+from jaxquark._util.arrays import first_rows, norms_sq
 from jaxquark.elliptic.coefficients import blaming
 from jaxquark.elliptic.equation import Datum
 from jaxquark.elliptic.form import Fields
@@ -14,7 +14,8 @@ from jaxquark.elliptic.modes import POINTS, analysis, cellwise
 from jaxquark.elliptic.operator import Operator
 from jaxquark.fitting.cell_source import look_at
 from jaxquark.fitting.settings import Budget
-from jaxquark.poly.series import CellSeries
+from jaxquark.formats.partition import DEGREE
+from jaxquark.poly.series import CellSeries, overlaps, restriction
 from jaxquark.sampling.check_points import CheckPoints
 from jaxquark.sampling.interpolants import ByAxis, Interpolant
 from jaxquark.sampling.sampler import Resolved, Sampler
@@ -22,6 +23,7 @@ from jaxquark.sampling.sampler import Resolved, Sampler
 # The share of its width from which a cell's error at a Dirichlet side counts. With it, estimates
 # for the solutions x^0.55 to x^0.8 are within a factor 2 of the truth.
 EDGE = 0.04
+AGAIN = 1.5  # sampling has so much to spare that it goes on only for an error so many times smaller
 MOST_BREAKS = 8  # on an axis. A load is exact without them, and more cost more than they save
 
 
@@ -53,15 +55,19 @@ class Load(Sampler):
             self._unit /= operator.domain[datum.side[0]].width
         self.height = np.abs(self.seen.values).max() * self._unit  # about that of the response
         self._earlier: list[Interpolant] = [self.interpolant]
+        self._resolved, self._met = Resolved(self.interpolant), np.inf
 
     def resolve_to(self, tol: float, error: float) -> Resolved:
         """Sample to a share of its own norm, or to what causes this error in the solution."""
+        if not callable(self._datum.value) or (not tol and error >= self._met / AGAIN):
+            return self._resolved
         with blaming(self._datum):
-            resolved, _ = self.resolve(
+            self._resolved, _ = self.resolve(
                 tol, error / self._unit if self.height else 1, Budget.SAMPLING
             )
+        self._met = np.inf if tol else error
         self._operator.data.adopt_breaks(self._datum, MOST_BREAKS)
-        return resolved
+        return self._resolved
 
     def bound(self, resolved: Resolved) -> float:
         """On the error that an interpolant causes in the solution."""
@@ -95,7 +101,8 @@ class Load(Sampler):
 
     def _distances(self, low: ByAxis, high: ByAxis) -> ByAxis:
         """From the Dirichlet sides, along each axis; infinite where there are none."""
-        return np.where(self._given, np.stack([low, 1 - high], axis=-1), np.inf).min(axis=-1)
+        lower, upper = np.where(self._given, 0, np.inf).T
+        return np.minimum(low + lower, 1 - high + upper)
 
     def _reach(self, f: Interpolant) -> Float[np.ndarray, "cells 1"]:
         """How far a load acts: to a Dirichlet side, or until the reaction has absorbed it."""
@@ -120,9 +127,20 @@ def _projected(f: CellSeries, meshes: Sequence[np.ndarray]) -> Float[np.ndarray,
     """The exact L2 projection of f on the polynomials of a tensor mesh, as a field."""
 
     def inner_products(axis: int) -> scipy.sparse.sparray:
-        mesh, both = meshes[axis], np.union1d(meshes[axis], f.meshes[axis])
-        cells = CellSeries.on_meshes([mesh], np.zeros(((len(mesh) - 1) * POINTS, 0)))
-        return cells.to_mesh(0, both).T @ f.to_mesh(axis, both)
+        """Each cell's Legendre polynomials, with those of f's cells along this axis."""
+        mesh, low, width = meshes[axis], f.low[:, axis], f.width[:, axis]
+        own, cell = overlaps(mesh, low, width)
+        start = np.maximum(low[own], mesh[cell])
+        size = np.minimum((low + width)[own], mesh[cell + 1]) - start
+        first, which = first_rows(np.c_[low[own], width[own], cell])
+        theirs, ours = (
+            restriction(((start - a) / w)[first], (size / w)[first], DEGREE)
+            for a, w in ((low[own], width[own]), (mesh[cell], np.diff(mesh)[cell]))
+        )
+        blocks = (theirs.swapaxes(1, 2) @ ours)[which]
+        starts = np.searchsorted(own, np.arange(len(f) + 1))
+        shape = POINTS * len(f), POINTS * (len(mesh) - 1)
+        return scipy.sparse.bsr_array((blocks, cell, starts), shape).T
 
     if f.axes == 1:
         return cellwise(analysis().T, inner_products(0) @ f.matrix, 0)

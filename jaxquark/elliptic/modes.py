@@ -9,11 +9,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 from numpy.polynomial import legendre as series
+from numpy.typing import ArrayLike
 
 from jaxquark._util.arrays import along
 from jaxquark.domain.axes import AxisMap
 from jaxquark.formats.partition import DEGREE
-from jaxquark.frame.parameters import MAX_LEVEL
+from jaxquark.frame.parameters import MAX_LEVEL, on_grid_of_breaks
 from jaxquark.linalg.least_squares import r_factor
 from jaxquark.poly.dictionary import Dictionary
 from jaxquark.poly.quadrature import gauss, legendre, legendre_slopes, unit_gauss, unit_lobatto
@@ -48,17 +49,19 @@ def can_split(breaks: np.ndarray, side: AxisMap) -> np.ndarray:
     )
 
 
-def split(breaks: np.ndarray, marked: np.ndarray, side: AxisMap) -> np.ndarray:
-    """Halve the marked cells, or grade them toward the ends and the breaks that they touch."""
+def split(
+    breaks: np.ndarray, marked: np.ndarray, side: AxisMap, tips: ArrayLike = ()
+) -> np.ndarray:
+    """Halve the marked cells, or grade them toward the ends, breaks and `tips` that they touch."""
     marked = marked & can_split(breaks, side)
     low, high = breaks[:-1][marked], breaks[1:][marked]
-    at_low, at_high = np.isin([low, high], side.edges)
+    at_low, at_high = np.isin([low, high], np.append(side.edges, tips))
     points = [breaks, _middles(low, high)[at_low == at_high]]
     for n in np.flatnonzero(at_low != at_high):
         (anchor, inwards), width = (low[n], 1) if at_low[n] else (high[n], -1), high[n] - low[n]
         distances = GRADING * 2 ** np.round(np.log2(width))
         points.append(anchor + inwards * np.maximum(distances, narrowest(side, anchor)))
-    return np.unique(np.concatenate(points))
+    return np.unique(on_grid_of_breaks(np.concatenate(points)))
 
 
 def _middles(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -80,8 +83,10 @@ def bisected(
     return breaks
 
 
-def coarsest(side: AxisMap) -> np.ndarray:
-    return bisected(side.edges, side, lambda breaks: np.diff(breaks) > WIDEST, np.inf)
+def coarsest(side: AxisMap, edges: ArrayLike = ()) -> np.ndarray:
+    return bisected(
+        np.union1d(side.edges, edges), side, lambda breaks: np.diff(breaks) > WIDEST, np.inf
+    )
 
 
 def as_fine_as(breaks: np.ndarray, other: np.ndarray, side: AxisMap, most: int) -> np.ndarray:
@@ -106,7 +111,11 @@ def mesh_for(axis: Dictionary, side: AxisMap) -> np.ndarray:
         finest = (overlap * atoms.cells).max(axis=1, initial=1)
         return (widths * finest > SPLINE_CELLS) | (turns > TURN)
 
-    breaks = bisected(coarsest(side), side, is_wide, np.inf)
+    return graded(bisected(coarsest(side), side, is_wide, np.inf), side)
+
+
+def graded(breaks: np.ndarray, side: AxisMap) -> np.ndarray:
+    """With one more split of the cells at the ends and the breaks."""
     return split(breaks, np.logical_or(*np.isin([breaks[:-1], breaks[1:]], side.edges)), side)
 
 

@@ -83,7 +83,9 @@ class Corrected(NamedTuple):
     imbalance: float  # the constant load, in modal coordinates, that had no steady state
 
 
-def corrected(solver: Solver, loads: Fields, u: Fields, height: float, budget: Budget) -> Corrected:
+def corrected(
+    solver: Solver, loads: Fields, u: Fields, height: float, budget: Budget, enough: float
+) -> Corrected:
     """Correct a function that has the Dirichlet data, until the corrections are small or stall."""
     system, imbalance, last = solver.system, 0.0, math.inf
     for _ in range(MAX_CORRECTIONS):
@@ -96,7 +98,8 @@ def corrected(solver: Solver, loads: Fields, u: Fields, height: float, budget: B
         whole = max(size, solver.form.energy().norm(correction))  # what GMRES's goal refers to
         has_stalled, last = whole > last / 2, whole
         error = size if has_stalled else whole * (GAIN if has_converged else 1)
-        if error <= ALGEBRAIC * accuracy.aim or (has_stalled and not solver.try_direct()):
+        is_small = error <= max(ALGEBRAIC * accuracy.aim, enough * accuracy.norm)
+        if is_small or (has_stalled and not solver.try_direct()):
             break
     return Corrected(u, accuracy, error, imbalance)
 
@@ -149,6 +152,7 @@ class Refinement:
     def refine(self) -> MeshSolution:
         """The solution, with the errors of its meshes among the others."""
         operator, before_sq, deep_before_sq = self._operator, None, math.inf
+        between = [np.zeros(0)] * len(self._meshes)
         while True:
             solution, meshes = self._next(), self._meshes
             tails = [solution.tails_sq(axis) for axis in range(len(meshes))]
@@ -165,7 +169,10 @@ class Refinement:
             aim = max(solution.aim, NEGLIGIBLE * math.hypot(deep, *solution.errors.values()))
             allowed_sq = (aim / self._factor) ** 2
             least = max(allowed_sq / len(errors_sq), BULK * errors_sq.max())
-            finer = [split(m, e >= least, s) for m, e, s in zip(meshes, free, operator.domain)]
+            marks = [own >= least for own in free]
+            before, between = between, list(map(_between_pairs, meshes, marks))
+            tips = map(np.intersect1d, before, between)  # where splits keep returning
+            finer = list(map(split, meshes, marks, operator.domain, tips))
             if (is_done := errors_sq.sum() <= allowed_sq) or not operator.affords(finer):
                 rest = max(self._factor, UNDERESTIMATE * is_done) * np.sqrt(errors_sq.sum())
                 cause = Status.ROUNDING if is_done else self._limit(solution.solver.form)
@@ -189,6 +196,12 @@ class Refinement:
         peclet = max(np.max(abs(form.convection(n)) / form.diffusion(n)) for n in range(form.axes))
         is_strong = peclet > sum(map(len, self._meshes))
         return Status.STRONG_CONVECTION if is_strong else Status.MAX_CELLS
+
+
+def _between_pairs(mesh: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """The edges between two marked cells whose other neighbours are not marked."""
+    padded = np.pad(marks, 2)
+    return mesh[~padded[:-3] & padded[1:-2] & padded[2:-1] & ~padded[3:]]
 
 
 def _prolonged(u: Fields, coarse: Sequence[np.ndarray], fine: Sequence[np.ndarray]) -> Fields:

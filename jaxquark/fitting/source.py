@@ -9,7 +9,7 @@ import numpy as np
 from jaxquark._util.arrays import Channels
 from jaxquark._util.status import Status
 from jaxquark.domain.axes import Domain
-from jaxquark.domain.norm import BOUNDARY_WEIGHT, Measures, Norm
+from jaxquark.domain.norm import Measures, Norm
 from jaxquark.formats.host_forms import HostForm
 from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.frame.boundary import Ends
@@ -45,7 +45,6 @@ class Constraints(NamedTuple):
     domain: Domain | None = None  # with the breaks, if the source has found any
     candidates: Sequence[Rows] | None = None  # for each axis
     densities: Sequence[np.ndarray] = ()  # of the mean square, on the mesh of each axis
-    boundary_weight: float = BOUNDARY_WEIGHT  # of the norm's penalties
 
 
 class OwnError(NamedTuple):
@@ -94,6 +93,6 @@ class Source:
         if isinstance(self.form, GridValues):
             return []
         parts = self.norm.parts(len(self.constraints.pinned))
-        parts += self.norm.penalties(self.constraints.pinned, self.constraints.boundary_weight)
+        parts += self.norm.penalties(self.constraints.pinned)
         each = accuracy / np.sqrt(len(parts))
         return [Target(w, m, self.form(m, each / np.sqrt(w))) for w, m in parts if w > 0]

@@ -204,7 +204,24 @@ class HostCells(NamedTuple):
         return math.hypot(*(w**0.5 * self._measured(m).norm for w, m in weighted))
 
     def low_rank(self, measures: Measures, accuracy: float) -> LowRank:
-        return compress(self._measured(measures), accuracy)
+        if Measure.ENDS not in measures:
+            return compress(self._measured(measures), accuracy)
+        return compress(self._traces(measures.index(Measure.ENDS)), accuracy)
+
+    def _traces(self, axis: int) -> CellSeries:
+        """The values on the two sides of an axis, each on its half of the box."""
+        f, count = self.series, self.series.coefficients.shape[1]
+        cell, end = np.nonzero(np.c_[f.low[:, axis] == 0, f.high[:, axis] == 1])
+        low, width, blocks = (
+            f.low[cell],
+            f.width[cell],
+            np.moveaxis(f.coefficients[cell], axis + 1, 1),
+        )
+        rows = legendre(end.astype(float), count - 1) / np.sqrt(2 * width[:, axis, None])
+        steps = np.zeros_like(blocks)
+        steps[:, 0] = np.einsum("cp,cp...->c...", rows, blocks)
+        low[:, axis], width[:, axis] = end / 2, 1 / 2
+        return CellSeries(low, width, np.moveaxis(steps, 1, axis + 1))
 
     def _measured(self, measures: Measures) -> CellSeries:
         is_slope = Measure.SLOPES in measures

@@ -36,10 +36,6 @@ class LowRank(NamedTuple):
             core = along(r @ span.T, core, axis)
         return cls(tuple(orthonormal), core).truncated(accuracy)
 
-    def divided(self, divisors: Sequence[np.ndarray]) -> "LowRank":
-        factors = (f.scaled(1 / divisor) for f, divisor in zip(self.factors, divisors))
-        return LowRank(tuple(factors), self.core)
-
     def truncated(self, accuracy: float) -> "LowRank":
         """The truncated higher-order SVD with an L2 error of at most `accuracy`."""
         factors, core = [], self.core

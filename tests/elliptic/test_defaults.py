@@ -55,10 +55,11 @@ def test_terms_that_miss_a_derivative_make_it_nan(default_tol):
     def slope(terms):
         return jax.value_and_grad(lambda c: jq.solve(source(c), terms=terms)(0.25))(0.5)
 
-    value, lacking = slope(even := jq.solve(source(0.5)))
+    value, lacking = slope((even := jq.solve(source(0.5))).truncate())
     assert np.isnan(lacking) and np.isclose(value, even(0.25), rtol=1e-3)
     step = (jq.solve(source(0.51))(0.25) - jq.solve(source(0.49))(0.25)) / 0.02
-    assert_allclose(slope(jq.solve(source(0.45)))[1], step, rtol=1e-2)
+    for terms in even, jq.solve(source(0.45)).truncate():
+        assert_allclose(slope(terms)[1], step, rtol=1e-2)
 
 
 def test_an_interface_that_moves_makes_a_derivative_nan(default_tol):

@@ -34,7 +34,7 @@ def test_new_data_and_constants_under_jit_vmap_and_grad(u):
 
 
 def test_it_is_the_galerkin_solution_on_the_terms():
-    coarse = jq.solve(lambda x: np.sqrt(x), (0, 1), tol=1e-3)
+    coarse = jq.solve(lambda x: np.sqrt(x), (0, 1), tol=1e-3).truncate()
     t, w = np.polynomial.legendre.leggauss(12)
     x, w = ((np.arange(256)[:, None] + (t + 1) / 2) / 256).ravel(), np.tile(w / 512, 256)
     values, slopes = (np.asarray(coarse.frame.evaluate(coarse.indices[:, 0], x, n)) for n in (0, 1))
@@ -43,6 +43,16 @@ def test_it_is_the_galerkin_solution_on_the_terms():
     ours = jq.solve(lambda x: np.cos(9 * x), terms=coarse, diffusion=0.1, reaction=7, tol=0.5)
     np.testing.assert_allclose(ours(x), truth, atol=1e-9)
     assert ours.converged and 0.1 < ours.error < 0.5
+
+
+def test_the_hats_and_bubbles_of_a_solution_may_be_many():
+    def source(x, y, height=1.0):
+        return height * jnp.sin(14 * jnp.pi * x) * jnp.sin(12 * jnp.pi * y)
+
+    terms = jq.solve(source, tol=1e-8)
+    u, x = jq.solve(lambda x, y: source(x, y, 340 * np.pi**2), terms=terms), np.linspace(0, 1, 99)
+    assert terms.size > 5000 and u.converged
+    np.testing.assert_allclose(u(x, x**2), source(x, x**2), atol=1e-7)
 
 
 def test_gradients_in_the_boundary_data():

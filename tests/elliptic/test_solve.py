@@ -18,34 +18,61 @@ def on_boundary(u):
 
 def test_poisson_on_the_square(tmp_path):
     u = jq.solve(1, SQUARE, tol=1e-6)
-    assert u.converged and u.size < 600 and u.error_norm == "energy"
-    assert abs(u(0.5, 0.5) - 0.0736713532815138) < 1e-7
-    lack = 1 - u.integral() / 0.0351442537387884  # by Galerkin orthogonality, the squared error
-    assert np.sqrt(lack) == pytest.approx(u.error, rel=0.1) and lack < 1e-12
-    assert np.abs(on_boundary(u)).max() < 1e-14
+    assert u.converged and u.size < 2000 and u.error_norm == "energy"
+    fewest = u.truncate()
+    assert fewest.converged and fewest.size < 600 and fewest.error_norm == "energy"
+    for own in u, fewest:
+        assert abs(own(0.5, 0.5) - 0.0736713532815138) < 1e-7
+        energy = sum(own.derivative(*n).norm() ** 2 for n in [(1, 0), (0, 1)])
+        error_sq = 1 + (energy - 2 * own.integral()) / 0.0351442537387884
+        assert np.sqrt(error_sq) == pytest.approx(own.error, abs=1e-7) and error_sq < 1e-12
+        assert np.abs(on_boundary(own)).max() < 1e-14
     u.save(tmp_path / "u.npz")
     np.testing.assert_allclose((jq.load(tmp_path / "u.npz") + u)(0.3, 0.01), 2 * u(0.3, 0.01))
 
 
 def test_a_tolerance_near_the_limit_of_the_gram_matrix():
     u = jq.solve(1, SQUARE, tol=1e-7)
-    assert u.converged and u.size < 1400
+    assert u.converged and u.truncate().size < 1400
     assert abs(u(0.5, 0.5) - 0.0736713532815138) < 1e-8
 
 
 @pytest.mark.parametrize("width", [1e-1, 1e-3, 1e-5])
 def test_layers_are_found_and_cost_little(width):
     u = jq.solve(1, SQUARE, diffusion=width**2, reaction=1, tol=1e-5)
-    assert u.converged and u.size < 400
-    assert 0 < 1 - u.integral() / layered_integral(width) < 1e-10
+    fewest = u.truncate()
+    assert u.converged and u.size < 1500 and fewest.converged and fewest.size < 400
+    for own in u, fewest:
+        slopes_sq = sum(own.derivative(*n).norm() ** 2 for n in [(1, 0), (0, 1)])
+        energy = width**2 * slopes_sq + own.norm() ** 2
+        assert 0 < 1 + (energy - 2 * own.integral()) / layered_integral(width) < 1e-10
 
 
 @pytest.mark.parametrize("corner", [(0, 0), (0, 1), (1, 0), (1, 1)])
 def test_a_corner_singularity_is_recovered_from_its_boundary_values(corner):
     exact = corner_singularity(*corner)
     u = jq.solve(0, SQUARE, boundary=exact, tol=1e-4)
-    assert u.converged and u.size < 300
-    assert energy_error(u, exact, corner) < 1e-4
+    fewest = u.truncate()
+    assert u.converged and u.size < 900 and fewest.converged and fewest.size < 300
+    assert max(energy_error(own, exact, corner) for own in (u, fewest)) < 1e-4
+
+
+def test_slopes_are_right_far_from_a_singular_corner():
+    """On a tensor mesh, the finest cells would run along both sides."""
+    exact = corner_singularity(0, 0)
+    u, x = jq.solve(0, SQUARE, boundary=exact, tol=1e-5), np.linspace(0.1, 1, 37)
+    for y in 0.0, 1e-9, 1e-6, 1e-3:
+        slopes = jax.vmap(jax.grad(exact, 1), (0, None))(x, y)
+        np.testing.assert_allclose(u.derivative(0, 1)(x, y), slopes, rtol=2e-3)
+
+
+def test_a_limit_on_the_terms_is_met_by_least_squares():
+    def diffusion(x, y):
+        return np.where(x < 0.3, 1e-3, 1.0)
+
+    free, few = (jq.solve(1, diffusion=diffusion, tol=1e-4, max_terms=n) for n in (None, 400))
+    assert free.size > 400 >= few.size and few.converged
+    np.testing.assert_allclose(few.on_grid(EDGE, EDGE), free.on_grid(EDGE, EDGE), atol=2e-3)
 
 
 def peak(x, y):
@@ -114,7 +141,7 @@ def test_boundary_gets_points_exactly_on_the_sides():
 @pytest.mark.parametrize("value", [0, 3])
 def test_solutions_without_energy(value):
     u = jq.solve(0, SQUARE, boundary=value)
-    assert u.converged and u.size <= 1 and u(0.2, 0.7) == pytest.approx(value)
+    assert u.converged and u.size <= 4 and u(0.2, 0.7) == pytest.approx(value)
 
 
 def test_a_constant_on_the_boundary_counts_for_range_terms_and_error(single_precision):
