@@ -9,9 +9,9 @@ Both try several settings. The table has the one with the fewest free unknowns, 
 included, and the time of its loop. "Fastest" is the least time of any setting.
 
 `solve` gets the target as its tolerance, and a tighter one if the true error misses. Its time is
-that of a later call, and its unknowns are those of `truncate`. Times are CPU seconds on one core, and leave out the
-measurement of true errors. A dash marks a target that is missed within the limits on time and size,
-or NGSolve if it is not installed.
+that of a later call, and its unknowns are those of `truncate`. Times are CPU seconds on one core,
+and leave out the measurement of true errors. A dash marks a target that is missed within the limits
+on time and size, or NGSolve if it is not installed.
 """
 
 import math

@@ -185,7 +185,7 @@ def _of_train(data: GridData, train: Train, size: float, tolerance: float) -> So
         densities.append(np.diff(shares) / np.diff(mesh))
 
     def error_of(source: Source, attempt: Attempt) -> Measurement:
-        fit = attempt.on_host
+        fit = attempt.on_host()
         values = np.full(1, fit.scale)
         for sites, factor, core in zip(data.sites, *fit.as_train()):
             values = np.tensordot(values, along(factor(sites[:, None]), core, 1), 1)

@@ -16,7 +16,7 @@ Lines = Float[np.ndarray, "site line"]
 MONOTONE = 0  # stands for the cubic of Fritsch and Butland, which never overshoots
 DEGREES = (3, MONOTONE, 5, 7)
 FOLDS = 4
-TRIED = 2**16  # values in the lines that choose the method, unless one line has more
+TRIED = 2**14  # values in the lines that choose the method, unless one line has more
 EVEN = 3  # the most ratio of gaps at which sites that are too few to choose by get the cubic
 WRAPPED = 32  # sites that are repeated beyond each end of a period
 
@@ -46,7 +46,7 @@ class AxisInterpolant(NamedTuple):
         count, roots = len(values), np.sqrt(axis.weights)[:, None]
         fold = np.arange(count) % FOLDS
         fold[[0, -1]] = -1
-        folds = range(min(FOLDS, math.ceil(FOLDS * TRIED / values.size)))
+        folds = range(min(FOLDS, math.ceil(FOLDS * 4 * TRIED / values.size)))
         fits = [_spline(degree, axis, stretch, values) for degree in DEGREES]
         changes = []
         for degree, fit in zip(DEGREES, fits):

@@ -56,7 +56,8 @@ def select_by_pursuit(given: GridValues, goal: float, settings: Settings) -> Ter
         choices, key=lambda own: (own.error > goal, own.error > enough, len(own.coefficients))
     )
     rows, error_sq = np.stack(best.rows[: settings.axes], axis=1), np.mean(best.misses**2)
-    order = np.argsort(-np.linalg.norm(best.coefficients, axis=1), kind="stable")
+    sizes = None if given.keeps_all else np.linalg.norm(best.coefficients, axis=1)
+    order = slice(None) if sizes is None else np.argsort(-sizes, kind="stable")
     limit = Status.ROUGH_DATA if len(rows) >= MOST_TERMS else Status.NOISY_DATA
     status = limit if error_sq > goal**2 and len(rows) >= min(most, MOST_TERMS) else None
     space = Space(FRAME, settings.domain, rows[order])
@@ -78,12 +79,13 @@ def _all_products(given: GridValues, axes: list[FinestSplines]) -> _Choice:
     coefficients = given.values
     for axis in axes:
         coefficients = _turned(axis.fit(unfold(coefficients, 0)), coefficients)
-    values = coefficients
-    for axis in axes:
-        values = _turned(axis.matrix @ unfold(values, 0), values)
-    misses = np.linalg.norm((values - given.values)[given.measured], axis=1)
-    places = np.indices(coefficients.shape[:2]).reshape(2, -1)
-    rows = [axis.rows[at] for axis, at in zip(axes, places)]
+    values, used = coefficients, [given.measured.any(axis=1), given.measured.any(axis=0)]
+    for axis, at in zip(axes, used):
+        values = _turned(axis.matrix[at] @ unfold(values, 0), values)
+    sites = np.ix_(*used)
+    misses = np.linalg.norm((values - given.values[sites])[given.measured[sites]], axis=1)
+    first, second = (axis.rows for axis in axes)
+    rows = first.repeat(len(second), axis=0), np.tile(second, (len(first), 1))
     return _Choice(
         rows, coefficients.reshape(len(rows[0]), -1), misses, np.sqrt(np.mean(misses**2))
     )

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxquark._util.arrays import Channels
+from jaxquark._util.host import on_host
 from jaxquark._util.status import Status
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.norm import Measures, Norm
-from jaxquark.formats.host_forms import HostForm
+from jaxquark.formats.host_forms import HostForm, host_form
 from jaxquark.formats.spaces import Space, TrainSpace
 from jaxquark.frame.boundary import Ends
 from jaxquark.frame.indices import Rows
@@ -61,8 +62,11 @@ class Attempt(NamedTuple):
 
     terms: Terms
     targets: Sequence[Target]
-    on_host: HostForm
     loss: float  # what 32-bit mode adds to their error
+
+    @on_host()
+    def on_host(self) -> HostForm:
+        return host_form(self.terms.space, self.terms.coefficients)
 
 
 class Measurement(NamedTuple):

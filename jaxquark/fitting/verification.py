@@ -9,12 +9,13 @@ import numpy as np
 from jaxquark._util.arrays import norms_sq
 from jaxquark._util.host import on_host
 from jaxquark._util.status import GAVE_UP, Status
+from jaxquark.domain.axes import Domain
 from jaxquark.domain.norm import Measure
 from jaxquark.fitting.float32 import float32_loss
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.settings import SMALLEST, Budget
 from jaxquark.fitting.source import Attempt, Measurement, Source, Target, Terms
-from jaxquark.formats.host_forms import host_form
+from jaxquark.formats.host_forms import HostForm
 from jaxquark.lowrank.decompositions import LowRank, Train
 from jaxquark.poly.series import Points, Values
 from jaxquark.sampling.check_points import CheckPoints
@@ -35,10 +36,10 @@ class Verifier(NamedTuple):
     available: Callable[[], int]  # the samples that it may still take
 
     def error_of(self, source: Source, attempt: Attempt) -> Measurement:
-        terms, targets, fit, _ = attempt
+        (terms, targets, _), fit = attempt, attempt.on_host()
         with on_host():
             values = fit(self.known.points) * fit.scale
-        largest = _largest_miss(self, values, attempt) * source.channels.scale
+        largest = _largest_miss(self, values, fit, terms.space.domain) * source.channels.scale
         errors_sq = terms.errors_sq.copy()
         if self.fresh:
             checks = self.known.take(np.arange(self.fresh))
@@ -65,10 +66,9 @@ def from_samples(source: Source, attempt: Attempt) -> Measurement:
     return Measurement(math.hypot(np.sqrt(np.mean(misses**2)), loss), largest)
 
 
-def _largest_miss(truth: Verifier, values: Values, attempt: Attempt) -> float:
+def _largest_miss(truth: Verifier, values: Values, fit: HostForm, domain: Domain) -> float:
     """Search from the worst of the known points, at which the fit has these values."""
-    (f, known, _, available), (terms, _, fit, _) = truth, attempt
-    domain = terms.space.domain
+    f, known, _, available = truth
 
     def miss(points: Points, values: Values) -> np.ndarray:
         with on_host():
@@ -84,11 +84,11 @@ def verify(
 ) -> tuple[Outcome, bool]:
     """The error in the caller's mode with its main cause, and whether that error is stepwise."""
     norm, scale = source.norm, source.channels.scale
-    with on_host():
-        fit, loss = host_form(terms.space, terms.coefficients), 0.0
-        if budget.precision.bits == 32:
+    loss = 0.0
+    if budget.precision.bits == 32:
+        with on_host():
             loss = math.hypot(*float32_loss(terms.space, terms.coefficients, norm)[0])
-    error, max_error, is_stepwise = source.error_of(source, Attempt(terms, targets, fit, loss))
+    error, max_error, is_stepwise = source.error_of(source, Attempt(terms, targets, loss))
     allowed = max(source.tolerance, SMALLEST)
     converged = bool(error <= allowed)
 

@@ -1,5 +1,7 @@
 """The sum of the terms as it stands: by dense matrices, or by the few terms that meet a point."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -13,17 +15,21 @@ from jaxquark._util.arrays import capacity, einsum, pad, runs, scatter
 from jaxquark._util.placement import fetched, namespace
 from jaxquark._util.precision import rounded_up
 from jaxquark.domain.chain_rule import Orders
-from jaxquark.formats.evaluation import Points
+from jaxquark.formats.evaluation import Kernel, Points
 from jaxquark.formats.spaces import Space
 from jaxquark.frame import atoms
 from jaxquark.poly.dictionary import CACHED_AXES, Dictionary
+from jaxquark.poly.mesh import take
 
 # Smaller dictionaries are padded to these sizes, so that most approximants share a compilation.
 MIN_ELEMENTS, MIN_POLYNOMIALS, MIN_POWERS = 64, 32, 8
 
-FEWEST = 1024  # splines, below which all are summed at each point
-STARTS = 16  # splines that begin in one block
-GAIN = 4  # splines that are summed in the time in which one is looked up
+FEWEST = 1024  # terms, below which all are summed at each point, in code that others share
+STARTS = 2  # splines that begin in one block
+# Rough costs on one core, in multiply-adds of a matrix product.
+ELEMENT_COST = 400  # one element at one point
+CHOSEN_COST = 1000  # one that is looked up first
+ROW_COST, ENTRY_COST = 50, 16  # gathering a row of outputs, and each of its entries
 
 
 def dense(
@@ -102,80 +108,104 @@ def _padded(axis: Dictionary, dtype: np.dtype) -> tuple[np.ndarray, tuple[np.nda
 
 
 class _Blocks(NamedTuple):
-    """Intervals, and for each the splines that meet it. Other terms are the `rest`."""
+    """Intervals of an axis, and for each the splines that meet it. Others are the `rest`."""
 
     edges: np.ndarray
-    members: Int[np.ndarray, "blocks slots"]  # numbers of terms; one past the last is padding
+    members: Int[np.ndarray, "blocks slots"]  # numbers of elements; one past the last is padding
     rest: np.ndarray
+
+    @property
+    def slots(self) -> int:
+        return self.members.shape[1] + len(self.rest)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LocalAxis:
+    """Finds the elements of an axis that are not zero at a point, and their values."""
+
+    blocks: _Blocks
+    scales: Float[np.ndarray, " elements+1"]
+    splines: tuple[np.ndarray, ...]  # the operands of all elements
+    others: tuple[np.ndarray, ...]  # and those of the rest
+    polynomials: int = field(metadata={"static": True})
+
+    def __call__(self, t: Array, order: int) -> tuple[Int[Array, "m n"], Float[Array, "m n"]]:
+        edges, members, rest = self.blocks
+        block = jnp.searchsorted(edges, jax.lax.stop_gradient(t), "right", method="scan_unrolled")
+        own = take(members, block)
+        values = atoms.chosen_splines(self.splines, own, t, order)
+        if len(rest):
+            own = jnp.hstack([own, jnp.broadcast_to(rest, (t.shape[0], len(rest)))])
+            values = jnp.hstack([values, atoms.kernel(self.others, t, self.polynomials, order)])
+        return own, values * take(self.scales, own)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LocalSum:
-    """A kernel that looks up the splines of a point's block, and needs no table of values."""
+    """A kernel that sums only the terms around each point, and needs no table of values."""
 
-    rest: DirectSum
-    coefficients: Float[Array, "terms outputs"]
-    edges: Float[np.ndarray, " edges"]
-    members: Int[np.ndarray, "blocks slots"]
-    operands: tuple[np.ndarray, ...]
+    dense: Float[Array | np.ndarray, "*elements outputs"]
+    axes: tuple[LocalAxis, ...]
 
     @property
     def footprint(self) -> int:
-        return self.rest.footprint + self.members.shape[1] * (4 + self.coefficients.shape[1])
+        slots = [axis.blocks.slots for axis in self.axes]
+        return 4 * sum(slots) + math.prod(slots) * self.dense.shape[-1]
 
     def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
-        edges, members, operands = jax.lax.optimization_barrier(
-            (self.edges, self.members, self.operands)
-        )
-        own = members[jnp.searchsorted(edges, jax.lax.stop_gradient(t[0]), side="right")]
-        values = (atoms.chosen_splines(operands, own, t[0], order) for (order,) in wanted)
-        local = (einsum("ms,mso->mo", v, self.coefficients[own]) for v in values)
-        return list(map(jnp.add, local, self.rest(t, wanted, adjoint)))
+        axes, results = jax.lax.optimization_barrier(self.axes), []
+        for orders in wanted:
+            numbers, factors = zip(*(axis(x, n) for axis, x, n in zip(axes, t, orders)))
+            grid = numbers if len(axes) == 1 else (numbers[0][:, :, None], numbers[1][:, None])
+            values = take(self.dense, grid)
+            for factor in factors:
+                values = (jnp.expand_dims(factor, range(2, values.ndim)) * values).sum(axis=1)
+            results.append(values)
+        return results
 
 
-def is_local(space: Space, outputs: int) -> bool:
-    """Whether that kernel is cheaper than the sum of all terms. Many outputs favour the latter."""
-    if type(space) is not Space or len(space.domain) > 1 or len(space) < FEWEST:
-        return False
-    _, members, rest = _blocks(space)
-    return len(space) - len(rest) >= max(FEWEST, members.shape[1] * (GAIN + outputs / 16))
+def cheapest_sum(space: Space, outputs: int) -> tuple[float, Callable[[Space, Array], Kernel]]:
+    """The cost of a point, and what makes the kernel. Many outputs favour the sum of all terms."""
+    elements = list(map(len, space.axes))
+    direct = sum(elements) * ELEMENT_COST + math.prod(elements) * outputs
+    if type(space) is not Space or len(space) < FEWEST:
+        return direct, direct_sum
+    slots = [_blocks(axis).slots for axis in space.axes]
+    local = sum(slots) * CHOSEN_COST + math.prod(slots) * (ROW_COST + ENTRY_COST * outputs)
+    return (local, local_sum) if local < direct else (direct, direct_sum)
 
 
 def local_sum(space: Space, coefficients: Float[Array, "terms outputs"]) -> LocalSum:
-    edges, members, operands, scales, others = _arrays(space, coefficients.dtype)
-    rest = direct_sum(others, coefficients[_blocks(space).rest])
-    return LocalSum(
-        rest, jnp.pad(coefficients, [(0, 1), (0, 0)]) * scales, edges, members, operands
-    )
+    axes = tuple(_local_axis(axis, coefficients.dtype) for axis in space.axes)
+    return LocalSum(dense(space, coefficients, shape=tuple(len(a.scales) for a in axes)), axes)
 
 
 @lru_cache(4)  # these can be large
-def _arrays(space: Space, dtype: np.dtype) -> tuple:
-    (axis,), (positions,), (edges, members, rest) = space.axes, space.positions, _blocks(space)
-    own = axis.atoms._replace(pieces=axis.atoms.pieces[:, : int(axis.atoms.length.max())])
-    operands = tuple(pad(a[positions], len(space) + 1) for a in atoms.operands(own, dtype)[:-3])
-    scales = pad(1 / axis.weights[positions, None], len(space) + 1).astype(dtype)
-    others = Space(space.frame, space.domain, space.rows[rest])
-    return rounded_up(edges, dtype), members, operands, scales, others
+def _local_axis(axis: Dictionary, dtype: np.dtype) -> LocalAxis:
+    blocks, size = _blocks(axis), len(axis) + 1
+    own = axis.atoms._replace(pieces=axis.atoms.pieces[:, : max(int(axis.atoms.length.max()), 1)])
+    rest = own.take(blocks.rest)
+    return LocalAxis(
+        blocks._replace(edges=rounded_up(blocks.edges, dtype)),
+        pad(1 / axis.weights, size).astype(dtype),
+        tuple(pad(array, size) for array in atoms.operands(own, dtype)[:-3]),
+        atoms.operands(rest, dtype),
+        rest.polynomials,
+    )
 
 
 @lru_cache(4)
-def _blocks(space: Space) -> _Blocks:
-    (axis,), (positions,) = space.axes, space.positions
-    start, end = axis.atoms.start[positions], axis.atoms.end[positions]
-    is_plain = (axis.atoms.length > 0) & (axis.atoms.legendre < 0) & (axis.atoms.beyond == 0)
-    is_plain = is_plain[positions] & (start >= 0)
-    is_plain[0] = False  # so that there is a rest
-    splines = np.flatnonzero(is_plain)
-    edges = np.unique(np.sort(start[splines])[STARTS::STARTS])
+def _blocks(axis: Dictionary) -> _Blocks:
+    own = axis.atoms
+    is_plain = (own.length > 0) & (own.legendre < 0) & (own.beyond == 0) & (own.start >= 0)
+    start, end = own.start[splines := np.flatnonzero(is_plain)], own.end[splines]
+    edges = np.unique(np.sort(start)[STARTS::STARTS])
     edges = edges[edges > 0]
-    first, last = (
-        np.searchsorted(edges, start[splines], "right"),
-        np.searchsorted(edges, end[splines]),
-    )
+    first, last = np.searchsorted(edges, start, "right"), np.searchsorted(edges, end)
     spline, blocks = runs(last - first + 1, first)
     order, sizes = np.argsort(blocks, kind="stable"), np.bincount(blocks, minlength=len(edges) + 1)
-    members = np.full((len(sizes), sizes.max() + 1), len(space), np.int32)
+    members = np.full((len(sizes), max(sizes.max(), 1)), len(axis), np.int32)
     members[np.arange(members.shape[1]) < sizes[:, None]] = splines[spline[order]]
-    return _Blocks(edges, members, np.flatnonzero(~is_plain))
+    return _Blocks(edges, members, np.flatnonzero(~is_plain).astype(np.int32))

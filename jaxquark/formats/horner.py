@@ -26,7 +26,6 @@ Result = TypeVar("Result")
 MIN_POINTS = 2**14  # fewer do not repay the compilation, which approximants cannot share here
 MAX_FLOATS = 2**25  # 256 MB for a table, and for the matrices that make it
 # Rough costs on one core, in multiply-adds of a matrix product.
-ELEMENT_COST = 400  # one element at one point
 STORE_COST = 40  # writing one float of a table to fresh memory
 LOOKUP_COST = 10  # reading one float of a table, and Horner's step on it
 
@@ -118,8 +117,8 @@ def _horner(coefficients: list[Array], u: Array, slope: Array | None, order: int
     return value
 
 
-def table_pays(space: Space, count: int, outputs: int) -> bool:
-    """Whether to build and read the exact table is cheaper than to sum the terms.
+def table_pays(space: Space, count: int, outputs: int, direct: float) -> bool:
+    """Whether to build and read the exact table is cheaper than sums that cost so much.
 
     A symbolic count may turn out to be one, so it never pays for a table.
     """
@@ -130,7 +129,6 @@ def table_pays(space: Space, count: int, outputs: int) -> bool:
     matrices = sum(mesh.size * n for mesh, n in zip(meshes, elements))
     build = table * (elements[-1] + STORE_COST) + matrices * STORE_COST
     lookup = math.prod(mesh.powers for mesh in meshes) * outputs * LOOKUP_COST
-    direct = sum(elements) * ELEMENT_COST + math.prod(elements) * outputs
     return max(table, matrices) <= MAX_FLOATS and build + count * lookup < count * direct
 
 

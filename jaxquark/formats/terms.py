@@ -20,7 +20,7 @@ from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, linked
 from jaxquark.domain.points import grid_lengths, grid_points, locate, read_points
 from jaxquark.formats import term_algebra as algebra
-from jaxquark.formats.direct_sums import MIN_ELEMENTS, dense, direct_sum, is_local, local_sum
+from jaxquark.formats.direct_sums import MIN_ELEMENTS, cheapest_sum, dense
 from jaxquark.formats.evaluation import Kernel, evaluate
 from jaxquark.formats.format import (
     Arrays,
@@ -62,11 +62,9 @@ class TermsFormat(Separable):
         if self.space.has_leaves:
             return leaf_kernel(self.space, coefficients, count)
         tabular = self.outside != "extrapolate" and max(map(max, wanted)) <= MAX_TABLE_ORDER
-        if tabular and table_pays(self.space, count, coefficients.shape[1]):
-            return exact_table(self.space, coefficients)
-        if is_local(self.space, coefficients.shape[1]):
-            return local_sum(self.space, coefficients)
-        return direct_sum(self.space, coefficients)
+        cost, summed = cheapest_sum(self.space, coefficients.shape[1])
+        pays = tabular and table_pays(self.space, count, coefficients.shape[1], cost)
+        return (exact_table if pays else summed)(self.space, coefficients)
 
     def along(self, axis: int) -> "TermsFormat":
         """The format of the distinct elements along one axis."""

@@ -7,16 +7,18 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jaxquark.frame.indices import Kind
+from jaxquark.poly.dictionary import Dictionary
+from jaxquark.pursuit import masks
 from jaxquark.pursuit.grid_problem import GridAxis, GridValues
-from jaxquark.pursuit.masks import DEGREE
-from jaxquark.pursuit.pyramid import AxisCandidates
+from jaxquark.pursuit.masks import DEGREE, FRAME
+from jaxquark.pursuit.pyramid import halved_cells, quarks_on, smooth_rows
 
 MOST_CELLS = 2**17  # about as many B-splines on one axis; each takes a kilobyte when evaluated
 ORDER = 6  # of the differences that show what no smooth function follows
 ROUGH = 1.5  # goals that half of them exceed, if nearly every sample needs a term
 GUESSES, RIDGE = 1e-5, 1e-13  # factors on the weights between the sites, and on the diagonal
-STEPS = 6  # each gains about as many digits as the first of those has
+STEPS = 5  # each gains about as many digits as the first of those has
+ROUNDINGS = 8  # of the largest value, within which the sites are met
 
 
 def is_incompressible(given: GridValues, goal: float) -> bool:
@@ -44,9 +46,17 @@ class FinestSplines:
     """The finest B-splines that the sites of an axis bring, and their matrix at its points."""
 
     def __init__(self, given: GridAxis) -> None:
-        axis = AxisCandidates(given.points, given.sites, given.is_periodic, MOST_CELLS)
-        elements, self._weights = _finest(axis, given.is_periodic), given.weights
-        self.rows, self.matrix = axis.rows[elements], axis.values(elements)
+        self._weights, rows, matrices = given.weights, [], []
+        for level, halved in [*enumerate(halved_cells(given.sites, MOST_CELLS), 1)][::-1]:
+            shifts = quarks_on(level, halved)
+            own, matrix = masks.quarks_at(given.points, level, shifts, given.is_periodic)
+            rows, matrices = [own, *rows], [matrix, *matrices]
+            if len(own) == 2**level + DEGREE * (not given.is_periodic):
+                break  # these span all coarser ones
+        else:
+            rows = [smooth_rows(given.points, given.sites, given.is_periodic)]
+            matrices = [sparse.csr_array(Dictionary(FRAME, rows[0]).sample(given.points))]
+        self.rows, self.matrix = np.concatenate(rows), sparse.hstack(matrices, "csr")
 
     def fit(self, values: Float[np.ndarray, "point line"]) -> Float[np.ndarray, "element line"]:
         """The splines nearest to the values among those that fit best at the points of weight 1.
@@ -57,21 +67,12 @@ class FinestSplines:
         weighted = self.matrix.T @ sparse.diags_array(np.where(is_site, 1, GUESSES * self._weights))
         gram = weighted @ self.matrix
         factors = splu((gram + sparse.diags_array(RIDGE * gram.diagonal())).tocsc())
-        targets, fitted = values.copy(), np.zeros_like(values)
-        coefficients = np.zeros((len(self.rows), values.shape[1]))
+        at_sites, measured = self.matrix[is_site], values[is_site]
+        loads, rounding = weighted @ values, ROUNDINGS * np.finfo(float).eps * abs(measured).max()
+        coefficients = factors.solve(loads)
         for _ in range(STEPS):
-            coefficients += factors.solve(weighted @ (targets - fitted))
-            fitted = self.matrix @ coefficients
-            targets[is_site] += (values - fitted)[is_site]
+            if abs(misses := measured - at_sites @ coefficients).max() <= rounding:
+                break
+            loads += at_sites.T @ misses
+            coefficients += factors.solve(loads - gram @ coefficients)
         return coefficients
-
-
-def _finest(axis: AxisCandidates, is_periodic: bool) -> np.ndarray:
-    """The B-splines of the last complete level and of all finer ones."""
-    _, level, _, kind = axis.rows.T
-    is_spline = np.isin(kind, (Kind.QUARK, Kind.WRAPPED))
-    counts = np.bincount(level[is_spline], minlength=1)
-    is_complete = counts == 2.0 ** np.arange(len(counts)) + DEGREE * (not is_periodic)
-    if not is_complete.any():
-        return np.flatnonzero(axis.is_smooth)
-    return np.flatnonzero(is_spline & (level >= np.flatnonzero(is_complete)[-1]))

@@ -45,10 +45,7 @@ def elements(
     quarklets = quarklets[: len(quarklets) * (level >= FIRST_QUARKLETS)]
     seam = quarks[:0]
     if is_periodic:
-        quarks, edge = quarks[: len(quarks) * (level >= WRAPPED_LEVEL)], _BOUNDARY_QUARKLETS
-        is_inner = (quarks >= 0) & (quarks < 2**level - DEGREE)
-        seam = np.arange(-DEGREE, 0)[: DEGREE * (not is_inner.all())]
-        quarks = quarks[is_inner]
+        (quarks, seam), edge = _periodic(level, quarks), _BOUNDARY_QUARKLETS
         quarklets = quarklets[(quarklets >= edge) & (quarklets < 2 ** (level - 1) - edge)]
     rows, columns, small = [], [], min(level, SMALL)
     for kind, shifts, stride in (
@@ -70,6 +67,28 @@ def elements(
     if not rows:
         return np.zeros((0, 4), int), sparse.csc_array((2**level + DEGREE, 0))
     return np.concatenate(rows), sparse.hstack(columns, "csc")
+
+
+def quarks_at(
+    t: np.ndarray, level: int, shifts: np.ndarray, is_periodic: bool
+) -> tuple[Rows, sparse.csr_array]:
+    """The rows of the quarks with these ascending shifts, and their values at points."""
+    shifts, seam = _periodic(level, shifts) if is_periodic else (shifts, shifts[:0])
+    (values, first), wrapped = bsplines(level, t), _rows(level, Kind.WRAPPED, seam)
+    own = first[:, None] + np.arange(-DEGREE, 1)
+    point, slot = np.nonzero(np.isin(own, shifts))
+    entries = values[point, slot] * 2 ** (level / 2), (point, shifts.searchsorted(own[point, slot]))
+    matrix = sparse.csr_array(entries, (len(t), len(shifts)))
+    if len(seam):
+        matrix = sparse.hstack([matrix, Dictionary(FRAME, wrapped).sample(t)], "csr")
+    return np.r_[_rows(level, Kind.QUARK, shifts), wrapped], matrix
+
+
+def _periodic(level: int, quarks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inner quarks, and the wrapped ones that take the place of any others."""
+    quarks = quarks[: len(quarks) * (level >= WRAPPED_LEVEL)]
+    is_inner = (quarks >= 0) & (quarks < 2**level - DEGREE)
+    return quarks[is_inner], np.arange(-DEGREE, 0)[: DEGREE * (not is_inner.all())]
 
 
 _BOUNDARY_QUARKLETS = boundary_count(FRAME.order, FRAME.vanishing_moments)

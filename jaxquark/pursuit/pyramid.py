@@ -15,7 +15,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxquark._util.arrays import runs
-from jaxquark.frame.indices import Kind
+from jaxquark.frame.indices import Kind, Rows
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.poly.candidates import polynomials
 from jaxquark.poly.dictionary import Dictionary
@@ -28,6 +28,7 @@ GAP_MARGIN = 0.99  # a gap that equals a cell, up to rounding, must not bring a 
 POLYNOMIALS = 32  # beyond this degree the splines do as well, and they are cheaper to evaluate
 DENSE_VALUES = 2**22  # of the polynomials; a long axis has fewer of them
 LAST_QUARKLETS = 17  # their level; finer ones would take most of the memory, and seldom enter
+MOST_HALVED = 2**20  # cells, on all levels together
 CHUNK = 2**16  # elements whose norms are computed at a time
 
 
@@ -38,18 +39,14 @@ class AxisCandidates:
         points: Where values are needed, in any order.
         sites: Where the data are, in ascending order. No element is much finer than their spacing.
         is_periodic: Whether the elements must join smoothly at the ends.
-        most: The cells that may be halved, on all levels together.
     """
 
-    def __init__(
-        self, points: np.ndarray, sites: np.ndarray, is_periodic: bool = False, most: int = 2**20
-    ) -> None:
-        count = min(len(sites), POLYNOMIALS, max(DENSE_VALUES // len(points), 2))
-        rows = [polynomials(count, is_periodic=is_periodic)]
+    def __init__(self, points: np.ndarray, sites: np.ndarray, is_periodic: bool = False) -> None:
+        rows = [smooth_rows(points, sites, is_periodic)]
         self.smooth = Dictionary(FRAME, rows[0]).sample(points)
         self.refinements, own, kept = [], [], [np.arange(FRAME.order)]
         levels = np.zeros(len(points), int)
-        for level, halved in enumerate(_halved_cells(sites, most), 1):
+        for level, halved in enumerate(halved_cells(sites, MOST_HALVED), 1):
             ends = np.array([0, 2**level - 2] if is_periodic else [], int)
             region = _widened(np.union1d(2 * halved, ends), REACH, REACH + 1, 2**level)
             near = np.flatnonzero(levels == level - 1)
@@ -57,7 +54,7 @@ class AxisCandidates:
             levels[near] += _places(region, cells)[1]
             kept.append(_widened(region, 0, DEGREE, 2**level + DEGREE))
             self.refinements.append(_on(kept[-1], masks.refinement(level, kept[-2])))
-            quarks = _widened(2 * halved + DEGREE, DEGREE, 1, 2**level + DEGREE) - DEGREE
+            quarks = quarks_on(level, halved)
             new, columns = masks.elements(
                 level, quarks, halved if level <= LAST_QUARKLETS else halved[:0], is_periodic
             )
@@ -65,7 +62,7 @@ class AxisCandidates:
             own.append(_on(kept[-1], columns))
         self.rows = np.concatenate(rows)
         del rows
-        self.is_smooth = np.arange(len(self.rows)) < count
+        self.is_smooth = np.arange(len(self.rows)) < self.smooth.shape[1]
         self._ends = np.cumsum([0, *map(len, kept)])
         self._masks = _diagonal_blocks([sparse.csc_array((FRAME.order, 0)), *own])
         del own
@@ -184,7 +181,18 @@ class InnerProducts:
         return sparse.block_array(blocks, format="csr")
 
 
-def _halved_cells(sites: np.ndarray, most: int) -> Iterator[np.ndarray]:
+def smooth_rows(points: np.ndarray, sites: np.ndarray, is_periodic: bool) -> Rows:
+    """The polynomials or the waves that the sites can determine."""
+    count = min(len(sites), POLYNOMIALS, max(DENSE_VALUES // len(points), 2))
+    return polynomials(count, is_periodic=is_periodic)
+
+
+def quarks_on(level: int, halved: np.ndarray) -> np.ndarray:
+    """The shifts of those that meet some cells of the level before."""
+    return _widened(2 * halved + DEGREE, DEGREE, 1, 2**level + DEGREE) - DEGREE
+
+
+def halved_cells(sites: np.ndarray, most: int) -> Iterator[np.ndarray]:
     """For each level, the cells that meet a gap between sites that is shorter than they are."""
     low, high, total = sites[:-1], sites[1:], 0
     for level in range(MAX_LEVEL):

@@ -1,4 +1,4 @@
-"""Sums of thousands of terms in one variable, against the matrix of all values."""
+"""Sums of thousands of terms, against the matrix of all values."""
 
 import jax
 import jax.numpy as jnp
@@ -7,14 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxquark as jq
-from jaxquark.formats.direct_sums import is_local
+from jaxquark.formats.direct_sums import cheapest_sum, local_sum
 from jaxquark.poly.dictionary import Dictionary
 
 
 def walk(domain=None, **options):
     values = np.random.default_rng(0).normal(size=(6000, 2)).cumsum(axis=0)
     a = jq.fit_grid(np.linspace(0, 1, 6000), values, domain=domain, atol=0.6, **options)
-    assert is_local(a._format.space, 2)
+    assert cheapest_sum(a._format.space, 2)[1] is local_sum
     return a, Dictionary(a.frame, np.asarray(a.indices)[:, 0])
 
 
@@ -36,3 +36,20 @@ def test_single_precision_and_points_outside(single_precision):
     expected = elements.sample(x.astype(float)) @ np.asarray(a.coefficients, float)
     assert_allclose(a(x), expected, atol=0.01)
     assert_allclose(a(np.array([-1e-7, 1 + 1e-7])), expected[[0, -1]], atol=0.1)
+
+
+@pytest.mark.parametrize("side", [(0, 1), jq.PeriodicAxis(0, 1)])
+def test_all_samples_of_an_image(side):
+    random = np.random.default_rng(0)
+    x, y = np.arange(150) / 150, np.sort(random.random(120))
+    a = jq.fit_grid((x, y), values := random.normal(size=(150, 120, 2)), domain=[side, (0, 1)])
+    assert cheapest_sum(a._format.space, 2)[1] is local_sum
+    assert_allclose(a(x, y[np.arange(150) % 120]), values[range(150), np.arange(150) % 120], 1e-6)
+    points, indices = random.random((2, 20)), np.asarray(a.indices)
+    for orders in (0, 0), (1, 2):
+        matrices = []
+        for t, order, rows in zip(points, orders, indices.swapaxes(0, 1)):
+            rows, which = np.unique(rows, axis=0, return_inverse=True)
+            matrices.append(Dictionary(a.frame, rows).sample(t, order)[:, which])
+        expected = (matrices[0] * matrices[1]) @ a.coefficients
+        assert_allclose(a.derivative(*orders)(*points), expected, atol=1e-9 * abs(expected).max())
