@@ -90,7 +90,28 @@ def tensor_grid(lines: Sequence[np.ndarray]) -> np.ndarray:
 
 def cell_of(mesh: Any, t: Any) -> Any:
     """The cells that hold points. An edge belongs to the one on its right; the end cells extend."""
-    return module_of(t).searchsorted(mesh[1:-1], t, side="right")
+    return count_below(mesh[1:-1], t)
+
+
+def count_below(ascending: Any, t: Any) -> Any:
+    """How many of some numbers are at most t. Under `jit` it is a bisection without a loop.
+
+    JAX's own search orders NaN and signed zeros, which takes it longer to compile and to run.
+    """
+    if module_of(t) is np and module_of(ascending) is np:
+        return np.searchsorted(ascending, t, side="right")
+    count, left = jnp.zeros_like(t, jnp.int32), len(ascending) + 1
+    while half := left // 2:
+        count, left = (
+            jnp.where(take(ascending, count + (half - 1)) <= t, count + half, count),
+            left - half,
+        )
+    return count
+
+
+def take(array: Any, index: Any) -> jax.Array:
+    """Rows at indices that are known to be valid."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def runs(counts: np.ndarray, starts: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:

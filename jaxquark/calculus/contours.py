@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import cast
 
-import contourpy
 import numpy as np
 
 from jaxquark._util.arrays import cell_of
@@ -30,6 +29,8 @@ REACH = np.array([-1, -1 / 8, -1 / 64, 0, 1 / 64, 1 / 8, 1])  # chords to the si
 @on_host()
 def contours(part: Operand, level: float) -> list[Points]:
     """Polylines in the user's variables. A closed one ends on its first point."""
+    import contourpy
+
     f = Surface(part, level, "contours")
     lines, (values,), _ = resolving_grid([f], f.domain)
     inner = _without_noise_on_sides(f, lines, values)

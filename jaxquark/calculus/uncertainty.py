@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from jaxquark._util.arrays import lengths, scatter
 from jaxquark._util.host import on_host
@@ -297,7 +297,7 @@ class SampledProfile:
         return errors * self.unit(t) if self.unit else errors
 
     @cached_property
-    def _tree(self) -> scipy.spatial.KDTree:
+    def _tree(self) -> "scipy.spatial.KDTree":
         return scipy.spatial.KDTree(self._in_cells(self.probes.points))
 
     def _in_cells(self, t: Points) -> Points:

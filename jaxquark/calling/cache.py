@@ -6,7 +6,6 @@ docs/files.md has the format.
 import json
 import math
 import os
-import sqlite3
 import struct
 import threading
 import time
@@ -122,6 +121,8 @@ class Cache:
         return _points(list(found), quantity), self._rows(list(found.values()), quantity)
 
     def _open(self, file: Path) -> None:
+        import sqlite3
+
         self._check_place(file)
         if not file.exists():
             _create(file)
@@ -169,6 +170,8 @@ class Cache:
 
     def _retried(self, access: Callable[[], T]) -> T:
         """Wait in Python while the file is locked, so that signals and other caches get through."""
+        import sqlite3
+
         deadline = time.monotonic() + PATIENCE
         while True:
             try:
@@ -209,6 +212,8 @@ class Cache:
 
 def _create(file: Path) -> None:
     """An empty cache appears at once and whole, unless another run has just made one."""
+    import sqlite3
+
     draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with closing(sqlite3.connect(draft)) as database:

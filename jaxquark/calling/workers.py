@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
-import loky
 from jax._src.xla_bridge import backends_are_initialized
 
 Task = Callable[[], Any]
@@ -163,8 +162,10 @@ def started(workers: Any) -> Iterator[Workers]:
             executor.shutdown(kill_workers=True)
 
 
-def _processes(count: int) -> loky.ProcessPoolExecutor:
+def _processes(count: int) -> Any:
     """New interpreters, as a fork of one that runs JAX can deadlock. They share the cores."""
+    import loky
+
     if count < 1 and count != -1:
         raise _unusable(count)
     count = loky.cpu_count() if count == -1 else count

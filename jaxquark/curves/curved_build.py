@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.spatial
+import scipy
 
 from jaxquark._util.host import on_host
 from jaxquark.calling.function import Function
@@ -171,7 +171,7 @@ def unjudged_radius(geometry: Geometry, tol: float) -> float:
     return max(min(UNJUDGED, tol / 2 or 1), 4 * float(geometry.trapezoids.gaps.max()))
 
 
-def _corners(geometry: Geometry) -> scipy.spatial.KDTree:
+def _corners(geometry: Geometry) -> "scipy.spatial.KDTree":
     """Those of the trapezoids that lie on a curve. Others may touch the curve only there."""
     own, ends = geometry.trapezoids, np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * (1 - 2.0**-40)
     cells = np.transpose(np.divmod(np.arange(len(own.spans)), own.grid[1]))

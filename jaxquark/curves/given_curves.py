@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from jaxquark.calling.function import Function
 from jaxquark.curves.continuation import Seed, followed

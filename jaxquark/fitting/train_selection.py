@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from jaxquark._util.arrays import along, pad, unfold
 from jaxquark._util.status import Status
@@ -47,7 +47,9 @@ class Elimination(NamedTuple):
         gone, _ = backward_elimination(own)
         order = np.r_[np.delete(np.arange(len(own.r_factor)), gone), gone[::-1]]
         ordered, costs = own.take(order), np.empty(len(order))
-        costs[order] = isotonic_regression(ordered.coordinates[:, 0] ** 2, increasing=False).x
+        costs[order] = scipy.optimize.isotonic_regression(
+            ordered.coordinates[:, 0] ** 2, increasing=False
+        ).x
         return cls(order, ordered, costs)
 
     def solve(self, count: int) -> np.ndarray:

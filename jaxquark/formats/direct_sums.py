@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jaxquark._util.arrays import capacity, einsum, pad, runs, scatter
+from jaxquark._util.arrays import capacity, count_below, einsum, pad, runs, scatter, take
 from jaxquark._util.placement import fetched, namespace
 from jaxquark._util.precision import rounded_up
 from jaxquark.domain.chain_rule import Orders
@@ -19,7 +19,6 @@ from jaxquark.formats.evaluation import Kernel, Points
 from jaxquark.formats.spaces import Space
 from jaxquark.frame import atoms
 from jaxquark.poly.dictionary import CACHED_AXES, Dictionary
-from jaxquark.poly.mesh import take
 
 # Smaller dictionaries are padded to these sizes, so that most approximants share a compilation.
 MIN_ELEMENTS, MIN_POLYNOMIALS, MIN_POWERS = 64, 32, 8
@@ -132,8 +131,7 @@ class LocalAxis:
 
     def __call__(self, t: Array, order: int) -> tuple[Int[Array, "m n"], Float[Array, "m n"]]:
         edges, members, rest = self.blocks
-        block = jnp.searchsorted(edges, jax.lax.stop_gradient(t), "right", method="scan_unrolled")
-        own = take(members, block)
+        own = take(members, count_below(edges, t))
         values = atoms.chosen_splines(self.splines, own, t, order)
         if len(rest):
             own = jnp.hstack([own, jnp.broadcast_to(rest, (t.shape[0], len(rest)))])

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import einsum
+from jaxquark._util.arrays import einsum, take
 from jaxquark.domain.chain_rule import Orders
 from jaxquark.formats.direct_sums import dense
 from jaxquark.formats.evaluation import Points
 from jaxquark.formats.spaces import Space
-from jaxquark.poly.mesh import take, tensor_locator
+from jaxquark.poly.mesh import tensor_locator
 from jaxquark.poly.pieces import exact_mesh, pieces
 
 SMALL_BLOCK = 64  # floats of a cell; up to here one gather is faster than one for each row

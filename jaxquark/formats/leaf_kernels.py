@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxquark._util.arrays import capacity, einsum, matmul, module_of, pad
+from jaxquark._util.arrays import capacity, einsum, matmul, module_of, pad, take
 from jaxquark.domain.chain_rule import Orders
 from jaxquark.formats.evaluation import Kernel, Points
 from jaxquark.formats.horner import MIN_POINTS, HornerKernel
@@ -20,7 +20,7 @@ from jaxquark.formats.synthesis import Entries, Synthesis, in_basis, synthesis
 from jaxquark.frame import hats
 from jaxquark.frame.atoms import times_power
 from jaxquark.poly.dictionary import CACHED_AXES
-from jaxquark.poly.mesh import Search, search_for, take
+from jaxquark.poly.mesh import Search, search_for
 from jaxquark.poly.series import Tiling
 
 # Eager calls on few points pad to these sizes, so that most approximants share a compilation.

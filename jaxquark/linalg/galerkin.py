@@ -9,7 +9,7 @@ iterative refinement with them wins back the digits that the Gram matrix loses.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
 from jaxquark._util.arrays import norms_sq, scatter

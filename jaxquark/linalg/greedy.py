@@ -9,7 +9,7 @@ component along v. Gains and costs are changes of the squared error.
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Array, Float
 
 from jaxquark._util.arrays import capacity, matmul, norms_sq, pad

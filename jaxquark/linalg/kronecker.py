@@ -12,7 +12,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
 from jaxquark._util.arrays import along, norms_sq, outer, transform, unfold

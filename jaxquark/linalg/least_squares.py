@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.linalg import lapack, solve_triangular
 
 BLOCK_SIZE = 32  # columns that LAPACK reflects at a time
 
@@ -21,7 +21,7 @@ def r_factor(matrix: np.ndarray) -> np.ndarray:
     if not matrix[1:, 0].any() and not np.tril(matrix, -1).any():
         return matrix[: min(matrix.shape)].copy()
     block = min(BLOCK_SIZE, *matrix.shape)
-    return np.triu(lapack.dgeqrt(block, matrix)[0][: min(matrix.shape)])
+    return np.triu(scipy.linalg.lapack.dgeqrt(block, matrix)[0][: min(matrix.shape)])
 
 
 class Factor(NamedTuple):
@@ -62,7 +62,7 @@ class Factor(NamedTuple):
         return float(np.sum(self.remainder**2))
 
     def solve(self) -> Float[np.ndarray, "n k"]:
-        return solve_triangular(self.r_factor, self.coordinates, check_finite=False)
+        return scipy.linalg.solve_triangular(self.r_factor, self.coordinates, check_finite=False)
 
 
 class Block(NamedTuple):
@@ -107,7 +107,7 @@ class BlockMatrix:
                 new[:, np.searchsorted(front, places)] = values
                 new[:, len(front) - k :] = targets[rows]
                 part, size = np.ix_(front, front), min(BLOCK_SIZE, len(front))
-                r[part] = lapack.dtpqrt(0, size, r[part], new, overwrite_b=True)[0]
+                r[part] = scipy.linalg.lapack.dtpqrt(0, size, r[part], new, overwrite_b=True)[0]
             active[:n] &= ends > number
         return Factor._split(r, n).take(np.argsort(order))
 

@@ -9,7 +9,7 @@ little, but not the best coefficients, and the exact error decides.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
 from jaxquark._util.arrays import along, norms_sq, unfold

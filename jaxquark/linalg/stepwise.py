@@ -11,7 +11,7 @@ local minimum. Here each column has a ridge penalty of its own, and all are adap
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from jaxquark._util.arrays import capacity, norms_sq
 from jaxquark.linalg.greedy import backward_elimination, forward_selection
@@ -40,8 +40,10 @@ def relevant_columns(factor: Factor, variance: float) -> np.ndarray:
     ridge = np.full(len(columns), variance / max(np.sum(factor.coordinates**2), variance))
     for _ in range(ITERATIONS):
         n, targets = len(columns), factor.coordinates
-        r, *q, _ = lapack.dtpqrt(n, min(BLOCK_SIZE, n), factor.r_factor, np.diag(np.sqrt(ridge)))
-        inverse = lapack.dtrtri(r)[0]
+        r, *q, _ = scipy.linalg.lapack.dtpqrt(
+            n, min(BLOCK_SIZE, n), factor.r_factor, np.diag(np.sqrt(ridge))
+        )
+        inverse = scipy.linalg.lapack.dtrtri(r)[0]
         coefficients = inverse @ lapack.dtpmqrt(n, *q, targets, 0 * targets, trans="T")[0]
         relevance = np.clip(1 - ridge * norms_sq(inverse), 1e-6, 1)  # its share of a parameter
         ridge = variance * relevance / np.maximum(norms_sq(coefficients), 1e-12 * variance + TINY)

@@ -5,7 +5,7 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
 from jaxquark._util.arrays import along, pad, real_columns, unfold

@@ -64,7 +64,8 @@ def _kernel(values: Inexact[Array, "rows *samples"]) -> tuple[Array, Float[Array
         offset = abs(values).reshape(len(values), -1).argmin(axis=1, keepdims=True)
         offset = jnp.take_along_axis(values.reshape(len(values), -1), offset, 1)
         values -= (offset := offset.reshape(-1, *[1] * len(axes)))  # so it adds no rounding
-        shapes = interpolants(values[..., None]).at[:, *[slice(2)] * len(axes), 0].add(offset)
+        is_ramp = np.indices(values.shape[1:]).max(axis=0) < 2
+        shapes = interpolants(values[..., None]) + jnp.where(is_ramp, offset, 0)[..., None]
         by_axis = jnp.stack(list(map(partial(_along_axis, values), axes)), axis=2)
         kept = shapes[:, *[slice(DEGREE + 1)] * len(axes)]
         powers = (
@@ -79,8 +80,9 @@ def _kernel(values: Inexact[Array, "rows *samples"]) -> tuple[Array, Float[Array
 
 def _along_axis(values: Array, axis: int) -> Float[Array, "rows 4"]:
     """The first four estimates, as the largest on any line of samples along the axis."""
-    series = along(analysis(axis) * hats.peaks(SAMPLES)[:, None], values, axis + 1)
-    series = jnp.moveaxis(series, axis + 1, 1).reshape(len(values), SAMPLES // 2, 2, -1)
+    series = jnp.moveaxis(along(analysis(axis), values, axis + 1), axis + 1, 1)
+    series = series.reshape(len(values), SAMPLES // 2, 2, -1)
+    series *= hats.peaks(SAMPLES).reshape(-1, 2, 1).astype(values.real.dtype)
     pairs = abs(series).sum(axis=2).max(axis=2)
     rise = abs(series[:, 0, 1] - series[:, 0, 0]).max(axis=1) + 4 * pairs[:, 1]
     top, lower, middle = pairs[:, -1], pairs[:, -2], pairs[:, SAMPLES // 4]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxquark._util.arrays import ByValue, cell_of
+from jaxquark._util.arrays import ByValue, cell_of, count_below, take
 from jaxquark._util.precision import rounded_up
 from jaxquark.frame.parameters import on_grid_of_breaks
 
@@ -23,11 +23,6 @@ MOST_DIGITS = 5 * MAX_BITS  # that the integers of a search tree can hold
 MAX_COMPARED = 8  # so many comparisons cost less than one more step in the tree
 
 SMALLEST_RADIUS = 2.0**-53  # the centre of a smaller cell near 1 is no float
-
-
-def take(array: Array | np.ndarray, index: Int[Array, "*m"] | tuple) -> Array:
-    """Rows at indices that are known to be valid."""
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.tree_util.register_dataclass
@@ -112,7 +107,7 @@ class Search:
 
     def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
         if self.digits is None:
-            return jnp.searchsorted(self.compared, t, side="right", method="scan_unrolled")
+            return count_below(self.compared, t)
         cell = self.digits(t)
         for place in self.compared:
             cell = jnp.where(t >= place, cell + 1, cell)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 from scipy.sparse import block_diag, csr_array, diags_array, kron

@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from jaxquark.poly.dictionary import Dictionary
 from jaxquark.pursuit import masks
@@ -63,6 +62,8 @@ class FinestSplines:
 
         The method is the augmented Lagrangian.
         """
+        from scipy.sparse.linalg import splu
+
         is_site = self._weights == 1
         weighted = self.matrix.T @ sparse.diags_array(np.where(is_site, 1, GUESSES * self._weights))
         gram = weighted @ self.matrix

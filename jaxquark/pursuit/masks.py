@@ -7,8 +7,8 @@ looks like a small one with a longer middle, so everything is computed on a smal
 from functools import cache
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from jaxquark.frame import Frame
 from jaxquark.frame.indices import WRAPPED_LEVEL, Kind, Rows
@@ -111,7 +111,7 @@ def _moved_down(columns: sparse.csc_array, moved: np.ndarray, level: int) -> spa
 
 def _design(level: int, cells: np.ndarray) -> sparse.csr_array:
     knots = np.arange(-DEGREE, 2.0**level + FRAME.order).clip(0, 2**level)
-    return BSpline.design_matrix(cells, knots, DEGREE, extrapolate=True)
+    return scipy.interpolate.BSpline.design_matrix(cells, knots, DEGREE, extrapolate=True)
 
 
 def _points(level: int) -> np.ndarray:

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy.linalg import cholesky, lapack, solve_triangular
 
 from jaxquark.pursuit.pyramid import AxisCandidates
 
@@ -76,8 +76,8 @@ def exchange(
     """
     n, norms = len(held), np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))[:, None]
     gram, products = gram / norms / norms.T + RIDGE * np.eye(len(gram)), products / norms
-    lower = cholesky(gram[:n, :n], lower=True, check_finite=False)
-    solved = solve_triangular(
+    lower = scipy.linalg.cholesky(gram[:n, :n], lower=True, check_finite=False)
+    solved = scipy.linalg.solve_triangular(
         lower, np.c_[gram[:n, n:], products[:n]], lower=True, check_finite=False
     )
     overlaps, fitted = np.split(solved, [len(gram) - n], axis=1)
@@ -88,8 +88,8 @@ def exchange(
 
     chosen, result = np.r_[:n, n + added], np.zeros_like(products)
     if len(chosen):
-        factor = cholesky(gram[chosen][:, chosen], lower=True, check_finite=False)
-        duals = lapack.dtrtri(factor, lower=True)[0]
+        factor = scipy.linalg.cholesky(gram[chosen][:, chosen], lower=True, check_finite=False)
+        duals = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
         result[:n] = held * norms[:n]
         best = result[chosen] + duals.T @ (duals @ products[chosen])
         dropped, result[chosen] = _pivot(duals.T @ duals, best, penalties[chosen], adding=False)

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.interpolate
-import scipy.special
+import scipy
 from numpy.polynomial.chebyshev import chebpts1, chebpts2
 
 from jaxquark._util.arrays import along, tensor_grid
