@@ -22,6 +22,7 @@ from jaxquark.domain.box import break_lists, with_given_breaks
 from jaxquark.domain.points import check_outside
 from jaxquark.fitting.settings import Settings
 from jaxquark.formats.cells import CellData, CellLayout, CellsFormat
+from jaxquark.formats.partition import Partition
 from jaxquark.formats.segments import Segments, within
 from jaxquark.results.piecewise import Piecewise
 from jaxquark.traced.build import Built, build
@@ -30,6 +31,7 @@ from jaxquark.traced.problem import Capacity, TracedAim, TracedProblem, largest_
 from jaxquark.traced.tangents import FAULTS
 
 DEFAULT_CELLS = 256
+WARM_RESOLUTION = {1: 64, 2: 32}  # of the first look with `start`
 
 
 def adapt(
@@ -39,12 +41,13 @@ def adapt(
     tol: ArrayLike | None = None,
     atol: ArrayLike = 0,
     norm: str | None = None,
-    max_cells: int = DEFAULT_CELLS,
+    max_cells: int | None = None,
     outside: str = "nan",
     resolution: int | None = None,
     points: Any = None,
     breaks: Any = None,
     max_level: int | None = None,
+    start: Piecewise | None = None,
 ) -> Piecewise:
     """Approximate a traceable f on adaptive cells, under `jit`, `vmap`, `grad` and `scan`.
 
@@ -64,9 +67,13 @@ def adapt(
             max(tol·max|f|, atol), and "relative" that of each output by max(tol·|f|, atol) at each
             point. "L2" bounds the root mean square error, and so converges at a jump too.
         max_cells: The capacity of the result's arrays, and so the most cells that it can have.
-            Those that the tolerance leaves free lower the floor.
+            By default it is 256, or that of `start`. Cells that the tolerance leaves free lower the
+            floor.
         breaks: Places of jumps, kinks or poles, one array for each axis. They may be traced, and
             gradients include their motion.
+        start: An earlier result on the same domain, with as many breaks. The build begins from its
+            cells and takes only a small first look, so it suits an f that has changed little. It
+            has no part in gradients.
 
     The other arguments are those of `approximate`. `tol`, `atol` and `points` may be traced.
 
@@ -84,18 +91,26 @@ def adapt(
         )
     fixed = {"norm": norm, "resolution": resolution, "max_level": max_level}
     settings, aim = _checked(domain_of(f, domain), tol, atol, points, fixed)
-    capacity = Capacity.checked(settings, max_cells, DEFAULT_CELLS)
     places = _checked_breaks(settings.domain, breaks)
+    earlier = None if start is None else _cells_of(start, settings.domain, places)
+    capacity = Capacity.checked(
+        settings, max_cells, DEFAULT_CELLS if earlier is None else len(earlier.low)
+    )
+    if earlier is not None:
+        small = WARM_RESOLUTION[settings.axes] if resolution is None else settings.resolution
+        capacity = capacity._replace(warm_resolution=small)
     if places:
         capacity, aim = _with_breaks(capacity, aim, places)
     bind = partial(_in_reference_variables, f, capacity)
     program, constants = Program.of(bind, places, settings.axes)
     if jax.sharding.get_abstract_mesh().manual_axes:  # only now is it known what f depends on
-        program, constants = Program.of(bind, places, settings.axes, (constants, places, aim))
+        program, constants = Program.of(
+            bind, places, settings.axes, (constants, places, aim, earlier)
+        )
     capacity.check_memory(program)
 
     arguments = constants + places
-    built = _builder(program, capacity)(*jax.lax.stop_gradient((arguments, aim)))
+    built = _builder(program, capacity)(*jax.lax.stop_gradient((arguments, aim, earlier)))
     data, segments = (
         CellData(built.coefficients, built.partition),
         Segments.all(settings.domain, tuple(places)),
@@ -123,6 +138,27 @@ def _checked_breaks(domain: Domain, breaks: Any) -> list[Array]:
     if not is_traced(breaks):
         with_given_breaks(domain, breaks)
     return list(map(within, domain, lists)) if any(map(len, lists)) else []
+
+
+def _cells_of(start: Any, domain: Domain, places: list[Array]) -> Partition:
+    """Those of an earlier result, if a build can begin from them."""
+    if not isinstance(start, Piecewise):
+        raise TypeError(
+            f"start must be a result of adapt; got {type(start).__name__}. Begin an iteration with "
+            f"start=adapt(f, domain)."
+        )
+    if start.domain != domain:
+        raise ValueError(
+            f"start is on {start.domain}, and this build on {domain}. Pass the same domain to both."
+        )
+    _, partition, breaks = start._data
+    ours, theirs = ([len(x) for x in own or [()] * len(domain)] for own in (places, breaks))
+    if ours != theirs:
+        raise ValueError(
+            f"start has {theirs} breaks along its axes, and this build {ours}. Pass as many breaks "
+            f"to both; they may differ in place."
+        )
+    return partition
 
 
 def _with_breaks(capacity: Capacity, aim: TracedAim, places: list) -> tuple[Capacity, TracedAim]:
@@ -170,11 +206,11 @@ def _checked(
 
 
 @lru_cache(CACHED_PROGRAMS)
-def _builder(program: Program, capacity: Capacity) -> Callable[[list, TracedAim], Built]:
+def _builder(program: Program, capacity: Capacity) -> Callable[..., Built]:
     """A jitted function of its own, as JAX frees compiled code only with the function."""
 
-    def built(constants: list, aim: TracedAim) -> Built:
-        found = build(TracedProblem(program, constants, capacity, aim))
+    def built(constants: list, aim: TracedAim, start: Partition | None) -> Built:
+        found = build(TracedProblem(program, constants, capacity, aim), start=start)
         return found._replace(converged=found.converged.astype(found.error.dtype))
 
     return placed(jax.jit(built))

@@ -8,6 +8,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,10 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info
 
 import jaxquark as jq
-from jaxquark._util.host import on_host
+from jaxquark._util import arrays, placement
+from jaxquark._util.host import cpu_device, on_host
+from jaxquark.batch.devices import Devices
+from jaxquark.formats import evaluation
 from jaxquark.frame import atoms
 from jaxquark.pointwise import estimates
 from tests.results.examples import legendre, rough, scattered
@@ -133,6 +137,82 @@ def check_placement():
 
 def test_eager_calls_follow_their_arguments():
     in_new_process(check_placement)
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+def test_points_on_an_accelerator_stay_there(monkeypatch, bits):
+    def on_the_host(*arguments, **options):
+        raise AssertionError("The points were fetched.")
+
+    with jax.enable_x64(bits == 64):
+        a, x = jq.approximate(lambda x, y: np.sqrt(x + y)), jnp.linspace(0.1, 1, 300)
+        results = a, a.tabulate(), jq.adapt(lambda x, y: jnp.sqrt(x + y), norm="L2", tol=1e-5)
+        monkeypatch.setattr(placement, "_is_cpu", lambda device: False)
+        monkeypatch.setattr(evaluation._primitive, "impl", on_the_host)
+        for f in results:
+            assert_allclose(f(x, 0.5), np.sqrt(x + 0.5), 2e-4)
+
+
+def test_limits_and_chunks_follow_the_memory_of_an_accelerator(monkeypatch):
+    def chunk(gigabytes):
+        card = SimpleNamespace(
+            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30}
+        )
+        monkeypatch.setattr(arrays, "default_device", lambda: card)
+        mesh = SimpleNamespace(local_devices=[card], size=1, is_multi_process=False)
+        return Devices(mesh).chunk_size(10**6, 128)
+
+    assert (chunk(64), chunk(2)) == (2**14, 2**9)
+    with pytest.raises(ValueError, match="about 5 GB of memory, and the limit is 2.15 GB"):
+        jq.adapt(lambda x, y: x * y * jnp.ones(8), max_cells=2**16)
+
+
+def test_a_build_warns_if_the_cpu_is_switched_off(monkeypatch):
+    def local_devices(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    with pytest.warns(UserWarning, match="leaves out the CPU.*,cpu"):
+        assert cpu_device.__wrapped__() is None
+
+
+def test_a_first_value_imports_nothing_heavy():
+    value = "jq.approximate(lambda x, y: (x + y) ** 0.5)(0.3, 0.4)"
+    code = f"import sys, jaxquark as jq; {value}; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    heavy = {
+        "optax",
+        "loky",
+        "sqlite3",
+        "contourpy",
+        "matplotlib",
+        "jaxquark.elliptic",
+        "jaxquark.data",
+    }
+    assert "jaxquark.pointwise" in loaded
+    assert not loaded & (heavy | {f"scipy.{part}" for part in ("optimize", "stats", "interpolate")})
+
+
+def check_blas_threads_of_scipy():
+    """SciPy brings a BLAS of its own, which is loaded only after the first build."""
+    jq.approximate(np.sqrt, tol=1e-3)
+    seen = set()
+
+    def factored(*arguments, **options):
+        found = qr(*arguments, **options)
+        seen.update(blas_threads())
+        return found
+
+    import scipy.linalg
+
+    qr, scipy.linalg.qr = scipy.linalg.qr, factored
+    jq.approximate(np.sqrt, tol=1e-3, norm="L2")
+    assert seen == {1}
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="BLAS starts no more threads than there are cores")
+def test_the_limit_on_threads_holds_for_a_library_that_loads_late():
+    in_new_process(check_blas_threads_of_scipy)
 
 
 @pytest.fixture(scope="module")

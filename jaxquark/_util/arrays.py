@@ -11,22 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxquark._util.placement import suits_host
+from jaxquark._util.placement import default_device, spare_bytes, suits_host
 
 # A GPU multiplies float32 matrices with ten bits of mantissa unless it is told otherwise.
 matmul = partial(jnp.matmul, precision="highest")
 einsum = partial(jnp.einsum, precision="highest")
 
-MAX_BYTES = 16e9  # of one step: about all that a workstation or an accelerator can spare
 MAX_COMPARED = 2**17  # pairs at a time, which then stay in the cache
 
 
 def check_memory(floats: float, task: str, remedy: str) -> None:
-    """Refuse a task that needs too many float64 numbers, before it allocates any."""
-    if 8 * floats > MAX_BYTES:
+    """Refuse at once a task that needs too many float64 numbers on the default device."""
+    if 8 * floats > (limit := spare_bytes(default_device())):
         raise ValueError(
             f"{task} would need about {8 * floats / 1e9:,.0f} GB of memory, and the limit is "
-            f"{MAX_BYTES / 1e9:g} GB. {remedy}"
+            f"{limit / 1e9:.3g} GB. {remedy}"
         )
 
 
@@ -112,6 +111,15 @@ def count_below(ascending: Any, t: Any) -> Any:
 def take(array: Any, index: Any) -> jax.Array:
     """Rows at indices that are known to be valid."""
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def stored(array: jax.Array) -> jax.Array:
+    """The same array, which XLA computes once.
+
+    It repeats cheap operations in every loop that uses their result, even across an optimisation
+    barrier, but never a division.
+    """
+    return array / jnp.where(jnp.isnan(array), array, 1)
 
 
 def runs(counts: np.ndarray, starts: np.ndarray | int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Scopes for eager computation on the host. Each is a context manager and a decorator."""
 
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -69,6 +70,12 @@ def cpu_device() -> Any:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
+        setting = f"JAX_PLATFORMS={jax.config.values['jax_platforms']}"
+        warnings.warn(
+            f"{setting} leaves out the CPU, so the many small float64 kernels of a build run on "
+            f"the accelerator, which is slow. Set {setting},cpu: the first stays the default.",
+            stacklevel=2,
+        )
         return None
 
 

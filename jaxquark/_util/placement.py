@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+HOST_BYTES = 16e9
 MAX_FETCHED = 2**16  # entries; to fetch more from an accelerator at each call would not pay
 
 Call = TypeVar("Call", bound=Callable[..., Any])
@@ -24,6 +25,30 @@ def suits_host(x: Any) -> bool:
     if not isinstance(x, jax.Array):
         return True
     return _on_one_device(x) and (x.size <= MAX_FETCHED or _is_cpu(x.device))
+
+
+def are_on_accelerator(points: Any) -> bool:
+    """Whether some are a concrete array there. Unlike coefficients they are new in every call."""
+    arrays = (x for x in jax.tree.leaves(points) if isinstance(x, jax.Array) and x.ndim)
+    return any(_on_one_device(x) and not _is_cpu(x.device) for x in arrays)
+
+
+def are_at_hand(coefficients: Any, points: Any) -> bool:
+    """Whether a call may compute on the host."""
+    return namespace(coefficients, *jax.tree.leaves(points)) is np and not are_on_accelerator(
+        points
+    )
+
+
+def default_device() -> Any:
+    """Where an array goes that names no device."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def spare_bytes(device: Any) -> float:
+    """The memory that JAX may take on an accelerator, or what a workstation can spare."""
+    return (device.memory_stats() or {}).get("bytes_limit", HOST_BYTES)
 
 
 def _is_cpu(device: Any) -> bool:

@@ -3,10 +3,14 @@
 `lax.while_loop` keeps finished members as they are by a `where` over its whole state, at each step.
 That copy costs far more than a step that changes a few rows. These loops do without it, so their
 bodies must leave a finished member alone.
+
+An accelerator waits for the host at each step of a loop whose count depends on the data. So there a
+loop with a known bound runs up to that.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,16 +43,89 @@ def _most_of_members(size: int, batched: Any, counts: Array) -> tuple[Array, boo
     return most(counts.max(initial=0)), False
 
 
-def repeat(count: Array, step: Callable[[Array, State], State], state: State) -> State:
-    """`state = step(n, state)` for n from 0 up to at least `count` - 1."""
-    return jax.lax.fori_loop(0, most(count), step, state)
-
-
 def repeat_while(
-    goes_on: Callable[[State], Array], step: Callable[[State], State], state: State
+    goes_on: Callable[[State], Array],
+    step: Callable[[State], State],
+    state: State,
+    at_most: int | None = None,
 ) -> State:
-    """`state = step(state)` at least as long as `goes_on(state)`."""
-    return jax.lax.while_loop(lambda s: most(goes_on(s).astype(jnp.int32)) > 0, step, state)
+    """`state = step(state)` at least as long as `goes_on(state)`, but `at_most` so many times."""
+    if at_most is None:
+        return jax.lax.while_loop(lambda s: _anyone(goes_on(s)), step, state)
+    once = jax.jit(step)  # one trace serves both loops
+
+    def as_needed(state: State) -> State:
+        return repeat_while(
+            lambda s: goes_on(s[0]) & (s[1] < at_most), lambda s: (once(s[0]), s[1] + 1), (state, 0)
+        )[0]
+
+    up_to_the_bound = partial(jax.lax.fori_loop, 0, at_most, lambda _, s: once(s))
+    return jax.lax.platform_dependent(state, cpu=as_needed, default=up_to_the_bound)
+
+
+class Loop(NamedTuple):
+    """Steps and further loops that are repeated as in `repeat_while`. One must be a plain step."""
+
+    goes_on: Callable[[Any], Array]
+    body: Sequence["Loop | Callable[[Any], Any]"]
+
+
+Program = Sequence[Loop | Callable[[State], State]]
+
+
+def run_loops(program: Program, state: State) -> State:
+    """Run steps and nested loops. On an accelerator they are a single loop, which picks its step.
+
+    XLA's CPU backend would copy the whole state around each such choice.
+    """
+
+    def traced_once(parts: Program) -> Program:
+        return [
+            Loop(jax.jit(p.goes_on), traced_once(p.body)) if isinstance(p, Loop) else jax.jit(p)
+            for p in parts
+        ]
+
+    program = traced_once(program)
+    return jax.lax.platform_dependent(
+        state, cpu=partial(_nested, program), default=partial(_flat, program)
+    )
+
+
+def _nested(program: Program, state: State) -> State:
+    for part in program:
+        if isinstance(part, Loop):
+            state = repeat_while(part.goes_on, partial(_nested, part.body), state)
+        else:
+            state = varying_like(part(state), state)
+    return state
+
+
+def _flat(program: Program, state: State) -> State:
+    steps: list[Callable] = []
+
+    def entry_of(parts: Sequence, after: Callable[[State], Array]) -> Callable[[State], Array]:
+        """From a state to the number of the step that these parts begin with."""
+        if not parts:
+            return after
+        part, rest = parts[0], entry_of(parts[1:], after)
+        if not isinstance(part, Loop):
+            steps.append(lambda s: varying_like((rest(new := part(s)), new), s))
+            return partial(lambda number, _: jnp.int32(number), len(steps) - 1)
+
+        def entry(s: State) -> Array:
+            return jnp.where(_anyone(part.goes_on(s)), first(s), rest(s))
+
+        first = entry_of(part.body, entry)
+        return entry
+
+    start = varying_like((entry_of(program, lambda _: jnp.int32(-1))(state), state), state)
+    return jax.lax.while_loop(
+        lambda s: s[0] >= 0, lambda s: jax.lax.switch(s[0], steps, s[1]), start
+    )[1]
+
+
+def _anyone(flag: Array) -> Array:
+    return most(jnp.asarray(flag, jnp.int32)) > 0
 
 
 def varying_like(state: State, inputs: Any) -> State:

@@ -9,13 +9,15 @@ from operator import itemgetter
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxquark._util.arrays import capacity, pad_edge
+from jaxquark._util.placement import default_device, spare_bytes
 
-ACCELERATOR_FACTOR = 64  # a GPU needs far larger chunks to hide the launch of its kernels
+# A GPU needs far larger chunks to hide the launch of its kernels. It takes one of a CPU's for so
+# many bytes of its memory, of which those in flight then fill about a fifth.
+BYTES_PER_CHUNK = 2**28
 IN_FLIGHT = 3  # chunks that are queued before the host waits for the oldest
 SPLIT, COPIED = PartitionSpec("members"), PartitionSpec()
 
@@ -33,7 +35,7 @@ class Devices:
                 f'mesh must be like jax.make_mesh((jax.device_count(),), ("members",)); got '
                 f"{mesh!r}."
             )
-        devices = [jnp.zeros(()).device] if mesh is None else mesh.devices.ravel()
+        devices = [default_device()] if mesh is None else mesh.devices.ravel()
         return cls(Mesh(np.array(devices), SPLIT[:]))
 
     def __len__(self) -> int:
@@ -44,7 +46,9 @@ class Devices:
 
         Each device gets a power of two, so that batches of any length share a few compilations.
         """
-        affordable *= 1 if self.mesh.devices[0].platform == "cpu" else ACCELERATOR_FACTOR
+        if (device := self.mesh.local_devices[0]).platform != "cpu":
+            affordable *= max(int(spare_bytes(device) / BYTES_PER_CHUNK), 1)
+        affordable = int(self.agree(np.array([affordable]))[0])
         return len(self) * min(capacity(affordable // 2), capacity(math.ceil(members / len(self))))
 
     def in_chunks(

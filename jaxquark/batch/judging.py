@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxquark._util.arrays import einsum, lengths
-from jaxquark._util.transforms import repeat, repeat_while
+from jaxquark._util.transforms import most, repeat_while
 from jaxquark.calling.tracing import Values, sample
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.norm import LOCAL, MAX, Norm
@@ -103,7 +103,7 @@ def largest_miss(g: Callable[..., Any], domain: Domain, probe: Probe, norm: Norm
 
     first: tuple = 0, probe.inside, jnp.zeros_like(probe.allowed), 1.0
     found = repeat_while(lambda state: (state[0] < STEPS) & (state[3] > FLAT), step, first)[2]
-    return repeat(inward.any().astype(int), at_end, found)
+    return jax.lax.fori_loop(0, most(inward.any().astype(int)), at_end, found)
 
 
 def _fourth_differences(array: Array, axis: int) -> Array:

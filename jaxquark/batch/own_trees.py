@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxquark._util.arrays import MAX_BYTES, runs
+from jaxquark._util.arrays import runs
+from jaxquark._util.placement import HOST_BYTES
 from jaxquark._util.progress import progress_bar
 from jaxquark.batch.devices import COPIED, SPLIT, Devices
 from jaxquark.batch.family import Family, Members
@@ -18,7 +19,7 @@ from jaxquark.traced.problem import Capacity, TracedAim, TracedProblem
 FIRST_CELLS = 64  # enough for one point singularity at 1e-6; each further round compiles anew
 GROWTH = 4  # so that the rounds before its last cost a member a third more at most
 CHUNK_FLOATS, CHUNK_MEMBERS = 2**18, 128  # on each CPU device at a time, at most
-RESULT_FLOATS = MAX_BYTES / 32  # that a round may add to the batch, which is copied a few times
+RESULT_FLOATS = HOST_BYTES / 32  # that a round may add to the batch, which is copied a few times
 
 
 class Finished(NamedTuple):

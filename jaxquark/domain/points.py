@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxquark._util.arrays import is_traced
+from jaxquark._util.arrays import count_below, is_traced
 from jaxquark._util.placement import fetched
 from jaxquark._util.precision import ENABLE_X64, working_dtype
 from jaxquark.domain.axes import SIDE_FLOATS, AxisMap, Domain, Warp, wrap
@@ -18,7 +18,6 @@ from jaxquark.domain.axes import SIDE_FLOATS, AxisMap, Domain, Warp, wrap
 OUTSIDE = ("nan", "clamp", "extrapolate")
 # Rounding errors past an end that count as inside: one of the caller's, and one of our map's.
 ROUNDINGS = 2
-FEW_SEGMENTS = 32  # among more, bisection is faster than comparing with all
 CACHED_RULERS = 64
 OFFSET = 16  # widths between a side and 0, from which float32 loses a digit of its points
 ELEMENT_FLOATS = 8  # the fewest for each element of a function
@@ -216,7 +215,6 @@ def _to_unit(x: Array, unit_map: UnitMap) -> Array:
     if unit_map.segments is None:
         return t
     starts, first, last = unit_map.segments
-    method = "compare_all" if len(starts) <= FEW_SEGMENTS else "scan_unrolled"
-    at = jnp.searchsorted(starts[1:], x, side="right", method=method)
+    at = count_below(starts[1:], x)
     fixed = jax.lax.stop_gradient(t)
     return fixed.clip(first[at], last[at]) + jnp.where(jnp.isinf(t), 0, t - fixed)

@@ -75,7 +75,9 @@ class LeafFields(NamedTuple):
     @classmethod
     def of(cls, leaves: Tiling, meshes: Sequence[np.ndarray]) -> "LeafFields":
         ends = (np.c_[low, high] for low, high in zip(leaves.low.T, leaves.high.T))
-        edges, intervals = zip(*map(distinct, map(np.searchsorted, meshes, ends)))
+        edges, intervals = zip(
+            *(distinct(mesh.searchsorted(own)) for mesh, own in zip(meshes, ends))
+        )
         return cls([AxisShapes.of(mesh, *own.T) for mesh, own in zip(meshes, edges)], intervals)
 
     @property

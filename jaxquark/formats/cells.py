@@ -224,7 +224,7 @@ class PooledCells(ByValue, Format):
     def values(self, data: Any, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
         """The members come first."""
         points = tuple(grid_points(self.domain, points)) if grid else points
-        rank = max(x.ndim for x in read_points(self.domain, fetched(*points))[0])
+        rank = max((as_coordinates(x).ndim for x in points), default=0)
         return self.member.at(data, points, orders, self.starts.reshape(-1, *[1] * rank))
 
     def expanded(self, data: Any) -> Expansion:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxquark._util.placement import namespace
+from jaxquark._util.placement import are_at_hand
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.box import from_header, to_header
 from jaxquark.domain.chain_rule import Orders
@@ -98,7 +98,7 @@ class CurvedFormat(Format):
         return CurvedKernel(straight, _arrays(self.geometry, coefficients.dtype), self.outside)
 
     def values(self, data: Any, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
-        if self.is_widened and namespace(data, *jax.tree.leaves(points)) is np:
+        if self.is_widened and are_at_hand(data, points):
             return in_float64(self.values, data, points, orders, grid)
         return super().values(data, points, orders, grid)
 

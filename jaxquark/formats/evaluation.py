@@ -4,7 +4,8 @@ A `Plan` turns coefficients into a `Kernel`, which evaluates one chunk of points
 This module adds the rest: shapes, the policy outside the box, the loop over chunks, and rules for
 differentiation and for `vmap` that keep both as fast and as lean as one call on many points.
 
-Concrete points reach the kernel in blocks of a few lengths, so eager calls share compilations.
+Points on the host reach the kernel in blocks of a few lengths, so eager calls share compilations.
+Those on an accelerator stay there.
 """
 
 import math
@@ -21,7 +22,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Inexact
 
 from jaxquark._util.arrays import Channels, capacity, pad_edge
-from jaxquark._util.placement import fetched, namespace, placed
+from jaxquark._util.placement import are_on_accelerator, fetched, namespace, placed
 from jaxquark.domain import chain_rule
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.chain_rule import Orders
@@ -86,10 +87,10 @@ def evaluate(
         channels: The outputs of a function that is not linear in its coefficients, which are then
             one real vector. Otherwise they are those of the coefficients.
     """
-    coefficients, *given = fetched(coefficients, *points)
-    arrays, point_formats = read_points(
-        plan.domain, tuple(given), 1 if layout else len(coefficients)
-    )
+    if not (stays := are_on_accelerator(points)):
+        coefficients, *given = fetched(coefficients, *points)
+        points = tuple(given)
+    arrays, point_formats = read_points(plan.domain, points, 1 if layout else len(coefficients))
     try:
         shape = jnp.broadcast_shapes(*(x.shape for x in arrays))
     except ValueError:
@@ -105,7 +106,7 @@ def evaluate(
         if isinstance(x, jax.Array) and any((sharding := jax.typeof(x).sharding).spec):
             sharding = sharding.update(spec=jax.P(*[None] * (len(shape) - x.ndim), *sharding.spec))
             return _on_auto_axes(request, shape, sharding, coefficients, layout, arrays)
-    return _at_points(request, shape, coefficients, layout, arrays)
+    return (_in_one_launch if stays else _at_points)(request, shape, coefficients, layout, arrays)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -133,6 +134,9 @@ def _at_points(
     values = values if values.shape[0] == count else values[:count]
     own = Channels(coefficients.shape[1:], jnp.iscomplexobj(coefficients), 1.0)
     return as_outputs(values, shape, request.channels or own)
+
+
+_in_one_launch = jax.jit(_at_points, static_argnums=(0, 1))
 
 
 def as_outputs(columns: Float[Any, "m channels"], shape: tuple, channels: Channels) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxquark._util.arrays import module_of
-from jaxquark._util.transforms import repeat_while
+from jaxquark._util.transforms import repeat_while, varying_like
 from jaxquark.domain.chain_rule import Orders
 from jaxquark.formats.evaluation import Points
 from jaxquark.frame.atoms import times_power
@@ -55,18 +55,15 @@ class Partition(NamedTuple):
         """The row of each point's cell, in the tree that starts at the row `first`."""
         splits, t = jax.lax.stop_gradient((self.splits, t))
 
-        def descend(state: tuple[Array, int]) -> tuple[Array, int]:
-            link, depth = state
+        def descend(link: Array) -> Array:
             row = splits[first + jnp.maximum(link, 0)]
             x = t[0] if len(t) == 1 else jnp.where(row[:, AXIS] == 0, *t)
             child = jnp.where(x < row[:, POSITION], row[:, LOWER], row[:, UPPER])
-            return jnp.where(link < 0, link, child.astype(link.dtype)), depth + 1
+            return jnp.where(link < 0, link, child.astype(link.dtype))
 
-        def goes_on(state: tuple[Array, int]) -> Array:
-            return jnp.any(state[0] >= 0) & (state[1] <= len(t) * MAX_LEVEL)
-
-        start = descend((jnp.zeros_like(t[0], jnp.int32), 0))
-        return first - 1 - repeat_while(goes_on, descend, start)[0]
+        root = varying_like(jnp.zeros_like(t[0], jnp.int32), (splits, t, first))
+        levels = jax.core.min_dim(len(t) * MAX_LEVEL, splits.shape[0])
+        return first - 1 - repeat_while(lambda link: (link >= 0).any(), descend, root, levels)
 
 
 # What fills the rows that are not in use.

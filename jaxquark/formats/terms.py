@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from jaxquark._util.arrays import capacity
-from jaxquark._util.placement import fetched, namespace, placed
+from jaxquark._util.placement import are_at_hand, fetched, namespace, placed
 from jaxquark._util.precision import working_dtype
 from jaxquark.domain.box import from_header
 from jaxquark.domain.chain_rule import Orders
@@ -71,7 +71,7 @@ class TermsFormat(Separable):
         return TermsFormat(axis_space(self.space, axis), self.outside)
 
     def values(self, data: Array, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
-        if self.is_widened and namespace(data, *jax.tree.leaves(points)) is np:
+        if self.is_widened and are_at_hand(data, points):
             return in_float64(self.values, data, points, orders, grid)
         sums = partial(on_grid if grid else evaluate, self, data, points)
         orders = orders or (0,) * len(self.domain)

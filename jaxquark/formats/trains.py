@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxquark._util.arrays import Channels, along, matmul, module_of
-from jaxquark._util.placement import alike, fetched, namespace, placed
+from jaxquark._util.placement import alike, are_at_hand, fetched, namespace, placed
 from jaxquark._util.precision import rounded_up, working_dtype
 from jaxquark.domain.box import MAX_AXES, from_header
 from jaxquark.domain.chain_rule import Orders
@@ -114,7 +114,7 @@ class TrainFormat(Separable):
         return TermsFormat(self.space.lines[axis], self.outside)
 
     def values(self, data: Any, points: tuple, orders: Orders = (), grid: bool = False) -> Array:
-        if self.is_widened and namespace(data, *jax.tree.leaves(points)) is np:
+        if self.is_widened and are_at_hand(data, points):
             return in_float64(self.values, data, points, orders, grid)
         if not grid:
             return super().values(data, points, orders)

@@ -258,7 +258,7 @@ def sines(x: Any, frequencies: Any, phases: Any, derivative: int = 0) -> Float[A
 
 
 def chosen_splines(
-    arrays: tuple[Array, ...], own: Int[Array, "m n"], x: Float[Array, " m"], derivative: int
+    arrays: tuple, own: Int[Array, "m n"], x: Float[Array, " m"], derivative: int
 ) -> Float[Array, "m n"]:
     """At each point, the splines of its own atoms. `arrays` are the operands up to the pieces."""
     *fields, pieces = arrays

@@ -44,7 +44,9 @@ def relevant_columns(factor: Factor, variance: float) -> np.ndarray:
             n, min(BLOCK_SIZE, n), factor.r_factor, np.diag(np.sqrt(ridge))
         )
         inverse = scipy.linalg.lapack.dtrtri(r)[0]
-        coefficients = inverse @ lapack.dtpmqrt(n, *q, targets, 0 * targets, trans="T")[0]
+        coefficients = (
+            inverse @ scipy.linalg.lapack.dtpmqrt(n, *q, targets, 0 * targets, trans="T")[0]
+        )
         relevance = np.clip(1 - ridge * norms_sq(inverse), 1e-6, 1)  # its share of a parameter
         ridge = variance * relevance / np.maximum(norms_sq(coefficients), 1e-12 * variance + TINY)
         live = np.flatnonzero(relevance >= RELEVANT / 10 * relevance.max())

@@ -14,7 +14,7 @@ from jaxquark.formats.interpolation import SAMPLES, analysis, cell_nodes, interp
 from jaxquark.formats.partition import DEGREE
 from jaxquark.formats.synthesis import Shapes, in_basis
 from jaxquark.frame import hats
-from jaxquark.sampling.interpolants import least_between
+from jaxquark.sampling.interpolants import as_lines, least_between
 
 ROWS = {1: 128, 2: 16}  # of a launch, by the number of axes: one for each cell and output
 # The top pair of degrees can vanish by chance at a cusp, so the pair below counts too, over this.
@@ -73,7 +73,7 @@ def _kernel(values: Inexact[Array, "rows *samples"]) -> tuple[Array, Float[Array
         )
         closed = np.r_[0, cell_nodes(0)[1:-1], 1]
         moduli = abs(in_basis(hats.shapes(closed, SAMPLES), shapes)).reshape(values[:, None].shape)
-        least = least_between(moduli, jnp.tile(closed, (1, len(axes), 1)), DIP)[:, 0]
+        least = least_between(as_lines(moduli), jnp.tile(closed, (1, len(axes), 1)), DIP)[:, 0]
         least = jnp.where(least > ZERO * powers, least, 0)
         return shapes[..., 0], jnp.column_stack([least, powers, by_axis.reshape(len(values), -1)])
 

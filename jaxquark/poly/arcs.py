@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import chebder, chebpts2, chebvander
 
-from jaxquark._util.arrays import module_of
+from jaxquark._util.arrays import cell_of
 from jaxquark.poly.series import Points
 
 NODES = 16  # of a series, with both ends among them
@@ -71,20 +71,12 @@ class Panels(NamedTuple):
         return cls(np.r_[np.sort(lows), ends[1]], series[np.argsort(lows)])
 
     def locate(self, t: Any) -> Any:
-        return interval_of(self.mesh[1:-1], t)
+        return cell_of(self.mesh, t)
 
     def __call__(self, t: Any) -> Float[Any, "m functions"]:
         at = self.locate(t)
         low, high = self.mesh[at], self.mesh[at + 1]
         return clenshaw(self.series[at], ((t - low) / (high - low))[:, None])
-
-
-def interval_of(edges: Any, t: Any) -> Any:
-    """How many ascending edges are at or below each point."""
-    if module_of(t) is np:
-        return np.searchsorted(edges, t, side="right")
-    method = "compare_all" if len(edges) <= 16 else "scan_unrolled"
-    return module_of(t).searchsorted(edges, t, side="right", method=method)
 
 
 @dataclass(frozen=True, eq=False)

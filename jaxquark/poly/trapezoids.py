@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxquark._util.arrays import ByValue, capacity, module_of
+from jaxquark._util.arrays import ByValue, capacity, count_below, module_of
 from jaxquark._util.precision import rounded_up
 from jaxquark.domain.axes import AxisMap, Domain
-from jaxquark.poly.arcs import Arc, Panels, clenshaw, interval_of, tail_of
+from jaxquark.poly.arcs import Arc, Panels, clenshaw, tail_of
 from jaxquark.poly.series import Points
 
 ROUNDINGS = 8  # of a point, by which it may lie beyond a limit
@@ -110,7 +110,7 @@ class Trapezoids(NamedTuple):
         return Curved(point, scale * xp.maximum(high - low, 0), distances.min(axis=1), is_used)
 
     def _panel_of(self, t: Pair) -> Int[Any, " m"]:
-        return self.owners[tuple(map(interval_of, self.edges, t))]
+        return self.owners[tuple(map(count_below, self.edges, t))]
 
     def _ends(self, panel: Any, u: Any) -> Float[Any, "m graphs+2"]:
         """Those of all strips. Graphs that are not in use lie at the top."""

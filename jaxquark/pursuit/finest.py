@@ -1,6 +1,7 @@
 """A fit by all B-splines of the finest levels, for values that few terms cannot follow."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -45,7 +46,7 @@ class FinestSplines:
     """The finest B-splines that the sites of an axis bring, and their matrix at its points."""
 
     def __init__(self, given: GridAxis) -> None:
-        self._weights, rows, matrices = given.weights, [], []
+        self._weights, rows, matrices = given.weights, list[np.ndarray](), list[Any]()
         for level, halved in [*enumerate(halved_cells(given.sites, MOST_CELLS), 1)][::-1]:
             shifts = quarks_on(level, halved)
             own, matrix = masks.quarks_at(given.points, level, shifts, given.is_periodic)

@@ -6,14 +6,14 @@ These kernels take arrays of cells. They run in NumPy where f is called from the
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxquark._util.arrays import along, module_of
+from jaxquark._util.arrays import along, module_of, stored
 from jaxquark.domain.axes import Domain
 from jaxquark.formats.partition import DEGREE, halved, nodes
 from jaxquark.frame.parameters import half_of
@@ -27,6 +27,7 @@ FEWEST_FLOATS = 16  # across a cell, so that its nodes stay apart
 ByAxis = Float[Any, "cells axes"]
 Spectra = Float[Any, "cells axes degrees"]
 Samples = Float[Array, "cells outputs *m"]
+GridLines = Float[Array, "cells outputs axes m others"]
 Blocks = Inexact[Any, "cells *nodes_or_degrees outputs"]
 
 
@@ -80,29 +81,36 @@ def can_split(width: ByAxis, spacing: ByAxis, level: Any) -> Bool[Any, "cells ax
     return (width >= 2 * FEWEST_FLOATS * spacing) & (width >= 2.0 ** (1 - level))
 
 
-def bends(values: Samples, points: Float[Array, "cells axes m"]) -> list[Samples]:
-    """For each axis, each value minus the chord between its neighbours. NaN counts as no bend.
+def as_lines(values: Samples) -> GridLines:
+    """Each grid once for each axis, which then comes first. One kernel can so serve all axes."""
+    turned = [values[..., None]] if values.ndim == 3 else [values, values.mT]
+    return stored(jnp.stack(turned, axis=2))
 
-    The first and the last point have the bend of the one beside them.
-    """
-    found = []
-    for axis, t in enumerate(points.swapaxes(0, 1), 2):
-        span, own = t[:, 2:] - t[:, :-2], jnp.moveaxis(values, axis, -1)
-        share = (t[:, 1:-1] - t[:, :-2]) / jnp.where(span == 0, 1, span)
-        share = share.reshape(len(t), *[1] * (values.ndim - 2), -1)
-        bend = own[..., 1:-1] - own[..., :-2] - share * (own[..., 2:] - own[..., :-2])
-        bend = jnp.concatenate([bend[..., :1], bend, bend[..., -1:]], axis=-1)
-        found.append(jnp.moveaxis(jnp.where(jnp.isnan(bend), 0, bend), -1, axis))
-    return found
+
+def bends(lines: GridLines, t: Float[Array, "cells axes m"]) -> GridLines:
+    """Each inner value minus the chord between its neighbours. NaN counts as no bend."""
+    span, before = t[..., 2:] - t[..., :-2], lines[..., :-2, :]
+    share = (t[..., 1:-1] - t[..., :-2]) / jnp.where(span == 0, 1, span)
+    bend = lines[..., 1:-1, :] - before - share[:, None, ..., None] * (lines[..., 2:, :] - before)
+    return jnp.where(jnp.isnan(bend), 0, bend)
 
 
 def least_between(
-    sizes: Samples, points: Float[Array, "cells axes m"], safety: float
+    sizes: GridLines, points: Float[Array, "cells axes m"], safety: float
 ) -> Float[Array, "cells outputs"]:
-    """A lower bound of |f| between the points of each grid. At a root it bends, and so gets 0."""
-    lowest = sizes - safety * reduce(jnp.add, (jnp.maximum(-b, 0) for b in bends(sizes, points)))
-    lowest = jnp.where(jnp.isnan(lowest), jnp.inf, lowest).reshape(*sizes.shape[:2], -1)
-    return jnp.maximum(lowest.min(axis=2), 0)
+    """A lower bound of |f| between the points of each grid. At a root it bends, and so gets 0.
+
+    The first and the last point of a line have the bend of the one beside them.
+    """
+    known, dips = jnp.where(jnp.isnan(sizes), jnp.inf, sizes), jnp.maximum(-bends(sizes, points), 0)
+    number = np.arange(dips.shape[3]).reshape(1, 1, 1, -1, 1)
+    outer = jnp.where(
+        number == 0,
+        known[..., :-2, :],
+        jnp.where(number == number.max(), known[..., 2:, :], np.inf),
+    )
+    lowest = jnp.minimum(known[..., 1:-1, :], outer) - safety * dips
+    return jnp.where(lowest > 0, lowest, 0).min(axis=(2, 3, 4))
 
 
 @cache

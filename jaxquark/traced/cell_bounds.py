@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import along, lengths, matmul
+from jaxquark._util.arrays import along, lengths, matmul, stored
 from jaxquark.formats.partition import DEGREE
 from jaxquark.sampling.interpolants import Blocks, ByAxis
 from jaxquark.traced.problem import TracedProblem
@@ -40,15 +40,6 @@ def series(blocks: Blocks, low: ByAxis, width: ByAxis, points: Lines) -> Grids:
         legendre_products(x[:, 1, None], 1) * factors,
     )
     return jnp.stack([matmul(first, matmul(c, second)) for c in blocks.swapaxes(0, 1)], axis=1)
-
-
-def stored(array: Array) -> Array:
-    """The same array, which XLA computes once.
-
-    It repeats cheap operations in every loop that uses their result, even across an optimisation
-    barrier, but never a division.
-    """
-    return array / jnp.where(jnp.isnan(array), array, 1)
 
 
 def _clenshaw(blocks: Float[Array, "grids channels degrees"], x: Lines) -> Grids:

@@ -6,12 +6,14 @@ They are absolute and kept for each group, as what is allowed changes while the 
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquark._util.arrays import norms_sq
+from jaxquark._util.arrays import norms_sq, take
 from jaxquark.formats.partition import Partition
+from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.pointwise.assembly import AT_A_ROOT
 from jaxquark.pointwise.bisection import NEAR_A_POLE
 from jaxquark.sampling.interpolants import Blocks, ByAxis
@@ -165,6 +167,8 @@ class CellTree(NamedTuple):
     parents: Int[Array, " splits"]
     splits: Int[Array, ""]
     steps: Int[Array, ""]  # that were taken; they bound the loops, whatever rounding does
+    unsampled: Int[Array, ""]  # of the leaves that it has begun with
+    is_warm: Bool[Array, ""]  # whether those are the cells of an earlier result
     size: Float[Array, ""]  # in L2 these three are norms over all leaves
     error: Float[Array, ""]
     stuck: Float[Array, ""]
@@ -214,6 +218,11 @@ class CellTree(NamedTuple):
         """In L2, with the norms of its errors."""
         size, error, stuck = _row_norms(table[: Nodes._fields.index("modified")])
         return self._replace(table=table, size=size, error=error, stuck=stuck)
+
+
+def ends_of_chains(pointers: Int[Array, " nodes"]) -> Int[Array, " nodes"]:
+    """Where pointers along a tree lead in the end, by pointer jumping. An end points to itself."""
+    return jax.lax.fori_loop(0, (2 * MAX_LEVEL).bit_length(), lambda _, p: take(p, p), pointers)
 
 
 def _row_norms(rows: Array) -> Array:

@@ -48,7 +48,8 @@ def sampled_pointwise(
     peak = PEAK * jax.lax.rsqrt(width).prod(axis=1)[:, None, None]
 
     moduli, tails = cell_bounds.group_lengths(problem, values), peak * found.tails
-    least = interpolants.least_between(moduli, jnp.stack(interpolants.node_lines(low, width), 1), 1)
+    points = jnp.stack(interpolants.node_lines(low, width), 1)
+    least = interpolants.least_between(interpolants.as_lines(moduli), points, 1)
     errors = cell_bounds.by_axis(problem, reduce(jnp.hypot, tails.T).T, tails, coefficients, width)
     largest = cell_bounds.largest(moduli)
     misses = Misses(

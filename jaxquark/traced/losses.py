@@ -14,11 +14,11 @@ from jaxquark._util.arrays import along
 from jaxquark._util.precision import HEADROOM
 from jaxquark.formats.partition import DEGREE
 from jaxquark.poly.series import restriction
-from jaxquark.sampling.interpolants import Blocks
+from jaxquark.sampling.interpolants import TAIL, Blocks
 from jaxquark.traced import cell_bounds
 from jaxquark.traced.cell_bounds import ByGroup, over_axes
 from jaxquark.traced.cell_tree import CellTree, shares, unbounded
-from jaxquark.traced.marking import ACCEPTED
+from jaxquark.traced.marking import ACCEPTED, SHARE
 from jaxquark.traced.problem import TracedProblem
 from jaxquark.traced.scales import Groups, aims_of
 
@@ -48,6 +48,12 @@ class Losses(Protocol):
 
     def merged(self, history: Any, coarse: Blocks, detail: Blocks) -> Any:
         """The history of a parent, from those of its two children and their two-scale transform."""
+
+    def may_merge(self, history: Any) -> Bool[Array, " nodes"]:
+        """False if no ancestor of a node can become a leaf, and none needs its E."""
+
+    def is_resolved(self, history: Any, blocks: Blocks) -> Bool[Array, " cells"]:
+        """Whether the top degrees are so small that growth would not split a cell."""
 
     def costs(self, history: Any, blocks: Blocks) -> Choices:
         """What is minimised beside the penalties."""
@@ -86,6 +92,13 @@ class SquaredLosses(NamedTuple):
     def merged(self, history: Array, coarse: Blocks, detail: Blocks) -> Array:
         return self._energies(detail).sum() + history.sum()
 
+    def may_merge(self, history: Array) -> Bool[Array, " nodes"]:
+        return jnp.ones_like(history, bool)
+
+    def is_resolved(self, history: Array, blocks: Blocks) -> Bool[Array, " cells"]:
+        tails_sq = self.costs(history, blocks)[:, _without_tail(blocks)]
+        return tails_sq * (self.tree.splits + 1).astype(np.float32) <= SHARE**2
+
     def costs(self, history: Array, blocks: Blocks) -> Choices:
         """e_p. Sums of squares do not cancel."""
         return along(~kept(blocks.ndim - 2), self._energies(blocks), 1) + history[:, None]
@@ -115,6 +128,11 @@ class _Bounds(NamedTuple):
     unit: ByGroup  # the least error that they allow
     volume: Array
 
+    @property
+    def budget(self) -> Array:
+        """The distance that is allowed."""
+        return jnp.maximum(USED * (1 - MARGIN * self.residual), 0).astype(np.float32)
+
 
 class LargestLoss(NamedTuple):
     """A pointwise norm, in which each cell has its own budget and takes the fewest terms within it.
@@ -129,9 +147,10 @@ class LargestLoss(NamedTuple):
 
     @classmethod
     def of(cls, problem: TracedProblem, tree: CellTree, holds_pole: Array) -> "LargestLoss":
-        """The errors that growth has left set the floor. A cell that holds a pole stays as it is.
+        """The errors that growth has left set the floor.
 
         Trimming aims lower where those are stuck or of rounding, as they concern only a few cells.
+        A cell that holds a pole stays as it is, unless all its values are as small as noise.
         """
         nodes, misses, bounds = tree.nodes(), tree.misses(), tree.bounds
         strictest, needs = bounds.allowed(misses.least), MARGIN / USED * misses.total
@@ -143,7 +162,7 @@ class LargestLoss(NamedTuple):
         residual = shares(misses.total, bounds.allowed(misses.least, floor)).max(axis=1)
         aims = aims_of(problem, nodes.low, nodes.width)
         unit = bounds.allowed(jnp.maximum(misses.least, aims * aimed[None]))
-        unit = jnp.where(holds_pole, jnp.finfo(unit.dtype).tiny, unit)
+        unit = jnp.where(holds_pole & (misses.largest > unit), jnp.finfo(unit.dtype).tiny, unit)
         leaves = _Bounds(jnp.zeros_like(residual, np.float32), residual, unit, nodes.width.prod(1))
         if problem.norm.is_uniform:
             return cls(problem, leaves, floor, _relative(strictest[0, 0], bounds.top[0]))
@@ -168,10 +187,14 @@ class LargestLoss(NamedTuple):
         rounding = self._peaks(parent, 2 * jnp.finfo(coarse.dtype).eps * coarse).sum(axis=2).max()
         return _Bounds(parent.distance[0] + rounding, *(field[0] for field in parent[1:]))
 
+    def may_merge(self, history: _Bounds) -> Bool[Array, " nodes"]:
+        return history.distance <= history.budget
+
+    def is_resolved(self, history: _Bounds, blocks: Blocks) -> Bool[Array, " cells"]:
+        return self._distances(history, blocks)[:, _without_tail(blocks)] <= SHARE
+
     def costs(self, history: _Bounds, blocks: Blocks) -> Choices:
-        distances = self._distances(history, blocks)
-        budget = jnp.maximum(USED * (1 - MARGIN * history.residual), 0)
-        fits = distances <= budget.astype(np.float32)[:, None]
+        fits = self._distances(history, blocks) <= history.budget[:, None]
         return jnp.where(fits, 0, np.float32(np.inf))
 
     def best(self, root: Array, penalties: Array) -> Array:
@@ -209,6 +232,11 @@ def two_scale_matrix() -> np.ndarray:
     """An orthogonal matrix whose first half of rows projects two halves on their parent."""
     parts = restriction(np.array([0, 0.5]), np.array([0.5, 0.5]), DEGREE).reshape(-1, DEGREE + 1)
     return np.vstack([parts.T, np.linalg.qr(parts, mode="complete")[0][:, DEGREE + 1 :].T])
+
+
+def _without_tail(blocks: Blocks) -> int:
+    """The choice that drops the top degrees."""
+    return sum((DEGREE - TAIL) * (DEGREE + 1) ** axis for axis in range(blocks.ndim - 2))
 
 
 def _single(losses: Array) -> Array:

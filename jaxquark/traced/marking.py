@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxquark._util.arrays import stored
 from jaxquark._util.transforms import varying_like
 from jaxquark.sampling.interpolants import Blocks
 from jaxquark.sampling.sizes import AMPLE_CELLS, MORE_CELLS
-from jaxquark.traced.cell_bounds import Grids, over_axes, stored
+from jaxquark.traced.cell_bounds import Grids, over_axes
 from jaxquark.traced.cell_tree import CellTree, Misses, Nodes, Table, shares, shares_by_axis
 from jaxquark.traced.leaves import sampled, sampled_pointwise
 from jaxquark.traced.problem import TracedProblem

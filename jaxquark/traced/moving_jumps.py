@@ -23,7 +23,6 @@ Steps = Callable[[Array, Array], Array]  # from two sets of values to their weig
 class _Brackets(NamedTuple):
     ends: Float[Array, "2 lines cells axes"]
     values: Float[Array, "2 lines cells channels"]
-    halvings: Array | int = 0
 
 
 def has_moving_jump(
@@ -58,13 +57,14 @@ def has_moving_jump(
             jnp.stack([jnp.where(is_lower, lower, new), jnp.where(is_lower, new, upper)])
             for (lower, upper), new in ((old.ends, middle), (old.values, between))
         )
-        return _Brackets(ends, values, old.halvings + 1)
+        return _Brackets(ends, values)
 
     def goes_on(own: _Brackets) -> Array:
         is_open = (own.ends[1] - own.ends[0] > 2 * limits.eps * own.ends[1]).any(axis=-1)
-        return jnp.any(is_open & (steps(*own.values) > enough)) & (own.halvings < limits.nmant)
+        return jnp.any(is_open & (steps(*own.values) > enough))
 
-    (ends, values, _), gaps = repeat_while(goes_on, halve, first), jnp.concatenate([gaps, gaps])
+    ends, values = repeat_while(goes_on, halve, first, limits.nmant)
+    gaps = jnp.concatenate([gaps, gaps])
     outer = jnp.stack([ends[0] - gaps, ends[1] + gaps]).clip(0, 1)
 
     def is_jump(problem: TracedProblem, values: Array) -> Array:

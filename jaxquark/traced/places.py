@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxquark._util.transforms import repeat, varying_like
+from jaxquark._util.transforms import repeat_while, varying_like
 from jaxquark.formats.partition import sum_series
 from jaxquark.sampling import interpolants
 from jaxquark.sampling.check_points import NEAR_A_POINT, graded_offsets
@@ -66,8 +66,9 @@ def beside_edges(problem: TracedProblem, tree: CellTree) -> ByGroupAndAxis:
     shares = np.array([[[0, 0.5], [1, 0.5], [0.5, 0], [0.5, 1]]], nodes.low.dtype)
     partition = tree.partition
 
-    def look(block: Array, found: Array) -> Array:
-        rows = block * NODES + jnp.arange(NODES, dtype=jnp.int32)
+    def look(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, found = state
+        rows = first + jnp.arange(NODES, dtype=jnp.int32)
         own = tree.nodes(jnp.where(rows < count, rows, 0))
         points = (own.low[:, None] + own.width[:, None] * shares).reshape(-1, 2)
         gaps = 2 * interpolants.spacings(problem.capacity.domain, points, points)
@@ -76,10 +77,13 @@ def beside_edges(problem: TracedProblem, tree: CellTree) -> ByGroupAndAxis:
         is_longer = nodes.width[leaves, along] > own.width[:, 1 - across].ravel()
         counts = is_longer & ((points > 0) & (points < 1)).all(axis=1)
         errors = group_lengths(problem, _residuals(problem, tree, points.clip(0, 1), leaves))
-        return found.at[leaves, :, along].max(jnp.where(counts[:, None] & (errors > 0), errors, 0))
+        errors = jnp.where(counts[:, None] & (errors > 0), errors, 0)
+        return first + NODES, found.at[leaves, :, along].max(errors)
 
     none = jnp.zeros_like(nodes.low, shape=(len(nodes.low), problem.groups, 2))
-    return repeat(-(-count // NODES), look, none)
+    return repeat_while(lambda s: s[0] < count, look, (jnp.int32(0), none), -(-len(none) // NODES))[
+        1
+    ]
 
 
 def _residuals(problem: TracedProblem, tree: CellTree, points: ByAxis, leaves: Array) -> Array:

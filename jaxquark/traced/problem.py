@@ -21,6 +21,7 @@ from jaxquark.fitting.settings import Settings
 from jaxquark.formats.partition import DEGREE, MAX_CELLS, NORMS
 from jaxquark.sampling.interpolants import Blocks
 
+CELLS_PER_SPLIT = 32  # a step makes or undoes at most one split for so many of the capacity
 COPIES = 8  # of a result's coefficients that a build holds at a time
 
 
@@ -45,6 +46,7 @@ class Capacity(NamedTuple):
     resolution: int
     norm: Norm = L2
     breaks: tuple[int, ...] = (0, 0)  # their number along each axis
+    warm_resolution: int = 0  # of the first look, if a build begins from an earlier result
 
     @classmethod
     def checked(cls, settings: Settings, max_cells: Any, default: int) -> "Capacity":
@@ -70,6 +72,11 @@ class Capacity(NamedTuple):
     @property
     def segments(self) -> int:
         return math.prod(count + 1 for count in self.breaks)
+
+    @property
+    def batch(self) -> int:
+        """The splits that a step takes at a time."""
+        return -(-self.cells // CELLS_PER_SPLIT)
 
     def floats(self, program: Program) -> int:
         """The number of real coefficients of a result."""

@@ -18,8 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxquark._util.arrays import along, einsum
-from jaxquark._util.transforms import repeat_while
+from jaxquark._util.arrays import along, einsum, stored
 from jaxquark.formats.partition import DEGREE
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.pointwise.poles import SUMMABLE, UNBOUNDED
@@ -27,7 +26,7 @@ from jaxquark.poly.quadrature import unit_gauss
 from jaxquark.sampling import interpolants
 from jaxquark.sampling.interpolants import Blocks, ByAxis
 from jaxquark.sampling.sizes import BLOCKS
-from jaxquark.traced.cell_bounds import group_lengths, legendre_products, over_axes, stored
+from jaxquark.traced.cell_bounds import group_lengths, legendre_products, over_axes
 from jaxquark.traced.cell_tree import CellTree, Nodes
 from jaxquark.traced.losses import MARGIN, USED
 from jaxquark.traced.problem import TracedProblem
@@ -47,13 +46,18 @@ Flags = Bool[Array, "nodes groups"]
 
 
 class PoleCells(NamedTuple):
-    """What the poles change in a tree."""
+    """What is known of the poles of a tree."""
 
-    coefficients: Blocks
+    fails: Flags  # whether a narrow cell misses the tolerance
     holds: Flags  # the finest cells around a pole, where no error counts
     is_near: Flags  # where that of rounding does not count
     diverges: Bool[Array, " nodes"]
     waits: Bool[Array, " nodes"]  # whether it may hold a pole, and is still to be looked at
+
+    @classmethod
+    def blank(cls, problem: TracedProblem) -> "PoleCells":
+        none = jnp.zeros((2 * problem.capacity.cells, problem.groups), bool)
+        return cls(none, none, none, none[:, 0], none[:, 0])
 
 
 class _Place(NamedTuple):
@@ -74,57 +78,60 @@ class _Place(NamedTuple):
         return jnp.maximum(nodes.low - last, first - nodes.low - nodes.width)
 
 
-def with_poles(
+def suspects(
     problem: TracedProblem, tree: CellTree, is_wanted: Array
-) -> tuple[CellTree, Flags, Array]:
-    """The tree with the means of its poles, and without the errors that these excuse.
-
-    Also the cells that hold a pole, and those on which the integral diverges.
-    """
-    tree = tree._replace(
-        bounds=TracedTolerance.of(problem, tree.seen, tree.misses().total.max(axis=0))
+) -> tuple[CellTree, PoleCells]:
+    """The tree with the bounds that its last errors set, and the leaves that may hold a pole."""
+    bounds = TracedTolerance.of(problem, tree.seen, tree.misses().total.max(axis=0))
+    tree = tree._replace(bounds=bounds)
+    misses, is_narrow = (
+        tree.misses(),
+        _narrow_axes(problem, tree.nodes()).any(axis=1, keepdims=True),
     )
-    nodes, misses = tree.nodes(), tree.misses()
+    fails = (MARGIN * misses.total > bounds.allowed(misses.least)) & is_narrow & is_wanted
+    return tree, PoleCells.blank(problem)._replace(fails=fails, waits=fails.any(axis=1))
+
+
+def with_next_pole(
+    problem: TracedProblem, tree: CellTree, found: PoleCells
+) -> tuple[CellTree, PoleCells]:
+    """Look at the worst leaf that waits. If it holds a pole, it gets the mean of that."""
+    nodes, fails = tree.nodes(), found.fails
     is_narrow = _narrow_axes(problem, nodes)
-    allowed = tree.bounds.allowed(misses.least)
-    fails = (MARGIN * misses.total > allowed) & is_narrow.any(axis=1, keepdims=True) & is_wanted
+    worst = jnp.where(fails & found.waits[:, None], tree.misses().total, 0).argmax()
+    leaf, group = jnp.divmod(worst, problem.groups)
+    place = _placed(problem, nodes.low[leaf], nodes.width[leaf], is_narrow[leaf], group)
+    is_pole, diverges, lack = _extrapolated(problem, tree, place)
+    is_pole &= fails[leaf] & found.waits[leaf]
+    block = tree.coefficients[leaf]
+    changes = jnp.resize(is_pole, (1,) * (block.ndim - 1) + block.shape[-1:])
+    block = jnp.where(changes, _with_mean(block, lack, place), block)
 
-    def step(found: PoleCells) -> PoleCells:
-        worst = jnp.where(fails & found.waits[:, None], misses.total, 0).argmax()
-        leaf, group = jnp.divmod(worst, problem.groups)
-        place = _placed(problem, nodes.low[leaf], nodes.width[leaf], is_narrow[leaf], group)
-        is_pole, diverges, lack = _extrapolated(problem, tree, found.coefficients, place)
-        is_pole &= fails[leaf] & found.waits[leaf]
-        block = found.coefficients[leaf]
-        changes = jnp.resize(is_pole, (1,) * (block.ndim - 1) + block.shape[-1:])
-        block = jnp.where(changes, _with_mean(block, lack, place), block)
+    gaps, across = place.gaps(nodes), place.is_narrow[None]
+    touches, is_in_shells = (
+        (gaps < jnp.where(across, reach, 0)).all(axis=1)
+        for reach in (FINEST * nodes.width, RATIO**3 * place.radius)
+    )
+    holds = fails & is_pole[None] & touches[:, None]
+    # A finest cell beyond the shells has a feature of its own.
+    is_near = is_in_shells | (gaps < 1 / BLOCKS).all(axis=1) & ~is_narrow.any(axis=1)
+    return tree._replace(coefficients=tree.coefficients.at[leaf].set(block)), PoleCells(
+        fails,
+        found.holds | holds,
+        found.is_near | is_near[:, None] & is_pole[None],
+        found.diverges | (holds & diverges[None]).any(axis=1),
+        found.waits.at[leaf].set(False) & ~(is_in_shells & (is_narrow == across).all(axis=1)),
+    )
 
-        gaps, across = place.gaps(nodes), place.is_narrow[None]
-        touches, is_in_shells = (
-            (gaps < jnp.where(across, reach, 0)).all(axis=1)
-            for reach in (FINEST * nodes.width, RATIO**3 * place.radius)
-        )
-        holds = fails & is_pole[None] & touches[:, None]
-        # A finest cell beyond the shells has a feature of its own.
-        is_near = is_in_shells | (gaps < 1 / BLOCKS).all(axis=1) & ~is_narrow.any(axis=1)
-        return PoleCells(
-            found.coefficients.at[leaf].set(block),
-            found.holds | holds,
-            found.is_near | is_near[:, None] & is_pole[None],
-            found.diverges | (holds & diverges[None]).any(axis=1),
-            found.waits.at[leaf].set(False) & ~(is_in_shells & (is_narrow == across).all(axis=1)),
-        )
 
-    none = jnp.zeros_like(fails)
-    start = PoleCells(tree.coefficients, none, none, none[:, 0], fails.any(axis=1))
-    found = repeat_while(lambda found: found.waits.any(), step, start)
+def excused(tree: CellTree, found: PoleCells) -> CellTree:
+    """The tree without the errors that its poles excuse."""
+    misses = tree.misses()
     is_rounding = found.is_near & (misses.total <= over_axes(misses.noise))
     # Rounding counts as far as it fits, so that trimming adds nothing to it.
-    most = jnp.where(is_rounding, USED**2 / MARGIN * allowed, np.inf)
+    most = jnp.where(is_rounding, USED**2 / MARGIN * tree.bounds.allowed(misses.least), np.inf)
     errors = jnp.minimum(misses.errors, jnp.where(found.holds, 0, most)[..., None])
-    table = misses._replace(errors=errors).table
-    tree = tree._replace(coefficients=found.coefficients, miss_table=table)
-    return tree, found.holds, found.diverges
+    return tree._replace(miss_table=misses._replace(errors=errors).table)
 
 
 def _narrow_axes(problem: TracedProblem, nodes: Nodes) -> Bool[Array, "nodes axes"]:
@@ -170,10 +177,10 @@ def _placed(
 
 
 def _extrapolated(
-    problem: TracedProblem, tree: CellTree, blocks: Blocks, place: _Place
+    problem: TracedProblem, tree: CellTree, place: _Place
 ) -> tuple[Array, Array, Entries]:
     """Which groups have a pole, which of those diverge, and what the leaf's mean lacks."""
-    nodes, axes, radius = tree.nodes(), len(place.low), place.radius
+    nodes, blocks, axes, radius = tree.nodes(), tree.coefficients, len(place.low), place.radius
     # The cells inside the shells are left out of them, as their values may drown the others.
     is_outer = (place.is_narrow[None] & (place.gaps(nodes) + nodes.width > radius)).any(axis=1)
     radii = radius * np.array([1, 1, RATIO, RATIO**2, RATIO**3], radius.dtype)

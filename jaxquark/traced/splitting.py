@@ -1,66 +1,81 @@
 """Growth of the tree: the marked leaves are halved and sampled, a level at a time."""
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from typing import Any, NamedTuple
 
-from jaxquark._util.transforms import repeat_while, varying_like
-from jaxquark.formats.partition import AXIS, DEGREE, LOWER, POSITION, Partition, halved
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxquark.formats.partition import AXIS, DEGREE, LOWER, Partition, halved
 from jaxquark.sampling import interpolants
-from jaxquark.traced.cell_tree import CellTree, Nodes
+from jaxquark.sampling.interpolants import ByAxis
+from jaxquark.traced.cell_tree import CellTree, Nodes, ends_of_chains
 from jaxquark.traced.marking import marking_for
 from jaxquark.traced.problem import TracedProblem
 
-CELLS_PER_SPLIT = 32  # a step halves at most one leaf for so many of the capacity
 RESERVE = 4  # one in so many free cells is not used before the next verification
 
 
-def seed(problem: TracedProblem) -> CellTree:
-    """The tree before its first step.
+class FirstLeaves(NamedTuple):
+    """The cells that a tree begins with. Those in use come first."""
 
-    Its spare last row holds a leaf whose upper half is the unit box. So the first step samples the
-    root as it does any other cell, and the code that samples f is compiled once.
-    """
-    axes, capacity = len(problem.capacity.domain), problem.capacity.cells
-    first = jnp.eye(1, axes, dtype=problem.aim.tol.dtype)
-    leaf, infinite = Nodes.blank(first), jnp.full(1, jnp.inf, first.dtype)
-    leaf = leaf._replace(
-        error=infinite, modified=infinite, depth=leaf.depth - 1, low=0 - first, width=1 + first
+    rows: Int[Any, " cells"]  # of their nodes
+    low: ByAxis
+    width: ByAxis
+
+
+def on_partition(problem: TracedProblem, partition: Partition) -> tuple[CellTree, FirstLeaves]:
+    """The tree whose leaves are these cells, without the fields of its norm or any values."""
+    capacity, axes = problem.capacity.cells, len(problem.capacity.domain)
+    zero = jnp.zeros((), problem.aim.tol.dtype)
+    partition = jax.tree.map(lambda array: array[:capacity].astype(zero.dtype), partition)
+    table, parents, rows, count = (_root if len(partition.low) == 1 else _nodes_of)(
+        partition, capacity
     )
     shape = 2 * capacity, *[DEGREE + 1] * axes, problem.program.channels
     tree = CellTree(
-        table=jnp.pad(leaf.table, ((0, 0), (2 * capacity - 1, 0))),
-        coefficients=jnp.zeros(shape, first.dtype),
-        parents=jnp.zeros(capacity, jnp.int32),
-        splits=jnp.int32(-1),
+        table=table,
+        coefficients=jnp.zeros(shape, zero.dtype),
+        parents=parents,
+        splits=count - 1,
         steps=jnp.int32(0),
-        size=leaf.size[0],
-        error=leaf.error[0],
-        stuck=leaf.stuck[0],
+        unsampled=count,
+        is_warm=jnp.bool(False),
+        size=zero,
+        error=zero + np.inf,
+        stuck=zero,
     )
-    return varying_like(marking_for(problem).started(tree), (problem.arguments, problem.aim))
+    return tree, FirstLeaves(rows[: len(partition.low)], partition.low, partition.width)
 
 
-def on_partition(problem: TracedProblem, partition: Partition) -> CellTree:
-    """The tree whose leaves are these cells, before verification."""
-    tree, (low, width, degrees, splits, _) = seed(problem), partition
-    count, nowhere = (degrees[:, 0] >= 0).sum(dtype=jnp.int32), len(tree.coefficients)
-    nodes = jnp.arange(2 * len(low) + 1, dtype=jnp.int32)
-    links = jnp.append(jnp.where(count > 1, 0, -1), splits[:, LOWER:].astype(jnp.int32))
-
-    def nodes_of(rows: Array) -> Array:
-        rows = jnp.where((rows >= 0) & (nodes < 2 * count - 1), rows, len(low))
-        return jnp.full_like(links, nowhere, jnp.int32, len(low)).at[rows].set(nodes, mode="drop")
-
-    blank, parents = Nodes.blank(low), nodes_of(links)
-    inner = blank._replace(axis=splits[:, AXIS], low=blank.low + splits[:, POSITION, None])
-    depth = -jnp.log2(width).sum(axis=1)
-    leaves = blank._replace(inherited=blank.size + jnp.inf, depth=depth, low=low, width=width)
-    tree = tree._replace(
-        table=jnp.zeros_like(tree.table),
-        parents=tree.parents.at[: len(low)].set(parents % nowhere),
-        splits=tree.splits + count,
+def _nodes_of(partition: Partition, capacity: int) -> tuple[Array, ...]:
+    """The table, the node of each split and of each cell, and the number of cells."""
+    low, width, degrees, splits, _ = map(jnp.asarray, partition)
+    count, nodes = (
+        (degrees[:, 0] >= 0).sum(dtype=jnp.int32),
+        np.arange(2 * capacity, dtype=np.int32),
     )
-    return _with_leaves(problem, tree, (inner, parents), (leaves, nodes_of(-1 - links)))
+    links = jnp.append(jnp.where(count > 1, 0, -1), splits[:, LOWER:]).astype(jnp.int32)
+    is_used, links = nodes < 2 * count - 1, jnp.resize(links, nodes.shape)
+    is_inner = is_used & (links >= 0)
+    places = jnp.where(is_used, jnp.where(is_inner, links, capacity - 1 - links), len(nodes))
+    parents, rows = jnp.zeros_like(links).at[places].set(nodes, mode="drop").reshape(2, -1)
+
+    # A node reaches from the lower end of its first cell to the upper end of its last.
+    first, last = (
+        -1 - links[ends_of_chains(jnp.where(is_inner, 2 * links + n, nodes))] for n in (1, 2)
+    )
+    inner = Nodes.blank(low[first])._replace(
+        axis=splits[links, AXIS], low=low[first], width=low[last] - low[first] + width[last]
+    )
+    return jnp.where(is_inner[None], inner.table, 0), parents, rows, count
+
+
+def _root(partition: Partition, capacity: int) -> tuple[Array, ...]:
+    """The same for a single cell, with nothing to compile."""
+    table = jnp.zeros((len(Nodes.blank(partition.low).table), 2 * capacity), partition.low.dtype)
+    return table, *[jnp.zeros(capacity, jnp.int32)] * 2, jnp.int32(1)
 
 
 def free_cells(problem: TracedProblem, tree: CellTree) -> Array:
@@ -68,51 +83,63 @@ def free_cells(problem: TracedProblem, tree: CellTree) -> Array:
     return jnp.where(tree.steps < capacity, capacity - 1 - tree.splits, 0)
 
 
-def grow(problem: TracedProblem, tree: CellTree) -> CellTree:
-    """Split leaves until the errors meet the goal, or most of the free cells are used.
+class Round(NamedTuple):
+    """Growth up to a verification: until the errors meet the goal, or most free cells are used."""
 
-    The rest is kept for what verification may find.
+    kept: Int[Array, ""]  # free cells, for what verification may find
+    is_urgent: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, problem: TracedProblem, tree: CellTree) -> "Round":
+        free, marking = free_cells(problem, tree), marking_for(problem)
+        kept = jnp.where(marking.wants_cells(tree), free // RESERVE, free)
+        return cls(kept, marking.needs_cells(tree))
+
+    def room(self, problem: TracedProblem, tree: CellTree) -> Array:
+        """How many leaves the next step may halve."""
+        left = free_cells(problem, tree) - self.kept
+        return jnp.where(
+            tree.unsampled > 0, 0, marking_for(problem).room(tree, left, self.is_urgent)
+        )
+
+
+def grown(
+    problem: TracedProblem, tree: CellTree, room: Array, first: FirstLeaves, offset: Any
+) -> CellTree:
+    """One step: halve the marked leaves as far as there is room, and sample the halves.
+
+    First leaves that have no values yet take their place, so f is compiled only once. Those of this
+    tree begin at the `offset`.
     """
-    free, marking = free_cells(problem, tree), marking_for(problem)
-    kept = jnp.where(marking.wants_cells(tree), free // RESERVE, free)
-    is_urgent = marking.needs_cells(tree)
-
-    def room(tree: CellTree) -> Array:
-        return marking.room(tree, free_cells(problem, tree) - kept, is_urgent)
-
-    return repeat_while(lambda t: room(t) > 0, lambda t: _split(problem, t, room(t)), tree)
-
-
-def _split(problem: TracedProblem, tree: CellTree, room: Array) -> CellTree:
-    """One step: halve the marked leaves, as far as there is room. Other rows are dropped."""
-    most = -(-problem.capacity.cells // CELLS_PER_SPLIT)
-    leaves, marked = marking_for(problem).marked(tree, most)
-    rank, nowhere = jnp.arange(len(leaves), dtype=jnp.int32), len(tree.coefficients)
+    marking, nowhere = marking_for(problem), len(tree.coefficients)
+    leaves, marked = marking.marked(tree, problem.capacity.batch)
+    rank, slots = (jnp.arange(n * len(leaves), dtype=jnp.int32) for n in (1, 2))
     marked &= rank < room
     old = tree.nodes(leaves)
-    low, width = halved(old.low, old.width, old.axis)
-    halves = Nodes.blank(low)._replace(
-        inherited=old.modified.repeat(2), depth=old.depth.repeat(2) + 1, low=low, width=width
+    number, waits = offset + jnp.maximum(tree.unsampled - 1 - slots, 0), tree.unsampled > 0
+    waiting, *boxes = (jnp.asarray(array)[number] for array in first)
+    low, width = (
+        jnp.where(waits, *own) for own in zip(boxes, halved(old.low, old.width, old.axis))
     )
-    children = 2 * tree.splits + 1 + jnp.arange(len(low), dtype=jnp.int32)
-    children = jnp.where(marked.repeat(2) & (children >= 0), children, nowhere)
+    cells = Nodes.blank(low)._replace(
+        inherited=jnp.where(waits, np.inf, old.modified.repeat(2)),
+        depth=(1 - jnp.frexp(width)[1]).sum(axis=1).astype(low.dtype),
+        low=low,
+        width=width,
+    )
+    children = jnp.where(marked.repeat(2), 2 * tree.splits + 1 + slots, nowhere)
+    children = jnp.where(slots < tree.unsampled, waiting, children)
+
     splits, parents = (jnp.where(marked, rows, nowhere) for rows in (tree.splits + rank, leaves))
+    rows = jnp.concatenate([parents, children])
+    values = problem.sample(interpolants.node_lines(cells.low, cells.width))
+    tree, new, coefficients = marking.with_samples(tree, cells, values, rows)
     tree = tree._replace(
+        coefficients=tree.coefficients.at[children].set(coefficients, mode="drop"),
         parents=tree.parents.at[splits].set(leaves, mode="drop"),
         splits=tree.splits + marked.sum(dtype=jnp.int32),
         steps=tree.steps + (room > 0).astype(jnp.int32),
+        unsampled=jnp.maximum(tree.unsampled - len(slots), 0),
     )
-    return _with_leaves(problem, tree, (old.as_parents(), parents), (halves, children))
-
-
-def _with_leaves(
-    problem: TracedProblem, tree: CellTree, inner: tuple[Nodes, Array], leaves: tuple[Nodes, Array]
-) -> CellTree:
-    """Sample new leaves, and write them and some inner nodes to their rows."""
-    (old, parents), (cells, children) = inner, leaves
-    rows, marking = jnp.concatenate([parents, children]), marking_for(problem)
-    values = problem.sample(interpolants.node_lines(cells.low, cells.width))
-    tree, new, coefficients = marking.with_samples(tree, cells, values, rows)
-    tree = tree._replace(coefficients=tree.coefficients.at[children].set(coefficients, mode="drop"))
-    table = tree.table.at[:, rows].set(jnp.hstack([old.table, new.table]), mode="drop")
-    return marking.with_table(tree, table)
+    written = jnp.hstack([old.as_parents().table, new.table])
+    return marking.with_table(tree, tree.table.at[:, rows].set(written, mode="drop"))

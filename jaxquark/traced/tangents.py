@@ -87,7 +87,9 @@ def with_tangents(
 def _kernel(program: Program, tangents: Program, capacity: Capacity) -> Callable[..., Resolution]:
     def run(state: Resolution, arguments: list, constants: list, directions: list) -> Resolution:
         state = varying_like(state, (arguments, state))
-        f = TracedProblem(program, arguments, capacity._replace(norm=L2), state.aim)
+        f = TracedProblem(
+            program, arguments, capacity._replace(norm=L2, warm_resolution=0), state.aim
+        )
         return _resolved(state, f, f._replace(program=tangents, arguments=constants), directions)
 
     return placed(jax.jit(run))
@@ -139,7 +141,9 @@ def _grown(
     tol = jnp.where(state.aim.tol > 0, state.aim.tol, state.share**2)
     aim = state.aim._replace(tol=tol, atol=(noise / scale).max())
     program, arguments = Program.of(lambda _: compressed, [], axes, state)
-    tree = resolve(TracedProblem(program, arguments, tangents.capacity, aim), state.data.partition)
+    tree, _ = resolve(
+        TracedProblem(program, arguments, tangents.capacity, aim), state.data.partition
+    )
 
     cells, used = untrimmed(tree)
     rows = state.data.partition.locate(tuple((cells.low + cells.width / 2).T))

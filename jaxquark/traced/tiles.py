@@ -7,25 +7,25 @@ which the leaf's polynomial takes two matrix products, with no search for each p
 """
 
 import math
-from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxquark._util.arrays import einsum, norms_sq
-from jaxquark._util.transforms import repeat
+from jaxquark._util.arrays import einsum, norms_sq, stored
 from jaxquark.poly.quadrature import unit_lobatto
 from jaxquark.sampling import interpolants
 from jaxquark.sampling.check_points import CLOSER
 from jaxquark.sampling.interpolants import Blocks, ByAxis
 from jaxquark.traced import places
-from jaxquark.traced.cell_bounds import Grids, Lines, series, stored
+from jaxquark.traced.cell_bounds import Grids, Lines, series
 from jaxquark.traced.cell_tree import CellTree, Nodes
 from jaxquark.traced.problem import TracedProblem
 
 POINTS = {1: 64, 2: 16}  # on each panel, by the number of axes
+WARM_POINTS = 16  # the same in a build that begins from an earlier result
 TILES = 8  # that are evaluated at a time
 # A graded panel is this share of a plain one, at the lower and at the upper end. They differ so
 # that no panel ends in the middle of the box, where formulas often read 0/0.
@@ -42,18 +42,96 @@ FEW_FLOATS = 2**10
 NUDGE = 1.4  # spacings, which round to the first float inside a cell
 
 
-def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes"]) -> CellTree:
-    """These leaves, with measured sizes and errors in place of those that their nodes suggest."""
-    limits = jnp.finfo(tree.size.dtype)
-    scale = jnp.maximum(jnp.maximum(tree.size, problem.aim.allowed(0 * tree.size)), limits.tiny)
+class Tiles(NamedTuple):
+    """Those that are evaluated at a time."""
+
+    rows: Int[Array, " tiles"]  # of their leaves; beyond the last for padding
+    panels: Int[Array, "tiles axes"]  # the number of each along each axis
+    counts: Int[Array, "3 tiles axes"]  # of the panels of each leaf, as `_panel_counts` gives them
+
+
+class Check(NamedTuple):
+    """A verification that is under way. The tiles of its leaves are taken in order."""
+
+    leaves: Bool[Array, " nodes"]
+    counts: Int[Array, "3 nodes axes"]
+    ends: Int[Array, " nodes"]  # of the numbers of each leaf's tiles
+    taken: Int[Array, ""]
+    is_close: Bool[Array, ""]  # while the nodes show only constants, the look is far closer
+    found: Float[Array, "nodes *columns"]  # sums, or in a pointwise norm maxima, over the tiles
+    searches: Any = None  # in a pointwise norm, those that the last step has left open
+
+    @classmethod
+    def blank(cls, problem: TracedProblem, *columns: int) -> "Check":
+        counts = jnp.zeros((3, 2 * problem.capacity.cells, len(problem.capacity.domain)), jnp.int32)
+        ends = counts[0, :, 0]
+        found = jnp.zeros((len(ends), *columns), problem.aim.tol.dtype)
+        return cls(ends > 0, counts, ends, jnp.int32(0), jnp.bool(False), found)
+
+    def of_leaves(self, problem: TracedProblem, tree: CellTree, leaves: Array) -> "Check":
+        """The next one."""
+        is_close = ~tree.nodes().tail.any()
+        counts = _panel_counts(problem, tree, is_close)
+        tiles = jnp.where(leaves, reduce(jnp.multiply, reduce(jnp.add, counts).T), 0)
+        found = jnp.full_like(self.found, -np.inf if problem.norm.is_pointwise else 0)
+        ends = tiles.cumsum(dtype=jnp.int32)
+        return Check(leaves, jnp.stack(counts), ends, jnp.int32(0), is_close, found, self.searches)
+
+    @property
+    def goes_on(self) -> Bool[Array, ""]:
+        is_left = self.taken < self.ends[-1]
+        return is_left if self.searches is None else is_left | self.searches.goes_on.any()
+
+    def tiles(self, skipped: Int[Array, " tiles"]) -> Tiles:
+        """Those that follow the last one taken, with so many in between."""
+        numbers = self.taken + skipped
+        rows = (self.ends[None] <= numbers[:, None]).sum(axis=1, dtype=jnp.int32)
+        at = jnp.where(numbers < self.ends[-1], rows, 0)
+        counts = self.counts[:, at]
+        panels = jnp.divmod(self.ends[at] - 1 - numbers, reduce(jnp.add, counts[..., -1]))
+        return Tiles(rows, jnp.stack(panels[-counts.shape[-1] :], axis=1), counts)
+
+
+def blank(problem: TracedProblem) -> Check:
+    return Check.blank(problem, len(problem.capacity.domain) + 1)
+
+
+def advanced(problem: TracedProblem, tree: CellTree, check: Check) -> Check:
+    """With the squared errors and norms of the next tiles.
+
+    All tiles of a leaf write the same sum. A scatter that adds has no fixed order on a GPU.
+    """
+    own = check.tiles(jnp.arange(TILES, dtype=jnp.int32))
+    at = own.rows % len(check.found)
+    leaves = tree.nodes(at)
+    found = _on_tiles(
+        problem,
+        _scale(problem, tree),
+        check.is_close,
+        leaves,
+        tree.coefficients[at],
+        rules(problem, leaves, own),
+    )
+    is_same = (own.rows[:, None] == own.rows[None])[..., None]
+    sums = check.found[at] + jnp.where(is_same, found[None], 0).sum(axis=1)
+    return check._replace(
+        taken=check.taken + TILES, found=check.found.at[own.rows].set(sums, mode="drop")
+    )
+
+
+def _scale(problem: TracedProblem, tree: CellTree) -> Float[Array, ""]:
+    least = jnp.maximum(problem.aim.allowed(0 * tree.size), jnp.finfo(tree.size.dtype).tiny)
+    return jnp.maximum(tree.size, least)
+
+
+def verified(problem: TracedProblem, tree: CellTree, check: Check) -> CellTree:
+    """With measured sizes and errors in place of those that the nodes of the leaves suggest."""
+    limits, scale = jnp.finfo(tree.size.dtype), _scale(problem, tree)
+    leaves, sums = check.leaves, check.found
 
     def at_places(residual: Array, extents: ByAxis) -> Array:
         return norms_sq(jnp.sqrt(extents).prod(axis=1, keepdims=True) * residual / scale)
 
-    blank = jnp.zeros_like(scale, shape=(len(leaves), len(problem.capacity.domain) + 1))
-    sums = collect(
-        problem, tree, leaves, partial(_on_tiles, problem, scale, _is_close(tree)), blank
-    )
     errors_sq = jnp.maximum(sums[:, :-1], places.worst(problem, tree, leaves, at_places))
     sizes_sq = sums[:, -1]
     is_defined = ~jnp.isnan(errors_sq.sum(axis=1))
@@ -68,37 +146,6 @@ def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes
     return tree.with_table(jnp.where(leaves[None], nodes.table, tree.table))
 
 
-def collect(
-    problem: TracedProblem,
-    tree: CellTree,
-    chosen: Bool[Array, " nodes"],
-    look: Callable[[Nodes, Blocks, tuple[Lines, Lines], Array], Array],
-    blank: Float[Array, "nodes *columns"],
-) -> Float[Array, "nodes *columns"]:
-    """The sums, or in a pointwise norm the maxima, of what `look` finds on each leaf's tiles.
-
-    It gets some tiles' leaves, coefficients and rules, and a mask that is false for padding.
-    """
-    nodes, counts_of = tree.nodes(), partial(_panel_counts, problem, tree)
-    axes, panels = nodes.low.shape[1], reduce(jnp.add, counts_of(nodes))
-    counts = jnp.where(chosen, panels.prod(axis=1, dtype=jnp.int32), 0)
-    ends = counts.cumsum(dtype=jnp.int32)
-
-    def add_block(block: Array, sums: Array) -> Array:
-        tiles = block * TILES + jnp.arange(TILES, dtype=jnp.int32)
-        leaves = jnp.searchsorted(ends, tiles, side="right", method="compare_all")
-        at = jnp.where(tiles < ends[-1], leaves, 0)
-        panel = jnp.stack(jnp.divmod(ends[at] - 1 - tiles, panels[at, -1])[-axes:], axis=1)
-        own = tree.nodes(at)
-        rules = _rules(problem, own, counts_of(own), panel)
-        found = look(own, tree.coefficients[at], rules, tiles < ends[-1])
-        return (sums.at[leaves].max if problem.norm.is_pointwise else sums.at[leaves].add)(
-            found, mode="drop"
-        )
-
-    return repeat(-(-ends[-1] // TILES), add_block, blank)
-
-
 def _on_tiles(
     problem: TracedProblem,
     scale: Array,
@@ -106,7 +153,6 @@ def _on_tiles(
     leaves: Nodes,
     blocks: Blocks,
     rules: tuple[Lines, Lines],
-    _: Array,
 ) -> Float[Array, "tiles axes+1"]:
     """Each tile's squared error along each axis, and the squared norm of f there.
 
@@ -150,43 +196,44 @@ def _weighted(residual: Grids, values: Grids, roots: Lines, scale: Array) -> lis
     return [jnp.where(counts, root * array, 0) for array in (residual, values)]
 
 
-def _is_close(tree: CellTree) -> Bool[Array, ""]:
-    """While the nodes show only constants, the look is far closer."""
-    return ~tree.nodes().tail.any()
+def _points(problem: TracedProblem) -> int:
+    return WARM_POINTS if problem.capacity.warm_resolution else POINTS[len(problem.capacity.domain)]
 
 
 def _panel_counts(
-    problem: TracedProblem, tree: CellTree, nodes: Nodes
-) -> list[Int[Array, "cells axes"]]:
+    problem: TracedProblem, tree: CellTree, is_close: Array
+) -> list[Int[Array, "nodes axes"]]:
     """The numbers of plain panels, and of graded ones at the lower and at the upper end."""
-    axes, allowed = nodes.low.shape[1], problem.allowed(tree.size)
-    points, wanted = POINTS[axes], nodes.width * problem.capacity.resolution
-    wanted = jnp.where(_is_close(tree), wanted * CLOSER ** (1 / axes), wanted)
+    nodes, capacity, allowed = tree.nodes(), problem.capacity, problem.allowed(tree.size)
+    axes = len(capacity.domain)
+    wanted = nodes.width * jnp.where(tree.is_warm, capacity.warm_resolution, capacity.resolution)
+    wanted = jnp.where(is_close, wanted * CLOSER ** (1 / axes), wanted)
     if segments := problem.aim.segments:
         wanted *= jnp.stack([own.at(u) for own, u in zip(segments, nodes.low.T)], axis=1)
-    is_line = nodes.tail > LINE * nodes.tail[:, ::-1]
+    is_line = (nodes.tail > LINE * nodes.tail[:, ::-1]) | (axes == 1)
     least = jnp.where(is_line, SINGULAR_POINTS, SINGULAR_POINTS // 2)
     least = jnp.where(nodes.tail > SINGULAR_SHARE * allowed, least, 0)
-    plain = jnp.ceil(jnp.maximum(wanted, least) / points)
-    return [
-        count.astype(jnp.int32) for count in (plain, nodes.low == 0, nodes.low + nodes.width == 1)
-    ]
+    # From an earlier result the look is small. In a pointwise norm the search makes up for that.
+    is_light = tree.is_warm & ((least == 0) | problem.norm.is_pointwise)
+    plain = jnp.ceil(jnp.maximum(wanted, jnp.where(is_light, 0, least)) / _points(problem))
+    ends = nodes.low == 0, nodes.low + nodes.width == 1
+    return [count.astype(jnp.int32) for count in (plain, *(end & ~is_light for end in ends))]
 
 
-def _rules(
-    problem: TracedProblem, leaves: Nodes, counts: list[Array], panel: Int[Array, "tiles axes"]
-) -> tuple[Lines, Lines]:
+def rules(problem: TracedProblem, leaves: Nodes, tiles: Tiles) -> tuple[Lines, Lines]:
     """Points on the unit box, and the roots of their weights. A cell's plain panels come first."""
     low, width = leaves.low, leaves.width
-    plain, below, above, number = (n.astype(low.dtype) for n in (*counts, panel))
+    plain, below, above, number = (n.astype(low.dtype) for n in (*tiles.counts, tiles.panels))
     first, last = below * GRADED_SHARES[0], above * GRADED_SHARES[1]
     step, high = width / (first + plain + last), low + width
     is_plain, is_first = number < plain, number < plain + below
     start = jnp.where(is_plain, low + step * (first + number), jnp.where(is_first, low, high))
     length = step * jnp.where(is_plain, 1, jnp.where(is_first, first, -last))
     t, w = (
-        jnp.where(is_plain[..., None], rules[:1], rules[1:])
-        for rules in _panel_rules(low.shape[1], problem.norm.is_pointwise).astype(low.dtype)
+        jnp.where(is_plain[..., None], both[:1], both[1:])
+        for both in _panel_rules(low.shape[1], _points(problem), problem.norm.is_pointwise).astype(
+            low.dtype
+        )
     )
     gaps = [
         NUDGE * interpolants.spacings(problem.capacity.domain, edge, edge) for edge in (low, high)
@@ -202,13 +249,13 @@ def _rules(
 
 
 @cache
-def _panel_rules(axes: int, closed: bool) -> Float[np.ndarray, "2 2 axes points"]:
+def _panel_rules(axes: int, points: int, closed: bool) -> Float[np.ndarray, "2 2 axes points"]:
     """The points and the roots of the weights, of the plain and the graded rule on (0, 1)."""
-    (t, w), warp = unit_lobatto(POINTS[axes]), WARP * np.arange(axes)[:, None]
+    (t, w), warp = unit_lobatto(points), WARP * np.arange(axes)[:, None]
     t, w = t + warp * t * (1 - t), w * (1 + warp * (1 - 2 * t))
     # The midpoint rule in the logarithm of the distance.
-    step = GRADED_LEVELS * math.log(2) / POINTS[axes]
-    graded = np.exp(-step * (np.arange(POINTS[axes]) + 0.5 + warp))
+    step = GRADED_LEVELS * math.log(2) / points
+    graded = np.exp(-step * (np.arange(points) + 0.5 + warp))
     roots = np.sqrt([w, graded / graded.sum(axis=1, keepdims=True)])
     if closed:
         graded[:, [0, -1]] = 1, 0

@@ -5,24 +5,26 @@ tile is searched on ever smaller grids, around the point at which its residual b
 are taken twice, as in a fourth difference, which finds a tip even where the smooth part of the
 residual is larger. The search is in f's variables, whose floats may be far denser than those of
 the unit box.
+
+A step evaluates a fixed number of grids. Each belongs to a search that is still open, or else to
+the next tile, so no tile waits for the search of another.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxquark._util.arrays import stored
 from jaxquark._util.precision import HEADROOM
-from jaxquark._util.transforms import repeat_while
 from jaxquark.domain.axes import AxisMap, Domain, Warp
 from jaxquark.frame.parameters import MAX_LEVEL
 from jaxquark.sampling import interpolants
-from jaxquark.sampling.interpolants import Blocks, ByAxis, bends
+from jaxquark.sampling.interpolants import ByAxis, GridLines, bends
 from jaxquark.traced import cell_bounds, places, tiles
 from jaxquark.traced.cell_bounds import (
     ByGroup,
@@ -32,14 +34,12 @@ from jaxquark.traced.cell_bounds import (
     group_lengths,
     largest,
     series,
-    stored,
 )
 from jaxquark.traced.cell_tree import CellTree, Misses, Nodes
 from jaxquark.traced.losses import MARGIN
 from jaxquark.traced.marking import weighed
 from jaxquark.traced.problem import TracedProblem
 
-STENCIL = 13  # points along each axis of a grid
 REACH = 2  # gaps that a step keeps on each side, as a tip may be that far from the largest bend
 # A search ends at a bend below this share of the error allowed or found. The tip of |x|^p lies
 # up to 5/p bends beyond the points.
@@ -51,21 +51,33 @@ NEAREST = 2.0 ** -(MAX_LEVEL + 14)
 UNSEEN = 2  # times the error found on a leaf of few floats, as a tip may lie between two of them
 
 
-class _Search(NamedTuple):
-    """For each tile."""
+class _Searches(NamedTuple):
+    """For each grid of a step."""
 
+    rows: Int[Array, " tiles"]  # of the leaves
     ends: Float[Array, "tiles axes 2"]  # of the next grid, in f's variables
-    error: ByGroup
-    size: ByGroup  # the largest |f|
+    error: ByGroup  # the largest on its tile so far
+    allowed: ByGroup
+    steps: Int[Array, " tiles"]
     goes_on: Bool[Array, " tiles"]
-    steps: Array
 
 
-def verified(problem: TracedProblem, tree: CellTree, leaves: Bool[Array, " nodes"]) -> CellTree:
-    """These leaves, with measured sizes and errors in place of those that their nodes suggest."""
+def blank(problem: TracedProblem) -> tiles.Check:
+    """Its columns are the error, the largest |f|, minus the least, and each axis's roughness."""
+    axes, dtype = len(problem.capacity.domain), problem.aim.tol.dtype
+    none, zeros = jnp.zeros(tiles.TILES, jnp.int32), jnp.zeros((tiles.TILES, problem.groups), dtype)
+    searches = _Searches(
+        none, jnp.zeros((tiles.TILES, axes, 2), dtype), zeros, zeros, none, none > 0
+    )
+    return tiles.Check.blank(problem, problem.groups, 3 + axes * (axes > 1))._replace(
+        searches=searches
+    )
+
+
+def verified(problem: TracedProblem, tree: CellTree, check: tiles.Check) -> CellTree:
+    """With measured sizes and errors in place of those that the nodes of the leaves suggest."""
     nodes, axes, groups = tree.nodes(), len(problem.capacity.domain), problem.groups
-    blank = jnp.full_like(tree.size, -np.inf, shape=(len(leaves), groups, 3 + axes))
-    found = tiles.collect(problem, tree, leaves, partial(_on_tiles, problem, tree), blank)
+    leaves, found = check.leaves, check.found
     error, size, least, roughness = found[..., 0], found[..., 1], -found[..., 2], found[..., 3:]
 
     def at_places(residual: Array, _: ByAxis) -> ByGroup:
@@ -100,84 +112,77 @@ def _beside_finest(errors: ByGroupAndAxis, estimates: ByGroupAndAxis, nodes: Nod
     return jnp.where(is_main[..., ::-1], jnp.minimum(errors, estimates), errors)
 
 
-def _on_tiles(
-    problem: TracedProblem,
-    tree: CellTree,
-    leaves: Nodes,
-    blocks: Blocks,
-    rules: tuple[Lines, Lines],
-    is_real: Array,
-) -> Float[Array, "tiles groups columns"]:
-    """Each tile's error, largest |f|, minus its least |f|, and its roughness along each axis."""
-    (t, roots), domain, limits = rules, problem.capacity.coordinates, jnp.finfo(blocks.dtype)
+def advanced(problem: TracedProblem, tree: CellTree, check: tiles.Check) -> tiles.Check:
+    """With what one more grid of each open search shows, and the first grids of further tiles."""
+    old, limits = check.searches, jnp.finfo(tree.size.dtype)
+    is_new = ~old.goes_on
+    earlier = np.tri(len(is_new), k=-1, dtype=bool) & is_new[None]
+    own = check.tiles(earlier.sum(axis=1, dtype=jnp.int32))
+    rows = jnp.where(is_new, own.rows, old.rows)
+    at = rows % len(check.found)
+
+    def either(new: Array, later: Any) -> Array:
+        return jnp.where(interpolants.by_cell(is_new, new), new, later)
+
+    leaves, domain = tree.nodes(at), problem.capacity.coordinates
+    has_few, (points, roots) = _has_few_floats(problem, leaves), tiles.rules(problem, leaves, own)
     low, high = leaves.low[..., None], (leaves.low + leaves.width)[..., None]
+    points = stored(jnp.where(points < NEAREST, 0, points))
+    x = stored(
+        either(_by_side(_with_ends, domain, points), _grids(domain, old.ends, points.shape[-1]))
+    )
+    t = either(points, _by_side(AxisMap.to_unit, domain, x).clip(low, high))
+    on_grids = stored(problem.at(list(x.swapaxes(0, 1))))
+    fit = series(tree.coefficients[at], leaves.low, leaves.width, t)
+    values, residual = (interpolants.as_lines(own) for own in (on_grids, on_grids - fit))
 
-    def compared(x: Lines, t: Lines) -> tuple[Grids, Grids]:
-        values = stored(problem.at(list(x.swapaxes(0, 1))))
-        return values, values - series(blocks, leaves.low, leaves.width, t)
-
-    has_few = _has_few_floats(problem, leaves)
-    points = stored(jnp.where(t < NEAREST, 0, t))
-    x = _by_side(_with_ends, domain, points)
-    values, residual = compared(x, points)
-    sizes = group_lengths(problem, values)
-    size, least = largest(sizes), interpolants.least_between(sizes, points, DIP)
+    sizes, places = group_lengths(problem, values), either(points, x)
+    size, least = largest(sizes[:, :, 0]), interpolants.least_between(sizes, places, DIP)
     allowed = tree.bounds.allowed(tree.seen.on_cells(problem, leaves.low, leaves.width, least))
-
-    def narrowed(
-        search: _Search, x: Lines, points: Lines, values: Grids, residual: Grids
-    ) -> _Search:
-        error, size = (
-            jnp.maximum(
-                old, jnp.where(search.goes_on[:, None], largest(group_lengths(problem, new)), 0)
-            )
-            for old, new in ((search.error, residual), (search.size, values))
-        )
-        # Across few floats the polynomial has steps, while f is straight but for its tip.
-        curves = (
-            jnp.where(interpolants.by_cell(few, values), values, residual) for few in has_few.T
-        )
-        twice = (bends(bends(curve, points)[n], points)[n] for n, curve in enumerate(curves))
-        bend = reduce(jnp.add, (group_lengths(problem, part) for part in twice))
-        bend = bend.reshape(*error.shape, -1) / jnp.maximum(allowed, error)[..., None]
-        ends, bend = _around_worst(bend.max(axis=1), x)
-        return _Search(ends, error, size, search.goes_on & (bend > FLAT), search.steps + 1)
-
-    def step(search: _Search) -> _Search:
-        first, last = search.ends[..., :1], search.ends[..., 1:]
-        shares = np.linspace(0, 1, STENCIL, dtype=first.dtype)[None, None]
-        x = jnp.where(shares < 1, first + (last - first) * shares, last)
-        x = _by_side(_off_zero, domain, x)
-        values, residual = compared(x, _by_side(AxisMap.to_unit, domain, x).clip(low, high))
-        return narrowed(search, x, x, values, residual)
-
+    allowed = either(allowed, old.allowed)
     # Coefficients are values times the root of the volume, and so underflow first.
     underflow = HEADROOM * limits.tiny * jax.lax.rsqrt(leaves.width).prod(axis=1, keepdims=True)
-    underflow = jnp.where(size > 0, underflow, size)
-    search = _Search(x, underflow, 0 * underflow, is_real, jnp.int32(0))
-    search = narrowed(search, x, points, values, residual)
+    before = either(jnp.where(size > 0, underflow, size), old.error)
+    error = jnp.maximum(before, largest(group_lengths(problem, residual[:, :, 0])))
+
+    # Across few floats the polynomial has steps, while f is straight but for its tip.
+    once = bends(jnp.where(has_few[:, None, :, None, None], values, residual), places)
+    twice = group_lengths(problem, bends(once, places[..., 1:-1]))
+    ends, bend = _around_worst(twice, jnp.maximum(allowed, error), x)
     # Bends do not tell where a tip is among points that are graded, or that coincide.
     is_blind = has_few[..., None] | (roots[..., :1] > 2 * roots[..., -1:])
-    beyond = jnp.where(
-        has_few[..., None], (high - low) / interpolants.FEWEST_FLOATS, 0
-    )  # its last gap
-    whole = _by_side(_with_ends, domain, jnp.minimum(points + beyond, high)).max(axis=2)
-    search = search._replace(
-        ends=jnp.where(is_blind, jnp.stack([x.min(axis=2), whole], axis=2), search.ends),
-        goes_on=search.goes_on | (is_real & has_few.any(axis=1)),
-    )
-    search = repeat_while(lambda s: s.goes_on.any() & (s.steps <= limits.nmant), step, search)
+    last_gap = jnp.where(has_few[..., None], (high - low) / interpolants.FEWEST_FLOATS, 0)
+    outer = points[..., :: points.shape[-1] - 1]
+    whole = jnp.minimum(outer.max(axis=2, keepdims=True) + last_gap, high)
+    whole = _by_side(_with_ends, domain, jnp.dstack([outer.min(axis=2, keepdims=True), whole]))
+    steps = either(0 * old.steps, old.steps + 1)
+    goes_on = (bend > FLAT) & (steps < limits.nmant) | is_new & has_few.any(axis=1)
+    ends = either(jnp.where(is_blind, whole, ends), ends)
+    searches = _Searches(rows, ends, error, allowed, steps, goes_on & (rows < len(check.found)))
 
-    roughness = jnp.stack(
-        [largest(group_lengths(problem, b)) for b in bends(residual, points)], axis=2
+    is_undefined = is_new & _is_undefined(problem, leaves, on_grids, (points, roots))
+    columns = [jnp.where(is_undefined[:, None], jnp.inf, error), size, either(-least, -np.inf)]
+    if len(domain) > 1:
+        # Points that coincide have no bends. Their steps stand in, and what the search adds.
+        rises = residual[..., 2:, :] - residual[..., :-2, :]
+        rough = group_lengths(problem, jnp.where(has_few[:, None, :, None, None], rises, once))
+        rough = jnp.where(rough > 0, rough, 0).max(axis=(3, 4))
+        columns.append(either(rough, jnp.where(has_few[:, None], (error - before)[..., None], 0)))
+    found = jnp.dstack(columns)
+    return check._replace(
+        taken=check.taken + is_new.sum(dtype=jnp.int32),
+        found=check.found.at[rows].max(found, mode="drop"),
+        searches=searches,
     )
-    if len(domain) > 1:  # points that coincide have no bends, so their steps stand in for those
-        steps = [largest(group_lengths(problem, jnp.diff(residual, axis=n))) for n in (2, 3)]
-        hidden = search.error - largest(group_lengths(problem, residual))
-        roughness = jnp.where(has_few[:, None], jnp.dstack(steps) + hidden[..., None], roughness)
-    is_undefined = _is_undefined(problem, leaves, values, (points, roots))
-    error = jnp.where(is_undefined[:, None], jnp.inf, search.error)
-    return jnp.dstack([error, search.size, -least, roughness])
+
+
+def _grids(domain: Domain, ends: Float[Array, "tiles axes 2"], count: int) -> Lines:
+    first, last, shares = (
+        ends[..., :1],
+        ends[..., 1:],
+        np.linspace([[0]], [[1]], count, axis=2, dtype=ends.dtype),
+    )
+    return _by_side(_off_zero, domain, jnp.where(shares < 1, first + (last - first) * shares, last))
 
 
 def _has_few_floats(problem: TracedProblem, nodes: Nodes) -> Bool[Array, "cells axes"]:
@@ -202,16 +207,25 @@ def _off_zero(side: AxisMap, x: Array) -> Array:
     return jnp.where(abs(x) < NEAREST * side.line.width, 0, x) if 0 in side else x
 
 
-def _around_worst(bend: Array, points: Lines) -> tuple[Float[Array, "tiles axes 2"], Array]:
-    """The points that are REACH gaps from each grid's largest bend, and that bend.
+def _around_worst(
+    bend: GridLines, unit: ByGroup, points: Lines
+) -> tuple[Float[Array, "tiles axes 2"], Array]:
+    """The points that are REACH gaps from each grid's largest bend, and about that bend.
 
-    Bends at an edge are copies, so an outer gap is never left out alone.
+    Each line lacks two bends at either end, so an outer gap is never left out alone. A point's
+    number takes the last bits of its bend, as XLA finds a maximum far sooner than its place.
     """
-    flat, (_, axes, count) = bend.reshape(len(bend), -1), points.shape
-    best = jnp.stack(jnp.divmod(flat.argmax(axis=1), count)[-axes:], axis=1)
+    _, axes, count = points.shape
+    numbers, mask = np.arange(count**axes, dtype=np.int32).reshape(count, -1), count**axes - 1
+    numbers = np.stack([numbers, numbers.T][:axes])[None, None, :, 2:-2]
+    shares = (bend * (1 / unit)[..., None, None, None]).astype(np.float32)
+    key = (jnp.where(shares > 0, shares, 0).view(np.int32) & ~mask | numbers).max(axis=(1, 2, 3, 4))
+    best = jnp.stack(jnp.divmod(key & mask, count)[-axes:], axis=1)
     first, last = best - REACH, best + REACH
     beside = [jnp.where(first > 1, first, 0), jnp.where(last < count - 2, last, count - 1)]
-    return jnp.take_along_axis(points, jnp.stack(beside, axis=2), axis=2), flat.max(axis=1)
+    return jnp.take_along_axis(points, jnp.stack(beside, axis=2), axis=2), (key & ~mask).view(
+        np.float32
+    )
 
 
 def _is_undefined(

@@ -27,13 +27,22 @@ def a(request, monkeypatch):
     projector.projector.cache_clear()
 
 
-def assert_fit_for_a_gpu(function, *arguments, has_products=True):
+def count_open_loops(text):
+    """Those whose condition is not that a counter is below a constant."""
+    conditions = re.findall(r"stablehlo.while.*\n\s*cond {\n((?:.*\n)*?)\s*} do {", text)
+    counted = r".* = stablehlo.compare +LT, %iterArg\w*, %c(_\d+)?, .*\n.*return.*\n"
+    assert len(conditions) == text.count("stablehlo.while")
+    return sum(not re.fullmatch(counted, condition) for condition in conditions)
+
+
+def assert_fit_for_a_gpu(function, *arguments, has_products=True, open_loops=0):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     text = exported.mlir_module()
     products = re.findall(r"stablehlo.dot_general .*", text)
     assert bool(products) == has_products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert not re.search("callback|lapack|infeed|outfeed|stablehlo.send", text)
+    assert open_loops is None or count_open_loops(text) == open_loops
     return exported
 
 
@@ -68,5 +77,5 @@ def test_the_kernels_of_the_default_norm(monkeypatch):
     b = jq.approximate_batch(lambda p, x, y: (x + y) ** p, [0.7, 1.5], tol=1e-3)
     assert calls.keys() == set(kernels._fields)
     for name, call in calls.items():
-        assert_fit_for_a_gpu(*call, has_products=name not in ("sampled", "judged"))
+        assert_fit_for_a_gpu(*call, has_products=name not in ("sampled", "judged"), open_loops=None)
     assert_fit_for_a_gpu(lambda b, x: b(x, x), b[np.arange(100) % 2], np.zeros(50))

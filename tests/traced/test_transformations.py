@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxquark as jq
 from jaxquark import _adapt
-from jaxquark._util.transforms import repeat, repeat_while
+from jaxquark._util.transforms import Loop, repeat_while, run_loops
 from jaxquark.batch.devices import Devices
 from jaxquark.batch.family import Family
 from jaxquark.batch.own_trees import build_chunk
@@ -137,13 +137,49 @@ def test_all_kinds_of_axes_trace_under_shard_map_and_strict_promotion(norm):
         )
 
 
-def test_loops_in_lockstep_take_the_most_steps_of_any_member():
-    counts = jnp.array([[1, 4], [0, 2]])
-    steps = jax.vmap(jax.vmap(lambda n: repeat(n, lambda _, total: total + 1, 0 * n)))(counts)
-    doubled = jax.vmap(lambda x: repeat_while(lambda x: x < 8, lambda x: 2 * x, x))(
-        jnp.array([1, 5])
-    )
-    assert steps.tolist() == [[4, 4], [4, 4]] and doubled.tolist() == [8, 40]
+@pytest.fixture(params=["cpu", "default"])
+def loops(request, monkeypatch):
+    """Run the loops that a CPU gets, and those that an accelerator gets."""
+
+    def chosen(*arguments, **branches):
+        return branches[request.param](*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", chosen)
+    _adapt._builder.cache_clear()
+    yield
+    _adapt._builder.cache_clear()
+    jax.clear_caches()
+
+
+def test_loops_in_lockstep_take_the_most_steps_of_any_member(loops):
+    def doubled(x):
+        return repeat_while(lambda x: x < 8, lambda x: 2 * x, x)
+
+    assert jax.vmap(jax.vmap(doubled))(jnp.array([[1, 5]])).tolist() == [[8, 40]]
+    assert repeat_while(lambda x: x < 100, lambda x: 2 * x, 1, at_most=3) == 8
+
+
+def test_nested_loops_count_the_odd_numbers_on_the_way_of_collatz(loops):
+    def halved(state):
+        return jnp.where(state[0] % 2, state[0], state[0] // 2), state[1]
+
+    def tripled(state):
+        return jnp.where(state[0] > 1, 3 * state[0] + 1, 1), state[1] + (state[0] > 1)
+
+    while_even = Loop(lambda state: state[0] % 2 == 0, [halved])
+    program = [while_even, Loop(lambda state: state[0] > 1, [tripled, while_even])]
+    counts = jax.vmap(lambda n: run_loops(program, (n, 0 * n))[1])(jnp.array([1, 6, 7, 27]))
+    assert counts.tolist() == [0, 2, 5, 41]
+
+
+def test_a_build_is_right_with_the_loops_of_any_platform(loops):
+    def f(x, y):
+        return (x + y) ** -0.5 + abs(y - 0.3) ** 1.5
+
+    c, x = jq.adapt(f, tol=1e-4, max_cells=512), np.geomspace(1e-9, 1, 50)
+    assert c.converged
+    assert_allclose(c(x[:, None], x), f(x[:, None], x), rtol=1e-4)
+    assert c.integral() == pytest.approx(8 / 3 * (2**0.5 - 1) + (0.3**2.5 + 0.7**2.5) / 2.5, 1e-5)
 
 
 def test_programs_are_equal_only_if_their_code_is():
@@ -172,7 +208,7 @@ def test_a_function_that_differs_only_in_a_large_constant_gets_its_own_result():
 
 
 def test_the_code_of_earlier_functions_is_freed(monkeypatch):
-    def build(problem):
+    def build(problem, start):
         one = problem.sample([jnp.ones((1, 1))]).sum()
         return Built(None, one, one, one > 0, None, False, None)
 
@@ -191,7 +227,9 @@ def test_a_build_and_its_gradient_export_for_cuda(single_precision):
         c = jq.adapt(lambda x, y: jnp.hypot(x - s, y), points=(0.5, 0.5))
         return c.integral() + c(np.linspace(0, 1, 10**4), s).sum(), c
 
-    exported = assert_fit_for_a_gpu(jax.vmap(jax.grad(loss, has_aux=True)), jnp.ones(3))
+    exported = assert_fit_for_a_gpu(
+        jax.vmap(jax.grad(loss, has_aux=True)), jnp.ones(3), open_loops=2
+    )
     assert "f64" not in exported.mlir_module()
     assert jax.export.deserialize(exported.serialize()).out_tree == exported.out_tree
 
@@ -201,4 +239,14 @@ def test_the_kernel_of_a_round_exports_for_cuda():
     capacity = Capacity(as_domain((0, 1)), cells=64, level=50, resolution=4096)
     shared = constants, TracedAim(np.array(1e-6), np.array(0.0), np.zeros((0, 1))), np.array(True)
     kernel = Devices.of(None).parallel(lambda *arrays: build_chunk(program, capacity, *arrays))
-    assert_fit_for_a_gpu(kernel, [np.ones(4)], shared)
+    assert_fit_for_a_gpu(kernel, [np.ones(4)], shared, open_loops=1)
+
+
+@pytest.mark.parametrize("norm", ["local", "L2"])
+def test_a_build_exports_one_open_loop_and_its_calls_none(norm):
+    def built(s, start=None):
+        return jq.adapt(lambda x, y: jnp.hypot(x - s, y), norm=norm, start=start, breaks=[[s], []])
+
+    c = jax.eval_shape(built, 0.5)
+    assert_fit_for_a_gpu(built, 0.5, c, open_loops=1)
+    assert_fit_for_a_gpu(lambda c, x: c(x, x), c, np.zeros(10**6), has_products=False)

@@ -4,11 +4,13 @@ python -m tests.trials.random_traced [count] [first seed] [bits]
 
 Each has two outputs of unlike size. An output is a sum of the features of `random_trees`, and may
 have an offset, a factor that spans many decades, and a pole. The judge is f in NumPy and float64,
-with the sizes of `local_rule`.
+with the sizes of `local_rule`. Each is built from nothing, and from the result for a function whose
+features lie a little aside.
 """
 
 import sys
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -87,7 +89,7 @@ def exact(p: Output, *x: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def build(outputs: list[Output], tol: float) -> tuple[jq.Piecewise, jax.Array]:
+def build(outputs: list[Output], tol: float, start: Any = None) -> tuple[jq.Piecewise, jax.Array]:
     """The result, and its integral."""
     stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *outputs)
 
@@ -98,8 +100,22 @@ def build(outputs: list[Output], tol: float) -> tuple[jq.Piecewise, jax.Array]:
         return value(jnp, p, jax.vmap(part)(p.features).sum(), x)
 
     box = [(0, 1)] * len(outputs[0].centre)
-    c = jq.adapt(lambda *x: jax.vmap(partial(output, x))(stack), box, tol=tol, max_cells=MAX_CELLS)
+    c = jq.adapt(
+        lambda *x: jax.vmap(partial(output, x))(stack),
+        box,
+        tol=tol,
+        max_cells=MAX_CELLS,
+        start=start,
+    )
     return c, c.integral()
+
+
+def earlier(p: Output, random: np.random.Generator) -> Output:
+    """Features have moved by up to their width, and a pole by up to 1/100."""
+    q, share = p.features, 10 ** random.uniform(-6, 0)
+    moved = q.centre + share * q.width[:, None] * random.uniform(-1, 1, q.centre.shape)
+    features = q._replace(centre=moved.clip(0, 1), height=q.height * (1 + share))
+    return p._replace(features=features, centre=(p.centre * (1 + share / 100)).clip(0, 1))
 
 
 def places(outputs: list[Output], axis: int) -> list[float]:
@@ -158,12 +174,14 @@ def integral_error(outputs: list[Output], integral: np.ndarray) -> float:
     return worst
 
 
-def trials(seeds: range, axes: int) -> np.ndarray:
+def trials(seeds: range, axes: int, has_start: bool = False) -> np.ndarray:
     """Rows: whether it has a pole, whether it converged, and the two errors if it has."""
     rows, bits = [], jnp.finfo(jnp.zeros(()).dtype).bits
     for seed in seeds:
         outputs, tol = random_problem(seed, axes, bits)
-        (c, integral), share, error = build(outputs, tol), 0.0, 0.0
+        random = np.random.default_rng(seed)
+        start = build([earlier(p, random) for p in outputs], tol)[0] if has_start else None
+        (c, integral), share, error = build(outputs, tol, start), 0.0, 0.0
         if c.converged:
             share, error = (
                 true_share(outputs, c, tol),
@@ -181,9 +199,9 @@ def trials(seeds: range, axes: int) -> np.ndarray:
 def main(count: int = 1000, first: int = 0, *precisions: int) -> None:
     table = []
     for bits in precisions or (32, 64):
-        for axes, share in SHARES.items():
+        for (axes, share), has_start in product(SHARES.items(), (False, True)):
             with jax.enable_x64(bits == 64):
-                rows = trials(range(first, first + round(share * count)), axes)
+                rows = trials(range(first, first + round(share * count)), axes, has_start)
             poles, converged, shares, errors = rows.T
             counts = (
                 f"{converged.sum():.0f} of {len(rows)}",
@@ -193,8 +211,17 @@ def main(count: int = 1000, first: int = 0, *precisions: int) -> None:
                 int(np.isinf(errors).sum()),
                 f"{errors[np.isfinite(errors)].max():.0e}" if axes == 1 else None,
             )
-            table.append([bits, axes, *counts, int(np.sum(shares > 1)), shares.max(), *integrals])
-    columns = ["Bits", "Variables", "Converged", "Of those with a pole", "False claims"]
+            table.append(
+                [bits, axes, has_start, *counts, int(np.sum(shares > 1)), shares.max(), *integrals]
+            )
+    columns = [
+        "Bits",
+        "Variables",
+        "With `start`",
+        "Converged",
+        "Of those with a pole",
+        "False claims",
+    ]
     columns += ["Largest true error over the allowed one", "Wrong verdicts on divergence"]
     print_table([*columns, "Largest error of a pole's integral"], table)
 
