@@ -15,6 +15,7 @@ from jaxquark._util.arrays import lengths_over
 from jaxquark._util.options import count
 from jaxquark._util.precision import working_dtype
 from jaxquark._util.status import ConvergenceWarning
+from jaxquark.calling.tracing import call_compiled
 from jaxquark.projection.curvature import Vector, natural_units
 from jaxquark.projection.whitening import step_of, whiteners, whitening
 from jaxquark.results import Approximant, TensorTrain
@@ -87,8 +88,8 @@ def minimize(
         raise TypeError(f"optimizer must be like optax.adam(1e-2); got {optimizer!r}.")
     solve = partial(_solve, loss, optimizer, count("steps", steps, STEPS, least=0))
     prepare: Callable[..., Any] = whiteners if isinstance(a, TensorTrain) else whitening
-    result, run = jax.jit(solve)(
-        a, prepare(getattr(a._format, "straight", a._format).space, working_dtype())
+    result, run = call_compiled(
+        solve, a, prepare(getattr(a._format, "straight", a._format).space, working_dtype())
     )
     if isinstance(run.finite, jax.core.Tracer):
         return jax.tree.map(lambda c: c * jnp.where(run.finite, 1, jnp.nan).astype(c.dtype), result)

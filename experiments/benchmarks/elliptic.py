@@ -51,15 +51,23 @@ def finite_elements(cells: int) -> tuple[int, float]:
     return basis.N - len(fixed.flatten()), load @ u
 
 
+def error_by_energy(u: Any, integral: float, diffusion: float = 1, reaction: float = 0) -> float:
+    """The relative error for a load of 1 and zero boundary values, given the exact integral."""
+    slopes = sum(u.derivative(*orders).norm() ** 2 for orders in [(1, 0), (0, 1)])
+    energy = diffusion * slopes + reaction * u.norm() ** 2
+    return float(abs(1 - (2 * u.integral() - energy) / integral) ** 0.5)
+
+
 def poisson() -> None:
-    """-Δu = 1. A Galerkin solution's squared energy error is what its integral lacks."""
+    """-Δu = 1. The unknowns are those of `truncate`."""
     _, first = timed(jq.solve, 1, SQUARE, tol=1e-6)
     table("Method", "Unknowns", "Energy error", "`u.error`", "Time")
     ours, theirs = [], []
     for tol in 10.0 ** -np.arange(2, 7):
         u, seconds = timed(jq.solve, 1, SQUARE, tol=tol)
-        ours.append((u.size, error := np.sqrt(1 - float(u.integral()) / INTEGRAL)))
-        print(f"| `tol={tol:.0e}` | {u.size} | {error:.1e} | {u.error:.1e} | {seconds:.2f} s |")
+        few = u.truncate()
+        ours.append((few.size, error := error_by_energy(few, INTEGRAL)))
+        print(f"| `tol={tol:.0e}` | {few.size} | {error:.1e} | {few.error:.1e} | {seconds:.2f} s |")
     for cells in (8, 16, 32, 64, 128):
         (unknowns, integral), seconds = timed(finite_elements, cells)
         theirs.append((unknowns, error := np.sqrt(1 - integral / INTEGRAL)))
@@ -74,11 +82,11 @@ def poisson() -> None:
 
 
 def layers() -> None:
-    """-ε²Δu + u = 1. Here too the squared energy error is what the integral lacks."""
+    """-ε²Δu + u = 1."""
     table("ε", "Terms", "Energy error", "`u.error`", "Time")
     for width in 10.0 ** -np.arange(1, 6):
         u, seconds = timed(jq.solve, 1, SQUARE, diffusion=width**2, reaction=1, tol=1e-6)
-        error = np.sqrt(1 - float(u.integral()) / layered_integral(width))
+        error = error_by_energy(u, layered_integral(width), width**2, 1)
         print(f"| {width:.0e} | {u.size} | {error:.1e} | {u.error:.1e} | {seconds:.1f} s |")
 
 

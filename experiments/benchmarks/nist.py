@@ -3,7 +3,8 @@
     python -m experiments.benchmarks.nist [problem ...]
 
 `solve` gets Hermes's error as its tolerance. That figure is Hermes's own estimate of its relative
-H¹ error, while ours are measured against the exact solution. Times are CPU seconds of a first call.
+H¹ error, while ours are measured against the exact solution, after `truncate`. Times are CPU
+seconds of a first call of `solve`.
 """
 
 import sys
@@ -188,9 +189,13 @@ def errors(u: jq.Approximant, problem: Problem) -> Norms:
 def row(problem: Problem) -> list[Any]:
     tol = problem.hermes_error
     u, seconds = timed(partial(problem.solve, tol))
+    size = u.size
+    with warnings.catch_warnings(action="ignore", category=jq.ConvergenceWarning):
+        u = u.truncate()
     return [
         problem.name,
         f"{tol:.1e}",
+        size,
         u.size,
         *(f"{error:.1e}" for error in errors(u, problem)),
         f"{u.error:.1e}" + ("" if u.converged else ", not converged"),
@@ -201,7 +206,16 @@ def row(problem: Problem) -> list[Any]:
 
 
 def main(names: list[str]) -> None:
-    ours = ["Problem", "`tol`", "Terms", "H¹ error", "Energy error", "`u.error`", "Time"]
+    ours = [
+        "Problem",
+        "`tol`",
+        "Terms",
+        "Truncated",
+        "H¹ error",
+        "Energy error",
+        "`u.error`",
+        "Time",
+    ]
     rows = (row(PROBLEMS[name]) for name in names)
     print_table([*ours, "Hermes's unknowns", "Hermes's error"], rows)
 

@@ -32,6 +32,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxquark as jq
 from experiments.benchmarks import nist
+from experiments.benchmarks.elliptic import INTEGRAL, error_by_energy
 from experiments.report import geometric_mean, print_table, timed, use_one_core
 
 if HAS_NGSOLVE := find_spec("ngsolve") is not None:
@@ -50,7 +51,6 @@ RISING_ORDERS = range(2, 33, 2)  # of the squares
 MAX_UNKNOWNS, MAX_SECONDS = 100_000, 6  # of one loop
 MARKED = 0.5  # of the largest squared indicator; a smaller share costs unknowns and saves no time
 EXTRA_ORDER = 8  # of the rules for the data, which are steep on the first meshes
-INTEGRAL = 0.0351442537387884  # of the solution of -Δu = 1
 
 
 class Trial(NamedTuple):
@@ -74,12 +74,6 @@ class Equation(NamedTuple):
 def poisson_error(integral: float) -> float:
     """A Galerkin solution's squared energy error is what its integral lacks."""
     return math.sqrt(abs(1 - integral / INTEGRAL))
-
-
-def own_error(u: jq.Approximant) -> float:
-    """The same for any function that is zero on the boundary."""
-    energy = sum(u.derivative(*orders).norm() ** 2 for orders in [(1, 0), (0, 1)])
-    return poisson_error(float(2 * u.integral() - energy))
 
 
 @contextmanager
@@ -106,7 +100,10 @@ def ours(name: str, target: float) -> Trial | None:
             break
         with warnings.catch_warnings(action="ignore", category=jq.ConvergenceWarning):
             fewest = u.truncate()
-        errors = (nist.errors(v, problem).energy if problem else own_error(v) for v in (u, fewest))
+        errors = (
+            nist.errors(v, problem).energy if problem else error_by_energy(v, INTEGRAL)
+            for v in (u, fewest)
+        )
         if (error := max(errors)) <= target:
             seconds = min(timed(partial(solve, share * target))[1] for _ in range(3))
             return Trial(fewest.size, seconds, error)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -91,6 +92,19 @@ class Program:
         """The value, given the constants and then `own` in one list."""
         count = len(self.jaxpr.constvars)
         return jax.core.eval_jaxpr(self.jaxpr, arguments[:count], *arguments[count:], *point)[0]
+
+
+def call_compiled(f: Callable[..., Any], *arguments: Any) -> Any:
+    """`jit(f)(*arguments)`, which compiles only if no recent function has had the same code."""
+    traced, outputs = jax.make_jaxpr(f, return_shape=True)(*arguments)
+    program = Program(traced.jaxpr, _structure(traced.jaxpr), (), False)
+    found = _compiled(program)(traced.consts, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(outputs), found)
+
+
+@lru_cache(CACHED_PROGRAMS)
+def _compiled(program: Program) -> Callable[..., list]:
+    return jax.jit(partial(jax.core.eval_jaxpr, program.jaxpr))
 
 
 def _structure(jaxpr: Jaxpr) -> Hashable:

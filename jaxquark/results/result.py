@@ -46,9 +46,9 @@ from jaxquark.fitting.outcome import Outcome
 from jaxquark.fitting.pipeline import Fit
 from jaxquark.fitting.relative_norm import norm_for
 from jaxquark.formats import host_forms
+from jaxquark.formats.few_points import Launches, at_few_points
 from jaxquark.formats.format import Expansion, Format, Operation
 from jaxquark.formats.host_function import HostFunction
-from jaxquark.formats.single_point import Launches, at_one_point
 from jaxquark.formats.spaces import derived
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.formats.trains import TrainFormat, format_of
@@ -93,7 +93,7 @@ class Result(Stored, Operators):
         """The values at points that broadcast against each other. Outputs trail."""
         own, orders, value = self._format, self._orders, None
         if self._layout is None:
-            value = at_one_point(
+            value = at_few_points(
                 own, self.coefficients, points, lambda: self._data, self._launches, orders
             )
         return own.values(self._data, points, orders) if value is None else value

@@ -213,11 +213,11 @@ def _panel_counts(
     is_line = (nodes.tail > LINE * nodes.tail[:, ::-1]) | (axes == 1)
     least = jnp.where(is_line, SINGULAR_POINTS, SINGULAR_POINTS // 2)
     least = jnp.where(nodes.tail > SINGULAR_SHARE * allowed, least, 0)
-    # From an earlier result the look is small. In a pointwise norm the search makes up for that.
-    is_light = tree.is_warm & ((least == 0) | problem.norm.is_pointwise)
-    plain = jnp.ceil(jnp.maximum(wanted, jnp.where(is_light, 0, least)) / _points(problem))
+    plain = jnp.ceil(jnp.maximum(wanted, least) / _points(problem))
+    # The small look leaves out graded panels, unless they have to integrate a singularity.
+    is_graded = ~tree.is_warm | (least > 0) & (not problem.norm.is_pointwise)
     ends = nodes.low == 0, nodes.low + nodes.width == 1
-    return [count.astype(jnp.int32) for count in (plain, *(end & ~is_light for end in ends))]
+    return [count.astype(jnp.int32) for count in (plain, *(end & is_graded for end in ends))]
 
 
 def rules(problem: TracedProblem, leaves: Nodes, tiles: Tiles) -> tuple[Lines, Lines]:

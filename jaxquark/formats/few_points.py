@@ -1,9 +1,10 @@
-"""The short path of an eager call at one point, as SciPy's solvers make by the thousand.
+"""The short path of an eager call at a few points, as SciPy's solvers make by the thousand.
 
 The first such call lays out the kernel's arrays on the device, and they stay there as long as the
 coefficients live. Later calls only launch one compiled function, which similar kernels share.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, partial
@@ -20,12 +21,14 @@ from jaxquark._util.precision import working_dtype
 from jaxquark.domain.axes import AxisMap
 from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link, linked, lower_orders
-from jaxquark.domain.points import PointFormat, is_coarse
+from jaxquark.domain.points import PointFormat, is_coarse, read_points
 from jaxquark.formats.evaluation import as_outputs, in_chunks, real_columns_of
 from jaxquark.formats.format import Format
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 
 NUMBERS = (float, np.float64, int)
+EPSILONS = float(np.finfo(np.float32).eps), float(np.finfo(float).eps)
+BLOCKS = 2**6, 2**8  # points in a launch; each length is compiled once
 SMALL = 1024  # entries. Smaller arrays travel together, as each argument adds to a launch
 CACHED_LAYOUTS = 256
 
@@ -44,7 +47,7 @@ class Layout(NamedTuple):
     dtype: np.dtype  # of the values
 
 
-def at_one_point(
+def at_few_points(
     plan: Format,
     coefficients: Any,
     points: tuple,
@@ -52,16 +55,46 @@ def at_one_point(
     launches: Launches,
     orders: Orders = (),
 ) -> Array | None:
-    """The value at one concrete point, or None if the call is of another kind.
+    """The values at a few concrete points, or None if the call is of another kind.
 
     `checked` gives the coefficients in the caller's precision.
     """
-    dtype, domain, is_widened = working_dtype(), plan.domain, plan.is_widened
-    is_mapped = dtype != np.float64 and not is_widened
-    if len(points) != len(domain) or isinstance(coefficients, jax.core.Tracer):
+    if len(points) != len(plan.domain) or isinstance(coefficients, jax.core.Tracer):
         return None
-    coordinates, are_numbers, dimensions = [], [], 0
-    for side, x in zip(domain, points):
+    is_widened = plan.is_widened
+    call = _one_point(plan, points, is_widened) or _block(plan, points, is_widened)
+    if call is None:
+        return None
+    key = orders, working_dtype(), *call[1:-1]
+    if (launch := launches.get(key)) is None:
+        if not (isinstance(coefficients, jax.Array) and suits_host(coefficients)):
+            return None
+        with jax.core.eval_context(), jax.transfer_guard("allow"):
+            rounded = checked()
+        with jax.core.eval_context(), jax.transfer_guard("allow"), _mode(is_widened):
+            launch = launches[key] = _prepared(plan, rounded, orders, call)
+    with jax.transfer_guard_host_to_device("allow"), _mode(is_widened):
+        if call.shape is None:
+            return launch(*call.coordinates)
+        with jax.core.eval_context():
+            values = launch(*call.coordinates)
+    with jax.core.eval_context(), jax.transfer_guard("allow"):
+        used = np.asarray(values)[: math.prod(call.shape)].reshape(call.shape + values.shape[1:])
+        return jax.device_put(used, values.device if values.committed else None)
+
+
+class _Call(NamedTuple):
+    coordinates: list
+    padded: tuple[int, ...]  # the shape of the points in the launch
+    precisions: tuple[float, ...]  # of the user's points along each axis
+    are_mapped: tuple[bool, ...]  # whether the host has taken them to the unit interval
+    shape: tuple[int, ...] | None  # of the user's points, if they are padded
+
+
+def _one_point(plan: Format, points: tuple, is_widened: bool) -> _Call | None:
+    dtype, coordinates, are_numbers, dimensions = working_dtype(), [], [], 0
+    is_mapped = dtype != np.float64 and not is_widened
+    for side, x in zip(plan.domain, points):
         if type(x) is np.ndarray and x.size == 1 and x.dtype == np.float64:
             x, dimensions = x.item(), max(dimensions, x.ndim)
         if is_number := type(x) in NUMBERS:
@@ -70,17 +103,38 @@ def at_one_point(
             return None
         coordinates.append(x)
         are_numbers.append(is_number)
-    key = orders, dtype, dimensions, *are_numbers
-    if (launch := launches.get(key)) is None:
-        if not (isinstance(coefficients, jax.Array) and suits_host(coefficients)):
-            return None
-        with jax.core.eval_context(), jax.transfer_guard("allow"):
-            rounded = checked()
-        with jax.core.eval_context(), jax.transfer_guard("allow"), _mode(is_widened):
-            launch = _prepared(plan, rounded, orders, dimensions, are_numbers)
-        launches[key] = launch
-    with jax.transfer_guard_host_to_device("allow"), _mode(is_widened):
-        return launch(*coordinates)
+    precisions = tuple(EPSILONS[is_number or dtype == np.float64] for is_number in are_numbers)
+    return _Call(
+        coordinates,
+        (1,) * dimensions,
+        precisions,
+        tuple(is_mapped and n for n in are_numbers),
+        None,
+    )
+
+
+def _block(plan: Format, points: tuple, is_widened: bool) -> _Call | None:
+    """For NumPy's arrays of float64, and numbers."""
+    if not all(
+        type(x) in NUMBERS or type(x) is np.ndarray and x.dtype == np.float64 for x in points
+    ):
+        return None
+    try:
+        together = np.broadcast(*points)
+    except ValueError:  # the long path says why
+        return None
+    if not 0 < together.size <= BLOCKS[-1]:
+        return None
+    size, dtype = next(size for size in BLOCKS if together.size <= size), working_dtype()
+    rows, is_mapped = np.zeros((len(points), size)), dtype != np.float64 and not is_widened
+    for row, x in zip(rows, points):
+        row[: together.size].reshape(together.shape)[...] = x
+        row[together.size :] = row[0]
+    if is_mapped:
+        rows = np.stack(read_points(plan.domain, tuple(rows))[0])
+    return _Call(
+        [rows], (size,), (EPSILONS[1],) * len(points), (is_mapped,) * len(points), together.shape
+    )
 
 
 @contextmanager
@@ -108,22 +162,16 @@ def _is_loose_scalar(x: Any, dtype: np.dtype) -> bool:
 
 
 def _prepared(
-    plan: Format,
-    coefficients: Array,
-    orders: Orders,
-    dimensions: int,
-    are_numbers: list[bool],
+    plan: Format, coefficients: Array, orders: Orders, call: _Call
 ) -> Callable[..., Array]:
-    dtype, given = working_dtype(), np.finfo(coefficients.dtype)
+    dtype = working_dtype()
     values = np.asarray(coefficients, np.result_type(coefficients.dtype, dtype))
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(plan.domain))
     unit_maps = [
-        PointFormat(
-            side, dtype, float((np.finfo(float) if n else given).eps), n and dtype != np.float64
-        ).unit_map
-        for side, n in zip(plan.domain, are_numbers)
+        PointFormat(side, dtype, precision, is_mapped).unit_map
+        for side, precision, is_mapped in zip(plan.domain, call.precisions, call.are_mapped)
     ]
-    kernel = plan.kernel(real_columns_of(values), 1, (orders,))
+    kernel = plan.kernel(real_columns_of(values), math.prod(call.padded), (orders,))
     leaves, structure = jax.tree.flatten((kernel, unit_maps))
     groups: dict[Any, list[np.ndarray]] = {}
     places = []
@@ -137,11 +185,11 @@ def _prepared(
     layout = Layout(
         structure, tuple(places), plan.outside, orders, plan.link, channels, coefficients.dtype
     )
-    return partial(_compiled(layout, dimensions), *buffers)
+    return partial(_compiled(layout, call.padded, len(call.coordinates)), *buffers)
 
 
 @lru_cache(CACHED_LAYOUTS)
-def _compiled(layout: Layout, dimensions: int) -> Callable[..., Array]:
+def _compiled(layout: Layout, shape: tuple[int, ...], arguments: int) -> Callable[..., Array]:
     structure, places, outside, orders, link, channels, dtype = layout
     wanted = tuple(lower_orders(orders)) if link else (orders,)
 
@@ -149,10 +197,11 @@ def _compiled(layout: Layout, dimensions: int) -> Callable[..., Array]:
     def launch(*operands: Array) -> Array:
         leaves = (operands[n][at : at + np.prod(s, dtype=int)].reshape(s) for n, at, s in places)
         kernel, unit_maps = jax.tree.unflatten(structure, leaves)
-        points = tuple(jnp.asarray(x, working_dtype())[None] for x in operands[-len(orders) :])
+        given = (jnp.asarray(x, working_dtype()) for x in operands[-arguments:])
+        points = tuple(row for x in given for row in x.reshape(-1, math.prod(shape)))
         with jax.numpy_dtype_promotion("standard"):
             sums = in_chunks(kernel, unit_maps, points, outside, wanted, False, True)
-        found = {own: as_outputs(v, (1,) * dimensions, channels) for own, v in zip(wanted, sums)}
+        found = {own: as_outputs(v, shape, channels) for own, v in zip(wanted, sums)}
         return linked(link, found.__getitem__, channels.shape, orders).astype(
             np.result_type(dtype, *[1j] * channels.is_complex)
         )
