@@ -13,7 +13,7 @@ SOURCES = {path.relative_to(ROOT): path.read_text("utf-8") for path in ROOT.rglo
 MODULES = {path: ast.parse(source) for path, source in SOURCES.items()}
 ORDER = ["_util", "frame", "tree", "linalg", "domain", "poly", "lowrank", "formats", "calling"]
 ORDER += ["sampling", "pursuit", "projection", "fitting", "pointwise", "curves", "traced"]
-ORDER += ["calculus", "tabulation", "results"]
+ORDER += ["calculus", "tabulation", "c_code", "results"]
 RANKS = {name: rank for rank, name in enumerate(ORDER)}
 RANKS |= dict.fromkeys(["data", "elliptic", "batch"], len(ORDER)) | {"plot": len(ORDER) + 1}
 

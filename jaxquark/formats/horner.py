@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxquark._util.arrays import einsum, take
 from jaxquark.domain.chain_rule import Orders
@@ -18,7 +19,6 @@ from jaxquark.formats.spaces import Space
 from jaxquark.poly.mesh import tensor_locator
 from jaxquark.poly.pieces import exact_mesh, pieces
 
-SMALL_BLOCK = 64  # floats of a cell; up to here one gather is faster than one for each row
 FEW_POINTS = 16  # up to here, a branch costs more than it saves
 
 Result = TypeVar("Result")
@@ -46,21 +46,8 @@ class HornerKernel:
         return math.prod(self.table.shape[1::2]) * self.table.shape[-1]
 
     def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
-        is_few = jax.core.min_dim(FEW_POINTS, t[0].shape[0]) == t[0].shape[0]
-
-        def apart(compute: Callable[[], Result]) -> Result:
-            return compute() if adjoint or is_few else _unfused(compute, t[0])
-
-        def located() -> list[tuple[Array, Array, Array | None]]:
-            return [
-                (cell, u, slope if any(orders[axis] for orders in wanted) else None)
-                for axis, (cell, u, slope) in enumerate(self.locator(t))
-            ]
-
-        is_shared = len(t) == 1 and len(wanted) > 1  # XLA then searches once, of its own accord
-        *first, (cell, u, slope) = located() if is_shared else apart(located)
+        *first, (cell, u, slope) = _located(self.locator, t, wanted, adjoint)
         cells, powers, outputs = self.table.shape[-3:]
-        blocks = self.table.reshape(*self.table.shape[:-2], powers * outputs)
         rows = self.table.reshape(math.prod(self.table.shape[:-2]), powers * outputs)
 
         def line(order: int) -> Float[Array, "m powers*outputs"]:
@@ -71,14 +58,12 @@ class HornerKernel:
             places = [(strip * count + n) * cells + cell for n in range(count)]
             if adjoint:  # the transpose of each gather fills a whole table, so make only one
                 block = list(jnp.unstack(take(rows, jnp.stack(places))))
-            elif self.footprint <= SMALL_BLOCK:
-                block = list(jnp.unstack(take(blocks, (strip, slice(None), cell)), axis=1))
             else:
                 block = [take(rows, place) for place in places]
             return _horner(block, v, steepness, order)
 
         lines = {
-            order: apart(partial(line, order)) if first else line(order)
+            order: _unfused(partial(line, order), t[0], adjoint) if first else line(order)
             for order in {orders[0] for orders in wanted}
         }
         return [
@@ -87,12 +72,84 @@ class HornerKernel:
         ]
 
 
-def _unfused(compute: Callable[[], Result], t: Array) -> Result:
+@cache
+def staircase(axes: int, powers: int) -> Int[np.ndarray, "*powers"]:
+    """The place of each product of powers among those that a table keeps, or else -1.
+
+    They are about those of a total degree below `powers`, which at the same error take half the
+    numbers that a square of as many would. They come in blocks of two powers along each axis.
+    """
+    pairs, is_odd = np.divmod(np.indices([powers] * axes).reshape(axes, -1), 2)
+    order = np.lexsort([*is_odd[::-1], *pairs[::-1]])
+    order = order[pairs.sum(axis=0)[order] <= (powers - 1) // 2]
+    places = np.full(powers**axes, -1)
+    places[order] = np.arange(len(order))
+    return places.reshape([powers] * axes)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StaircaseKernel:
+    """Polynomials of two variables on leaves, with the terms of a `staircase` of even length."""
+
+    table: Float[Array, "leaves terms outputs"]
+    locator: Callable[[Points], list[tuple[Array, Array, Array]]]
+    powers: int = field(metadata={"static": True})
+
+    @property
+    def footprint(self) -> int:
+        return math.prod(self.table.shape[1:])
+
+    def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
+        (leaf, u, steepness), (_, v, slope) = _located(self.locator, t, wanted, adjoint)
+        if wanted == ((0, 0),):
+            return [self._values(leaf, u, v, adjoint)]
+        rows = _rows(take(self.table, leaf), staircase(2, self.powers))
+        return [
+            _horner([_horner(row, v, slope, second) for row in rows], u, steepness, first)
+            for first, second in wanted
+        ]
+
+    def _values(self, leaf: Array, u: Array, v: Array, adjoint: bool) -> Array:
+        """Horner's rule in u² and v² on whole blocks, which XLA reads without a copy."""
+        leaves, terms, outputs = self.table.shape
+
+        def sums() -> Float[Array, "m 4*outputs"]:
+            blocks = take(self.table.reshape(leaves, terms // 4, 4 * outputs), leaf)
+            rows = _rows(blocks, staircase(2, self.powers)[::2, ::2] // 4)
+            return _horner([_horner(row, v * v) for row in rows], u * u)
+
+        parts = jnp.split(_unfused(sums, u, adjoint), 4, axis=1)
+        return _horner([_horner(parts[:2], v), _horner(parts[2:], v)], u)
+
+
+def _rows(terms: Float[Array, "m terms n"], places: np.ndarray) -> list[list[Array]]:
+    each = jnp.unstack(terms, axis=1)
+    return [[each[place] for place in row if place >= 0] for row in places]
+
+
+def _located(locator: Callable, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list:
+    """The cell, u and any slope that is needed, along each axis."""
+
+    def located() -> list[tuple[Array, Array, Array | None]]:
+        return [
+            (cell, u, slope if any(orders[axis] for orders in wanted) else None)
+            for axis, (cell, u, slope) in enumerate(locator(t))
+        ]
+
+    is_shared = len(t) == 1 and len(wanted) > 1  # XLA then searches once, of its own accord
+    return located() if is_shared else _unfused(located, t[0], adjoint)
+
+
+def _unfused(compute: Callable[[], Result], t: Array, adjoint: bool) -> Result:
     """`compute()`, in a branch that is always taken, which XLA's CPU backend compiles alone.
 
     Otherwise it repeats the search in each loop that needs a cell, and copies gathered rows to
     memory float by float rather than reading them into vector registers. Each can triple the time.
     """
+
+    if adjoint or jax.core.min_dim(FEW_POINTS, t.shape[0]) == t.shape[0]:
+        return compute()
 
     def in_branch() -> Result:
         def never() -> Result:
@@ -103,7 +160,9 @@ def _unfused(compute: Callable[[], Result], t: Array) -> Result:
     return jax.lax.platform_dependent(cpu=in_branch, default=compute)
 
 
-def _horner(coefficients: list[Array], u: Array, slope: Array | None, order: int) -> Array:
+def _horner(
+    coefficients: list[Array], u: Array, slope: Array | None = None, order: int = 0
+) -> Array:
     """A derivative in t of the polynomials whose n-th coefficients are `coefficients[n]`."""
     if order >= len(coefficients):
         return 0 * coefficients[0]

@@ -20,11 +20,12 @@ from jaxquark.formats.synthesis import Entries, Synthesis, in_basis, synthesis
 from jaxquark.frame import hats
 from jaxquark.frame.atoms import times_power
 from jaxquark.poly.dictionary import CACHED_AXES
-from jaxquark.poly.mesh import Search, search_for
+from jaxquark.poly.mesh import Search, UniformSearch, levels_of, search_for
 from jaxquark.poly.series import Tiling
 
 # Eager calls on few points pad to these sizes, so that most approximants share a compilation.
 MIN_LEAVES, MIN_INTERVALS = 256, 128
+LINKS = 16  # for each leaf: a uniform grid of up to so many saves the search along each axis
 FEW_OUTPUTS = 8  # up to here, the host converts all leaves in about the time of a launch
 MANY_OUTPUTS = 64  # from here on, a row of all terms' values at a point costs less than its use
 CONVERSION = 300  # multiplications in a product of matrices that cost as much as a leaf's shape
@@ -60,6 +61,11 @@ def leaf_locator(leaves: Tiling, dtype: np.dtype, is_padded: bool = False) -> Le
         size, intervals = capacity(size, MIN_LEAVES), capacity(max(owners.shape), MIN_INTERVALS)
         owners = pad(owners, *[intervals] * leaves.axes)
         searches = [Search(None, pad(m[1:-1], intervals - 1, fill=np.inf)) for m in leaves.meshes]
+    elif 2 ** sum(bits := [int(levels_of(mesh).max()) for mesh in leaves.meshes]) <= LINKS * size:
+        searches, owners = (
+            [Search(UniformSearch(n), np.zeros(0)) for n in bits],
+            leaves.links(bits),
+        )
     else:
         searches = list(map(search_for, leaves.meshes))
     rounded = leaves.low.astype(dtype)

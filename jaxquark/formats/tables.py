@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxquark._util.arrays import ByValue, Channels, along
+from jaxquark._util.arrays import ByValue, Channels, along, module_of
 from jaxquark._util.placement import fetched, placed
 from jaxquark.domain.axes import Domain
 from jaxquark.domain.box import MAX_AXES, from_header
@@ -17,21 +17,23 @@ from jaxquark.domain.chain_rule import Orders
 from jaxquark.domain.link import Link
 from jaxquark.formats.evaluation import Kernel
 from jaxquark.formats.format import Arrays, Expansion, Format, Header, check_rows
-from jaxquark.formats.horner import HornerKernel
+from jaxquark.formats.horner import HornerKernel, StaircaseKernel, staircase
 from jaxquark.formats.leaf_kernels import horner_on_leaves, leaf_locator
-from jaxquark.formats.spaces import TrainBlock, TrainSpace
+from jaxquark.formats.spaces import TrainBlock, TrainSpace, as_functions
 from jaxquark.formats.term_algebra import on_cells
 from jaxquark.formats.trains import TrainFormat, TrainKernel, check_vector
 from jaxquark.frame import hats
 from jaxquark.poly.mesh import Mesh, Meshes, tensor_locator
+from jaxquark.poly.pieces import exact_mesh, pieces
 from jaxquark.poly.series import Tiling, tensor_cells
 
+MAX_POWERS = 2**10  # along an axis of a cell, in a file
 MAX_INTERVALS = 2**22  # of the tensor mesh that finds the cells
 
 
 @dataclass(frozen=True, eq=False)
 class CellTable(ByValue, Format):
-    """A table on cells that need not form a mesh."""
+    """A table on the leaves of a tree. Each has the terms of a `staircase`."""
 
     domain: Domain
     outside: str
@@ -50,19 +52,30 @@ class CellTable(ByValue, Format):
         return Tiling(self.low, self.width)
 
     def kernel(self, coefficients: Array, count: int, wanted: tuple[Orders, ...]) -> Kernel:
-        shape = len(self.low), *[self.powers] * len(self.domain), coefficients.shape[1]
+        table = coefficients.reshape(len(self.low), self._terms, coefficients.shape[1])
         locator = leaf_locator(self._cells, coefficients.dtype)
-        return horner_on_leaves(coefficients.reshape(shape), locator)
+        if len(self.domain) == 1:
+            return horner_on_leaves(table, locator)
+        return StaircaseKernel(table, locator, self.powers)
+
+    @property
+    def _terms(self) -> int:
+        return int(staircase(len(self.domain), self.powers).max()) + 1
 
     def __len__(self) -> int:
-        return len(self.low) * self.powers ** len(self.domain)
+        return len(self.low) * self._terms
 
     def describe(self) -> str:
         return f"{len(self.low)} cells of degree {self.powers - 1}"
 
+    def series(self, data: Any) -> tuple[Tiling, Any]:
+        """The cells, and their coefficients with a dimension for the powers of each axis."""
+        rows = fetched(data)[0].reshape(len(self.low), self._terms, *data.shape[1:])
+        rows = module_of(rows).pad(rows, [(0, int(n == 1)) for n in range(rows.ndim)])
+        return self._cells, rows[:, staircase(len(self.domain), self.powers)]
+
     def expanded(self, data: Any) -> Expansion:
-        block = len(self.low), *[self.powers] * len(self.domain), *data.shape[1:]
-        return _as_terms(self._cells, fetched(data)[0].reshape(block), self.domain, self.link)
+        return _as_terms(*self.series(data), self.domain, self.link)
 
     def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
         arrays = {"coefficients": coefficients, "low": self.low, "width": self.width}
@@ -77,7 +90,11 @@ class CellTable(ByValue, Format):
         ):
             raise ValueError("its cells do not fill its domain")
         link, powers = Link.from_header(header, coefficients.shape[1:]), header["table"]["powers"]
-        table = cls(domain, header["outside"], cells.low, cells.width, _count(powers), link)
+        if len(domain) > 1 and _count(powers) % 2:
+            raise ValueError(f"its {powers} powers are not an even number")
+        table = cls(
+            domain, header["outside"], cells.low, cells.width, _count(powers, MAX_POWERS), link
+        )
         check_rows(coefficients, len(table))
         return table, coefficients, None
 
@@ -105,11 +122,16 @@ class MeshTable(Format):
     def describe(self) -> str:
         return _described(self.meshes)
 
-    def expanded(self, data: Any) -> Expansion:
+    def series(self, data: Any) -> tuple[Tiling, Any]:
+        """As for a table on cells."""
         cells, axes = Tiling(*tensor_cells([m.breaks for m in self.meshes])), len(self.meshes)
         series = fetched(data)[0].reshape(*self._block, *data.shape[1:])
-        series = series.swapaxes(1, axes).reshape(len(cells), *self._block[1::2], *data.shape[1:])
-        return _as_terms(cells, series, self.domain, self.link)
+        return cells, series.swapaxes(1, axes).reshape(
+            len(cells), *self._block[1::2], *data.shape[1:]
+        )
+
+    def expanded(self, data: Any) -> Expansion:
+        return _as_terms(*self.series(data), self.domain, self.link)
 
     def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
         return _with_meshes({"kind": "mesh"}, coefficients, self.meshes)
@@ -121,6 +143,14 @@ class MeshTable(Format):
         table = cls(domain, header["outside"], _meshes(header, arrays), link)
         check_rows(coefficients, len(table))
         return table, coefficients, None
+
+
+class TabulatedTrain(NamedTuple):
+    """One patch. The factor of each block holds power series, as (cells, powers, functions)."""
+
+    box: Float[np.ndarray, "axes 2"]  # outside which it is zero
+    meshes: Meshes
+    blocks: list[TrainBlock]
 
 
 @dataclass(frozen=True)
@@ -164,6 +194,10 @@ class TrainTable(Format):
         return [
             TrainBlock(following(table), core and following(core)) for table, core in self._shapes
         ]
+
+    def patches(self, data: np.ndarray) -> list[TabulatedTrain]:
+        everywhere = np.tile([-np.inf, np.inf], (len(self.domain), 1))
+        return [TabulatedTrain(everywhere, self.meshes, self._blocks(data))]
 
     def __len__(self) -> int:
         return sum(math.prod(shape) for pair in self._shapes for shape in pair if shape)
@@ -211,6 +245,14 @@ class TrainTable(Format):
 class PatchTable(TrainFormat):
     """The table of a train with patches: the same patches, in elements of low degree."""
 
+    def patches(self, data: np.ndarray) -> list[TabulatedTrain]:
+        found = []
+        for box, (own, space) in zip(self.space.boxes, self.space.parted(data)):
+            blocks = zip(space.axes, map(as_functions, space.blocks(own)[0]))
+            series = [TrainBlock(pieces(axis) @ factor, core) for axis, (factor, core) in blocks]
+            found.append(TabulatedTrain(box, tuple(map(exact_mesh, space.axes)), series))
+        return found
+
     def to_arrays(self, coefficients: np.ndarray, layout: Any) -> tuple[Header, Arrays]:
         header, arrays = super().to_arrays(coefficients, layout)
         return header | {"table": {"kind": "patches"}}, arrays
@@ -253,7 +295,7 @@ def _tiles(cells: Tiling) -> bool:
     return is_covered and math.isclose(cells.volume.sum(), 1)
 
 
-def _count(value: Any) -> int:
-    if not isinstance(value, int) or value < 1:
-        raise ValueError(f"the size {value!r} is no positive integer")
+def _count(value: Any, most: float = math.inf) -> int:
+    if not isinstance(value, int) or not 1 <= value <= most:
+        raise ValueError(f"the size {value!r} is no positive integer, or too large")
     return value

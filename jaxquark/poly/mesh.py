@@ -27,6 +27,17 @@ SMALLEST_RADIUS = 2.0**-53  # the centre of a smaller cell near 1 is no float
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class UniformSearch:
+    """The first `bits` binary digits of a point, which are its cell on a uniform mesh."""
+
+    bits: int = field(metadata={"static": True})
+
+    def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
+        return _digits(_clipped(t, 0), self.bits)[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class RadixSearch:
     """A tree that reads `bits` binary digits of a point in each of `depth` steps.
 
@@ -39,7 +50,7 @@ class RadixSearch:
 
     @classmethod
     def of(cls, breaks: np.ndarray) -> "RadixSearch":
-        level = max(int(_levels(breaks).max()), 1)
+        level = max(int(levels_of(breaks).max()), 1)
         depth = -(-level // MAX_BITS)
         bits = -(-level // depth)
         # In units of the last digit, since a float cannot hold the digits beyond the 53rd.
@@ -55,13 +66,10 @@ class RadixSearch:
         return cls(np.concatenate(layers).astype(np.int32), bits, depth)
 
     def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
-        rest, entry, last = _clipped(t, 0), jnp.zeros(t.shape, jnp.int32), 2**self.bits - 1
+        rest, entry = _clipped(t, 0), jnp.zeros(t.shape, jnp.int32)
         for _ in range(self.depth):
-            rest = rest * 2**self.bits
-            digit = jnp.where(rest < last, jnp.floor(rest), last)
-            index = _as_bits(digit + 2.0 ** jnp.finfo(t.dtype).nmant).astype(jnp.int32) & last
-            below = take(self.nodes, jnp.maximum(entry, 0) + index)
-            rest, entry = rest - digit, jnp.where(entry < 0, entry, below)
+            index, rest = _digits(rest, self.bits)
+            entry = jnp.where(entry < 0, entry, take(self.nodes, jnp.maximum(entry, 0) + index))
         return ~entry
 
 
@@ -80,7 +88,7 @@ class ExponentSearch:
     def of(cls, breaks: np.ndarray) -> "ExponentSearch | None":
         """None if the table would be larger than a node of the tree."""
         fractions, exponents = np.frexp(breaks[1:])
-        bits, octaves = int(_levels(2 * fractions).max()), 2 - int(exponents[0])
+        bits, octaves = int(levels_of(2 * fractions).max()), 2 - int(exponents[0])
         if octaves << bits > 1 << MAX_BITS:
             return None
         lows = np.outer(2.0 ** np.arange(-octaves, 0), 1 + np.arange(1 << bits) / (1 << bits))
@@ -102,7 +110,7 @@ class Search:
     Without the former it is a bisection, whose compiled code serves all meshes of one size.
     """
 
-    digits: RadixSearch | ExponentSearch | None
+    digits: UniformSearch | RadixSearch | ExponentSearch | None
     compared: Float[np.ndarray, " breaks"]
 
     def __call__(self, t: Float[Array, " m"]) -> Int[Array, " m"]:
@@ -119,23 +127,32 @@ class Search:
 
 def search_for(breaks: np.ndarray) -> Search:
     """The search with the fewest steps. It compares with a few breaks of many digits."""
-    steps = -(-_levels(breaks) // MAX_BITS)
+    steps = -(-levels_of(breaks) // MAX_BITS)
     is_deep = steps > np.sort(steps)[:-MAX_COMPARED].max(initial=1)
     if is_deep.any() and (whole := ExponentSearch.of(breaks)):
         return Search(whole, breaks[:0])
-    if _levels(breaks[~is_deep]).max() > MOST_DIGITS:
+    if levels_of(breaks[~is_deep]).max() > MOST_DIGITS:
         return Search(whole := ExponentSearch.of(breaks), breaks[:0] if whole else breaks[1:-1])
     tree = RadixSearch.of(breaks[~is_deep])
     return Search((tree.depth > 1 and ExponentSearch.of(breaks[~is_deep])) or tree, breaks[is_deep])
 
 
-def _levels(numbers: np.ndarray) -> np.ndarray:
+def levels_of(numbers: np.ndarray) -> np.ndarray:
     """How many binary digits each number has after the point."""
     return np.array([x.as_integer_ratio()[1].bit_length() - 1 for x in numbers.tolist()])
 
 
 def _clipped(t: Array, least: float) -> Array:
     return jnp.where(t > least, jnp.where(t < 1, t, 1), least)
+
+
+def _digits(t: Array, bits: int) -> tuple[Array, Array]:
+    """The first few of numbers from 0 to 1 as an integer, and the others as such a number."""
+    scaled, last = t * 2**bits, 2**bits - 1
+    digits = jnp.where(scaled < last, jnp.floor(scaled), last)
+    return _as_bits(digits + 2.0 ** jnp.finfo(t.dtype).nmant).astype(
+        jnp.int32
+    ) & last, scaled - digits
 
 
 def _as_bits(x: Array) -> Array:

@@ -125,6 +125,11 @@ class Tiling:
         places = map(cell_of, self.meshes, t.T)
         return self.owners[tuple(places)]
 
+    def links(self, bits: Sequence[int]) -> Int[np.ndarray, "*grid"]:
+        """The cell at the lower corner of each cell of a uniform grid of these levels."""
+        lows = (cell_of(mesh, np.arange(2**n) / 2**n) for mesh, n in zip(self.meshes, bits))
+        return self.owners[np.ix_(*lows)]
+
     @cached_property
     def owners(self) -> Int[np.ndarray, "*intervals"]:
         """The cell that holds each cell of the tensor mesh."""

@@ -53,12 +53,19 @@ class Trapezoids(NamedTuple):
     def is_inside(self, t: Pair) -> Bool[Any, " m"]:
         """Whether points lie between the limits, up to the error of those."""
         assert self.limits
-        xp, (mesh, series) = module_of(t[0]), self.limits
-        at, eps = self.limits.locate(x := t[0].clip(0, 1)), float(np.finfo(t[0].dtype).eps)
-        slopes = abs(series[at, :, 1]) / xp.maximum(mesh[at + 1] - mesh[at], eps**2)[:, None]
-        slack = xp.minimum(ROUNDINGS * eps * (1 + 2 * slopes), 2 * eps**0.5)
-        ends = self.limits(x) + (slack + 4 * tail_of(series[at])) * np.array([[-1, 1]], x.dtype)
+        x = t[0].clip(0, 1)
+        ends = self.limits(x) + self.slacks(self.limits.locate(x)) * np.array([[-1, 1]], x.dtype)
         return (t[1] >= ends[:, 0]) & (t[1] <= ends[:, 1])
+
+    def slacks(self, at: Int[Any, " m"]) -> Float[Any, "m 2"]:
+        """How far a point may lie beyond each limit, on some of their panels."""
+        assert self.limits
+        xp, (mesh, series) = module_of(at), self.limits
+        eps = float(np.finfo(series.dtype).eps)
+        slopes = abs(series[at, :, 1]) / xp.maximum(mesh[at + 1] - mesh[at], eps**2)[:, None]
+        return xp.minimum(ROUNDINGS * eps * (1 + 2 * slopes), 2 * eps**0.5) + 4 * tail_of(
+            series[at]
+        )
 
     def nearest(self, t: Pair) -> Pair:
         """The point of the domain with the nearest x, and then the nearest y."""

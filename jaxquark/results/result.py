@@ -16,10 +16,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxquark._util.arrays import is_traced, lengths_over
-from jaxquark._util.host import on_host
+from jaxquark._util.host import eager_float64, on_host
 from jaxquark._util.options import real
 from jaxquark._util.placement import placed
 from jaxquark._util.precision import in_working_precision, working_dtype
+from jaxquark.c_code.syntax import check_name
+from jaxquark.c_code.translation import c_source
 from jaxquark.calculus import antiderivative, integrals, statistics
 from jaxquark.calculus.antiderivative import marginal
 from jaxquark.calculus.contours import contours
@@ -325,6 +327,24 @@ class Result(Stored, Operators):
         whole = self._plain("to_scipy")._as_terms("to_scipy")
         function, known = whole._operand("to_scipy").function, whole._in_norm(None, tol is not None)
         return to_scipy(function, self._format.outside, tol, *known)
+
+    def to_c(self, name: str = "f", tol: float | None = None) -> str:
+        """A table as the text of one C99 file, which needs only libm and also compiles as C++.
+
+        It defines `f(x, value)`, `f_gradient(x, value, gradient)` and `f_many(n, x, values)` for
+        arrays of double, with `name` in place of f. They allocate nothing and keep no state.
+
+        Args:
+            name: A C identifier that neither the language nor its library uses.
+            tol: The relative distance that it may keep from this result, as in `tabulate`. By
+                default a `Table` is written as it is.
+        """
+        check_name(name)
+        with on_host(), eager_float64():  # C's numbers are float64 in either mode
+            table = self if isinstance(self, Table) and tol is None else self.tabulate(tol)
+            return c_source(
+                name, table._format, host_forms.finite(table._data, "to_c"), table._known
+            )
 
     def project(self, g: Callable[..., Any]) -> "Approximant":
         """The fit of a traceable g on these terms: linear in g, and traceable.

@@ -9,10 +9,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from jaxquark._util.arrays import along, lengths
+from jaxquark._util.arrays import along, lengths, pad
 from jaxquark._util.precision import working_dtype
 from jaxquark.formats.synthesis import in_basis, split_boxes
 from jaxquark.formats.tables import MAX_INTERVALS
@@ -48,10 +48,6 @@ class LeafPowers(NamedTuple):
     cells: Tiling
     series: Float[np.ndarray, "cells *powers channels"]
 
-    @property
-    def size_on_mesh(self) -> int:
-        return self.cells.owners.size * self.series[0].size
-
     def on_mesh(self) -> Float[np.ndarray, "*cells_and_powers channels"]:
         """The same pieces on the tensor mesh, with a cell and a power for each axis."""
         owners, (low, width) = self.cells.owners, tensor_cells(self.cells.meshes)
@@ -66,33 +62,39 @@ class LeafPowers(NamedTuple):
 
 
 def of_low_degree(
-    f: CellSeries, powers: int, criterion: Criterion, most: float
+    f: CellSeries, kept: Bool[np.ndarray, "*powers"], criterion: Criterion, most: float
 ) -> LeafPowers | None:
-    """None if that takes more than `most` numbers."""
-    blocks = f.scaled(f.volume**-0.5).coefficients
+    """With only some products of powers. None if that takes more than `most` numbers.
+
+    A cell is halved along the axis that would lower its loss most.
+    """
+    blocks, powers = f.scaled(f.volume**-0.5).coefficients, len(kept)
     for axis, count in enumerate(blocks.shape[1:-1], 1):
         analysis = chebyshev_analysis(count) @ legendre((chebpts1(count) + 1) / 2, count - 1)
         blocks = along(
             np.pad(np.triu(analysis), [(0, max(powers - count, 0)), (0, 0)]), blocks, axis
         )
-    boxes, size = np.stack([f.low, f.high], axis=-1), powers**f.axes * blocks.shape[-1]
+    boxes, size = np.stack([f.low, f.high], axis=-1), kept.sum() * blocks.shape[-1]
     done: list[tuple[np.ndarray, np.ndarray]] = []
-    is_kept = (np.indices(blocks.shape[1:-1]) < powers).reshape(f.axes, -1)
+    is_lost = ~pad(kept, *blocks.shape[1:-1]).ravel()
+    gains = is_lost * (1 - 0.5 ** np.indices(blocks.shape[1:-1]).reshape(f.axes, -1))
     while len(boxes):
         if size * (len(boxes) + sum(len(own) for own, _ in done)) > most:
             return None
         moduli = criterion.moduli(blocks)
         totals, (low, high) = moduli.sum(axis=1), np.moveaxis(boxes, -1, 0)
         limits = criterion.allowed(low, high, np.maximum(2 * moduli[:, 0] - totals, 0))
-        lost = np.r_[~is_kept, [~is_kept.all(axis=0), np.ones(moduli.shape[1])]] @ moduli
+        lost = np.r_[gains, [is_lost, np.ones(moduli.shape[1])]] @ moduli
         lost = lost if limits.shape[1] > 1 else lengths(lost)[..., None]
         rounding = np.finfo(working_dtype()).eps * lost[:, -1]
         limits = np.maximum(limits - rounding, ROUNDINGS * rounding) + np.finfo(float).tiny
         shares = (lost[:, :-1] / limits[:, None]).max(axis=2)
-        cuts = shares[:, :-1] >= np.minimum(shares[:, :-1].max(axis=1, keepdims=True), 1)
-        cuts &= (shares[:, -1:] > 1) & (high - low > 2 * SMALLEST_RADIUS * (high > NEAR_ZERO))
+        is_wide = high - low > 2 * SMALLEST_RADIUS * (high > NEAR_ZERO)
+        cuts = np.eye(f.axes, dtype=bool)[(shares[:, :-1] * is_wide).argmax(axis=1)]
+        # What an axis that cannot be halved loses stays, and must not drive the other.
+        cuts &= (shares[:, -1:] > 1) & is_wide & (shares[:, :-1] > 1 / (2 * f.axes))
         stays = ~cuts.any(axis=1)
-        done.append((boxes[stays], blocks[stays][:, *[slice(powers)] * f.axes]))
+        done.append((boxes[stays], blocks[stays][:, *[slice(powers)] * f.axes] * kept[..., None]))
         parent, halves = split_boxes(boxes, cuts, low + half_of(low, high - low))
         boxes, blocks = halves, _on_parts(blocks[parent], boxes[parent], halves)
     boxes, blocks = map(np.concatenate, zip(*done))

@@ -53,7 +53,7 @@ def _in_pointwise_norm(
     distance = term_tables.Distance.of(function, tol, outcome, norm)
     channels = distance.form.channels
     if is_polynomial:
-        found = distance.table(lambda own: own.size_on_mesh)
+        found = distance.table(on_mesh=True)
         blocks = found.on_mesh()
         blocks = channels.restore(blocks.reshape(-1, blocks.shape[-1])).reshape(
             *blocks.shape[:-1], -1

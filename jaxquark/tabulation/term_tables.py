@@ -5,7 +5,6 @@ the mean-square norms, and in the pointwise ones from halving a result's own cel
 """
 
 import math
-from collections.abc import Callable
 from numbers import Real
 from typing import NamedTuple
 
@@ -18,7 +17,7 @@ from jaxquark.domain.axes import Domain
 from jaxquark.domain.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.format import Format
-from jaxquark.formats.horner import MAX_FLOATS
+from jaxquark.formats.horner import MAX_FLOATS, staircase
 from jaxquark.formats.host_forms import HostCells, HostExpansion, host_terms
 from jaxquark.formats.host_function import HostFunction
 from jaxquark.formats.spaces import Space
@@ -31,9 +30,9 @@ from jaxquark.tabulation.mesh_tables import TableProjection
 
 POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
 CACHED_FLOATS = 2**19  # 4 MB; beyond it, cache misses cost more than another degree
-# 128 KB. Beyond it a pointwise table skips the lowest degree: the next takes half the memory or
-# less, and under a tenth more time.
-SMALL_FLOATS = 2**14
+# Of a table in a pointwise norm. Lower degrees are little faster, and worse in their slopes.
+CELL_POWERS = (6, 8, 12, 16)
+WORTH = 3  # a higher degree is slower, so it must shrink such a table by this factor
 MAX_CELLS = 2**13  # along one axis; it bounds the memory of the search
 ERROR_SHARE = 0.1  # this raises the approximant's error by a tenth, or in quadrature by 0.5 %
 LEFT_SHARE = 0.9  # of what a fit left of its tolerance; its search may have missed a little
@@ -51,8 +50,10 @@ def table_of_terms(
     """The entries and the format of a table within `tol`, in the norm that `outcome` holds in."""
     if norm.is_pointwise:
         distance = Distance.of(HostFunction(terms.space, coefficients), tol, outcome, norm)
-        cells, series = distance.table(lambda own: own.series.size)
-        entries = distance.form.channels.restore(series.reshape(-1, series.shape[-1]))
+        cells, series = distance.table(on_mesh=False)
+        places = staircase(cells.axes, series.shape[1])
+        rows = series[:, places >= 0][:, np.argsort(places[places >= 0])]
+        entries = distance.form.channels.restore(rows.reshape(-1, series.shape[-1]))
         layout = cells.low, cells.width, series.shape[1], terms.link
         return entries, CellTable(terms.domain, terms.outside, *layout)
     expansion = HostExpansion.of(terms.space, coefficients)
@@ -107,24 +108,35 @@ class Distance(NamedTuple):
 
         return cls(form, on_cells)
 
-    def table(self, floats: Callable[[LeafPowers], int]) -> LeafPowers:
+    def table(self, on_mesh: bool) -> LeafPowers:
         parts = 1 + self.form.channels.is_complex
-        return choose_cells(self.form.as_cells(), Criterion(self.on_cells, parts), floats)
+        return choose_cells(self.form.as_cells(), Criterion(self.on_cells, parts), on_mesh)
 
 
-def choose_cells(
-    f: CellSeries, criterion: Criterion, floats: Callable[[LeafPowers], int]
-) -> LeafPowers:
-    """The lowest degree whose table fits the cache, or else the function's own."""
-    own = max(f.coefficients.shape[1:-1])
-    for powers in [*(n for n in POWERS if n < own), own]:
-        most = (
-            MAX_FLOATS if powers == own else SMALL_FLOATS if powers == POWERS[0] else CACHED_FLOATS
-        )
-        found = of_low_degree(f, powers, criterion, most)
-        if found and floats(found) <= most:
-            return found
-    raise ValueError(TOO_LARGE)
+def choose_cells(f: CellSeries, criterion: Criterion, on_mesh: bool = False) -> LeafPowers:
+    """The lowest degree whose table fits the cache, unless the next is worth its time.
+
+    The last resort is the function's own. A table that is to lie `on_mesh` has all products.
+    """
+    own, best, least = max(f.coefficients.shape[1:-1]), None, math.inf
+    exact = own if on_mesh or f.axes == 1 else 4 * ((own - 1) // 2) + 2
+    for powers in [*(n for n in CELL_POWERS if n < exact), exact]:
+        kept = (staircase(f.axes, powers) >= 0) | on_mesh
+        size = int(kept.sum()) * f.coefficients.shape[-1]
+        most = MAX_FLOATS if powers == exact else max(CACHED_FLOATS, 2 * len(f) * size)
+        most = min(most, MAX_FLOATS, least / WORTH)
+        found = of_low_degree(f, kept, criterion, most)
+        if (
+            found
+            and (floats := size * (found.cells.owners.size if on_mesh else len(found.cells)))
+            <= most
+        ):
+            best, least = found, floats
+        elif best:
+            break
+    if best is None:
+        raise ValueError(TOO_LARGE)
+    return best
 
 
 def allowed_error(

@@ -151,7 +151,7 @@ def _by_halving(fit: HostTrain, goal: TableGoal, units: np.ndarray) -> list[Axis
 
 def _halved(functions: CellSeries, mixing: np.ndarray, allowed: float) -> AxisTable:
     criterion = Criterion(lambda low, *_: np.full((len(low), 1), allowed), mixing=mixing)
-    cells, series = term_tables.choose_cells(functions, criterion, lambda own: own.series.size)
+    cells, series = term_tables.choose_cells(functions, criterion)
     return AxisTable(Mesh(cells.meshes[0], series.shape[1]), series[np.argsort(cells.low[:, 0])])
 
 

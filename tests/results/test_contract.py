@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxquark as jq
 from jaxquark.results import Result
+from tests.support.compiled import Compiled
 
 SIDES = [(0, 2), (0, 1), (1, 2)]
 close = partial(assert_allclose, rtol=2e-4)
@@ -225,6 +226,13 @@ def test_smaller_and_faster_forms(a):
             a.to_scipy()
     else:
         close(a.to_scipy()(np.transpose(x).squeeze()), f(*x))
+
+
+def test_the_c_file(a):
+    x = points(a)
+    value, _, gradient = Compiled(a.to_c(tol=1e-6), options="-O0").one_by_one(*x)
+    close(value, f(*x))
+    close(gradient[:, 0], slope(*x), rtol=5e-3)
 
 
 def test_fits_on_the_same_terms(a):
