@@ -145,7 +145,7 @@ def rates(runs: list[tuple[str, Callable]]) -> dict[str, float]:
 
 def bessel() -> None:
     """K_ν(x) over forty decades, to a relative 1e-8, beside SciPy's own function."""
-    a = jq.approximate(scipy.special.kv, [(0, 10), jq.LogAxis(1e-3, 50)], tol=1e-8)
+    a = jq.approximate(scipy.special.kv, [(0, 10), jq.LogAxis(1e-3, 50)], tol=1e-8, norm="relative")
     t, source = np.random.default_rng(0).random((2, POINTS)), a.to_c()
     rows = np.stack([side.point(own) for side, own in zip(a.domain, t)], axis=1)
     error = abs(Compiled(source)(*rows.T) / scipy.special.kv(*rows.T) - 1).max()

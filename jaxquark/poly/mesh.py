@@ -20,6 +20,9 @@ from jaxquark.frame.parameters import on_grid_of_breaks
 
 MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
 MOST_DIGITS = 5 * MAX_BITS  # that the integers of a search tree can hold
+ENTRIES = (
+    32  # for each break, in the nodes along one path; beyond that a deep tree takes more steps
+)
 MAX_COMPARED = 8  # so many comparisons cost less than one more step in the tree
 
 SMALLEST_RADIUS = 2.0**-53  # the centre of a smaller cell near 1 is no float
@@ -52,6 +55,12 @@ class RadixSearch:
     def of(cls, breaks: np.ndarray) -> "RadixSearch":
         level = max(int(levels_of(breaks).max()), 1)
         depth = -(-level // MAX_BITS)
+        while (
+            depth > 1
+            and depth * 2 ** -(-level // depth) > ENTRIES * len(breaks)
+            and level + depth < MOST_DIGITS
+        ):
+            depth += 1
         bits = -(-level // depth)
         # In units of the last digit, since a float cannot hold the digits beyond the 53rd.
         breaks = (breaks * 2.0 ** (bits * depth)).astype(np.int64)

@@ -1,18 +1,20 @@
 """Tables in the pointwise norms: halve the cells of a result until a low degree is enough on each.
 
 A cell keeps the low degrees of its Chebyshev series. The moduli of the others bound what it loses.
+Two halves that one such polynomial can serve are merged again.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from jaxquark._util.arrays import along, lengths, pad
+from jaxquark._util.arrays import along, cell_of, lengths, pad
 from jaxquark._util.precision import working_dtype
 from jaxquark.formats.synthesis import in_basis, split_boxes
 from jaxquark.formats.tables import MAX_INTERVALS
@@ -23,6 +25,7 @@ from jaxquark.poly.pieces import chebyshev_analysis, from_chebyshev
 from jaxquark.poly.quadrature import legendre
 from jaxquark.poly.series import CellSeries, Tiling, tensor_cells
 
+EQUAL = 1e-13  # halves beside a break differ by rounding, which moves their points so far at most
 ROUNDINGS = 4  # of a cell's coefficients: a table that drops less is no better
 
 # From the ends of cells and a lower bound of each output's modulus to the distance that they allow,
@@ -34,12 +37,22 @@ class Criterion(NamedTuple):
     """What is judged of a table's channels, and the distance that this may keep."""
 
     allowed: Allowed
+    edges: Sequence[np.ndarray]  # of the segments between any breaks, along each axis
     parts: int = 1  # channels of each output
     mixing: Float[np.ndarray, "channels outputs"] | None = None  # if those are not the outputs
 
     def moduli(self, blocks: np.ndarray) -> Float[np.ndarray, "cells coefficients outputs"]:
         outputs = blocks if self.mixing is None else blocks @ self.mixing
         return lengths(outputs.reshape(len(blocks), math.prod(blocks.shape[1:-1]), -1, self.parts))
+
+
+class _Cells(NamedTuple):
+    """With a column of distances for each output, or one for their length."""
+
+    boxes: Float[np.ndarray, "cells axes 2"]
+    blocks: Float[np.ndarray, "cells *degrees channels"]
+    lost: Float[np.ndarray, "cells columns"]
+    limits: Float[np.ndarray, "cells columns"]
 
 
 class LeafPowers(NamedTuple):
@@ -75,11 +88,11 @@ def of_low_degree(
             np.pad(np.triu(analysis), [(0, max(powers - count, 0)), (0, 0)]), blocks, axis
         )
     boxes, size = np.stack([f.low, f.high], axis=-1), kept.sum() * blocks.shape[-1]
-    done: list[tuple[np.ndarray, np.ndarray]] = []
+    done: list[_Cells] = []
     is_lost = ~pad(kept, *blocks.shape[1:-1]).ravel()
     gains = is_lost * (1 - 0.5 ** np.indices(blocks.shape[1:-1]).reshape(f.axes, -1))
     while len(boxes):
-        if size * (len(boxes) + sum(len(own) for own, _ in done)) > most:
+        if len(boxes) + sum(len(own.boxes) for own in done) > max(most / size, len(f)):
             return None
         moduli = criterion.moduli(blocks)
         totals, (low, high) = moduli.sum(axis=1), np.moveaxis(boxes, -1, 0)
@@ -94,14 +107,60 @@ def of_low_degree(
         # What an axis that cannot be halved loses stays, and must not drive the other.
         cuts &= (shares[:, -1:] > 1) & is_wide & (shares[:, :-1] > 1 / (2 * f.axes))
         stays = ~cuts.any(axis=1)
-        done.append((boxes[stays], blocks[stays][:, *[slice(powers)] * f.axes] * kept[..., None]))
+        low_degrees = blocks[stays][:, *[slice(powers)] * f.axes] * kept[..., None]
+        done.append(_Cells(boxes[stays], low_degrees, lost[stays, -2], limits[stays]))
         parent, halves = split_boxes(boxes, cuts, low + half_of(low, high - low))
         boxes, blocks = halves, _on_parts(blocks[parent], boxes[parent], halves)
-    boxes, blocks = map(np.concatenate, zip(*done))
+    boxes, blocks, *_ = _merged(_Cells(*map(np.concatenate, zip(*done))), kept, criterion)
     cells = Tiling(boxes[..., 0], np.diff(boxes)[..., 0])
     if math.prod(map(len, cells.meshes)) > MAX_INTERVALS:
         return None
     return LeafPowers(cells, in_basis(from_chebyshev(powers), blocks))
+
+
+def _merged(cells: _Cells, kept: np.ndarray, criterion: Criterion) -> _Cells:
+    """Merge halves along each axis in turn, while all that they have lost stays in the limits."""
+    axes, count = kept.ndim, len(kept)
+    on_halves = chebvander(2 * chebpts1(2 * count).reshape(2, -1) + [[1], [-1]], count - 1)
+    to_whole = (
+        chebyshev_analysis(2 * count)[:count].reshape(count, 2, -1).swapaxes(0, 1) @ on_halves
+    )
+    to_halves = _restriction(0, 0.5, count), _restriction(0.5, 1, count)
+    is_new = np.ones((len(cells.boxes), axes), bool)
+    for axis in itertools.cycle(range(axes)):
+        if not is_new.any():
+            break
+        pairs = _siblings(cells.boxes, axis, criterion.edges[axis])
+        pairs = pairs[:, is_new[pairs, axis].any(axis=0)]
+        is_new[:, axis] = False
+        if not pairs.size:
+            continue
+        boxes, blocks, lost, limits = (array[pairs] for array in cells)
+        whole = sum(map(along, to_whole, blocks, [axis + 1] * 2)) * kept[..., None]
+        changes = (along(matrix, whole, axis + 1) - own for matrix, own in zip(to_halves, blocks))
+        added = np.stack([criterion.moduli(change).sum(axis=1) for change in changes])
+        lost = (lost + (added if limits.shape[2] > 1 else lengths(added)[..., None])).max(axis=0)
+        fits, stays = (lost <= limits.min(axis=0)).all(axis=1), np.ones(len(is_new), bool)
+        stays[pairs[:, fits]] = False
+        new = _Cells(
+            np.dstack([boxes[0, ..., 0], boxes[1, ..., 1]]), whole, lost, limits.min(axis=0)
+        )
+        cells = _Cells(*(np.concatenate([old[stays], own[fits]]) for old, own in zip(cells, new)))
+        is_new = np.r_[is_new[stays], np.ones((fits.sum(), axes), bool)]
+    return cells
+
+
+def _siblings(boxes: np.ndarray, axis: int, edges: np.ndarray) -> Int[np.ndarray, "2 pairs"]:
+    """The lower and the upper cells that exactly halve a dyadic part of a segment along an axis."""
+    others, (low, high) = np.delete(boxes, axis, 1).reshape(len(boxes), -1), boxes[:, axis].T
+    order = np.lexsort([low, *others.T])
+    first, second, width, at = order[:-1], order[1:], high - low, cell_of(edges, low)
+    parts = np.diff(edges)[at] / width
+    is_lower = np.round((low - edges[at]) / width) % 2 == 0
+    is_lower &= (abs(np.log2(parts) - np.log2(parts).round()) < 1e-6) & (parts > 1.5)
+    touch = (high[first] == low[second]) & (others[first] == others[second]).all(axis=1)
+    are_equal = abs(width[first] - width[second]) <= EQUAL * width[first]
+    return np.stack([first, second])[:, is_lower[first] & touch & are_equal]
 
 
 def _on_parts(blocks: np.ndarray, whole: np.ndarray, parts: np.ndarray) -> np.ndarray:

@@ -32,7 +32,8 @@ POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table sta
 CACHED_FLOATS = 2**19  # 4 MB; beyond it, cache misses cost more than another degree
 # Of a table in a pointwise norm. Lower degrees are little faster, and worse in their slopes.
 CELL_POWERS = (6, 8, 12, 16)
-WORTH = 3  # a higher degree is slower, so it must shrink such a table by this factor
+# A higher degree is slower, so it must shrink such a table by this factor, from over 128 KB.
+WORTH, SMALL_FLOATS = 3, 2**14
 MAX_CELLS = 2**13  # along one axis; it bounds the memory of the search
 ERROR_SHARE = 0.1  # this raises the approximant's error by a tenth, or in quadrature by 0.5 %
 LEFT_SHARE = 0.9  # of what a fit left of its tolerance; its search may have missed a little
@@ -86,6 +87,7 @@ class Distance(NamedTuple):
 
     form: HostCells | HostExpansion
     on_cells: Allowed
+    domain: Domain
 
     @classmethod
     def of(
@@ -106,11 +108,12 @@ class Distance(NamedTuple):
                 return distance * np.maximum(moduli * form.scale / norm.unit, 1)
             return np.full((len(low), 1), distance)
 
-        return cls(form, on_cells)
+        return cls(form, on_cells, function.space.domain)
 
     def table(self, on_mesh: bool) -> LeafPowers:
         parts = 1 + self.form.channels.is_complex
-        return choose_cells(self.form.as_cells(), Criterion(self.on_cells, parts), on_mesh)
+        criterion = Criterion(self.on_cells, [side.edges for side in self.domain], parts)
+        return choose_cells(self.form.as_cells(), criterion, on_mesh)
 
 
 def choose_cells(f: CellSeries, criterion: Criterion, on_mesh: bool = False) -> LeafPowers:
@@ -132,7 +135,7 @@ def choose_cells(f: CellSeries, criterion: Criterion, on_mesh: bool = False) -> 
             <= most
         ):
             best, least = found, floats
-        elif best:
+        if best and (best is not found or least <= SMALL_FLOATS):
             break
     if best is None:
         raise ValueError(TOO_LARGE)

@@ -15,7 +15,7 @@ from numpy.polynomial.polynomial import polyvander
 
 from jaxquark._util.arrays import Channels, along, cell_of, unfold
 from jaxquark._util.precision import working_dtype
-from jaxquark.domain.axes import Domain
+from jaxquark.domain.axes import AxisMap, Domain
 from jaxquark.domain.norm import Norm
 from jaxquark.fitting.outcome import Outcome
 from jaxquark.formats.format import Format
@@ -82,7 +82,7 @@ def table_of_train(
         fit, share = HostTrain.of(space, own), norm.share(len(parts) - 1 if tables else 1)
         goal = TableGoal(tol, outcome, norm, size, share * norm.share(min(len(parts), 2)))
         if norm.is_pointwise:
-            axes = _by_halving(fit, goal, units)
+            axes = _by_halving(fit, space.domain, goal, units)
         else:
             axes = _by_projection(fit, space.blocks(own)[0], space.domain, goal)
         tables.append(_entries(TrainFormat(space, plan.outside), own, axes))
@@ -129,7 +129,9 @@ def _by_projection(
     return tables
 
 
-def _by_halving(fit: HostTrain, goal: TableGoal, units: np.ndarray) -> list[AxisTable]:
+def _by_halving(
+    fit: HostTrain, domain: Domain, goal: TableGoal, units: np.ndarray
+) -> list[AxisTable]:
     """On some slices along each axis. A search then checks the whole table.
 
     The distance of each channel is that many `units` times the one that the size allows.
@@ -142,15 +144,17 @@ def _by_halving(fit: HostTrain, goal: TableGoal, units: np.ndarray) -> list[Axis
     accepted, share = max(SEEN * allowed, noise), allowed * norm.share(axes)
     mixings = _sampled_slices(fit)
     for _ in range(ROUNDS):
-        tables = [_halved(u, mixing, share) for u, mixing in zip(fit.train.factors, mixings)]
+        tables = [_halved(*own, share) for own in zip(fit.train.factors, mixings, domain)]
         if (distance := _distance(fit, tables)) <= accepted:
             return tables
         share *= accepted / distance / 2
     raise ValueError("No table within tol was found. Pass a larger tol, or call the train itself.")
 
 
-def _halved(functions: CellSeries, mixing: np.ndarray, allowed: float) -> AxisTable:
-    criterion = Criterion(lambda low, *_: np.full((len(low), 1), allowed), mixing=mixing)
+def _halved(functions: CellSeries, mixing: np.ndarray, side: AxisMap, allowed: float) -> AxisTable:
+    criterion = Criterion(
+        lambda low, *_: np.full((len(low), 1), allowed), [side.edges], mixing=mixing
+    )
     cells, series = term_tables.choose_cells(functions, criterion)
     return AxisTable(Mesh(cells.meshes[0], series.shape[1]), series[np.argsort(cells.low[:, 0])])
 

@@ -41,7 +41,7 @@ def circle(x, y):
 LENS = [(0, 2), (lambda x: x * x / 8 - 0.2, lambda x: 1 + np.sin(2 * x) / 3)]
 # A function, its domain, and the options of its fit.
 CASES = {
-    "a root at the upper end": (lambda x: np.sqrt(49 - x), (-7, 49), {}),
+    "a root at the upper end": (lambda x: np.sqrt(57 - x), (-7, 57), {}),
     "a jump": (stepped, (0, 1), {}),
     "a constant": (lambda x, y: 0 * x + 0 * y + 3, SQUARE, {}),
     "a cone": (lambda x, y: np.hypot(x - 0.4, y + 0.55), [(0, 1), (-3, 0)], {}),
@@ -92,6 +92,9 @@ def anywhere(table):
     for side, x in zip(table.domain, inside(table, 1500)):
         places = np.r_[side, side.breaks]
         near = np.r_[places, np.nextafter(places, np.inf), np.nextafter(places, -np.inf)]
+        near = np.where(
+            abs(near) < 1e-300, np.sign(near) * 1e-30, near
+        )  # XLA takes subnormals for 0
         beyond = x[:20] + np.ptp(x) * random.uniform(-0.6, 0.6, 20)
         graded = side.point(np.r_[2.0 ** -np.arange(1, 50, 4), 1 - 2.0 ** -np.arange(1, 50, 4)])
         special = random.choice(np.r_[near, beyond, graded, ODD[:3]], len(x))

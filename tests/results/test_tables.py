@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxquark.formats.horner import MIN_POINTS, table_pays
+from jaxquark.formats.horner import MIN_POINTS, HornerKernel
 from jaxquark.frame.indices import Kind, as_rows
 from jaxquark.frame.parameters import BREAK_BITS
 from jaxquark.poly.dictionary import Dictionary
@@ -85,11 +85,16 @@ def test_pieces_are_the_elements_of_every_kind(kind):
     assert_allclose(found / scale, truth / scale, atol=1e-12)
 
 
+def takes_a_table(a, count, outputs):
+    kernel = a._format.kernel(np.zeros((a.size, outputs)), count, ((0,) * len(a.domain),))
+    return isinstance(kernel, HornerKernel)
+
+
 @pytest.mark.parametrize("domain", [(0, 2), [(0, 2), (0, 1)]])
 def test_the_call_on_many_points_is_exact_with_its_derivatives(domain):
     a = rough(domain, depth=20)
     points, axes = scattered(a, MANY), len(a.domain)
-    assert table_pays(a._format.space, MANY, outputs=1)
+    assert takes_a_table(a, MANY, outputs=1)
     each_term = build(np.diag(a.coefficients), a.indices, domain)
     for orders in (0, 0), (2, 1):
         terms = term_by_term(each_term, *(x[:2000] for x in points), orders=orders)
@@ -101,7 +106,7 @@ def test_the_call_on_many_points_is_exact_with_its_derivatives(domain):
 def test_value_and_gradient_on_many_points():
     a = legendre(lambda x, y: np.sin(3 * x - 2 * y), [(0, 1), (0, 2)], degree=20)
     x, y = scattered(a, MANY)
-    assert table_pays(a._format.space, MANY, outputs=1)
+    assert takes_a_table(a, MANY, outputs=1)
     value, slopes = jax.jit(jax.vmap(jax.value_and_grad(a, (0, 1))))(x, y)
     assert_allclose(value, np.sin(3 * x - 2 * y), atol=1e-12)
     assert_allclose(slopes, np.outer([3, -2], np.cos(3 * x - 2 * y)), atol=1e-10)
@@ -110,14 +115,14 @@ def test_value_and_gradient_on_many_points():
 def test_slopes_stay_accurate_on_tiny_cells():
     a = legendre(np.sin, degree=15) + build([0.0], [[(0, 50, -2, 1)]], (0, 1))
     x = np.resize(2.0 ** -np.arange(60), MANY)
-    assert table_pays(a._format.space, MANY, outputs=1)
+    assert takes_a_table(a, MANY, outputs=1)
     assert_allclose(jax.vmap(jax.grad(a))(x), np.cos(x), rtol=1e-11)
 
 
 def test_many_points_with_high_degrees_complex_outputs_and_traced_coefficients():
     a = legendre(lambda x: np.exp(150j * x), degree=130, outside="clamp")
     x = np.linspace(-0.1, 1.1, 4 * MIN_POINTS)
-    assert table_pays(a._format.space, len(x), outputs=2)
+    assert takes_a_table(a, len(x), outputs=2)
     assert_allclose(a(x), np.exp(150j * x.clip(0, 1)), atol=1e-10)
     slope = jax.jit(jax.grad(lambda s: (s * a)(x).real.sum()))(1.0)
     assert slope == pytest.approx(np.cos(150 * x.clip(0, 1)).sum())
