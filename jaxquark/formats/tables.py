@@ -66,7 +66,7 @@ class CellTable(ByValue, Format):
         return len(self.low) * self._terms
 
     def describe(self) -> str:
-        return f"{len(self.low)} cells of degree {self.powers - 1}"
+        return f"{len(self.low)} cell{'s' * (len(self.low) > 1)} of degree {self.powers - 1}"
 
     def series(self, data: Any) -> tuple[Tiling, Any]:
         """The cells, and their coefficients with a dimension for the powers of each axis."""

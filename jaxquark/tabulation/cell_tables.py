@@ -1,28 +1,29 @@
-"""Tables in the pointwise norms: halve the cells of a result until a low degree is enough on each.
+"""Tables on a tree: halve the cells of a result until a low degree is enough on each.
 
-A cell keeps the low degrees of its Chebyshev series. The moduli of the others bound what it loses.
-Two halves that one such polynomial can serve are merged again.
+A cell keeps the low degrees of its Chebyshev series. In a pointwise norm the moduli of the others
+bound what it loses. Two halves that one such polynomial can serve are merged again.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from jaxquark._util.arrays import along, cell_of, lengths, pad
+from jaxquark._util.arrays import along, cell_of, lengths, norms_sq, pad
 from jaxquark._util.precision import working_dtype
+from jaxquark.domain.norm import MAX, Norm
 from jaxquark.formats.synthesis import in_basis, split_boxes
 from jaxquark.formats.tables import MAX_INTERVALS
 from jaxquark.frame.hats import shifted_powers
 from jaxquark.frame.parameters import NEAR_ZERO, half_of
 from jaxquark.poly.mesh import SMALLEST_RADIUS
 from jaxquark.poly.pieces import chebyshev_analysis, from_chebyshev
-from jaxquark.poly.quadrature import legendre
+from jaxquark.poly.quadrature import legendre, legendre_slopes
 from jaxquark.poly.series import CellSeries, Tiling, tensor_cells
 
 EQUAL = 1e-13  # halves beside a break differ by rounding, which moves their points so far at most
@@ -34,16 +35,42 @@ Allowed = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Criterion(NamedTuple):
-    """What is judged of a table's channels, and the distance that this may keep."""
+    """What is judged of a table's channels, and the distance that this may keep.
+
+    In a mean-square norm the squares of the distances add up over the cells.
+    """
 
     allowed: Allowed
     edges: Sequence[np.ndarray]  # of the segments between any breaks, along each axis
+    norm: Norm = MAX
     parts: int = 1  # channels of each output
     mixing: Float[np.ndarray, "channels outputs"] | None = None  # if those are not the outputs
 
     def moduli(self, blocks: np.ndarray) -> Float[np.ndarray, "cells coefficients outputs"]:
         outputs = blocks if self.mixing is None else blocks @ self.mixing
         return lengths(outputs.reshape(len(blocks), math.prod(blocks.shape[1:-1]), -1, self.parts))
+
+    def sizes(
+        self, blocks: np.ndarray, boxes: np.ndarray, shares: np.ndarray, columns: int
+    ) -> Float[np.ndarray, "cells shares columns"]:
+        """Those of the series whose coefficients are multiplied by each row of `shares`."""
+        if self.norm.is_pointwise:
+            bounds = shares @ self.moduli(blocks)
+            return bounds if columns > 1 else lengths(bounds)[..., None]
+        width, total = np.diff(boxes)[..., 0], np.zeros((len(blocks), len(shares)))
+        for (weight, measures), n in itertools.product(
+            self.norm.parts(width.shape[1]), range(len(shares))
+        ):
+            own, orders = (
+                blocks * shares[n].reshape(*blocks.shape[1:-1], 1),
+                [m.derivative for m in measures],
+            )
+            for axis, order in enumerate(orders, 1):
+                own = along(_to_legendre(own.shape[axis], order), own, axis)
+            total[:, n] += (
+                weight * norms_sq(own) * (width ** (1 - 2 * np.array(orders))).prod(axis=1)
+            )
+        return np.sqrt(total)[..., None]
 
 
 class _Cells(NamedTuple):
@@ -83,22 +110,18 @@ def of_low_degree(
     """
     blocks, powers = f.scaled(f.volume**-0.5).coefficients, len(kept)
     for axis, count in enumerate(blocks.shape[1:-1], 1):
-        analysis = chebyshev_analysis(count) @ legendre((chebpts1(count) + 1) / 2, count - 1)
-        blocks = along(
-            np.pad(np.triu(analysis), [(0, max(powers - count, 0)), (0, 0)]), blocks, axis
-        )
+        blocks = along(pad(_from_legendre(count), max(powers, count)), blocks, axis)
     boxes, size = np.stack([f.low, f.high], axis=-1), kept.sum() * blocks.shape[-1]
     done: list[_Cells] = []
     is_lost = ~pad(kept, *blocks.shape[1:-1]).ravel()
     gains = is_lost * (1 - 0.5 ** np.indices(blocks.shape[1:-1]).reshape(f.axes, -1))
+    judged = np.r_[gains, [is_lost, np.ones(len(is_lost))]]
     while len(boxes):
         if len(boxes) + sum(len(own.boxes) for own in done) > max(most / size, len(f)):
             return None
-        moduli = criterion.moduli(blocks)
-        totals, (low, high) = moduli.sum(axis=1), np.moveaxis(boxes, -1, 0)
-        limits = criterion.allowed(low, high, np.maximum(2 * moduli[:, 0] - totals, 0))
-        lost = np.r_[gains, [is_lost, np.ones(moduli.shape[1])]] @ moduli
-        lost = lost if limits.shape[1] > 1 else lengths(lost)[..., None]
+        moduli, (low, high) = criterion.moduli(blocks), np.moveaxis(boxes, -1, 0)
+        limits = criterion.allowed(low, high, np.maximum(2 * moduli[:, 0] - moduli.sum(axis=1), 0))
+        lost = criterion.sizes(blocks, boxes, judged, limits.shape[1])
         rounding = np.finfo(working_dtype()).eps * lost[:, -1]
         limits = np.maximum(limits - rounding, ROUNDINGS * rounding) + np.finfo(float).tiny
         shares = (lost[:, :-1] / limits[:, None]).max(axis=2)
@@ -138,13 +161,15 @@ def _merged(cells: _Cells, kept: np.ndarray, criterion: Criterion) -> _Cells:
         boxes, blocks, lost, limits = (array[pairs] for array in cells)
         whole = sum(map(along, to_whole, blocks, [axis + 1] * 2)) * kept[..., None]
         changes = (along(matrix, whole, axis + 1) - own for matrix, own in zip(to_halves, blocks))
-        added = np.stack([criterion.moduli(change).sum(axis=1) for change in changes])
-        lost = (lost + (added if limits.shape[2] > 1 else lengths(added)[..., None])).max(axis=0)
-        fits, stays = (lost <= limits.min(axis=0)).all(axis=1), np.ones(len(is_new), bool)
+        judge = partial(criterion.sizes, shares=np.ones((1, kept.size)), columns=limits.shape[2])
+        lost = lost + np.stack(list(map(judge, changes, boxes)))[:, :, 0]
+        if criterion.norm.is_pointwise:
+            lost, limits = lost.max(axis=0), limits.min(axis=0)
+        else:
+            lost, limits = np.hypot(*lost), np.hypot(*limits)
+        fits, stays = (lost <= limits).all(axis=1), np.ones(len(is_new), bool)
         stays[pairs[:, fits]] = False
-        new = _Cells(
-            np.dstack([boxes[0, ..., 0], boxes[1, ..., 1]]), whole, lost, limits.min(axis=0)
-        )
+        new = _Cells(np.dstack([boxes[0, ..., 0], boxes[1, ..., 1]]), whole, lost, limits)
         cells = _Cells(*(np.concatenate([old[stays], own[fits]]) for old, own in zip(cells, new)))
         is_new = np.r_[is_new[stays], np.ones((fits.sum(), axes), bool)]
     return cells
@@ -178,3 +203,15 @@ def _on_parts(blocks: np.ndarray, whole: np.ndarray, parts: np.ndarray) -> np.nd
 def _restriction(start: float, end: float, count: int) -> np.ndarray:
     u = start + end - 1 + (end - start) * chebpts1(count)
     return np.triu(chebyshev_analysis(count) @ chebvander(u, count - 1))
+
+
+@cache
+def _from_legendre(count: int) -> np.ndarray:
+    return np.triu(chebyshev_analysis(count) @ legendre((chebpts1(count) + 1) / 2, count - 1))
+
+
+@cache
+def _to_legendre(count: int, order: int) -> np.ndarray:
+    """From a Chebyshev series to the orthonormal one of its values or of its slopes on (0, 1)."""
+    values = np.triu(np.linalg.inv(_from_legendre(count)))
+    return legendre_slopes(count - 1) @ values if order else values

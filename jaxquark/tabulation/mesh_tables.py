@@ -1,4 +1,4 @@
-"""Tables on a tensor mesh, by projection in a mean square.
+"""Tables on a tensor mesh, by projection in a mean square: for grids of data, trains and SciPy.
 
 The squared error is at most ‖a - Px a‖² + ‖a - Py a‖², so each axis finds its mesh alone, within
 its share of the tolerance. The same holds for slopes, which are taken within the cells.
@@ -37,7 +37,8 @@ class TableProjection:
         self.elements = list(map(as_piecewise, expansion.axes))
         self.profiles = [_profile(expansion, n, e, norm) for n, e in enumerate(self.elements)]
         self.size, l2_size = norm.of(expansion), expansion.norm()
-        least = max(NOISE * expansion.magnitude(), float(np.finfo(working_dtype()).eps) * l2_size)
+        terms = max(expansion.magnitude(), 2 * l2_size)  # terms that overlap may add up to more
+        least = max(NOISE * terms, float(np.finfo(working_dtype()).eps) * l2_size)
         self.floor = least * np.sqrt(norm.values)  # slopes have theirs on each cell
         self.tightest = least / (l2_size or 1)
 

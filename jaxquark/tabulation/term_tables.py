@@ -1,7 +1,7 @@
 """The choice of a cheap piecewise polynomial that is close to an expansion.
 
-This module sets the distance and the degree. The meshes and the entries come from projection in
-the mean-square norms, and in the pointwise ones from halving a result's own cells.
+This module sets the distance and the degree. The cells and their entries come from halving and
+merging a result's own cells. Meshes come from projection, one axis at a time.
 """
 
 import math
@@ -24,6 +24,7 @@ from jaxquark.formats.spaces import Space
 from jaxquark.formats.tables import CellTable, MeshTable
 from jaxquark.formats.terms import TermsFormat
 from jaxquark.poly.mesh import Mesh, Meshes
+from jaxquark.poly.pieces import exact_mesh
 from jaxquark.poly.series import CellSeries
 from jaxquark.tabulation.cell_tables import Allowed, Criterion, LeafPowers, of_low_degree
 from jaxquark.tabulation.mesh_tables import TableProjection
@@ -34,6 +35,8 @@ CACHED_FLOATS = 2**19  # 4 MB; beyond it, cache misses cost more than another de
 CELL_POWERS = (6, 8, 12, 16)
 # A higher degree is slower, so it must shrink such a table by this factor, from over 128 KB.
 WORTH, SMALL_FLOATS = 3, 2**14
+# A sum of so many, such as a spline through a grid of data, has a smaller table on a tensor mesh.
+MANY_PIECES = 2**14
 MAX_CELLS = 2**13  # along one axis; it bounds the memory of the search
 ERROR_SHARE = 0.1  # this raises the approximant's error by a tenth, or in quadrature by 0.5 %
 LEFT_SHARE = 0.9  # of what a fit left of its tolerance; its search may have missed a little
@@ -49,7 +52,9 @@ def table_of_terms(
     terms: TermsFormat, coefficients: np.ndarray, tol: float | None, outcome: Outcome, norm: Norm
 ) -> tuple[np.ndarray, Format]:
     """The entries and the format of a table within `tol`, in the norm that `outcome` holds in."""
-    if norm.is_pointwise:
+    space = terms.space
+    pieces = 1 if space.has_leaves else math.prod(exact_mesh(axis).cells for axis in space.axes)
+    if norm.is_pointwise or pieces < MANY_PIECES:
         distance = Distance.of(HostFunction(terms.space, coefficients), tol, outcome, norm)
         cells, series = distance.table(on_mesh=False)
         places = staircase(cells.axes, series.shape[1])
@@ -83,11 +88,12 @@ def outcome_of_table(outcome: Outcome, tol: float | None) -> Outcome:
 
 
 class Distance(NamedTuple):
-    """What a pointwise table may keep from a sum, in units of its scale."""
+    """What a table on a tree may keep from a sum, in units of its scale."""
 
     form: HostCells | HostExpansion
     on_cells: Allowed
     domain: Domain
+    norm: Norm
 
     @classmethod
     def of(
@@ -102,18 +108,27 @@ class Distance(NamedTuple):
         floor = np.ravel(0 if outcome.floor is None else outcome.floor)
 
         def on_cells(low: np.ndarray, high: np.ndarray, moduli: np.ndarray) -> np.ndarray:
+            if not norm.is_pointwise:
+                shares = map(_share, function.meshes, low.T, high.T)
+                return distance * np.sqrt(math.prod(shares))[:, None]
             if sizes:
                 return distance * np.maximum(sizes(low, high, moduli * form.scale), floor)
             if norm.unit and not norm.is_logarithmic:
                 return distance * np.maximum(moduli * form.scale / norm.unit, 1)
             return np.full((len(low), 1), distance)
 
-        return cls(form, on_cells, function.space.domain)
+        return cls(form, on_cells, function.space.domain, norm)
 
     def table(self, on_mesh: bool) -> LeafPowers:
         parts = 1 + self.form.channels.is_complex
-        criterion = Criterion(self.on_cells, [side.edges for side in self.domain], parts)
+        criterion = Criterion(self.on_cells, [side.edges for side in self.domain], self.norm, parts)
         return choose_cells(self.form.as_cells(), criterion, on_mesh)
+
+
+def _share(mesh: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """That of intervals in a squared distance: half by their length, and half by a mesh's cells."""
+    edges = np.interp([low, high], mesh, np.linspace(0, 1, len(mesh)))
+    return (high - low + edges[1] - edges[0]) / 2
 
 
 def choose_cells(f: CellSeries, criterion: Criterion, on_mesh: bool = False) -> LeafPowers:

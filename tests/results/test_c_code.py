@@ -56,7 +56,11 @@ CASES = {
         {},
     ),
     "complex outputs": (vector, SQUARE, {}),
-    "a mesh": (lambda x, y: np.sqrt(x + 0.01) * np.cos(4 * y), SQUARE, {"norm": "L2", "tol": 1e-8}),
+    "least squares": (
+        lambda x, y: np.sqrt(x + 0.01) * np.cos(4 * y),
+        SQUARE,
+        {"norm": "L2", "tol": 1e-8},
+    ),
     "logarithms": (signed, jq.LogAxis(1e-6, 1e6), {"norm": "relative"}),
     "a complex train": (vector, [(0, 1), (-1, 1), (0, 2), (1, 2)], {}),
     "a train of logarithms": (signed, [jq.LogAxis(0.01, 10), (0, 1), (0, 2)], {"norm": "relative"}),
@@ -158,6 +162,13 @@ def test_a_tolerance_bounds_the_distance_and_shortens_the_file():
         loose = result.to_c(tol=1e-4)
         assert 1e-6 < abs(Compiled(loose)(x) - a(x)).max() <= 1e-4
         assert len(loose) < len(result.to_c()) and "Error: about 1.0e-04, at every point" in loose
+
+
+def test_a_grid_of_data():
+    x, y = np.linspace(0, 3, 100), np.linspace(-1, 1, 110)[:, None]
+    a = jq.fit_grid([x, y[:, 0]], np.sin(9 * x + 4 * y).T)
+    assert " x " in a.to_c(tol=1e-6).split("cells")[0]
+    assert_allclose(Compiled(a.to_c(tol=1e-6))(x, y), np.sin(9 * x + 4 * y), atol=2e-5)
 
 
 def test_32_bit_mode_and_a_traced_build_with_breaks(single_precision):

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 from functools import cache, partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import stats
 
 import jaxquark as jq
 from jaxquark.results import Result
+from jaxquark.tabulation import term_tables
 from tests.support.compiled import Compiled
 
 SIDES = [(0, 2), (0, 1), (1, 2)]
@@ -57,6 +59,11 @@ def with_curve(axes, g=f, **options):
     return fit(axes, g, breaks=((), (lambda x: 0.2 + x * x / 8,)), **options)
 
 
+def table_on_a_mesh(a):
+    with mock.patch.object(term_tables, "MANY_PIECES", 0):
+        return a.tabulate()
+
+
 def along_x(a):
     return a.derivative(1, *[0] * (len(a.domain) - 1))
 
@@ -69,7 +76,8 @@ KINDS = {
     "cells": ((1, 2), lambda axes: adapted(axes)[0]),
     "cells in L2": ((1,), lambda axes: adapted(axes, norm="L2")[0]),
     "table": ((1, 2, 3), lambda axes: fit(axes).tabulate()),
-    "table on a mesh": ((1, 2), lambda axes: fit(axes, norm="L2").tabulate()),
+    "table in L2": ((1,), lambda axes: fit(axes, norm="L2").tabulate()),
+    "table on a mesh": ((1, 2), lambda axes: table_on_a_mesh(fit(axes, norm="L2"))),
     "table of a logarithm": ((2,), lambda axes: fit(axes, norm="relative").tabulate()),
     "derivative": ((1, 2, 3), lambda axes: along_x(fit(axes, primitive))),
     "derivative of a logarithm": ((2,), lambda n: along_x(fit(n, primitive, norm="relative"))),

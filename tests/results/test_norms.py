@@ -81,7 +81,7 @@ def test_truncation_of_a_solution_keeps_energy_and_boundary(boundary):
 def test_a_table_keeps_its_tolerance_in_the_norm_that_it_names(a):
     assert 2e-6 < distance(a.tabulate(), a, slopes=True) < 1e-5
     table = a.tabulate(1e-5, norm="L2")
-    assert distance(table, a, slopes=False) < 1e-5 < distance(table, a, slopes=True) / 10
+    assert distance(table, a, slopes=False) < 1e-5 < distance(table, a, slopes=True) / 5
 
 
 @pytest.mark.parametrize(

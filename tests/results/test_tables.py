@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jaxquark as jq
 from jaxquark.formats.horner import MIN_POINTS, HornerKernel
 from jaxquark.frame.indices import Kind, as_rows
 from jaxquark.frame.parameters import BREAK_BITS
@@ -128,20 +129,25 @@ def test_many_points_with_high_degrees_complex_outputs_and_traced_coefficients()
     assert slope == pytest.approx(np.cos(150 * x.clip(0, 1)).sum())
 
 
+@pytest.fixture(params=["tree", "mesh"])
+def layout(request, monkeypatch):
+    monkeypatch.setattr(term_tables, "MANY_PIECES", {"tree": np.inf, "mesh": 0}[request.param])
+
+
 @pytest.mark.parametrize(("domain", "tol"), [((2, 5), 1e-11), (BOX, 1e-3), (BOX, 1e-8)])
-def test_a_table_meets_its_tolerance_without_waste(domain, tol):
+def test_a_table_meets_its_tolerance_without_waste(domain, tol, layout):
     a = rough(domain, outputs=(2,), depth=20) * (1 + 1j)
     assert tol / 30 < distance(a.tabulate(tol), a, a.domain) < 1.1 * tol
 
 
 @pytest.mark.parametrize(("error", "tol"), [(1e-5, 1e-6), (None, 1e-10), (0.0, 1e-14)])
-def test_the_default_tolerance(error, tol):
+def test_the_default_tolerance(error, tol, layout):
     a = legendre(np.exp, (0, 3), degree=20, error=error)
     assert tol / 100 < distance(a.tabulate(), a, a.domain) < tol
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
-def test_tables_at_any_scale(scale):
+def test_tables_at_any_scale(scale, layout):
     table = legendre(lambda x: scale * np.exp(x), degree=15).tabulate(1e-9)
     assert table(0.3) / scale == pytest.approx(np.exp(0.3), rel=1e-8)
 
@@ -154,7 +160,7 @@ def test_a_table_under_transformations():
     assert_allclose(gradients(a.tabulate(), x), expected)
     assert_allclose(gradients((2 * a).tabulate(), x), 2 * expected)
     table = a.tabulate()
-    assert repr(table) == "Table(1 × 1 cells of degree 3 on (-1.0, 3.0) × (10.0, 12.0))"
+    assert repr(table) == "Table(1 cell of degree 5 on (-1.0, 3.0) × (10.0, 12.0))"
     adjoint = jax.jit(jax.grad(lambda table: table(2, 11)))(table)
     assert adjoint.coefficients @ table.coefficients == pytest.approx(44)
 
@@ -167,16 +173,25 @@ def test_tables_in_32_bit_mode(single_precision):
         rough().tabulate(1e-9)
 
 
-def test_the_table_of_no_terms():
+def test_the_table_of_no_terms(layout):
     assert build(np.zeros(0), np.zeros((0, 2, 4), int), BOX).tabulate()(0, 11) == 0
 
 
-def test_tables_that_cannot_be_made(monkeypatch):
+def test_tables_that_cannot_be_made(monkeypatch, layout):
     for tol in 0, -1, np.nan, "tight":
         with pytest.raises(ValueError, match="positive number"):
             rough().tabulate(tol)
     with pytest.raises(TypeError, match="tracing"):
         jax.jit(lambda a: a.tabulate())(rough())
     monkeypatch.setattr(term_tables, "MAX_CELLS", 4)
+    monkeypatch.setattr(term_tables, "MAX_FLOATS", 16)
     with pytest.raises(ValueError, match="larger tol"):
         rough().tabulate(1e-9)
+
+
+def test_the_spline_through_a_grid_of_data_has_a_table_by_default():
+    x = np.arange(100.0)
+    z = 500 + np.random.default_rng(0).normal(size=(100, 100)).cumsum(0).cumsum(1)
+    table = jq.fit_grid([x, x], z).tabulate()
+    assert_allclose(table.on_grid(x, x), z, 1e-11)
+    assert "128 × 128 cells" in repr(table)
