@@ -74,26 +74,29 @@ class Judged:
         """The terms in the user's units, and their errors."""
         solution, domain, tolerance = self.solution, self.settings.domain, self.solution.tolerance
         rest = combined(solution.u, constant_one(solution.solver.widths), -self.offset)
+        corners = constant_terms(DEFAULT_FRAME, domain, in_hats=True)[0]
         if solution.error_form.norm(rest) <= NOISE * abs(self.offset):
-            corners = constant_terms(DEFAULT_FRAME, domain, in_hats=True)[0]
             return Expansion(self._in_own_units(np.full(len(corners), self.offset)), corners), {}
-        pinned = ((False, False),) * len(domain) if self.offset else self.pinned
         form = solution.error_form
-        for weight, measures in self.norm.penalties(pinned, BOUNDARY_WEIGHT / 2):
+        for weight, measures in self.norm.penalties(self.pinned, BOUNDARY_WEIGHT / 2):
             form = form.plus(measures, self.scale * weight)
         left = math.sqrt(max(tolerance**2 - self.own**2, 0))
         distance = min(SHARE * tolerance, left) or self.own / 3
-        function = MeshFunction(solution.u, form, solution.meshes, domain, pinned)
+        function = MeshFunction(rest, form, solution.meshes, domain, self.pinned)
         found, miss = function.coarsened(distance)
 
-        coefficients = self._in_own_units(found.coefficients)
+        space = Space(DEFAULT_FRAME, domain, found.basis.entities.rows(found.kept))
+        terms = Expansion(self._in_own_units(found.coefficients), space)
+        if self.offset:  # it would have cost the slopes their digits
+            terms = _with_constant(terms, corners, self.offset * self.unit)
         errors = {Status.ROUNDING: solution.error_form.norm(miss)}
         if self.settings.budget.precision.bits == 32:
-            lost = coefficients.astype(np.float32).astype(float) / self.unit - found.coefficients
-            change = found._replace(coefficients=lost).miss({})
-            errors[Status.FLOAT32] = solution.error_form.norm(change)
-        space = Space(DEFAULT_FRAME, domain, found.basis.entities.rows(found.kept))
-        return Expansion(coefficients, space), errors
+            lost = terms.coefficients.astype(np.float32).astype(float) - terms.coefficients
+            change = host_form(terms.space, lost)
+            errors[Status.FLOAT32] = (
+                self.norm.of(change) * change.scale * self.scale**0.5 / self.unit
+            )
+        return terms, errors
 
     def in_frame(
         self, local: Expansion, announce: Callable[[str], None]
