@@ -7,6 +7,7 @@ Name sections as arguments to run only those. Times are CPU seconds on one core.
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,7 @@ from tests.support.local_rule import local_error
 
 TOL, FEW_CELLS = 1e-6, (1, 2, 4, 8, 16, 32)
 MEMBERS, LOOPED = 10_000, 40
+CAPITAL = 0.05, 8.0
 RULES = {1: (61, 10, 34), 2: (7, 8, 8)}  # panels, their points, and graded levels
 FAMILIES: dict[str, Callable] = {
     "abs(x − s)^0.5": lambda xp, s, x: abs(x - s) ** 0.5,
@@ -115,6 +117,76 @@ def compilation() -> Iterator[tuple]:
         yield name, *(min(first_call(f, norm) for _ in range(2)) for norm in NORMS)
 
 
+def consumption(c: Callable, k: jax.Array, *shock: jax.Array) -> jax.Array:
+    """A step of time iteration in a growth model with a limit on borrowing, by bisection."""
+    z, shocks = (shock[0], 0.2 + 0.8 * shock[0] + 0.05 * np.r_[-1, 0, 1]) if shock else (1, None)
+    wealth = z * k**0.36 + 0.9 * k
+
+    def halve(_: int, ends: tuple) -> tuple:
+        saved = (ends[0] + ends[1]) / 2
+        following = c(saved) if shocks is None else c(saved, shocks)
+        gain = 0.95 * jnp.mean((0.36 * z * saved**-0.64 + 0.9) / following**2)
+        is_low = (wealth - saved) ** -2 < gain
+        return jnp.where(is_low, saved, ends[0]), jnp.where(is_low, ends[1], saved)
+
+    ends = 0 * wealth + CAPITAL[0], jnp.minimum(wealth, CAPITAL[1])
+    return wealth - jax.lax.fori_loop(0, 45, halve, ends)[0]
+
+
+def start() -> Iterator[tuple]:
+    """The tenth step of some iterations, from the cells of the ninth and from nothing."""
+    yield "Iteration", "Cells", "Samples", "Times fewer", "ms", "Times as fast", "Converged"
+    iterations = {
+        "A growth model": ([CAPITAL], lambda c, k: consumption(c, k)),
+        "The same with shocks": ([CAPITAL, (0.7, 1.3)], lambda c, *x: consumption(c, *x)),
+        "A root with a factor": ([(0, 1)], lambda c, x: (1 + c(x / 2)) ** 0.5 * x**0.5 + x),
+        "A kink that moves": (
+            [(0, 1)],
+            lambda c, x: jnp.maximum(c(x / 2) / 2 + 0.3, jnp.exp(x) - 0.8),
+        ),
+        "A corner": ([(0, 1)] * 2, lambda c, x, y: jnp.sqrt(x + y + x * c(x / 2, y / 2) / 4)),
+    }
+    for name, (box, g) in iterations.items():
+        counts: list[int] = []
+
+        def tally(x: np.ndarray, *_: Any, counts: list[int] = counts) -> np.ndarray:
+            counts.append(x.size)
+            return x
+
+        @partial(jax.jit, static_argnums=(1, 2))
+        def step(c: Any, is_warm: bool, is_counted: bool, box: list = box, g: Callable = g) -> Any:
+            def f(x: jax.Array, *y: jax.Array) -> jax.Array:
+                if is_counted:
+                    x = jax.pure_callback(tally, x, x, *y, vmap_method="broadcast_all")
+                return g(c, x, *y)
+
+            return jq.adapt(f, box, start=c if is_warm else None)
+
+        c, found = jq.adapt(lambda *x: 0.3 + x[0] / 4, box), []
+        for _ in range(9):
+            c = step(c, True, False)
+        for is_warm in True, False:
+            counts.clear()
+            jax.block_until_ready((step(c, is_warm, True), step(c, is_warm, False)))
+            run = partial(step, c, is_warm, False)
+            found.append(
+                (
+                    sum(counts),
+                    min(timed(lambda run=run: jax.block_until_ready(run()))[1] for _ in range(5)),
+                )
+            )
+        (samples, seconds), (all_samples, all_seconds), c = *found, step(c, True, False)
+        yield (
+            name,
+            int(c.num_cells),
+            samples,
+            all_samples / samples,
+            1e3 * seconds,
+            all_seconds / seconds,
+            bool(c.converged),
+        )
+
+
 def pointwise() -> Iterator[tuple]:
     """The battery in the maximum norm, and a function that falls by 176 decades in the relative."""
     yield "Function", "Cells", "Terms", "Converged", "`error` / tol", "True error / tol", "ms"
@@ -175,7 +247,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     use_one_core()
     sections = {
-        section.__name__: section for section in (default, compilation, battery, pointwise, moving)
+        section.__name__: section
+        for section in (default, compilation, start, battery, pointwise, moving)
     }
     for name in sys.argv[1:] or sections:
         rows = sections[name]()

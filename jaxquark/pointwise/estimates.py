@@ -1,6 +1,5 @@
 """The jitted kernel of the tree: each cell's interpolant, and its error functionals."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -66,7 +65,7 @@ def _kernel(values: Inexact[Array, "rows *samples"]) -> tuple[Array, Float[Array
         values -= (offset := offset.reshape(-1, *[1] * len(axes)))  # so it adds no rounding
         is_ramp = np.indices(values.shape[1:]).max(axis=0) < 2
         shapes = interpolants(values[..., None]) + jnp.where(is_ramp, offset, 0)[..., None]
-        by_axis = jnp.stack(list(map(partial(_along_axis, values), axes)), axis=2)
+        by_axis = _by_axis(values)
         kept = shapes[:, *[slice(DEGREE + 1)] * len(axes)]
         powers = (
             abs(in_basis(hats.to_powers(DEGREE + 1), kept)).reshape(len(values), -1).sum(axis=1)
@@ -78,16 +77,17 @@ def _kernel(values: Inexact[Array, "rows *samples"]) -> tuple[Array, Float[Array
         return shapes[..., 0], jnp.column_stack([least, powers, by_axis.reshape(len(values), -1)])
 
 
-def _along_axis(values: Array, axis: int) -> Float[Array, "rows 4"]:
-    """The first four estimates, as the largest on any line of samples along the axis."""
-    series = jnp.moveaxis(along(analysis(axis), values, axis + 1), axis + 1, 1)
-    series = series.reshape(len(values), SAMPLES // 2, 2, -1)
-    series *= hats.peaks(SAMPLES).reshape(-1, 2, 1).astype(values.real.dtype)
-    pairs = abs(series).sum(axis=2).max(axis=2)
-    rise = abs(series[:, 0, 1] - series[:, 0, 0]).max(axis=1) + 4 * pairs[:, 1]
-    top, lower, middle = pairs[:, -1], pairs[:, -2], pairs[:, SAMPLES // 4]
-    error, is_rough = (
-        jnp.maximum(top, lower / DECAY),
-        (top > ROUGH * lower) | (lower > ROUGH**2 * middle),
+def _by_axis(values: Array) -> Float[Array, "rows 4 axes"]:
+    """The first four estimates, as the largest on any line of samples along each axis."""
+    lines = (along(analysis(n - 1), values, n).swapaxes(1, n) for n in range(1, values.ndim))
+    series = jnp.stack(list(lines), axis=1).reshape(
+        len(values), values.ndim - 1, SAMPLES // 2, 2, -1
     )
+    series *= hats.peaks(SAMPLES).reshape(-1, 2, 1).astype(values.real.dtype)
+    first, second = series[..., 0, :], series[..., 1, :]
+    ramp = abs(second - first)[:, :, :1]
+    pairs = jnp.concatenate([ramp, (abs(first) + abs(second))[:, :, 1:]], axis=2).max(axis=3)
+    top, lower, middle = pairs[..., -1], pairs[..., -2], pairs[..., SAMPLES // 4]
+    error, rise = jnp.maximum(top, lower / DECAY), pairs[..., 0] + 4 * pairs[..., 1]
+    is_rough = (top > ROUGH * lower) | (lower > ROUGH**2 * middle)
     return jnp.stack([error, error * is_rough, top * (top > SLOW * middle), rise], axis=1)
