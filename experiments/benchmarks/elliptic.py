@@ -19,7 +19,13 @@ from skfem.models.poisson import laplace, unit_load
 
 import jaxquark as jq
 from experiments.report import in_new_process
-from tests.support.energy import corner_singularity, energy_error, layered_integral, rhs_for
+from tests.support.energy import (
+    corner_singularity,
+    energy_error,
+    error_by_energy,
+    layered_integral,
+    rhs_for,
+)
 
 SQUARE = [(0, 1), (0, 1)]
 CENTRE, INTEGRAL = 0.0736713532815138, 0.0351442537387884  # of the solution of -Δu = 1
@@ -49,13 +55,6 @@ def finite_elements(cells: int) -> tuple[int, float]:
     load, fixed = unit_load.assemble(basis), basis.get_dofs()
     u = skfem.solve(*skfem.condense(laplace.assemble(basis), load, D=fixed))
     return basis.N - len(fixed.flatten()), load @ u
-
-
-def error_by_energy(u: Any, integral: float, diffusion: float = 1, reaction: float = 0) -> float:
-    """The relative error for a load of 1 and zero boundary values, given the exact integral."""
-    slopes = sum(u.derivative(*orders).norm() ** 2 for orders in [(1, 0), (0, 1)])
-    energy = diffusion * slopes + reaction * u.norm() ** 2
-    return float(abs(1 - (2 * u.integral() - energy) / integral) ** 0.5)
 
 
 def poisson() -> None:

@@ -32,8 +32,9 @@ from threadpoolctl import threadpool_limits
 
 import jaxquark as jq
 from experiments.benchmarks import nist
-from experiments.benchmarks.elliptic import INTEGRAL, error_by_energy
+from experiments.benchmarks.elliptic import INTEGRAL
 from experiments.report import geometric_mean, print_table, timed, use_one_core
+from tests.support.energy import error_by_energy
 
 if HAS_NGSOLVE := find_spec("ngsolve") is not None:
     import ngsolve as ng

@@ -206,7 +206,9 @@ class HostCells(NamedTuple):
     def low_rank(self, measures: Measures, accuracy: float) -> LowRank:
         if Measure.ENDS not in measures:
             return compress(self._measured(measures), accuracy)
-        return compress(self._traces(measures.index(Measure.ENDS)), accuracy)
+        found = compress(self._traces(across := measures.index(Measure.ENDS)), accuracy)
+        pairs = enumerate(zip(found.factors, self.series.meshes))  # the sides lack some edges
+        return LowRank(tuple(f if n == across else f.on_mesh(t) for n, (f, t) in pairs), found.core)
 
     def _traces(self, axis: int) -> CellSeries:
         """The values on the two sides of an axis, each on its half of the box."""

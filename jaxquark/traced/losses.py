@@ -26,6 +26,9 @@ from jaxquark.traced.scales import Groups, aims_of
 # point singularity. The error of trimming is exact, or a bound.
 MARGIN = 2
 USED = 0.98  # of what the interpolant leaves of the tolerance; the rest is for rounding
+# The same from an earlier result, in a pointwise norm. Trimming makes jumps between the cells, and
+# the next f inherits them. If they were near the tolerance, it would spend all cells on those.
+IN_ITERATIONS = 0.03
 NEGLIGIBLE = 0.1  # share of its error that a result may still drop if it has missed the tolerance
 # The penalties that are tried, times the number of leaves. The first drops nothing.
 PENALTIES = np.r_[0, 2.0 ** np.arange(-10, 5)].astype(np.float32)
@@ -128,11 +131,6 @@ class _Bounds(NamedTuple):
     unit: ByGroup  # the least error that they allow
     volume: Array
 
-    @property
-    def budget(self) -> Array:
-        """The distance that is allowed."""
-        return jnp.maximum(USED * (1 - MARGIN * self.residual), 0).astype(np.float32)
-
 
 class LargestLoss(NamedTuple):
     """A pointwise norm, in which each cell has its own budget and takes the fewest terms within it.
@@ -188,13 +186,13 @@ class LargestLoss(NamedTuple):
         return _Bounds(parent.distance[0] + rounding, *(field[0] for field in parent[1:]))
 
     def may_merge(self, history: _Bounds) -> Bool[Array, " nodes"]:
-        return history.distance <= history.budget
+        return history.distance <= self._budget(history)
 
     def is_resolved(self, history: _Bounds, blocks: Blocks) -> Bool[Array, " cells"]:
         return self._distances(history, blocks)[:, _without_tail(blocks)] <= SHARE
 
     def costs(self, history: _Bounds, blocks: Blocks) -> Choices:
-        fits = self._distances(history, blocks) <= history.budget[:, None]
+        fits = self._distances(history, blocks) <= self._budget(history)[:, None]
         return jnp.where(fits, 0, np.float32(np.inf))
 
     def best(self, root: Array, penalties: Array) -> Array:
@@ -209,6 +207,10 @@ class LargestLoss(NamedTuple):
         converged = jnp.all(MARGIN * history.residual + distance <= 1, where=used)
         error = jnp.where(share > 0, self.tolerance * share, 0)
         return jnp.where(share < unbounded(share.dtype) / 2, error, jnp.inf), converged
+
+    def _budget(self, history: _Bounds) -> Array:
+        share = IN_ITERATIONS if self.problem.capacity.warm_resolution else USED
+        return jnp.maximum(share * (1 - MARGIN * history.residual), 0).astype(np.float32)
 
     def _distances(self, history: _Bounds, blocks: Blocks) -> Choices:
         dropped = along(~kept(blocks.ndim - 2), self._peaks(history, blocks), 2)

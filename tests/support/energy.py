@@ -63,6 +63,15 @@ def energy_error(
     return float(np.sqrt(squares[0] / squares[1]))
 
 
+def error_by_energy(
+    u: jq.Approximant, integral: float, diffusion: float = 1, reaction: float = 0
+) -> float:
+    """The relative error for a load of 1 and zero boundary values, given the exact integral."""
+    slopes = sum(u.derivative(*orders).norm() ** 2 for orders in [(1, 0), (0, 1)])
+    energy = diffusion * slopes + reaction * u.norm() ** 2
+    return float(abs(1 - (2 * u.integral() - energy) / integral) ** 0.5)
+
+
 def corner_singularity(x0: float, y0: float) -> Callable:
     """The harmonic function r^(2/3) sin(2θ/3) around a corner of the unit square."""
 

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxquark as jq
+from experiments.benchmarks.traced import CAPITAL, consumption
 from tests.trials import random_traced
 
 X = np.linspace(0, 1, 2001)
@@ -43,6 +44,16 @@ def test_a_growth_model_reaches_its_closed_form_in_a_scan():
     k = np.linspace(*box, 500)
     assert converged.all() and len(c.coefficients) == 32
     assert_allclose(c(k), (1 - alpha * beta) * k**alpha, rtol=1e-7)
+
+
+def test_an_iteration_that_hardly_contracts_does_not_chase_its_own_jumps():
+    def step(c, _):
+        c = jq.adapt(partial(consumption, c), CAPITAL, start=c)
+        return c, (c.converged, c.num_cells)
+
+    first = jq.adapt(lambda k: 0.3 + k / 4, CAPITAL, max_cells=64)
+    converged, cells = jax.lax.scan(step, first, length=30)[1]
+    assert converged.all() and cells.max() < 16
 
 
 @pytest.mark.parametrize("norm", ["local", "L2"])

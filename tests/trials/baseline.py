@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial, reduce
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,16 +87,19 @@ def fit(case: Case, tol: float, **options: object) -> Job:
     return Job(build, tol, partial(rule, case))
 
 
+def fewest(*arguments: Any, **options: Any) -> jq.Approximant:
+    return jq.solve(*arguments, **options).truncate()
+
+
 def manufactured(u: Callable, domain: list, rough: tuple, tol: float, **operator: float) -> Job:
     rhs = energy.rhs_for(u, **operator)
-    build = partial(jq.solve, rhs, domain, boundary=jax.jit(u), tol=tol, **operator)
+    build = partial(fewest, rhs, domain, boundary=jax.jit(u), tol=tol, **operator)
     return Job(build, tol, partial(energy.energy_error, u=u, rough=rough, **operator))
 
 
 def unit_load(integral: float, tol: float, **operator: float) -> Job:
-    """By Galerkin orthogonality the squared error is the share of ∫u that is missing."""
-    build = partial(jq.solve, 1, SQUARE, tol=tol, **operator)
-    return Job(build, tol, lambda u: float(abs(1 - u.integral() / integral)) ** 0.5)
+    build = partial(fewest, 1, SQUARE, tol=tol, **operator)
+    return Job(build, tol, partial(energy.error_by_energy, integral=integral, **operator))
 
 
 def jobs() -> dict[str, dict[str, Job]]:
