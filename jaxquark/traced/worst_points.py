@@ -44,6 +44,7 @@ REACH = 2  # gaps that a step keeps on each side, as a tip may be that far from 
 # A search ends at a bend below this share of the error allowed or found. The tip of |x|^p lies
 # up to 5/p bends beyond the points.
 FLAT = 1 / 1000
+STALLS = 2  # it also ends once its error has stayed so often, as at a jump, whose bend never falls
 DIP = 8  # bends by which |f| may fall between points: 1 at a root, and more where gaps differ
 # To the lower end, which is sampled itself. No cell could resolve what lies nearer, and formulas
 # that are good everywhere else often lose all their digits there.
@@ -58,6 +59,8 @@ class _Searches(NamedTuple):
     ends: Float[Array, "tiles axes 2"]  # of the next grid, in f's variables
     error: ByGroup  # the largest on its tile so far
     allowed: ByGroup
+    peak: ByGroup  # the largest on its last grid
+    stalls: Int[Array, " tiles"]  # grids in a row on which that has stayed
     steps: Int[Array, " tiles"]
     goes_on: Bool[Array, " tiles"]
 
@@ -67,7 +70,7 @@ def blank(problem: TracedProblem) -> tiles.Check:
     axes, dtype = len(problem.capacity.domain), problem.aim.tol.dtype
     none, zeros = jnp.zeros(tiles.TILES, jnp.int32), jnp.zeros((tiles.TILES, problem.groups), dtype)
     searches = _Searches(
-        none, jnp.zeros((tiles.TILES, axes, 2), dtype), zeros, zeros, none, none > 0
+        none, jnp.zeros((tiles.TILES, axes, 2), dtype), zeros, zeros, zeros, none, none, none > 0
     )
     return tiles.Check.blank(problem, problem.groups, 3 + axes * (axes > 1))._replace(
         searches=searches
@@ -143,12 +146,13 @@ def advanced(problem: TracedProblem, tree: CellTree, check: tiles.Check) -> tile
     # Coefficients are values times the root of the volume, and so underflow first.
     underflow = HEADROOM * limits.tiny * jax.lax.rsqrt(leaves.width).prod(axis=1, keepdims=True)
     before = either(jnp.where(size > 0, underflow, size), old.error)
-    error = jnp.maximum(before, largest(group_lengths(problem, residual[:, :, 0])))
+    error = jnp.maximum(before, peak := largest(group_lengths(problem, residual[:, :, 0])))
+    unit = jnp.maximum(allowed, error)
 
     # Across few floats the polynomial has steps, while f is straight but for its tip.
     once = bends(jnp.where(has_few[:, None, :, None, None], values, residual), places)
     twice = group_lengths(problem, bends(once, places[..., 1:-1]))
-    ends, bend = _around_worst(twice, jnp.maximum(allowed, error), x)
+    ends, bend = _around_worst(twice, unit, x)
     # Bends do not tell where a tip is among points that are graded, or that coincide.
     is_blind = has_few[..., None] | (roots[..., :1] > 2 * roots[..., -1:])
     last_gap = jnp.where(has_few[..., None], (high - low) / interpolants.FEWEST_FLOATS, 0)
@@ -156,9 +160,15 @@ def advanced(problem: TracedProblem, tree: CellTree, check: tiles.Check) -> tile
     whole = jnp.minimum(outer.max(axis=2, keepdims=True) + last_gap, high)
     whole = _by_side(_with_ends, domain, jnp.dstack([outer.min(axis=2, keepdims=True), whole]))
     steps = either(0 * old.steps, old.steps + 1)
-    goes_on = (bend > FLAT) & (steps < limits.nmant) | is_new & has_few.any(axis=1)
+    stays = ~is_new & (abs(peak - old.peak) <= FLAT * unit).all(axis=1)
+    stalls = jnp.where(stays, old.stalls + 1, 0)
+    goes_on = (bend > FLAT) & (stalls < STALLS) & (steps < limits.nmant) | is_new & has_few.any(
+        axis=1
+    )
     ends = either(jnp.where(is_blind, whole, ends), ends)
-    searches = _Searches(rows, ends, error, allowed, steps, goes_on & (rows < len(check.found)))
+    searches = _Searches(
+        rows, ends, error, allowed, peak, stalls, steps, goes_on & (rows < len(check.found))
+    )
 
     is_undefined = is_new & _is_undefined(problem, leaves, on_grids, (points, roots))
     columns = [jnp.where(is_undefined[:, None], jnp.inf, error), size, either(-least, -np.inf)]
