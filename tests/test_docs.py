@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and its API page is current."""
 
+import math
 import os
 import re
 import subprocess
@@ -43,6 +44,16 @@ def paste(tmp_path_factory):
 def test_the_code_runs_as_a_reader_would_paste_it(page, paste):
     run = paste("\n".join(CODE[page]))
     assert run.returncode == 0 and "Warning" not in run.stderr, run.stderr
+
+
+def test_the_c_program_of_the_manual_prints_its_value(paste):
+    (main,) = re.findall(r"```c\n(.*?)```", text := PAGES[ROOT / "docs" / "c.md"], re.DOTALL)
+    (command,) = re.findall(r"`(cc .* main.c .*?)`", text)
+    steps = (
+        f"Path('main.c').write_text({main!r}); import os; os.system({command + ' && ./a.out'!r})"
+    )
+    printed = paste(CODE["c.md"][0] + steps).stdout
+    assert float(printed) == pytest.approx((math.pi / 4) ** 0.5 * math.exp(-2), rel=1e-4)
 
 
 def test_pasted_code_gets_this_checkout_and_32_bits_and_fails_on_a_warning(paste, monkeypatch):

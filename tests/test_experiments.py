@@ -10,7 +10,7 @@ import pytest
 
 import jaxquark as jq
 from experiments import __main__ as runner
-from experiments.benchmarks import benchmark, calculus, frugal, held_out, many, tolerances
+from experiments.benchmarks import benchmark, calculus, calls, frugal, held_out, many, tolerances
 from experiments.paper import ablation, expansions, power_curves, tree_ablation
 from experiments.paper.power_curves import FRAME
 from experiments.paper.power_error import Target, sampled, true_error
@@ -125,7 +125,15 @@ def test_the_comparison_with_treeweave_counts_all_bytes_and_the_true_error(monke
     found = treeweave_peer.measure(treeweave_peer.BATTERY["wave"])
     assert 1e-8 < found["Largest error", "table"] <= 1e-6
     table = jq.approximate(np.square, norm="max").tabulate()
-    assert treeweave_peer.table_bytes(table) == 8 * (4 + 2) + 4 * 3  # a cubic, its cell, the search
+    assert treeweave_peer.table_bytes(table) == 8 * (table.size + 2) + 4  # with its cell and a link
+
+
+def test_calls_are_timed_eagerly_under_jit_and_beside_a_peer():
+    rows = {row[0]: row for row in calls.rows(["integral", "load"], sizes=(False,))}
+    assert list(rows) == ["integral", "integral, box", "load"]
+    *times, peer, theirs, ratio = rows["integral"][2:]
+    assert peer == "SciPy" and ratio == pytest.approx(min(times[1::2]) / theirs)
+    assert np.isnan(rows["load"][-1])
 
 
 def test_the_tree_of_adapt_beats_a_fixed_degree(capsys):

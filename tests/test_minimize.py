@@ -143,3 +143,17 @@ def test_bad_input():
         jq.minimize(squared_error, a, optimizer=optax.lookahead(optax.sgd(0.1), 2, 0.5))
     with pytest.raises(ValueError, match="steps"):
         jq.minimize(squared_error, a, steps=-1)
+
+
+def test_a_second_run_with_other_data_compiles_nothing(compilations):
+    a, x = jq.approximate(jnp.exp, norm="L2"), jnp.linspace(0, 1, 50)
+
+    def fitted(y):
+        return jq.minimize(lambda u: jnp.mean((u(x) - y) ** 2), a, steps=20)(x)
+
+    first, second = x**2, 1 - x
+    np.testing.assert_allclose(fitted(first), first, atol=1e-6)
+    count = len(compilations)
+    found = fitted(second)
+    assert len(compilations) == count
+    np.testing.assert_allclose(found, second, atol=1e-6)
