@@ -125,7 +125,7 @@ def test_the_comparison_with_treeweave_counts_all_bytes_and_the_true_error(monke
     found = treeweave_peer.measure(treeweave_peer.BATTERY["wave"])
     assert 1e-8 < found["Largest error", "table"] <= 1e-6
     table = jq.approximate(np.square, norm="max").tabulate()
-    assert treeweave_peer.table_bytes(table) == 8 * (table.size + 2) + 4  # with its cell and a link
+    assert treeweave_peer.table_bytes(table) == 8 * (6 + 2) + 4  # a quintic, its cell, and a link
 
 
 def test_calls_are_timed_eagerly_under_jit_and_beside_a_peer():

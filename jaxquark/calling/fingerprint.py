@@ -135,7 +135,6 @@ def _is_users(thing: Any) -> bool:
     else:
         name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
         module = sys.modules.get(name)
-        file = getattr(module, "__file__", None) or "<frozen" * (
-            name != "__main__" and bool(module)
-        )
-    return name.partition(".")[0] != "jaxquark" and not file.startswith((*LIBRARIES, "<frozen"))
+        file = getattr(module, "__file__", None) or "<frozen" * bool(module)
+    is_installed = name.partition(".")[0] == "jaxquark" or file.startswith((*LIBRARIES, "<frozen"))
+    return name == "__main__" or not is_installed

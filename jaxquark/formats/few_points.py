@@ -28,7 +28,7 @@ from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 
 NUMBERS = (float, np.float64, int)
 EPSILONS = float(np.finfo(np.float32).eps), float(np.finfo(float).eps)
-BLOCKS = 2**6, 2**8  # points in a launch; each length is compiled once
+BLOCK, FEW = 64, 512  # points in a launch, and in a call that is too long for this path
 SMALL = 1024  # entries. Smaller arrays travel together, as each argument adds to a launch
 CACHED_LAYOUTS = 256
 
@@ -77,14 +77,15 @@ def at_few_points(
         if call.shape is None:
             return launch(*call.coordinates)
         with jax.core.eval_context():
-            values = launch(*call.coordinates)
+            blocks = list(map(launch, call.coordinates))
     with jax.core.eval_context(), jax.transfer_guard("allow"):
-        used = np.asarray(values)[: math.prod(call.shape)].reshape(call.shape + values.shape[1:])
-        return jax.device_put(used, values.device if values.committed else None)
+        values = np.concatenate(blocks)[: math.prod(call.shape)]
+        device = blocks[0].device if blocks[0].committed else None
+        return jax.device_put(values.reshape(call.shape + values.shape[1:]), device)
 
 
 class _Call(NamedTuple):
-    coordinates: list
+    coordinates: list  # one for each axis, or with a `shape` the arrays of all blocks
     padded: tuple[int, ...]  # the shape of the points in the launch
     precisions: tuple[float, ...]  # of the user's points along each axis
     are_mapped: tuple[bool, ...]  # whether the host has taken them to the unit interval
@@ -123,18 +124,17 @@ def _block(plan: Format, points: tuple, is_widened: bool) -> _Call | None:
         together = np.broadcast(*points)
     except ValueError:  # the long path says why
         return None
-    if not 0 < together.size <= BLOCKS[-1]:
+    if not 0 < together.size < FEW:
         return None
-    size, dtype = next(size for size in BLOCKS if together.size <= size), working_dtype()
+    size, dtype = BLOCK * -(-together.size // BLOCK), working_dtype()
     rows, is_mapped = np.zeros((len(points), size)), dtype != np.float64 and not is_widened
     for row, x in zip(rows, points):
         row[: together.size].reshape(together.shape)[...] = x
         row[together.size :] = row[0]
     if is_mapped:
         rows = np.stack(read_points(plan.domain, tuple(rows))[0])
-    return _Call(
-        [rows], (size,), (EPSILONS[1],) * len(points), (is_mapped,) * len(points), together.shape
-    )
+    blocks, axes = list(rows.reshape(len(rows), -1, BLOCK).swapaxes(0, 1)), len(points)
+    return _Call(blocks, (BLOCK,), (EPSILONS[1],) * axes, (is_mapped,) * axes, together.shape)
 
 
 @contextmanager
@@ -185,7 +185,9 @@ def _prepared(
     layout = Layout(
         structure, tuple(places), plan.outside, orders, plan.link, channels, coefficients.dtype
     )
-    return partial(_compiled(layout, call.padded, len(call.coordinates)), *buffers)
+    return partial(
+        _compiled(layout, call.padded, len(orders) if call.shape is None else 1), *buffers
+    )
 
 
 @lru_cache(CACHED_LAYOUTS)

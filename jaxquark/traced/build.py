@@ -89,7 +89,7 @@ def _worst_leaf(problem: TracedProblem, tree: CellTree, errors: Array) -> Worst:
 
 class _Progress(NamedTuple):
     tree: CellTree
-    growth: splitting.Round
+    growth: splitting.GrowthRound
     check: tiles.Check
     poles: shells.PoleCells | None
 
@@ -153,7 +153,7 @@ def resolve(
         if start is not None:
             is_full = marking.needs_cells(tree) & (splitting.free_cells(problem, tree) <= 0)
             tree = _either(tree.is_warm & is_full, cold, tree)
-        return state._replace(tree=tree, growth=splitting.Round.of(problem, tree))
+        return state._replace(tree=tree, growth=splitting.GrowthRound.of(problem, tree))
 
     def find_poles(state: _Progress) -> _Progress:
         tree, poles = shells.suspects(
@@ -169,7 +169,9 @@ def resolve(
     program: list[Loop | Callable] = [
         Loop(goes_on, [Loop(grows, [grow]), begin_check, checks, end_check])
     ]
-    state = _Progress(first, splitting.Round.of(problem, first), verification.blank(problem), None)
+    state = _Progress(
+        first, splitting.GrowthRound.of(problem, first), verification.blank(problem), None
+    )
     if problem.norm.has_floor:
         program += [find_poles, Loop(lambda state: state.poles.waits.any(), [next_pole])]
         state = state._replace(poles=shells.PoleCells.blank(problem))

@@ -83,14 +83,14 @@ def free_cells(problem: TracedProblem, tree: CellTree) -> Array:
     return jnp.where(tree.steps < capacity, capacity - 1 - tree.splits, 0)
 
 
-class Round(NamedTuple):
+class GrowthRound(NamedTuple):
     """Growth up to a verification: until the errors meet the goal, or most free cells are used."""
 
     kept: Int[Array, ""]  # free cells, for what verification may find
     is_urgent: Bool[Array, ""]
 
     @classmethod
-    def of(cls, problem: TracedProblem, tree: CellTree) -> "Round":
+    def of(cls, problem: TracedProblem, tree: CellTree) -> "GrowthRound":
         free, marking = free_cells(problem, tree), marking_for(problem)
         kept = jnp.where(marking.wants_cells(tree), free // RESERVE, free)
         return cls(kept, marking.needs_cells(tree))

@@ -53,14 +53,14 @@ def test_projection_and_its_gradient(a):
 
         return a.project(g).misfit(g)
 
-    assert_fit_for_a_gpu(jax.value_and_grad(misfit), 1.0)
+    assert_fit_for_a_gpu(jax.value_and_grad(misfit), 1.0, open_loops=None)
 
 
 def test_the_batch_kernel(a):
     dtype = np.dtype(float)
     shared = projector.projector(a._format.space, dtype), checking_grids(a._format.space, dtype)
     values = [sample(jnp.add, grids.points)[None] for grids in (shared[0].grid, shared[1])]
-    assert_fit_for_a_gpu(Devices.of(None).parallel(fit_chunk), values, shared)
+    assert_fit_for_a_gpu(Devices.of(None).parallel(fit_chunk), values, shared, open_loops=None)
 
 
 def test_the_kernels_of_the_default_norm(monkeypatch):

@@ -15,6 +15,7 @@ from scipy import stats
 import jaxquark as jq
 from jaxquark.results import Result
 from jaxquark.tabulation import term_tables
+from tests.batch.test_export import count_open_loops
 from tests.support.compiled import Compiled
 
 SIDES = [(0, 2), (0, 1), (1, 2)]
@@ -266,6 +267,11 @@ def test_files_pickles_and_exports(a, tmp_path):
         close(jq.load(tmp_path / "a.npz")(*x), f(*x), rtol=1e-3)
     exported = jax.export.export(jax.jit(lambda a: a(*x)))(a)
     assert jax.export.deserialize(exported.serialize()).in_tree == exported.in_tree
+
+
+def test_a_call_on_a_gpu_has_no_loop_that_depends_on_the_data(a):
+    call = jax.export.export(jax.jit(lambda a, x: a(*[x] * len(a.domain))), platforms=["cuda"])
+    assert count_open_loops(call(a, jax.ShapeDtypeStruct((10**6,), float)).mlir_module()) == 0
 
 
 def test_pictures(a):
