@@ -165,7 +165,7 @@ def _sums(table: Any, entries: np.ndarray) -> list[str]:
 
 
 def _train(patches: list[TabulatedTrain]) -> str:
-    rows, ranks, counts = [], [], []
+    rows, ranks, counts = [], list[int](), list[int]()
     pools: dict[str, list[np.ndarray]] = {"links": [], "edges": [], "series": [], "cores": []}
 
     def start(pool: str, values: np.ndarray) -> int:
@@ -192,7 +192,9 @@ def _train(patches: list[TabulatedTrain]) -> str:
     tables = constants(PATCHES=len(patches), RANK=max(ranks), FUNCTIONS=max(counts))
     tables += f"static const NAME_axis NAME_axes[] = {{\n{''.join(rows)}}};\n"
     tables += array("boxes", [patch.box for patch in patches])
-    tables += "".join(array(name, np.concatenate(own or [[]])) for name, own in pools.items())
+    tables += "".join(
+        array(name, np.concatenate(own or [np.zeros(0)])) for name, own in pools.items()
+    )
     return template("train").replace("TABLES\n", tables)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxquark._util.arrays import count_below, is_traced
 from jaxquark._util.placement import fetched
 from jaxquark._util.precision import ENABLE_X64, working_dtype
+from jaxquark._util.transforms import tangent_of
 from jaxquark.domain.axes import SIDE_FLOATS, AxisMap, Domain, Warp, wrap
 
 OUTSIDE = ("nan", "clamp", "extrapolate")
@@ -202,7 +203,7 @@ def locate(
         return jnp.where(defined, t, 0), defined, defined
     fixed = jax.lax.stop_gradient(t)
     nearest = jnp.where(fixed > 0, jnp.where(fixed < 1, fixed, 1), 0)
-    return nearest + jnp.where(inside, t - fixed, 0), defined, inside
+    return nearest + jnp.where(inside, tangent_of(t), 0), defined, inside
 
 
 def _to_unit(x: Array, unit_map: UnitMap) -> Array:

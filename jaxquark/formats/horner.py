@@ -98,7 +98,7 @@ class StaircaseKernel:
 
     @property
     def footprint(self) -> int:
-        return math.prod(self.table.shape[1:])
+        return math.prod(self.table.shape[1:]) // 2  # values alone need far fewer
 
     def __call__(self, t: Points, wanted: tuple[Orders, ...], adjoint: bool) -> list[Array]:
         (leaf, u, steepness), (_, v, slope) = _located(self.locator, t, wanted, adjoint)

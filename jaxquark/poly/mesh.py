@@ -20,9 +20,7 @@ from jaxquark.frame.parameters import on_grid_of_breaks
 
 MAX_BITS = 12  # a node of the search tree then takes 16 KB, and fits a first-level cache
 MOST_DIGITS = 5 * MAX_BITS  # that the integers of a search tree can hold
-ENTRIES = (
-    32  # for each break, in the nodes along one path; beyond that a deep tree takes more steps
-)
+ENTRIES = 64  # for each break, in the nodes along one path; beyond that a tree takes more steps
 MAX_COMPARED = 8  # so many comparisons cost less than one more step in the tree
 
 SMALLEST_RADIUS = 2.0**-53  # the centre of a smaller cell near 1 is no float
