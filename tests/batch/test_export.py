@@ -28,7 +28,11 @@ def a(request, monkeypatch):
 
 
 def count_open_loops(text):
-    """Those whose condition is not that a counter is below a constant."""
+    """Those whose condition is not that a counter is below a constant.
+
+    On JAX 0.12 a `cumsum` brings a function of its own, whose loop counts to the array's length.
+    """
+    text = "".join(part for part in text.split("func.func") if "@chlo.scan" not in part[:20])
     conditions = re.findall(r"stablehlo.while.*\n\s*cond {\n((?:.*\n)*?)\s*} do {", text)
     counted = r".* = stablehlo.compare +LT, %iterArg\w*, %c(_\d+)?, .*\n.*return.*\n"
     assert len(conditions) == text.count("stablehlo.while")
