@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-HOST_BYTES = 16e9
+HOST_BYTES = 16e9  # that a workstation can spare
 MAX_FETCHED = 2**16  # entries; to fetch more from an accelerator at each call would not pay
 
 Call = TypeVar("Call", bound=Callable[..., Any])
@@ -35,9 +35,8 @@ def are_on_accelerator(points: Any) -> bool:
 
 def are_at_hand(coefficients: Any, points: Any) -> bool:
     """Whether a call may compute on the host."""
-    return namespace(coefficients, *jax.tree.leaves(points)) is np and not are_on_accelerator(
-        points
-    )
+    is_concrete = namespace(coefficients, *jax.tree.leaves(points)) is np
+    return is_concrete and not are_on_accelerator(points)
 
 
 def default_device() -> Any:

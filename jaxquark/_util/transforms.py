@@ -70,16 +70,16 @@ class Loop(NamedTuple):
     body: Sequence["Loop | Callable[[Any], Any]"]
 
 
-Program = Sequence[Loop | Callable[[State], State]]
+Steps = Sequence[Loop | Callable[[State], State]]
 
 
-def run_loops(program: Program, state: State) -> State:
+def run_loops(program: Steps, state: State) -> State:
     """Run steps and nested loops. On an accelerator they are a single loop, which picks its step.
 
     XLA's CPU backend would copy the whole state around each such choice.
     """
 
-    def traced_once(parts: Program) -> Program:
+    def traced_once(parts: Steps) -> Steps:
         return [
             Loop(jax.jit(p.goes_on), traced_once(p.body)) if isinstance(p, Loop) else jax.jit(p)
             for p in parts
@@ -91,7 +91,7 @@ def run_loops(program: Program, state: State) -> State:
     )
 
 
-def _nested(program: Program, state: State) -> State:
+def _nested(program: Steps, state: State) -> State:
     for part in program:
         if isinstance(part, Loop):
             state = repeat_while(part.goes_on, partial(_nested, part.body), state)
@@ -100,7 +100,7 @@ def _nested(program: Program, state: State) -> State:
     return state
 
 
-def _flat(program: Program, state: State) -> State:
+def _flat(program: Steps, state: State) -> State:
     steps: list[Callable] = []
 
     def entry_of(parts: Sequence, after: Callable[[State], Array]) -> Callable[[State], Array]:

@@ -48,7 +48,7 @@ class Devices:
         """
         if (device := self.mesh.local_devices[0]).platform != "cpu":
             affordable *= max(int(spare_bytes(device) / BYTES_PER_CHUNK), 1)
-        affordable = int(self.agree(np.array([affordable]))[0])
+            affordable = int(self.agree(np.array([affordable]))[0])
         return len(self) * min(capacity(affordable // 2), capacity(math.ceil(members / len(self))))
 
     def in_chunks(

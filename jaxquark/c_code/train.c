@@ -1,6 +1,6 @@
 /* The functions of one axis of a patch. Without a core they are its matrix, row by row. */
 typedef struct {
-    int cells, powers, functions, before, after;
+    int powers, functions, before, after;
     int parts;  /* of the unit interval, each of which links to the first cell in it */
     int links, edges, series, core;  /* where those start; the core at -1 if there is none */
 } NAME_axis;

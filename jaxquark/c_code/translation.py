@@ -56,11 +56,10 @@ def c_source(name: str, table: Any, entries: np.ndarray, outcome: Outcome) -> st
         *_sums(table, entries),
         _link(table.link, channels),
     ]
-    helpers = template("search").split("\n\n")
-    if not any("NAME_count(" in part for part in body):
-        del helpers[0]
+    if any("NAME_count(" in part for part in body):  # compilers warn of an unused function
+        body.insert(0, template("search"))
     sizes = constants(AXES=len(table.domain), CHANNELS=channels, PARTS=parts)
-    text = template("interface").replace("BODY\n", "\n".join([sizes, "\n\n".join(helpers), *body]))
+    text = template("interface").replace("BODY\n", "\n".join([sizes, template("bounds"), *body]))
     return _comment(name, table, outputs, parts, outcome) + text.replace("NAME", name)
 
 
@@ -178,15 +177,9 @@ def _train(patches: list[TabulatedTrain]) -> str:
             parts, functions = capacity(2 * mesh.cells), series.shape[2]
             after = functions // before if core is None else core.shape[2]
             links = cell_of(mesh.breaks, np.arange(parts + 1) / parts)
-            starts = map(start, ("links", "edges", "series"), (links, mesh.breaks, series))
-            row = (
-                *series.shape,
-                before,
-                after,
-                parts,
-                *starts,
-                -1 if core is None else start("cores", core),
-            )
+            starts = start("links", links), start("edges", mesh.breaks), start("series", series)
+            place = -1 if core is None else start("cores", core)
+            row = series.shape[1], functions, before, after, parts, *starts, place
             rows.append(f"    {{{', '.join(map(str, row))}}},\n")
             ranks, counts, before = [*ranks, after], [*counts, functions], after
     tables = constants(PATCHES=len(patches), RANK=max(ranks), FUNCTIONS=max(counts))

@@ -27,7 +27,7 @@ from jaxquark.formats.format import Format
 from jaxquark.frame.atoms import MAX_POLYNOMIAL_DEGREE
 
 NUMBERS = (float, np.float64, int)
-EPSILONS = float(np.finfo(np.float32).eps), float(np.finfo(float).eps)
+DOUBLE = np.dtype(np.float64)
 BLOCK, FEW = 64, 512  # points in a launch, and in a call that is too long for this path
 SMALL = 1024  # entries. Smaller arrays travel together, as each argument adds to a launch
 CACHED_LAYOUTS = 256
@@ -61,11 +61,12 @@ def at_few_points(
     """
     if len(points) != len(plan.domain) or isinstance(coefficients, jax.core.Tracer):
         return None
-    is_widened = plan.is_widened
-    call = _one_point(plan, points, is_widened) or _block(plan, points, is_widened)
+    dtype, is_widened = working_dtype(), plan.is_widened
+    is_mapped = dtype != DOUBLE and not is_widened  # to the unit box, while still in float64
+    call = _one_point(plan, points, dtype, is_mapped) or _block(plan, points, is_mapped)
     if call is None:
         return None
-    key = orders, working_dtype(), *call[1:-1]
+    key = orders, dtype, call.padded, call.dtypes
     if (launch := launches.get(key)) is None:
         if not (isinstance(coefficients, jax.Array) and suits_host(coefficients)):
             return None
@@ -87,14 +88,12 @@ def at_few_points(
 class _Call(NamedTuple):
     coordinates: list  # one for each axis, or with a `shape` the arrays of all blocks
     padded: tuple[int, ...]  # the shape of the points in the launch
-    precisions: tuple[float, ...]  # of the user's points along each axis
-    are_mapped: tuple[bool, ...]  # whether the host has taken them to the unit interval
+    dtypes: tuple[np.dtype, ...]  # of the user's points along each axis
     shape: tuple[int, ...] | None  # of the user's points, if they are padded
 
 
-def _one_point(plan: Format, points: tuple, is_widened: bool) -> _Call | None:
-    dtype, coordinates, are_numbers, dimensions = working_dtype(), [], [], 0
-    is_mapped = dtype != np.float64 and not is_widened
+def _one_point(plan: Format, points: tuple, dtype: np.dtype, is_mapped: bool) -> _Call | None:
+    coordinates, dtypes, dimensions = [], [], 0
     for side, x in zip(plan.domain, points):
         if type(x) is np.ndarray and x.size == 1 and x.dtype == np.float64:
             x, dimensions = x.item(), max(dimensions, x.ndim)
@@ -103,18 +102,11 @@ def _one_point(plan: Format, points: tuple, is_widened: bool) -> _Call | None:
         elif not _is_loose_scalar(x, dtype) or dtype != np.float64 and is_coarse(side):
             return None
         coordinates.append(x)
-        are_numbers.append(is_number)
-    precisions = tuple(EPSILONS[is_number or dtype == np.float64] for is_number in are_numbers)
-    return _Call(
-        coordinates,
-        (1,) * dimensions,
-        precisions,
-        tuple(is_mapped and n for n in are_numbers),
-        None,
-    )
+        dtypes.append(DOUBLE if is_number else dtype)
+    return _Call(coordinates, (1,) * dimensions, tuple(dtypes), None)
 
 
-def _block(plan: Format, points: tuple, is_widened: bool) -> _Call | None:
+def _block(plan: Format, points: tuple, is_mapped: bool) -> _Call | None:
     """For NumPy's arrays of float64, and numbers."""
     if not all(
         type(x) in NUMBERS or type(x) is np.ndarray and x.dtype == np.float64 for x in points
@@ -126,15 +118,14 @@ def _block(plan: Format, points: tuple, is_widened: bool) -> _Call | None:
         return None
     if not 0 < together.size < FEW:
         return None
-    size, dtype = BLOCK * -(-together.size // BLOCK), working_dtype()
-    rows, is_mapped = np.zeros((len(points), size)), dtype != np.float64 and not is_widened
+    rows = np.zeros((len(points), BLOCK * -(-together.size // BLOCK)))
     for row, x in zip(rows, points):
         row[: together.size].reshape(together.shape)[...] = x
         row[together.size :] = row[0]
     if is_mapped:
         rows = np.stack(read_points(plan.domain, tuple(rows))[0])
-    blocks, axes = list(rows.reshape(len(rows), -1, BLOCK).swapaxes(0, 1)), len(points)
-    return _Call(blocks, (BLOCK,), (EPSILONS[1],) * axes, (is_mapped,) * axes, together.shape)
+    blocks = list(rows.reshape(len(rows), -1, BLOCK).swapaxes(0, 1))
+    return _Call(blocks, (BLOCK,), (DOUBLE,) * len(points), together.shape)
 
 
 @contextmanager
@@ -168,8 +159,8 @@ def _prepared(
     values = np.asarray(coefficients, np.result_type(coefficients.dtype, dtype))
     orders = tuple(min(n, MAX_POLYNOMIAL_DEGREE + 1) for n in orders or (0,) * len(plan.domain))
     unit_maps = [
-        PointFormat(side, dtype, precision, is_mapped).unit_map
-        for side, precision, is_mapped in zip(plan.domain, call.precisions, call.are_mapped)
+        PointFormat(side, dtype, float(np.finfo(own).eps), own.itemsize > dtype.itemsize).unit_map
+        for side, own in zip(plan.domain, call.dtypes)
     ]
     kernel = plan.kernel(real_columns_of(values), math.prod(call.padded), (orders,))
     leaves, structure = jax.tree.flatten((kernel, unit_maps))

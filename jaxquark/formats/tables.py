@@ -89,12 +89,11 @@ class CellTable(ByValue, Format):
             cells.low.shape == cells.width.shape == (len(cells), len(domain)) and _tiles(cells)
         ):
             raise ValueError("its cells do not fill its domain")
-        link, powers = Link.from_header(header, coefficients.shape[1:]), header["table"]["powers"]
-        if len(domain) > 1 and _count(powers) % 2:
+        link = Link.from_header(header, coefficients.shape[1:])
+        powers = _count(header["table"]["powers"], MAX_POWERS)
+        if len(domain) > 1 and powers % 2:
             raise ValueError(f"its {powers} powers are not an even number")
-        table = cls(
-            domain, header["outside"], cells.low, cells.width, _count(powers, MAX_POWERS), link
-        )
+        table = cls(domain, header["outside"], cells.low, cells.width, powers, link)
         check_rows(coefficients, len(table))
         return table, coefficients, None
 

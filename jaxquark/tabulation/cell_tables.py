@@ -58,18 +58,14 @@ class Criterion(NamedTuple):
             bounds = shares @ self.moduli(blocks)
             return bounds if columns > 1 else lengths(bounds)[..., None]
         width, total = np.diff(boxes)[..., 0], np.zeros((len(blocks), len(shares)))
-        for (weight, measures), n in itertools.product(
-            self.norm.parts(width.shape[1]), range(len(shares))
-        ):
-            own, orders = (
-                blocks * shares[n].reshape(*blocks.shape[1:-1], 1),
-                [m.derivative for m in measures],
-            )
-            for axis, order in enumerate(orders, 1):
-                own = along(_to_legendre(own.shape[axis], order), own, axis)
-            total[:, n] += (
-                weight * norms_sq(own) * (width ** (1 - 2 * np.array(orders))).prod(axis=1)
-            )
+        for weight, measures in self.norm.parts(width.shape[1]):
+            orders = np.array([measure.derivative for measure in measures])
+            scale = (width ** (1 - 2 * orders)).prod(axis=1)
+            for n, row in enumerate(shares):
+                own = blocks * row.reshape(*blocks.shape[1:-1], 1)
+                for axis, order in enumerate(orders, 1):
+                    own = along(_to_legendre(own.shape[axis], order), own, axis)
+                total[:, n] += weight * norms_sq(own) * scale
         return np.sqrt(total)[..., None]
 
 

@@ -31,7 +31,7 @@ from jaxquark.tabulation.mesh_tables import TableProjection
 
 POWERS = (4, 5, 6, 8, 16)  # the lowest is the fastest, as long as its table stays in the cache
 CACHED_FLOATS = 2**19  # 4 MB; beyond it, cache misses cost more than another degree
-# Of a table in a pointwise norm. Lower degrees are little faster, and worse in their slopes.
+# Of a table on a tree. Lower degrees are little faster, and worse in their slopes.
 CELL_POWERS = (6, 8, 12, 16)
 # A higher degree is slower, so it must shrink such a table by this factor, from over 128 KB.
 WORTH, SMALL_FLOATS = 3, 2**14
@@ -52,9 +52,7 @@ def table_of_terms(
     terms: TermsFormat, coefficients: np.ndarray, tol: float | None, outcome: Outcome, norm: Norm
 ) -> tuple[np.ndarray, Format]:
     """The entries and the format of a table within `tol`, in the norm that `outcome` holds in."""
-    space = terms.space
-    pieces = 1 if space.has_leaves else math.prod(exact_mesh(axis).cells for axis in space.axes)
-    if norm.is_pointwise or pieces < MANY_PIECES:
+    if norm.is_pointwise or not _has_many_pieces(terms.space):
         distance = Distance.of(HostFunction(terms.space, coefficients), tol, outcome, norm)
         cells, series = distance.table(on_mesh=False)
         places = staircase(cells.axes, series.shape[1])
@@ -68,6 +66,11 @@ def table_of_terms(
     table = method.entries(meshes := choose_meshes(method, terms.domain, allowed))
     entries = expansion.channels.restore(table.reshape(-1, table.shape[-1]))
     return entries, MeshTable(terms.domain, terms.outside, meshes, terms.link)
+
+
+def _has_many_pieces(space: Space) -> bool:
+    pieces = 1 if space.has_leaves else math.prod(exact_mesh(axis).cells for axis in space.axes)
+    return pieces >= MANY_PIECES
 
 
 def outcome_of_table(outcome: Outcome, tol: float | None) -> Outcome:

@@ -116,12 +116,9 @@ def _from_the_leaves(
         nodes = nodes._replace(is_ready=nodes.is_ready.at[children].set(False, mode="drop"))
         return jax.tree.map(lambda a, rows: a.at[parents].set(rows, mode="drop"), nodes, new)
 
-    below, is_leaf = (
-        jnp.full_like(tree.size, np.inf, np.float32, (nowhere, len(penalties))),
-        tree.is_leaf,
-    )
-    stays = (is_leaf | (splits == 0))[:, None] & (below > 0)
-    nodes = _Projections(tree.coefficients, losses.history(), below, stays, is_leaf)
+    below = jnp.full_like(tree.size, np.inf, np.float32, (nowhere, len(penalties)))
+    stays = jnp.broadcast_to((tree.is_leaf | (splits == 0))[:, None], below.shape)
+    nodes = _Projections(tree.coefficients, losses.history(), below, stays, tree.is_leaf)
     # A step that is not full lowers the height of what is left, as in Graham's list scheduling.
     most = (
         capacity.cells // capacity.batch + capacity.level * len(capacity.domain) + capacity.segments
@@ -143,12 +140,8 @@ def _from_the_root(tree: CellTree, splits: Array, is_leaf: Array) -> Bool[Array,
     """Which nodes have no ancestor that becomes a leaf."""
     rows = jnp.arange(len(is_leaf), dtype=jnp.int32)
     parents = tree.parents[(rows - 1) // 2]
-    return (
-        ends_of_chains(
-            jnp.where((rows > 0) & (rows <= 2 * splits) & ~is_leaf[parents], parents, rows)
-        )
-        == 0
-    )
+    is_linked = (rows > 0) & (rows <= 2 * splits) & ~is_leaf[parents]
+    return ends_of_chains(jnp.where(is_linked, parents, rows)) == 0
 
 
 def _best_choice(costs: Choices, penalty: Array, axes: int) -> Int[Array, " cells"]:

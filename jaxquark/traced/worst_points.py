@@ -162,9 +162,8 @@ def advanced(problem: TracedProblem, tree: CellTree, check: tiles.Check) -> tile
     steps = either(0 * old.steps, old.steps + 1)
     stays = ~is_new & (abs(peak - old.peak) <= FLAT * unit).all(axis=1)
     stalls = jnp.where(stays, old.stalls + 1, 0)
-    goes_on = (bend > FLAT) & (stalls < STALLS) & (steps < limits.nmant) | is_new & has_few.any(
-        axis=1
-    )
+    goes_on = (bend > FLAT) & (stalls < STALLS) & (steps < limits.nmant)
+    goes_on |= is_new & has_few.any(axis=1)
     ends = either(jnp.where(is_blind, whole, ends), ends)
     searches = _Searches(
         rows, ends, error, allowed, peak, stalls, steps, goes_on & (rows < len(check.found))
@@ -187,11 +186,8 @@ def advanced(problem: TracedProblem, tree: CellTree, check: tiles.Check) -> tile
 
 
 def _grids(domain: Domain, ends: Float[Array, "tiles axes 2"], count: int) -> Lines:
-    first, last, shares = (
-        ends[..., :1],
-        ends[..., 1:],
-        np.linspace([[0]], [[1]], count, axis=2, dtype=ends.dtype),
-    )
+    first, last = ends[..., :1], ends[..., 1:]
+    shares = np.linspace(0, 1, count, dtype=ends.dtype)[None, None]
     return _by_side(_off_zero, domain, jnp.where(shares < 1, first + (last - first) * shares, last))
 
 
@@ -233,9 +229,8 @@ def _around_worst(
     best = jnp.stack(jnp.divmod(key & mask, count)[-axes:], axis=1)
     first, last = best - REACH, best + REACH
     beside = [jnp.where(first > 1, first, 0), jnp.where(last < count - 2, last, count - 1)]
-    return jnp.take_along_axis(points, jnp.stack(beside, axis=2), axis=2), (key & ~mask).view(
-        np.float32
-    )
+    ends = jnp.take_along_axis(points, jnp.stack(beside, axis=2), axis=2)
+    return ends, (key & ~mask).view(np.float32)
 
 
 def _is_undefined(
