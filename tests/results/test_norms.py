@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxquark as jq
+from jaxquark.tabulation import term_tables
 from tests.support.energy import energy_error, graded_rule
 
 DOMAIN = [(0, 2), (0, 0.5)]
@@ -78,10 +79,12 @@ def test_truncation_of_a_solution_keeps_energy_and_boundary(boundary):
     np.testing.assert_allclose(v(np.r_[0.0, 1]), boundary, atol=2e-4 * boundary + 1e-14)
 
 
-def test_a_table_keeps_its_tolerance_in_the_norm_that_it_names(a):
+@pytest.mark.parametrize(("pieces", "factor"), [(0, 10), (np.inf, 5)], ids=["mesh", "tree"])
+def test_a_table_keeps_its_tolerance_in_the_norm_that_it_names(a, monkeypatch, pieces, factor):
+    monkeypatch.setattr(term_tables, "MANY_PIECES", pieces)
     assert 2e-6 < distance(a.tabulate(), a, slopes=True) < 1e-5
     table = a.tabulate(1e-5, norm="L2")
-    assert distance(table, a, slopes=False) < 1e-5 < distance(table, a, slopes=True) / 5
+    assert distance(table, a, slopes=False) < 1e-5 < distance(table, a, slopes=True) / factor
 
 
 @pytest.mark.parametrize(
